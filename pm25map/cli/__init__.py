@@ -1,0 +1,49 @@
+"""The command line: options and messages only. Commands import the heavy libraries when run."""
+
+import importlib
+import warnings
+from typing import Any
+
+import click
+
+from pm25map import __version__
+from pm25map.errors import Pm25mapError, Pm25mapWarning
+
+COMMANDS = ("demo", "inspect", "map", "export", "plot", "run", "simulate", "train", "assess", "fit")
+
+
+class _Commands(click.Group):
+    """Finds each command in the module of its name, and prints users' mistakes as one line."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        return importlib.import_module(f"{__name__}.{cmd_name}").command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            show_other = warnings.showwarning
+
+            def show(message: Warning | str, category: type[Warning], *where: Any) -> None:
+                if issubclass(category, Pm25mapWarning):
+                    click.echo(f"Note: {message}", err=True)
+                else:
+                    show_other(message, category, *where)
+
+            warnings.simplefilter("default", Pm25mapWarning)
+            warnings.showwarning = show  # type: ignore[assignment]
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                raise
+            except (Pm25mapError, OSError) as error:
+                raise click.ClickException(" ".join(str(error).splitlines())) from error
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="pm25map")
+def main() -> None:
+    """Map how far, and in which direction, pollution extremes reach."""

@@ -1,0 +1,73 @@
+"""The variables of a map, declared once for NetCDF, GeoTIFF, tables and figures."""
+
+from dataclasses import dataclass, replace
+from enum import IntFlag
+
+MAP_FORMAT = 1
+"""Version of the map layout, stored in the global attribute ``pm25map_format``."""
+
+
+class Flag(IntFlag):
+    """Bits of the ``flag`` variable: why a window has no estimate, or a doubtful one."""
+
+    NOT_ENOUGH_LAND = 1
+    OUTSIDE_REGION = 2
+    UNSUPPORTED_CELL_SHAPE = 4
+    TOO_MANY_TIES = 8
+    AT_PRIOR_BOUND = 16
+    MISFIT = 32
+
+
+NO_ESTIMATE = Flag.NOT_ENOUGH_LAND | Flag.OUTSIDE_REGION | Flag.UNSUPPORTED_CELL_SHAPE
+DOUBTFUL = Flag.TOO_MANY_TIES | Flag.AT_PRIOR_BOUND | Flag.MISFIT
+
+
+@dataclass(frozen=True)
+class Layer:
+    """How one variable is named and coloured. `limits` fixes the colour scale where it is set."""
+
+    long_name: str
+    units: str = "1"
+    colours: str = "viridis"
+    limits: tuple[float, float] | None = None
+
+
+LAYERS = {
+    "range": Layer("Range", "km"),
+    "smoothness": Layer("Smoothness", colours="cividis"),
+    "delta": Layer("Tail dependence parameter delta", colours="RdBu_r", limits=(0, 1)),
+    "stretch": Layer("Stretch", colours="magma"),
+    "rotation": Layer("Rotation", "radian", "plasma"),
+    "azimuth": Layer("Azimuth of the long axis", "degree", "twilight", (0, 180)),
+    "axis_ratio": Layer("Long axis over short axis", colours="magma"),
+    "prob_dependent": Layer("Probability of asymptotic dependence", "1", "RdBu_r", (0, 1)),
+    "chi_fitted": Layer("Fitted chi", limits=(0, 1)),
+    "chi_empirical": Layer("Empirical chi", limits=(0, 1)),
+    "misfit": Layer("Misfit score", colours="inferno"),
+    "seasonality": Layer("Share of exceedance variance due to the season", colours="cividis"),
+    "autocorrelation": Layer("Lag-one autocorrelation of exceedances", colours="cividis"),
+    "flag": Layer("Why a window has no estimate or a doubtful one"),
+}
+
+INTERVALS = {
+    "_boot_lower": "2.5% bootstrap percentile",
+    "_boot_upper": "97.5% bootstrap percentile",
+    "_boot_sd": "bootstrap standard deviation",
+    "_lower": "2.5% posterior quantile",
+    "_upper": "97.5% posterior quantile",
+}
+
+
+def split_name(name: str) -> tuple[str, str]:
+    """Split a variable's name into its parameter and its interval suffix, which may be empty."""
+    suffix = next((suffix for suffix in INTERVALS if name.endswith(suffix)), "")
+    return name.removesuffix(suffix), suffix
+
+
+def layer(name: str) -> Layer:
+    """Describe any variable of a map, the parameters of a user's own process included."""
+    parameter, suffix = split_name(name)
+    base = LAYERS.get(parameter, Layer(parameter))
+    if suffix == "_boot_sd":
+        base = replace(base, colours="viridis", limits=None)
+    return replace(base, long_name=f"{base.long_name}, {INTERVALS[suffix]}") if suffix else base

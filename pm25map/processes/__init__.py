@@ -1,0 +1,1 @@
+"""Simulators and priors, one file per process."""

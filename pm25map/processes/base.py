@@ -1,0 +1,70 @@
+"""The interface between a spatial process and everything that simulates from it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pm25map.errors import InputError
+
+Parameters = Mapping[str, float]
+Prior = Mapping[str, tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Rows (south to north) and columns (west to east) of cells that are one unit high.
+
+    `aspect` is a cell's width over its height. Ranges are in cell heights.
+    """
+
+    rows: int
+    columns: int
+    aspect: float = 1.0
+
+
+class Process(ABC):
+    """A stationary spatial process with independent uniform priors on its parameters.
+
+    A subclass sets `name` and defines `simulate`.
+    """
+
+    name: str
+
+    def __init__(self, prior: Prior) -> None:
+        self.prior = {name: (float(low), float(high)) for name, (low, high) in prior.items()}
+        for name, (low, high) in self.prior.items():
+            if not (math.isfinite(low) and math.isfinite(high) and low < high):
+                raise InputError(
+                    f"The prior of {name} runs from {low:g} to {high:g}: "
+                    "give two finite bounds, the lower one first."
+                )
+
+    def draw(self, rng: np.random.Generator) -> dict[str, float]:
+        """Draw parameters from the prior."""
+        return {name: float(rng.uniform(*bounds)) for name, bounds in self.prior.items()}
+
+    @abstractmethod
+    def simulate(
+        self, parameters: Parameters, lattice: Lattice, steps: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Simulate independent steps on uniform margins, shaped (steps, rows, columns)."""
+
+    def _family(
+        self,
+        lattice: Lattice,
+        lengths: Sequence[int],
+        prior_rng: np.random.Generator,
+        rng: np.random.Generator,
+    ) -> Iterator[tuple[Parameters, np.ndarray]]:
+        """Yield one training record per length, each a valid draw of parameters and data.
+
+        The records of a family may depend on one another, which lets a process share its costly
+        work among them. Validation and tests use families of one.
+        """
+        parameters = self.draw(prior_rng)
+        record = self.simulate(parameters, lattice, sum(lengths), rng)
+        for part in np.split(record, np.cumsum(lengths)[:-1]):
+            yield parameters, part

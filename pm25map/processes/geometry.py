@@ -1,0 +1,29 @@
+"""Geometric anisotropy, as a transform of separations."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pm25map.processes.base import Lattice, Parameters
+
+
+def distance(
+    east: ArrayLike, north: ArrayLike, stretch: ArrayLike = 1.0, rotation: ArrayLike = 0.0
+) -> np.ndarray:
+    """The length of (e cos w - n sin w, (e sin w + n cos w) / a): stretch a, rotation w."""
+    e, n, cos, sin = np.asarray(east), np.asarray(north), np.cos(rotation), np.sin(rotation)
+    return np.hypot(e * cos - n * sin, (e * sin + n * cos) / np.asarray(stretch))
+
+
+def lag_distances(parameters: Parameters, lattice: Lattice) -> np.ndarray:
+    """Distance over range at every lag, shaped (2 rows - 1, 2 columns - 1), lag zero central."""
+    north = np.arange(1 - lattice.rows, lattice.rows)[:, None]
+    east = np.arange(1 - lattice.columns, lattice.columns) * lattice.aspect
+    stretch, rotation = parameters.get("stretch", 1.0), parameters.get("rotation", 0.0)
+    return distance(east, north, stretch, rotation) / parameters["range"]
+
+
+def site_matrix(by_lag: np.ndarray) -> np.ndarray:
+    """Spread a symmetric table over lags into the matrix over pairs of sites, in row order."""
+    rows, columns = (by_lag.shape[0] + 1) // 2, (by_lag.shape[1] + 1) // 2
+    pairs = np.lib.stride_tricks.sliding_window_view(by_lag, (rows, columns))[::-1, ::-1]
+    return np.array(pairs).reshape(rows * columns, rows * columns)
