@@ -4,10 +4,16 @@ import math
 
 from pm25map.errors import InputError
 from pm25map.processes.base import Prior, Process
+from pm25map.processes.brown_resnick import BrownResnick, InvertedBrownResnick
 from pm25map.processes.gaussian import Gaussian
 from pm25map.processes.huser_wadsworth import HuserWadsworth
+from pm25map.processes.limits import check_prior
+from pm25map.processes.r_pareto import RPareto
 
-PROCESSES: dict[str, type[Process]] = {kind.name: kind for kind in (Gaussian, HuserWadsworth)}
+PROCESSES: dict[str, type[Process]] = {
+    kind.name: kind
+    for kind in (Gaussian, BrownResnick, InvertedBrownResnick, RPareto, HuserWadsworth)
+}
 
 _CELL_KM = 11.1195  # the height of a 0.1 degree cell, for which the map prior was set in km
 _ANISOTROPY = {"stretch": (0.5, 3.5), "rotation": (-math.pi / 2, 0.0)}
@@ -35,6 +41,8 @@ def get_process(
     chosen = dict(_PRIORS[prior])
     if name == "hw":
         chosen["delta"] = (0.0, 1.0)
+    elif name != "gp":
+        chosen["smoothness"] = (chosen["smoothness"][0], 2.0)  # no semivariogram is smoother
     if prior == "map" if anisotropic is None else anisotropic:
         chosen |= _ANISOTROPY
     for parameter in bounds or {}:
@@ -43,4 +51,6 @@ def get_process(
                 f"This {name} process has no parameter {parameter!r}: "
                 f"choose from {', '.join(chosen)}."
             )
-    return PROCESSES[name]({**chosen, **(bounds or {})})
+    process = PROCESSES[name]({**chosen, **(bounds or {})})
+    check_prior(name, process.prior)
+    return process
