@@ -1,0 +1,94 @@
+"""Coordinate reference systems, as WKT text. Plain latitude and longitude need no pyproj."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+from pm25map.errors import InputError
+
+if TYPE_CHECKING:
+    import pyproj
+
+WGS84 = (
+    'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563,'
+    'AUTHORITY["EPSG","7030"]],AUTHORITY["EPSG","6326"]],PRIMEM["Greenwich",0,'
+    'AUTHORITY["EPSG","8901"]],UNIT["degree",0.0174532925199433,AUTHORITY["EPSG","9122"]],'
+    'AXIS["Latitude",NORTH],AXIS["Longitude",EAST],AUTHORITY["EPSG","4326"]]'
+)
+_WGS84_ATTRS = {
+    "grid_mapping_name": "latitude_longitude",
+    "semi_major_axis": 6378137.0,
+    "inverse_flattening": 298.257223563,
+    "longitude_of_prime_meridian": 0.0,
+}
+METRES = {
+    "m": 1.0,
+    "km": 1000.0,
+    "ft": 0.3048,
+    "US_survey_foot": 1200 / 3937,
+    **{word + end: 1.0 for word in ("metre", "meter") for end in ("", "s")},
+    **{word + end: 1000.0 for word in ("kilometre", "kilometer") for end in ("", "s")},
+}
+
+
+@lru_cache(maxsize=32)
+def parse(wkt: str) -> "pyproj.CRS":
+    import pyproj
+
+    return pyproj.CRS(wkt)
+
+
+def from_attrs(attrs: Mapping[str, Any]) -> str:
+    """The WKT of a CF grid mapping."""
+    text = attrs.get("crs_wkt") or attrs.get("spatial_ref")
+    if text == WGS84 or (not text and attrs.get("grid_mapping_name") == "latitude_longitude"):
+        return WGS84
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    try:
+        crs = parse(str(text)) if text else CRS.from_cf(dict(attrs))
+    except (CRSError, KeyError, ValueError) as error:
+        raise InputError("its CRS is not understood: assign one, with gdal_edit.") from error
+    plain = crs.is_geographic and not crs.is_derived and crs.axis_info[0].unit_name != "grad"
+    if not (plain or crs.is_projected):
+        raise InputError(
+            "its CRS is rotated or local: regrid it to latitude and longitude or a map projection."
+        )
+    return str(text) if str(text).endswith("]") else crs.to_wkt()
+
+
+def is_geographic(wkt: str) -> bool:
+    return wkt == WGS84 or parse(wkt).is_geographic
+
+
+def same(first: str, second: str) -> bool:
+    """Whether coordinates mean the same place. Datums of lat/lon grids differ by far too little."""
+    if first == second or (is_geographic(first) and is_geographic(second)):
+        return True
+    return parse(first).equals(parse(second), ignore_axis_order=True)
+
+
+def unit_metres(wkt: str) -> float:
+    """Metres in one unit of a projected CRS."""
+    return parse(wkt).axis_info[0].unit_conversion_factor
+
+
+def unit_name(wkt: str) -> str:
+    """The unit of a projected CRS, as CF spells it."""
+    metres = unit_metres(wkt)
+    names = (name for name, length in METRES.items() if abs(length / metres - 1) < 1e-9)
+    return next(names, f"{metres!r} m")
+
+
+def to_attrs(wkt: str) -> dict[str, Any]:
+    """The attributes of a CF grid mapping variable."""
+    attrs = _WGS84_ATTRS if wkt == WGS84 else parse(wkt).to_cf()
+    return {**attrs, "crs_wkt": wkt}
+
+
+def transformer(source: str, target: str) -> "pyproj.Transformer":
+    """Converts (x, y), longitude first."""
+    import pyproj
+
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)

@@ -1,0 +1,104 @@
+"""Tell a file's format from its first bytes, and open it."""
+
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import xarray as xr
+
+from pm25map.errors import InputError
+from pm25map.raster.formats.netcdf import open_netcdf, zipped_members
+from pm25map.raster.variables import Variable, naming
+
+_SIGNATURES = {
+    "NetCDF": (b"CDF", b"\x89HDF"),
+    "GeoTIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "ZIP": (b"PK\3\4",),
+}
+
+
+@dataclass(frozen=True)
+class Location:
+    """A file, a Zarr store or a member of a ZIP file. The path is absolute."""
+
+    path: Path
+    format: str
+    member: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.path.name}/{self.member}" if self.member else self.path.name
+
+    @contextmanager
+    def open(self) -> Iterator[dict[str, Variable]]:
+        """The raw variables. Every failure in the block is reported with the file's name."""
+        with _reading(str(self), self.format):
+            if self.format == "NetCDF":
+                with open_netcdf(self.path, self.member) as variables:
+                    yield variables
+            elif self.format == "GeoTIFF":
+                from pm25map.raster.formats.tiff import open_tiff
+
+                with open_tiff(self.path) as variables:
+                    yield variables
+            else:
+                with open_zarr(self.path, decode_cf=False) as store:
+                    yield {str(name): Variable.of(v) for name, v in store.variables.items()}
+
+
+def locate(path: Path) -> list[Location]:
+    """What there is to read at an absolute path."""
+    kind = format_of(path)
+    with _reading(path.name, kind or "a file"):
+        if kind is None:
+            if not path.stat().st_size:
+                raise InputError("it is empty: download it again, or leave it out.")
+            raise InputError("it is not NetCDF, GeoTIFF or Zarr: convert it, or leave it out.")
+        if kind == "ZIP":
+            return [Location(path, "NetCDF", member) for member in zipped_members(path)]
+        if kind == "GeoTIFF":
+            from pm25map.raster.formats.tiff import check_complete, open_tiff
+
+            with open_tiff(path):
+                check_complete(path)
+        return [Location(path, kind)]
+
+
+def format_of(path: Path) -> str | None:
+    if path.is_dir():
+        return "Zarr" if any((path / mark).exists() for mark in ("zarr.json", ".zgroup")) else None
+    with _reading(path.name, "a file"), path.open("rb") as file:
+        start = file.read(8)
+    return next((kind for kind, marks in _SIGNATURES.items() if start.startswith(marks)), None)
+
+
+def open_zarr(path: Path, decode_cf: bool = True) -> xr.Dataset:
+    return xr.open_dataset(
+        path, engine=xr.backends.ZarrBackendEntrypoint, consolidated=False, decode_cf=decode_cf
+    )
+
+
+@contextmanager
+def _reading(name: str, kind: str) -> Iterator[None]:
+    with naming(name):
+        try:
+            yield
+        except InputError:
+            raise
+        except (PermissionError, FileNotFoundError) as error:
+            raise InputError(f"it cannot be opened ({error.strerror}): check the path.") from error
+        except (
+            OSError,
+            RuntimeError,
+            ValueError,
+            KeyError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
+            cause = " ".join(str(getattr(error, "strerror", None) or error).split())[:100]
+            raise InputError(
+                f"it is truncated or damaged, and cannot be read as {kind} ({cause}): "
+                "download it again, or leave it out."
+            ) from error

@@ -1,0 +1,88 @@
+"""NetCDF 3 and 4, read with the netCDF library alone, and from inside ZIP files too."""
+
+import math
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from pm25map.errors import InputError
+from pm25map.raster.variables import Variable
+
+LOCK: Any = NETCDF4_PYTHON_LOCK
+"""The library is not thread-safe. This is the lock that xarray's own calls take."""
+
+SUFFIXES = (".nc", ".nc4", ".nc3", ".cdf", ".netcdf", ".h5")
+LARGEST_ZIPPED = 256 * 2**20
+
+
+@contextmanager
+def open_netcdf(path: Path, member: str | None) -> Iterator[dict[str, Variable]]:
+    memory = _unzip(path, member, path.stat().st_mtime_ns) if member else None
+    with LOCK, netCDF4.Dataset(os.fspath(path), memory=memory) as dataset:
+        dataset.set_auto_maskandscale(False)
+        if dataset.data_model.startswith("NETCDF3"):
+            size = len(memory) if memory else path.stat().st_size
+            if size < _least_size(dataset):  # the library would read the lost part as zeros
+                raise InputError("it is truncated: download it again.")
+        yield {name: _describe(variable) for name, variable in dataset.variables.items()}
+
+
+def zipped_members(path: Path) -> list[str]:
+    """The NetCDF files in a ZIP file. Each is unpacked in memory, so it must be small."""
+    with zipfile.ZipFile(path) as archive:
+        members = [
+            member
+            for member in archive.infolist()
+            if member.filename.lower().endswith(SUFFIXES) and Path(member.filename).name[0] != "."
+        ]
+    if not members or max(member.file_size for member in members) > LARGEST_ZIPPED:
+        raise InputError(
+            f"it is a ZIP file, and not one of NetCDF files under {LARGEST_ZIPPED >> 20} MB each: "
+            "unzip it and give the files inside."
+        )
+    return [member.filename for member in members]
+
+
+@lru_cache(maxsize=1)
+def _unzip(path: Path, member: str, changed: int) -> bytes:
+    with zipfile.ZipFile(path) as archive:
+        return archive.read(member)
+
+
+def _describe(variable: netCDF4.Variable) -> Variable:
+    chunks = variable.chunking()
+    return Variable(
+        variable.dimensions,
+        variable.shape,
+        variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object),
+        variable.__dict__,
+        lambda key: np.asarray(variable[key]),
+        tuple(chunks) if isinstance(chunks, list) else None,
+    )
+
+
+def _least_size(dataset: netCDF4.Dataset) -> int:
+    """The bytes that the header and the values of a classic file take at least."""
+
+    def padded(size: int) -> int:
+        return 4 * math.ceil(size / 4)
+
+    def attributes(owner: Any) -> int:
+        return sum(
+            12 + padded(len(name)) + padded(len(v) if isinstance(v, str) else np.asarray(v).nbytes)
+            for name, v in owner.__dict__.items()
+        )
+
+    size = 32 + attributes(dataset) + sum(8 + padded(len(name)) for name in dataset.dimensions)
+    for name, variable in dataset.variables.items():
+        size += 28 + padded(len(name)) + 4 * variable.ndim + attributes(variable)
+        size += math.prod(variable.shape) * variable.dtype.itemsize
+    return size

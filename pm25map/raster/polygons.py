@@ -1,0 +1,76 @@
+"""Read polygons, and find the points of a grid that lie in them."""
+
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import geopandas
+import numpy as np
+import shapely
+
+from pm25map.errors import InputError
+from pm25map.raster import crs
+from pm25map.raster.geometry import Grid
+from pm25map.raster.notices import notice
+
+
+def read_polygons(source: Any) -> geopandas.GeoDataFrame:
+    """The features of a file, a GeoDataFrame or a GeoSeries, checked for polygons and a CRS."""
+    if isinstance(source, geopandas.GeoSeries):
+        source = geopandas.GeoDataFrame(geometry=source)
+    given = isinstance(source, geopandas.GeoDataFrame)
+    name = "The GeoDataFrame" if given else str(source)
+    frame = source if given else _read(Path(source).expanduser())
+    spatial = isinstance(frame, geopandas.GeoDataFrame) and frame.active_geometry_name
+    if not spatial or not (shapely.area(shapely.make_valid(frame.geometry.values)) > 0).any():
+        raise InputError(f"{name} holds no polygons: give areas, not points or lines.")
+    if frame.crs is None:
+        raise InputError(f"{name} has no CRS: assign one, with ogr2ogr -a_srs or set_crs.")
+    if frame.crs.is_geographic and np.abs(frame.total_bounds[1::2]).max() > 90.001:
+        raise InputError(f"{name} has latitudes beyond 90 degrees: correct its CRS or axis order.")
+    return frame
+
+
+def _read(path: Path) -> Any:
+    if not path.exists():
+        raise InputError(f"{path} does not exist: check the path.")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            layers = geopandas.list_layers(path).dropna()["name"].tolist()
+            frame = geopandas.read_file(path, layer=layers[0] if layers else None)
+    except (RuntimeError, OSError, ValueError, shapely.errors.ShapelyError) as error:
+        raise InputError(
+            f"{path} cannot be read as polygons: give a GeoPackage, GeoJSON or shapefile."
+        ) from error
+    if len(layers) > 1:
+        notice(f"{path.name} has {len(layers)} layers, and only the first, {layers[0]}, is used.")
+    return frame
+
+
+def points_inside(shapes: np.ndarray, wkt: str, grid: Grid) -> Iterator[np.ndarray]:
+    """For each shape (as WKB), the flat positions of the grid's points in it or on its edge.
+
+    The points move to the shapes' CRS, because edges would bend on the opposite way.
+    """
+    x, y = (values.ravel() for values in np.meshgrid(grid.x, grid.y))
+    if not crs.same(wkt, grid.wkt):
+        x, y = crs.transformer(grid.wkt, wkt).transform(x, y)
+    order = np.argsort(y, kind="stable")
+    x, y = x[order], y[order]
+    turns = (-360, 0, 360) if crs.is_geographic(wkt) else (0,)
+    for shape in shapely.from_wkb(shapes):
+        found = [np.empty(0, dtype=int)]
+        # Part by part, since the parts of an invalid shape may overlap.
+        for part in shapely.get_parts(shape):
+            if part.is_empty or shapely.get_dimensions(part) < 2:
+                continue
+            west, south, east, north = part.bounds
+            band = slice(np.searchsorted(y, south), np.searchsorted(y, north, side="right"))
+            shapely.prepare(part)
+            for turn in turns:
+                near = band.start + np.flatnonzero(
+                    (x[band] >= west - turn) & (x[band] <= east - turn)
+                )
+                found.append(order[near[shapely.intersects_xy(part, x[near] + turn, y[near])]])
+        yield np.unique(np.concatenate(found))

@@ -1,0 +1,116 @@
+"""Write a lazy dataset piece by piece.
+
+Pieces are computed by whichever scheduler is active and written by this process alone, so that
+workers need neither a lock nor a shared disk. All variables of a piece are computed together,
+because they come from the same tasks.
+"""
+
+import errno
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import dask.array
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from pm25map.raster.blocks import group_chunks
+from pm25map.raster.formats.netcdf import LOCK
+
+PIECE_BYTES = 128 * 2**20
+STORED_CHUNK = 256
+
+Dims = tuple[str, str]
+
+
+def pieces(ds: xr.Dataset, dims: Dims) -> Iterator[tuple[dict[str, slice], xr.Dataset]]:
+    """Computed boxes of the gridded variables. No dask chunk is cut, so none is computed twice."""
+    ds = ds[_gridded(ds, dims)]
+    cells = max(PIECE_BYTES * math.prod(ds.sizes[dim] for dim in dims) // max(ds.nbytes, 1), 1)
+    lazy = [variable for variable in ds.data_vars.values() if variable.chunks]
+    y, x = (
+        np.repeat(np.arange(len(lazy[0].chunksizes[dim])), lazy[0].chunksizes[dim])
+        if lazy
+        else np.arange(ds.sizes[dim]) // STORED_CHUNK
+        for dim in dims
+    )
+    columns = group_chunks(x, cells // np.bincount(y).max())
+    rows = group_chunks(y, cells // max(span.stop - span.start for span in columns))
+    for spans in product(rows, columns):
+        box = dict(zip(dims, spans, strict=True))
+        yield box, ds.isel(box).compute()
+
+
+def stream_netcdf(ds: xr.Dataset, dims: Dims, path: Path) -> None:
+    names = _gridded(ds, dims)
+    frame = ds.drop_vars(names).reset_coords().compute()
+    with _disk_errors():
+        encoding = {dim: {"_FillValue": None} for dim in dims}
+        frame.to_netcdf(path, engine="netcdf4", encoding=encoding)
+    with _disk_errors(), LOCK:
+        file = netCDF4.Dataset(path, "a")
+    try:
+        with _disk_errors(), LOCK:
+            for name in names:
+                _create(file, name, ds[name])
+        for box, piece in pieces(ds, dims):
+            with _disk_errors(), LOCK:
+                for name in names:
+                    key = tuple(box.get(str(dim), slice(None)) for dim in piece[name].dims)
+                    file[name][key] = piece[name].values
+    except BaseException:
+        with suppress(RuntimeError, OSError), LOCK:
+            file.close()
+        raise
+    with _disk_errors(), LOCK:
+        file.close()
+
+
+def stream_zarr(ds: xr.Dataset, dims: Dims, path: Path) -> None:
+    template = ds.copy()
+    for name in _gridded(ds, dims):
+        empty = dask.array.empty(ds[name].shape, dtype=ds[name].dtype, chunks=_chunks(ds[name]))
+        template[name] = ds[name].copy(data=empty)
+    options: dict[str, Any] = {"zarr_format": 2, "consolidated": True}
+    template.to_zarr(path, compute=False, **options)
+    for box, piece in pieces(ds, dims):
+        piece.drop_vars(list(piece.coords)).to_zarr(path, region=box, **options)
+
+
+def _gridded(ds: xr.Dataset, dims: Dims) -> list[str]:
+    return [str(name) for name, variable in ds.data_vars.items() if {*dims} <= {*variable.dims}]
+
+
+def _chunks(variable: xr.DataArray) -> list[int]:
+    return [1] * (variable.ndim - 2) + [min(size, STORED_CHUNK) for size in variable.shape[-2:]]
+
+
+def _create(file: netCDF4.Dataset, name: str, variable: xr.DataArray) -> None:
+    for dim, size in variable.sizes.items():
+        if dim not in file.dimensions:
+            file.createDimension(str(dim), size)
+    stored = file.createVariable(
+        name,
+        variable.dtype,
+        tuple(map(str, variable.dims)),
+        compression="zlib",
+        complevel=1,
+        chunksizes=_chunks(variable),
+        fill_value=np.nan if variable.dtype.kind == "f" else False,
+    )
+    stored.set_var_chunk_cache(size=2**20)  # the default would keep tens of MB per variable
+    attrs = {key: value for key, value in variable.attrs.items() if key != "_FillValue"}
+    stored.setncatts(attrs | {"coordinates": "spatial_ref"})
+
+
+@contextmanager
+def _disk_errors() -> Iterator[None]:
+    """The netCDF library reports a full disk as a RuntimeError of its own."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise OSError(errno.EIO, f"{error}; the disk may be full") from error
