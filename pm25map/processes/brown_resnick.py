@@ -12,7 +12,7 @@ from pm25map.processes.limits import check_parameters
 from pm25map.processes.spectral import SpectralFunctions, semivariogram
 from pm25map.processes.symmetry import random_symmetry
 
-_NEAR = 6  # sites at which a candidate is tried before it is drawn in full
+_NEAR = 12  # sites at which a candidate is tried before it is drawn in full
 
 
 def _coarse_to_fine(g: np.ndarray) -> np.ndarray:
@@ -38,7 +38,8 @@ def _complete_site(log_z: np.ndarray, site: int, functions: SpectralFunctions) -
         open_steps = np.flatnonzero(span > 0)
         steps = np.repeat(open_steps, rng.poisson(span[open_steps]))
         level = -np.log(start + span[steps] * (1 - rng.random(len(steps)))).astype(np.float32)
-        kept, candidates = functions.draw_below(site, near, log_z[:, near][steps] - level[:, None])
+        ceilings = log_z.T[near].take(steps, axis=1) - level
+        kept, candidates = functions.draw_below(site, near, ceilings)
         steps, level = steps[kept], level[kept]
         candidates += level[:, None]
         counts = (candidates[:, :site] < log_z[steps, :site]).all(axis=1)
@@ -50,22 +51,6 @@ def _complete_site(log_z: np.ndarray, site: int, functions: SpectralFunctions) -
             return
 
 
-def log_max_stable(
-    parameters: Parameters, lattice: Lattice, steps: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Brown-Resnick fields on standard Gumbel margins, shaped (steps, sites)."""
-    g = semivariogram(parameters, lattice)
-    log_z = rng.gumbel(size=(steps, 1)).astype(np.float32)
-    if len(g) == 1 or steps == 0:
-        return np.repeat(log_z, len(g), axis=1)
-    order = _coarse_to_fine(g)
-    functions = SpectralFunctions(g[np.ix_(order, order)], rng)
-    log_z = log_z + functions.draw(np.zeros(steps, dtype=int))
-    for site in range(1, len(g)):
-        _complete_site(log_z, site, functions)
-    return log_z[:, np.argsort(order)]
-
-
 class BrownResnick(Process):
     """Parameters: range (lambda), smoothness (kappa, at most 2), perhaps stretch and rotation."""
 
@@ -75,8 +60,23 @@ class BrownResnick(Process):
         self, parameters: Parameters, lattice: Lattice, steps: int, rng: np.random.Generator
     ) -> np.ndarray:
         check_parameters(self.name, parameters)
-        log_z = log_max_stable(parameters, lattice, steps, rng).astype(float)
+        log_z = self._log_fields(parameters, lattice, steps, rng).astype(float)
         return self._uniform(np.exp(-log_z)).reshape(steps, lattice.rows, lattice.columns)
+
+    def _log_fields(
+        self, parameters: Parameters, lattice: Lattice, steps: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Max-stable fields on standard Gumbel margins, shaped (steps, sites)."""
+        g = semivariogram(parameters, lattice)
+        log_z = rng.gumbel(size=(steps, 1)).astype(np.float32)
+        if len(g) == 1 or steps == 0:
+            return np.repeat(log_z, len(g), axis=1)
+        order = _coarse_to_fine(g)
+        functions = SpectralFunctions(g[np.ix_(order, order)], rng)
+        log_z = log_z + functions.draw(np.zeros(steps, dtype=int))
+        for site in range(1, len(g)):
+            _complete_site(log_z, site, functions)
+        return log_z[:, np.argsort(order)]
 
     def _uniform(self, inverse: np.ndarray) -> np.ndarray:
         """Uniform margins from 1 / Z, which is unit exponential."""
@@ -94,7 +94,7 @@ class BrownResnick(Process):
             yield from super()._family(lattice, lengths, prior_rng, rng)
             return
         parameters = self.draw(prior_rng)
-        pool = np.exp(-log_max_stable(parameters, lattice, 2 * max(lengths), rng))
+        pool = np.exp(-self._log_fields(parameters, lattice, 2 * max(lengths), rng))
         for steps in lengths:
             picks = rng.permutation(len(pool))[: 2 * steps].reshape(2, steps)
             one, other = (pool[p][:, random_symmetry(parameters, lattice, rng)] for p in picks)

@@ -27,7 +27,7 @@ def log_profiles(functions: SpectralFunctions, count: int, coefficient: float) -
     while (lacking := count - sum(map(len, found))) > 0:
         tries = rng.poisson((lacking + 3 * lacking**0.5) / coefficient, len(nearest))
         for site, near in enumerate(nearest):
-            _, candidates = functions.draw_below(site, near, np.zeros((tries[site], 1)))
+            _, candidates = functions.draw_below(site, near, np.zeros((1, tries[site])))
             found.append(candidates[candidates.max(axis=1) <= 0])
     profiles = np.concatenate(found)
     return profiles[rng.permutation(len(profiles))[:count]]

@@ -38,22 +38,28 @@ class SpectralFunctions:
     def draw_below(
         self, anchor: int, near: np.ndarray, ceilings: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Try one function per row of `ceilings`; keep those below that row at the `near` sites.
+        """Try one function per column of `ceilings`; keep those below it at the `near` sites.
 
-        Returns the rows kept and their functions. The values at the near sites depend on only as
+        Returns the columns kept and their functions. The values at the near sites depend on only as
         many directions of the white noise. These are drawn first, and the other directions only
         for the few functions that pass, which leaves the distribution exact.
         """
         increments = self.factor[near] - self.factor[anchor]
         packed, scales, _, _ = lapack.sgeqrf(increments.T)
         directions = lapack.sorgqr(packed[:, : len(scales)], scales)[0]
-        first = self._noise(len(ceilings), len(scales))
-        nearby = first @ (increments @ directions).T - self.g[anchor, near]
-        kept = np.flatnonzero((nearby < ceilings).all(axis=1))
+        first = self._noise(len(scales), ceilings.shape[1])
+        nearby = increments @ directions @ first - self.g[anchor, near, None]
+        kept = np.flatnonzero((nearby < ceilings).all(axis=0))
         noise = self._noise(len(kept), len(directions))
-        noise += (first[kept] - noise @ directions) @ directions.T
+        noise += (first[:, kept].T - noise @ directions) @ directions.T
         fields = noise @ self.factor.T
         return kept, fields - (fields[:, anchor, None] + self.g[anchor])
 
-    def _noise(self, *shape: int) -> np.ndarray:
-        return self.rng.standard_normal(shape, dtype=np.float32)
+    def _noise(self, rows: int, columns: int) -> np.ndarray:
+        """Standard normals by the Box-Muller transform, at twice the speed of numpy's own."""
+        pairs = self.rng.random((2, (rows * columns + 1) // 2), dtype=np.float32)
+        radius, angle = np.sqrt(-2 * np.log(1 - pairs[0])), 2 * np.pi * pairs[1]
+        np.cos(angle, out=pairs[0])
+        np.sin(angle, out=pairs[1])
+        pairs *= radius
+        return pairs.ravel()[: rows * columns].reshape(rows, columns)
