@@ -56,7 +56,9 @@ def lazy_array(
 
     graph = {
         (name, t, i, j): (partial(_read_block, parts, y, x, dtype, known),)
-        for (t, parts), (i, y), (j, x) in product(enumerate(groups), enumerate(in_y), enumerate(in_x))
+        for (t, parts), (i, y), (j, x) in product(
+            enumerate(groups), enumerate(in_y), enumerate(in_x)
+        )
     }
     chunks = [tuple(s.stop - s.start for s in spans) for spans in (in_time, in_y, in_x)]
     array = dask.array.Array(graph, name, chunks, meta=np.empty((0, 0, 0), dtype))

@@ -84,7 +84,7 @@ def unit_name(wkt: str) -> str:
 def to_attrs(wkt: str) -> dict[str, Any]:
     """The attributes of a CF grid mapping variable."""
     attrs = _WGS84_ATTRS if wkt == WGS84 else parse(wkt).to_cf()
-    return {**attrs, "crs_wkt": wkt}
+    return {"long_name": "coordinate reference system", **attrs, "crs_wkt": wkt}
 
 
 def transformer(source: str, target: str) -> "pyproj.Transformer":

@@ -85,12 +85,12 @@ def open_map(path: PathLike) -> xr.Dataset:
 
 @contextmanager
 def using_map(source: MapLike) -> Iterator[xr.Dataset]:
-    """A map given as a Dataset, or one opened from a path and closed afterwards."""
+    """A map opened from a path and closed afterwards, or a Dataset with its tasks computed."""
     if isinstance(source, str | os.PathLike):
         with open_map(source) as ds:
             yield ds
     else:
-        yield source
+        yield source.compute() if any(v.chunks for v in source.values()) else source
 
 
 def layer_names(ds: xr.Dataset) -> list[str]:
