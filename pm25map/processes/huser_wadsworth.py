@@ -20,6 +20,8 @@ def survival(x: np.ndarray, delta: float) -> np.ndarray:
     if light < 1e-12:
         return np.exp(-scaled)
     gap = (heavy - light) / light
+    if gap > 0.5:  # far enough from 1/2 that nothing cancels, and exp is faster than expm1
+        return np.exp(-scaled) * (1 + 1 / gap) - np.exp(x / -light) / gap
     excess = scaled if gap < 1e-12 else np.expm1(scaled * -gap) / -gap
     return np.exp(-scaled) * (1 + excess)
 

@@ -1,0 +1,1 @@
+"""Simulation on the fly, the training loop, and assessment."""

@@ -1,0 +1,113 @@
+"""Separate data sets of one window each, in the ragged form that training and fitting share."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pm25map.estimator.bodies import Body
+from pm25map.estimator.conditions import conditions
+from pm25map.estimator.misfit import unevenness
+from pm25map.estimator.network import Network
+from pm25map.estimator.ranks import Exceedances
+from pm25map.estimator.windows import Windows
+
+_CELL_STEPS = 100_000  # of one call for statistics: enough to hide its overhead, yet in the cache
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`rows` holds the steps with an exceedance, set after set; the rest has one line per set."""
+
+    rows: Tensor
+    lengths: Tensor
+    fixed: Tensor
+    conditions: Tensor
+    unevenness: Tensor
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def _starts(self) -> Tensor:
+        return self.lengths.cumsum(0) - self.lengths
+
+    @cached_property
+    def owner(self) -> Tensor:
+        """The set of each row."""
+        return torch.repeat_interleave(self.lengths)
+
+    def take(self, sets: Tensor, device: torch.device) -> "Batch":
+        """The chosen sets, in single precision on the device."""
+        lengths = self.lengths[sets]
+        shift = torch.repeat_interleave(self._starts[sets] - lengths.cumsum(0) + lengths, lengths)
+        rows = self.rows.index_select(0, shift + torch.arange(len(shift))).to(device).float()
+        per_set = (self.lengths, self.fixed, self.conditions, self.unevenness)
+        return Batch(rows, *(values[sets].to(device) for values in per_set))
+
+    def pieces(self, device: torch.device, size: int = 128) -> Iterator["Batch"]:
+        return (self.take(sets, device) for sets in torch.arange(len(self)).split(size))
+
+    def summarize(
+        self, network: Network, counts: Tensor | None = None, parts: int = 1
+    ) -> tuple[Tensor, Tensor]:
+        """The sets' summaries and standardized conditions; `counts` resamples the rows."""
+        told = network.standardize_conditions(self.conditions)
+        fixed, learned = self.fixed, network.body.learned(self.rows, told, self.owner)
+        if counts is not None:
+            fixed = _sum(network.body.fixed(self.rows) * counts[:, None], self.owner, len(self))
+            learned = learned * counts[:, None]
+        sums = torch.cat([fixed, _sum(learned, self.owner, len(self))], dim=1)
+        return network.summary(sums, self.conditions, parts), told
+
+
+def _sum(terms: Tensor, owner: Tensor, sets: int) -> Tensor:
+    return terms.new_zeros((sets, terms.shape[1])).index_add_(0, owner, terms)
+
+
+def concatenate(batches: list[Batch]) -> Batch:
+    """Join batches, emptying the list as it goes so that a large whole is never held twice."""
+    joined = {
+        name: torch.cat([getattr(batch, name) for batch in batches])
+        for name in batches[0].tensors()
+        if name != "rows"
+    }
+    rows = batches[0].rows.new_empty((int(joined["lengths"].sum()), *batches[0].rows.shape[1:]))
+    for part in rows.split([len(batch.rows) for batch in batches]):
+        part.copy_(batches.pop(0).rows)
+    return Batch(rows, **joined)
+
+
+@torch.no_grad()
+def make_batch(body: Body, sets: Sequence[Exceedances], aspects: Sequence[float]) -> Batch:
+    """Compute what needs no weights. `body` is on the CPU."""
+    size = sets[0].land.shape[0]
+    one = Windows(size, size, size)
+    active = [np.flatnonzero(data.score.reshape(size * size, -1).max(axis=0)) for data in sets]
+    scores = [data.score.take(steps, axis=-1) for data, steps in zip(sets, active, strict=True)]
+    score, valid = torch.from_numpy(np.concatenate(scores, axis=-1)), None
+    if not all(data.valid.all() for data in sets):
+        masks = [data.valid.take(steps, axis=-1) for data, steps in zip(sets, active, strict=True)]
+        valid = torch.from_numpy(np.concatenate(masks, axis=-1))
+    step = max(_CELL_STEPS // size**2, 128)
+    pieces = []
+    for start in range(0, max(score.shape[-1], 1), step):
+        usable = None if valid is None else valid[..., start : start + step]
+        mask = None if usable is None or usable.numpy().all() else usable.float()
+        pieces.append(body.rows(score[..., start : start + step].contiguous(), mask))
+    rows, lengths = torch.cat(pieces), torch.tensor([len(steps) for steps in active])
+    told = [conditions(data, one, aspect) for data, aspect in zip(sets, aspects, strict=True)]
+    uneven = [unevenness(part, data, one) for part, data in zip(scores, sets, strict=True)]
+    return Batch(
+        rows,
+        lengths,
+        _sum(body.fixed(rows), torch.repeat_interleave(lengths), len(sets)),
+        torch.from_numpy(np.concatenate(told)[:, 0]),
+        torch.from_numpy(np.concatenate(uneven)[:, 0]),
+    )

@@ -1,0 +1,195 @@
+"""The part of a DeepSets network that turns single steps into terms to be summed over time.
+
+A step with no exceedance in the window has all-zero terms, so it can be skipped. The first
+`fixed_size` terms have no weights; the others are learned.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from pm25map.errors import EstimatorError
+from pm25map.estimator.conditions import CONDITIONS
+from pm25map.estimator.statistics import MOMENTS, floors, step_statistics
+from pm25map.estimator.windows import Windows
+
+
+def log_(values: Tensor) -> Tensor:
+    """The logarithm, in place where no gradient is needed. On CPUs numpy's is the faster."""
+    if values.requires_grad or values.device.type != "cpu":
+        return values.log()
+    array = values.numpy()
+    np.log(array, out=array)
+    return values
+
+
+class Standardize(nn.Module):
+    """A fixed shift and scale, set once from the training data."""
+
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.register_buffer("centre", torch.zeros(size))
+        self.register_buffer("scale", torch.ones(size))
+
+    def fit(self, sample: Tensor) -> None:
+        """What never varied in training gets scale zero: no weight has learned to read it."""
+        spread = sample.std(dim=0)
+        self.centre.copy_(sample.mean(dim=0))
+        self.scale.copy_(torch.where(spread > 1e-4, 1 / spread.clamp(min=0.02), 0.0))
+
+    def forward(self, values: Tensor) -> Tensor:
+        return (values - self.centre) * self.scale
+
+    def then(self, layer: nn.Linear, values: Tensor) -> Tensor:
+        """layer(self(values)), with the scaling folded into the weights to save two passes."""
+        weight = layer.weight * self.scale
+        return functional.linear(values, weight, layer.bias - weight @ self.centre)
+
+
+class Body(nn.Module, ABC):
+    """Serves single windows, whose steps are stored as `rows`, and whole tiles."""
+
+    fixed_size: int
+    learned_size: int
+    summary_size: int
+
+    @abstractmethod
+    def rows(self, score: Tensor, valid: Tensor | None) -> Tensor:
+        """Inputs shaped (steps, ...) from one window's scores; no weights are involved."""
+
+    @abstractmethod
+    def fixed(self, rows: Tensor) -> Tensor:
+        """The terms without weights, shaped (steps, fixed_size)."""
+
+    @abstractmethod
+    def learned(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
+        """The learned terms of rows; `owner` says which line of `conditions` each belongs to."""
+
+    @abstractmethod
+    def describe(self, score: Tensor, valid: Tensor | None, windows: Windows) -> Tensor:
+        """The work that a tile's windows share, shaped (..., window rows, columns, steps)."""
+
+    @abstractmethod
+    def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
+        """All terms, in pieces shaped (windows, steps, ...), from (..., windows, steps)."""
+
+    @abstractmethod
+    def summary(self, sums: Tensor, steps: Tensor) -> Tensor:
+        """The head's input, from the terms' sums over a record of so many steps."""
+
+
+class PooledBody(Body):
+    """Window means of local statistics, and a small network on their logarithms."""
+
+    floor: Tensor
+    summary_floor: Tensor
+
+    def __init__(self, window: int, hidden: int, learned: int) -> None:
+        super().__init__()
+        floor = floors(window)
+        self.window, self.fixed_size, self.learned_size = window, len(floor), learned
+        self.summary_size = len(floor) - MOMENTS + learned
+        summary_floor = torch.cat([floor[MOMENTS:] / 2, torch.full((learned,), 0.05)])
+        self.register_buffer("floor", floor)
+        self.register_buffer("summary_floor", summary_floor)
+        self.standardize = Standardize(len(floor))
+        self.first = nn.Linear(len(floor), hidden)
+        self.told = nn.Linear(CONDITIONS, hidden, bias=False)
+        self.second = nn.Linear(hidden, learned)
+
+    def rows(self, score: Tensor, valid: Tensor | None) -> Tensor:
+        one = Windows(self.window, self.window, self.window)
+        return log_(step_statistics(score, valid, one)[:, 0, 0].T + self.floor)
+
+    def fixed(self, rows: Tensor) -> Tensor:
+        return (rows.exp() - self.floor).clamp_(min=0)
+
+    def learned(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
+        hidden = self.standardize.then(self.first, rows)
+        return self._finish(hidden.add_(self.told(conditions).index_select(0, owner)))
+
+    def _finish(self, hidden: Tensor) -> Tensor:
+        return self.second(functional.silu(hidden, inplace=True)).relu_()
+
+    def describe(self, score: Tensor, valid: Tensor | None, windows: Windows) -> Tensor:
+        return step_statistics(score, valid, windows)
+
+    def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
+        logs = log_(described + self.floor[:, None, None]).flatten(1).T
+        hidden = self.standardize.then(self.first, logs).unflatten(0, described.shape[1:])
+        learned = self._finish(hidden.add_(self.told(conditions)[:, None]))
+        return [described.permute(1, 2, 0), learned.mul_(described[0].sign()[..., None])]
+
+    def summary(self, sums: Tensor, steps: Tensor) -> Tensor:
+        # Under ranks the moments' sums are constants, which only resampling would move. Dividing
+        # by the exceedances and dropping them keeps resamples among the inputs seen in training.
+        return log_(
+            torch.addcdiv(self.summary_floor, sums[..., MOMENTS:], sums[..., :1].clamp(min=1e-6))
+        )
+
+
+_FROM_SIXTEEN = ((64, 10), (128, 5), (256, 3))
+CNN_LAYERS = {
+    4: ((64, 2), (128, 2), (256, 2)),
+    6: ((128, 3), (256, 3), (256, 2)),
+    8: ((64, 5), (128, 3), (256, 2)),
+    16: _FROM_SIXTEEN,
+    24: ((32, 9), *_FROM_SIXTEEN),
+    32: ((32, 17), *_FROM_SIXTEEN),
+}
+"""Channels and kernel size of each unpadded convolution, from Richards et al. (2024)."""
+
+
+class ConvolutionalBody(Body):
+    """The paper's CNN on two channels: the censored score and the indicator of censoring."""
+
+    fixed_size, learned_size, summary_size = 0, 256, 256
+
+    def __init__(self, window: int) -> None:
+        super().__init__()
+        if window not in CNN_LAYERS:
+            raise EstimatorError(
+                f"The paper has no CNN for windows of {window} cells: choose a size from "
+                f"{', '.join(map(str, CNN_LAYERS))}, or the pooled architecture."
+            )
+        self.window, self.layers = window, nn.Sequential()
+        before = 2
+        for channels, kernel in CNN_LAYERS[window]:
+            self.layers.extend([nn.Conv2d(before, channels, kernel), nn.ReLU(inplace=True)])
+            before = channels
+
+    def convolve(self, fields: Tensor) -> Tensor:
+        """Features (steps, 256, window rows, window columns) of scores (steps, rows, columns)."""
+        channels_last = torch.stack([fields, 1 - fields.sign()], dim=-1)
+        return self.layers(channels_last.permute(0, 3, 1, 2))
+
+    def _quiet(self, like: Tensor) -> Tensor:
+        """The features of a step without an exceedance."""
+        return self.convolve(like.new_zeros((1, self.window, self.window))).flatten()
+
+    def rows(self, score: Tensor, valid: Tensor | None) -> Tensor:
+        return score.permute(2, 0, 1)
+
+    def fixed(self, rows: Tensor) -> Tensor:
+        return rows.new_zeros((len(rows), 0))
+
+    def learned(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
+        return self.convolve(rows).flatten(1) - self._quiet(rows)
+
+    def describe(self, score: Tensor, valid: Tensor | None, windows: Windows) -> Tensor:
+        every = slice(None, None, windows.stride)
+        batches = score.permute(2, 0, 1).split(64)
+        features = torch.cat([self.convolve(batch)[..., every, every] for batch in batches])
+        return (features - self._quiet(score)[:, None, None]).permute(1, 2, 3, 0).contiguous()
+
+    def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
+        return [described.permute(1, 2, 0)]
+
+    def summary(self, sums: Tensor, steps: Tensor) -> Tensor:
+        return sums / steps + self._quiet(sums)

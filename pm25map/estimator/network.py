@@ -1,0 +1,92 @@
+"""The whole estimator network: a body, a head that gives posterior quantiles, and its helpers."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from pm25map.estimator.bodies import Body, ConvolutionalBody, PooledBody, Standardize
+from pm25map.estimator.conditions import CONDITIONS, LOG_STEPS
+from pm25map.estimator.metadata import Metadata
+from pm25map.estimator.misfit import Misfit
+
+
+class Posterior(NamedTuple):
+    """The head's answer. Parameters are logits of their place within the prior's bounds."""
+
+    lower: Tensor
+    centre: Tensor
+    upper: Tensor
+    dependence: Tensor
+    """The logit of the probability that delta >= 1/2."""
+    ellipse: Tensor
+    """log(axis ratio) times (cos, sin) of twice the azimuth: continuous, unlike the rotation."""
+
+
+class ResampleHead(nn.Module):
+    """A narrow copy of the head's medians, taught by it, that makes resamples cheap."""
+
+    def __init__(self, summary: int, width: int, parameters: int) -> None:
+        super().__init__()
+        self.standardize = Standardize(summary)
+        self.first = nn.Linear(summary, width)
+        self.told = nn.Linear(CONDITIONS, width, bias=False)
+        self.second = nn.Linear(width, width)
+        self.last = nn.Linear(width, parameters)
+
+    def forward(self, summary: Tensor, conditions: Tensor) -> Tensor:
+        hidden = self.standardize.then(self.first, summary).add_(self.told(conditions))
+        hidden = self.second(functional.silu(hidden, inplace=True))
+        return self.last(functional.silu(hidden, inplace=True))
+
+
+class Network(nn.Module):
+    widen: Tensor
+
+    def __init__(self, metadata: Metadata) -> None:
+        super().__init__()
+        sizes, self.count = metadata.architecture, len(metadata.prior)
+        self.body: Body
+        self.misfit: Misfit | None = None
+        if sizes.kind == "cnn":
+            self.body, widths = ConvolutionalBody(metadata.window), [500]
+        else:
+            self.body = PooledBody(metadata.window, sizes.step, sizes.learned)
+            widths = [sizes.head] * 3
+            self.misfit = Misfit(self.body.summary_size - sizes.learned, self.count, sizes.misfit)
+        self.standardize_conditions = Standardize(CONDITIONS)
+        self.standardize_summary = Standardize(self.body.summary_size)
+        self.head = nn.Sequential()
+        before = self.body.summary_size + CONDITIONS
+        for width in widths:
+            activation = nn.ReLU() if sizes.kind == "cnn" else nn.SiLU()
+            self.head.extend([nn.Linear(before, width), activation])
+            before = width
+        self.head.append(nn.Linear(before, 3 * self.count + 3))
+        self.register_buffer("widen", torch.ones(2, self.count))
+        self.resample = ResampleHead(self.body.summary_size, sizes.resample, self.count)
+
+    @property
+    def device(self) -> torch.device:
+        return self.widen.device
+
+    def summary(self, sums: Tensor, conditions: Tensor, parts: int = 1) -> Tensor:
+        """The head's input, from the sums of the body's terms and the plain conditions."""
+        return self.body.summary(sums, conditions[..., LOG_STEPS, None].exp() * parts)
+
+    def posterior(self, summary: Tensor, told: Tensor) -> Posterior:
+        """`told` is the standardized conditions. The three quantiles cannot cross."""
+        outputs = self.head(torch.cat([self.standardize_summary(summary), told], dim=-1))
+        centre, below, above, dependence, ellipse = outputs.split([self.count] * 3 + [1, 2], -1)
+        return Posterior(
+            centre - functional.softplus(below) * self.widen[0],
+            centre,
+            centre + functional.softplus(above) * self.widen[1],
+            dependence[..., 0],
+            ellipse,
+        )
+
+    def checked(self, summary: Tensor, unevenness: Tensor) -> Tensor:
+        """The statistics that the misfit score examines: those without weights."""
+        return torch.cat([summary[..., : -self.body.learned_size], unevenness], dim=-1)

@@ -1,0 +1,68 @@
+"""Estimator files: safetensors, with versioned JSON metadata. Nothing is unpickled."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import load, save
+
+from pm25map.errors import EstimatorError
+from pm25map.estimator.metadata import MAX_WINDOW, Metadata
+from pm25map.files import PathLike, atomic
+
+WEIGHTS = Path(__file__).parent / "weights"
+MAX_FILE_BYTES = 200_000_000
+_KEY = "pm25map"
+
+
+def shipped(window: int) -> Path:
+    """The file of the estimator that comes with the package for this window size."""
+    path = WEIGHTS / f"hw-{window}.safetensors"
+    if path.exists():
+        return path
+    sizes = sorted(int(file.stem.removeprefix("hw-")) for file in WEIGHTS.glob("hw-*.safetensors"))
+    remedy = f"use one of {', '.join(map(str, sizes))}"
+    if 4 <= window <= MAX_WINDOW:
+        remedy += (
+            f", or make one with `pm25map train --window {window} -o {path.name}` "
+            f"and pass --estimator {path.name}"
+        )
+    raise EstimatorError(f"No estimator is shipped for windows of {window} cells: {remedy}.")
+
+
+def unusable(path: PathLike, cause: object) -> EstimatorError:
+    return EstimatorError(
+        f"{path} is not a usable estimator file ({str(cause).splitlines()[0]}). "
+        "Fetch it again, or make one with `pm25map train`."
+    )
+
+
+def read(path: PathLike) -> tuple[Metadata, dict[str, np.ndarray], str]:
+    """A file's metadata, weights and SHA-256."""
+    file = Path(path)
+    if not file.is_file():
+        raise EstimatorError(f"There is no estimator file {path}: check the path.")
+    try:
+        if file.stat().st_size > MAX_FILE_BYTES:
+            raise ValueError(f"it is larger than the limit of {MAX_FILE_BYTES // 10**6} MB")
+        with safe_open(file, "numpy") as opened:
+            text = (opened.metadata() or {}).get(_KEY)
+        if text is None:
+            raise ValueError("it has no pm25map metadata")
+        metadata, content = Metadata.from_json(text), file.read_bytes()
+        weights = load(content)
+        if not all(w.dtype == np.float32 and np.isfinite(w).all() for w in weights.values()):
+            raise ValueError("its weights are not all finite float32 numbers")
+    except KeyError as error:
+        raise unusable(path, f"its metadata lacks {error}") from error
+    except (SafetensorError, ValueError, TypeError, LookupError, RecursionError) as error:
+        raise unusable(path, error) from error
+    return metadata, weights, hashlib.sha256(content).hexdigest()
+
+
+def write(
+    path: PathLike, metadata: Metadata, weights: dict[str, np.ndarray], overwrite: bool
+) -> None:
+    with atomic(path, overwrite) as temporary:
+        temporary.write_bytes(save(weights, {_KEY: metadata.to_json()}))

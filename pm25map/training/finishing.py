@@ -1,0 +1,106 @@
+"""The parts fitted after the main network: interval widths, the resample head, the misfit score."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pm25map.estimator.metadata import Metadata
+from pm25map.estimator.network import Network
+from pm25map.training.losses import TAIL, pinball, unit_scale
+from pm25map.training.optimizer import RotatedAdam
+from pm25map.training.simulation import Sample
+
+_MOST_SETS = 120_000
+_FEWEST_TO_CALIBRATE = 1000
+
+
+@dataclass(frozen=True)
+class Summaries:
+    summary: Tensor
+    told: Tensor
+    unevenness: Tensor
+
+
+@torch.no_grad()
+def summarize(network: Network, sample: Sample, resampled: bool = False) -> Summaries:
+    """The summaries of a sample's sets, or of one bootstrap resample of each."""
+    parts = []
+    for sets in torch.arange(min(len(sample.batch), _MOST_SETS)).split(128):
+        batch = sample.batch.take(sets, network.device)
+        counts = torch.poisson(torch.ones_like(batch.owner).float()) if resampled else None
+        parts.append((*batch.summarize(network, counts), batch.unevenness))
+    return Summaries(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def _descend(
+    weights: Iterable[Tensor], loss: Callable[[Tensor], Tensor], cases: int, epochs: int
+) -> None:
+    """Minimise a loss over cases, which it takes by number."""
+    optimizer, size = RotatedAdam(weights, weight_decay=0.01), min(512, math.ceil(cases / 8))
+    batches = [batch for _ in range(epochs) for batch in torch.randperm(cases).split(size)]
+    for step, batch in enumerate(batches):
+        optimizer.descend(loss(batch), 6e-3 * min((step + 1) / 30, 1 - step / len(batches)))
+
+
+@torch.no_grad()
+def calibrate_intervals(network: Network, unseen: Summaries, truth: Tensor) -> None:
+    """Scale each side of each interval so that it is passed by 2.5% of the validation sets."""
+    network.widen.fill_(1)
+    if len(unseen.summary) >= _FEWEST_TO_CALIBRATE:
+        posterior = network.posterior(unseen.summary, unseen.told)
+        miss = truth[: len(unseen.summary)].logit(1e-6) - posterior.centre
+        for side, bound in enumerate((posterior.lower, posterior.upper)):
+            needed = miss / (bound - posterior.centre)
+            network.widen[side] = needed.quantile(1 - TAIL, dim=0).clamp(0.5, 3)
+
+
+def fit_resample_head(network: Network, plain: Summaries, resampled: Summaries) -> None:
+    """Teach the narrow head the medians, and above all how resampling moves them."""
+    head, summaries = network.resample, torch.stack([plain.summary, resampled.summary])
+    with torch.no_grad():
+        teacher = torch.stack([network.posterior(part, plain.told).centre for part in summaries])
+        head.standardize.fit(plain.summary)
+
+    def loss(sets: Tensor) -> Tensor:
+        error = head(summaries[:, sets], plain.told[sets]) - teacher[:, sets]
+        return 0.3 * error.abs().mean() + (error[1] - error[0]).abs().mean()
+
+    _descend(head.parameters(), loss, len(plain.told), epochs=12)
+
+
+def fit_misfit(network: Network, seen: Summaries, unseen: Summaries) -> None:
+    """Fit the statistics' density to the training sets, and its scale to the validation sets."""
+    misfit = network.misfit
+    if misfit is None:
+        return
+    statistics = network.checked(seen.summary, seen.unevenness)
+    misfit.standardize.fit(statistics)
+
+    def surprise(sets: Tensor) -> Tensor:
+        errors, log_scale = misfit.errors(statistics[sets], seen.told[sets])
+        return (errors.square() / 2 + log_scale).mean()
+
+    density = [*misfit.direct.parameters(), *misfit.network.parameters()]
+    _descend(density, surprise, len(statistics), epochs=6)
+
+    with torch.no_grad():
+        distance = misfit.distance(network.checked(unseen.summary, unseen.unevenness), unseen.told)
+        estimates = network.posterior(unseen.summary, unseen.told).centre.sigmoid()
+
+    def miss(sets: Tensor) -> Tensor:
+        median, width = misfit.marks(unseen.told[sets], estimates[sets])
+        error = distance[sets] - median
+        return (pinball(error, 0.5) + 3 * pinball(error - width, 0.95)).mean()
+
+    _descend(misfit.typical.parameters(), miss, len(distance), epochs=20)
+
+
+def finish(network: Network, metadata: Metadata, training: Sample, validation: Sample) -> None:
+    seen, unseen = summarize(network, training), summarize(network, validation)
+    truth = unit_scale(validation.truth, metadata).to(network.device)
+    calibrate_intervals(network, unseen, truth)
+    fit_resample_head(network, seen, summarize(network, training, resampled=True))
+    fit_misfit(network, seen, unseen)

@@ -1,0 +1,56 @@
+"""What the head is asked to predict, and the price of its errors."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from pm25map.estimator.metadata import Metadata
+from pm25map.estimator.network import Posterior
+
+TAIL = 0.025
+
+
+def pinball(error: Tensor, level: float) -> Tensor:
+    """Least, on average, where truth - error is the quantile at this level."""
+    return torch.maximum(level * error, (level - 1) * error)
+
+
+def unit_scale(truth: Tensor, metadata: Metadata) -> Tensor:
+    """Parameters as places from 0 to 1 within the prior's bounds."""
+    low, high = truth.new_tensor(list(metadata.prior.values())).T
+    return (truth - low) / (high - low)
+
+
+def ellipse(stretch: Tensor, rotation: Tensor) -> Tensor:
+    """The target of `Posterior.ellipse`. A stretch above 1 lengthens the azimuth `rotation`."""
+    return stretch.log()[:, None] * torch.stack([(2 * rotation).cos(), (2 * rotation).sin()], -1)
+
+
+def posterior_loss(posterior: Posterior, truth: Tensor, metadata: Metadata) -> tuple[Tensor, Tensor]:
+    """The loss to report, and the one to descend.
+
+    The second gives more weight to sets with narrow posteriors. Weights that depend on the data
+    alone leave the best answer as it is, but spend the network's effort where precision is
+    possible, such as on the short ranges that real maps have and the prior rarely draws.
+    """
+    unit = unit_scale(truth, metadata)
+    lower, centre, upper = (logit.sigmoid() for logit in posterior[:3])
+    error = unit - centre
+    point = 4 * error.square() if metadata.loss == "squared" else error.abs()
+    losses = point + 3 * (pinball(unit - lower, TAIL) + pinball(unit - upper, 1 - TAIL))
+    named = dict(zip(metadata.prior, truth.T, strict=True))
+    others = losses.new_zeros(())
+    if "delta" in named:
+        dependent = (named["delta"] >= 0.5).float()
+        others = others + 0.25 * functional.binary_cross_entropy_with_logits(
+            posterior.dependence, dependent
+        )
+    if {"stretch", "rotation"} <= named.keys():
+        miss = posterior.ellipse - ellipse(named["stretch"], named["rotation"])
+        others = others + 0.5 * miss.norm(dim=-1).mean()
+    weights = (0.5 / ((upper - lower).detach() + 0.03)).sqrt()
+    # The same quantiles on the logit scale, which pulls back a bound that the sigmoid has flattened.
+    logit = unit.logit(1e-4)
+    tails = pinball(logit - posterior.lower, TAIL) + pinball(logit - posterior.upper, 1 - TAIL)
+    descended = weights * losses + 0.1 * tails
+    return losses.sum(-1).mean() + others, descended.sum(-1).mean() + others

@@ -1,0 +1,74 @@
+"""Adam in the eigenbasis of each weight matrix's gradient covariance (SOAP, Vyas et al. 2024).
+
+The networks' inputs are logarithms of nearly collinear statistics, and the information is in their
+small differences. Plain Adam learns those directions slowly.
+"""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+_MOMENTUM, _MEMORY = 0.95, 0.99
+_REFRESH = 40  # steps between eigendecompositions
+_LARGEST_SIDE = 512  # longer sides of a matrix are left unrotated
+
+
+def _rotate(matrix: Tensor, state: dict[str, Tensor], back: bool = False) -> Tensor:
+    if "left" in state:
+        matrix = (state["left"] if back else state["left"].T) @ matrix
+    if "right" in state:
+        matrix = matrix @ (state["right"].T if back else state["right"])
+    return matrix
+
+
+class RotatedAdam(torch.optim.Optimizer):
+    def __init__(self, parameters: Iterable[Tensor], weight_decay: float = 0.0) -> None:
+        super().__init__(parameters, {"lr": 0.0, "weight_decay": weight_decay})
+
+    def descend(self, loss: Tensor, rate: float) -> None:
+        """One step down the loss's gradient."""
+        (group,) = self.param_groups
+        self.zero_grad()
+        loss.backward()
+        with torch.no_grad():
+            torch.nn.utils.clip_grad_norm_(group["params"], 5.0, error_if_nonfinite=True)
+            for weights in group["params"]:
+                if weights.grad is not None:
+                    direction = self._direction(weights.grad.flatten(), weights)
+                    if weights.dim() > 1:
+                        weights.mul_(1 - rate * group["weight_decay"])
+                    weights.sub_(direction.view_as(weights), alpha=rate)
+
+    def _direction(self, flat_gradient: Tensor, weights: Tensor) -> Tensor:
+        gradient, state = flat_gradient.view(len(weights), -1), self.state[weights]
+        if not state:
+            state["steps"] = gradient.new_zeros(())
+            state["mean"], state["square"] = torch.zeros_like(gradient), torch.zeros_like(gradient)
+        steps = int(state["steps"].add_(1))
+        state["mean"].lerp_(gradient, 1 - _MOMENTUM)
+        state["square"].lerp_(_rotate(gradient, state).square(), 1 - _MEMORY)
+        mean = _rotate(state["mean"], state) / (1 - _MOMENTUM**steps)
+        size = (state["square"] / (1 - _MEMORY**steps)).sqrt_().add_(1e-8)
+        # Just after the bases turn, the variances lag behind; the clamp keeps that step in bounds.
+        direction = _rotate((mean / size).clamp_(-1, 1), state, back=True)
+        if weights.dim() > 1:
+            _follow_bases(gradient, state, turn=steps % _REFRESH == 0 or steps in (3, 10, 20))
+        return direction
+
+
+def _follow_bases(gradient: Tensor, state: dict[str, Tensor], turn: bool) -> None:
+    for name, side in (("left", gradient), ("right", gradient.T)):
+        if len(side) > _LARGEST_SIDE:
+            continue
+        key = f"{name}_covariance"
+        if key not in state:
+            state[key] = side.new_zeros((len(side), len(side)))
+        state[key].addmm_(side, side.T, beta=_MEMORY, alpha=1 - _MEMORY)
+        if turn:
+            new = torch.linalg.eigh(state[key].double())[1].to(side.dtype).contiguous()
+            # Carry the variances over: each new axis is a mixture of the old ones.
+            mixing = (state[name].T @ new if name in state else new).square()
+            square = state["square"]
+            state["square"] = mixing.T @ square if name == "left" else square @ mixing
+            state[name] = new

@@ -1,0 +1,117 @@
+"""Everything that decides a training run, beside the process."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from pm25map.errors import InputError
+from pm25map.estimator.metadata import Architecture, Metadata, Support
+from pm25map.processes.base import Process
+
+_MAX_SETS = 20_000_000
+_MAX_TRAINED_STEPS = 20_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """The defaults make an estimator for maps. Equal bounds fix a quantity.
+
+    window: cells along a side.
+    architecture: "pooled", or "cnn" for the paper's.
+    margins: "ranks", as maps need, or "exact" uniform margins.
+    loss: "absolute" (posterior median) or "squared" (posterior mean); both give 95% intervals.
+    steps, tau, aspect: the record lengths, censoring levels and cell shapes to serve.
+    imperfections: also train on rounded values and, with the pooled network, coasts and gaps.
+        Exact margins have none.
+    sets, validation_sets, test_sets: numbers of simulated data sets.
+    epochs: passes over the sets; the learning rate falls to zero over them.
+    patience: stop after so many epochs without a better validation loss.
+    minutes: let the learning rate fall over this much CPU time of fitting, if that ends sooner.
+    pretrain: first train one epoch on records of each of these lengths.
+    refresh_data, refresh_parameters: simulate anew after every so many epochs, from the same or
+        from new parameters; 0 is never.
+    """
+
+    window: int = 16
+    architecture: str = "pooled"
+    margins: str = "ranks"
+    loss: str = "absolute"
+    steps: tuple[int, int] = (60, 1200)
+    tau: tuple[float, float] = (0.8, 0.95)
+    aspect: tuple[float, float] = (0.25, 1.5)
+    imperfections: bool = True
+    sets: int = 100_000
+    validation_sets: int = 5_000
+    test_sets: int = 1_000
+    epochs: int = 8
+    patience: int = 5
+    minutes: float | None = None
+    batch_size: int = 256
+    learning_rate: float = 6e-3
+    pretrain: tuple[int, ...] = ()
+    refresh_data: int = 0
+    refresh_parameters: int = 0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name, choices in (
+            ("architecture", ("pooled", "cnn")),
+            ("margins", ("ranks", "exact")),
+            ("loss", ("absolute", "squared")),
+        ):
+            if getattr(self, name) not in choices:
+                raise InputError(f"{name} is {getattr(self, name)!r}: use {' or '.join(choices)}.")
+        limits: dict[str, tuple[float, float]] = {
+            **dict.fromkeys(("sets", "validation_sets", "test_sets"), (8, _MAX_SETS)),
+            **dict.fromkeys(("epochs", "patience", "batch_size"), (1, 100_000)),
+            **dict.fromkeys(("refresh_data", "refresh_parameters", "seed"), (0, 2**32)),
+            **dict.fromkeys(("steps", "pretrain"), (2, _MAX_TRAINED_STEPS)),
+            "tau": (0.5, 0.995),
+            "aspect": (0.01, 100),
+            "learning_rate": (1e-7, 1),
+            "minutes": (1e-3, 1e6),
+        }
+        for name, (low, high) in limits.items():
+            given = getattr(self, name)
+            values = list(given) if isinstance(given, tuple | list) else [given]
+            if given is not None and not all(low <= value <= high for value in values):
+                raise InputError(f"{name} is {given}: use values from {low:,} to {high:,}.")
+            if values != sorted(values):
+                raise InputError(f"{name} is {given}: give the smallest value first.")
+        shortest = min(self.steps[0], *self.pretrain or self.steps)
+        if self.margins == "ranks" and (0.9 * shortest + 1) * (1 - self.tau[1]) <= 1:
+            raise InputError(
+                f"No rank among {shortest} steps exceeds tau = {self.tau[1]}: "
+                "use longer records or a lower tau."
+            )
+
+    @property
+    def support(self) -> Support:
+        rounded = self.imperfections and self.margins == "ranks"
+        masked = rounded and self.architecture == "pooled"
+        return Support(
+            self.steps,
+            self.tau,
+            self.aspect,
+            min_land=0.5 if masked else 1.0,
+            max_missing=0.1 if masked else 0.0,
+            max_ties=0.6 if rounded else 0.001,
+        )
+
+    def metadata(self, process: Process, **notes: Any) -> Metadata:
+        """Describe the estimator that this recipe makes for the process."""
+        metadata = Metadata(
+            process.name,
+            process.prior,
+            self.window,
+            Architecture(self.architecture),
+            self.margins,
+            self.loss,
+            self.support,
+            self.seed,
+            {**asdict(self), **notes},
+        )
+        try:
+            metadata.check()
+        except ValueError as error:
+            raise InputError(f"This estimator cannot be made: {error}. Change that.") from error
+        return metadata

@@ -1,0 +1,182 @@
+"""The training loop: stages of simulated sets, validation, early stopping and checkpoints."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import torch
+from tqdm import tqdm
+
+from pm25map import __version__
+from pm25map.errors import EstimatorError
+from pm25map.estimator import storage
+from pm25map.estimator.bodies import PooledBody
+from pm25map.estimator.devices import choose_device
+from pm25map.estimator.estimator import Estimator, load_estimator
+from pm25map.estimator.metadata import Metadata
+from pm25map.estimator.network import Network
+from pm25map.estimator.readout import read_out
+from pm25map.files import PathLike, check_output
+from pm25map.processes.base import Process
+from pm25map.scratch import discard_others, fingerprint, run_folder, workspace
+from pm25map.training.checkpoint import Run
+from pm25map.training.finishing import finish, summarize
+from pm25map.training.losses import posterior_loss
+from pm25map.training.recipe import Recipe
+from pm25map.training.scores import score
+from pm25map.training.simulation import Sample, Stream, simulate_sets, simulation_key
+
+_WARM_UP = 30  # steps
+
+
+@dataclass
+class _Sets:
+    """Simulates sets on demand, and holds the latest training sample."""
+
+    process: Process
+    recipe: Recipe
+    folder: Path
+    progress: bool
+    _held: tuple[Stream, Sample] | None = None
+
+    def simulate(self, stream: Stream, count: int, steps: int | None = None) -> Sample:
+        recipe = replace(self.recipe, steps=(steps, steps), pretrain=()) if steps else self.recipe
+        body = Network(recipe.metadata(self.process)).body
+        return simulate_sets(self.process, recipe, body, stream, count, self.folder, self.progress)
+
+    def of_epoch(self, epoch: int) -> Sample:
+        """Pre-training comes first, then the sets that the refreshing schedule calls for."""
+        recipe, steps = self.recipe, None
+        if epoch < len(recipe.pretrain):
+            stream, steps = Stream("pretrain", data=epoch), recipe.pretrain[epoch]
+        else:
+            periods = (recipe.refresh_parameters, recipe.refresh_data)
+            done = epoch - len(recipe.pretrain)
+            stream = Stream("train", *(done // period if period else 0 for period in periods))
+        if self._held is None or self._held[0] != stream:
+            if self._held is not None:
+                for file in self.folder.glob(f"{self._held[0].name}-*"):
+                    file.unlink()
+            self._held = None  # frees the memory before the next sample is made
+            self._held = stream, self.simulate(stream, recipe.sets, steps)
+        return self._held[1]
+
+
+def train(
+    process: Process,
+    recipe: Recipe,
+    output: PathLike,
+    *,
+    start_from: PathLike | None = None,
+    device: str | None = None,
+    overwrite: bool = False,
+    keep_sets: bool = False,
+    progress: bool = False,
+) -> Estimator:
+    """Train an estimator of the process's parameters and write it to `output`.
+
+    Simulations and a checkpoint per epoch are kept in OUTPUT.work, so the same call goes on where
+    a stopped one was. `keep_sets` leaves that folder after success, for a run with other training
+    settings. `start_from` is an estimator file, with layers of the same sizes, to begin with.
+    """
+    path, device = check_output(output, overwrite), choose_device(device)
+    start = None if start_from is None else load_estimator(start_from)
+    metadata = recipe.metadata(process, start_from=start and start.checksum, version=__version__)
+    with workspace(path, keep=keep_sets) as work, torch.random.fork_rng(devices=[]):
+        torch.manual_seed(recipe.seed)
+        network = Network(metadata).to(device)
+        if start:
+            _start_from(network, start)
+        sets = _Sets(process, recipe, run_folder(work, simulation_key(process, recipe)), progress)
+        run = Run(network, run_folder(work, fingerprint(metadata.to_json())) / "checkpoint")
+        discard_others(work, sets.folder, run.path.parent)
+        validation = sets.simulate(Stream("validation"), recipe.validation_sets)
+        if not run.resume() and not start:
+            _set_scales(network, validation)
+        _fit(run, metadata, sets, validation)
+
+        network.load_state_dict(run.best)
+        training = sets.of_epoch(run.progress.epoch - 1)
+        test = sets.simulate(Stream("test"), recipe.test_sets)
+        torch.manual_seed(recipe.seed)
+        finish(network, metadata, training, validation)
+        outcome = {"epochs_run": run.progress.epoch, "fit_seconds": round(run.progress.seconds, 1)}
+        metadata = replace(
+            metadata, recipe=metadata.recipe | outcome, test=_test(network, metadata, test)
+        )
+        weights = {name: w.cpu().contiguous().numpy() for name, w in network.state_dict().items()}
+        storage.write(path, metadata, weights, overwrite)
+    return load_estimator(path)
+
+
+def _start_from(network: Network, start: Estimator) -> None:
+    try:
+        network.load_state_dict(start._network().state_dict())
+    except RuntimeError as error:
+        raise EstimatorError(
+            f"Cannot start from {start!r}: its layers have other sizes. Train from scratch."
+        ) from error
+    network.widen.fill_(1)
+
+
+@torch.no_grad()
+def _set_scales(network: Network, sample: Sample) -> None:
+    batch = sample.batch.take(torch.arange(min(len(sample.batch), 2000)), network.device)
+    network.standardize_conditions.fit(batch.conditions)
+    if isinstance(network.body, PooledBody):
+        network.body.standardize.fit(batch.rows)
+        fixed = network.body.summary_size - network.body.learned_size
+        network.standardize_summary.fit(batch.summarize(network)[0])
+        # The learned terms' spread is about to change, so their first one says nothing.
+        network.standardize_summary.scale[fixed:] = 1
+
+
+def _fit(run: Run, metadata: Metadata, sets: _Sets, validation: Sample) -> None:
+    recipe, state, network = sets.recipe, run.progress, run.network
+    epochs = len(recipe.pretrain) + recipe.epochs
+    budget = math.inf if recipe.minutes is None else 60 * recipe.minutes
+    while state.epoch < epochs and not (
+        run.best and (state.epoch - state.best_epoch >= recipe.patience or state.seconds >= budget)
+    ):
+        sample = sets.of_epoch(state.epoch)
+        shuffle = torch.Generator().manual_seed(recipe.seed * 100_003 + state.epoch)
+        batches = torch.randperm(recipe.sets, generator=shuffle).split(recipe.batch_size)
+        began = time.process_time() - state.seconds
+        label = f"Epoch {state.epoch + 1} of {epochs}"
+        with tqdm(batches, desc=label, unit="batch", disable=not sets.progress, leave=False) as bar:
+            for step, chosen in enumerate(bar, state.epoch * len(batches)):
+                state.seconds = time.process_time() - began
+                left = 1 - max(step / (epochs * len(batches)), state.seconds / budget)
+                if left <= 0:
+                    break
+                posterior = network.posterior(
+                    *sample.batch.take(chosen, network.device).summarize(network)
+                )
+                _, loss = posterior_loss(posterior, sample.truth[chosen].to(network.device), metadata)
+                run.optimizer.descend(loss, recipe.learning_rate * min((step + 1) / _WARM_UP, left))
+        del sample
+        state.epoch += 1
+        risk = _validation_loss(network, metadata, validation)
+        if state.epoch > len(recipe.pretrain) and risk < state.best_loss:
+            run.keep_as_best(risk)
+        run.save()
+        if sets.progress:
+            tqdm.write(f"{label}: validation loss {risk:.4f}")
+
+
+@torch.no_grad()
+def _validation_loss(network: Network, metadata: Metadata, sample: Sample) -> float:
+    unseen = summarize(network, sample)
+    truth = sample.truth[: len(unseen.told)].to(network.device)
+    return float(posterior_loss(network.posterior(unseen.summary, unseen.told), truth, metadata)[0])
+
+
+@torch.no_grad()
+def _test(network: Network, metadata: Metadata, sample: Sample) -> dict[str, object]:
+    """Risk and coverage on sets that nothing was fitted to, over all the supported conditions."""
+    unseen = summarize(network, sample)
+    outputs, _ = read_out(network, metadata, unseen.summary, unseen.told, unseen.unevenness)
+    truth = dict(zip(metadata.prior, sample.truth[: len(unseen.told)].T.numpy(), strict=True))
+    estimates = {name: values.cpu().numpy() for name, values in outputs.items()}
+    return {"sets": len(unseen.told), "parameters": score(estimates, truth)}
