@@ -4,12 +4,13 @@ import click
 
 from pm25map.cli.selection import Command
 
+NAMES = ("hw", "gp", "brown-resnick", "inverted-brown-resnick", "r-pareto")
 _OPTIONS = (
     click.option(
         "--process",
         default="hw",
         show_default=True,
-        type=click.Choice(["hw", "gp", "brown-resnick", "inverted-brown-resnick", "r-pareto"]),
+        type=click.Choice(NAMES),
         help="The spatial process; hw is Huser-Wadsworth and gp Gaussian.",
     ),
     click.option(

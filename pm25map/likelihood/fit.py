@@ -89,6 +89,9 @@ def _cube(process: Process) -> Cube:
     if process.name == "r-pareto":  # at smoothness 2 the process has no density
         low, high = prior["smoothness"]
         prior["smoothness"], poles["smoothness"] = (min(low, 1.998), min(high, 1.999)), 2.05
+    if process.name == "hw":
+        low, high = prior["delta"]
+        prior["delta"] = max(low, 1e-4), min(high, 1 - 1e-4)
     return Cube(prior, poles | {"delta": 1.1})
 
 
@@ -142,7 +145,12 @@ def _fit_full(
         value, gradient = cube.differences(likelihood, point)
         return float(value), gradient
 
-    return maximize(evaluate, np.full(len(process.prior), 0.5))
+    best = maximize(evaluate, np.full(len(process.prior), 0.5))
+    if cube.parameters(best.point).get("delta", 1) < 0.05:
+        # The likelihood is flat at delta = 0, so a search that overshoots to there would stay.
+        start = np.where(np.array(list(process.prior)) == "delta", 0.1, best.point)
+        best = max(best, maximize(evaluate, start), key=lambda found: found.value)
+    return best
 
 
 def _check_options(

@@ -14,7 +14,6 @@ from pm25map.processes.geometry import lag_distances, site_matrix
 from pm25map.processes.huser_wadsworth import survival
 
 _QUIET = 24  # repeats of the points for a step without exceedance, whose term counts many times
-_EDGE = 1e-4  # delta is kept this far from 0 and 1
 
 
 def _density(x: np.ndarray, delta: float) -> np.ndarray:
@@ -32,23 +31,24 @@ def _quantile(u: np.ndarray, delta: float) -> np.ndarray:
     return x
 
 
-def _draw_r(lowest: np.ndarray, delta: float, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Values of r between 0 and lowest / delta, and their log weights under the unit exponential.
+def _draw_r(
+    span: np.ndarray, rate: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values of r between 0 and `span`, and their log weights under the unit exponential.
 
-    They follow, with half the rate, the truncated exponential that r has given the lowest value.
-    A warp crowds them at both ends, where Gaussian scores change fast.
+    They follow a truncated exponential, whose rate may be negative. A warp crowds them at both
+    ends, where Gaussian scores change fast.
     """
     share, warp = np.sin(np.pi / 2 * points) ** 2, np.pi / 2 * np.sin(np.pi * points)
-    span = lowest / delta
-    rate = max(abs(1 - delta / (1 - delta)) / 2, 1e-9)
+    falling, rate = rate > 0, np.maximum(np.abs(rate), 1e-9)
     mass = -np.expm1(-rate * span)
-    from_end = -np.log1p(-np.clip(share if delta < 0.5 else 1 - share, 0, 1 - 1e-12) * mass) / rate
-    r = from_end if delta < 0.5 else span - from_end
+    from_end = -np.log1p(-np.minimum(np.where(falling, share, 1 - share), 1 - 1e-12) * mass) / rate
+    r = np.where(falling, from_end, span - from_end)
     return r, np.log(warp * mass / rate) + rate * from_end - r
 
 
 class HuserWadsworthLikelihood:
-    """`u` is shaped (steps, rows, columns) and has uniform margins."""
+    """`u` is shaped (steps, rows, columns) and has uniform margins. Needs 0 < delta < 1."""
 
     def __init__(
         self, u: np.ndarray, lattice: Lattice, tau: float, points: int, rng: np.random.Generator
@@ -63,10 +63,12 @@ class HuserWadsworthLikelihood:
         self.points = shifted_points(len(u), 1 + u.shape[1], points, rng)
 
     def __call__(self, parameters: Parameters) -> float:
-        delta = min(max(parameters["delta"], _EDGE), 1 - _EDGE)
+        delta = parameters["delta"]
         x = _quantile(self.u, delta)
         lowest = x[:, -1:]
-        r, log_weight = _draw_r(lowest, delta, self.points[:, 0])
+        # The rate that r has given one exceedance, or given none; halved for heavier tails.
+        rate = np.where(self.above[:, :1], 1 - delta / (1 - delta), 1) / 2
+        r, log_weight = _draw_r(lowest / delta, rate, self.points[:, 0])
 
         def score(level: np.ndarray, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             w = np.maximum((level - delta * r) / (1 - delta), 1e-12)
