@@ -14,6 +14,7 @@ from pm25map.raster.values import common_dtype, report_fills
 
 BLOCK_BYTES = 32 * 2**20
 _LEAST_STEPS = 8
+_MOST_FILES = 48  # per task, so that a small box from many files still keeps all threads busy
 
 Runs = tuple[range, ...]
 
@@ -88,7 +89,8 @@ def _plan(record: Record, rows: np.ndarray, columns: np.ndarray, budget: int) ->
     tall = max(longest(group_chunks(in_y, 1)), min(len(rows), math.isqrt(area)), 1)
     x = group_chunks(in_x, area // tall)
     y = group_chunks(in_y, area // longest(x))
-    return [group_chunks(in_time, budget // (longest(x) * longest(y))), y, x]
+    steps = min(budget // (longest(x) * longest(y)), _MOST_FILES * model.layout.steps)
+    return [group_chunks(in_time, steps), y, x]
 
 
 def _split(array: dask.array.Array, budget: int) -> dask.array.Array:
@@ -108,7 +110,7 @@ def _read_block(
     pieces = []
     for part in parts:
         values, found = part.read(rows, columns, dtype)
-        report_fills(found - known, "In some of the files")
+        report_fills(found - known, "In some files")
         pieces.append(values)
     return np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
 

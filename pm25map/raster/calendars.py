@@ -17,10 +17,11 @@ _YEAR, _MONTH, _DAY = r"((?:19|20)\d\d)", r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3
 _TIME = r"([01]\d|2[0-3])(?:[:-]?([0-5]\d)(?:[:-]?([0-5]\d))?)?(?![a-y]|\.\d)"
 _CLOCK = rf"(?:(?:[T_ -]|(?<=\d{{8}})){_TIME})?"
 _DAY_MARK = r"(?:(?<=[-_./]\d\d)[-_./]|(?<=\d{6}))"  # so 202212-202212 is not 20 December
-_FULL = re.compile(rf"(?<!\d){_YEAR}[-_./]?{_MONTH}(?:{_DAY_MARK}{_DAY}{_CLOCK})?(?!\d)")
+_END = r"(?!\d|k?m\b|k?m_)"  # neither part of a longer number nor a resolution, as in 2019_10km
+_FULL = re.compile(rf"(?<!\d){_YEAR}[-_./]?{_MONTH}(?:{_DAY_MARK}{_DAY}{_CLOCK})?{_END}")
 _UNPADDED = re.compile(rf"(?<!\d){_YEAR}[-_/](1[0-2]|0?[1-9])(?:[-_/](\d\d?))?(?!\w|\.\d)")
 _ORDINAL = re.compile(rf"(?<!\d){_YEAR}[_.]?([0-3]\d\d)(?![\dkm])")
-_ANNUAL = re.compile(rf"(?<!\d){_YEAR}(?!\d)")
+_ANNUAL = re.compile(rf"(?<!\d){_YEAR}{_END}")
 
 
 class Period(NamedTuple):

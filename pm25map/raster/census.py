@@ -50,9 +50,15 @@ def take_census(values: dask.array.Array, window: int, tau: float, max_missing: 
     for number in range(values.numblocks[1]):
         band = values.blocks[:, number]
         kinds = dask.array.reduction(
-            band, _tally, finish, axis=0, combine=_merge, dtype=np.int8, concatenate=False,
+            band,
+            _tally,
+            finish,
+            axis=0,
+            combine=_merge,
+            dtype=np.int8,
+            concatenate=False,
             meta=np.empty((0, 0), np.int8),
-        )  # fmt: skip
+        )
         some = np.s_[..., -first_row % every :: every, ::every]
         # Copied, or each sample would keep its whole block alive.
         kinds, sample = dask.compute(kinds, band[some].map_blocks(np.copy))
@@ -97,13 +103,11 @@ def _tally(block: np.ndarray, **_: Any) -> _Tally:
 
 
 def _merge(tallies: list[_Tally] | _Tally, **_: Any) -> _Tally:
-    valid, top, at_top = map(np.stack, zip(*_as_list(tallies), strict=True))
+    if isinstance(tallies, _Tally):
+        return tallies
+    valid, top, at_top = map(np.stack, zip(*tallies, strict=True))
     highest = top.max(axis=0)
     return _Tally(valid.sum(axis=0), highest, at_top.sum(axis=0, where=top == highest))
-
-
-def _as_list(tallies: list[_Tally] | _Tally) -> list[_Tally]:
-    return tallies if isinstance(tallies, list) else [tallies]
 
 
 def _classify(

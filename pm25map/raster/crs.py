@@ -21,6 +21,15 @@ _WGS84_ATTRS = {
     "inverse_flattening": 298.257223563,
     "longitude_of_prime_meridian": 0.0,
 }
+# CF has no name for Web Mercator, which is the Mercator projection of a sphere.
+_WEB_MERCATOR_ATTRS = {
+    "grid_mapping_name": "mercator",
+    "earth_radius": 6378137.0,
+    "longitude_of_projection_origin": 0.0,
+    "scale_factor_at_projection_origin": 1.0,
+    "false_easting": 0.0,
+    "false_northing": 0.0,
+}
 METRES = {
     "m": 1.0,
     "km": 1000.0,
@@ -84,6 +93,8 @@ def unit_name(wkt: str) -> str:
 def to_attrs(wkt: str) -> dict[str, Any]:
     """The attributes of a CF grid mapping variable."""
     attrs = _WGS84_ATTRS if wkt == WGS84 else parse(wkt).to_cf()
+    if "grid_mapping_name" not in attrs and "Pseudo Mercator" in parse(wkt).to_wkt():
+        attrs = _WEB_MERCATOR_ATTRS
     return {"long_name": "coordinate reference system", **attrs, "crs_wkt": wkt}
 
 

@@ -49,7 +49,9 @@ def write_map(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> Pat
         variable.attrs = _storable(variable.attrs)
     for name in layer_names(ds):
         ds[name].attrs["grid_mapping"] = "spatial_ref"
-    if min(grid.shape) == 1:  # GDAL cannot take the step from the coordinates
+    if min(grid.shape) == 1:
+        # GDAL ignores the coordinates of a lone row or column, and takes the first row as the top.
+        ds = ds.isel({grid.dims[0]: slice(None, None, -1)})
         ds["spatial_ref"].attrs["GeoTransform"] = " ".join(map(repr, grid.geotransform))
     with atomic(path, overwrite) as temporary:
         stream = stream_zarr if path.suffix.lower() == ".zarr" else stream_netcdf
@@ -80,6 +82,10 @@ def open_map(path: PathLike) -> xr.Dataset:
             f"{path} has map format {version}, but this pm25map reads format {MAP_FORMAT}: "
             "use the version that made it, or make the map again."
         )
+    if ds["spatial_ref"].attrs.pop("GeoTransform", None):
+        upright = ds.sortby("lat" if "lat" in ds.dims else "y")
+        upright.set_close(ds.close)
+        return upright
     return ds
 
 

@@ -71,12 +71,10 @@ def _raster_mask(path: Path, grid: Grid) -> dask.array.Array:
         )
     if not in_rows.all() or not in_columns.all():
         notice(f"The mask {path.name} covers only part of the selection; the rest is not land.")
-    (rows, row_order), (columns, column_order) = (
-        np.unique(cells, return_inverse=True) for cells in (rows, columns)
-    )
+    box = [np.arange(cells.min(), cells.max() + 1) for cells in (rows, columns)]
     name = _name("mask", stamps([path]), grid)
-    land = lazy_array(Record([(source, 0)]), rows, columns, name)[0] >= 0.5
-    return land[row_order][:, column_order] & in_rows[:, None] & in_columns
+    land = lazy_array(Record([(source, 0)]), box[0], box[1], name)[0] >= 0.5
+    return land[rows - rows.min()][:, columns - columns.min()] & in_rows[:, None] & in_columns
 
 
 def _cells_under(axis: Axis, points: np.ndarray, wraps: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -23,13 +23,17 @@ def read_polygons(source: Any) -> geopandas.GeoDataFrame:
     name = "The GeoDataFrame" if given else str(source)
     frame = source if given else _read(Path(source).expanduser())
     spatial = isinstance(frame, geopandas.GeoDataFrame) and frame.active_geometry_name
-    if not spatial or not (shapely.area(shapely.make_valid(frame.geometry.values)) > 0).any():
+    if not spatial or not _are_areas(frame.geometry.to_numpy()).any():
         raise InputError(f"{name} holds no polygons: give areas, not points or lines.")
     if frame.crs is None:
         raise InputError(f"{name} has no CRS: assign one, with ogr2ogr -a_srs or set_crs.")
     if frame.crs.is_geographic and np.abs(frame.total_bounds[1::2]).max() > 90.001:
         raise InputError(f"{name} has latitudes beyond 90 degrees: correct its CRS or axis order.")
     return frame
+
+
+def _are_areas(shapes: np.ndarray) -> np.ndarray:
+    return (shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes)
 
 
 def _read(path: Path) -> Any:
@@ -62,9 +66,8 @@ def points_inside(shapes: np.ndarray, wkt: str, grid: Grid) -> Iterator[np.ndarr
     for shape in shapely.from_wkb(shapes):
         found = [np.empty(0, dtype=int)]
         # Part by part, since the parts of an invalid shape may overlap.
-        for part in shapely.get_parts(shape):
-            if part.is_empty or shapely.get_dimensions(part) < 2:
-                continue
+        parts = shapely.get_parts(shape)
+        for part in parts[_are_areas(parts)]:
             west, south, east, north = part.bounds
             band = slice(np.searchsorted(y, south), np.searchsorted(y, north, side="right"))
             shapely.prepare(part)

@@ -25,25 +25,28 @@ class Reader:
 
     location: Location
     name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    stored: np.dtype
     axes: tuple[str | None, ...]
     packing: Packing
 
     def read(self, index: list[np.ndarray], dtype: np.dtype) -> tuple[np.ndarray, set[str]]:
         """Values at the stored positions (steps, rows, columns), and any undeclared fills."""
-        with self.location.open() as variables:
-            variable = variables[self.name]
-            versions = np.arange(variable.sizes.get(self.axes[0] or "", 1))
-            index = [versions, *index]
-            raw = np.empty([len(positions) for positions in index], variable.dtype)
-            present = [dim for dim in variable.dims if dim in self.axes]
-            order = [present.index(dim) for dim in self.axes if dim]
-            for pieces in product(*map(_spans, index)):
-                spans = dict(zip(self.axes, (span for span, _, _ in pieces), strict=True))
-                box = variable.read(tuple(spans.get(dim, 0) for dim in variable.dims))
-                box = box.transpose(order)[tuple(slice(None) if d else None for d in self.axes)]
-                for axis, (_, pick, _) in enumerate(pieces):
-                    box = box[(*[slice(None)] * axis, pick)]
-                raw[tuple(place for _, _, place in pieces)] = box
+        sizes = dict(zip(self.dims, self.shape, strict=True))
+        index = [np.arange(sizes[self.axes[0]] if self.axes[0] else 1), *index]
+        raw = np.empty([len(positions) for positions in index], self.stored)
+        order = [self.dims.index(dim) for dim in self.axes if dim]
+        order += [i for i in range(len(self.dims)) if i not in order]  # these have length one
+        for pieces in product(*map(_spans, index)):
+            spans, picks, places = zip(*pieces, strict=True)
+            by_dim = dict(zip(self.axes, spans, strict=True))
+            key = tuple(by_dim.get(dim, slice(0, 1)) for dim in self.dims)
+            box = self.location.read(self.name, self.shape, key).transpose(order)
+            box = box.reshape([span.stop - span.start for span in spans])
+            for axis, pick in enumerate(picks):
+                box = box[(*[slice(None)] * axis, pick)]
+            raw[places] = box
         values, found = self.packing.decode(raw, dtype)
         return fill_gaps(values), found
 
@@ -73,7 +76,7 @@ def scan(location: Location, var: str | None, remedy: str = "choose one with --v
     sizes: dict[str | None, int] = dict(zip(data.dims, stored, strict=True))
     axes = (layout.versions, layout.time, layout.y, layout.x)
     return Source(
-        Reader(location, name, axes, packing),
+        Reader(location, name, data.dims, data.shape, data.dtype, axes, packing),
         layout,
         tuple(sizes.get(dim, 1) for dim in axes[1:]),
         {key: data.text(key) for key in DESCRIPTIONS if key in data.attrs},

@@ -56,17 +56,14 @@ class Packing:
             float(str((numbers(name) or [default])[0]))
             for name, default in (("scale_factor", 1), ("add_offset", 0))
         )
-        limits = numbers("valid_range") or [None, None]
-        limits = [*(numbers("valid_min") or limits[:1]), *(numbers("valid_max") or limits[-1:])]
-        # Limits of packed integers that are given as floats refer to the unpacked values.
-        low, high = (
-            default
-            if limit is None
-            else float((limit - offset) / scale + np.sign(default) / 2)
-            if stored.kind != "f" and isinstance(limit, np.floating) and (scale, offset) != (1, 0)
-            else float(limit)
-            for limit, default in zip(limits[:2], (-np.inf, np.inf), strict=True)
-        )
+        valid = [-np.inf, np.inf]
+        for side, name in enumerate(("valid_min", "valid_max")):
+            for limit in (numbers(name) or numbers("valid_range")[side:])[:1]:
+                valid[side] = float(limit)
+                # Limits of packed integers that are given as floats mean the unpacked values.
+                if stored.kind != "f" and isinstance(limit, np.floating) and scale > 0:
+                    valid[side] = float(np.round((limit - offset) / scale))
+        low, high = valid
         fills = numbers("_FillValue") + numbers("missing_value")
         return cls(stored, scale, offset, tuple(float(n) for n in fills if n == n), (low, high))
 
@@ -83,7 +80,8 @@ class Packing:
     def decode(self, raw: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, set[str]]:
         """The values, and which undeclared fill values stood among them."""
         raw = raw.astype(self.stored, copy=False)
-        packed = (self.scale, self.offset) != (1, 0)
+        factors = self.scale, self.offset
+        packed = factors != (1, 0)
         values = raw.astype(np.float64 if packed else self.dtype)
         found: set[str] = set()
         with np.errstate(over="ignore"):
@@ -97,16 +95,12 @@ class Packing:
             found |= _mask(values, np.isin(raw, _INTEGER_FILLS.get(self.stored.name, ())))
         if packed:
             values = values * self.scale + self.offset
-            decimals = max(-int(Decimal(repr(n)).as_tuple().exponent) for n in self._factors)
+            decimals = max(-int(Decimal(repr(n)).as_tuple().exponent) for n in factors)
             if self.stored.kind != "f" and decimals <= 8:
                 values = values.round(decimals)  # 123 x 0.1 must tie with 1230 x 0.01
         if packed or self.stored.kind != "f":
             found |= _mask_known_fills(values)
         return values.astype(dtype, copy=False), found
-
-    @property
-    def _factors(self) -> tuple[float, float]:
-        return self.scale, self.offset
 
 
 def common_dtype(packings: list[Packing]) -> np.dtype:

@@ -24,12 +24,15 @@ class Variable:
 
     @classmethod
     def of(cls, variable: xr.Variable) -> "Variable":
-        mapping = {k: v for k, v in variable.encoding.items() if k == "grid_mapping"}
+        attrs = {k: v for k, v in variable.encoding.items() if k == "grid_mapping"} | variable.attrs
+        if {"scale_factor", "add_offset", "_Unsigned"} & {*variable.encoding}:
+            # xarray has unpacked the values, but left their limits as they were.
+            attrs = {k: v for k, v in attrs.items() if not str(k).startswith("valid_")}
         return cls(
             tuple(map(str, variable.dims)),
             variable.shape,
             variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object),
-            mapping | variable.attrs,
+            attrs,
             lambda key: np.asarray(variable[key].values),
             variable.encoding.get("chunks"),
         )

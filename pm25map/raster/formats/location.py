@@ -7,9 +7,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from pm25map.errors import InputError
+from pm25map.raster.formats.inflate import read_deflated
 from pm25map.raster.formats.netcdf import open_netcdf, zipped_members
 from pm25map.raster.variables import Variable, naming
 
@@ -47,6 +49,17 @@ class Location:
                 with open_zarr(self.path, decode_cf=False) as store:
                     yield {str(name): Variable.of(v) for name, v in store.variables.items()}
 
+    def read(self, name: str, shape: tuple[int, ...], box: tuple[slice, ...]) -> np.ndarray:
+        """The raw values in a box of a variable that had this shape when it was scanned."""
+        if self.format == "NetCDF" and not self.member:
+            values = read_deflated(self.path, name, shape, box)
+            if values is not None:
+                return values
+        with self.open() as variables:
+            if name not in variables or variables[name].shape != shape:
+                raise InputError("it has changed since it was opened: run again.")
+            return variables[name].read(box)
+
 
 def locate(path: Path) -> list[Location]:
     """What there is to read at an absolute path."""
@@ -59,10 +72,9 @@ def locate(path: Path) -> list[Location]:
         if kind == "ZIP":
             return [Location(path, "NetCDF", member) for member in zipped_members(path)]
         if kind == "GeoTIFF":
-            from pm25map.raster.formats.tiff import check_complete, open_tiff
+            from pm25map.raster.formats.tiff import check_tiff
 
-            with open_tiff(path):
-                check_complete(path)
+            check_tiff(path)
         return [Location(path, kind)]
 
 
@@ -75,9 +87,7 @@ def format_of(path: Path) -> str | None:
 
 
 def open_zarr(path: Path, decode_cf: bool = True) -> xr.Dataset:
-    return xr.open_dataset(
-        path, engine=xr.backends.ZarrBackendEntrypoint, consolidated=False, decode_cf=decode_cf
-    )
+    return xr.open_dataset(path, engine="zarr", consolidated=False, decode_cf=decode_cf)
 
 
 @contextmanager

@@ -21,14 +21,8 @@ NAME = "band_data"
 
 @contextmanager
 def open_tiff(path: Path) -> Iterator[dict[str, Variable]]:
-    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-        file = rasterio.open(path)
-    with file:
+    with rasterio.open(path) as file:
         transform = file.transform
-        if file.crs is None or transform.is_identity:
-            raise InputError("it has no CRS or no position: assign them, with gdal_edit.")
-        if transform.b or transform.d:
-            raise InputError("its grid is rotated: make it north-up, with gdalwarp.")
         y = transform.f + transform.e * (np.arange(file.height) + 0.5)
         x = transform.c + transform.a * (np.arange(file.width) + 0.5)
         coordinates = {
@@ -40,9 +34,16 @@ def open_tiff(path: Path) -> Iterator[dict[str, Variable]]:
         yield {name: Variable.of(v) for name, v in coordinates.items()} | {NAME: _bands(file)}
 
 
-def check_complete(path: Path) -> None:
-    """Refuse a file that ends before one of its blocks does."""
-    with rasterio.open(path) as file:
+def check_tiff(path: Path) -> None:
+    """Refuse a file that has no place on the map, or that ends before its last block does."""
+    with (
+        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+        rasterio.open(path) as file,
+    ):
+        if file.crs is None or file.transform.is_identity:
+            raise InputError("it has no CRS or no position: assign them, with gdal_edit.")
+        if file.transform.b or file.transform.d:
+            raise InputError("its grid is rotated: make it north-up, with gdalwarp.")
         height, width = file.block_shapes[0]
         last = f"{(file.width - 1) // width}_{(file.height - 1) // height}"
         end = sum(
