@@ -1,3 +1,41 @@
-"""Maps of how far, and in which direction, air pollution extremes reach."""
+"""Maps of how far, and in which direction, air pollution extremes reach.
+
+The names listed here are the public interface; everything in the subpackages is internal.
+"""
+
+import importlib
+from typing import Any
 
 __version__ = "0.1.0"
+
+# Each name's module is imported on first use, so that the command line starts at once.
+_PUBLIC = {
+    "open_raster": "raster.reading",
+    "map_dependence": "mapping.dependence",
+    "describe_map": "mapping.report",
+    "write_map": "raster.maps",
+    "open_map": "raster.maps",
+    "write_geotiffs": "raster.geotiff",
+    "polygon_table": "raster.zonal",
+    "Flag": "layers",
+    "load_estimator": "estimator.estimator",
+    "fit_likelihood": "likelihood.fit",
+    "Lattice": "processes.base",
+    "Process": "processes.base",
+    "get_process": "processes.catalogue",
+    "Recipe": "training.recipe",
+    "train": "training.train",
+    "Pm25mapError": "errors",
+    "Pm25mapWarning": "errors",
+}
+__all__ = list(_PUBLIC)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _PUBLIC:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_PUBLIC[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

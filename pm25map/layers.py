@@ -56,6 +56,7 @@ INTERVALS = {
     "_lower": "2.5% posterior quantile",
     "_upper": "97.5% posterior quantile",
 }
+BOOTSTRAP_SUFFIXES = ("_boot_lower", "_boot_upper", "_boot_sd")
 
 
 def split_name(name: str) -> tuple[str, str]:

@@ -53,6 +53,15 @@ class Metadata:
     recipe: dict[str, Any] = field(default_factory=dict)
     test: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def derived(self) -> tuple[str, ...]:
+        """What the network gives beside the parameters and their intervals."""
+        return (
+            *(["azimuth", "axis_ratio"] if {"stretch", "rotation"} <= self.prior.keys() else []),
+            *(["prob_dependent"] if self.process == "hw" else []),
+            *(["misfit"] if self.architecture.kind == "pooled" else []),
+        )
+
     def to_json(self) -> str:
         # The prior is a list, because the order of parameters is the order of the outputs.
         prior = [[name, *bounds] for name, bounds in self.prior.items()]

@@ -28,9 +28,9 @@ def read_out(
         **named(posterior.lower, metadata, "_lower"),
         **named(posterior.upper, metadata, "_upper"),
     }
-    if metadata.process == "hw":
+    if "prob_dependent" in metadata.derived:
         outputs["prob_dependent"] = posterior.dependence.sigmoid()
-    if {"stretch", "rotation"} <= metadata.prior.keys():
+    if "azimuth" in metadata.derived:
         cos, sin = posterior.ellipse.unbind(dim=-1)
         outputs["azimuth"] = torch.atan2(sin, cos).rad2deg().div(2).remainder(180)
         outputs["axis_ratio"] = posterior.ellipse.norm(dim=-1).exp()

@@ -11,6 +11,7 @@ from pm25map.errors import InputError
 from pm25map.processes.gaussian import matern
 from pm25map.processes.geometry import distance
 from pm25map.processes.huser_wadsworth import survival
+from pm25map.processes.names import WITH_CHI
 
 _ANGLES, _DELTAS, _NODES = 17, 65, 24  # sizes of the Huser-Wadsworth table and its quadrature
 _NEGLIGIBLE = 16.0  # a unit exponential exceeds this with probability 1e-7
@@ -28,7 +29,7 @@ def chi(
     Parameters and separations broadcast against each other, and NaN gives NaN. The
     Huser-Wadsworth value is read from a table, within 0.002; the others are exact.
     """
-    if process_name not in ("gp", "hw", "brown-resnick", "inverted-brown-resnick"):
+    if process_name not in WITH_CHI:
         return None
     if not 0 < tau < 1:
         raise InputError(f"tau is {tau:g}: give a level between 0 and 1, such as 0.9.")

@@ -6,6 +6,7 @@ from scipy import linalg, special
 
 from pm25map.processes.base import Lattice, Parameters, Process
 from pm25map.processes.geometry import lag_distances, site_matrix
+from pm25map.processes.limits import check_parameters
 
 
 def matern(h: ArrayLike, smoothness: ArrayLike) -> np.ndarray:
@@ -51,5 +52,6 @@ class Gaussian(Process):
     def simulate(
         self, parameters: Parameters, lattice: Lattice, steps: int, rng: np.random.Generator
     ) -> np.ndarray:
+        check_parameters("gp", parameters)
         fields = gaussian_fields(parameters, lattice, steps, rng)
         return as_record(special.ndtr(fields.astype(float)), lattice)

@@ -11,6 +11,7 @@ from scipy import special
 
 from pm25map.processes.base import Lattice, Parameters, Process
 from pm25map.processes.gaussian import as_record, gaussian_fields
+from pm25map.processes.limits import check_parameters
 
 
 def survival(x: np.ndarray, delta: float) -> np.ndarray:
@@ -28,7 +29,7 @@ def survival(x: np.ndarray, delta: float) -> np.ndarray:
 
 def _mix(log_w: np.ndarray, delta: float, rng: np.random.Generator) -> np.ndarray:
     """Uniform margins of Z, from log W shaped (sites, steps)."""
-    log_r = rng.standard_exponential(log_w.shape[1]).astype(log_w.dtype)
+    log_r = rng.standard_exponential(size=log_w.shape[1]).astype(log_w.dtype)
     return 1 - survival(delta * log_r + (1 - delta) * log_w, delta)
 
 
@@ -40,6 +41,7 @@ class HuserWadsworth(Process):
     def simulate(
         self, parameters: Parameters, lattice: Lattice, steps: int, rng: np.random.Generator
     ) -> np.ndarray:
+        check_parameters("hw", parameters)
         fields = gaussian_fields(parameters, lattice, steps, rng).astype(float)
         log_w = -np.log(special.ndtr(-fields))
         return as_record(_mix(log_w, parameters["delta"], rng), lattice)

@@ -26,7 +26,9 @@ def ellipse(stretch: Tensor, rotation: Tensor) -> Tensor:
     return stretch.log()[:, None] * torch.stack([(2 * rotation).cos(), (2 * rotation).sin()], -1)
 
 
-def posterior_loss(posterior: Posterior, truth: Tensor, metadata: Metadata) -> tuple[Tensor, Tensor]:
+def posterior_loss(
+    posterior: Posterior, truth: Tensor, metadata: Metadata
+) -> tuple[Tensor, Tensor]:
     """The loss to report, and the one to descend.
 
     The second gives more weight to sets with narrow posteriors. Weights that depend on the data

@@ -26,6 +26,7 @@ class Recipe:
     epochs: passes over the sets; the learning rate falls to zero over them.
     patience: stop after so many epochs without a better validation loss.
     minutes: let the learning rate fall over this much CPU time of fitting, if that ends sooner.
+    learning_rate: the peak; by default 0.015 for the pooled network and 0.002 for the CNN.
     pretrain: first train one epoch on records of each of these lengths.
     refresh_data, refresh_parameters: simulate anew after every so many epochs, from the same or
         from new parameters; 0 is never.
@@ -46,7 +47,7 @@ class Recipe:
     patience: int = 5
     minutes: float | None = None
     batch_size: int = 256
-    learning_rate: float = 6e-3
+    learning_rate: float | None = None
     pretrain: tuple[int, ...] = ()
     refresh_data: int = 0
     refresh_parameters: int = 0
@@ -83,6 +84,10 @@ class Recipe:
                 f"No rank among {shortest} steps exceeds tau = {self.tau[1]}: "
                 "use longer records or a lower tau."
             )
+
+    @property
+    def peak_rate(self) -> float:
+        return self.learning_rate or (0.015 if self.architecture == "pooled" else 0.002)
 
     @property
     def support(self) -> Support:

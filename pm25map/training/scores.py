@@ -24,3 +24,28 @@ def score(estimates: Columns, truth: Columns) -> dict[str, dict[str, float]]:
             "coverage": float(((lower <= true) & (true <= upper)).mean()),
         }
     return scores
+
+
+def score_table(scores: Mapping[str, Mapping[str, float]]) -> str:
+    lines = [f"{'':<12}{'mean abs. error':>20}{'root mean sq.':>15}{'bias':>11}{'coverage':>10}"]
+    for name, s in scores.items():
+        error = f"{s['mae']:.3g} ± {s['mae_se']:.1g}"
+        lines.append(
+            f"{name:<12}{error:>20}{s['rmse']:>15.3g}{s['bias']:>11.2g}{s['coverage']:>10.1%}"
+        )
+    return "\n".join(lines)
+
+
+def reliability(probability: ArrayLike, happened: ArrayLike) -> list[dict[str, float]]:
+    """Per tenth of the probability scale that has cases: their number, their mean probability,
+    and the share in which the event happened."""
+    stated, outcome = np.asarray(probability, float), np.asarray(happened, float)
+    tenth = np.minimum((stated * 10).astype(int), 9)
+    return [
+        {
+            "sets": int((tenth == k).sum()),
+            "stated": float(stated[tenth == k].mean()),
+            "observed": float(outcome[tenth == k].mean()),
+        }
+        for k in np.unique(tenth)
+    ]

@@ -153,8 +153,10 @@ def _fit(run: Run, metadata: Metadata, sets: _Sets, validation: Sample) -> None:
                 posterior = network.posterior(
                     *sample.batch.take(chosen, network.device).summarize(network)
                 )
-                _, loss = posterior_loss(posterior, sample.truth[chosen].to(network.device), metadata)
-                run.optimizer.descend(loss, recipe.learning_rate * min((step + 1) / _WARM_UP, left))
+                _, loss = posterior_loss(
+                    posterior, sample.truth[chosen].to(network.device), metadata
+                )
+                run.optimizer.descend(loss, recipe.peak_rate * min((step + 1) / _WARM_UP, left))
         del sample
         state.epoch += 1
         risk = _validation_loss(network, metadata, validation)

@@ -1,0 +1,81 @@
+"""Run tasks on this machine's threads or on a dask.distributed cluster, with a progress bar."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import dask.threaded
+from dask.callbacks import Callback
+from dask.highlevelgraph import HighLevelGraph
+from dask.system import CPU_COUNT
+from tqdm import tqdm
+
+from pm25map.errors import InputError, Pm25mapError
+from pm25map.mapping.dependence import active_client
+from pm25map.memory import reuse_freed_memory
+
+MAX_WORKERS = 1024
+_CONNECT_SECONDS = 10
+
+
+@contextmanager
+def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    """A client of a new local cluster, of a running scheduler, the active one, or None."""
+    if workers is None and scheduler is None:
+        yield active_client()
+        return
+    if workers is not None and scheduler is not None:
+        raise InputError("--workers starts a cluster and --scheduler joins one: give only one.")
+    if workers is not None and not 1 <= workers <= MAX_WORKERS:
+        raise InputError(f"--workers is {workers}: use a number from 1 to {MAX_WORKERS:,}.")
+    from distributed import Client, LocalCluster
+
+    with ExitStack() as stack:
+        if workers is not None:
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.ERROR,
+                memory_limit=0,
+            )
+            client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
+            client.run(reuse_freed_memory)
+        else:
+            try:
+                client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"No Dask scheduler answers at {scheduler}: start one with `dask scheduler`, "
+                    "and give the address that it prints."
+                ) from error
+            stack.enter_context(client)
+        yield client
+
+
+def run_tasks(graph: HighLevelGraph, keys: list[Any], client: Any, bar: tqdm) -> None:
+    """Compute the keys for their side effects, moving the bar on for each."""
+    graph = graph.cull(set(keys))
+    if client is None:
+        wanted = set(keys)
+        with Callback(posttask=lambda key, *_: bar.update(key in wanted)):
+            dask.threaded.get(graph, keys, num_workers=dask.config.get("num_workers", CPU_COUNT))
+        return
+    from distributed import KilledWorker, as_completed
+    from distributed.client import FutureCancelledError
+
+    if not client.nthreads():
+        bar.write("Waiting for a worker to join the scheduler.")
+    futures = client.get(graph, keys, sync=False)
+    try:
+        for future in as_completed(futures):
+            future.result()
+            bar.update()
+    except (KilledWorker, FutureCancelledError) as error:
+        raise Pm25mapError(
+            "The cluster lost its scheduler, or several workers on one tile: see their logs, try "
+            "a smaller --tile, and run again. Finished tiles are kept."
+        ) from error

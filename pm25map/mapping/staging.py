@@ -1,0 +1,95 @@
+"""Turn chunks of steps into whole records: ranks need all of a cell's steps at once.
+
+Each chunk of the raster is read once and becomes a piece, shaped (rows, columns, steps). Pieces
+stay in memory for a small selection, and go to disk for a large one.
+"""
+
+import shutil
+import tempfile
+import uuid
+import weakref
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pm25map.errors import OutputError
+from pm25map.files import atomic
+
+IN_MEMORY_BYTES = 256 << 20
+
+Piece = np.ndarray | Path
+
+
+class Stage:
+    """A folder for pieces."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    @classmethod
+    def temporary(cls, parent: Path | None) -> "Stage":
+        """A stage that is made on first use, and removed when no graph here refers to it."""
+        base = Path(parent or tempfile.gettempdir()).absolute()
+        stage = cls(base / f"pm25map-{uuid.uuid4().hex}")
+        weakref.finalize(stage, shutil.rmtree, stage.folder, ignore_errors=True)
+        return stage
+
+    def path(self, index: tuple[int, ...]) -> Path:
+        return self.folder / f"{'-'.join(map(str, index))}.npy"
+
+    def put(self, index: tuple[int, ...], chunk: np.ndarray) -> Path:
+        path = self.path(index)
+        if not path.exists():
+            self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with atomic(path, overwrite=True) as temporary:
+                np.save(temporary, np.ascontiguousarray(hold(chunk)))
+        return path
+
+
+def hold(chunk: np.ndarray) -> np.ndarray:
+    return chunk.transpose(1, 2, 0)
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The part of one spatial chunk that a tile needs, and its place in the tile."""
+
+    source: tuple[slice, slice]
+    target: tuple[slice, slice]
+
+
+def overlaps(cells: slice, chunks: tuple[int, ...]) -> list[tuple[int, slice, slice]]:
+    """Along one axis: each chunk that the cells touch, the part of it, and its place among them."""
+    result, start = [], 0
+    for number, size in enumerate(chunks):
+        low, high = max(cells.start, start), min(cells.stop, start + size)
+        if low < high:
+            place = slice(low - cells.start, high - cells.start)
+            result.append((number, slice(low - start, high - start), place))
+        start += size
+    return result
+
+
+def gather(
+    cuts: list[Cut], records: list[list[Piece]], shape: tuple[int, int, int], dtype: np.dtype
+) -> np.ndarray:
+    """A tile's values, from the pieces (in order of time) of each spatial chunk that it touches."""
+    values = np.empty(shape, dtype)
+    for cut, pieces in zip(cuts, records, strict=True):
+        start = 0
+        for piece in pieces:
+            part = _open(piece)[cut.source]
+            values[*cut.target, start : start + part.shape[-1]] = part
+            start += part.shape[-1]
+    return values
+
+
+def _open(piece: Piece) -> np.ndarray:
+    try:
+        return np.load(piece, mmap_mode="r") if isinstance(piece, Path) else piece
+    except (OSError, ValueError, EOFError) as error:
+        raise OutputError(
+            f"Cannot read the staged file {piece}: every worker must see that folder. "
+            "If they do, delete the folder and run again."
+        ) from error

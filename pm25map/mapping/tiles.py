@@ -1,0 +1,61 @@
+"""Which windows and cells belong to each tile: slice arithmetic, with no data."""
+
+import math
+from dataclasses import dataclass
+
+from pm25map.errors import InputError
+
+MAX_TILE_BYTES = 2 << 30
+_AUTOMATIC_TILE_BYTES = 256 << 20
+_BYTES_PER_VALUE = 32  # the copies made while ranking
+_SPAN = 32  # cells: a whole number of the estimator's blocks
+_FEW_TILES = 2000
+
+
+@dataclass(frozen=True)
+class Span:
+    """A tile along one axis."""
+
+    windows: slice
+    cells: slice
+    """All that its windows cover, halo included."""
+    own: int
+    """How many of those cells, from the first, no later tile has."""
+
+    @property
+    def size(self) -> int:
+        return self.windows.stop - self.windows.start
+
+
+def spans(cells: int, window: int, stride: int, tile: int) -> list[Span]:
+    """Cut an axis into tiles of at most `tile` windows."""
+    count, result = (cells - window) // stride + 1, []
+    for first in range(0, count, tile):
+        stop = min(first + tile, count)
+        covered = slice(first * stride, (stop - 1) * stride + window)
+        end = covered.stop if stop == count else min(covered.stop, stop * stride)
+        result.append(Span(slice(first, stop), covered, end - covered.start))
+    return result
+
+
+def tile_size(shape: tuple[int, ...], window: int, stride: int, tile: int | None) -> int:
+    """Windows along a tile's side: the user's choice, checked, or one that suits the raster."""
+    steps, rows, columns = shape
+
+    def memory(windows: int) -> int:
+        side = (windows - 1) * stride + window
+        return min(side, rows) * min(side, columns) * steps * _BYTES_PER_VALUE
+
+    if tile is None:
+        # Small tiles balance the work; huge rasters get larger ones to keep the graph small.
+        blocks = math.ceil(math.sqrt(rows * columns / _FEW_TILES) / _SPAN)
+        tile = max(blocks * _SPAN // stride, 1)
+        while tile > 1 and memory(tile) > max(_AUTOMATIC_TILE_BYTES, min(2 * memory(1), 1 << 30)):
+            tile = tile * 3 // 4
+    if memory(tile) > MAX_TILE_BYTES:
+        remedy = "use a smaller --tile" if tile > 1 else "use a smaller --window, or --time"
+        raise InputError(
+            f"A tile of {tile} x {tile} windows and {steps:,} steps needs {memory(tile) / 2**30:.1f}"
+            f" GiB, and the limit is {MAX_TILE_BYTES >> 30} GiB: {remedy}."
+        )
+    return tile
