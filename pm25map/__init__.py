@@ -25,6 +25,13 @@ _PUBLIC = {
     "get_process": "processes.catalogue",
     "Recipe": "training.recipe",
     "train": "training.train",
+    "plot_map": "plotting.panels",
+    "plot_intervals": "plotting.panels",
+    "plot_windows": "plotting.panels",
+    "plot_ellipses": "plotting.ellipses",
+    "plot_field": "plotting.field",
+    "plot_chi": "plotting.chi",
+    "save_figure": "plotting.saving",
     "Pm25mapError": "errors",
     "Pm25mapWarning": "errors",
 }

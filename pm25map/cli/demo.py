@@ -1,0 +1,29 @@
+"""pm25map demo"""
+
+import click
+
+from pm25map.cli.startup import prepare_to_map
+
+
+@click.command("demo")
+@click.option("-o", "--output", required=True, metavar="DIR", help="Folder to write into.")
+@click.option(
+    "--seed",
+    type=click.IntRange(min=0),
+    default=0,
+    show_default=True,
+    metavar="S",
+    help="Seed of the simulation.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
+def command(output: str, seed: int, overwrite: bool) -> None:
+    """Map simulated data, and compare with the truth.
+
+    Simulates an island with four regions of known parameters, then maps, exports and plots it
+    as real data would be. Needs no data and no network.
+    """
+    click.echo("Mapping an island of four regions. Its data are simulated, not observed.")
+    prepare_to_map()
+    from pm25map.demo.running import run_demo
+
+    click.echo(run_demo(output, seed=seed, overwrite=overwrite))

@@ -1,0 +1,144 @@
+"""Empirical against fitted chi, by distance and direction, in one window."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from pm25map.errors import InputError
+from pm25map.estimator.ranks import Exceedances, rank_and_censor
+from pm25map.estimator.windows import Lag, Windows, along
+from pm25map.layers import DOUBTFUL, NO_ESTIMATE, Flag, layer
+from pm25map.mapping import diagnostics, seasons
+from pm25map.mapping.resampling import resample_counts
+from pm25map.plotting.place import OTHER_DATA, name_place, nearest_window, window_cells
+from pm25map.plotting.sheet import Sheet, Words, styled
+from pm25map.plotting.view import caption, facts, parameters, require
+from pm25map.processes.chi import chi
+from pm25map.processes.names import WITH_CHI
+from pm25map.raster.dates import year_fraction
+from pm25map.raster.geometry import Grid
+from pm25map.raster.grid import standardize
+from pm25map.raster.maps import MapLike, layer_names, using_map
+from pm25map.raster.notices import notice
+from pm25map.training.recipe import Recipe
+
+_DIRECTIONS = {"North-south": (1, 0), "NE-SW": (1, 1), "East-west": (0, 1), "NW-SE": (1, -1)}
+_RESAMPLES = 400
+_NOTABLE, _IMPOSSIBLE = 0.002, 0.05  # differences from the map's own empirical chi
+_DATA: dict[str, Any] = {"label": "Data", "color": "#0072b2", "ls": "", "marker": "o", "ms": 2.2}
+_BAND: dict[str, Any] = {"label": "95% bootstrap interval", "color": "#0072b230", "lw": 0}
+_MODEL: dict[str, Any] = {"label": "Fitted model", "color": "#d55e00", "lw": 1.2, "zorder": 1.5}
+_CHANCE: dict[str, Any] = {"label": "Independence", "color": "0.4", "lw": 0.6, "ls": ":"}
+
+
+@styled()
+def plot_chi(
+    source: MapLike,
+    raster: xr.DataArray,
+    at: Sequence[float],
+    *,
+    title: str | None = None,
+    credit: str | None = None,
+) -> Figure:
+    """Draw how often two cells exceed together, in the data and in the fitted model.
+
+    `raster` holds the data that the map was made from. `at` is (longitude, latitude), or (x, y) on
+    a projected grid, and picks the nearest window. The other arguments are those of `plot_map`.
+    """
+    raster = standardize(raster)
+    with using_map(source) as whole:
+        centres, names, attrs = Grid.of(whole), layer_names(whole), whole.attrs
+        require(["flag", "chi_empirical"], names)
+        row, column = nearest_window(centres, at)
+        window = whole[names].isel(dict(zip(centres.dims, (row, column), strict=True))).compute()
+    y, x = centres.y[[row]], centres.x[[column]]
+    place, flag = name_place(centres, x.item(), y.item()), int(window["flag"].fillna(1))
+    if flag & NO_ESTIMATE:
+        raise InputError(f"The window at {place} has no estimate: choose a place that has one.")
+    data = _exceedances(raster, window_cells(raster, centres, row, column, attrs["window"]), attrs)
+    _check_same(data, float(window["chi_empirical"]))
+    fitted = {name: float(window[name]) for name in parameters(names)}
+    height, width = (km.item() for km in Grid.of(raster).cell_size_km(y, x))
+
+    headings = [name.replace("-", "\N{EN DASH}") for name in _DIRECTIONS]
+    words = Words(_caption(place, fitted, flag, attrs), title, credit)
+    key = _key(attrs["process"] in WITH_CHI)
+    sheet = Sheet(headings, 4, 1.15, words, bars=None, key=key, axis_labels=True)
+    resamples = resample_counts(len(raster), _RESAMPLES, attrs["block"], attrs["seed"])
+    lags = np.arange(1, attrs["window"])
+    for index, (north, east) in enumerate(_DIRECTIONS.values()):
+        axes, km = sheet.panel(index), np.hypot(north * height, east * width)
+        shares = [_shares(data, (north * lag, east * lag), resamples) for lag in lags]
+        observed, lower, upper = np.transpose(shares)
+        axes.plot(km * lags, observed, **_DATA)
+        axes.fill_between(km * lags, lower, upper, **_BAND)
+        dense = np.linspace(0, lags[-1], 200)
+        model = chi(
+            attrs["process"], fitted, dense * east * width, dense * north * height, data.tau
+        )
+        if model is not None:
+            axes.plot(km * dense, model, **_MODEL)
+        axes.set(xlim=(0, 1.04 * np.hypot(height, width) * lags[-1]), ylim=(0, 1.02))
+        axes.set_xlabel("Distance (km)", labelpad=2)
+        axes.axhline(1 - data.tau, **_CHANCE)
+    sheet.figure.axes[0].set_ylabel(f"χ({data.tau:g})")
+    return sheet.figure
+
+
+def _exceedances(raster: xr.DataArray, cells: np.ndarray, attrs: Mapping[str, Any]) -> Exceedances:
+    """Rank and censor as the map did."""
+    if len(raster) != attrs["steps"]:
+        raise InputError(OTHER_DATA.format(f"{len(raster)} steps, not {attrs['steps']}"))
+    if attrs["deseasonalize"]:
+        phase = year_fraction(raster)
+        if phase is None:
+            raise InputError(OTHER_DATA.format("they have no dates"))
+        cells = seasons.deseasonalize(cells, phase)
+    tau, longest = float(attrs["tau"]), Recipe.steps[1]
+    return rank_and_censor(cells, tau, max_missing=attrs["max_missing"], longest=longest)
+
+
+def _check_same(data: Exceedances, stored: float) -> None:
+    """The map's own empirical chi shows whether these are its data."""
+    size = len(data.land)
+    found = diagnostics.empirical_chi(data, Windows(size, size, size)).item()
+    finding = f"their chi in this window is {found:.3f}, and the map's {stored:.3f}"
+    if np.isfinite(stored) and not abs(found - stored) <= _IMPOSSIBLE:
+        raise InputError(OTHER_DATA.format(finding))
+    if abs(found - stored) > _NOTABLE:
+        notice(f"Check that these are the map's data and mask: {finding}.")
+
+
+def _shares(data: Exceedances, lag: Lag, resamples: np.ndarray) -> np.ndarray:
+    """Empirical chi at a lag, then the ends of its 95% bootstrap interval."""
+    (a, b), (a_valid, b_valid) = along(data.score > 0, lag), along(data.valid, lag)
+    both = 2 * (a & b).sum(axis=(0, 1))
+    either = (a & b_valid).sum(axis=(0, 1)) + (b & a_valid).sum(axis=(0, 1))
+    if not either.any():
+        return np.full(3, np.nan)
+    drawn = resamples @ both / np.maximum(resamples @ either, 1)
+    return np.array([both.sum() / either.sum(), *np.percentile(drawn, [2.5, 97.5])])
+
+
+def _key(with_model: bool) -> list[Artist]:
+    lines = [_MODEL, _CHANCE] if with_model else [_CHANCE]
+    return [Line2D([], [], **_DATA), Patch(**_BAND), *(Line2D([], [], **line) for line in lines)]
+
+
+def _caption(place: str, fitted: dict[str, float], flag: int, attrs: Mapping[str, Any]) -> str:
+    values = ", ".join(
+        f"{name} {value:.{0 if abs(value) >= 100 else 2}f} {layer(name).units}".removesuffix(" 1")
+        for name, value in fitted.items()
+    )
+    text = f"{caption(facts(attrs))} Window at {place}: {values}."
+    if doubts := Flag(flag & DOUBTFUL):
+        text += f" Flagged: {', '.join(str(bit.name).lower().replace('_', ' ') for bit in doubts)}."
+    if attrs["process"] not in WITH_CHI:
+        text += " This process has no formula for χ, so only the data are shown."
+    return text

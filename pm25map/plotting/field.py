@@ -1,0 +1,109 @@
+"""One observed field beside its ranks."""
+
+import re
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from pm25map.errors import InputError
+from pm25map.plotting.frame import NO_VALUE, Frame
+from pm25map.plotting.scales import Scale, spanning
+from pm25map.plotting.sheet import Sheet, Words, styled
+from pm25map.plotting.view import thin
+from pm25map.raster.grid import standardize
+
+_MICROGRAMS = re.compile(
+    r"\[?(\\mu|u|µ|μ|micro)\s*g(ram)?s?[ ./]*m(\^|\*\*)?-?[3³]\]?", re.IGNORECASE
+)
+
+
+@styled()
+def plot_field(
+    raster: xr.DataArray,
+    date: object = None,
+    *,
+    outlines: Any = "borders",
+    title: str | None = None,
+    credit: str | None = None,
+) -> Figure:
+    """Draw one step of a raster, and beside it each value's rank within its own cell's record.
+
+    `date` is such as "2012-07", or a step's number from 1 if the raster has no dates. The default
+    is the step with the highest mean. The other arguments are those of `plot_map`.
+    """
+    raster, grid = thin(standardize(raster))
+    step = find_step(raster, date)
+    if step is None:
+        sums, counts = _computed(raster.sum(grid.dims), raster.count(grid.dims))
+        step = int(np.argmax(np.where(counts > 0, sums / np.maximum(counts, 1), -np.inf)))
+    field = raster[step].values
+    below, equal, valid = _computed(
+        *(test.sum("time") for test in (raster < field, raster == field, raster.notnull()))
+    )
+    ranks = np.where(np.isfinite(field), (below + (equal + 1) / 2) / (valid + 1), np.nan)
+
+    units = str(raster.attrs.get("units", ""))
+    units = "µg/m³" if _MICROGRAMS.fullmatch(units.strip()) else units
+    scales = (
+        spanning([field], "inferno", {"1": "dimensionless"}.get(units, units)),
+        Scale(colormaps["viridis"], Normalize(0, 1), "rank / (n + 1)"),
+    )
+    labels, frame = _labels(raster), Frame([grid], outlines)
+    text = f"Ranks are among each cell's own {len(labels):,} steps, {labels[0]} to {labels[-1]}."
+    sheet = Sheet(
+        [f"{raster.name or 'Values'}, {labels[step]}", "Ranks"],
+        2,
+        frame.shape,
+        Words(text, title, credit),
+        bars="panel",
+        key=[Patch(facecolor=NO_VALUE, edgecolor="0.2", linewidth=0.4, label="No data")],
+        axis_labels=not frame.geographic,
+    )
+    for index, values in enumerate((field, ranks)):
+        frame.panel(sheet, index, grid, values, scales[index])
+    for index, scale in enumerate(scales):
+        scale.add_bar(sheet, index)
+    return sheet.figure
+
+
+def find_step(raster: xr.DataArray, date: object) -> int | None:
+    """The one step of a clean raster whose date begins with `date`, if one is given."""
+    if date is None:
+        return None
+    labels, text = _labels(raster), str(date).strip().replace("T", " ")[:19]
+    if "time" in raster.coords:
+        begins = re.compile(re.escape(text) + r"(?!\d)")
+        found = [i for i, stamp in enumerate(_stamps(raster)) if begins.match(stamp)]
+    else:
+        found = [i for i, label in enumerate(labels) if label == f"step {text}"]
+    if len(found) != 1:
+        example = labels[found[0] if found else 0].removeprefix("step ")
+        raise InputError(
+            f"The date {text} matches {len(found)} steps of the data ({labels[0]} to "
+            f"{labels[-1]}): name one, such as {example}."
+        )
+    return found[0]
+
+
+def _stamps(raster: xr.DataArray) -> list[str]:
+    return [str(date)[:19].replace("T", " ") for date in raster["time"].values]
+
+
+def _labels(raster: xr.DataArray) -> list[str]:
+    """The shortest dates that tell the steps apart."""
+    if "time" not in raster.coords:
+        return [f"step {number + 1}" for number in range(len(raster))]
+    stamps = _stamps(raster)
+    length = next((n for n in (7, 10, 16) if len({s[:n] for s in stamps}) == len(stamps)), 19)
+    return [stamp[:length] for stamp in stamps]
+
+
+def _computed(*arrays: xr.DataArray) -> list[np.ndarray]:
+    """From one reading of the data."""
+    together = xr.Dataset({str(i): array.variable for i, array in enumerate(arrays)}).compute()
+    return [array.values for array in together.values()]

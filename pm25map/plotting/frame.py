@@ -1,0 +1,111 @@
+"""The place that a figure's map panels show: projection, extent, ticks and outlines."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cartopy.crs as ccrs
+import numpy as np
+from cartopy.mpl.geoaxes import GeoAxes
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from pm25map.errors import InputError
+from pm25map.plotting.outlines import outlines_within
+from pm25map.plotting.scales import Scale
+from pm25map.plotting.sheet import Sheet
+from pm25map.raster import crs
+from pm25map.raster.geometry import Grid
+
+NO_VALUE = "#d2d2d2"
+_WIDTHS = {"coasts": 0.45, "borders": 0.3, "outlines": 0.45}
+_FLATTEST = 0.25  # the least height of a panel over its width, and the reverse
+
+
+def degrees(value: float, hemispheres: str) -> str:
+    """Such as 78°E or 8.5°S, for the hemispheres "EW" or "NS"."""
+    value = round((value + 180) % 360 - 180, 6)
+    letter = "" if abs(value) in (0, 180) else hemispheres[int(value < 0)]
+    return f"{abs(value):.9g}°{letter}"
+
+
+class Frame:
+    """Covers all the grids. Degrees are drawn true to shape at the middle latitude."""
+
+    def __init__(self, grids: Sequence[Grid], outlines: Any) -> None:
+        self.geographic, self._wkt = grids[0].geographic, grids[0].wkt
+        if not all(crs.same(self._wkt, grid.wkt) for grid in grids):
+            raise InputError("These maps have different CRSs: draw them in separate figures.")
+        self._anchor = grids[0].x.mean()
+        edges = np.array([self._bounds(grid) for grid in grids])
+        low, high = edges[:, :2].min(axis=0), edges[:, 2:].max(axis=0)
+        middle, size = (low + high) / 2, high - low
+        self._aspect = 1 / max(np.cos(np.radians(middle[1])), 0.1) if self.geographic else 1.0
+        size = np.maximum(size, _FLATTEST * size[::-1] * [self._aspect, 1 / self._aspect])
+        (west, south), (east, north) = middle - size / 2, middle + size / 2
+        self._limits = west, south, east, north
+        self.shape = self._aspect * size[1] / size[0]
+        self._lines = outlines_within(outlines, self._wkt, self._limits)
+        crosses = self.geographic and (east > 180.001 or west < -180.001)
+        self.centre = float(middle[0]) if crosses else 0.0
+        """The longitude at which the axes' x is zero."""
+        self._projection = self._choose_projection()
+
+    def _bounds(self, grid: Grid) -> tuple[float, float, float, float]:
+        west, south, east, north = grid.bounds
+        turns = 360 * round((self._anchor - grid.x.mean()) / 360) if self.geographic else 0
+        return west + turns, south, east + turns, north
+
+    def _choose_projection(self) -> ccrs.Projection:
+        if self.geographic:
+            return ccrs.PlateCarree(central_longitude=self.centre)
+        projection = ccrs.Projection(self._wkt)
+        west, south, east, north = self._limits
+        projection.bounds = west, east, south, north
+        return projection
+
+    def extent(self, grid: Grid) -> tuple[float, float, float, float]:
+        """A grid's west, east, south and north edges in the axes' coordinates."""
+        west, south, east, north = self._bounds(grid)
+        return west - self.centre, east - self.centre, south, north
+
+    def panel(self, sheet: Sheet, index: int, grid: Grid, values: Any, scale: Scale) -> GeoAxes:
+        """Add a panel that shows the values, whose rows run from south to north."""
+        axes = sheet.panel(index, projection=self._projection, facecolor=NO_VALUE)
+        # Cartopy's own imshow may resample an image that is already in the right projection.
+        Axes.imshow(
+            axes,
+            scale.prepare(values),
+            scale.colours,
+            scale.norm,
+            extent=self.extent(grid),
+            origin="lower",
+            interpolation="nearest",
+        )
+        for name, points in self._lines:
+            x, y = points.T
+            line = Line2D(x - self.centre, y, lw=_WIDTHS[name], color="0.1", gid=name, zorder=3)
+            axes.add_line(line)
+        self._add_ticks(axes, sheet, index)
+        west, south, east, north = self._limits
+        axes.set(xlim=(west - self.centre, east - self.centre), ylim=(south, north))
+        axes.set_aspect(self._aspect)
+        return axes
+
+    def _add_ticks(self, axes: GeoAxes, sheet: Sheet, index: int) -> None:
+        west, south, east, north = self._limits
+        unit = 1.0 if self.geographic else 1000 / crs.unit_metres(self._wkt)
+        for axis, low, high, shift, room, letters in (
+            (axes.xaxis, west, east, self.centre, sheet.width / 0.42, "EW"),
+            (axes.yaxis, south, north, 0.0, sheet.height / 0.36, "NS"),
+        ):
+            steps = [1, 3, 6, 9, 10] if self.geographic and high - low > 90 else [1, 2, 5, 10]
+            locator = MaxNLocator(int(np.clip(room, 2, 7)), steps=steps)
+            ticks = np.array(locator.tick_values(low / unit, high / unit)) * unit
+            ticks = ticks[(ticks >= low) & (ticks <= high)]
+            texts = [degrees(t, letters) if self.geographic else f"{t / unit:.9g}" for t in ticks]
+            axis.set_visible(True)
+            axis.set_ticks(ticks - shift, texts)
+        if not self.geographic:
+            axes.set_xlabel("Easting (km)" if sheet.is_lowest(index) else "", labelpad=2)
+            axes.set_ylabel("Northing (km)" if sheet.is_left(index) else "", labelpad=2)

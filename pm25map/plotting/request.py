@@ -1,0 +1,112 @@
+"""A figure as `pm25map plot` and workflows ask for it: checked first, and drawn later."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from pm25map.errors import InputError
+from pm25map.files import PathLike
+from pm25map.plotting import choices, panels
+from pm25map.plotting.ellipses import plot_ellipses
+from pm25map.plotting.field import plot_field
+from pm25map.plotting.outlines import BUILT_IN, read_outlines
+from pm25map.plotting.place import OTHER_DATA
+from pm25map.plotting.saving import check_format, save_figure
+from pm25map.plotting.view import check_panels, require
+from pm25map.raster.maps import using_map
+from pm25map.raster.paths import Inputs
+
+_COMMON = ("kind", "title", "credit", "dpi")
+OPTIONS = {
+    "map": ("layer", "hatch", "outlines"),
+    "intervals": ("layer", "interval", "hatch", "outlines"),
+    "windows": ("layer", "hatch", "outlines"),
+    "ellipses": ("hatch", "outlines"),
+    "field": ("date", "outlines"),
+    "chi": ("at",),
+}
+"""Those that each kind of figure takes, beside the common ones."""
+NEED_DATA = ("field", "chi")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The fields are the options of `pm25map plot`."""
+
+    kind: str = "map"
+    layer: Sequence[str] = ()
+    interval: str = "posterior"
+    date: str | None = None
+    at: Sequence[float] | None = None
+    hatch: bool = True
+    outlines: str = "borders"
+    title: str | None = None
+    credit: str | None = None
+    dpi: int = 300
+
+    def __post_init__(self) -> None:
+        if self.kind not in OPTIONS:
+            raise InputError(f"There is no kind {self.kind!r}: choose from {', '.join(OPTIONS)}.")
+        for field in fields(self):
+            given = getattr(self, field.name) != field.default
+            if given and field.name not in (*_COMMON, *OPTIONS[self.kind]):
+                kinds = " or ".join(kind for kind, own in OPTIONS.items() if field.name in own)
+                raise InputError(
+                    f"--{field.name} means nothing to the kind {self.kind}: "
+                    f"drop it, or choose --kind {kinds}."
+                )
+        if self.kind == "chi" and self.at is None:
+            raise InputError("The kind chi needs a place: add --at, with a longitude and latitude.")
+
+    def check(self, output: PathLike, maps: Sequence[Sequence[str]]) -> None:
+        """Refuse what could not be drawn from maps that will have these layers."""
+        check_format(output, self.dpi)
+        if self.outlines not in BUILT_IN:
+            read_outlines(self.outlines)
+        if self.kind in NEED_DATA:
+            return
+        wanted = {
+            "map": lambda names: choices.map_layers(self.layer, names),
+            "intervals": lambda names: choices.interval_layers(self.layer, self.interval, names),
+            "windows": lambda names: choices.window_layers(self.layer, names),
+            "ellipses": choices.ellipse_layers,
+        }[self.kind](maps[0])
+        for names in maps:
+            require(wanted, names)
+        check_panels(len(wanted) * len(maps))
+
+    def write(
+        self, maps: Sequence[PathLike], raster: Any, output: PathLike, overwrite: bool
+    ) -> Path:
+        return save_figure(self._draw(maps, raster), output, dpi=self.dpi, overwrite=overwrite)
+
+    def _draw(self, maps: Sequence[PathLike], raster: Any) -> Figure:
+        names = ("title", "credit", *OPTIONS[self.kind])
+        options = {{"layer": "layers"}.get(name, name): getattr(self, name) for name in names}
+        if self.kind == "windows":
+            return panels.plot_windows(maps, **options)
+        if self.kind == "field":
+            return plot_field(raster, **options)
+        if self.kind == "chi":
+            from pm25map.plotting.chi import plot_chi  # the only figure that needs torch
+
+            return plot_chi(maps[0], raster, **options)
+        if self.kind == "intervals":
+            return panels.plot_intervals(maps[0], **options)
+        return (panels.plot_map if self.kind == "map" else plot_ellipses)(maps[0], **options)  # type: ignore[operator]
+
+
+def raster_of(path: PathLike, inputs: Inputs, mask: PathLike | None) -> xr.DataArray:
+    """Open the data with the variable, box, dates and coarsening that the map records."""
+    from pm25map.raster.reading import open_raster
+
+    with using_map(path) as result:
+        selection = json.loads(result.attrs.get("selection", "{}"))
+    if selection.pop("mask", None) and mask is None:
+        raise InputError(OTHER_DATA.format("it was made with --mask"))
+    return open_raster(inputs, mask=mask, **selection)

@@ -1,0 +1,27 @@
+"""Write a figure as journals want it."""
+
+from pathlib import Path
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from pm25map.errors import InputError
+from pm25map.files import PathLike, atomic
+
+_FORMATS = (".png", ".pdf", ".svg")
+DPI = (50, 1200)
+
+
+def check_format(path: PathLike, dpi: int) -> None:
+    if Path(path).suffix.lower() not in _FORMATS:
+        raise InputError(f"{path} is no kind of figure: end its name in {', '.join(_FORMATS)}.")
+    if not DPI[0] <= dpi <= DPI[1]:
+        raise InputError(f"--dpi is {dpi}: use a value from {DPI[0]} to {DPI[1]:,}.")
+
+
+def save_figure(figure: Figure, path: PathLike, *, dpi: int = 300, overwrite: bool = False) -> Path:
+    """Write PNG, PDF (with TrueType fonts) or SVG. Nothing partial stands under `path`."""
+    check_format(path, dpi)
+    with atomic(path, overwrite) as temporary, matplotlib.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(temporary, dpi=dpi)
+    return Path(path)

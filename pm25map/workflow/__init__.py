@@ -1,0 +1,1 @@
+"""Workflow files: maps, exports and figures from one reading of the data."""

@@ -1,0 +1,61 @@
+"""From a workflow's [[plot]] tables to the files that they make."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pm25map.errors import InputError
+from pm25map.mapping.job import Plan
+from pm25map.plotting.field import find_step
+from pm25map.plotting.place import nearest_window, window_cells
+from pm25map.plotting.request import Request
+
+
+@dataclass(frozen=True)
+class PlannedFigure:
+    request: Request
+    windows: tuple[int, ...]
+    name: str
+
+
+def plan_figures(
+    table: Mapping[str, Any], plans: Mapping[int, Plan], raster: xr.DataArray
+) -> list[PlannedFigure]:
+    """A figure of one map is made for each window size, with the size at the end of its name."""
+    options = dict(table)
+    name, windows = options.pop("output", None), options.pop("window", tuple(plans))
+    request = Request(**options)
+    file = Path(name or f"{request.kind}.png")
+    if name and (file.name != name or "\\" in name):
+        raise InputError(f"output is {name!r}: give a file's name, without a folder.")
+    if unknown := [window for window in windows if window not in plans]:
+        sizes = ", ".join(map(str, plans))
+        raise InputError(f"no map has the window {unknown[0]}: choose from {sizes}.")
+    figures = [PlannedFigure(request, windows, file.name)]
+    if request.kind not in ("windows", "field"):
+        figures = [PlannedFigure(request, (g,), f"{file.stem}-{g}{file.suffix}") for g in windows]
+    find_step(raster, request.date)
+    for figure in figures:
+        request.check(file, [plans[window].job.layers for window in figure.windows])
+        if request.at is not None:
+            _check_place(request.at, plans[figure.windows[0]], raster)
+    return figures
+
+
+def _check_place(at: Any, plan: Plan, raster: xr.DataArray) -> None:
+    """Read the one window there, to see that it will have an estimate."""
+    job, size = plan.job, plan.job.options.window
+    row, column = nearest_window(job.centres, at)
+    cells = window_cells(raster, job.centres, row, column, size)
+    land = (np.isnan(cells).mean(axis=-1) <= job.options.max_missing + 1e-9).mean()
+    outside = plan.inside is not None and not plan.inside[row, column].compute()
+    if outside or land < job.options.min_land - 1e-9:
+        cause = "is outside the region" if outside else f"is only {land:.0%} land"
+        raise InputError(
+            f"the window of {size} cells at {at[0]:g} {at[1]:g} {cause}, so will have no "
+            "estimate: choose another place."
+        )
