@@ -19,10 +19,10 @@ from pm25map.cli.startup import prepare_to_map
 def command(output: str, seed: int, overwrite: bool) -> None:
     """Map simulated data, and compare with the truth.
 
-    Simulates an island with four regions of known parameters, then maps, exports and plots it
+    Simulates two islands with four regions of known parameters, then maps, exports and plots them
     as real data would be. Needs no data and no network.
     """
-    click.echo("Mapping an island of four regions. Its data are simulated, not observed.")
+    click.echo("Mapping two islands with four regions. The data are simulated, not observed.")
     prepare_to_map()
     from pm25map.demo.running import run_demo
 

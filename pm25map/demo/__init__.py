@@ -1,1 +1,1 @@
-"""A simulated island whose true parameters are known, taken through the real pipeline."""
+"""Simulated islands whose true parameters are known, taken through the real pipeline."""

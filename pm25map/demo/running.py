@@ -1,4 +1,4 @@
-"""Map the simulated island, and set the estimates beside the truth."""
+"""Map the simulated islands, and set the estimates beside the truth."""
 
 import json
 from pathlib import Path
@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from pm25map import __version__
-from pm25map.demo import island
+from pm25map.demo import islands
 from pm25map.files import PathLike, check_output
 from pm25map.mapping.job import plan_map
 from pm25map.mapping.report import describe_map
@@ -16,7 +16,6 @@ from pm25map.mapping.running import map_to_files
 from pm25map.plotting.atlas import Panel, draw_panels
 from pm25map.plotting.ellipses import plot_ellipses
 from pm25map.plotting.saving import save_figure
-from pm25map.plotting.scales import heading
 from pm25map.plotting.sheet import Words, styled
 from pm25map.plotting.view import View, caption, facts
 from pm25map.raster.geotiff import write_geotiffs
@@ -32,7 +31,7 @@ _SHOWN = {
     "axis_ratio": ".2f",
     "azimuth": ".0f",
 }
-_TITLE = "Simulated data: an island of four independent regions"
+_TITLE = "Simulated data: two islands with four independent regions"
 _SEAMS = "Windows across two regions follow no single model, and should be flagged."
 
 
@@ -42,7 +41,7 @@ def run_demo(folder: PathLike, *, seed: int = 0, overwrite: bool = False) -> str
         check_output(Path(folder, name), overwrite)
         for name in ("simulated.nc", "map.nc", "truth.png", "ellipses.png")
     )
-    simulated, tiffs = island.simulate_island(seed), Path(folder, "geotiff")
+    simulated, tiffs = islands.simulate_islands(seed), Path(folder, "geotiff")
     for name in plan_map(standardize(simulated)).job.layers:
         for suffix in (".tif", ".qml"):
             check_output(tiffs / f"{name}{suffix}", overwrite)
@@ -52,14 +51,14 @@ def run_demo(folder: PathLike, *, seed: int = 0, overwrite: bool = False) -> str
         "source": f"pm25map {__version__}",
         "history": f"Made by pm25map demo --seed {seed}",
         "comment": "Not observations. True ranges are in km and true rotations in radians.",
-        "true_parameters": json.dumps(island.REGIONS),
+        "true_parameters": json.dumps(islands.REGIONS),
     }
     write_simulation(simulated.to_dataset().assign_attrs(attrs), data, overwrite)
     map_to_files(open_raster(data), {mapped: {}}, overwrite=overwrite)
     write_geotiffs(mapped, tiffs, overwrite=overwrite)
     with open_map(mapped) as result:
         save_figure(_beside_truth(result), truth, overwrite=overwrite)
-        figure = plot_ellipses(result, outlines=island.coast(), title=_TITLE)
+        figure = plot_ellipses(result, outlines=islands.coast(), title=_TITLE)
         save_figure(figure, ellipses, overwrite=overwrite)
         lines = [describe_map(result), _SEAMS, "", *_table(result), ""]
     written = (data, mapped, tiffs, ellipses, truth)
@@ -68,23 +67,23 @@ def run_demo(folder: PathLike, *, seed: int = 0, overwrite: bool = False) -> str
 
 @styled()
 def _beside_truth(result: xr.Dataset) -> Figure:
-    planes = {name: np.empty(island.GRID.shape) for name in _SHOWN}
-    for region in island.REGIONS:
+    planes = {name: np.empty(islands.GRID.shape) for name in _SHOWN}
+    for region in islands.REGIONS:
         for name, plane in planes.items():
-            plane[island.cells_of(region)] = island.true_values(region)[name]
-    on_land = {name: np.where(island.is_land(), plane, np.nan) for name, plane in planes.items()}
+            plane[islands.cells_of(region)] = islands.true_values(region)[name]
+    on_land = {name: np.where(islands.is_land(), plane, np.nan) for name, plane in planes.items()}
     views = {
-        "true": View(label_map(on_land, island.GRID, {}), island.GRID),
+        "true": View(label_map(on_land, islands.GRID, {}), islands.GRID),
         "estimated": View.of(result, lambda _: list(_SHOWN)),
     }
     panels = [
-        Panel(f"{heading(name).replace('Long-axis a', 'A')},\n{kind}", view, name)
+        Panel(f"{name.replace('_', ' ').capitalize()},\n{kind}", view, name)
         for kind, view in views.items()
         for name in _SHOWN
     ]
     words = Words(f"{caption(facts(result.attrs))} {_SEAMS}", _TITLE)
     return draw_panels(
-        panels, words, hatch=True, outlines=island.coast(), bars="column", columns=len(_SHOWN)
+        panels, words, hatch=True, outlines=islands.coast(), bars="column", columns=len(_SHOWN)
     )
 
 
@@ -92,7 +91,7 @@ def windows_within(result: xr.Dataset, region: str) -> xr.Dataset:
     """The windows that lie wholly in one region."""
     rows, columns = (
         slice(cells.start, cells.stop - result.attrs["window"] + 1)
-        for cells in island.cells_of(region)
+        for cells in islands.cells_of(region)
     )
     return result.isel(lat=rows, lon=columns)
 
@@ -100,8 +99,8 @@ def windows_within(result: xr.Dataset, region: str) -> xr.Dataset:
 def _table(result: xr.Dataset) -> list[str]:
     lines = ["Median estimate (and truth) per region:", " " * 10]
     lines[-1] += "".join(f"{name.replace('range', 'range, km'):>13}" for name in _SHOWN)
-    for region in island.REGIONS:
-        inside, truth = windows_within(result, region), island.true_values(region)
+    for region in islands.REGIONS:
+        inside, truth = windows_within(result, region), islands.true_values(region)
         medians = {name: float(inside[name].median()) for name in _SHOWN}
         cells = (f"{medians[name]:{form}} ({truth[name]:{form}})" for name, form in _SHOWN.items())
         lines.append(region + "".join(f"{cell:>13}" for cell in cells))

@@ -51,17 +51,17 @@ def draw_panels(
 
     numbers = np.arange(len(panels))
     group = {"panel": numbers, "row": numbers // columns, "column": numbers % columns}[bars]
-    scales, last = {}, {}
+    scales, last, north = {}, {}, "north" if frame.geographic else "grid north"
     for number in np.unique(group):
         members = [panels[i] for i in numbers[group == number]]
         samples = [panel.view[panel.layer] for panel in members]
-        scales[number] = scale_of(members[0].scale or members[0].layer, samples)
+        scales[number] = scale_of(members[0].scale or members[0].layer, samples, north)
         last[number] = int(numbers[group == number][-1])
     for index, panel in enumerate(panels):
         view = panel.view
         axes = frame.panel(sheet, index, view.grid, view[panel.layer], scales[group[index]])
         if hatched[index]:
-            hatching.hatch(axes, sheet, view.doubtful, frame.extent(view.grid))
+            hatching.hatch(axes, sheet, view.doubtful)
     for number, scale in scales.items():
         scale.add_bar(sheet, last[number])
     return sheet.figure

@@ -67,7 +67,8 @@ def plot_chi(
     height, width = (km.item() for km in Grid.of(raster).cell_size_km(y, x))
 
     headings = [name.replace("-", "\N{EN DASH}") for name in _DIRECTIONS]
-    words = Words(_caption(place, fitted, flag, attrs), title, credit)
+    text = _caption(place, fitted, flag, attrs)
+    words = Words(text + ("" if centres.geographic else " North is the grid's."), title, credit)
     key = _key(attrs["process"] in WITH_CHI)
     sheet = Sheet(headings, 4, 1.15, words, bars=None, key=key, axis_labels=True)
     resamples = resample_counts(len(raster), _RESAMPLES, attrs["block"], attrs["seed"])

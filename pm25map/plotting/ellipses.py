@@ -14,7 +14,7 @@ from pm25map.plotting.sheet import Words, styled
 from pm25map.plotting.view import View, caption, facts
 from pm25map.raster.maps import MapLike
 
-_ALONG_LONGER_SIDE = 20
+_ALONG_LONGER_SIDE = 17
 _ROUND = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
 _FILL = (1, 1, 1, 0.55)
 
@@ -75,8 +75,8 @@ def _ellipses(view: View) -> tuple[np.ndarray, float]:
 
     long = at["range"] * np.maximum(at["stretch"], 1)
     shown = np.isfinite(long + at["axis_ratio"] + at["azimuth"])
-    room_km = 0.6 * min(every[0] * height, every[1] * width)
-    reduction = _round_up(np.percentile(long[shown], 95) / room_km if shown.any() else 1)
+    room_km = 0.55 * min(every[0] * height, every[1] * width)
+    reduction = _round_up(np.percentile(long[shown], 97) / room_km if shown.any() else 1)
     turn = np.linspace(0, 2 * np.pi, 48, endpoint=False)[:, None, None]
     along, across = long * np.cos(turn), long / at["axis_ratio"] * np.sin(turn)
     sin, cos = np.sin(np.radians(at["azimuth"])), np.cos(np.radians(at["azimuth"]))

@@ -8,17 +8,17 @@ import numpy as np
 from cartopy.mpl.geoaxes import GeoAxes
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 
 from pm25map.errors import InputError
 from pm25map.plotting.outlines import outlines_within
 from pm25map.plotting.scales import Scale
-from pm25map.plotting.sheet import Sheet
+from pm25map.plotting.sheet import LETTER, Sheet
 from pm25map.raster import crs
 from pm25map.raster.geometry import Grid
 
-NO_VALUE = "#d2d2d2"
-_WIDTHS = {"coasts": 0.45, "borders": 0.3, "outlines": 0.45}
+NO_VALUE = "#c2c2c2"
+_WIDTHS = {"coasts": 0.4, "borders": 0.3, "outlines": 0.45}
+_MOST_TICKS = 7
 _FLATTEST = 0.25  # the least height of a panel over its width, and the reverse
 
 
@@ -47,7 +47,7 @@ class Frame:
         self.shape = self._aspect * size[1] / size[0]
         self._lines = outlines_within(outlines, self._wkt, self._limits)
         crosses = self.geographic and (east > 180.001 or west < -180.001)
-        self.centre = float(middle[0]) if crosses else 0.0
+        self._centre = float(middle[0]) if crosses else 0.0
         """The longitude at which the axes' x is zero."""
         self._projection = self._choose_projection()
 
@@ -58,16 +58,16 @@ class Frame:
 
     def _choose_projection(self) -> ccrs.Projection:
         if self.geographic:
-            return ccrs.PlateCarree(central_longitude=self.centre)
+            return ccrs.PlateCarree(central_longitude=self._centre)
         projection = ccrs.Projection(self._wkt)
         west, south, east, north = self._limits
         projection.bounds = west, east, south, north
         return projection
 
-    def extent(self, grid: Grid) -> tuple[float, float, float, float]:
+    def _extent(self, grid: Grid) -> tuple[float, float, float, float]:
         """A grid's west, east, south and north edges in the axes' coordinates."""
         west, south, east, north = self._bounds(grid)
-        return west - self.centre, east - self.centre, south, north
+        return west - self._centre, east - self._centre, south, north
 
     def panel(self, sheet: Sheet, index: int, grid: Grid, values: Any, scale: Scale) -> GeoAxes:
         """Add a panel that shows the values, whose rows run from south to north."""
@@ -78,34 +78,49 @@ class Frame:
             scale.prepare(values),
             scale.colours,
             scale.norm,
-            extent=self.extent(grid),
+            extent=self._extent(grid),
             origin="lower",
             interpolation="nearest",
         )
         for name, points in self._lines:
             x, y = points.T
-            line = Line2D(x - self.centre, y, lw=_WIDTHS[name], color="0.1", gid=name, zorder=3)
+            line = Line2D(x - self._centre, y, lw=_WIDTHS[name], color="0.1", gid=name, zorder=3)
             axes.add_line(line)
         self._add_ticks(axes, sheet, index)
         west, south, east, north = self._limits
-        axes.set(xlim=(west - self.centre, east - self.centre), ylim=(south, north))
+        axes.set(xlim=(west - self._centre, east - self._centre), ylim=(south, north))
         axes.set_aspect(self._aspect)
         return axes
 
     def _add_ticks(self, axes: GeoAxes, sheet: Sheet, index: int) -> None:
         west, south, east, north = self._limits
-        unit = 1.0 if self.geographic else 1000 / crs.unit_metres(self._wkt)
-        for axis, low, high, shift, room, letters in (
-            (axes.xaxis, west, east, self.centre, sheet.width / 0.42, "EW"),
-            (axes.yaxis, south, north, 0.0, sheet.height / 0.36, "NS"),
+        for axis, low, high, shift, inches, letters in (
+            (axes.xaxis, west, east, self._centre, sheet.width, "EW"),
+            (axes.yaxis, south, north, 0.0, sheet.height, "NS"),
         ):
-            steps = [1, 3, 6, 9, 10] if self.geographic and high - low > 90 else [1, 2, 5, 10]
-            locator = MaxNLocator(int(np.clip(room, 2, 7)), steps=steps)
-            ticks = np.array(locator.tick_values(low / unit, high / unit)) * unit
-            ticks = ticks[(ticks >= low) & (ticks <= high)]
-            texts = [degrees(t, letters) if self.geographic else f"{t / unit:.9g}" for t in ticks]
+            ticks, texts = self._ticks(low, high, inches, letters)
             axis.set_visible(True)
             axis.set_ticks(ticks - shift, texts)
         if not self.geographic:
             axes.set_xlabel("Easting (km)" if sheet.is_lowest(index) else "", labelpad=2)
             axes.set_ylabel("Northing (km)" if sheet.is_left(index) else "", labelpad=2)
+
+    def _ticks(
+        self, low: float, high: float, inches: float, letters: str
+    ) -> tuple[np.ndarray, list[str]]:
+        """The closest round ticks whose labels keep clear of one another."""
+        unit = 1.0 if self.geographic else 1000 / crs.unit_metres(self._wkt)
+        low, high = low / unit, high / unit
+        steps = np.outer(10.0 ** np.arange(-5, 6), (1, 2, 5)).ravel()
+        if self.geographic:
+            steps = np.append(steps[steps <= 20], (30, 60, 90, 180, 360))
+        steps = steps[steps >= (high - low) / _MOST_TICKS]
+        # Where the round steps leave a lone tick, take every other tick of a finer one.
+        lone = np.floor(high / steps) - np.ceil(low / steps) < 1
+        for step in (*steps[~lone], 2 * steps[~lone][-1], *steps[lone]):
+            ticks = step * np.arange(np.ceil(low / step), np.floor(high / step) + 1)
+            texts = [degrees(t, letters) if self.geographic else f"{t + 0:.9g}" for t in ticks]
+            letters_across = max(map(len, texts), default=0) + 2 if letters == "EW" else 4
+            if step / (high - low) * inches >= letters_across * LETTER:
+                break
+        return ticks * unit, texts

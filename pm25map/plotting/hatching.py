@@ -1,37 +1,30 @@
 """Hatch the doubtful windows, thinly enough to leave their colours readable."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 from matplotlib.path import Path
-from matplotlib.patheffects import Normal, Stroke
 
 from pm25map.plotting.sheet import Sheet
 
 _SPACING = 0.055  # inches, along a panel's edge
+_LUMA, _DARK = (0.299, 0.587, 0.114), 0.45
 
 
-def hatch(axes: Axes, sheet: Sheet, where: np.ndarray, extent: tuple[float, ...]) -> None:
-    """Dark lines with a light edge show on every colour. They stop at the pixels' own edges."""
-    if not where.any():
-        return
+def hatch(axes: Axes, sheet: Sheet, where: np.ndarray) -> None:
+    """Hatch pixels of the panel's image: in white on dark colours, and in black on light ones."""
+    image = axes.images[0]
+    dark = image.to_rgba(np.ma.asarray(image.get_array()))[..., :3] @ _LUMA < _DARK
     starts = np.arange(-sheet.height, sheet.width, _SPACING) / sheet.width
     lines = [[(x, 0), (x + sheet.height / sheet.width, 1)] for x in starts]
-    edge: Any = Stroke(linewidth=0.75, foreground="white", alpha=0.45)
-    strokes = LineCollection(
-        lines,
-        transform=axes.transAxes,
-        linewidths=0.28,
-        colors=[(0, 0, 0, 0.75)],
-        path_effects=[edge, Normal()],
-        gid="hatching",
-        zorder=2,
-    )
-    axes.add_collection(strokes, autolim=False)
-    strokes.set_clip_path(_outline(where, extent), axes.transData)
+    for colour, part in (("#ffffffb0", where & dark), ("#000000b0", where & ~dark)):
+        if part.any():
+            strokes = LineCollection(
+                lines, transform=axes.transAxes, linewidths=0.3, colors=colour, gid="hatching"
+            )
+            axes.add_collection(strokes, autolim=False)
+            strokes.set_clip_path(_outline(part, image.get_extent()), axes.transData)
 
 
 def hatch_key(label: str) -> Patch:

@@ -47,7 +47,7 @@ def plot_map(
     text = caption(facts(view.data.attrs))
     cells = view.data.attrs.get("chi_distance_cells")
     if cells and {"chi_fitted", "chi_empirical"} & {*names}:
-        text += f" χ is for cells {cells} apart."
+        text += f" χ is for pairs of cells that are {cells} apart."
     panels = [Panel(heading(name), view, name) for name in names]
     return draw_panels(panels, Words(text, title, credit), hatch=hatch, outlines=outlines)
 

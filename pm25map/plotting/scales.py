@@ -25,12 +25,12 @@ _NAMES = {
     "chi_empirical": "Empirical χ",
     "flag": "Flags",
 }
-_UNITS = {"1": "", "radian": "radians", "degree": "degrees from north"}
+_UNITS = {"1": "", "radian": "radians", "degree": "degrees"}
 _MEANINGS = {
     "delta": "asymptotically dependent from 0.5",
     "axis_ratio": "long axis / short axis",
     "misfit": "flagged above 1",
-    "azimuth": "degrees clockwise from north",
+    "azimuth": "degrees clockwise from {north}",
     **dict.fromkeys(("prob_dependent", "chi_fitted", "chi_empirical"), "probability"),
 }
 _DOUBTS = {
@@ -69,16 +69,23 @@ class Scale:
             axes,
             orientation=orientation,
             extend=self.extend,
+            extendfrac=0.04,
         )
         upright = orientation == "vertical"
         room = max(sheet.height, 1.0) if upright else max(sheet.width, 1.2)
         if self.ticks:
             bar.set_ticks(list(self.ticks), labels=list(self.ticks.values()))
         else:
-            bar.set_ticks(MaxNLocator(int(np.clip(room / 0.33, 3, 6)), steps=[1, 2, 2.5, 5, 10]))
+            bar.set_ticks(
+                MaxNLocator(
+                    int(np.clip(room / (0.2 if upright else 0.26), 4, 7)), steps=[1, 2, 4, 5, 10]
+                )
+            )
             bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
         bar.set_label(wrap(self.title if upright else self.label, room + 0.2), labelpad=2)
         style_ticks(axes)
+        if upright:  # at one distance in every row
+            axes.yaxis.set_label_coords(5.6, 0.5)
 
 
 class _FlagScale(Scale):
@@ -105,17 +112,17 @@ def spanning(samples: Iterable[Any], colours: str, label: str, title: str = "") 
     return Scale(colormaps[colours], Normalize(low, high), label, title, extend)
 
 
-def scale_of(name: str, samples: Iterable[Any]) -> Scale:
-    """One scale for all these samples of a layer."""
+def scale_of(name: str, samples: Iterable[Any], north: str) -> Scale:
+    """One scale for all these samples of a layer. `north` is what azimuths start from."""
     if name == "flag":
         colours = ListedColormap(["white", "#0072b2", "#e69f00", "#cc79a7", "#332244"])
-        kinds = dict(enumerate([*_DOUBTS.values(), "several"]))
+        kinds: dict[float, str] = dict(enumerate([*_DOUBTS.values(), "several"]))
         norm = Normalize(-0.5, len(kinds) - 0.5)
-        return _FlagScale(colours, norm, "cause of doubt", "Cause of doubt", ticks={**kinds})
+        return _FlagScale(colours, norm, "cause of doubt", "Cause of doubt", ticks=kinds)
     about = layer(name)
     units = _UNITS.get(about.units, about.units)
     meaning = "" if name.endswith("_sd") else _MEANINGS.get(split_name(name)[0])
-    label = meaning or units or "dimensionless"
+    label = meaning.format(north=north) if meaning else units or "dimensionless"
     title = heading(name) + (f" ({units})" if units else "")
     if about.limits is None:
         return spanning(samples, about.colours, label, title)

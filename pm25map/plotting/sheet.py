@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 FONT = 7.5
 _WIDTH, _HEIGHT, _LARGEST_PANEL = 7.08, 8.2, 4.6  # a journal's page is 180 mm wide
 _EDGE, _TICKS_LEFT, _TICKS_BELOW, _AXIS_LABEL, _GAP = 0.08, 0.42, 0.2, 0.16, 0.16
-_BAR, _BAR_BELOW, _BAR_RIGHT = 0.085, 0.5, 0.72
+_BAR, _BAR_BELOW, _BAR_RIGHT = 0.085, 0.5, 0.76
 _LINE = 1.25 * FONT / 72
-_LETTER = 0.56 * FONT / 72
+LETTER = 0.56 * FONT / 72
 
 _STYLE: Any = {
     "font.size": FONT,
@@ -38,7 +38,7 @@ def styled() -> Any:
 
 def wrap(text: str, inches: float) -> str:
     """Break lines so that they fit the width."""
-    letters = max(int(inches / _LETTER), 8)
+    letters = max(int(inches / LETTER), 8)
     return "\n".join(textwrap.fill(line, letters) for line in text.splitlines())
 
 
@@ -84,7 +84,7 @@ class Sheet:
         self._count, self._columns, self._bars = len(headings), columns, bars
         rows = -(-len(headings) // columns)
         left = _EDGE + _TICKS_LEFT + _AXIS_LABEL * axis_labels
-        right = _EDGE + (_BAR_RIGHT if bars == "row" else _GAP / 2)
+        right = _EDGE + (_BAR_RIGHT if bars == "row" else _GAP)
         self._ticks = _TICKS_BELOW + _AXIS_LABEL * axis_labels
         under_last = self._ticks + (_BAR_BELOW if bars in ("panel", "column") else 0)
         under = under_last if bars == "panel" else 0.04
@@ -99,9 +99,9 @@ class Sheet:
         self._headings = [wrap(text, self._pitch_x - 0.05) for text in _lettered(headings)]
         above = max(text.count("\n") + 1 for text in self._headings) * _LINE + 0.07
         self._pitch_y = above + self.height + under
-        title = wrap(words.title or "", (page - 2 * _EDGE) / 1.45)
+        title = wrap(words.title or "", (page - 2 * _EDGE) / 1.4)
         foot = wrap("\n".join(filter(None, (words.caption, words.credit))), page - 2 * _EDGE)
-        in_a_row = sum(0.45 + _LETTER * len(str(entry.get_label())) for entry in key) < page
+        in_a_row = sum(0.45 + LETTER * len(str(entry.get_label())) for entry in key) < page
         key_columns = len(key) if in_a_row else 1
         key_height = (bool(key) if in_a_row else len(key)) * 1.25 * _LINE + 0.06
         foot_height = _EDGE + len(foot.splitlines()) * _LINE
@@ -110,7 +110,8 @@ class Sheet:
         self._size = page, top + body + key_height + foot_height
         self._origin = left, self._size[1] - top - above - self.height
 
-        self.figure: Figure = _Figure(self._size, dpi=150, facecolor="white", layout="none")
+        self.figure: Figure = _Figure(self._size, dpi=150, facecolor="white")
+        self.figure.set_layout_engine("none")
         x, y = self._share(_EDGE, _EDGE)
         self.figure.text(x, y, foot, size=FONT - 1, va="bottom", color="0.2", linespacing=1.35)
         if title:

@@ -1,4 +1,6 @@
-"""The demo's data: four regions of an island, each an independent Huser-Wadsworth process."""
+"""The demo's data: four regions on two islands, each an independent Huser-Wadsworth process."""
+
+import math
 
 import geopandas
 import numpy as np
@@ -18,12 +20,16 @@ MONTHS = 600
 # In the open Pacific, and on the equator so that all cells have the same shape.
 GRID = Grid(Axis(-4.35, 0.1, 2 * SIDE), Axis(-134.35, 0.1, 2 * SIDE))
 
+_PARAMETERS = ("range", "smoothness", "delta", "stretch", "rotation")
 REGIONS = {
-    "north-west": {"range": 80, "smoothness": 1.0, "delta": 0.2, "stretch": 3.0, "rotation": -0.785},
-    "north-east": {"range": 300, "smoothness": 0.5, "delta": 0.3, "stretch": 2.0, "rotation": -1.4},
-    "south-west": {"range": 220, "smoothness": 1.5, "delta": 0.35, "stretch": 0.6, "rotation": -0.785},
-    "south-east": {"range": 60, "smoothness": 0.8, "delta": 0.65, "stretch": 1.8, "rotation": -0.3},
-}  # fmt: skip
+    region: dict(zip(_PARAMETERS, values, strict=True))
+    for region, values in {
+        "north-west": (80, 1.0, 0.2, 3.0, -math.pi / 4),
+        "north-east": (300, 0.5, 0.3, 2.0, -1.4),
+        "south-west": (200, 0.8, 0.1, 0.7, -math.pi / 4),
+        "south-east": (60, 1.3, 0.65, 1.8, -0.4),
+    }.items()
+}
 """Ranges are in km."""
 
 
@@ -41,20 +47,21 @@ def true_values(region: str) -> dict[str, float]:
 
 
 def coast() -> geopandas.GeoSeries:
-    """A rounded square with bays."""
+    """A northern and a southern island, each a rounded oblong with bays."""
     angle = np.linspace(0, 2 * np.pi, 360, endpoint=False)
-    radius = 4.05 / (np.cos(angle) ** 4 + np.sin(angle) ** 4) ** 0.25
-    radius *= 1 + 0.035 * np.sin(5 * angle + 1) + 0.025 * np.sin(11 * angle)
-    shore = np.column_stack([GRID.x.mean() + radius * np.cos(angle), radius * np.sin(angle)])
-    return geopandas.GeoSeries([shapely.Polygon(shore)], crs=GRID.wkt)
+    radius = (np.cos(angle) ** 6 + np.sin(angle) ** 6) ** (-1 / 6)
+    radius *= 1 + 0.025 * np.sin(5 * angle + 1) + 0.02 * np.sin(13 * angle)
+    x, y = 4.1 * radius * np.cos(angle), 2.2 + 2.0 * radius * np.sin(angle)
+    shores = [np.column_stack([GRID.x.mean() + side * x, side * y]) for side in (1, -1)]
+    return geopandas.GeoSeries(shapely.polygons(shores), crs=GRID.wkt)
 
 
 def is_land() -> np.ndarray:
-    return shapely.contains_xy(coast().iloc[0], *np.meshgrid(GRID.x, GRID.y))
+    return shapely.contains_xy(coast().union_all(), *np.meshgrid(GRID.x, GRID.y))
 
 
-def simulate_island(seed: int = 0) -> xr.DataArray:
-    """Monthly concentrations with log-normal margins, higher inland, and NaN over the sea."""
+def simulate_islands(seed: int = 0) -> xr.DataArray:
+    """Monthly concentrations with log-normal margins and NaN over the sea."""
     rng, process = np.random.default_rng(seed), get_process("hw")
     cell_km = GRID.cell_size_km(np.zeros(1), np.zeros(1))[0].item()
     u = np.empty((MONTHS, *GRID.shape))
