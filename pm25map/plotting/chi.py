@@ -55,6 +55,8 @@ def plot_chi(
     with using_map(source) as whole:
         centres, names, attrs = Grid.of(whole), layer_names(whole), whole.attrs
         require(["flag", "chi_empirical"], names)
+        if "window" not in attrs:
+            raise InputError("The map has lost its attributes: pass it as it was made.")
         row, column = nearest_window(centres, at)
         window = whole[names].isel(dict(zip(centres.dims, (row, column), strict=True))).compute()
     y, x = centres.y[[row]], centres.x[[column]]

@@ -12,11 +12,11 @@ from typing import Any
 
 from pm25map.errors import InputError, Pm25mapError
 from pm25map.files import PathLike
+from pm25map.plotting.outlines import BUILT_IN
 from pm25map.workflow import keys
 
 MAX_BYTES, MAX_LINE = 100_000, 2000
 MAX_FIGURES = 200
-_NOT_FILES = ("borders", "coasts", "none")
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ def _table(given: Any, name: str | None, folder: Path) -> dict[str, Any]:
         elif key == "estimator":
             table[key] = tuple(_whole(folder, item) for item in value)
         elif kinds[key.replace("_", "-")].is_path:
-            built_in = key == "outlines" and value in _NOT_FILES
+            built_in = key == "outlines" and value in BUILT_IN
             table[key] = value if built_in else _whole(folder, value)
     if "time" in table:
         table["time"] = tuple(map(str, table["time"]))
