@@ -17,6 +17,7 @@ _PUBLIC = {
     "open_map": "raster.maps",
     "write_geotiffs": "raster.geotiff",
     "polygon_table": "raster.zonal",
+    "simulate_islands": "demo.islands",
     "Flag": "layers",
     "load_estimator": "estimator.estimator",
     "fit_likelihood": "likelihood.fit",

@@ -57,8 +57,10 @@ def command(
     prepare_to_map()
     from pm25map.mapping.report import describe_map
     from pm25map.mapping.running import map_to_files
+    from pm25map.raster.paths import refuse_input
     from pm25map.raster.reading import open_raster
 
+    refuse_input(output, inputs)
     raster = open_raster(list(inputs), **{name: options.pop(name) for name in SELECTION})
     map_to_files(
         raster,

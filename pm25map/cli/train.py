@@ -47,7 +47,7 @@ def _choice(name: str, choices: list[str], about: str) -> Callable[[Any], Any]:
 @click.option("--patience", default=5, help="Stop after so many epochs without improvement.")
 @click.option("--minutes", type=float, help="Limit on the CPU time of fitting.")
 @click.option("--batch-size", default=256, help="Sets per step of the optimizer.")
-@click.option("--learning-rate", type=float, help="Peak rate.  [default: 0.015; 0.002 for cnn]")
+@click.option("--learning-rate", type=float, help="Peak rate.  [default: 0.015; 0.006 for cnn]")
 @click.option(
     "--pretrain",
     type=int,

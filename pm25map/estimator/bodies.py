@@ -6,24 +6,15 @@ A step with no exceedance in the window has all-zero terms, so it can be skipped
 
 from abc import ABC, abstractmethod
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from pm25map.errors import EstimatorError
 from pm25map.estimator.conditions import CONDITIONS
+from pm25map.estimator.kernels import linear, log_
 from pm25map.estimator.statistics import MOMENTS, floors, step_statistics
 from pm25map.estimator.windows import Windows
-
-
-def log_(values: Tensor) -> Tensor:
-    """The logarithm, in place where no gradient is needed. On CPUs numpy's is the faster."""
-    if values.requires_grad or values.device.type != "cpu":
-        return values.log()
-    array = values.numpy()
-    np.log(array, out=array)
-    return values
 
 
 class Standardize(nn.Module):
@@ -46,10 +37,10 @@ class Standardize(nn.Module):
     def forward(self, values: Tensor) -> Tensor:
         return (values - self.centre) * self.scale
 
-    def then(self, layer: nn.Linear, values: Tensor) -> Tensor:
-        """layer(self(values)), with the scaling folded into the weights to save two passes."""
+    def fold_into(self, layer: nn.Linear) -> tuple[Tensor, Tensor]:
+        """The weight and bias of layer(self(values)), which save two passes over the values."""
         weight = layer.weight * self.scale
-        return functional.linear(values, weight, layer.bias - weight @ self.centre)
+        return weight, layer.bias - weight @ self.centre
 
 
 class Body(nn.Module, ABC):
@@ -77,7 +68,7 @@ class Body(nn.Module, ABC):
 
     @abstractmethod
     def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
-        """All terms, in pieces shaped (windows, steps, ...), from (..., windows, steps)."""
+        """All terms, in pieces shaped (terms, windows, steps), from (..., windows, steps)."""
 
     @abstractmethod
     def summary(self, sums: Tensor, steps: Tensor) -> Tensor:
@@ -111,20 +102,22 @@ class PooledBody(Body):
         return (rows.exp() - self.floor).clamp_(min=0)
 
     def learned(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
-        hidden = self.standardize.then(self.first, rows)
-        return self._finish(hidden.add_(self.told(conditions).index_select(0, owner)))
-
-    def _finish(self, hidden: Tensor) -> Tensor:
+        hidden = functional.linear(rows, *self.standardize.fold_into(self.first))
+        hidden.add_(self.told(conditions).index_select(0, owner))
         return self.second(functional.silu(hidden, inplace=True)).relu_()
 
     def describe(self, score: Tensor, valid: Tensor | None, windows: Windows) -> Tensor:
         return step_statistics(score, valid, windows)
 
     def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
-        logs = log_(described + self.floor[:, None, None]).flatten(1).T
-        hidden = self.standardize.then(self.first, logs).unflatten(0, described.shape[1:])
-        learned = self._finish(hidden.add_(self.told(conditions)[:, None]))
-        return [described.permute(1, 2, 0), learned.mul_(described[0].sign()[..., None])]
+        # `learned`, transposed: the statistics arrive plane by plane, and are left that way.
+        shape, (weight, bias) = described.shape[1:], self.standardize.fold_into(self.first)
+        logs = log_(described + self.floor[:, None, None]).flatten(1)
+        hidden = linear(weight, logs.T)
+        hidden.unflatten(1, shape).add_((self.told(conditions) + bias).T[..., None])
+        learned = linear(self.second.weight, functional.silu(hidden, inplace=True).T)
+        learned = learned.add_(self.second.bias[:, None]).relu_().unflatten(1, shape)
+        return [described, learned.mul_(described[0].sign())]
 
     def summary(self, sums: Tensor, steps: Tensor) -> Tensor:
         # Under ranks the moments' sums are constants, which only resampling would move. Dividing
@@ -189,7 +182,7 @@ class ConvolutionalBody(Body):
         return (features - self._quiet(score)[:, None, None]).permute(1, 2, 3, 0).contiguous()
 
     def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
-        return [described.permute(1, 2, 0)]
+        return [described]
 
     def summary(self, sums: Tensor, steps: Tensor) -> Tensor:
         return sums / steps + self._quiet(sums)

@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from pm25map.estimator.bodies import Body, ConvolutionalBody, PooledBody, Standardize
 from pm25map.estimator.conditions import CONDITIONS, LOG_STEPS
+from pm25map.estimator.kernels import linear
 from pm25map.estimator.metadata import Metadata
 from pm25map.estimator.misfit import Misfit
 
@@ -36,9 +37,11 @@ class ResampleHead(nn.Module):
         self.last = nn.Linear(width, parameters)
 
     def forward(self, summary: Tensor, conditions: Tensor) -> Tensor:
-        hidden = self.standardize.then(self.first, summary).add_(self.told(conditions))
-        hidden = self.second(functional.silu(hidden, inplace=True))
-        return self.last(functional.silu(hidden, inplace=True))
+        hidden = linear(summary, *self.standardize.fold_into(self.first))
+        hidden.add_(self.told(conditions))
+        for layer in (self.second, self.last):
+            hidden = linear(functional.silu(hidden, inplace=True), layer.weight, layer.bias)
+        return hidden
 
 
 class Network(nn.Module):

@@ -1,6 +1,9 @@
 """Local statistics of the censored scores, averaged over each window at each step."""
 
+from collections.abc import Iterable, Iterator
+
 import torch
+from torch import Tensor
 
 from pm25map.estimator.windows import Lag, Windows, along
 
@@ -24,16 +27,14 @@ def triple_lags(window: int) -> list[Lag]:
     return _lags({1, 2, 3 * window // 8}, (window - 1) // 2)
 
 
-def floors(window: int) -> torch.Tensor:
+def floors(window: int) -> Tensor:
     """One small constant per statistic, below which its size means little."""
     moments = [_SHARE, _SHARE, _ABSOLUTE, _SQUARE]
     pairs = [_SHARE, _SHARE, _ABSOLUTE, _SQUARE] * len(pair_lags(window))
     return torch.tensor(moments + pairs + [_SHARE, _SQUARE] * len(triple_lags(window)))
 
 
-def step_statistics(
-    score: torch.Tensor, valid: torch.Tensor | None, windows: Windows
-) -> torch.Tensor:
+def step_statistics(score: Tensor, valid: Tensor | None, windows: Windows) -> Tensor:
     """Statistics shaped (statistics, window rows, window columns, steps).
 
     After the moments come, per pair lag, the share of pairs that both exceed, the share with one
@@ -42,45 +43,44 @@ def step_statistics(
     over the groups that have values. `valid` is 0 or 1, may have one step for all, and is None
     where nothing is missing.
     """
-    pairs, triples = pair_lags(windows.size), triple_lags(windows.size)
-    count = MOMENTS + 4 * len(pairs) + 2 * len(triples)
-    result = score.new_empty((count, *windows.shape, score.shape[-1]))
-    blocks = iter(result.split([MOMENTS] + [4] * len(pairs) + [2] * len(triples)))
-    scratch = score.new_empty(4 * score.numel())
-    above = torch.sign(score)
-
-    def planes_like(view: torch.Tensor, number: int) -> torch.Tensor:
-        return scratch[: number * view.numel()].view(number, *view.shape)
-
-    def average(planes: torch.Tensor, usable: torch.Tensor | None) -> None:
-        means = windows.mean(planes, out=next(blocks))
+    result = score.new_empty((len(floors(windows.size)), *windows.shape, score.shape[-1]))
+    start = 0
+    for planes, usable in _local_statistics(score, valid, windows.size):
+        first = start
+        for plane in planes:
+            windows.mean(plane, out=result[start])
+            start += 1
         if usable is not None:
-            means /= windows.mean(usable[None]).clamp_(min=1e-9)
-
-    censored = (1 if valid is None else valid) - above
-    average(torch.stack([above, censored, score, score * score]), valid)
-
-    for lag in pairs:
-        (a, b), (a_above, b_above) = along(score, lag), along(above, lag)
-        both, one, absolute, square = planes = planes_like(a, 4)
-        torch.mul(a_above, b_above, out=both)
-        torch.sub(a_above, b_above, out=one)
-        torch.sub(a, b, out=absolute)
-        torch.mul(absolute, both, out=square).mul_(absolute)
-        planes[1:3].abs_()
-        usable = None if valid is None else torch.mul(*along(valid, lag))
-        if usable is not None:
-            planes[1:3] *= usable
-        average(planes, usable)
-
-    for lag in triples:
-        a, b, c = along(score, lag, 3)
-        every, square = planes = planes_like(a, 2)
-        _product(along(above, lag, 3), every)
-        torch.add(a, c, out=square).sub_(b, alpha=2).square_().mul_(every)
-        average(planes, None if valid is None else _product(along(valid, lag, 3)))
+            result[first:start] /= windows.mean(usable).clamp_(min=1e-9)
     return result
 
 
-def _product(three: list[torch.Tensor], out: torch.Tensor | None = None) -> torch.Tensor:
-    return torch.mul(three[0], three[1], out=out).mul_(three[2])
+def _local_statistics(
+    score: Tensor, valid: Tensor | None, window: int
+) -> Iterator[tuple[Iterable[Tensor], Tensor | None]]:
+    """Per kind of group of cells: its planes, each to be used before the next, and its mask."""
+    above = torch.sign(score)
+    yield (above, (1 if valid is None else valid) - above, score, score * score), valid
+    for lag in pair_lags(window):
+        usable = None if valid is None else _all(along(valid, lag))
+        yield _pairs(along(score, lag), along(above, lag), usable), usable
+    for lag in triple_lags(window):
+        usable = None if valid is None else _all(along(valid, lag, 3))
+        (a, b, c), every = along(score, lag, 3), _all(along(above, lag, 3))
+        yield (every, (a + c).sub_(b, alpha=2).square_().mul_(every)), usable
+
+
+def _pairs(scores: list[Tensor], above: list[Tensor], usable: Tensor | None) -> Iterator[Tensor]:
+    """Two arrays serve for all four planes, so that they stay in the cache."""
+    both = _all(above)
+    yield both
+    difference = torch.empty_like(both)
+    for a, b in (above, scores):
+        torch.sub(a, b, out=difference).abs_()
+        yield difference if usable is None else difference.mul_(usable)
+    yield difference.square_().mul_(both)
+
+
+def _all(indicators: list[Tensor]) -> Tensor:
+    product = indicators[0] * indicators[1]
+    return product.mul_(indicators[2]) if len(indicators) == 3 else product

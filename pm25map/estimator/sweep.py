@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 
 from pm25map.errors import InputError
+from pm25map.estimator.bootstrap import Bootstrap
 from pm25map.estimator.conditions import conditions
 from pm25map.estimator.metadata import Metadata
 from pm25map.estimator.misfit import unevenness
 from pm25map.estimator.network import Network
 from pm25map.estimator.ranks import Exceedances
-from pm25map.estimator.readout import from_logits, read_out
+from pm25map.estimator.readout import read_out
 from pm25map.estimator.windows import Windows
-from pm25map.layers import BOOTSTRAP_SUFFIXES
 
-_SPAN = 32  # cells across which a block's windows start; box filters cost more in wider blocks
+_SPAN = 32  # cells across which a block's windows start; wider blocks can skip fewer steps
 _BLOCK_WINDOW_STEPS = 600_000  # each takes about half a kilobyte
 _ROWS = {"cpu": 4096, "cuda": 1 << 18}  # through a layer at once; on a CPU they stay in the cache
 
@@ -79,69 +79,24 @@ class Sweep:
         described = network.body.describe(
             torch.from_numpy(score).to(device), None if valid is None else valid.to(device), windows
         ).flatten(1, 2)
-        counts = None if self.counts is None else self.counts[:, active].to(device)
+        bootstrap = None
+        if self.counts is not None:
+            counts = self.counts[:, active].to(device)
+            bootstrap = Bootstrap(network, self.metadata, counts, data.parts, rows)
 
+        places, at_once = np.flatnonzero(wanted), max(rows // len(active), 1)
+        pieces = [slice(start, start + at_once) for start in range(0, len(places), at_once)]
         sums, moves = [], []
-        places = np.flatnonzero(wanted)
-        at_once = max(rows // len(active), 1)
-        for start in range(0, len(places), at_once):
-            part = slice(start, start + at_once)
+        for part in pieces:
             terms = network.body.terms(_columns(described, places[part]), told[part])
-            sums.append(torch.cat([piece.sum(dim=1) for piece in terms], dim=1))
-            if counts is not None:
-                sizes = (plain[part], told[part], data.parts, rows)
-                moves.append(self._resample(terms, counts, *sizes))
+            sums.append(torch.cat([piece.sum(dim=-1) for piece in terms]).T)
+            if bootstrap:
+                moves.append(bootstrap.moves(terms, plain[part], told[part]))
         summary = network.summary(torch.cat(sums), plain, data.parts)
         outputs, centre = read_out(network, self.metadata, summary, told, uneven)
-        if moves:
-            spreads = [
-                self._spread(middle[:, None] + move)
-                for middle, move in zip(centre.split(at_once), moves, strict=True)
-            ]
-            for suffix, values in zip(BOOTSTRAP_SUFFIXES, torch.cat(spreads, 1), strict=True):
-                outputs |= {n + suffix: values[:, i] for i, n in enumerate(self.metadata.prior)}
+        if bootstrap:
+            outputs |= bootstrap.spread(centre, moves)
         return outputs
-
-    def _resample(
-        self,
-        terms: list[Tensor],
-        counts: Tensor,
-        plain: Tensor,
-        told: Tensor,
-        parts: int,
-        rows: int,
-    ) -> Tensor:
-        """How far each resample moves the logits, shaped (windows, resamples, parameters).
-
-        A resample is a vector of counts, so the sums of all of them are one matrix product.
-        """
-        used = terms[0][..., :1].abs().amax(dim=(0, 2)) if self.network.body.fixed_size else None
-        joined = torch.cat(terms, dim=-1)
-        if used is not None:
-            steps = used.nonzero()[:, 0]
-            joined, counts = joined[:, steps], counts[:, steps]
-        counts = torch.cat([torch.ones_like(counts[:1]), counts])  # the record itself comes first
-        logits = []
-        at_once = max(rows // (2 * len(counts)), 1)
-        for own, given, standard in zip(
-            *(values.split(at_once) for values in (joined, plain[:, None], told[:, None])),
-            strict=True,
-        ):
-            sums = torch.bmm(counts.expand(len(own), -1, -1), own)
-            logits.append(self.network.resample(self.network.summary(sums, given, parts), standard))
-        every = torch.cat(logits)
-        return every[:, 1:] - every[:, :1]
-
-    def _spread(self, logits: Tensor) -> Tensor:
-        """Percentiles and standard deviation over resamples, shaped (3, windows, parameters)."""
-        values = from_logits(logits, self.metadata).transpose(1, 2).contiguous().cpu().numpy()
-        values.sort()  # several times faster than torch's sort, or numpy's selection
-        bounds = []
-        for level in (0.025, 0.975):
-            below, share = divmod(level * (values.shape[-1] - 1), 1)
-            low, high = values[..., int(below)], values[..., int(below) + 1]
-            bounds.append(low + share * (high - low))
-        return torch.from_numpy(np.stack([*bounds, values.std(axis=-1, ddof=1)]))
 
 
 def _blocks(wanted: np.ndarray, side: int) -> Iterator[tuple[slice, slice]]:

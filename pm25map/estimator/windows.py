@@ -1,6 +1,5 @@
 """Means over every window of a field at once, of single cells and of pairs of cells."""
 
-from functools import lru_cache
 from typing import TypeVar
 
 import numpy as np
@@ -24,12 +23,6 @@ def along(field: Array, lag: Lag, points: int = 2) -> list[Array]:
     return [field[i : i + rows, j : j + columns] for i, j in corners]
 
 
-@lru_cache(maxsize=4096)
-def _band(length: int, size: int, stride: int, dtype: torch.dtype, on: str) -> torch.Tensor:
-    offset = torch.arange(length) - torch.arange(0, length - size + 1, stride)[:, None]
-    return (((offset >= 0) & (offset < size)).to(dtype) / size).to(on)
-
-
 class Windows:
     """The `size` x `size` windows, `stride` apart, of a field of the given rows and columns."""
 
@@ -37,32 +30,26 @@ class Windows:
         self.rows, self.columns, self.size, self.stride = rows, columns, size, stride
         self.shape = ((rows - size) // stride + 1, (columns - size) // stride + 1)
 
-    def mean(self, planes: torch.Tensor, out: torch.Tensor | None = None) -> torch.Tensor:
-        """Window means of planes shaped (planes, rows, columns, steps).
+    def _extent(self, rows: int, columns: int) -> tuple[int, int]:
+        """Planes made from `along` are smaller than the field: only the groups that lie wholly in
+        a window count."""
+        return self.size - self.rows + rows, self.size - self.columns + columns
 
-        Planes made from `along` are smaller than the field, and only the groups that lie wholly
-        in a window count. Products with banded matrices, unlike running sums, never cancel:
-        zeros stay zeros and small means keep their digits.
+    def mean(self, plane: torch.Tensor, out: torch.Tensor | None = None) -> torch.Tensor:
+        """Window means of a plane shaped (rows, columns, steps).
+
+        Direct sums, unlike running ones, never cancel: zeros stay zeros, small means keep their
+        digits, and nothing outside a window touches it.
         """
-        count, rows, columns, steps = planes.shape
-        if out is None:
-            out = planes.new_empty((count, *self.shape, steps))
-        kind = self.stride, planes.dtype, str(planes.device)
-        south_north = _band(rows, self.size - self.rows + rows, *kind)
-        west_east = _band(columns, self.size - self.columns + columns, *kind)
-        strips = torch.bmm(south_north.expand(count, -1, -1), planes.flatten(2))
-        strips = strips.view(-1, columns, steps)
-        torch.bmm(west_east.expand(len(strips), -1, -1), strips, out=out.flatten(0, 1))
-        return out
+        height, width = self._extent(*plane.shape[:2])
+        strips = plane.unfold(0, height, self.stride).sum(dim=-1)
+        return torch.sum(strips.unfold(1, width, self.stride), -1, out=out).mul_(1 / height / width)
 
     def mean_of(self, plane: np.ndarray) -> np.ndarray:
         """Window means of one plane without steps, in double precision."""
-        rows, columns = plane.shape
-        if self.shape == (1, 1) and (self.rows, self.columns) == (self.size, self.size):
+        if plane.shape == self._extent(*plane.shape):
             return plane.sum(dtype=float, keepdims=True) / plane.size
-        return self.mean(torch.tensor(plane, dtype=torch.float64).view(1, rows, columns, 1))[
-            0, ..., 0
-        ].numpy()
+        return self.mean(torch.from_numpy(plane.astype(float))).numpy()
 
     def ratio(self, numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
         """The ratio of two planes' window means, zero where the denominator has nothing."""

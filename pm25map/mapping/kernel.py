@@ -17,6 +17,9 @@ from pm25map.mapping.job import Job, TileResult
 from pm25map.mapping.resampling import resample_counts
 from pm25map.mapping.tiles import Span
 
+MAX_SHEAR_DEGREES = 5
+"""How far from rectangular a projected cell may be on the ground."""
+
 _counts = lru_cache(maxsize=1)(resample_counts)
 
 
@@ -45,12 +48,11 @@ def map_tile(
         values = seasons.deseasonalize(np.where(has_data[..., None], values, np.nan), job.phase)
     data = estimator._censor(values, options.tau, max_missing)
 
-    height, width = job.grid.cell_size_km(
-        job.centres.y[rows.windows], job.centres.x[columns.windows]
-    )
-    aspect = width / height
+    centres = job.centres.y[rows.windows], job.centres.x[columns.windows]
+    (height, width), (up, right) = job.grid.cell_size_km(*centres), job.grid.bearings(*centres)
+    aspect, square = width / height, np.abs((right - up) % 360 - 90) <= MAX_SHEAR_DEGREES
     flag = Flag.NOT_ENOUGH_LAND * (windows.mean_of(data.land) < options.min_land - 1e-9)
-    flag |= Flag.UNSUPPORTED_CELL_SHAPE * ~estimator._serves_aspect(aspect)
+    flag |= Flag.UNSUPPORTED_CELL_SHAPE * ~(estimator._serves_aspect(aspect) & square)
     if inside is not None:
         flag |= Flag.OUTSIDE_REGION * ~inside
     wanted = flag & NO_ESTIMATE == 0
@@ -62,6 +64,8 @@ def map_tile(
         doubts |= Flag.AT_PRIOR_BOUND * diagnostics.at_prior_bound(layers, estimator.metadata)
         doubts |= Flag.MISFIT * (layers.get("misfit", np.zeros(1)) > 1)
         flag |= doubts * wanted
+        if "azimuth" in layers:
+            layers["azimuth"] = (layers["azimuth"] + up) % 180  # from true north, not the grid's
         for plane, name in zip(stack, job.layers[:-1], strict=False):
             scale = height if split_name(name)[0] == "range" else 1
             plane[wanted] = (layers[name] * scale)[wanted]

@@ -16,7 +16,7 @@ _WINDOWS_AT_ONCE = 4_000_000
 _REASONS = {
     Flag.NOT_ENOUGH_LAND: "have too little land (--min-land)",
     Flag.OUTSIDE_REGION: "are outside the region",
-    Flag.UNSUPPORTED_CELL_SHAPE: "have cells narrower or wider than the estimator serves",
+    Flag.UNSUPPORTED_CELL_SHAPE: "have cells too narrow, too wide or too skewed",
     Flag.TOO_MANY_TIES: "have too many tied values",
     Flag.AT_PRIOR_BOUND: "have an estimate against a bound of the prior",
     Flag.MISFIT: "are unlike the model's simulations (about 5% would be by chance)",
@@ -78,7 +78,7 @@ def why_empty(flags: set[int], options: Options, flat_cells: int) -> str | None:
         return "No window is centred in --region: check that it overlaps the selection."
     if any(not flag & Flag.NOT_ENOUGH_LAND for flag in in_region):
         return (
-            "Every land window has cells narrower or wider than the estimator serves: reproject "
+            "Every land window has cells too narrow, wide or skewed for the estimator: reproject "
             "the data, or train an estimator with `pm25map train --aspect`."
         )
     flat = f" ({flat_cells:,} cells are constant or too tied to exceed tau)" if flat_cells else ""

@@ -11,7 +11,7 @@ from pm25map.estimator.windows import Windows
 
 _MEAN_HARMONICS = 6  # for monthly data, the same as one mean per calendar month
 _SPREAD_HARMONICS = 2
-_REGRID = 1.5  # rounding steps of the data per rounding step of the anomalies
+_REGRID = 2  # rounding steps of the data per rounding step of the anomalies
 
 
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -42,7 +42,7 @@ def deseasonalize(values: np.ndarray, phase: np.ndarray) -> np.ndarray:
     """Each cell's anomalies from its seasonal mean, over its seasonal spread.
 
     Subtracting a curve from rounded values breaks their ties but keeps the rounding noise, which
-    the estimator would read as roughness. So anomalies are rounded again, a little more coarsely,
+    the estimator would read as roughness. So anomalies are rounded again, twice as coarsely,
     and the noise shows as ties once more.
     """
     result = np.full(values.shape, np.nan, np.float32)

@@ -51,11 +51,11 @@ def draw_panels(
 
     numbers = np.arange(len(panels))
     group = {"panel": numbers, "row": numbers // columns, "column": numbers % columns}[bars]
-    scales, last, north = {}, {}, "north" if frame.geographic else "grid north"
+    scales, last = {}, {}
     for number in np.unique(group):
         members = [panels[i] for i in numbers[group == number]]
         samples = [panel.view[panel.layer] for panel in members]
-        scales[number] = scale_of(members[0].scale or members[0].layer, samples, north)
+        scales[number] = scale_of(members[0].scale or members[0].layer, samples)
         last[number] = int(numbers[group == number][-1])
     for index, panel in enumerate(panels):
         view = panel.view

@@ -79,7 +79,8 @@ def _ellipses(view: View) -> tuple[np.ndarray, float]:
     reduction = _round_up(np.percentile(long[shown], 97) / room_km if shown.any() else 1)
     turn = np.linspace(0, 2 * np.pi, 48, endpoint=False)[:, None, None]
     along, across = long * np.cos(turn), long / at["axis_ratio"] * np.sin(turn)
-    sin, cos = np.sin(np.radians(at["azimuth"])), np.cos(np.radians(at["azimuth"]))
+    on_grid = np.radians(at["azimuth"] - grid.bearings(grid.y[rows], grid.x[columns])[0])
+    sin, cos = np.sin(on_grid), np.cos(on_grid)
     east, north = (along * sin + across * cos) / reduction, (along * cos - across * sin) / reduction
     points = [x + east / widths * grid.columns.step, y + north / heights * grid.rows.step]
     return np.stack(points, axis=-1)[:, shown].transpose(1, 0, 2), reduction

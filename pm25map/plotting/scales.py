@@ -30,7 +30,7 @@ _MEANINGS = {
     "delta": "asymptotically dependent from 0.5",
     "axis_ratio": "long axis / short axis",
     "misfit": "flagged above 1",
-    "azimuth": "degrees clockwise from {north}",
+    "azimuth": "degrees clockwise from north",
     **dict.fromkeys(("prob_dependent", "chi_fitted", "chi_empirical"), "probability"),
 }
 _DOUBTS = {
@@ -112,8 +112,8 @@ def spanning(samples: Iterable[Any], colours: str, label: str, title: str = "") 
     return Scale(colormaps[colours], Normalize(low, high), label, title, extend)
 
 
-def scale_of(name: str, samples: Iterable[Any], north: str) -> Scale:
-    """One scale for all these samples of a layer. `north` is what azimuths start from."""
+def scale_of(name: str, samples: Iterable[Any]) -> Scale:
+    """One scale for all these samples of a layer."""
     if name == "flag":
         colours = ListedColormap(["white", "#0072b2", "#e69f00", "#cc79a7", "#332244"])
         kinds: dict[float, str] = dict(enumerate([*_DOUBTS.values(), "several"]))
@@ -122,7 +122,7 @@ def scale_of(name: str, samples: Iterable[Any], north: str) -> Scale:
     about = layer(name)
     units = _UNITS.get(about.units, about.units)
     meaning = "" if name.endswith("_sd") else _MEANINGS.get(split_name(name)[0])
-    label = meaning.format(north=north) if meaning else units or "dimensionless"
+    label = meaning or units or "dimensionless"
     title = heading(name) + (f" ({units})" if units else "")
     if about.limits is None:
         return spanning(samples, about.colours, label, title)

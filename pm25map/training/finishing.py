@@ -84,7 +84,7 @@ def fit_misfit(network: Network, seen: Summaries, unseen: Summaries) -> None:
         return (errors.square() / 2 + log_scale).mean()
 
     density = [*misfit.direct.parameters(), *misfit.network.parameters()]
-    _descend(density, surprise, len(statistics), epochs=6)
+    _descend(density, surprise, len(statistics), epochs=12)
 
     with torch.no_grad():
         distance = misfit.distance(network.checked(unseen.summary, unseen.unevenness), unseen.told)

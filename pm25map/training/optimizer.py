@@ -66,9 +66,11 @@ def _follow_bases(gradient: Tensor, state: dict[str, Tensor], turn: bool) -> Non
             state[key] = side.new_zeros((len(side), len(side)))
         state[key].addmm_(side, side.T, beta=_MEMORY, alpha=1 - _MEMORY)
         if turn:
-            new = torch.linalg.eigh(state[key].double())[1].to(side.dtype).contiguous()
-            # Carry the variances over: each new axis is a mixture of the old ones.
-            mixing = (state[name].T @ new if name in state else new).square()
-            square = state["square"]
-            state["square"] = mixing.T @ square if name == "left" else square @ mixing
-            state[name] = new
+            sizes, axes = (part.to(side.dtype) for part in torch.linalg.eigh(state[key].double()))
+            if name not in state:
+                # Later, axes keep their order of size, and so their variances. At first the
+                # variances are shared out in proportion to the eigenvalues.
+                shares = sizes.clamp(min=0) / sizes.sum().clamp(min=1e-30)
+                square = state["square"] if name == "left" else state["square"].T
+                square.copy_(torch.outer(shares, square.sum(dim=0)))
+            state[name] = axes.contiguous()

@@ -26,7 +26,7 @@ class Recipe:
     epochs: passes over the sets; the learning rate falls to zero over them.
     patience: stop after so many epochs without a better validation loss.
     minutes: let the learning rate fall over this much CPU time of fitting, if that ends sooner.
-    learning_rate: the peak; by default 0.015 for the pooled network and 0.002 for the CNN.
+    learning_rate: the peak; by default 0.015 for the pooled network and 0.006 for the CNN.
     pretrain: first train one epoch on records of each of these lengths.
     refresh_data, refresh_parameters: simulate anew after every so many epochs, from the same or
         from new parameters; 0 is never.
@@ -87,7 +87,7 @@ class Recipe:
 
     @property
     def peak_rate(self) -> float:
-        return self.learning_rate or (0.015 if self.architecture == "pooled" else 0.002)
+        return self.learning_rate or (0.015 if self.architecture == "pooled" else 0.006)
 
     @property
     def support(self) -> Support:

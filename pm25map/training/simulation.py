@@ -47,7 +47,7 @@ class Stream:
         return f"{self.purpose}-{self.parameters}-{self.data}"
 
     def generators(self, seed: int, chunk: int) -> list[np.random.Generator]:
-        purpose = ("train", "validation", "test", "pretrain").index(self.purpose)
+        purpose = ("train", "validation", "test", "pretrain", "assess").index(self.purpose)
         keys = [(purpose, chunk, self.parameters, data) for data in (0, self.data + 1)]
         return [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=k)) for k in keys]
 

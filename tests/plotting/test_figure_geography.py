@@ -79,7 +79,7 @@ def test_ticks_cross_the_date_line():
 
 def test_projected_maps_name_their_units_and_their_north():
     text = words(plot_map(made_up(EUROPE), "azimuth", outlines="none"))
-    assert all(part in text for part in ("Easting (km)", "3000", "from grid north"))
+    assert all(part in text for part in ("Easting (km)", "3000", "from north"))
 
 
 def test_own_outlines_in_another_crs(tmp_path):
@@ -108,8 +108,7 @@ def test_ellipses_have_their_direction_and_size_on_the_ground(grid, azimuth, str
         points = path.vertices[:-1]
         centre = on_earth(axes, np.tile(points.mean(axis=0), (len(points), 1)))
         bearing, _, metres = EARTH.inv(*centre, *on_earth(axes, points))
-        north = 0 if grid.geographic else grid.bearings(*points.mean(axis=0)[::-1, None])[0].item()
-        assert (bearing[metres.argmax()] - north) % 180 == pytest.approx(azimuth, abs=2)
+        assert bearing[metres.argmax()] % 180 == pytest.approx(azimuth, abs=2)
         assert metres.max() / 1000 * reduction == pytest.approx(500 * max(stretch, 1), rel=0.03)
         assert metres.max() / metres.min() == pytest.approx(2, rel=0.04)
 

@@ -1,0 +1,34 @@
+# conda env create -f environment.yml    (tests/test_package.py keeps this equal to pyproject.toml)
+name: pm25map
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.11
+  - basemap-data>=2.0
+  - cartopy>=0.23
+  - cftime>=1.6
+  - click>=8.2
+  - dask-core>=2025.1
+  - distributed>=2025.1
+  - filelock>=3.13
+  - geopandas>=1.0
+  - h5py>=3.11
+  - python-isal>=1.7
+  - matplotlib-base>=3.9
+  - netcdf4>=1.7
+  - numpy>=2.0
+  - pandas>=2.2
+  - pyproj>=3.6
+  - rasterio>=1.4
+  - rioxarray>=0.18
+  - safetensors>=0.4
+  - scipy>=1.13
+  - shapely>=2.0
+  - pytorch>=2.5,<3
+  - tqdm>=4.66
+  - xarray>=2025.1
+  - zarr>=3.0
+  - pip
+  - pip:
+      - .

@@ -1,0 +1,70 @@
+"""pm25map assess"""
+
+from typing import Any
+
+import click
+
+
+@click.command(context_settings={"show_default": True})
+@click.option("--window", type=int, metavar="G", help="The shipped estimator for this size.")
+@click.option("--estimator", metavar="FILE", help="An estimator file, in place of a shipped one.")
+@click.option("-o", "--output", metavar="FIGURE.png", help="Draw recovery and calibration plots.")
+@click.option(
+    "--sets", type=click.IntRange(2, 1_000_000), default=1000, help="Simulated data sets."
+)
+@click.option("--steps", type=int, help="Record length.  [default: 276, if it is served]")
+@click.option("--tau", type=float, help="Censoring level.  [default: 0.9, if it is served]")
+@click.option("--latitude", type=float, help="Sets the cells' shape.  [default: 24, if served]")
+@click.option("--rounding", default=0.0, metavar="STEP", help="Round values, which are near 30.")
+@click.option("--gaps", default=0.0, metavar="F", help="Share of steps that each cell misses.")
+@click.option("--land", default=1.0, metavar="F", help="Share of each window that is land.")
+@click.option("--seed", type=click.IntRange(min=0), default=0, help="Seed of the simulations.")
+@click.option("--overwrite", is_flag=True, help="Replace the figure if it exists.")
+@click.option("-q", "--quiet", is_flag=True, help="Show no progress bar.")
+def command(
+    window: int | None,
+    estimator: str | None,
+    output: str | None,
+    sets: int,
+    seed: int,
+    overwrite: bool,
+    quiet: bool,
+    **conditions: Any,
+) -> None:
+    """Measure an estimator's error and coverage on fresh simulations."""
+    from pm25map.cli.startup import prepare_to_map
+    from pm25map.files import check_output
+    from pm25map.mapping.options import choose_estimator
+    from pm25map.plotting.saving import check_format, save_figure
+    from pm25map.training.assessment import Scenario, assess
+    from pm25map.training.scores import score, score_table
+
+    if window is not None and estimator is not None:
+        raise click.UsageError("Give --window or --estimator, not both.")
+    if output:
+        check_format(output, 300)
+        check_output(output, overwrite)
+    prepare_to_map()
+    chosen = choose_estimator(estimator, window)
+    given = {name: value for name, value in conditions.items() if value is not None}
+    scenario = Scenario.usual(chosen.metadata.support, **given)
+    estimates, truth = assess(chosen, scenario, sets, seed, progress=not quiet)
+    units = "km" if chosen.metadata.margins == "ranks" else "cells"
+    click.echo(
+        f"{sets:,} data sets of {scenario.steps:,} steps, tau {scenario.tau:g}, "
+        f"latitude {scenario.latitude:.3g}; range in {units}:"
+    )
+    if lost := int(estimates.iloc[:, 0].isna().sum()):
+        click.echo(f"{lost:,} are left out: rounding left them too few cells with an exceedance.")
+        truth = truth[estimates.iloc[:, 0].notna()].reset_index(drop=True)
+        estimates = estimates[estimates.iloc[:, 0].notna()].reset_index(drop=True)
+    if truth.empty:
+        raise click.ClickException("No data set has an estimate: use a smaller --rounding.")
+    click.echo(score_table(score(estimates, truth)))
+    if "misfit" in estimates:
+        click.echo(f"The misfit flag fires on {(estimates['misfit'] > 1).mean():.1%}.")
+    if output:
+        from pm25map.plotting.assessment import plot_assessment
+
+        save_figure(plot_assessment(estimates, truth, units), output, overwrite=overwrite)
+        click.echo(f"Wrote {output}")

@@ -1,0 +1,31 @@
+"""Two operations that take most of a map's time, each with a faster form for CPUs."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+# Torch sends float32 products to MKL, which leaves half of an AMD processor's width unused.
+# oneDNN, which ships in the same wheel, uses all of it on any make.
+_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+_WORTH_A_KERNEL = 1 << 20  # multiplications: oneDNN builds a kernel for each new shape
+
+
+def _plain_cpu(values: Tensor) -> bool:
+    return values.device.type == "cpu" and not torch.is_grad_enabled()
+
+
+def log_(values: Tensor) -> Tensor:
+    """The logarithm, in place where no gradient is needed. On CPUs numpy's is the faster."""
+    if not _plain_cpu(values):
+        return values.log()
+    array = values.numpy()
+    np.log(array, out=array)
+    return values
+
+
+def linear(values: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """values @ weight.T + bias."""
+    if _ONEDNN and _plain_cpu(values) and values.numel() * len(weight) > _WORTH_A_KERNEL:
+        return torch.ops.mkldnn._linear_pointwise(values, weight, bias, "none", [], "")
+    return functional.linear(values, weight, bias)

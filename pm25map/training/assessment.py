@@ -1,0 +1,167 @@
+"""How well an estimator does on fresh simulations, sent through the pipeline that makes maps."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+from tqdm import tqdm
+
+from pm25map.errors import EstimatorError, InputError
+from pm25map.estimator.estimator import Estimator
+from pm25map.estimator.metadata import Support
+from pm25map.mapping.dependence import map_dependence
+from pm25map.processes.base import Lattice, Process
+from pm25map.processes.catalogue import PROCESSES
+from pm25map.raster.geometry import EARTH_RADIUS_KM
+from pm25map.training.simulation import Stream
+
+DEGREES = 0.1
+CELL_KM = math.radians(DEGREES) * EARTH_RADIUS_KM
+_VALUES_AT_ONCE = 20_000_000
+_SETS_AT_ONCE = 50
+
+Alteration = Callable[[np.ndarray, np.random.Generator], np.ndarray]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """Monthly concentrations on 0.1 degree cells, lognormal with median 30 and log spread 0.4.
+
+    `rounding` is their rounding step, `gaps` the share of steps that each cell misses at random,
+    and `land` the share of each window on one side of a straight coast. `alter` changes a record
+    of Gaussian scores, shaped (steps, rows, columns), before all that.
+    """
+
+    steps: int = 276
+    tau: float = 0.9
+    latitude: float = 24.0
+    rounding: float = 0.0
+    gaps: float = 0.0
+    land: float = 1.0
+    alter: Alteration | None = None
+
+    def __post_init__(self) -> None:
+        limits = {"latitude": (-85, 85), "rounding": (0, 10), "gaps": (0, 0.5), "land": (0.1, 1)}
+        for name, (low, high) in limits.items():
+            if not low <= getattr(self, name) <= high:
+                raise InputError(f"--{name} is {getattr(self, name):g}: use {low} to {high}.")
+
+    @classmethod
+    def usual(cls, support: Support, **given: Any) -> "Scenario":
+        """The given conditions, and for the others the served ones nearest to the defaults."""
+        aspect = min(np.clip(cls().aspect, *support.aspect), 1)
+        nearest = {
+            "steps": int(np.clip(cls.steps, *support.steps)),
+            "tau": float(np.clip(cls.tau, *support.tau)),
+            "latitude": round(math.degrees(math.acos(aspect)), 6),
+        }
+        return cls(**(nearest | given))
+
+    @property
+    def aspect(self) -> float:
+        return math.cos(math.radians(self.latitude))
+
+    def observe(self, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        scores = special.ndtri(u.clip(1e-15, 1 - 1e-15))
+        values = 30 * np.exp(0.4 * (self.alter(scores, rng) if self.alter else scores))
+        if self.rounding:
+            values = np.rint(values / self.rounding) * self.rounding
+        if self.gaps:
+            missing = rng.random(u.shape).argsort(axis=0)[: int(self.gaps * len(u))]
+            np.put_along_axis(values, missing, np.nan, axis=0)
+        if self.land < 1:
+            (north, east), angle = np.indices(u.shape[1:]), rng.uniform(0, 2 * np.pi)
+            inland = (north * np.cos(angle) + east * np.sin(angle)).argsort(axis=None)
+            sea = inland[: int((1 - self.land) * inland.size)]
+            values[:, *np.unravel_index(sea, u.shape[1:])] = np.nan
+        return values.astype(np.float32)
+
+
+def process_of(estimator: Estimator) -> Process:
+    about = estimator.metadata
+    if about.process not in PROCESSES:
+        raise EstimatorError(
+            f"The estimator is for {about.process!r}, which is not built in and so cannot be "
+            "simulated here: read its test risk from `load_estimator(FILE).metadata.test`."
+        )
+    return PROCESSES[about.process](about.prior)
+
+
+def side_by_side(records: list[np.ndarray], latitude: float) -> xr.DataArray:
+    """A raster with one row of windows, each a separate record."""
+    values = np.concatenate(records, axis=2)
+    steps, rows, columns = values.shape
+    coords = {
+        "time": pd.date_range("2000-01-01", periods=steps, freq="MS" if steps <= 3000 else "D"),
+        "lat": latitude + DEGREES * (np.arange(rows) - (rows - 1) / 2),
+        "lon": DEGREES * (np.arange(columns) - columns / 2),
+    }
+    return xr.DataArray(values, coords, ("time", "lat", "lon"), name="simulated")
+
+
+def assess(
+    estimator: Estimator,
+    scenario: Scenario,
+    sets: int,
+    seed: int = 0,
+    *,
+    process: Process | None = None,
+    progress: bool = False,
+    **map_options: Any,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The estimates and the true parameters, one line per simulated data set.
+
+    The range is in km, or in cell heights for an estimator of exact margins, which cannot map.
+    """
+    process, about = process or process_of(estimator), estimator.metadata
+    estimator._check_record(scenario.steps, scenario.tau)
+    _check(estimator, scenario)
+    size, ranked = about.window, about.margins == "ranks"
+    lattice = Lattice(size, size, scenario.aspect)
+    prior_rng, rng = Stream("assess").generators(seed, 0)
+    truth, estimates = [process.draw(prior_rng) for _ in range(sets)], []
+    at_once = min(max(_VALUES_AT_ONCE // (scenario.steps * size**2), 1), _SETS_AT_ONCE)
+    for start in tqdm(range(0, sets, at_once), desc="Assessing", disable=not progress):
+        drawn = truth[start : start + at_once]
+        records = [process.simulate(own, lattice, scenario.steps, rng) for own in drawn]
+        if ranked:
+            found = map_dependence(
+                side_by_side([scenario.observe(u, rng) for u in records], scenario.latitude),
+                estimator=estimator,
+                stride=size,
+                tau=scenario.tau,
+                min_land=scenario.land,
+                tile=8,
+                **map_options,
+            ).compute()
+        else:
+            found = estimator.estimate(np.stack(records), scenario.tau, aspect=scenario.aspect)
+        estimates.append(pd.DataFrame({name: found[name].values.ravel() for name in found}))
+    true = pd.DataFrame(truth)
+    if ranked and "range" in true:
+        true["range"] *= CELL_KM
+    return pd.concat(estimates, ignore_index=True), true
+
+
+def _check(estimator: Estimator, scenario: Scenario) -> None:
+    about = estimator.metadata
+    if not estimator._serves_aspect(scenario.aspect):
+        raise EstimatorError(
+            f"The estimator does not serve the shape of cells at latitude {scenario.latitude:g}: "
+            "change --latitude (cells are square at 0)."
+        )
+    for name, served in (
+        ("gaps", scenario.gaps <= about.support.max_missing),
+        ("land", scenario.land >= about.support.min_land),
+        ("rounding", not scenario.rounding or about.margins == "ranks"),
+    ):
+        if not served:
+            raise EstimatorError(
+                f"The estimator was not trained for --{name} {getattr(scenario, name):g}: "
+                "drop the option, or choose a milder value."
+            )

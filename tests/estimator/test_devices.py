@@ -1,0 +1,62 @@
+"""As much of the GPU path as a CPU can check."""
+
+import numpy as np
+import pytest
+import torch
+from samples import assert_same_map, concentrations, spoiled
+
+from pm25map import Recipe, get_process, map_dependence
+from pm25map.errors import InputError
+from pm25map.estimator.bodies import PooledBody
+from pm25map.estimator.conditions import CONDITIONS
+from pm25map.estimator.devices import choose_device
+from pm25map.estimator.network import Network
+from pm25map.estimator.readout import read_out
+from pm25map.estimator.windows import Windows
+
+
+@pytest.mark.parametrize("architecture", ["pooled", "cnn"])
+def test_no_tensor_is_left_on_the_cpu(architecture):
+    """Torch refuses to mix tensors of the "meta" device with those of the CPU, as it does CUDA's."""
+    metadata = Recipe(window=8, architecture=architecture).metadata(get_process())
+    network = Network(metadata).to("meta")
+    score, plain = torch.empty(10, 11, 5, device="meta"), torch.empty(12, CONDITIONS, device="meta")
+    with torch.no_grad():
+        told = network.standardize_conditions(plain)
+        described = network.body.describe(score, score, Windows(10, 11, 8)).flatten(1, 2)
+        sums = torch.cat(network.body.terms(described, told)).sum(dim=-1).T
+        summary = network.summary(sums, plain)
+        outputs, _ = read_out(network, metadata, summary, told, plain[:, :2])
+        outputs["resampled"] = network.resample(summary, told)
+    assert {value.device.type for value in outputs.values()} == {"meta"}
+    assert {len(value) for value in outputs.values()} == {12}
+
+
+def test_running_out_of_memory_shrinks_the_work(monkeypatch):
+    raster, options = spoiled(concentrations()), {"min_land": 0.5, "bootstrap": 20}
+    expected, describe, sizes = map_dependence(raster, **options).compute(), PooledBody.describe, []
+
+    def small_device(self, score, valid, windows):
+        sizes.append(np.prod(windows.shape))
+        if sizes[-1] > 20:
+            raise torch.OutOfMemoryError
+        return describe(self, score, valid, windows)
+
+    monkeypatch.setattr(PooledBody, "describe", small_device)
+    assert_same_map(map_dependence(raster, **options).compute(), expected)
+    assert sizes[0] > 20 >= sizes[-1]
+
+
+def test_a_device_too_small_for_one_window_is_named(monkeypatch):
+    def full_device(*_):
+        raise torch.OutOfMemoryError
+
+    monkeypatch.setattr(PooledBody, "describe", full_device)
+    with pytest.raises(InputError, match="--device cpu"):
+        map_dependence(concentrations(16, 16)).compute()
+
+
+@pytest.mark.parametrize("name", ["gpu", "cuda:99", "meta"])
+def test_unknown_devices_are_refused(name):
+    with pytest.raises(InputError, match="cpu"):
+        choose_device(name)
