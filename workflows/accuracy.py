@@ -11,11 +11,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from pm25map import Flag, get_process, load_estimator
+from pm25map import get_process, load_estimator
 from pm25map.memory import reuse_freed_memory
 from pm25map.plotting.assessment import plot_assessment
 from pm25map.plotting.saving import save_figure
+from pm25map.processes.gaussian import as_record, gaussian_fields
+from pm25map.processes.huser_wadsworth import HuserWadsworth, survival
 from pm25map.training.assessment import CELL_KM, Scenario, assess
 from pm25map.training.scores import reliability, score
 
@@ -40,10 +43,17 @@ def repeated_cells(z, rng):
     return z[:, :8, :8].repeat(2, axis=1).repeat(2, axis=2)
 
 
-def persistent(z, rng):
-    """Each step repeats the last with probability 0.5, which leaves every field's law as it is."""
-    fresh = np.flatnonzero(np.append(True, rng.random(len(z) - 1) < 0.5))
-    return z[np.repeat(fresh, np.diff(fresh, append=len(z)))]
+class Persistent(HuserWadsworth):
+    """Each field has the model's law, but the Gaussian scores behind R and W are autoregressive."""
+
+    def simulate(self, parameters, lattice, steps, rng):
+        scores = np.vstack(
+            [gaussian_fields(parameters, lattice, steps, rng), rng.normal(size=steps)]
+        )
+        for step in range(1, steps):
+            scores[:, step] = 0.5 * scores[:, step - 1] + 0.75**0.5 * scores[:, step]
+        logs, delta = -special.log_ndtr(-scores), parameters["delta"]
+        return as_record(1 - survival(delta * logs[-1] + (1 - delta) * logs[:-1], delta), lattice)
 
 
 @dataclass(frozen=True)
@@ -52,11 +62,12 @@ class Case:
     scenario: Scenario = field(default_factory=Scenario)
     window: int = 16
     options: dict = field(default_factory=dict)
+    process: HuserWadsworth | None = None
 
 
 SIZES = {
     f"G = {g}": Case(n, window=g)
-    for g, n in [(4, 2000), (8, 2000), (16, 6000), (24, 1000), (32, 1000)]
+    for g, n in [(4, 2000), (8, 2000), (16, 12000), (24, 1000), (32, 1000)]
 }
 CONDITIONS = {
     "60 steps": Case(1000, Scenario(steps=60)),
@@ -74,7 +85,7 @@ CONDITIONS = {
     "Seasonal, removed": Case(
         500, Scenario(alter=seasonal, rounding=0.1), options={"deseasonalize": True}
     ),
-    "Serially dependent": Case(300, Scenario(alter=persistent)),
+    "Serially dependent": Case(300, process=Persistent(get_process().prior)),
 }
 WRONG = {
     "White noise as strong as the signal": Case(200, Scenario(alter=white_noise)),
@@ -88,11 +99,14 @@ TRUTHS = [  # range in km, smoothness, delta, stretch, rotation
 ]
 
 
-def measure(name, case, process=None):
-    estimator, seed = load_estimator(case.window), zlib.crc32(name.encode())
+def measure(name, case):
+    estimator = load_estimator(case.window)
+    seed = zlib.crc32(f"{name} {estimator.checksum}".encode())  # new weights get new test sets
     path = RESULTS / f"{estimator.checksum[:12]}-{seed}-{case.sets}.csv"
     if not path.exists():
-        found = assess(estimator, case.scenario, case.sets, seed, process=process, **case.options)
+        found = assess(
+            estimator, case.scenario, case.sets, seed, process=case.process, **case.options
+        )
         RESULTS.mkdir(parents=True, exist_ok=True)
         pd.concat(found, axis=1, keys=["estimates", "truth"]).to_csv(path, index=False)
     table = pd.read_csv(path, header=[0, 1])
@@ -114,7 +128,7 @@ def risks(cases):
     for name, case in cases.items():
         estimates, truth = measure(name, case)
         cells = [f"{s['mae']:.3g} ({s['coverage']:.1%})" for s in score(estimates, truth).values()]
-        row(name, f"{case.sets:,}", *cells, f"{(estimates['flag'] & Flag.MISFIT > 0).mean():.1%}")
+        row(name, f"{case.sets:,}", *cells, f"{(estimates['misfit'] > 1).mean():.1%}")
 
 
 def probability():
@@ -134,24 +148,24 @@ def probability():
 def misfit():
     header("Data", "misfit flag")
     for name, case in WRONG.items():
-        row(name, f"{(measure(name, case)[0]['flag'] & Flag.MISFIT > 0).mean():.0%}")
+        row(name, f"{(measure(name, case)[0]['misfit'] > 1).mean():.0%}")
 
 
 def bootstrap():
-    """Mean bootstrap standard deviation over the true one, and the percentile intervals' coverage."""
+    """Mean bootstrap standard deviation over the true one, and the percentiles' coverage."""
     header("Truth", "steps, --block", *PARAMETERS)
-    runs = [(truth, None, 1) for truth in TRUTHS]
-    for values, alter, block in [*runs, (TRUTHS[1], persistent, 1), (TRUTHS[1], persistent, 12)]:
+    runs = [(truth, HuserWadsworth, 1) for truth in TRUTHS]
+    for values, kind, block in [*runs, (TRUTHS[1], Persistent, 1), (TRUTHS[1], Persistent, 12)]:
         fixed = dict(zip(PARAMETERS, np.divide(values, [CELL_KM, 1, 1, 1, 1]), strict=True))
-        process = get_process(bounds={name: (v, v + 1e-9) for name, v in fixed.items()})
-        case = Case(150, Scenario(alter=alter), options={"bootstrap": 200, "block": block})
-        estimates, truth = measure(f"{values} {block} {bool(alter)}", case, process)
+        process = kind({name: (v, v + 1e-9) for name, v in fixed.items()})
+        case = Case(150, options={"bootstrap": 200, "block": block}, process=process)
+        estimates, truth = measure(f"{values} {block} {kind.__name__}", case)
         cells = []
         for name in PARAMETERS:
             ratio = estimates[f"{name}_boot_sd"].mean() / estimates[name].std()
             bounds = (estimates[f"{name}_boot_{side}"] for side in ("lower", "upper"))
             cells.append(f"{ratio:.2f} ({truth[name].between(*bounds).mean():.0%})")
-        steps = "dependent" if alter else "independent"
+        steps = "dependent" if kind is Persistent else "independent"
         row(", ".join(map(str, values)), f"{steps}, {block}", *cells)
 
 

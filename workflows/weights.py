@@ -15,9 +15,9 @@ from pm25map.memory import reuse_freed_memory
 SETTINGS = {
     4: {"sets": 120_000, "validation_sets": 12_000, "epochs": 6},
     8: {"sets": 140_000, "validation_sets": 12_000, "epochs": 7},
-    16: {"sets": 180_000, "validation_sets": 12_000, "epochs": 8, "learning_rate": 0.012},
-    24: {"sets": 48_000, "validation_sets": 4_000, "epochs": 4, "learning_rate": 0.005},
-    32: {"sets": 36_000, "validation_sets": 4_000, "epochs": 4, "learning_rate": 0.004},
+    16: {"sets": 280_000, "validation_sets": 12_000, "epochs": 8, "learning_rate": 0.012},
+    24: {"sets": 44_000, "validation_sets": 4_000, "epochs": 4, "learning_rate": 0.005},
+    32: {"sets": 30_000, "validation_sets": 4_000, "epochs": 4, "learning_rate": 0.004},
 }
 STARTS = {24: 16, 32: 24}
 

@@ -32,9 +32,9 @@ def command(
     **conditions: Any,
 ) -> None:
     """Measure an estimator's error and coverage on fresh simulations."""
-    from pm25map.cli.startup import prepare_to_map
     from pm25map.files import check_output
     from pm25map.mapping.options import choose_estimator
+    from pm25map.memory import reuse_freed_memory
     from pm25map.plotting.saving import check_format, save_figure
     from pm25map.training.assessment import Scenario, assess
     from pm25map.training.scores import score, score_table
@@ -44,7 +44,7 @@ def command(
     if output:
         check_format(output, 300)
         check_output(output, overwrite)
-    prepare_to_map()
+    reuse_freed_memory()
     chosen = choose_estimator(estimator, window)
     given = {name: value for name, value in conditions.items() if value is not None}
     scenario = Scenario.usual(chosen.metadata.support, **given)

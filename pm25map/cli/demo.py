@@ -2,7 +2,7 @@
 
 import click
 
-from pm25map.cli.startup import prepare_to_map
+from pm25map.memory import reuse_freed_memory
 
 
 @click.command("demo")
@@ -23,7 +23,7 @@ def command(output: str, seed: int, overwrite: bool) -> None:
     as real data would be. Needs no data and no network.
     """
     click.echo("Mapping two islands with four regions. The data are simulated, not observed.")
-    prepare_to_map()
+    reuse_freed_memory()
     from pm25map.demo.running import run_demo
 
     click.echo(run_demo(output, seed=seed, overwrite=overwrite))

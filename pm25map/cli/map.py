@@ -5,7 +5,8 @@ from typing import Any
 import click
 
 from pm25map.cli.selection import selection_options
-from pm25map.cli.startup import prepare_to_map
+from pm25map.cli.startup import importing, while_torch_loads
+from pm25map.files import check_output
 
 SELECTION = ("var", "bbox", "time", "mask", "coarsen")
 
@@ -51,17 +52,16 @@ def command(
     INPUT is a file, several, a folder, a glob or a Zarr store. A stopped run goes on where it
     was when the same command is given again.
     """
-    from pm25map.files import check_output
-
     check_output(output, overwrite)
-    prepare_to_map()
-    from pm25map.mapping.report import describe_map
-    from pm25map.mapping.running import map_to_files
-    from pm25map.raster.paths import refuse_input
-    from pm25map.raster.reading import open_raster
+    with importing():
+        from pm25map.mapping.report import describe_map
+        from pm25map.mapping.running import map_to_files
+        from pm25map.raster.paths import refuse_input
+        from pm25map.raster.reading import open_raster
 
     refuse_input(output, inputs)
-    raster = open_raster(list(inputs), **{name: options.pop(name) for name in SELECTION})
+    selection = {name: options.pop(name) for name in SELECTION}
+    raster = while_torch_loads(lambda: open_raster(list(inputs), **selection))
     map_to_files(
         raster,
         {output: options},

@@ -2,7 +2,7 @@
 
 import click
 
-from pm25map.cli.startup import prepare_to_map
+from pm25map.memory import reuse_freed_memory
 
 
 @click.command("run")
@@ -35,7 +35,7 @@ def command(
     from pm25map.workflow.reading import read_workflow
 
     workflow = read_workflow(path, inputs, output)
-    prepare_to_map()
+    reuse_freed_memory()
     from pm25map.workflow.running import run_workflow
 
     run_workflow(

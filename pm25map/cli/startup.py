@@ -1,7 +1,69 @@
-"""Settings of the whole process, which a command may make but a library should not."""
+"""Start quickly, by settings of the whole process that a command may make but a library not."""
 
+import gc
+import importlib
+import os
+import pickle
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TypeVar
+
+from pm25map.errors import Pm25mapError
 from pm25map.memory import reuse_freed_memory
 
+Result = TypeVar("Result")
 
-def prepare_to_map() -> None:
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Libraries make a million lasting objects as they load, which the garbage collector would
+    otherwise search again and again, and once more at exit."""
     reuse_freed_memory()
+    fresh = "torch" not in sys.modules
+    gc.disable()
+    try:
+        yield
+    finally:
+        if fresh:
+            gc.freeze()
+        gc.enable()
+
+
+def while_torch_loads(work: Callable[[], Result]) -> Result:
+    """Do the work, in a forked process if that is safe: loading torch keeps only one core busy."""
+    if sys.platform != "linux" or "torch" in sys.modules or len(os.sched_getaffinity(0)) < 2:
+        result = work()
+        _load_torch()
+        return result
+    reader, writer = os.pipe()
+    if (child := os.fork()) == 0:
+        try:
+            os.close(reader)
+            with open(writer, "wb") as pipe:
+                pipe.write(_outcome(work))
+        finally:
+            os._exit(0)
+    os.close(writer)
+    with open(reader, "rb") as pipe:
+        _load_torch()
+        answer = pipe.read()
+    with suppress(ChildProcessError):
+        os.waitpid(child, 0)
+    # After anything but a result or a refusal, the work is done again here, to fail in the open.
+    outcome = pickle.loads(answer) if answer else work()
+    if isinstance(outcome, Pm25mapError):
+        raise outcome
+    return outcome
+
+
+def _outcome(work: Callable[[], object]) -> bytes:
+    try:
+        return pickle.dumps(work())
+    except Pm25mapError as error:
+        return pickle.dumps(error)
+
+
+def _load_torch() -> None:
+    with importing():
+        importlib.import_module("pm25map.mapping.kernel")

@@ -88,7 +88,7 @@ def concatenate(batches: list[Batch]) -> Batch:
 def make_batch(body: Body, sets: Sequence[Exceedances], aspects: Sequence[float]) -> Batch:
     """Compute what needs no weights. `body` is on the CPU."""
     size = sets[0].land.shape[0]
-    one = Windows(size, size, size)
+    one = Windows((size, size), size)
     active = [np.flatnonzero(data.score.reshape(size * size, -1).max(axis=0)) for data in sets]
     scores = [data.score.take(steps, axis=-1) for data, steps in zip(sets, active, strict=True)]
     score, valid = torch.from_numpy(np.concatenate(scores, axis=-1)), None

@@ -95,7 +95,7 @@ class PooledBody(Body):
         self.second = nn.Linear(hidden, learned)
 
     def rows(self, score: Tensor, valid: Tensor | None) -> Tensor:
-        one = Windows(self.window, self.window, self.window)
+        one = Windows(score.shape, self.window)
         return log_(step_statistics(score, valid, one)[:, 0, 0].T + self.floor)
 
     def fixed(self, rows: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Two operations that take most of a map's time, each with a faster form for CPUs."""
+"""Operations that take much of a map's time, each with a faster form for CPUs."""
 
 import numpy as np
 import torch
@@ -13,6 +13,13 @@ _WORTH_A_KERNEL = 1 << 20  # multiplications: oneDNN builds a kernel for each ne
 
 def _plain_cpu(values: Tensor) -> bool:
     return values.device.type == "cpu" and not torch.is_grad_enabled()
+
+
+def large_empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """An unfilled float32 tensor. Numpy asks for huge pages, which fill many times faster."""
+    if like.device.type == "cpu":
+        return torch.from_numpy(np.empty(shape, np.float32))
+    return like.new_empty(shape)
 
 
 def log_(values: Tensor) -> Tensor:

@@ -76,7 +76,7 @@ class Metadata:
             raise EstimatorError(
                 f"it has format {version!r} and this pm25map reads format {FORMAT}: upgrade pm25map"
             )
-        support = {
+        support: dict[str, Any] = {
             name: tuple(value) if isinstance(value, list) else value
             for name, value in dict(fields.pop("support")).items()
         }

@@ -90,6 +90,12 @@ class Network(nn.Module):
             ellipse,
         )
 
+    def rescale_dependence(self, slope: float, shift: float) -> None:
+        """Replace the logit of asymptotic dependence by slope * logit + shift."""
+        weight, bias = (values[3 * self.count] for values in self.head[-1].parameters())
+        weight.mul_(slope)
+        bias.mul_(slope).add_(shift)
+
     def checked(self, summary: Tensor, unevenness: Tensor) -> Tensor:
         """The statistics that the misfit score examines: those without weights."""
         return torch.cat([summary[..., : -self.body.learned_size], unevenness], dim=-1)

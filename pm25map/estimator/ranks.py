@@ -113,7 +113,7 @@ def _top_scores(cells: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
 
     first = np.ones(top.shape, bool)
     np.not_equal(top[:, 1:], top[:, :-1], out=first[:, 1:])
-    twice = 2 * np.arange(depth)
+    twice: np.ndarray = 2 * np.arange(depth)
     if not first.all():
         starts = np.flatnonzero(first)
         lengths = np.diff(starts, append=first.size)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
+from pm25map.estimator.kernels import large_empty
 from pm25map.estimator.windows import Lag, Windows, along
 
 MOMENTS = 4
@@ -43,7 +44,7 @@ def step_statistics(score: Tensor, valid: Tensor | None, windows: Windows) -> Te
     over the groups that have values. `valid` is 0 or 1, may have one step for all, and is None
     where nothing is missing.
     """
-    result = score.new_empty((len(floors(windows.size)), *windows.shape, score.shape[-1]))
+    result = large_empty((len(floors(windows.size)), *windows.shape, score.shape[-1]), score)
     start = 0
     for planes, usable in _local_statistics(score, valid, windows.size):
         first = start

@@ -67,7 +67,7 @@ class Sweep:
         self, data: Exceedances, aspect: np.ndarray, wanted: np.ndarray, rows: int
     ) -> dict[str, Tensor]:
         network, device = self.network, self.network.device
-        windows = Windows(*data.land.shape, self.metadata.window, self.stride)
+        windows = Windows(data.land.shape, self.metadata.window, self.stride)
         active = np.flatnonzero(data.score.max(axis=(0, 1)))
         score = data.score.take(active, axis=-1)
         plain, uneven = (
@@ -115,7 +115,7 @@ def _mask(
     data: Exceedances, active: np.ndarray, windows: Windows, wanted: np.ndarray
 ) -> Tensor | None:
     """The smallest mask that serves the wanted windows: none, one for all steps, or one each."""
-    complete = data.valid.all(axis=-1)
+    complete = np.asarray(data.valid.all(axis=-1))
     if not windows.mean_of(~complete)[wanted].any():
         return None
     has_gaps = (complete != data.land).any()

@@ -24,9 +24,10 @@ def along(field: Array, lag: Lag, points: int = 2) -> list[Array]:
 
 
 class Windows:
-    """The `size` x `size` windows, `stride` apart, of a field of the given rows and columns."""
+    """The `size` x `size` windows, `stride` apart, of a field shaped (rows, columns, ...)."""
 
-    def __init__(self, rows: int, columns: int, size: int, stride: int = 1) -> None:
+    def __init__(self, field: tuple[int, ...], size: int, stride: int = 1) -> None:
+        rows, columns = field[:2]
         self.rows, self.columns, self.size, self.stride = rows, columns, size, stride
         self.shape = ((rows - size) // stride + 1, (columns - size) // stride + 1)
 

@@ -71,7 +71,7 @@ def run_tasks(graph: HighLevelGraph, keys: list[Any], client: Any, bar: tqdm) ->
         bar.write("Waiting for a worker to join the scheduler.")
     futures = client.get(graph, keys, sync=False)
     try:
-        for future in as_completed(futures):
+        for future in as_completed(futures, loop=client.loop):
             future.result()
             bar.update()
     except (KilledWorker, FutureCancelledError) as error:

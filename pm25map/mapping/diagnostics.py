@@ -8,7 +8,6 @@ from pm25map.estimator.windows import Lag, Windows, along
 from pm25map.processes.chi import chi
 
 _NEAR = 0.1
-_UNBOUNDED = ("delta", "rotation")  # their priors cover all that the model allows
 
 
 def _lags(window: int) -> tuple[Lag, Lag]:
@@ -37,9 +36,12 @@ def fitted_chi(
 
 
 def at_prior_bound(estimates: dict[str, np.ndarray], metadata: Metadata) -> np.ndarray:
-    """Where an estimate is within 10% of a bound's value, and of the prior's width, from it."""
+    """Where an estimate is within 10% of a bound's value, and of the prior's width, from it.
+
+    The rotation wraps round, and a delta of 0 is an ordinary Gaussian process, so neither counts.
+    """
     near = np.zeros(next(iter(estimates.values())).shape, bool)
     for name, (low, high) in metadata.prior.items():
-        for bound in () if name in _UNBOUNDED else (low, high):
+        for bound in {"rotation": (), "delta": (high,)}.get(name, (low, high)):
             near |= np.abs(estimates[name] - bound) < _NEAR * min(abs(bound) or np.inf, high - low)
     return near

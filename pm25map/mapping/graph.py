@@ -65,8 +65,8 @@ def tile_graph(
         inside = None if plan.inside is None else (plan.inside.name, i, j)
         tasks[name, i, j] = (run, job, inside, *((record, y[0], x[0]) for y, x in parts))
 
-    arrays = [values] if plan.inside is None else [values, plan.inside]
-    below = HighLevelGraph.from_collections(record, records, [values])
+    arrays: list[Any] = [values] if plan.inside is None else [values, plan.inside]
+    below = HighLevelGraph.from_collections(record, records, arrays[:1])
     graph = HighLevelGraph.from_collections(name, tasks, arrays)
     needs = {**graph.dependencies, **below.dependencies, name: graph.dependencies[name] | {record}}
     return name, HighLevelGraph({**graph.layers, **below.layers}, needs)

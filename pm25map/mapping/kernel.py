@@ -41,7 +41,7 @@ def map_tile(
     """Every layer of the tile, from its cells' values shaped (rows, columns, steps)."""
     options, estimator = job.options, job.estimator
     support = estimator.metadata.support
-    windows = Windows(*values.shape[:2], options.window, options.stride)
+    windows = Windows(values.shape, options.window, options.stride)
     max_missing = min(options.max_missing, support.max_missing)
     has_data = enough_values(np.isfinite(values), max_missing)
     if options.deseasonalize and job.phase is not None:

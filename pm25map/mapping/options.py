@@ -68,8 +68,8 @@ class Options:
         estimator._check_record(steps, self.tau)
         if self.min_land < about.support.min_land:
             raise EstimatorError(
-                f"--min-land is {self.min_land:g}, but the estimator was trained on windows with "
-                f"at least {about.support.min_land:.0%} land: use {about.support.min_land:g} or more."
+                f"--min-land is {self.min_land:g}, but the estimator was trained on at least "
+                f"{about.support.min_land:.0%} land: use {about.support.min_land:g} or more."
             )
         if self.max_missing > about.support.max_missing > 0:
             raise EstimatorError(

@@ -54,8 +54,8 @@ def _advice(result: xr.Dataset, means: dict[str, float]) -> list[str]:
     lines = []
     if means.get("seasonality", 0) > STRONG and not result.attrs.get("deseasonalize"):
         lines.append(
-            f"Strong seasonal cycle: the month explains {means['seasonality']:.0%} of when extremes "
-            "occur, so the map partly shows shared seasons. --deseasonalize removes them."
+            f"Strong seasonal cycle: the month explains {means['seasonality']:.0%} of when "
+            "extremes occur, so the map partly shows shared seasons. --deseasonalize removes them."
         )
     if means.get("autocorrelation", 0) > STRONG:
         blocks = result.attrs.get("block", 1) > 1
@@ -84,6 +84,6 @@ def why_empty(flags: set[int], options: Options, flat_cells: int) -> str | None:
     flat = f" ({flat_cells:,} cells are constant or too tied to exceed tau)" if flat_cells else ""
     return (
         f"No complete window: none of {options.window} x {options.window} cells is at least "
-        f"{options.min_land:.0%} land with at most {options.max_missing:.0%} of steps missing{flat}."
-        " Try a smaller --window, --min-land 0.5, or another area."
+        f"{options.min_land:.0%} land with at most {options.max_missing:.0%} of steps missing"
+        f"{flat}. Try a smaller --window, --min-land 0.5, or another area."
     )

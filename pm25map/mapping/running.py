@@ -47,7 +47,8 @@ def map_to_files(
         works = {path: stack.enter_context(workspace(path)) for path in plans}
         staged = run_folder(next(iter(works.values())), fingerprint(values.name, values.chunks))
         stage = staging.Stage(staged) if raster.nbytes > staging.IN_MEMORY_BYTES else None
-        folders, graphs, keys = {}, [], []
+        folders, graphs = {}, []
+        keys: list[tuple[Any, ...]] = []
         for path, plan in plans.items():
             folder = folders[path] = run_folder(works[path], fingerprint(values.name, plan.facts))
             discard_others(works[path], folder, staged)

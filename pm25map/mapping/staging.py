@@ -42,6 +42,8 @@ class Stage:
         path = self.path(index)
         if not path.exists():
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if np.isnan(chunk).all():  # open sea: one cell stands for all
+                chunk = chunk[:, :1, :1]
             with atomic(path, overwrite=True) as temporary:
                 np.save(temporary, np.ascontiguousarray(hold(chunk)))
         return path
@@ -79,7 +81,8 @@ def gather(
     for cut, pieces in zip(cuts, records, strict=True):
         start = 0
         for piece in pieces:
-            part = _open(piece)[cut.source]
+            whole = _open(piece)
+            part = whole if whole.shape[:2] == (1, 1) else whole[cut.source]
             values[*cut.target, start : start + part.shape[-1]] = part
             start += part.shape[-1]
     return values

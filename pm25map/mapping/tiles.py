@@ -55,7 +55,7 @@ def tile_size(shape: tuple[int, ...], window: int, stride: int, tile: int | None
     if memory(tile) > MAX_TILE_BYTES:
         remedy = "use a smaller --tile" if tile > 1 else "use a smaller --window, or --time"
         raise InputError(
-            f"A tile of {tile} x {tile} windows and {steps:,} steps needs {memory(tile) / 2**30:.1f}"
-            f" GiB, and the limit is {MAX_TILE_BYTES >> 30} GiB: {remedy}."
+            f"A tile of {tile} x {tile} windows and {steps:,} steps needs "
+            f"{memory(tile) / 2**30:.1f} GiB; the limit is {MAX_TILE_BYTES >> 30} GiB: {remedy}."
         )
     return tile

@@ -110,7 +110,7 @@ def _exceedances(raster: xr.DataArray, cells: np.ndarray, attrs: Mapping[str, An
 def _check_same(data: Exceedances, stored: float) -> None:
     """The map's own empirical chi shows whether these are its data."""
     size = len(data.land)
-    found = diagnostics.empirical_chi(data, Windows(size, size, size)).item()
+    found = diagnostics.empirical_chi(data, Windows((size, size), size)).item()
     finding = f"their chi in this window is {found:.3f}, and the map's {stored:.3f}"
     if np.isfinite(stored) and not abs(found - stored) <= _IMPOSSIBLE:
         raise InputError(OTHER_DATA.format(finding))

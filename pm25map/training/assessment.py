@@ -55,7 +55,7 @@ class Scenario:
     def usual(cls, support: Support, **given: Any) -> "Scenario":
         """The given conditions, and for the others the served ones nearest to the defaults."""
         aspect = min(np.clip(cls().aspect, *support.aspect), 1)
-        nearest = {
+        nearest: dict[str, Any] = {
             "steps": int(np.clip(cls.steps, *support.steps)),
             "tau": float(np.clip(cls.tau, *support.tau)),
             "latitude": round(math.degrees(math.acos(aspect)), 6),

@@ -1,4 +1,4 @@
-"""The parts fitted after the main network: interval widths, the resample head, the misfit score."""
+"""The parts fitted after the main network: calibration, the resample head, the misfit score."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -48,13 +48,24 @@ def _descend(
 @torch.no_grad()
 def calibrate_intervals(network: Network, unseen: Summaries, truth: Tensor) -> None:
     """Scale each side of each interval so that it is passed by 2.5% of the validation sets."""
-    network.widen.fill_(1)
-    if len(unseen.summary) >= _FEWEST_TO_CALIBRATE:
-        posterior = network.posterior(unseen.summary, unseen.told)
-        miss = truth[: len(unseen.summary)].logit(1e-6) - posterior.centre
-        for side, bound in enumerate((posterior.lower, posterior.upper)):
-            needed = miss / (bound - posterior.centre)
-            network.widen[side] = needed.quantile(1 - TAIL, dim=0).clamp(0.5, 3)
+    posterior = network.posterior(unseen.summary, unseen.told)
+    miss = truth.logit(1e-6) - posterior.centre
+    for side, bound in enumerate((posterior.lower, posterior.upper)):
+        needed = miss / (bound - posterior.centre)
+        network.widen[side] *= needed.quantile(1 - TAIL, dim=0).clamp(0.5, 3)
+
+
+@torch.no_grad()
+def calibrate_dependence(network: Network, unseen: Summaries, dependent: Tensor) -> None:
+    """Shift and scale the logit of asymptotic dependence by logistic regression on the validation
+    sets: training leaves it a little too sure."""
+    logit = network.posterior(unseen.summary, unseen.told).dependence
+    design, line = torch.stack([logit, torch.ones_like(logit)], dim=1), logit.new_tensor([0.5, 0])
+    for _ in range(20):  # Newton's method; the small ridge keeps separable cases finite
+        chance = (design @ line).sigmoid()
+        curvature = design.T * (chance * (1 - chance)) @ design + torch.eye(2, device=line.device)
+        line += torch.linalg.solve(curvature, design.T @ (dependent.float() - chance) - line)
+    network.rescale_dependence(*line.tolist())
 
 
 def fit_resample_head(network: Network, plain: Summaries, resampled: Summaries) -> None:
@@ -100,7 +111,11 @@ def fit_misfit(network: Network, seen: Summaries, unseen: Summaries) -> None:
 
 def finish(network: Network, metadata: Metadata, training: Sample, validation: Sample) -> None:
     seen, unseen = summarize(network, training), summarize(network, validation)
-    truth = unit_scale(validation.truth, metadata).to(network.device)
-    calibrate_intervals(network, unseen, truth)
+    truth = validation.truth[: len(unseen.told)].to(network.device)
+    if len(truth) >= _FEWEST_TO_CALIBRATE:
+        calibrate_intervals(network, unseen, unit_scale(truth, metadata))
+        if "prob_dependent" in metadata.derived:
+            delta = truth[:, list(metadata.prior).index("delta")]
+            calibrate_dependence(network, unseen, delta >= 0.5)
     fit_resample_head(network, seen, summarize(network, training, resampled=True))
     fit_misfit(network, seen, unseen)

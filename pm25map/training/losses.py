@@ -51,7 +51,7 @@ def posterior_loss(
         miss = posterior.ellipse - ellipse(named["stretch"], named["rotation"])
         others = others + 0.5 * miss.norm(dim=-1).mean()
     weights = (0.5 / ((upper - lower).detach() + 0.03)).sqrt()
-    # The same quantiles on the logit scale, which pulls back a bound that the sigmoid has flattened.
+    # The same quantiles on the logit scale, which pulls back a bound where the sigmoid is flat.
     logit = unit.logit(1e-4)
     tails = pinball(logit - posterior.lower, TAIL) + pinball(logit - posterior.upper, 1 - TAIL)
     descended = weights * losses + 0.1 * tails

@@ -99,7 +99,8 @@ def _simulate_chunk(
 ) -> Sample:
     prior_rng, rng = stream.generators(recipe.seed, chunk)
     family = FAMILY if stream.purpose in ("train", "pretrain") else 1
-    batches, truth, size = [], [], recipe.window
+    batches, size = [], recipe.window
+    truth: list[list[float]] = []
     for start in range(0, count, FAMILY):
         group = []
         for first in range(start, min(start + FAMILY, count), family):

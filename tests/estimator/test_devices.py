@@ -17,13 +17,13 @@ from pm25map.estimator.windows import Windows
 
 @pytest.mark.parametrize("architecture", ["pooled", "cnn"])
 def test_no_tensor_is_left_on_the_cpu(architecture):
-    """Torch refuses to mix tensors of the "meta" device with those of the CPU, as it does CUDA's."""
+    """Torch refuses to mix tensors of the "meta" device with the CPU's, as it does CUDA's."""
     metadata = Recipe(window=8, architecture=architecture).metadata(get_process())
     network = Network(metadata).to("meta")
     score, plain = torch.empty(10, 11, 5, device="meta"), torch.empty(12, CONDITIONS, device="meta")
     with torch.no_grad():
         told = network.standardize_conditions(plain)
-        described = network.body.describe(score, score, Windows(10, 11, 8)).flatten(1, 2)
+        described = network.body.describe(score, score, Windows(score.shape, 8)).flatten(1, 2)
         sums = torch.cat(network.body.terms(described, told)).sum(dim=-1).T
         summary = network.summary(sums, plain)
         outputs, _ = read_out(network, metadata, summary, told, plain[:, :2])

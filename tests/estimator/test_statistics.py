@@ -39,7 +39,7 @@ def test_shared_statistics_equal_loops_over_each_window(size, stride, missing):
     shape = (size + 3, size + 5, 2)
     valid = rng.random(shape) >= missing
     x = np.maximum(rng.normal(size=shape), 0) * valid
-    windows = Windows(*shape[:2], size, stride)
+    windows = Windows(shape, size, stride)
     mask = torch.tensor(valid).float() if missing else None
     found = step_statistics(torch.tensor(x).float(), mask, windows).numpy()
     assert len(found) == len(floors(size))

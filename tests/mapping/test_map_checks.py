@@ -51,8 +51,11 @@ def test_ties_and_prior_bounds_are_flagged():
     fine = concentrations(16, 16, 276)
     assert map_dependence(fine)["flag"].values.item() & 24 == 0
     assert has(map_dependence((fine / 10).round()), Flag.TOO_MANY_TIES).all()
-    noise = fine.copy(data=np.random.default_rng(0).random(fine.shape))
-    assert has(map_dependence(noise), Flag.AT_PRIOR_BOUND).all()
+    for beyond in (
+        concentrations(16, 16, 276, range=0.8),
+        fine * 0 + fine[:, 0, 0].values[:, None, None],
+    ):
+        assert has(map_dependence(beyond), Flag.AT_PRIOR_BOUND).all()
 
 
 def test_empirical_chi_counts_joint_exceedances_and_fitted_chi_is_near_it():

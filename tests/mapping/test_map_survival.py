@@ -169,8 +169,15 @@ def test_an_input_several_times_larger_than_a_memory_cap_completes(tmp_path):
         for name in ("lat", "lon"):
             file.createVariable(name, "f8", name)[:] = 0.01 * np.arange(4000)
         stored = file.createVariable(
-            "pm25", "f4", ("time", "lat", "lon"), chunksizes=(1, 500, 500), fill_value=np.nan
+            "pm25",
+            "f4",
+            ("time", "lat", "lon"),
+            "zlib",
+            complevel=1,
+            chunksizes=(1, 500, 500),
+            fill_value=np.nan,
         )
+        stored[::4, ::1000, ::1000] = 1  # an islet in every piece, so that none is skipped as sea
         stored[:, 1024:1040, 2048:2064] = island.values
     subprocess.run(
         [sys.executable, "-m", "pm25map", "map", "large.nc", "-o", "m.nc", "--stride", "16", "-q"],

@@ -103,7 +103,7 @@ def test_any_tile_size_gives_the_same_map(raster, whole, tile):
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_any_chunks_give_the_same_map(raster, whole, monkeypatch, tmp_path, on_disk):
     monkeypatch.setattr(staging, "IN_MEMORY_BYTES", 0 if on_disk else 10**9)
-    chunked = raster.chunk(time=50, lat=7, lon=(20, 5, 2))
+    chunked = raster.chunk(time=50, lat=(3, 7, 12), lon=(5, 15, 5, 2))
     lazy = map_dependence(chunked, tile=4, scratch=tmp_path, **OPTIONS)
     assert_same_map(lazy.compute(), whole)
     assert bool(list(tmp_path.glob("*/*.npy"))) == on_disk

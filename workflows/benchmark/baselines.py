@@ -46,7 +46,7 @@ def cut_out_seconds(window, steps):
 
 @torch.inference_mode()
 def whole_tile_seconds(window, steps, side=64, resamples=1000):
-    """Per window, with the same CNN run once over a tile; and per window and resample after that."""
+    """Per window, with the same CNN run once over a tile; then per window and resample."""
     layers, head = _paper_network(window)
     batches = _fields(steps, side + window - 1).split(12)
     once = best_seconds(lambda: head(sum(layers(b).sum(0) for b in batches).flatten(1).T), 1)
