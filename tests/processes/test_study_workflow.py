@@ -1,0 +1,48 @@
+"""The study workflow at a tiny size, and the estimators that are committed with it."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pm25map.estimator.estimator import load_estimator
+from pm25map.processes.base import Lattice
+from pm25map.processes.catalogue import PROCESSES, get_process
+
+ROOT = Path(__file__).parents[2]
+
+
+def study(work, sets):
+    only = ["--only", "gp-16-0.9_neural", "--only", "gp-16-0.9_pairwise-cut*"]
+    command = [sys.executable, "-m", "workflows.study", "--work", work, "--sets", str(sets), *only]
+    subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
+    return [pd.read_csv(path) for path in sorted((work / "fits").iterdir())]
+
+
+def test_a_second_run_goes_on_and_the_table_follows_from_the_fits(tmp_path):
+    _, earlier = study(tmp_path, 2)
+    neural, pairwise = study(tmp_path, 4)
+    pd.testing.assert_frame_equal(pairwise[:2], earlier)  # with their times, so not fitted again
+    pd.testing.assert_series_equal(neural["true_range"], pairwise["true_range"])
+    risks = pd.read_csv(tmp_path / "risks.csv").set_index(["estimator", "parameter"])
+    row = risks.loc["pairwise, cut-off 3", "range"]
+    errors = np.abs(pairwise["range"] - pairwise["true_range"]).to_numpy()
+    expected = [4, errors.mean(), errors.std(ddof=1) / 2, (errors**2).mean()]
+    columns = ["sets", "absolute", "absolute_se", "squared"]
+    assert row[columns].tolist() == pytest.approx(expected, rel=1e-3)
+    assert (tmp_path / "recovery.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("name", PROCESSES)
+def test_a_committed_estimator_recovers_its_process(name):
+    estimator = load_estimator(ROOT / "workflows" / "estimators" / f"{name}.safetensors")
+    process, rng = get_process(name, "study"), np.random.default_rng(11)
+    assert (estimator.metadata.process, estimator.metadata.margins) == (name, "exact")
+    truths = [process.draw(rng) for _ in range(6)]
+    fitted = estimator.estimate([process.simulate(t, Lattice(16, 16), 200, rng) for t in truths])
+    for parameter, (low, high) in process.prior.items():
+        error = np.abs(fitted[parameter] - [truth[parameter] for truth in truths]).mean()
+        assert error < 0.1 * (high - low)  # the prior's median scores 0.25
