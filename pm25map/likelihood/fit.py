@@ -66,6 +66,8 @@ def fit_likelihood(
     sets, cube = _check_sets(np.asarray(u), tau), _cube(process)
     found = []
     for data in sets:
+        if "stretch" in process.prior:
+            _check_spread(data)
         data = np.clip(data.astype(float), 1e-12, 1 - 1e-12)
         if process.name in PAIRS:
             found.append(_fit_pairwise(data, process, cube, tau, aspect, cutoff or _NEARBY))
@@ -193,3 +195,9 @@ def _check_sets(sets: np.ndarray, tau: float) -> np.ndarray:
                 "change tau, or give a longer record."
             )
     return sets
+
+
+def _check_spread(u: np.ndarray) -> None:
+    cells = np.argwhere(np.isfinite(u).any(axis=0))
+    if np.linalg.matrix_rank(cells - cells[0]) < 2:
+        raise InputError("Cells on one line cannot show an ellipse: fit an isotropic process.")

@@ -33,14 +33,16 @@ class PairwiseLikelihood:
         isotropic: bool,
     ) -> None:
         _, rows, columns = u.shape
-        lags = defaultdict(list)
+        present, lags = np.isfinite(u).any(axis=0, keepdims=True), defaultdict(list)
         for north in range(rows):
             for east in range(1 - columns if north else 1, columns):
                 length = round(float(np.hypot(east * aspect, north)), 9)
-                if length <= cutoff:
+                if length <= cutoff and _ends(present, east, north).all(axis=0).any():
                     lags[length if isotropic else (east, north)].append((east, north))
         if not lags:
-            raise InputError(f"No two cells lie within the cut-off of {cutoff:g}: raise it.")
+            raise InputError(
+                f"No two cells with values lie within the cut-off of {cutoff:g}: raise it."
+            )
         self.kind, self.groups = kind, []
         for alike in lags.values():
             ends = np.concatenate([_ends(u, *lag) for lag in alike], axis=1)

@@ -7,6 +7,7 @@ other step has the censored Brown-Resnick intensity (Wadsworth and Tawn 2014) as
 
 import numpy as np
 
+from pm25map.errors import InputError
 from pm25map.likelihood.censored_normal import log_integrand, log_mean, shifted_points, site_order
 from pm25map.processes.base import Lattice, Parameters
 from pm25map.processes.spectral import semivariogram
@@ -30,6 +31,11 @@ class RParetoLikelihood:
         self.tau = max(tau, float(np.quantile(u.max(axis=1), _QUIET, method="lower")))
         counts = (u > self.tau).sum(axis=1)
         self.quiet = int((counts == 0).sum())
+        if self.quiet == len(u):
+            raise InputError(
+                "Nearly every step holds the largest value of some cell, which leaves nothing for "
+                "the r-Pareto likelihood: give more steps or fewer cells."
+            )
         u = u[np.argsort(counts)[self.quiet :]]
         # c sums, over the sites, the intensity of a lone exceedance at the level itself.
         lone = np.tile(np.eye(sites), (_REPEATS, 1))

@@ -32,6 +32,7 @@ def fit_neural(window: Window, estimator: "Estimator", tau: float) -> dict[str, 
     if "misfit" in fitted and fitted["misfit"].item() > 1:
         notice("The data are unlike 95% of the model's simulations: doubt these estimates.")
     report = _report(fitted, window, about.process, about.prior, tau)
+    report["margins"] = "ranks" if about.margins == "ranks" else "uniform"
     return report | {"method": "neural", "estimator_checksum": estimator.checksum}
 
 

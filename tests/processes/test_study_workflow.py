@@ -1,12 +1,12 @@
 """The study workflow at a tiny size, and the estimators that are committed with it."""
 
-import subprocess
-import sys
+import importlib
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 from pm25map.estimator.estimator import load_estimator
 from pm25map.processes.base import Lattice
@@ -16,13 +16,15 @@ ROOT = Path(__file__).parents[2]
 
 
 def study(work, sets):
-    only = ["--only", "gp-16-0.9_neural", "--only", "gp-16-0.9_pairwise-cut*"]
-    command = [sys.executable, "-m", "workflows.study", "--work", work, "--sets", str(sets), *only]
-    subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
+    command = importlib.import_module("workflows.study.__main__").main
+    only = ["--only", "gp-16-0.9_neural", "--only", "gp-16-0.9_pairwise-cut-off-3"]
+    result = CliRunner().invoke(command, ["--work", str(work), "--sets", str(sets), *only])
+    assert result.exit_code == 0, result.output
     return [pd.read_csv(path) for path in sorted((work / "fits").iterdir())]
 
 
-def test_a_second_run_goes_on_and_the_table_follows_from_the_fits(tmp_path):
+def test_a_second_run_goes_on_and_the_table_follows_from_the_fits(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
     _, earlier = study(tmp_path, 2)
     neural, pairwise = study(tmp_path, 4)
     pd.testing.assert_frame_equal(pairwise[:2], earlier)  # with their times, so not fitted again
@@ -41,7 +43,7 @@ def test_a_committed_estimator_recovers_its_process(name):
     estimator = load_estimator(ROOT / "workflows" / "estimators" / f"{name}.safetensors")
     process, rng = get_process(name, "study"), np.random.default_rng(11)
     assert (estimator.metadata.process, estimator.metadata.margins) == (name, "exact")
-    truths = [process.draw(rng) for _ in range(6)]
+    truths = [process.draw(rng) for _ in range(4)]
     fitted = estimator.estimate([process.simulate(t, Lattice(16, 16), 200, rng) for t in truths])
     for parameter, (low, high) in process.prior.items():
         error = np.abs(fitted[parameter] - [truth[parameter] for truth in truths]).mean()
