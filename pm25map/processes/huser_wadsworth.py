@@ -29,7 +29,7 @@ def survival(x: np.ndarray, delta: float) -> np.ndarray:
 
 def _mix(log_w: np.ndarray, delta: float, rng: np.random.Generator) -> np.ndarray:
     """Uniform margins of Z, from log W shaped (sites, steps)."""
-    log_r = rng.standard_exponential(size=log_w.shape[1]).astype(log_w.dtype)
+    log_r = np.asarray(rng.standard_exponential(log_w.shape[1]), log_w.dtype)
     return 1 - survival(delta * log_r + (1 - delta) * log_w, delta)
 
 
