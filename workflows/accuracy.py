@@ -80,10 +80,13 @@ CONDITIONS = {
     "Rounded to 1": Case(1000, Scenario(rounding=1)),
     "10% gaps": Case(1000, Scenario(gaps=0.1)),
     "Half land": Case(1000, Scenario(land=0.5)),
-    "7,305 steps": Case(200, Scenario(steps=7305)),
-    "Seasonal, left in": Case(300, Scenario(alter=seasonal, rounding=0.1)),
-    "Seasonal, removed": Case(
+    "7,305 days": Case(200, Scenario(steps=7305)),
+    "Seasonal, rounded, left in": Case(300, Scenario(alter=seasonal, rounding=0.1)),
+    "Seasonal, rounded, removed": Case(
         500, Scenario(alter=seasonal, rounding=0.1), options={"deseasonalize": True}
+    ),
+    "Seasonal, unrounded, removed": Case(
+        500, Scenario(alter=seasonal), options={"deseasonalize": True}
     ),
     "Serially dependent": Case(300, process=Persistent(get_process().prior)),
 }

@@ -14,16 +14,17 @@ from pm25map.estimator.misfit import UNEVENNESS
 from pm25map.estimator.ranks import rank_and_censor
 from pm25map.estimator.readout import read_out
 from pm25map.layers import DOUBTFUL
+from pm25map.mapping.seasons import deseasonalize
 from pm25map.memory import reuse_freed_memory
 
 SIZE = 16
 
 
-def whole_map(raster, deseasonalize):
-    result = map_dependence(raster, deseasonalize=deseasonalize).compute()
+def whole_map(raster, removed):
+    result = map_dependence(raster, deseasonalize=removed).compute()
     flag = result["flag"].values[result["range"].notnull().values]
     gap = result["chi_fitted"] - result["chi_empirical"]
-    print(f"Deseasonalized: {deseasonalize}; {flag.size:,} windows")
+    print(f"Deseasonalized: {removed}; {flag.size:,} windows")
     for bit in (*DOUBTFUL, DOUBTFUL):
         print(f"  {Flag(bit).name}: {(flag & bit > 0).mean():.1%}")
     print(f"  fitted - empirical chi: mean {gap.mean():.4f}, absolute {abs(gap).mean():.4f}")
@@ -48,17 +49,18 @@ def separate_windows(raster):
 def examine(label, records, aspects):
     estimator = load_estimator(SIZE)
     network = estimator._network()
-    batch = make_batch(network.body, [rank_and_censor(record, 0.9) for record in records], aspects)
+    censored = [rank_and_censor(record, 0.9) for record in records]
+    batch = make_batch(network.body, censored, aspects)
     summary, told = batch.summarize(network)
     outputs, centre = read_out(network, estimator.metadata, summary, told, batch.unevenness)
     errors, _ = network.misfit.errors(network.checked(summary, batch.unevenness), told)
     median, width = network.misfit.marks(told, centre.sigmoid())
     without = errors[:, :-UNEVENNESS].square().mean(dim=1).log() > median + width
-    scores = [rank_and_censor(record, 0.9).score for record in records]
     print(
         f"{label}: {(outputs['misfit'] > 1).float().mean():.0%} of {len(records)} flagged, "
         f"{without.float().mean():.0%} without the test of uneven roughness; "
-        f"rough places persist with correlation {np.median([persistence(s) for s in scores]):.2f}"
+        f"ties {np.median([d.ties.mean() for d in censored]):.2f}; rough places persist with "
+        f"correlation {np.median([persistence(d.score) for d in censored]):.2f}"
     )
     return outputs
 
@@ -79,13 +81,30 @@ def imitate(records, aspects, estimates):
         yield np.take_along_axis(np.sort(record), ranks, axis=-1)
 
 
+def seasons_of(record):
+    """Each cell's mean and standard deviation for the calendar month of each step."""
+    years = record.reshape(SIZE, SIZE, -1, 12)
+    return [np.tile(f(years, axis=2), years.shape[2]) for f in (np.mean, np.std)]
+
+
+def explain(observed, shapes):
+    fits = examine("Observed", observed, shapes)
+    examine("Simulated from the fits", list(imitate(observed, shapes, fits)), shapes)
+    examine("Observed, rounded to 0.4", [np.rint(record / 0.4) for record in observed], shapes)
+    phase = (np.arange(observed[0].shape[-1]) % 12 + 0.5) / 12
+    fits = examine("Deseasonalized", [deseasonalize(record, phase) for record in observed], shapes)
+    cycles = [seasons_of(record) for record in observed]
+    anomalies = [(x - mean) / (sd + 1e-6) for x, (mean, sd) in zip(observed, cycles, strict=True)]
+    pairs = zip(imitate(anomalies, shapes, fits), cycles, strict=True)
+    seasonal = [np.round(mean + sd * z, 1) for z, (mean, sd) in pairs]
+    examine("Simulated anomalies with each cell's observed seasons", seasonal, shapes)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     reuse_freed_memory()
     data = open_raster(parser.parse_args().folder).compute()
-    observed, shapes = separate_windows(data)
-    fits = examine("Observed", observed, shapes)
-    examine("Simulated from the fits", list(imitate(observed, shapes, fits)), shapes)
+    explain(*separate_windows(data))
     for removed in (False, True):
         whole_map(data, removed)

@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from pm25map.estimator.bodies import Standardize
 from pm25map.estimator.conditions import CONDITIONS
-from pm25map.estimator.ranks import Exceedances
+from pm25map.estimator.ranks import Exceedances, deal
 from pm25map.estimator.windows import Windows, along
 
 UNEVENNESS = 2
@@ -25,6 +25,8 @@ def unevenness(score: np.ndarray, data: Exceedances, windows: Windows) -> np.nda
     Window means cannot see a seam or a repeated cell; a stationary model has neither. `score`
     may leave out the steps of `data` that have no exceedance.
     """
+    if data.parts > 1:  # chance unevenness falls with length, and one part's is what is expected
+        score = data.score.take(deal(data.score.shape[-1], data.parts)[0], axis=-1)
     columns = []
     for lag in ((0, 1), (1, 0)):
         pairs = np.logical_and(*along(data.land, lag))

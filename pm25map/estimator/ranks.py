@@ -35,13 +35,13 @@ class Exceedances:
         )
 
 
-def deal(steps: int, longest: int) -> list[np.ndarray]:
-    """Deal steps into the fewest equal parts of at most `longest`, by a fixed shuffle.
+def deal(steps: int, parts: int) -> list[np.ndarray]:
+    """Deal steps into equal parts, by a fixed shuffle.
 
     Every part then samples the whole record, whatever its trend or cycles.
     """
     order = np.random.RandomState(0).permutation(steps)  # this generator's stream is frozen
-    return [np.sort(part) for part in np.array_split(order, math.ceil(steps / longest))]
+    return [np.sort(part) for part in np.array_split(order, parts)]
 
 
 def rank_and_censor(
@@ -52,7 +52,7 @@ def rank_and_censor(
     valid = np.isfinite(values)
     enough = enough_values(valid, max_missing)
     cells = values[enough]
-    parts = deal(steps, longest) if longest and steps > longest else []
+    parts = deal(steps, math.ceil(steps / longest)) if longest and steps > longest else []
     if parts:
         scores, repeats = np.empty(cells.shape, np.float32), np.zeros(len(cells))
         for part in parts:

@@ -60,7 +60,11 @@ def map_tile(
     stack = np.full((len(job.layers), *windows.shape), np.nan, np.float32)
     if wanted.any():
         layers = _estimate(job, data, windows, np.where(wanted, aspect, 1.0), wanted)
-        doubts = Flag.TOO_MANY_TIES * (windows.ratio(data.ties, data.land) > support.max_ties)
+        ties = windows.ratio(data.ties, data.land)
+        too_rounded = ties > support.max_ties
+        if options.deseasonalize and "smoothness" in layers:
+            too_rounded |= seasons.hides_smoothness(ties, layers["smoothness"])
+        doubts = Flag.TOO_MANY_TIES * too_rounded
         doubts |= Flag.AT_PRIOR_BOUND * diagnostics.at_prior_bound(layers, estimator.metadata)
         doubts |= Flag.MISFIT * (layers.get("misfit", np.zeros(1)) > 1)
         flag |= doubts * wanted

@@ -17,7 +17,7 @@ _REASONS = {
     Flag.NOT_ENOUGH_LAND: "have too little land (--min-land)",
     Flag.OUTSIDE_REGION: "are outside the region",
     Flag.UNSUPPORTED_CELL_SHAPE: "have cells too narrow, too wide or too skewed",
-    Flag.TOO_MANY_TIES: "have too many tied values",
+    Flag.TOO_MANY_TIES: "have values too coarsely rounded (too many ties)",
     Flag.AT_PRIOR_BOUND: "have an estimate against a bound of the prior",
     Flag.MISFIT: "are unlike the model's simulations (about 5% would be by chance)",
 }

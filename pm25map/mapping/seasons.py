@@ -43,7 +43,7 @@ def deseasonalize(values: np.ndarray, phase: np.ndarray) -> np.ndarray:
 
     Subtracting a curve from rounded values breaks their ties but keeps the rounding noise, which
     the estimator would read as roughness. So anomalies are rounded again, twice as coarsely,
-    and the noise shows as ties once more.
+    and most of the noise shows as ties once more.
     """
     result = np.full(values.shape, np.nan, np.float32)
     varies = np.fmax.reduce(values, axis=-1) > np.fmin.reduce(values, axis=-1)
@@ -58,6 +58,14 @@ def deseasonalize(values: np.ndarray, phase: np.ndarray) -> np.ndarray:
     step = _REGRID * _rounding_step(cells) * np.sqrt(np.mean(spread**-2, axis=1, keepdims=True))
     result[varies] = np.rint(anomalies / spread / step)
     return result
+
+
+def hides_smoothness(ties: np.ndarray, smoothness: np.ndarray) -> np.ndarray:
+    """Where the rounding noise left in anomalies makes smooth fields look rougher than they are.
+
+    On simulations, estimates below 1 are unbiased and those above it too low by about 0.3.
+    """
+    return (ties > 0.02) & (smoothness > 1)
 
 
 def time_structure(

@@ -53,7 +53,7 @@ def test_constant_empty_and_gappy_cells_are_not_land():
 
 
 def test_long_records_are_ranked_in_parts_that_span_the_whole():
-    parts = deal(2500, 1200)
+    parts = deal(2500, 3)
     assert sorted(np.concatenate(parts)) == list(range(2500))
     assert [len(part) for part in parts] == [834, 833, 833]
     assert all(abs(part.mean() - 1250) < 80 for part in parts)

@@ -83,6 +83,18 @@ def test_a_seasonal_cycle_is_named_and_can_be_removed():
     assert seasonal["chi_empirical"] - plain["chi_empirical"] > 0.1
 
 
+def test_anomalies_of_a_smooth_rounded_field_are_flagged():
+    smooth, rough = (concentrations(16, 16, 276, smoothness=k) for k in (2, 0.5))
+    assert not has(map_dependence(smooth), Flag.TOO_MANY_TIES).any()
+    assert has(map_dependence(smooth, deseasonalize=True), Flag.TOO_MANY_TIES).all()
+    assert not has(map_dependence(rough, deseasonalize=True), Flag.TOO_MANY_TIES).any()
+
+
+def test_a_long_record_is_no_misfit():
+    records = np.concatenate([uniform(16, 16, 5000, seed, range=40) for seed in range(4)], axis=2)
+    assert map_dependence(as_raster(records), stride=16)["misfit"].median() < 1
+
+
 def test_serial_dependence_is_named():
     scores = signal.lfilter([1], [1, -0.8], special.ndtri(uniform(16, 16, 276)), axis=0)
     assert "--block" in describe_map(map_dependence(as_raster(scores)))
