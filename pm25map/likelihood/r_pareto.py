@@ -31,7 +31,7 @@ class RParetoLikelihood:
         self.tau = max(tau, float(np.quantile(u.max(axis=1), _QUIET, method="lower")))
         counts = (u > self.tau).sum(axis=1)
         self.quiet = int((counts == 0).sum())
-        if self.quiet == len(u):
+        if self.tau > tau and self.quiet == len(u):
             raise InputError(
                 "Nearly every step holds the largest value of some cell, which leaves nothing for "
                 "the r-Pareto likelihood: give more steps or fewer cells."

@@ -9,9 +9,10 @@ from scipy import optimize
 from pm25map.processes.base import Parameters, Prior
 
 _STEP = 1e-5  # of finite differences, in the unit cube
-_FIRST_MOVE = 0.15
+_FIRST_MOVE, _RESTART_MOVE = 0.15, 0.02
 _TOLERANCE = 1e-4  # a gain in log-likelihood that is not worth another iteration
-_FLAT = 0.5  # a stalled search has converged if no move of 0.01 could gain more than this
+_FLAT = 2.0  # a slope of the log-likelihood, per side of the cube, that counts as none
+_RESTARTS = 6
 
 Evaluation = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -53,10 +54,31 @@ class Maximum:
 
 
 def maximize(evaluate: Evaluation, start: np.ndarray) -> Maximum:
-    """Climb from `start`; `evaluate` gives the value and gradient at a point of the unit cube."""
-    first, slope = evaluate(start)
+    """Climb from `start`; `evaluate` gives the value and gradient at a point of the unit cube.
+
+    L-BFGS-B can stall on a slope and report success, once a steep corner has spoilt its idea of
+    the curvature. So it is started afresh until the slope is gone or nothing more is gained.
+    """
+    point, (value, slope), move = start, evaluate(start), _FIRST_MOVE
+    for _ in range(1 + _RESTARTS):
+        before = value
+        point, value, slope = _climb(evaluate, point, value, slope, move)
+        if _is_flat(point, slope) or (move == _RESTART_MOVE and value - before < 10 * _TOLERANCE):
+            return Maximum(point, value, bool(np.isfinite(value)))
+        move = _RESTART_MOVE
+    return Maximum(point, value, converged=False)
+
+
+def _is_flat(point: np.ndarray, slope: np.ndarray) -> bool:
+    blocked = np.where(slope > 0, point > 1 - _STEP, point < _STEP)
+    return bool((blocked | (np.abs(slope) < _FLAT)).all())
+
+
+def _climb(
+    evaluate: Evaluation, start: np.ndarray, first: float, slope: np.ndarray, move: float
+) -> tuple[np.ndarray, float, np.ndarray]:
     # The first move is the gradient itself, so the scale of the objective sets its length.
-    scale = max(float(np.linalg.norm(slope)), 1e-9) / _FIRST_MOVE
+    scale = max(float(np.linalg.norm(slope)), 1e-9) / move
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = (first, slope) if (point == start).all() else evaluate(point)
@@ -70,7 +92,4 @@ def maximize(evaluate: Evaluation, start: np.ndarray) -> Maximum:
         bounds=[(0, 1)] * len(start),
         options={"ftol": _TOLERANCE / scale, "gtol": 0.05 / scale, "maxfun": 200, "maxls": 10},
     )
-    free = (np.clip(found.x - np.sign(found.jac) * 0.01, 0, 1) - found.x) * found.jac
-    flat = float(np.abs(free).max()) * scale < _FLAT
-    value = first - found.fun * scale
-    return Maximum(found.x, value, bool(np.isfinite(value) and (found.success or flat)))
+    return found.x, first - found.fun * scale, -found.jac * scale

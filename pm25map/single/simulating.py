@@ -76,9 +76,10 @@ def simulate_raster(
         "grid_mapping": "spatial_ref",
     }
     days = {"standard_name": "time", "units": "days since 2000-01-01", "calendar": "standard"}
+    days |= {"axis": "T", "units_metadata": "leap_seconds: none"}
     return xr.Dataset(
         {"u": (("time", *grid.dims), u, labels)},
-        {**grid.coords(), "time": ("time", np.arange(steps, dtype=np.int32), days | {"axis": "T"})},
+        {**grid.coords(), "time": ("time", np.arange(steps, dtype=np.int32), days)},
         {
             "Conventions": "CF-1.11",
             "title": f"Simulated data: the {process.name} process",

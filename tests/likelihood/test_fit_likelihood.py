@@ -55,6 +55,15 @@ def test_full_likelihood_recovers_the_truth(name, truth, size, steps):
     assert_near(fit_likelihood(u, process, points=32), truth, 0.15)
 
 
+def test_the_search_does_not_stop_on_a_slope():
+    """On these data one run of L-BFGS-B reports success at a smoothness of 1.57."""
+    process, rng = get_process("gp", "study"), np.random.default_rng([20_240_390, 32])
+    truth = process.draw(rng)
+    u = process.simulate(truth, Lattice(16, 16), 200, rng)
+    likelihood = PairwiseLikelihood(u, PAIRS["gp"], 0.9, 1, 3, True)
+    assert fit_likelihood(u, process)["log_likelihood"] > likelihood.value_and_slopes(truth)[0]
+
+
 def test_sets_are_fitted_apart_and_a_bound_is_reported():
     sets = [simulate("gp", {"range": r, "smoothness": 1}, Lattice(6, 6), 400) for r in (4, 60)]
     fitted = fit_likelihood(sets, "gp")
