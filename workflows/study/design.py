@@ -102,23 +102,21 @@ _SETS = {
     "hw": 40_000,
 }
 MAIN = {name: Neural("neural", name, Task(name), _recipe(n), True) for name, n in _SETS.items()}
-RANDOM_TAU = [
-    Neural(
-        "neural, random tau",
-        f"{name}-random-tau",
-        Task(name),
-        replace(MAIN[name].recipe, tau=(0.85, 0.95)),
-    )
-    for name in ("inverted-brown-resnick", "hw")
-]
+FIXED_TAU, RANDOM_TAU = (
+    [
+        Neural(f"neural, {kind} tau", f"{name}-{kind}-tau", Task(name), _recipe(12_000, tau=tau))
+        for name in ("inverted-brown-resnick", "hw")
+    ]
+    for kind, tau in (("fixed", (TAU, TAU)), ("random", (0.85, 0.95)))
+)
 SMALL = [Neural("neural", f"{name}-6", Task(name, 6), _recipe(24_000, window=6)) for name in FULL]
 CNN = Neural(
     "neural, paper's CNN",
     "hw-cnn",
     Task("hw"),
-    _recipe(8000, architecture="cnn", pretrain=(10, 50), epochs=2, minutes=3.5, batch_size=32),
+    _recipe(6000, architecture="cnn", pretrain=(10, 50), epochs=2, minutes=3, batch_size=32),
 )
-NEURAL = [*MAIN.values(), *RANDOM_TAU, *SMALL, CNN]
+NEURAL = [*MAIN.values(), *FIXED_TAU, *RANDOM_TAU, *SMALL, CNN]
 
 NEAR = Likelihood("pairwise, cut-off 3", {"cutoff": 3})
 ALL_PAIRS = Likelihood("pairwise, all pairs", {"cutoff": math.inf}, few=True)

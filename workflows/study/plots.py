@@ -15,7 +15,7 @@ _COLUMNS = ("range", "smoothness", "delta")
 
 def _title(task: str) -> str:
     process, size, _ = task.removesuffix("-repeated").rsplit("-", 2)
-    return f"{process}, {size} x {size}"
+    return f"{process}\n{size} x {size}"
 
 
 def _legend(figure: Figure) -> None:
