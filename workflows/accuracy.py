@@ -67,7 +67,7 @@ class Case:
 
 SIZES = {
     f"G = {g}": Case(n, window=g)
-    for g, n in [(4, 2000), (8, 2000), (16, 12000), (24, 1000), (32, 1000)]
+    for g, n in [(4, 2000), (8, 2000), (16, 12000), (24, 4000), (32, 4000)]
 }
 CONDITIONS = {
     "60 steps": Case(1000, Scenario(steps=60)),

@@ -24,8 +24,8 @@ _WINDOW = 16
     "--at",
     type=float,
     nargs=2,
-    metavar="LAT LON",
-    help="Fit the window centred here (Y X if projected), not the whole selection.",
+    metavar="LON LAT",
+    help="Fit the window centred here (X Y if projected), not the whole selection.",
 )
 @click.option(
     "--window",

@@ -31,7 +31,7 @@ from pm25map.files import check_output
     nargs=2,
     default=(0, 0),
     show_default=True,
-    metavar="LAT LON",
+    metavar="LON LAT",
     help="Centre of the grid. Cells are square at the equator.",
 )
 @click.option("--resolution", default=0.1, show_default=True, help="Size of a cell, in degrees.")
@@ -65,7 +65,7 @@ def command(
             raise InputError("An isotropic process has no stretch or rotation: leave one out.")
         anisotropic = True
     chosen = get_process(process, prior, anisotropic=anisotropic)
-    grid = centred_grid(size, at, resolution)
+    grid = centred_grid(size, (at[1], at[0]), resolution)
     check_output(output, overwrite)
     simulated = simulate_raster(chosen, given, grid, steps, seed)
     write_simulation(simulated, output, overwrite)

@@ -22,7 +22,7 @@ class Bootstrap:
         self.network, self.metadata, self.parts = network, metadata, parts
         # The record itself goes first: resamples are measured from the narrow head's answer to it.
         self.counts = torch.cat([torch.ones_like(counts[:1]), counts]).T.contiguous()
-        self.windows_at_once = max(rows // (2 * self.counts.shape[1]), 1)
+        self.windows_at_once = max(rows // self.counts.shape[1], 1)
 
     def moves(self, terms: list[Tensor], plain: Tensor, told: Tensor) -> Tensor:
         """How far each resample moves the logits, shaped (windows, parameters, resamples)."""

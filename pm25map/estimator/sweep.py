@@ -21,7 +21,9 @@ from pm25map.estimator.windows import Windows
 
 _SPAN = 32  # cells across which a block's windows start; wider blocks can skip fewer steps
 _BLOCK_WINDOW_STEPS = 600_000  # each takes about half a kilobyte
-_ROWS = {"cpu": 4096, "cuda": 1 << 18}  # through a layer at once; on a CPU they stay in the cache
+# Rows through a layer at once. On a CPU more leave the cache, and fewer keep threads waiting for
+# the interpreter's lock.
+_ROWS = {"cpu": 8192, "cuda": 1 << 18}
 
 
 @dataclass(frozen=True)

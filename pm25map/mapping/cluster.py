@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -61,8 +62,12 @@ def run_tasks(graph: HighLevelGraph, keys: list[Any], client: Any, bar: tqdm) ->
     graph = graph.cull(set(keys))
     if client is None:
         wanted = set(keys)
-        with Callback(posttask=lambda key, *_: bar.update(key in wanted)):
-            dask.threaded.get(graph, keys, num_workers=dask.config.get("num_workers", CPU_COUNT))
+        # A pool of our own is waited for after a failure, so no task outlives the folder's lock.
+        with (
+            ThreadPoolExecutor(dask.config.get("num_workers", CPU_COUNT)) as pool,
+            Callback(posttask=lambda key, *_: bar.update() if key in wanted else None),
+        ):
+            dask.threaded.get(graph, keys, pool=pool)
         return
     from distributed import KilledWorker, as_completed
     from distributed.client import FutureCancelledError

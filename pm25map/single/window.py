@@ -24,10 +24,10 @@ class Window:
 
 
 def cut(raster: xr.DataArray, size: int, at: tuple[float, float] | None) -> xr.DataArray:
-    """The size x size cells centred nearest to `at` (y, x), or else to the raster's own centre."""
+    """The size x size cells centred nearest to `at` (x, y), or else to the raster's own centre."""
     grid = Grid.of(raster)
     centres = grid.windows(size)
-    y, x = at or (grid.y.mean(), grid.x.mean())
+    x, y = at or (grid.x.mean(), grid.y.mean())
     if grid.geographic:
         x = grid.bounds[0] + (x - grid.bounds[0]) % 360
     parts = {}
@@ -36,7 +36,7 @@ def cut(raster: xr.DataArray, size: int, at: tuple[float, float] | None) -> xr.D
         if not offsets.min() <= axis.step:
             raise InputError(
                 f"No window of {size} cells is centred at {dim} {place:g}: give --at "
-                f"{' '.join(grid.dims).upper()} with {dim} from {axis.values[0]:g} to "
+                f"{' '.join(grid.dims[::-1]).upper()} with {dim} from {axis.values[0]:g} to "
                 f"{axis.values[-1]:g}."
             )
         parts[dim] = slice(offsets.argmin(), offsets.argmin() + size)

@@ -40,7 +40,7 @@ def field(tmp_path_factory):
 def test_a_likelihood_recovers_an_ellipse_in_km_at_high_latitude(tmp_path):
     truth = {"range": 60, "smoothness": 0.8, "stretch": 2.5, "rotation": -0.5}
     given = " ".join(f"--{name} {value}" for name, value in truth.items())
-    place = "--at 60 10 --resolution 0.25 --size 8 8 --steps 3000"
+    place = "--at 10 60 --resolution 0.25 --size 8 8 --steps 3000"
     run("simulate -o", tmp_path / "a.nc", f"--process gp {given} {place}")
     fitted = estimates(tmp_path / "a.nc", f"{LIKELIHOOD} --anisotropic --margins uniform", tmp_path)
     assert {name: fitted[name] for name in truth} == pytest.approx(truth, rel=0.12)
@@ -52,7 +52,7 @@ def test_the_window_is_the_one_asked_for_and_only_its_ranks_count(field, tmp_pat
     cells = u.sel(lat=slice(-0.6, 0), lon=slice(0.2, 0.8)).values
     ranks = (cells.argsort(axis=0).argsort(axis=0) + 1) / 201
     expected = fit_likelihood(ranks, "gp", aspect=np.cos(np.radians(0.3)))
-    fitted = estimates(tmp_path / "other.nc", f"{LIKELIHOOD} --at -0.3 0.5 --window 6", tmp_path)
+    fitted = estimates(tmp_path / "other.nc", f"{LIKELIHOOD} --at 0.5 -0.3 --window 6", tmp_path)
     assert fitted["range"] == pytest.approx(11.1195 * expected["range"].item(), rel=1e-3)
     assert fitted["smoothness"] == pytest.approx(expected["smoothness"].item(), rel=1e-3)
 
@@ -89,7 +89,7 @@ def test_ranks_ties_and_bounds_are_pointed_out(field, tmp_path):
         ("--estimator EXACT --window 16 --margins uniform --tau 0.8", "tau is 0.8"),
         ("--process gp", "--process does not apply"),
         ("--method likelihood --estimator EXACT", "--estimator does not apply"),
-        (f"{LIKELIHOOD} --at 40 0", "No window of 16 cells is centred at lat 40"),
+        (f"{LIKELIHOOD} --at 0 40", "No window of 16 cells is centred at lat 40"),
         (f"{LIKELIHOOD} --window 30", "No window of 30"),
         (f"{LIKELIHOOD} --tau 0.999", "No rank exceeds"),
         (f"{LIKELIHOOD} --margins uniform --tau 90", "tau is 90"),

@@ -92,7 +92,7 @@ def test_anomalies_of_a_smooth_rounded_field_are_flagged():
 
 def test_a_long_record_is_no_misfit():
     records = np.concatenate([uniform(16, 16, 5000, seed, range=40) for seed in range(4)], axis=2)
-    assert map_dependence(as_raster(records), stride=16)["misfit"].median() < 1
+    assert map_dependence(as_raster(records), stride=16).compute()["misfit"].median() < 1
 
 
 def test_serial_dependence_is_named():

@@ -16,7 +16,7 @@ def simulate(path, options=""):
 
 
 def test_the_range_is_in_km_on_the_ground(tmp_path):
-    options = "--process gp --isotropic --range 40 --smoothness 0.5 --at 60 10 --size 3 4"
+    options = "--process gp --isotropic --range 40 --smoothness 0.5 --at 10 60 --size 3 4"
     assert simulate(tmp_path / "a.nc", f"{options} --steps 20000").exit_code == 0
     ds = xr.load_dataset(tmp_path / "a.nc")
     assert ds["lat"].values == pytest.approx([59.9, 60, 60.1])
@@ -50,7 +50,7 @@ def test_every_process_is_offered():
         ("--size 100 100", "at most 4,096"),
         ("--steps 10000000", "steps"),
         ("--steps 0", "steps"),
-        ("--at 89 0", "pole"),
+        ("--at 0 89", "pole"),
         ("--resolution 0", "resolution"),
         ("--delta 1.2", "delta of 1.2"),
         ("--range -5", "range"),

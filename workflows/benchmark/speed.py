@@ -21,6 +21,7 @@ import xarray as xr
 PAPER_SIZE = ["--bbox", "92", "21", "116.2", "39.2", "--time", "1998-01", "2020-12"]
 RESAMPLES, STEPS = 1000, 276
 BOOTSTRAP = [*PAPER_SIZE, "--bootstrap", str(RESAMPLES)]
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 # A child's peak memory starts from its parent's, so a small process stands between.
 MEASURE = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
@@ -87,8 +88,14 @@ class Bench:
             print(f"  products over the whole command: {rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%}")
 
     def cores(self):
-        one = self.run(BOOTSTRAP, ["taskset", "-c", str(min(os.sched_getaffinity(0)))])
-        print(f"One core: {one}; {one.seconds / self.timed(BOOTSTRAP).seconds:.2f} times as long")
+        """In alternation, because a shared machine's speed drifts."""
+        first = sorted(os.sched_getaffinity(0))
+        for _ in range(3):
+            one, two = (
+                self.run(BOOTSTRAP, ["taskset", "-c", ",".join(map(str, first[:count]))]).seconds
+                for count in (1, 2)
+            )
+            print(f"One core: {one:.1f} s; two: {two:.1f} s; ratio {one / two:.2f}")
 
     def sizes(self):
         runs = {16: self.timed(BOOTSTRAP)}
@@ -113,8 +120,12 @@ class Bench:
         same = xr.load_dataset(self.output).equals(expected)
         print(f"Killed at 75%, the rest takes {rest.seconds / full.seconds:.0%}; same map: {same}")
 
+    def training(self):
+        script = Path(__file__).with_name("training.py")
+        subprocess.run([sys.executable, script], check=True, env=os.environ | ONE_THREAD)
 
-PARTS = ("ratios", "resume", "stages", "cores", "sizes", "whole")
+
+PARTS = ("ratios", "resume", "stages", "cores", "sizes", "whole", "training")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
