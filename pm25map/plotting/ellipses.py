@@ -83,7 +83,9 @@ def _ellipses(view: View) -> tuple[np.ndarray, float]:
     sin, cos = np.sin(on_grid), np.cos(on_grid)
     east, north = (along * sin + across * cos) / reduction, (along * cos - across * sin) / reduction
     points = [x + east / widths * grid.columns.step, y + north / heights * grid.rows.step]
-    return np.stack(points, axis=-1)[:, shown].transpose(1, 0, 2), reduction
+    shapes = np.stack(points, axis=-1)[:, shown].transpose(1, 0, 2)
+    uncut = ((shapes >= grid.bounds[:2]) & (shapes <= grid.bounds[2:])).all(axis=(1, 2))
+    return shapes[uncut] if uncut.any() else shapes, reduction
 
 
 def _round_up(factor: float) -> float:

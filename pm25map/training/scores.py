@@ -29,7 +29,7 @@ def score(estimates: Columns, truth: Columns) -> dict[str, dict[str, float]]:
 def score_table(scores: Mapping[str, Mapping[str, float]]) -> str:
     lines = [f"{'':<12}{'mean abs. error':>20}{'root mean sq.':>15}{'bias':>11}{'coverage':>10}"]
     for name, s in scores.items():
-        error = f"{s['mae']:.3g} ± {s['mae_se']:.1g}"
+        error = f"{s['mae']:.3g} ± {s['mae_se']:.2g}"
         lines.append(
             f"{name:<12}{error:>20}{s['rmse']:>15.3g}{s['bias']:>11.2g}{s['coverage']:>10.1%}"
         )
