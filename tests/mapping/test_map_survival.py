@@ -47,7 +47,12 @@ def mapped(monkeypatch):
 
 
 def start(*arguments):
-    return subprocess.Popen([sys.executable, "-m", *map(str, arguments)], stderr=subprocess.DEVNULL)
+    """A job in a shell's background inherits an ignored Ctrl-C, so its default is put back."""
+    return subprocess.Popen(
+        [sys.executable, "-m", *map(str, arguments)],
+        stderr=subprocess.DEVNULL,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
 
 
 def finished_tiles(folder):
