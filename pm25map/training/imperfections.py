@@ -25,7 +25,7 @@ def round_values(u: np.ndarray, coarseness: float, rng: np.random.Generator) -> 
     power = rng.uniform(0.3, 1.4)
     exponential = -np.log(np.maximum(1 - u, 1e-8), dtype=np.float32)
     gap = power * np.log(10) ** (power - 1) * 10 / steps
-    values = np.exp(power * np.log(exponential + 1e-12)) / np.float32(coarseness * gap)
+    values = np.exp(power * np.log(exponential.clip(1e-12))) / np.float32(coarseness * gap)
     if rng.random() < 0.7:
         reach, amplitude = np.exp(rng.uniform(np.log([0.5, 0.005]), np.log([2 * size, 0.4])))
         level, scale = np.split(_smooth_fields(size, 2, reach, rng) * np.float32(amplitude), 2, -1)
