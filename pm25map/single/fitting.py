@@ -31,6 +31,9 @@ def fit_neural(window: Window, estimator: "Estimator", tau: float) -> dict[str, 
     fitted = estimator.estimate(window.u[None], tau, aspect=central_cell(window.grid)[1])
     if "misfit" in fitted and fitted["misfit"].item() > 1:
         notice("The data are unlike 95% of the model's simulations: doubt these estimates.")
+    if "azimuth" in fitted:  # from true north, as in maps
+        centre = (axis.mean(keepdims=True) for axis in (window.grid.y, window.grid.x))
+        fitted["azimuth"] = (fitted["azimuth"] + window.grid.bearings(*centre)[0].item()) % 180
     report = _report(fitted, window, about.process, about.prior, tau)
     report["margins"] = "ranks" if about.margins == "ranks" else "uniform"
     return report | {"method": "neural", "estimator_checksum": estimator.checksum}

@@ -14,6 +14,9 @@ from pm25map.estimator.ranks import rank_and_censor
 from pm25map.estimator.readout import from_logits
 from pm25map.mapping import staging
 from pm25map.mapping.resampling import resample_counts
+from pm25map.raster.grid import standardize
+from pm25map.single.fitting import fit_neural
+from pm25map.single.window import read_window
 
 CELL_KM = 11.11951
 OPTIONS = {"min_land": 0.5, "bootstrap": 30, "block": 3}
@@ -161,6 +164,14 @@ def test_ranges_are_in_km_and_azimuths_from_true_north_on_projected_grids():
     # At 90E on the polar stereographic grid of Antarctica, the y axis points west.
     polar = map_dependence(projected(u, "EPSG:3031", -7500, 2e6, 1000)).compute()
     assert polar["azimuth"].item() == pytest.approx((expected["azimuth"].item() - 90) % 180, abs=1)
+
+
+def test_a_single_fit_has_the_maps_azimuth_on_a_turned_grid():
+    polar = standardize(projected(uniform(16, 16, stretch=3), "EPSG:3031", -7500, 2e6, 1000))
+    fitted = fit_neural(read_window(polar, "ranks", 0.9), load_estimator(), 0.9)["estimates"]
+    assert fitted["azimuth"] == pytest.approx(
+        map_dependence(polar)["azimuth"].values.item(), abs=0.1
+    )
 
 
 def test_skewed_cells_get_no_estimate():
