@@ -8,8 +8,6 @@ from pm25map.cli.selection import selection_options
 from pm25map.cli.startup import importing, while_torch_loads
 from pm25map.files import check_output
 
-SELECTION = ("var", "bbox", "time", "mask", "coarsen")
-
 
 @click.command(context_settings={"show_default": True})
 @click.option("-o", "--output", required=True, metavar="MAP.nc", help="NetCDF file, or NAME.zarr.")
@@ -57,7 +55,7 @@ def command(
         from pm25map.mapping.report import describe_map
         from pm25map.mapping.running import map_to_files
         from pm25map.raster.paths import refuse_input
-        from pm25map.raster.reading import open_raster
+        from pm25map.raster.reading import SELECTION, open_raster
 
     refuse_input(output, inputs)
     selection = {name: options.pop(name) for name in SELECTION}

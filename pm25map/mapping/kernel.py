@@ -16,9 +16,7 @@ from pm25map.mapping import diagnostics, seasons
 from pm25map.mapping.job import Job, TileResult
 from pm25map.mapping.resampling import resample_counts
 from pm25map.mapping.tiles import Span
-
-MAX_SHEAR_DEGREES = 5
-"""How far from rectangular a projected cell may be on the ground."""
+from pm25map.raster.geometry import MAX_SHEAR_DEGREES
 
 _counts = lru_cache(maxsize=1)(resample_counts)
 

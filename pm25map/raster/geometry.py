@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     import pyproj
 
 EARTH_RADIUS_KM = 6371.0088
+MAX_SHEAR_DEGREES = 5
+"""How far from rectangular a projected cell may be on the ground."""
 
 
 @dataclass(frozen=True)

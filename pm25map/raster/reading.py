@@ -13,14 +13,17 @@ import xarray as xr
 from pm25map.errors import InputError
 from pm25map.raster.blocks import lazy_array
 from pm25map.raster.cropping import average_blocks, crop
-from pm25map.raster.geometry import Grid
+from pm25map.raster.geometry import MAX_SHEAR_DEGREES, Grid
 from pm25map.raster.grid import label_raster
 from pm25map.raster.masks import land_mask
 from pm25map.raster.notices import notice
 from pm25map.raster.paths import Inputs, describe, expand, stamps
 from pm25map.raster.record import assemble
 
-_NOTABLE_DEGREES = 5
+SELECTION = ("var", "bbox", "time", "mask", "coarsen")
+"""The options of `open_raster`."""
+
+_NOTABLE_TURN_DEGREES = 5
 
 
 def open_raster(
@@ -84,10 +87,10 @@ def _note_distortion(grid: Grid) -> None:
         np.fmax.reduce(np.abs((angle + 180) % 360 - 180), axis=None, initial=0)
         for angle in (up, right - up - 90)
     )
-    if shear > _NOTABLE_DEGREES:
+    if shear > MAX_SHEAR_DEGREES:
         notice(
             f"On the ground, this projection's cells are up to {shear:.0f} degrees from "
             "rectangular, which distorts ranges and directions: reproject the data first."
         )
-    elif turn > _NOTABLE_DEGREES:
+    elif turn > _NOTABLE_TURN_DEGREES:
         notice(f"This projection's y axis is up to {turn:.0f} degrees from true north.")

@@ -14,11 +14,10 @@ from pm25map.mapping.report import describe_map
 from pm25map.mapping.running import map_to_files
 from pm25map.raster.exporting import export_map
 from pm25map.raster.geotiff import MULTIBAND
-from pm25map.raster.reading import open_raster
+from pm25map.raster.reading import SELECTION, open_raster
 from pm25map.workflow.figures import PlannedFigure, plan_figures
 from pm25map.workflow.reading import Workflow, blaming
 
-_SELECTION = ("var", "bbox", "time", "mask", "coarsen")
 _CLUSTER = ("workers", "scheduler")
 
 
@@ -34,7 +33,7 @@ def run_workflow(
     options, folder = dict(workflow.map), workflow.output
     selection, cluster = (
         {name: options.pop(name) for name in names if name in options}
-        for names in (_SELECTION, _CLUSTER)
+        for names in (SELECTION, _CLUSTER)
     )
     raster = open_raster(workflow.inputs, **selection)
     with blaming(f"{workflow.name}, [map]"):
