@@ -2,22 +2,32 @@
 
 import os
 import shutil
-import tempfile
-from collections.abc import Iterator
+import uuid
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from pm25map.errors import OutputError
+from pm25map.provenance import refuse_inputs
 
 PathLike = str | os.PathLike[str]
 
 
-def check_output(path: PathLike, overwrite: bool) -> Path:
-    """Refuse, before any long work, an output that exists or has no place to go."""
+def is_zarr_store(path: Path) -> bool:
+    return any((path / mark).exists() for mark in ("zarr.json", ".zgroup"))
+
+
+def check_output(path: PathLike, overwrite: bool, reads: Iterable[object] = ()) -> Path:
+    """Refuse, before any long work, an output that exists or has no place to go.
+
+    `reads` holds all that the run reads, as paths or as objects read from files. No output may
+    replace those, whatever `overwrite` says.
+    """
     path = Path(path)
+    refuse_inputs(path, reads)
     if os.path.lexists(path) and not overwrite:
         raise OutputError(f"{path} exists: choose another name, or replace it with --overwrite.")
-    if path.is_dir() and not any((path / mark).exists() for mark in ("zarr.json", ".zgroup")):
+    if path.is_dir() and not is_zarr_store(path):
         raise OutputError(f"{path} is a folder: give the name of a file.")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -29,12 +39,13 @@ def check_output(path: PathLike, overwrite: bool) -> Path:
 
 
 @contextmanager
-def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
+def atomic(path: PathLike, overwrite: bool, reads: Iterable[object] = ()) -> Iterator[Path]:
     """Give a temporary path beside `path`, and move it (a file or a Zarr store) there at last."""
-    path = check_output(path, overwrite)
-    folder = None
+    path = check_output(path, overwrite, reads)
+    folder = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.part")
     try:
-        folder = Path(tempfile.mkdtemp(prefix=f".{path.name}.", suffix=".part", dir=path.parent))
+        # Not mkdtemp: on Windows, files keep its owner-only rights when they are moved out.
+        folder.mkdir()
         temporary = folder / path.name
         yield temporary
         if temporary.is_file():
@@ -53,8 +64,7 @@ def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
             "free some space or choose another place, then run again."
         ) from error
     finally:
-        if folder:
-            shutil.rmtree(folder, ignore_errors=True)
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _swap(new: Path, path: Path, aside: Path) -> None:

@@ -11,10 +11,10 @@ import torch
 from pm25map import Flag, Lattice, get_process, load_estimator, map_dependence, open_raster
 from pm25map.estimator.batches import make_batch
 from pm25map.estimator.misfit import UNEVENNESS
-from pm25map.estimator.ranks import rank_and_censor
 from pm25map.estimator.readout import read_out
 from pm25map.layers import DOUBTFUL
-from pm25map.mapping.seasons import deseasonalize
+from pm25map.margins.anomalies import deseasonalize
+from pm25map.margins.ranks import rank_and_censor
 from pm25map.memory import reuse_freed_memory
 
 SIZE = 16

@@ -24,6 +24,6 @@ def command(output: str, seed: int, overwrite: bool) -> None:
     """
     click.echo("Mapping two islands with four regions. The data are simulated, not observed.")
     reuse_freed_memory()
-    from pm25map.demo.running import run_demo
+    from pm25map.batch.demo import run_demo
 
     click.echo(run_demo(output, seed=seed, overwrite=overwrite))

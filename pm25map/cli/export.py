@@ -23,7 +23,7 @@ def command(path: str, output: str, **options: Any) -> None:
 
     MAP is an output of `pm25map map`. Each of its variables becomes DIR/<variable>.tif.
     """
-    from pm25map.raster.exporting import export_map
+    from pm25map.outputs.export import export_map
 
     written = export_map(path, output, **options)
     tiffs = sum(file.suffix == ".tif" for file in written)

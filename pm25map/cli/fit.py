@@ -5,8 +5,8 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from pm25map.cli.flags import selection_options
 from pm25map.cli.process_options import process_options
-from pm25map.cli.selection import selection_options
 from pm25map.errors import InputError
 from pm25map.files import atomic, check_output
 from pm25map.layers import layer, split_name
@@ -81,15 +81,15 @@ def command(
         check_output(output, overwrite)
 
     from pm25map.estimator.estimator import Estimator
+    from pm25map.mapping import window_fit as fitting
+    from pm25map.mapping.window_cut import cut, read_window
     from pm25map.processes.catalogue import get_process
     from pm25map.raster.reading import open_raster
-    from pm25map.single import fitting
-    from pm25map.single.window import cut, read_window
 
     file = options.pop("estimator")
     own = {name: options.pop(name) for name in _ONLY["likelihood"]}
     estimator = Estimator(file) if file else None
-    raster = open_raster(**options)
+    raster = open_raster(options.pop("inputs"), **options)
     if at or window:
         raster = cut(raster, window or (estimator.metadata.window if estimator else _WINDOW), at)
     if method == "neural":

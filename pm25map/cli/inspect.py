@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from pm25map.cli.selection import selection_options
+from pm25map.cli.flags import selection_options
 
 
 @click.command("inspect")
@@ -31,14 +31,16 @@ from pm25map.cli.selection import selection_options
     show_default=True,
     help="A cell that misses a larger share of the steps is not land.",
 )
-def command(window: int, tau: float, max_missing: float, **selection: Any) -> None:
+def command(
+    inputs: tuple[str, ...], window: int, tau: float, max_missing: float, **selection: Any
+) -> None:
     """Show what is understood of the input, without mapping it.
 
     INPUT is a NetCDF or GeoTIFF file, several, a folder, a glob or a Zarr store.
     """
-    from pm25map.raster.inspection import describe_raster
+    from pm25map.mapping.inspection import describe_raster
     from pm25map.raster.reading import open_raster
 
-    lines = describe_raster(open_raster(**selection), window, tau, max_missing)
+    lines = describe_raster(open_raster(inputs, **selection), window, tau, max_missing)
     for heading, text in lines.items():
         click.echo(f"{heading:<11}{text}")

@@ -4,9 +4,11 @@ from typing import Any
 
 import click
 
-from pm25map.cli.selection import selection_options
+from pm25map.cli.flags import selection_options
 from pm25map.cli.startup import importing, while_torch_loads
 from pm25map.files import check_output
+from pm25map.options import take
+from pm25map.raster.selection import Selection
 
 
 @click.command(context_settings={"show_default": True})
@@ -52,13 +54,11 @@ def command(
     """
     check_output(output, overwrite)
     with importing():
+        from pm25map.mapping.map_files import map_to_files
         from pm25map.mapping.report import describe_map
-        from pm25map.mapping.running import map_to_files
-        from pm25map.raster.paths import refuse_input
-        from pm25map.raster.reading import SELECTION, open_raster
+        from pm25map.raster.reading import open_raster
 
-    refuse_input(output, inputs)
-    selection = {name: options.pop(name) for name in SELECTION}
+    selection = take(options, Selection)
     raster = while_torch_loads(lambda: open_raster(list(inputs), **selection))
     map_to_files(
         raster,

@@ -2,7 +2,7 @@
 
 import click
 
-from pm25map.cli.selection import Command
+from pm25map.cli.flags import Command
 
 NAMES = ("hw", "gp", "brown-resnick", "inverted-brown-resnick", "r-pareto")
 _OPTIONS = (

@@ -32,11 +32,11 @@ def command(
     The file's keys are named as the options of `map`, `export` and `plot`, and its paths start
     from its own folder. Several window sizes are mapped from one reading of the data.
     """
-    from pm25map.workflow.reading import read_workflow
+    from pm25map.batch.workflow_file import read_workflow
 
     workflow = read_workflow(path, inputs, output)
     reuse_freed_memory()
-    from pm25map.workflow.running import run_workflow
+    from pm25map.batch.workflow_run import run_workflow
 
     run_workflow(
         workflow, overwrite=overwrite, figures_only=figures_only, progress=not quiet, say=click.echo

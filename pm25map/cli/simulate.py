@@ -57,7 +57,7 @@ def command(
     Parameters that are not given are drawn from the prior. The file records them all.
     """
     from pm25map.processes.catalogue import get_process
-    from pm25map.single.simulating import centred_grid, simulate_raster, write_simulation
+    from pm25map.synthetic.process_raster import centred_grid, simulate_raster, write_simulation
 
     given = {name: value for name, value in parameters.items() if value is not None}
     if given.keys() & {"stretch", "rotation"}:

@@ -1,1 +1,1 @@
-"""Ranks and censoring, the networks, the estimator file format and the shipped weights."""
+"""The networks, the estimator file format and the shipped weights."""

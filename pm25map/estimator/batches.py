@@ -12,8 +12,8 @@ from pm25map.estimator.bodies import Body
 from pm25map.estimator.conditions import conditions
 from pm25map.estimator.misfit import unevenness
 from pm25map.estimator.network import Network
-from pm25map.estimator.ranks import Exceedances
 from pm25map.estimator.windows import Windows
+from pm25map.margins.ranks import Exceedances
 
 _CELL_STEPS = 100_000  # of one call for statistics: enough to hide its overhead, yet in the cache
 

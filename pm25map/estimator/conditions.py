@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from pm25map.estimator.ranks import Exceedances, count_steps
 from pm25map.estimator.windows import Windows, along
+from pm25map.margins.ranks import Exceedances, count_steps
 
 CONDITIONS = 13
 LOG_STEPS = 0

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from pm25map.estimator.network import Network
-    from pm25map.estimator.ranks import Exceedances
+    from pm25map.margins.ranks import Exceedances
 
 _SETS_AT_ONCE = 16
 _ROUNDING = 1e-6
@@ -91,7 +91,7 @@ class Estimator:
         return np.logical_and(low * 0.999 <= aspect, aspect <= high * 1.001)
 
     def _censor(self, values: np.ndarray, tau: float, max_missing: float) -> "Exceedances":
-        from pm25map.estimator.ranks import censor_exact, rank_and_censor
+        from pm25map.margins.ranks import censor_exact, rank_and_censor
 
         if self.metadata.margins == "exact":
             return censor_exact(values, tau)

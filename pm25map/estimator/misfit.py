@@ -13,8 +13,8 @@ from torch.nn import functional
 
 from pm25map.estimator.bodies import Standardize
 from pm25map.estimator.conditions import CONDITIONS
-from pm25map.estimator.ranks import Exceedances, deal
 from pm25map.estimator.windows import Windows, along
+from pm25map.margins.ranks import Exceedances, deal
 
 UNEVENNESS = 2
 

@@ -15,9 +15,9 @@ from pm25map.estimator.conditions import conditions
 from pm25map.estimator.metadata import Metadata
 from pm25map.estimator.misfit import unevenness
 from pm25map.estimator.network import Network
-from pm25map.estimator.ranks import Exceedances
 from pm25map.estimator.readout import read_out
 from pm25map.estimator.windows import Windows
+from pm25map.margins.ranks import Exceedances
 
 _SPAN = 32  # cells across which a block's windows start; wider blocks can skip fewer steps
 _BLOCK_WINDOW_STEPS = 600_000  # each takes about half a kilobyte

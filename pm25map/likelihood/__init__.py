@@ -1,0 +1,1 @@
+"""The classical estimators: pairwise and full censored likelihoods."""

@@ -11,7 +11,7 @@ from pm25map.estimator.estimator import Estimator
 from pm25map.files import PathLike
 from pm25map.mapping import graph, staging
 from pm25map.mapping.job import plan_map
-from pm25map.raster.grid import standardize
+from pm25map.raster.arrays import standardize
 
 
 def map_dependence(

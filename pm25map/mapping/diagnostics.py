@@ -3,8 +3,8 @@
 import numpy as np
 
 from pm25map.estimator.metadata import Metadata
-from pm25map.estimator.ranks import Exceedances, count_steps
 from pm25map.estimator.windows import Lag, Windows, along
+from pm25map.margins.ranks import Exceedances, count_steps
 from pm25map.processes.chi import chi
 
 _NEAR = 0.1

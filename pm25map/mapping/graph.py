@@ -14,8 +14,8 @@ from pm25map.mapping import staging
 from pm25map.mapping.job import Job, Plan, TileResult
 from pm25map.mapping.staging import Cut, Piece, Stage
 from pm25map.mapping.tiles import Span
-from pm25map.raster.maps import label_map
-from pm25map.scratch import fingerprint
+from pm25map.outputs.maps import label_map
+from pm25map.work_folders import fingerprint
 
 Index = tuple[int, int]
 
@@ -103,7 +103,7 @@ def _tile(
     inside: np.ndarray | None,
     *records: list[Piece],
 ) -> TileResult:
-    from pm25map.mapping.kernel import map_tile  # only where tiles run is torch needed
+    from pm25map.mapping.map_tile import map_tile  # only where tiles run is torch needed
 
     height, width = (span.cells.stop - span.cells.start for span in (rows, columns))
     values = staging.gather(cuts, list(records), (height, width, steps), dtype)

@@ -16,8 +16,8 @@ from pm25map.layers import BOOTSTRAP_SUFFIXES
 from pm25map.mapping.options import Options, choose_estimator
 from pm25map.mapping.tiles import Span, spans, tile_size
 from pm25map.processes.names import WITH_CHI
-from pm25map.raster.dates import year_fraction
-from pm25map.raster.grid import Grid
+from pm25map.raster.dates.sequence import year_fraction
+from pm25map.raster.grids.grid import Grid
 from pm25map.raster.masks import region_mask
 
 _FEWEST_YEARS = 3

@@ -7,7 +7,7 @@ import xarray as xr
 
 from pm25map.layers import NO_ESTIMATE, Flag
 from pm25map.mapping.options import Options
-from pm25map.raster.maps import MapLike, using_map
+from pm25map.outputs.maps import MapLike, using_map
 
 STRONG = 0.1
 """Mean `seasonality` or `autocorrelation` above which the user is told."""

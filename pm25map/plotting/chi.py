@@ -11,21 +11,22 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from pm25map.errors import InputError
-from pm25map.estimator.ranks import Exceedances, rank_and_censor
 from pm25map.estimator.windows import Lag, Windows, along
 from pm25map.layers import DOUBTFUL, NO_ESTIMATE, Flag, layer
-from pm25map.mapping import diagnostics, seasons
+from pm25map.mapping import diagnostics
 from pm25map.mapping.resampling import resample_counts
+from pm25map.margins import anomalies as seasons
+from pm25map.margins.ranks import Exceedances, rank_and_censor
+from pm25map.notices import notice
+from pm25map.outputs.maps import MapLike, layer_names, using_map
+from pm25map.plotting.map_layers import caption, facts, parameters, require
+from pm25map.plotting.page_layout import Sheet, Words, styled
 from pm25map.plotting.place import OTHER_DATA, name_place, nearest_window, window_cells
-from pm25map.plotting.sheet import Sheet, Words, styled
-from pm25map.plotting.view import caption, facts, parameters, require
 from pm25map.processes.chi import chi
 from pm25map.processes.names import WITH_CHI
-from pm25map.raster.dates import year_fraction
-from pm25map.raster.geometry import Grid
-from pm25map.raster.grid import standardize
-from pm25map.raster.maps import MapLike, layer_names, using_map
-from pm25map.raster.notices import notice
+from pm25map.raster.arrays import standardize
+from pm25map.raster.dates.sequence import year_fraction
+from pm25map.raster.grids.grid import Grid
 from pm25map.training.recipe import Recipe
 
 _DIRECTIONS = {"North-south": (1, 0), "NE-SW": (1, 1), "East-west": (0, 1), "NW-SE": (1, -1)}

@@ -7,12 +7,12 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from pm25map.plotting.atlas import Panel, draw_panels
-from pm25map.plotting.choices import ellipse_layers
+from pm25map.outputs.maps import MapLike
+from pm25map.plotting.layer_choices import ellipse_layers
+from pm25map.plotting.map_layers import View, caption, facts
+from pm25map.plotting.page_layout import Words, styled
+from pm25map.plotting.panel_grid import Panel, draw_panels
 from pm25map.plotting.scales import heading
-from pm25map.plotting.sheet import Words, styled
-from pm25map.plotting.view import View, caption, facts
-from pm25map.raster.maps import MapLike
 
 _ALONG_LONGER_SIDE = 17
 _ROUND = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])

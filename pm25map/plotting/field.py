@@ -12,10 +12,10 @@ from matplotlib.patches import Patch
 
 from pm25map.errors import InputError
 from pm25map.plotting.frame import NO_VALUE, Frame
+from pm25map.plotting.map_layers import thin
+from pm25map.plotting.page_layout import Sheet, Words, styled
 from pm25map.plotting.scales import Scale, spanning
-from pm25map.plotting.sheet import Sheet, Words, styled
-from pm25map.plotting.view import thin
-from pm25map.raster.grid import standardize
+from pm25map.raster.arrays import standardize
 
 _MICROGRAMS = re.compile(
     r"\[?(\\mu|u|µ|μ|micro)\s*g(ram)?s?[ ./]*m(\^|\*\*)?-?[3³]\]?", re.IGNORECASE

@@ -11,10 +11,10 @@ from matplotlib.lines import Line2D
 
 from pm25map.errors import InputError
 from pm25map.plotting.outlines import outlines_within
+from pm25map.plotting.page_layout import LETTER, Sheet
 from pm25map.plotting.scales import Scale
-from pm25map.plotting.sheet import LETTER, Sheet
-from pm25map.raster import crs
-from pm25map.raster.geometry import Grid
+from pm25map.raster.grids import crs
+from pm25map.raster.grids.grid import Grid
 
 NO_VALUE = "#c2c2c2"
 _WIDTHS = {"coasts": 0.4, "borders": 0.3, "outlines": 0.45}

@@ -6,7 +6,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 from matplotlib.path import Path
 
-from pm25map.plotting.sheet import Sheet
+from pm25map.plotting.page_layout import Sheet
 
 _SPACING = 0.055  # inches, along a panel's edge
 _LUMA, _DARK = (0.299, 0.587, 0.114), 0.45

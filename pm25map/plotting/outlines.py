@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 
 from pm25map.errors import InputError
-from pm25map.raster import crs
+from pm25map.raster.grids import crs
 
 BUILT_IN = ("borders", "coasts", "none")
 Bounds = tuple[float, float, float, float]
@@ -34,14 +34,14 @@ def outlines_within(source: Any, wkt: str, bounds: Bounds) -> list[tuple[str, np
 
 def read_outlines(source: Any) -> tuple[np.ndarray, str]:
     """The lines and the polygons' edges of a vector file or a GeoDataFrame, and their CRS."""
-    from pm25map.raster.polygons import _read
+    from pm25map.raster.polygons import read_features
 
     given = hasattr(source, "geometry")
     if not given and not (isinstance(source, str | Path) and Path(source).expanduser().exists()):
         raise InputError(
             f"The outlines {source} do not exist: give a vector file, or {', '.join(BUILT_IN)}."
         )
-    frame = source if given else _read(Path(source).expanduser())
+    frame = source if given else read_features(Path(source).expanduser())
     name = "The GeoDataFrame" if given else source
     shapes = frame.geometry.to_numpy() if hasattr(frame, "geometry") else np.empty(0, object)
     parts = shapely.get_parts(shapely.get_parts(shapes))

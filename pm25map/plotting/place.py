@@ -8,8 +8,8 @@ import xarray as xr
 
 from pm25map.errors import InputError
 from pm25map.plotting.frame import degrees
-from pm25map.raster import crs
-from pm25map.raster.geometry import Grid
+from pm25map.raster.grids import crs
+from pm25map.raster.grids.grid import Grid
 
 OTHER_DATA = (
     "These are not the data that the map was made from ({}): give the same inputs and mask."

@@ -11,14 +11,15 @@ from matplotlib.figure import Figure
 
 from pm25map.errors import InputError
 from pm25map.files import PathLike
-from pm25map.plotting import choices, panels
+from pm25map.outputs.maps import using_map
+from pm25map.plotting import layer_choices as choices
+from pm25map.plotting import map_figures as panels
 from pm25map.plotting.ellipses import plot_ellipses
 from pm25map.plotting.field import plot_field
+from pm25map.plotting.map_layers import check_panels, require
 from pm25map.plotting.outlines import BUILT_IN, read_outlines
 from pm25map.plotting.place import OTHER_DATA
 from pm25map.plotting.saving import check_format, save_figure
-from pm25map.plotting.view import check_panels, require
-from pm25map.raster.maps import using_map
 from pm25map.raster.paths import Inputs
 
 _COMMON = ("kind", "title", "credit", "dpi")

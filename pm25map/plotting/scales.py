@@ -11,7 +11,7 @@ from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from pm25map.layers import DOUBTFUL, INTERVALS, NO_ESTIMATE, Flag, layer, split_name
-from pm25map.plotting.sheet import Sheet, style_ticks, wrap
+from pm25map.plotting.page_layout import Sheet, style_ticks, wrap
 
 _NAMES = {
     "range": "Range λ",

@@ -7,11 +7,11 @@ from functools import lru_cache
 import numpy as np
 
 from pm25map.errors import InputError
-from pm25map.raster import crs
-from pm25map.raster.axes import Axis, fit_axis, fit_longitude
-from pm25map.raster.calendars import Date, decode_dates
-from pm25map.raster.geometry import Grid
-from pm25map.raster.notices import listing
+from pm25map.notices import listing
+from pm25map.raster.dates.calendars import Date, decode_dates
+from pm25map.raster.grids import crs
+from pm25map.raster.grids.axes import Axis, fit_axis, fit_longitude
+from pm25map.raster.grids.grid import Grid
 from pm25map.raster.values import Packing
 from pm25map.raster.variables import Variable
 

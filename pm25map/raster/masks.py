@@ -11,15 +11,16 @@ import dask.array
 import numpy as np
 
 from pm25map.errors import InputError
-from pm25map.raster import crs
-from pm25map.raster.axes import Axis
+from pm25map.notices import notice
 from pm25map.raster.blocks import lazy_array
 from pm25map.raster.formats.location import format_of, locate
-from pm25map.raster.geometry import Grid
-from pm25map.raster.notices import notice
+from pm25map.raster.grids import crs
+from pm25map.raster.grids.axes import Axis
+from pm25map.raster.grids.grid import Grid
 from pm25map.raster.paths import stamps
 from pm25map.raster.record import Record
 from pm25map.raster.sources import scan
+from pm25map.work_folders import fingerprint
 
 
 def region_mask(region: Any, grid: Grid, chunks: Any = 1024) -> dask.array.Array:
@@ -32,7 +33,7 @@ def region_mask(region: Any, grid: Grid, chunks: Any = 1024) -> dask.array.Array
     frame = read_polygons(region)
     shapes, wkt = frame.geometry.dropna().to_wkb().to_numpy(), frame.crs.to_wkt()
     chunks = dask.array.core.normalize_chunks(chunks, grid.shape)
-    name = _name("region", wkt, grid, chunks, hashlib.sha256(b"".join(shapes)).hexdigest())
+    name = "region-" + fingerprint(wkt, grid, chunks, hashlib.sha256(b"".join(shapes)).hexdigest())
     rows, columns = (
         [axis.part(sum(sizes[:i]), size) for i, size in enumerate(sizes)]
         for axis, sizes in zip((grid.rows, grid.columns), chunks, strict=True)
@@ -72,7 +73,7 @@ def _raster_mask(path: Path, grid: Grid) -> dask.array.Array:
     if not in_rows.all() or not in_columns.all():
         notice(f"The mask {path.name} covers only part of the selection; the rest is not land.")
     box = [np.arange(cells.min(), cells.max() + 1) for cells in (rows, columns)]
-    name = _name("mask", stamps([path]), grid)
+    name = f"mask-{fingerprint(stamps([path]), grid)}"
     land = lazy_array(Record([(source, 0)]), box[0], box[1], name)[0] >= 0.5
     return land[rows - rows.min()][:, columns - columns.min()] & in_rows[:, None] & in_columns
 
@@ -91,7 +92,3 @@ def _inside(shapes: np.ndarray, wkt: str, grid: Grid) -> np.ndarray:
     for points in points_inside(shapes, wkt, grid):
         inside.flat[points] = True
     return inside
-
-
-def _name(prefix: str, *ingredients: object) -> str:
-    return f"{prefix}-{hashlib.sha256(repr(ingredients).encode()).hexdigest()[:32]}"

@@ -30,12 +30,6 @@ def expand(inputs: Inputs) -> list[Path]:
     return sorted({os.path.realpath(path): path for path in paths}.values(), key=_natural)
 
 
-def refuse_input(output: PathLike, inputs: Inputs) -> None:
-    """--overwrite is for earlier results, never for the data."""
-    if os.path.exists(output) and any(path.samefile(output) for path in expand(inputs)):
-        raise InputError(f"{output} is one of the inputs: write the output somewhere else.")
-
-
 def describe(paths: list[Path]) -> str:
     """A short text that names the files."""
     if len(paths) <= 2:

@@ -10,9 +10,9 @@ import numpy as np
 import shapely
 
 from pm25map.errors import InputError
-from pm25map.raster import crs
-from pm25map.raster.geometry import Grid
-from pm25map.raster.notices import notice
+from pm25map.notices import notice
+from pm25map.raster.grids import crs
+from pm25map.raster.grids.grid import Grid
 
 
 def read_polygons(source: Any) -> geopandas.GeoDataFrame:
@@ -21,7 +21,7 @@ def read_polygons(source: Any) -> geopandas.GeoDataFrame:
         source = geopandas.GeoDataFrame(geometry=source)
     given = isinstance(source, geopandas.GeoDataFrame)
     name = "The GeoDataFrame" if given else str(source)
-    frame = source if given else _read(Path(source).expanduser())
+    frame = source if given else read_features(Path(source).expanduser())
     spatial = isinstance(frame, geopandas.GeoDataFrame) and frame.active_geometry_name
     if not spatial or not _are_areas(frame.geometry.to_numpy()).any():
         raise InputError(f"{name} holds no polygons: give areas, not points or lines.")
@@ -36,7 +36,8 @@ def _are_areas(shapes: np.ndarray) -> np.ndarray:
     return (shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes)
 
 
-def _read(path: Path) -> Any:
+def read_features(path: Path) -> Any:
+    """The first layer of a vector file."""
     if not path.exists():
         raise InputError(f"{path} does not exist: check the path.")
     try:

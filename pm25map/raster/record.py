@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pm25map.errors import InputError
-from pm25map.raster import crs
-from pm25map.raster.calendars import Date
-from pm25map.raster.dates import date_order, describe_gaps, within
+from pm25map.notices import listing, notice
+from pm25map.raster.dates.calendars import Date
+from pm25map.raster.dates.sequence import date_order, describe_gaps, within
 from pm25map.raster.formats.location import locate
-from pm25map.raster.notices import listing, notice
+from pm25map.raster.grids import crs
 from pm25map.raster.sources import NoSuchVariableError, Source, scan
 
 

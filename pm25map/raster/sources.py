@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from pm25map.errors import InputError
-from pm25map.raster.calendars import Period, period_in
+from pm25map.notices import listing
+from pm25map.raster.dates.calendars import Period, period_in
 from pm25map.raster.formats.location import Location
 from pm25map.raster.layout import Layout, Variables, find_layout, no_grid, space_coordinates
-from pm25map.raster.notices import listing
 from pm25map.raster.values import DESCRIPTIONS, Packing, fill_gaps
 
 

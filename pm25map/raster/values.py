@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pm25map.errors import InputError
-from pm25map.raster.notices import notice
+from pm25map.notices import notice
 from pm25map.raster.variables import Variable
 
 KNOWN_FILLS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -999999.0, -9.99e8, 1e15, 1e20)

@@ -17,7 +17,7 @@ from pm25map.estimator.metadata import Support
 from pm25map.mapping.dependence import map_dependence
 from pm25map.processes.base import Lattice, Process
 from pm25map.processes.catalogue import PROCESSES
-from pm25map.raster.geometry import EARTH_RADIUS_KM
+from pm25map.raster.grids.grid import EARTH_RADIUS_KM
 from pm25map.training.simulation import Stream
 
 DEGREES = 0.1

@@ -14,12 +14,12 @@ from pm25map import __version__
 from pm25map.errors import InputError
 from pm25map.estimator.batches import Batch, concatenate, make_batch
 from pm25map.estimator.bodies import Body
-from pm25map.estimator.ranks import Exceedances, censor_exact, rank_and_censor
 from pm25map.files import atomic
+from pm25map.margins.ranks import Exceedances, censor_exact, rank_and_censor
 from pm25map.processes.base import Lattice, Process
-from pm25map.scratch import fingerprint
 from pm25map.training import imperfections
 from pm25map.training.recipe import Recipe
+from pm25map.work_folders import fingerprint
 
 CHUNK = 2000
 """Sets per random stream and per file on disk."""

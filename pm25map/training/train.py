@@ -19,13 +19,13 @@ from pm25map.estimator.network import Network
 from pm25map.estimator.readout import read_out
 from pm25map.files import PathLike, check_output
 from pm25map.processes.base import Process
-from pm25map.scratch import discard_others, fingerprint, run_folder, workspace
 from pm25map.training.checkpoint import Run
 from pm25map.training.finishing import finish, summarize
 from pm25map.training.losses import posterior_loss
 from pm25map.training.recipe import Recipe
 from pm25map.training.scores import score
 from pm25map.training.simulation import Sample, Stream, simulate_sets, simulation_key
+from pm25map.work_folders import discard_others, fingerprint, run_folder, workspace
 
 _WARM_UP = 30  # steps
 

@@ -8,8 +8,8 @@ from samples import as_raster, concentrations, spoiled, uniform
 from scipy import signal, special, stats
 
 from pm25map import Flag, describe_map, map_dependence
-from pm25map.mapping.seasons import deseasonalize
 from pm25map.mapping.tiles import spans, tile_size
+from pm25map.margins.anomalies import deseasonalize
 
 MONTH = np.arange(276) % 12
 

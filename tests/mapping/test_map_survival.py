@@ -13,8 +13,9 @@ import pytest
 from samples import assert_refused, assert_same_map, concentrations, run, spoiled
 
 from pm25map import map_dependence, open_map
-from pm25map.mapping import kernel, staging
-from pm25map.scratch import workspace
+from pm25map.mapping import map_tile as kernel
+from pm25map.mapping import staging
+from pm25map.work_folders import workspace
 
 OPTIONS = ("--min-land", "0.5", "--bootstrap", "20", "--tile", "2")
 TILES = 24

@@ -10,13 +10,13 @@ from scipy import stats
 
 from pm25map import load_estimator, map_dependence
 from pm25map.estimator.batches import make_batch
-from pm25map.estimator.ranks import rank_and_censor
 from pm25map.estimator.readout import from_logits
 from pm25map.mapping import staging
 from pm25map.mapping.resampling import resample_counts
-from pm25map.raster.grid import standardize
-from pm25map.single.fitting import fit_neural
-from pm25map.single.window import read_window
+from pm25map.mapping.window_cut import read_window
+from pm25map.mapping.window_fit import fit_neural
+from pm25map.margins.ranks import rank_and_censor
+from pm25map.raster.arrays import standardize
 
 CELL_KM = 11.11951
 OPTIONS = {"min_land": 0.5, "bootstrap": 30, "block": 3}

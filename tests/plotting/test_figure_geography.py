@@ -11,8 +11,8 @@ from figure_samples import HW, line, made_up, pixels, words
 from pm25map import plot_ellipses, plot_map
 from pm25map.errors import InputError
 from pm25map.plotting import outlines
-from pm25map.raster.axes import Axis
-from pm25map.raster.geometry import Grid
+from pm25map.raster.grids.axes import Axis
+from pm25map.raster.grids.grid import Grid
 
 INDIA = Grid(Axis(6.0, 0.5, 50), Axis(68.0, 0.5, 50))
 BERING = Grid(Axis(55.0, 0.5, 30), Axis(165.0, 1.0, 36))

@@ -7,7 +7,7 @@ from matplotlib.colors import to_rgb
 
 from pm25map import plot_intervals, plot_map, plot_windows
 from pm25map.errors import InputError
-from pm25map.plotting import view
+from pm25map.plotting import map_layers as view
 from pm25map.plotting.frame import NO_VALUE
 
 

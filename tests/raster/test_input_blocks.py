@@ -77,7 +77,7 @@ def test_coarse_cells_need_half_their_cells(tmp_path):
     path = save(data, tmp_path / "a.nc")
     np.testing.assert_array_equal(open_raster(path, coarsen=2), [[[np.nan, 2, 2]]])
     assert_refused("--coarsen 3 is more", path, coarsen=3)
-    assert_refused("--coarsen 0", path, coarsen=0)
+    assert_refused("--coarsen is 0", path, coarsen=0)
 
 
 def test_tasks_work_from_another_folder(tmp_path, monkeypatch):

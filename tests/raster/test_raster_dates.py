@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from pm25map.raster.calendars import period_in
-from pm25map.raster.dates import show, year_fraction
+from pm25map.raster.dates.calendars import period_in
+from pm25map.raster.dates.sequence import show, year_fraction
 
 
 @pytest.mark.parametrize(

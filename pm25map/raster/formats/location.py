@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from pm25map.errors import InputError
+from pm25map.files import is_zarr_store
 from pm25map.raster.formats.inflate import read_deflated
 from pm25map.raster.formats.netcdf import open_netcdf, zipped_members
 from pm25map.raster.variables import Variable, naming
@@ -80,7 +81,7 @@ def locate(path: Path) -> list[Location]:
 
 def format_of(path: Path) -> str | None:
     if path.is_dir():
-        return "Zarr" if any((path / mark).exists() for mark in ("zarr.json", ".zgroup")) else None
+        return "Zarr" if is_zarr_store(path) else None
     with _reading(path.name, "a file"), path.open("rb") as file:
         start = file.read(8)
     return next((kind for kind, marks in _SIGNATURES.items() if start.startswith(marks)), None)

@@ -1,0 +1,1 @@
+"""Whole analyses: workflow files and the demo."""

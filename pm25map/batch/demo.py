@@ -1,0 +1,107 @@
+"""Map the simulated islands, and set the estimates beside the truth."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from pm25map import __version__
+from pm25map.files import PathLike, check_output
+from pm25map.mapping.job import plan_map
+from pm25map.mapping.map_files import map_to_files
+from pm25map.mapping.report import describe_map
+from pm25map.outputs.geotiff import write_geotiffs
+from pm25map.outputs.maps import label_map, open_map
+from pm25map.plotting.ellipses import plot_ellipses
+from pm25map.plotting.map_layers import View, caption, facts
+from pm25map.plotting.page_layout import Words, styled
+from pm25map.plotting.panel_grid import Panel, draw_panels
+from pm25map.plotting.saving import save_figure
+from pm25map.raster.arrays import standardize
+from pm25map.raster.reading import open_raster
+from pm25map.synthetic import islands
+from pm25map.synthetic.process_raster import write_simulation
+
+_SHOWN = {
+    "range": ".0f",
+    "smoothness": ".2f",
+    "delta": ".2f",
+    "axis_ratio": ".2f",
+    "azimuth": ".0f",
+}
+_TITLE = "Simulated data: two islands with four independent regions"
+_SEAMS = "Windows across two regions follow no single model, and should be flagged."
+
+
+def run_demo(folder: PathLike, *, seed: int = 0, overwrite: bool = False) -> str:
+    """Write the data, their map, its GeoTIFFs and two figures; return a report."""
+    data, mapped, truth, ellipses = (
+        check_output(Path(folder, name), overwrite)
+        for name in ("simulated.nc", "map.nc", "truth.png", "ellipses.png")
+    )
+    simulated, tiffs = islands.simulate_islands(seed), Path(folder, "geotiff")
+    for name in plan_map(standardize(simulated)).job.layers:
+        for suffix in (".tif", ".qml"):
+            check_output(tiffs / f"{name}{suffix}", overwrite)
+    attrs = {
+        "Conventions": "CF-1.11",
+        "title": _TITLE,
+        "source": f"pm25map {__version__}",
+        "history": f"Made by pm25map demo --seed {seed}",
+        "comment": "Not observations. True ranges are in km and true rotations in radians.",
+        "true_parameters": json.dumps(islands.REGIONS),
+    }
+    write_simulation(simulated.to_dataset().assign_attrs(attrs), data, overwrite)
+    map_to_files(open_raster(data), {mapped: {}}, overwrite=overwrite)
+    write_geotiffs(mapped, tiffs, overwrite=overwrite)
+    with open_map(mapped) as result:
+        save_figure(_beside_truth(result), truth, overwrite=overwrite)
+        figure = plot_ellipses(result, outlines=islands.coast(), title=_TITLE)
+        save_figure(figure, ellipses, overwrite=overwrite)
+        lines = [describe_map(result), _SEAMS, "", *_table(result), ""]
+    written = (data, mapped, tiffs, ellipses, truth)
+    return "\n".join([*lines, *(f"Wrote {path}" for path in written)])
+
+
+@styled()
+def _beside_truth(result: xr.Dataset) -> Figure:
+    planes = {name: np.empty(islands.GRID.shape) for name in _SHOWN}
+    for region in islands.REGIONS:
+        for name, plane in planes.items():
+            plane[islands.cells_of(region)] = islands.true_values(region)[name]
+    on_land = {name: np.where(islands.is_land(), plane, np.nan) for name, plane in planes.items()}
+    views = {
+        "true": View(label_map(on_land, islands.GRID, {}), islands.GRID),
+        "estimated": View.of(result, lambda _: list(_SHOWN)),
+    }
+    panels = [
+        Panel(f"{name.replace('_', ' ').capitalize()},\n{kind}", view, name)
+        for kind, view in views.items()
+        for name in _SHOWN
+    ]
+    words = Words(f"{caption(facts(result.attrs))} {_SEAMS}", _TITLE)
+    return draw_panels(
+        panels, words, hatch=True, outlines=islands.coast(), bars="column", columns=len(_SHOWN)
+    )
+
+
+def windows_within(result: xr.Dataset, region: str) -> xr.Dataset:
+    """The windows that lie wholly in one region."""
+    rows, columns = (
+        slice(cells.start, cells.stop - result.attrs["window"] + 1)
+        for cells in islands.cells_of(region)
+    )
+    return result.isel(lat=rows, lon=columns)
+
+
+def _table(result: xr.Dataset) -> list[str]:
+    lines = ["Median estimate (and truth) per region:", " " * 10]
+    lines[-1] += "".join(f"{name.replace('range', 'range, km'):>13}" for name in _SHOWN)
+    for region in islands.REGIONS:
+        inside, truth = windows_within(result, region), islands.true_values(region)
+        medians = {name: float(inside[name].median()) for name in _SHOWN}
+        cells = (f"{medians[name]:{form}} ({truth[name]:{form}})" for name, form in _SHOWN.items())
+        lines.append(region + "".join(f"{cell:>13}" for cell in cells))
+    return lines

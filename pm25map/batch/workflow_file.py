@@ -1,0 +1,145 @@
+"""Read a workflow file, and find every mistake that can be seen without the data."""
+
+import codecs
+import glob
+import os
+import tomllib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pm25map.batch import keys
+from pm25map.errors import InputError, Pm25mapError
+from pm25map.files import PathLike
+from pm25map.plotting.outlines import BUILT_IN
+
+MAX_BYTES, MAX_LINE = 100_000, 2000
+MAX_FIGURES = 200
+
+
+@dataclass(frozen=True)
+class Workflow:
+    """The tables hold options under their names in Python, with paths made whole."""
+
+    name: str
+    inputs: Sequence[str]
+    output: Path
+    map: dict[str, Any]
+    export: dict[str, Any] | None
+    plots: list[dict[str, Any]]
+
+
+@contextmanager
+def blaming(where: str) -> Iterator[None]:
+    """Say where in the workflow a mistake lies."""
+    try:
+        yield
+    except Pm25mapError as error:
+        raise type(error)(f"{where}: {error}") from error
+
+
+def read_workflow(
+    path: PathLike, inputs: Sequence[str] = (), output: PathLike | None = None
+) -> Workflow:
+    """Paths in the file start from its folder. `inputs` and `output` replace the file's own."""
+    path = Path(path).expanduser()
+    with blaming(str(path)):
+        document = _parse(_text(path))
+        _check_format(document)
+        tables = {name: document.pop(name) for name in keys.TABLES if name in document}
+        top = _table(document, None, path.parent)
+        plots = tables.get("plot", [])
+        plots = plots if isinstance(plots, list) else [plots]
+        if len(plots) > MAX_FIGURES:
+            raise InputError(f"it has {len(plots)} [[plot]] tables: keep to {MAX_FIGURES}.")
+        inputs, output = inputs or top.get("inputs", ()), output or top.get("output")
+        if not inputs:
+            raise InputError('it names no data: put inputs = "FOLDER" at the top, or give --input.')
+        if output is None:
+            raise InputError('it names no output: put output = "FOLDER" at the top, or give -o.')
+        return Workflow(
+            str(path),
+            inputs,
+            Path(output).expanduser(),
+            _table(tables.get("map", {}), "map", path.parent),
+            _table(tables["export"], "export", path.parent) if "export" in tables else None,
+            [_table(plot, "plot", path.parent) for plot in plots],
+        )
+
+
+def _text(path: Path) -> str:
+    if not path.is_file():
+        raise InputError("there is no such workflow file: check the path.")
+    with path.open("rb") as file:
+        content = file.read(MAX_BYTES + 1)
+    if len(content) > MAX_BYTES:
+        raise InputError(f"it is over {MAX_BYTES // 1000} kB, so no workflow: give a .toml file.")
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise InputError(f"line {line} is not UTF-8 text: save the file as UTF-8.") from error
+    if "\0" in text:
+        raise InputError("it is not UTF-8 text: give a .toml file, saved as UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _parse(text: str) -> dict[str, Any]:
+    # The parser's work grows with the square of a key's length.
+    for number, line in enumerate(text.split("\n"), start=1):
+        if len(line) > MAX_LINE:
+            raise InputError(f"line {number} has over {MAX_LINE:,} characters: break it up.")
+    try:
+        return tomllib.loads(text)
+    except RecursionError as error:
+        raise InputError("its lists are nested too deeply: give plain lists.") from error
+    except ValueError as error:
+        remedy = "mend that line"
+        if "\\" in text:
+            remedy += ", and write paths with / between folders"
+        elif any(mark in text for mark in "\u201c\u201d\u00a0"):
+            remedy += ", with plain quotes and spaces"
+        raise InputError(f"it is not valid TOML ({error}): {remedy}.") from error
+
+
+def _check_format(document: dict[str, Any]) -> None:
+    version = document.get("format")
+    if version is None:
+        keys.read_table({k: v for k, v in document.items() if k not in keys.TABLES}, None)
+        raise InputError(f"it has no format: make its first line format = {keys.FORMAT}.")
+    if type(version) is int and version != keys.FORMAT:
+        raise InputError(
+            f"it has format {version}, but this pm25map reads format {keys.FORMAT}: "
+            "use the version that it was written for."
+        )
+
+
+def _table(given: Any, name: str | None, folder: Path) -> dict[str, Any]:
+    if name is not None and not isinstance(given, dict):
+        raise InputError(f"{name} must be a table: begin it with a line {keys.header(name)}.")
+    table = keys.read_table(given, name)
+    kinds = keys.TOP if name is None else keys.TABLES[name]
+    for key, value in table.items():
+        if key == "inputs":
+            table[key] = tuple(_pattern(folder, item) for item in value)
+        elif key == "estimator":
+            table[key] = tuple(_whole(folder, item) for item in value)
+        elif kinds[key.replace("_", "-")].is_path:
+            built_in = key == "outlines" and value in BUILT_IN
+            table[key] = value if built_in else _whole(folder, value)
+    if "time" in table:
+        table["time"] = tuple(map(str, table["time"]))
+    return table
+
+
+def _whole(folder: PathLike, path: str) -> str:
+    return os.path.join(folder, os.path.expanduser(path))
+
+
+def _pattern(folder: Path, path: str) -> str:
+    """An input may be a glob, but the workflow's own folder is never one."""
+    plain = _whole(folder, path)
+    return plain if os.path.exists(plain) else _whole(glob.escape(str(folder)), path)

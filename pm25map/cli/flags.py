@@ -1,0 +1,42 @@
+"""Flags made from declared options, and those that many commands share."""
+
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
+
+import click
+
+from pm25map.options import declared, flag_of
+from pm25map.raster.selection import Selection
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+_TYPES = {"whole": int, "number": float}
+
+
+def flags(*classes: type, only: Collection[str] = ()) -> Callable[[Command], Command]:
+    """Add a flag for each option that the dataclasses declare, or for the named ones."""
+
+    def add(function: Command) -> Command:
+        for own, about in reversed(declared(*classes)):
+            if only and own.name not in only:
+                continue
+            settings: dict[str, Any] = {"is_flag": True}
+            if about.kind != "switch":
+                settings = {
+                    "type": _TYPES.get(about.kind, str),
+                    "nargs": about.count,
+                    "multiple": about.repeat,
+                    "default": own.default,
+                    "show_default": bool(own.default) or own.default == 0,
+                    "metavar": about.metavar,
+                }
+            function = click.option(flag_of(own.name), help=about.help, **settings)(function)
+        return function
+
+    return add
+
+
+def selection_options(function: Command) -> Command:
+    """Add the arguments of `open_raster`."""
+    inputs = click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+    return inputs(flags(Selection)(function))

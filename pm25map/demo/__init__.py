@@ -1,1 +1,0 @@
-"""Simulated islands whose true parameters are known, taken through the real pipeline."""

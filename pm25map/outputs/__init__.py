@@ -1,0 +1,1 @@
+"""Maps as files: NetCDF, Zarr, GeoTIFF, styles and tables."""

@@ -1,0 +1,133 @@
+"""Write the layers of a map as Cloud Optimized GeoTIFFs."""
+
+import errno
+import re
+from pathlib import Path
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+import xarray as xr
+from rasterio._err import CPLE_BaseError
+from rasterio.transform import Affine
+from rasterio.windows import Window
+
+from pm25map.errors import InputError
+from pm25map.files import PathLike, atomic, check_output
+from pm25map.layers import layer
+from pm25map.outputs.maps import MapLike, layer_names, using_map
+from pm25map.outputs.qgis_styles import qgis_style
+from pm25map.raster.grids.grid import Grid
+
+MULTIBAND = "all_layers"
+_BAND_OF_ROWS = 256
+_SAMPLE_SIDE = 512
+
+
+def write_geotiffs(
+    map_or_path: MapLike, folder: PathLike, *, multiband: bool = False, overwrite: bool = False
+) -> list[Path]:
+    """Write `folder/<variable>.tif`, north-up, each with a QGIS style, and return the .tif paths.
+
+    `multiband` adds all_layers.tif, with one named band per variable. A map that is still to be
+    computed is first computed in memory; write a very large one with `write_map` and pass its path.
+    """
+    with using_map(map_or_path) as ds:
+        names = layer_names(ds)
+        if not names:
+            raise InputError("The map has no layers to export: pass the whole map.")
+        if unfit := [name for name in names if not re.fullmatch(r"\w[\w .+&-]*", name)]:
+            raise InputError(f"The variable {unfit[0]!r} cannot name a file: rename it.")
+        files = {Path(folder, f"{name}.tif"): [name] for name in names}
+        if multiband:
+            files[Path(folder, f"{MULTIBAND}.tif")] = names
+        for path in files:
+            check_output(path, overwrite)
+            check_output(path.with_suffix(".qml"), overwrite)
+        for path, bands in files.items():
+            with atomic(path, overwrite) as temporary:
+                _write_cog(ds, bands, temporary)
+            # Statistics that GDAL kept for an earlier file of this name would be taken as true.
+            path.with_suffix(".tif.aux.xml").unlink(missing_ok=True)
+            with atomic(path.with_suffix(".qml"), overwrite) as temporary:
+                temporary.write_bytes(_style(ds[bands[0]]))
+    return list(files)
+
+
+def _write_cog(ds: xr.Dataset, bands: list[str], path: Path) -> None:
+    """By way of a plain file, so that memory is bounded and the overviews see finished data."""
+    plain = path.with_suffix(".plain.tif")
+    try:
+        with rasterio.Env(GDAL_CACHEMAX=128 * 2**20):
+            _write_plain(ds, bands, plain)
+            # Nearest, because the mean of two azimuths or two flags is neither of them.
+            rasterio.shutil.copy(
+                plain,
+                path,
+                driver="COG",
+                compress="deflate",
+                predictor="yes",
+                resampling="nearest",
+                bigtiff="if_safer",
+                blocksize=256,
+            )
+            _verify(ds, bands, path)
+    except (CPLE_BaseError, rasterio.errors.RasterioError) as error:
+        raise OSError(errno.EIO, "GDAL failed; the disk may be full") from error
+
+
+def _write_plain(ds: xr.Dataset, bands: list[str], path: Path) -> None:
+    grid = Grid.of(ds)
+    whole_numbers = bands == ["flag"]
+    with rasterio.open(
+        path,
+        "w",
+        driver="GTiff",
+        height=grid.rows.size,
+        width=grid.columns.size,
+        count=len(bands),
+        dtype="int16" if whole_numbers else "float32",
+        nodata=None if whole_numbers else np.nan,
+        crs=grid.wkt,
+        transform=Affine.from_gdal(*grid.geotransform),
+        tiled=True,
+        interleave="band",
+        bigtiff="if_safer",
+    ) as file:
+        file.update_tags(**{str(k): str(v) for k, v in ds.attrs.items() if k != "Conventions"})
+        for band, name in enumerate(bands, start=1):
+            attrs = {str(k): str(v) for k, v in ds[name].attrs.items() if k != "grid_mapping"}
+            file.set_band_description(band, name)
+            file.set_band_unit(band, attrs.get("units", ""))
+            file.update_tags(band, **attrs)
+            for window in _windows(grid):
+                file.write(_north_up(ds[name], grid, window), band, window=window)
+
+
+def _verify(ds: xr.Dataset, bands: list[str], path: Path) -> None:
+    """GDAL can lose its last blocks to a full disk without a word, so read them back."""
+    grid = Grid.of(ds)
+    with rasterio.open(path) as file:
+        for window in _windows(grid):
+            for band, name in enumerate(bands, start=1):
+                meant = _north_up(ds[name], grid, window).astype(file.dtypes[0])
+                if not np.array_equal(file.read(band, window=window), meant, equal_nan=True):
+                    raise OSError(errno.EIO, "it was not written whole; the disk may be full")
+
+
+def _windows(grid: Grid) -> list[Window]:
+    height, width = grid.shape
+    tops = range(0, height, _BAND_OF_ROWS)
+    return [Window(0, top, width, min(_BAND_OF_ROWS, height - top)) for top in tops]
+
+
+def _north_up(values: xr.DataArray, grid: Grid, window: Window) -> np.ndarray:
+    end = grid.rows.size - window.row_off
+    return values.transpose(*grid.dims)[end - window.height : end].values[::-1]
+
+
+def _style(values: xr.DataArray) -> bytes:
+    name = str(values.name)
+    every = {dim: slice(None, None, 1 + n // _SAMPLE_SIDE) for dim, n in values.sizes.items()}
+    label = values.attrs.get("long_name", layer(name).long_name)
+    return qgis_style(name, label, values.isel(every).values)

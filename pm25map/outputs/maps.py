@@ -1,0 +1,120 @@
+"""Label, write and open maps."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pm25map.errors import InputError
+from pm25map.files import PathLike, atomic
+from pm25map.layers import MAP_FORMAT, Flag, layer
+from pm25map.outputs.streaming import stream_netcdf, stream_zarr
+from pm25map.raster.formats.location import format_of, open_zarr
+from pm25map.raster.grids.grid import Grid
+
+MapLike = xr.Dataset | PathLike
+
+
+def label_map(arrays: Mapping[str, Any], grid: Grid, attrs: Mapping[str, Any]) -> xr.Dataset:
+    """Make a CF dataset of 2-D arrays, with rows from south to north."""
+    variables = {}
+    for name, values in arrays.items():
+        about = layer(name)
+        labels: dict[str, Any] = {"long_name": about.long_name, "grid_mapping": "spatial_ref"}
+        if name == "flag":
+            labels["flag_masks"] = np.array([flag.value for flag in Flag], dtype=np.int16)
+            labels["flag_meanings"] = " ".join(str(flag.name).lower() for flag in Flag)
+        else:
+            labels["units"] = about.units
+        dtype = np.int16 if name == "flag" else np.float32
+        variables[name] = (grid.dims, values.astype(dtype, copy=False), labels)
+    fixed = {"Conventions": "CF-1.11", "pm25map_format": MAP_FORMAT}
+    return xr.Dataset(variables, grid.coords(), {**attrs, **fixed})
+
+
+def write_map(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> Path:
+    """Write a map as compressed NetCDF, or as Zarr if the name ends in .zarr.
+
+    A lazy map is computed piece by piece. Nothing stands under `path` until all is written.
+    """
+    path, grid = Path(path), Grid.of(ds)
+    ds = ds.drop_encoding().assign_coords(grid.coords())
+    ds.attrs = _storable(ds.attrs)
+    for variable in ds.variables.values():
+        variable.attrs = _storable(variable.attrs)
+    for name in layer_names(ds):
+        ds[name].attrs["grid_mapping"] = "spatial_ref"
+    if min(grid.shape) == 1:
+        # GDAL ignores the coordinates of a lone row or column, and takes the first row as the top.
+        ds = ds.isel({grid.dims[0]: slice(None, None, -1)})
+        ds["spatial_ref"].attrs["GeoTransform"] = " ".join(map(repr, grid.geotransform))
+    with atomic(path, overwrite) as temporary:
+        stream = stream_zarr if path.suffix.lower() == ".zarr" else stream_netcdf
+        stream(ds, grid.dims, temporary)
+    return path
+
+
+def open_map(path: PathLike) -> xr.Dataset:
+    """Open a map that pm25map wrote. Values are read when they are used."""
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise InputError(f"{path} does not exist: check the path.")
+    foreign = f"{path} is not a map made by pm25map: give the output of `pm25map map`."
+    kind = format_of(path)
+    if kind not in ("NetCDF", "Zarr"):
+        raise InputError(foreign)
+    try:
+        engine = xr.backends.NetCDF4BackendEntrypoint
+        ds = open_zarr(path) if kind == "Zarr" else xr.open_dataset(path, engine=engine)
+    except (OSError, RuntimeError, ValueError, KeyError) as error:
+        raise InputError(f"{path} is truncated or damaged: copy or make it again.") from error
+    version = ds.attrs.get("pm25map_format")
+    if str(version) != str(MAP_FORMAT) or "spatial_ref" not in ds.variables:
+        ds.close()
+        if version is None or str(version) == str(MAP_FORMAT):
+            raise InputError(foreign)
+        raise InputError(
+            f"{path} has map format {version}, but this pm25map reads format {MAP_FORMAT}: "
+            "use the version that made it, or make the map again."
+        )
+    if ds["spatial_ref"].attrs.pop("GeoTransform", None):
+        upright = ds.sortby("lat" if "lat" in ds.dims else "y")
+        upright.set_close(ds.close)
+        return upright
+    return ds
+
+
+@contextmanager
+def using_map(source: MapLike) -> Iterator[xr.Dataset]:
+    """A map opened from a path and closed afterwards, or a Dataset with its tasks computed."""
+    if isinstance(source, str | os.PathLike):
+        with open_map(source) as ds:
+            yield ds
+    else:
+        yield source.compute() if any(v.chunks for v in source.values()) else source
+
+
+def layer_names(ds: xr.Dataset) -> list[str]:
+    """The variables that hold one value per window."""
+    dims = {*Grid.of(ds).dims}
+    return [str(name) for name, variable in ds.data_vars.items() if {*variable.dims} == dims]
+
+
+def _storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """NetCDF has no None, no booleans and no dictionaries."""
+    stored = {}
+    for name, value in attrs.items():
+        if isinstance(value, bool | np.bool_):
+            value = int(value)
+        elif isinstance(value, dict):
+            value = json.dumps(value, default=str)
+        elif isinstance(value, os.PathLike):
+            value = os.fspath(value)
+        if value is not None:
+            stored[name] = value
+    return stored

@@ -1,0 +1,104 @@
+"""What a figure needs of a map: some layers in memory, and the facts of how it was made."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pm25map.errors import InputError
+from pm25map.layers import DOUBTFUL, NO_ESTIMATE, split_name
+from pm25map.outputs.maps import MapLike, layer_names, using_map
+from pm25map.raster.grids.grid import Grid
+
+MAX_PIXELS = 2000
+"""Along a side: more than a printed panel can show."""
+MAX_PANELS = 48
+
+Layers = str | Sequence[str] | None
+
+
+def parameters(names: Sequence[str]) -> list[str]:
+    """Those of a map's layers that have intervals or, if none has, all that are not intervals."""
+    plain = [name for name in names if not split_name(name)[1] and name != "flag"]
+    return [name for name in plain if f"{name}_lower" in names] or plain
+
+
+def listed(layers: Layers) -> list[str]:
+    return [layers] if isinstance(layers, str) else list(layers or ())
+
+
+def require(wanted: Iterable[str], names: Sequence[str]) -> None:
+    for name in wanted:
+        if name not in names:
+            if "_boot_" in name and split_name(name)[0] in parameters(names):
+                raise InputError(f"The map has no layer {name}: make it with --bootstrap.")
+            choices = ", ".join(n for n in names if not split_name(n)[1])
+            raise InputError(f"The map has no layer {name!r}: choose from {choices}.")
+
+
+def check_panels(count: int) -> None:
+    if not 0 < count <= MAX_PANELS:
+        raise InputError(f"That makes {count} panels: choose layers that make 1 to {MAX_PANELS}.")
+
+
+def thin(data: Any) -> tuple[Any, Grid]:
+    """Every n-th row and column of a map or raster that is too large to show, and their grid."""
+    grid = Grid.of(data)
+    every = -(-max(grid.shape) // MAX_PIXELS)
+    return data.isel(dict.fromkeys(grid.dims, slice(None, None, every))), grid.windows(1, every)
+
+
+@dataclass(frozen=True)
+class View:
+    data: xr.Dataset
+    grid: Grid
+
+    @classmethod
+    def of(cls, source: MapLike, choose: Any) -> "View":
+        """Read the flag, and the layers that `choose` picks from the list of the map's."""
+        if isinstance(source, xr.DataArray):
+            raise InputError("This is one layer: pass the whole map, and name the layer after it.")
+        with using_map(source) as whole:
+            names = layer_names(whole)
+            wanted = choose(names)
+            require(wanted, names)
+            data, grid = thin(whole[list(dict.fromkeys([*wanted, *{"flag"} & {*names}]))])
+            data = data.transpose(*grid.dims).compute()
+        if "flag" in data:  # masking a map with `where` leaves NaN here
+            data["flag"] = data["flag"].fillna(NO_ESTIMATE.value).astype(int)
+        return cls(data, grid)
+
+    @property
+    def names(self) -> list[str]:
+        return [str(name) for name in self.data.data_vars]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.data[name].values
+
+    @property
+    def doubtful(self) -> np.ndarray:
+        flag = self["flag"] if "flag" in self.data else np.zeros(self.grid.shape, int)
+        return flag & DOUBTFUL != 0
+
+
+def facts(attrs: Mapping[Any, Any]) -> list[str]:
+    """Phrases that say how a map was made."""
+    get = attrs.get
+    first, last = (str(get(f"time_coverage_{end}", "")) for end in ("start", "end"))
+    length = 7 if first[:7] != last[:7] else 10
+    phrases = [
+        get("window") and f"{get('window')} × {get('window')} cells",  # noqa: RUF001
+        get("tau") and f"τ = {get('tau'):g}",
+        get("steps") and f"{get('steps'):,} steps",
+        first and f"{first[:length]} to {last[:length]}",
+        get("deseasonalize") and "deseasonalized",
+        get("min_land", 1) < 1 and f"at least {get('min_land'):.0%} land",
+        get("process", "hw") != "hw" and f"process {get('process')}",
+    ]
+    return [phrase for phrase in phrases if phrase]
+
+
+def caption(phrases: Sequence[str]) -> str:
+    return f"Estimates per window: {', '.join(phrases)}." if phrases else ""

@@ -1,0 +1,72 @@
+"""Which files an object was read from, so that no output can replace one of them."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from pm25map.errors import OutputError
+
+_SHAPEFILE = (".shp", ".shx", ".dbf", ".prj", ".cpg")
+
+
+class Traced(str):
+    """Text that remembers files. As an attribute's value it follows an array through xarray's
+    operations, copies and pickles, and is stored as the plain text alone."""
+
+    files: tuple[Path, ...]
+
+    def __new__(cls, text: str, *sources: object) -> "Traced":
+        traced = super().__new__(cls, text)
+        traced.files = files_behind(*sources)
+        return traced
+
+
+def files_behind(*sources: object) -> tuple[Path, ...]:
+    """The files that paths, arrays, maps, tables, estimators, figures or lists of them read."""
+    return tuple(dict.fromkeys(path for source in sources for path in _files(source)))
+
+
+def _files(source: Any) -> Iterator[Path]:
+    if isinstance(source, Traced):
+        yield from source.files
+    elif isinstance(source, str | os.PathLike):
+        yield Path(os.path.expanduser(source)).absolute()
+    elif isinstance(source, list | tuple):
+        yield from files_behind(*source)
+    elif isinstance(getattr(source, "attrs", None), Mapping):
+        yield from files_behind(*(v for v in source.attrs.values() if isinstance(v, Traced)))
+        if hasattr(source, "data_vars"):
+            # A map that is wholly in memory reads nothing, and may be written over its own file.
+            lazy = [v for v in source.data_vars.values() if not v.variable._in_memory]
+            yield from files_behind(*lazy, lazy and source.encoding.get("source"))
+        elif hasattr(source, "dims"):
+            yield from _files(source.encoding.get("source"))
+    else:
+        yield from getattr(source, "files_read", ())
+
+
+def refuse_inputs(output: Path, sources: Iterable[object]) -> None:
+    """Refuse an output that is a file of the sources, under any name, or holds or lies in one."""
+    real = Path(os.path.realpath(output))
+    itself, above = _identity(real), {_identity(folder) for folder in real.parents}
+    for path in files_behind(*sources):
+        parts = [path.with_suffix(end) for end in _SHAPEFILE] if path.suffix == ".shp" else [path]
+        same = itself and any(_identity(part) == itself for part in parts)
+        within = path.is_dir() and _identity(path) in above
+        around = real.is_dir() and itself in map(_identity, Path(os.path.realpath(path)).parents)
+        if same or within or around:
+            relation = "is" if same else "lies inside" if within else "holds"
+            raise OutputError(
+                f"{output} {relation} the input {path.name}, which would be lost or changed: "
+                "write the output somewhere else."
+            )
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    """The same for all names of a file: links, and other letter cases where those are equal."""
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return None
+    return status.st_dev, status.st_ino

@@ -1,0 +1,1 @@
+"""The dates of a record: finding them, and their order and spacing."""

@@ -1,0 +1,121 @@
+"""The record's dates: their order, spacing and gaps, and their places in the year."""
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import xarray as xr
+
+from pm25map.errors import InputError
+from pm25map.notices import listing
+from pm25map.raster.dates.calendars import Date, decode_dates, fields
+from pm25map.raster.variables import Variable
+
+_BOUND = re.compile(r"(\d{4})(?:-?(\d\d?)(?:-?(\d\d?)(?:[T ](\d\d)(?::(\d\d)(?::(\d\d))?)?)?)?)?")
+
+
+def dates_of(da: xr.DataArray) -> list[Date] | None:
+    """The dates of a clean raster."""
+    return decode_dates(Variable.of(da["time"].variable)) if "time" in da.coords else None
+
+
+def year_fraction(da: xr.DataArray) -> np.ndarray | None:
+    """Each step's position in its year, in [0, 1). None without dates and for annual data."""
+    dates = dates_of(da)
+    if not dates or cadence(dates) == "annual":
+        return None
+    if usual_days(dates) >= 28:
+        return np.array([(date.month - 0.5) / 12 for date in dates])
+    whole_days = usual_days(dates) >= 1
+    fractions = []
+    for date in dates:
+        new_year = Date(date.year, 1, 1, calendar=date.calendar)
+        days = (date - new_year).total_seconds() / 86400
+        length = (Date(date.year + 1, 1, 1, calendar=date.calendar) - new_year).days
+        fractions.append((int(days) + 0.5 if whole_days else days) / length)
+    return np.array(fractions)
+
+
+def usual_days(dates: Sequence[Date]) -> float:
+    """The lower median of the days between sorted dates."""
+    days = sorted(_days_between(dates))
+    return days[(len(days) - 1) // 2] if days else 0.0
+
+
+def cadence(dates: Sequence[Date]) -> str:
+    days = usual_days(dates)
+    if days >= 360:
+        return "annual"
+    if 28 <= days <= 31:
+        return "monthly"
+    if days >= 1:
+        return "daily" if days == 1 else f"every {days:g} days"
+    return f"every {24 * days:g} h" if days else "one date"
+
+
+def show(date: Date, spacing: str = "") -> str:
+    """A date, no more precise than the cadence needs."""
+    text = "{:04}-{:02}-{:02} {:02}:{:02}".format(*fields(date)).removesuffix(" 00:00")
+    return text[: {"annual": 4, "monthly": 7}.get(spacing)]
+
+
+def describe_gaps(dates: Sequence[Date]) -> str:
+    """Which steps are absent from sorted dates; empty if none is."""
+    spacing, step = cadence(dates), usual_days(dates)
+    step = {"monthly": 30.44, "annual": max(step, 365.25)}.get(spacing, step)
+    if not step:
+        return ""
+    absent = [round(days / step) - 1 for days in _days_between(dates)]
+    after = [show(date, spacing) for date, n in zip(dates, absent, strict=False) if n > 0]
+    total = sum(n for n in absent if n > 0)
+    return f"{total} step{'s' * (total > 1)} absent, after {listing(after)}" if total else ""
+
+
+def date_order(dates: Sequence[Date], origins: Sequence[str]) -> list[int]:
+    """Positions that sort the dates. `origins` names where each came from."""
+    for date, origin in zip(dates, origins, strict=True):
+        if date.calendar != dates[0].calendar:
+            raise InputError(
+                f"{origin} uses the {date.calendar} calendar, but {origins[0]} the "
+                f"{dates[0].calendar} one: give files of one calendar."
+            )
+    order = sorted(range(len(dates)), key=lambda i: fields(dates[i]))
+    monthly = cadence([dates[i] for i in order]) == "monthly"
+    for i, j in pairwise(order):
+        one_month = fields(dates[i])[:2] == fields(dates[j])[:2] and (dates[j] - dates[i]).days < 27
+        if dates[i] == dates[j] or (monthly and one_month):
+            raise InputError(
+                f"The date {show(dates[i])} comes twice, in "
+                f"{' and '.join(dict.fromkeys((origins[i], origins[j])))}: "
+                "give each date once, with a glob that matches one product."
+            )
+    return order
+
+
+def within(dates: Sequence[Date], period: Sequence[object]) -> list[int]:
+    """Positions of the dates in an inclusive period. `2020-12` stands for that whole month."""
+    if isinstance(period, str) or len(period) != 2:
+        raise InputError("--time takes a start and an end, such as 1998-01 2020-12.")
+    start, end = (_bound(bound) for bound in period)
+    keys = [fields(date) for date in dates]
+    kept = [i for i, key in enumerate(keys) if start <= key and key[: len(end)] <= end]
+    if not kept:
+        first, last = min(dates, key=fields), max(dates, key=fields)
+        raise InputError(
+            f"No step lies in --time {period[0]} {period[1]}: "
+            f"choose a start and a later end from {show(first)} to {show(last)}."
+        )
+    return kept
+
+
+def _bound(bound: object) -> tuple[int, ...]:
+    match = _BOUND.fullmatch(str(bound).strip().removesuffix(".000000000"))
+    parts = tuple(int(part) for part in match.groups() if part) if match else ()
+    if not parts or not all(1 <= n <= most for n, most in zip(parts[1:], (12, 31), strict=False)):
+        raise InputError(f"--time {bound} is not a date: write 2020, 2020-12 or 2020-12-31.")
+    return parts
+
+
+def _days_between(dates: Sequence[Date]) -> list[float]:
+    return [(later - earlier).total_seconds() / 86400 for earlier, later in pairwise(dates)]

@@ -1,0 +1,1 @@
+"""Regular grids: their axes, their CRS, and parts of them."""

@@ -1,0 +1,1 @@
+"""Simulated rasters whose true parameters are known."""

@@ -1,0 +1,80 @@
+"""The demo's data: four regions on two islands, each an independent Huser-Wadsworth process."""
+
+import math
+
+import geopandas
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+from scipy import special
+
+from pm25map.processes.base import Lattice
+from pm25map.processes.catalogue import get_process
+from pm25map.raster.grids.axes import Axis
+from pm25map.raster.grids.grid import Grid
+
+SIDE = 44
+"""Cells along a region's side."""
+MONTHS = 600
+# In the open Pacific, and on the equator so that all cells have the same shape.
+GRID = Grid(Axis(-4.35, 0.1, 2 * SIDE), Axis(-134.35, 0.1, 2 * SIDE))
+
+_PARAMETERS = ("range", "smoothness", "delta", "stretch", "rotation")
+REGIONS = {
+    region: dict(zip(_PARAMETERS, values, strict=True))
+    for region, values in {
+        "north-west": (80, 1.0, 0.2, 3.0, -math.pi / 4),
+        "north-east": (300, 0.5, 0.3, 2.0, -1.4),
+        "south-west": (200, 0.8, 0.1, 0.7, -math.pi / 4),
+        "south-east": (60, 1.3, 0.65, 1.8, -0.4),
+    }.items()
+}
+"""Ranges are in km."""
+
+
+def cells_of(region: str) -> tuple[slice, slice]:
+    row, column = SIDE * region.startswith("north"), SIDE * region.endswith("east")
+    return slice(row, row + SIDE), slice(column, column + SIDE)
+
+
+def true_values(region: str) -> dict[str, float]:
+    """A region's parameters, with the azimuth and the axis ratio that follow from them."""
+    given = REGIONS[region]
+    stretch = given["stretch"]
+    azimuth = (np.degrees(given["rotation"]) + (0 if stretch > 1 else 90)) % 180
+    return {**given, "azimuth": float(azimuth), "axis_ratio": max(stretch, 1 / stretch)}
+
+
+def coast() -> geopandas.GeoSeries:
+    """A northern and a southern island, each a rounded oblong with bays."""
+    angle = np.linspace(0, 2 * np.pi, 360, endpoint=False)
+    radius = (np.cos(angle) ** 6 + np.sin(angle) ** 6) ** (-1 / 6)
+    radius *= 1 + 0.025 * np.sin(5 * angle + 1) + 0.02 * np.sin(13 * angle)
+    x, y = 4.1 * radius * np.cos(angle), 2.2 + 2.0 * radius * np.sin(angle)
+    shores = [np.column_stack([GRID.x.mean() + side * x, side * y]) for side in (1, -1)]
+    return geopandas.GeoSeries(shapely.polygons(shores), crs=GRID.wkt)
+
+
+def is_land() -> np.ndarray:
+    return shapely.contains_xy(coast().union_all(), *np.meshgrid(GRID.x, GRID.y))
+
+
+def simulate_islands(seed: int = 0) -> xr.DataArray:
+    """Monthly concentrations with log-normal margins and NaN over the sea."""
+    rng, process = np.random.default_rng(seed), get_process("hw")
+    cell_km = GRID.cell_size_km(np.zeros(1), np.zeros(1))[0].item()
+    u = np.empty((MONTHS, *GRID.shape))
+    for region, given in REGIONS.items():
+        parameters = {**given, "range": given["range"] / cell_km}
+        u[:, *cells_of(region)] = process.simulate(parameters, Lattice(SIDE, SIDE), MONTHS, rng)
+    x, y = np.meshgrid(GRID.x - GRID.x.mean(), GRID.y)
+    typical = np.where(is_land(), 15 + 35 * np.exp(-(x**2 + y**2) / 8), np.nan)
+    values = typical * np.exp(0.4 * special.ndtri(u.clip(1e-12, 1 - 1e-12)))
+    return xr.DataArray(
+        values.astype(np.float32),
+        {"time": pd.date_range("1971-01", periods=MONTHS, freq="MS"), **GRID.coords()},
+        ("time", *GRID.dims),
+        name="simulated_pm25",
+        attrs={"long_name": "Simulated PM2.5", "units": "ug m-3", "grid_mapping": "spatial_ref"},
+    )

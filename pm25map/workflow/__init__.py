@@ -1,1 +1,0 @@
-"""Workflow files: maps, exports and figures from one reading of the data."""
