@@ -1,16 +1,19 @@
 """Small rasters and maps, written with other libraries than the code under test."""
 
 import os
+import re
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 import rasterio
 import xarray as xr
 from rasterio.transform import Affine
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, Pm25mapWarning
 from pm25map.outputs.maps import label_map
 from pm25map.raster.arrays import standardize
 from pm25map.raster.grids.grid import Grid
@@ -72,8 +75,31 @@ def assert_same(found, expected):
 
 def assert_refused(message, inputs, **options):
     with pytest.raises(InputError, match=message) as caught:
-        open_raster(inputs, **options)
+        (standardize if isinstance(inputs, xr.DataArray) else open_raster)(inputs, **options)
     assert "\n" not in str(caught.value)
+
+
+def read(inputs, **options):
+    """The computed raster of files or of an array, and all its notices as one text."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", Pm25mapWarning)
+        opener = standardize if isinstance(inputs, xr.DataArray) else open_raster
+        raster = opener(inputs, **options).compute()
+    return raster, "\n".join(str(w.message) for w in caught if w.category is Pm25mapWarning)
+
+
+def assert_reads(expected, inputs, notice=None, **options):
+    """With a notice that matches, or with none at all."""
+    found, notices = read(inputs, **options)
+    assert_same(found, expected)
+    assert re.search(notice, notices) if notice else not notices, notices
+
+
+def corners(raster):
+    """Longitudes and latitudes of the south-west and the north-east cell."""
+    y, x = (raster[dim].values[[0, -1]] for dim in raster.dims[1:])
+    wkt = raster["spatial_ref"].attrs["crs_wkt"]
+    return np.array(pyproj.Transformer.from_crs(wkt, 4326, always_xy=True).transform(x, y))
 
 
 def grid_of(crs, west, south, step, rows, columns):

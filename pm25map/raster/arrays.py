@@ -5,51 +5,84 @@ Values are floats with NaN for missing. `spatial_ref` holds the CRS, and `time` 
 where there are any.
 """
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pm25map.errors import InputError
-from pm25map.raster.dates.calendars import Date, to_coordinate
-from pm25map.raster.dates.sequence import date_order
+from pm25map.notices import notice
+from pm25map.raster.account import with_account
+from pm25map.raster.bands import BAND, NAMES, STACK
+from pm25map.raster.dates.calendars import Date, as_dates, to_coordinate
+from pm25map.raster.dates.dating import Dating, Part, date_steps
 from pm25map.raster.grids.axes import exact_axis
 from pm25map.raster.grids.grid import Grid
 from pm25map.raster.layout import Layout, find_layout
-from pm25map.raster.values import DESCRIPTIONS, ENCODINGS, Packing, fill_gaps, report_fills
-from pm25map.raster.variables import Variable, naming
+from pm25map.raster.limits import check_size
+from pm25map.raster.selection import Selection
+from pm25map.raster.values.packing import (
+    DESCRIPTIONS,
+    ENCODINGS,
+    NO_LIMITS,
+    Packing,
+    decode_layers,
+    stale_limits,
+)
+from pm25map.raster.values.plateaus import mask_plateaus
+from pm25map.raster.values.sampling import sample_of
+from pm25map.raster.values.tally import Tally
+from pm25map.raster.variables import Header, Variable, naming
+
+_TOO_LARGE = "choose a part with sel or isel"
 
 
-def standardize(da: xr.DataArray) -> xr.DataArray:
-    """Put any DataArray into the clean form. Lazy data stay lazy, and clean data as they are."""
+def standardize(
+    da: xr.DataArray,
+    *,
+    var: str | None = None,
+    select: str | Sequence[str] | Mapping[str, object] | None = None,
+    crs: Any = None,
+    dates: Sequence[object] | None = None,
+    date_format: str | None = None,
+) -> xr.DataArray:
+    """Put any DataArray into the clean form. Lazy data stay lazy, and clean data as they are.
+
+    Parameters
+    ----------
+    da
+        Values on a regular grid. A variable of CMAQ or WRF needs its file's attributes:
+        `data[name].assign_attrs(data.attrs)`.
+    var, select, crs, dates, date_format
+        As for `open_raster`. `var` picks among named bands.
+    """
     if not isinstance(da, xr.DataArray):
         raise InputError(
             f"A raster must be a DataArray, not a {type(da).__name__}: "
             "pick one variable, or read files with open_raster."
         )
+    choice = Selection(var=var, select=select, crs=crs, dates=dates, date_format=date_format)
     label = f"The array {da.name}" if da.name else "The array"
-    if da.chunks is None and not da.variable._in_memory:
-        da = da.chunk("auto")
-    data = Variable.of(da.variable)
+    data, band = Variable.of(da.variable), None if var in (STACK, da.name) else var
     with naming(label):
-        coords = {str(name): Variable.of(coord.variable) for name, coord in da.coords.items()}
-        layout = find_layout(data, coords)
+        layout = find_layout(data, _header(da), choice, band, _TOO_LARGE)
+        check_size(layout.time.steps, *layout.space.grid.shape, _TOO_LARGE)
         packing = Packing.of(data)
-    order = np.arange(layout.steps)
-    if layout.dates:
-        order = np.array(date_order(layout.dates, [label.lower()] * layout.steps))
-    if _is_clean(da, layout) and (np.diff(order) == 1).all():
+    dating = date_steps([Part(label[0].lower() + label[1:], None, layout.time)], choice)
+    if _is_clean(da, layout, dating):
         return da
+    for note in layout.notes:
+        notice(f"{label}: {note}")
 
-    values = _arrange(da, layout, order)
-    if da.chunks is None:
-        values = _decode(values, packing, label)
-    else:
-        meta = np.empty((0,) * values.ndim, packing.dtype)
-        values = values.map_blocks(_decode, packing, label, meta=meta)
-    dates = [layout.dates[i] for i in order] if layout.dates else None
-    attrs = {k: v for k, v in da.attrs.items() if k in (*DESCRIPTIONS, "inputs", "selection")}
-    return label_raster(fill_gaps(values), layout.grid, dates, da.name, attrs)
+    lazy = da.chunks is None and not da.variable._in_memory
+    values, tally = _decode(_arrange(da.chunk("auto") if lazy else da, layout, dating), packing)
+    kept = (*DESCRIPTIONS, "inputs", "selection")
+    attrs = {k: v for k, v in da.attrs.items() if k in kept and isinstance(v, str)}
+    raster = label_raster(values, layout.space.grid, dating.dates, band or da.name, attrs)
+    raster.encoding |= {k: v for k, v in da.encoding.items() if k == "source"}
+    return with_account(raster, layout, dating.origin, [tally], raster.size)
 
 
 def label_raster(
@@ -65,26 +98,42 @@ def label_raster(
     return da
 
 
-def _is_clean(da: xr.DataArray, layout: Layout) -> bool:
-    dims = layout.grid.dims
-    if da.dims != ("time", *dims) or (layout.y, layout.x) != dims:
+def _header(da: xr.DataArray) -> Header:
+    """The coordinates, and the bands' names, which rioxarray keeps in `long_name`."""
+    variables = {str(name): Variable.of(coord.variable) for name, coord in da.coords.items()}
+    names = np.ravel(da.attrs.get("long_name", ()))
+    if names.size == da.sizes.get(BAND, -1):
+        variables[NAMES] = Variable.holding((BAND,), [str(name or "") for name in names])
+    elif names.size > 1 and BAND in variables and da[BAND].isin(range(1, names.size + 1)).all():
+        picked = [str(name or "") for name in names[np.ravel(da[BAND]).astype(int) - 1]]
+        variables[NAMES] = Variable.holding(da[BAND].dims, np.reshape(picked, da[BAND].shape))  # type: ignore[arg-type]
+    return Header(variables, da.attrs)
+
+
+def _is_clean(da: xr.DataArray, layout: Layout, dating: Dating) -> bool:
+    space, dims = layout.space, layout.space.grid.dims
+    if da.dims != ("time", *dims) or (space.y, space.x) != dims:
         return False
-    dated = "time" in da.coords and isinstance(da["time"].values[0], np.datetime64 | Date)
     return (
-        {*da.coords} == {*dims, "spatial_ref", *["time"] * dated}
-        and da["spatial_ref"].attrs.get("crs_wkt") == layout.grid.wkt
+        {*da.coords} == {*dims, "spatial_ref", *["time"] * bool(dating.dates)}
+        and da["spatial_ref"].attrs.get("crs_wkt") == space.grid.wkt
         and da.dtype in (np.float32, np.float64)
         and not any(name in da.attrs for name in ENCODINGS)
         and all(exact_axis(da[dim].values, da[dim].attrs.get("step")) for dim in dims)
+        and [position for _, position in dating.steps] == list(range(da.sizes["time"]))
+        and (not dating.dates or str(as_dates(da["time"].values)) == str(dating.dates))
     )
 
 
-def _arrange(da: xr.DataArray, layout: Layout, order: np.ndarray) -> Any:
+def _arrange(da: xr.DataArray, layout: Layout, dating: Dating) -> Any:
     """The raw values as (versions, steps, rows, columns)."""
-    dims = [layout.versions or "_versions", layout.time or "_time", layout.y, layout.x]
-    variable = da.variable.isel({dim: 0 for dim in da.dims if dim not in dims})
-    values = variable.set_dims(dims).transpose(*dims).data
-    for axis, index in enumerate((order, layout.rows, layout.columns), start=1):
+    space, time = layout.space, layout.time
+    dims = [time.versions or "_versions", *(time.dims or ["_time"]), space.y, space.x]
+    others = {dim: time.fixed.get(str(dim), 0) for dim in da.dims if dim not in dims}
+    values = da.variable.isel(others).set_dims(dims).transpose(*dims).data
+    values = values.reshape(values.shape[0], -1, *values.shape[-2:])
+    order = np.array([position for _, position in dating.steps])
+    for axis, index in enumerate((order, space.rows, space.columns), start=1):
         key: Any = index
         for direction in (1, -1):
             if np.array_equal(index, np.arange(values.shape[axis])[::direction]):
@@ -93,7 +142,22 @@ def _arrange(da: xr.DataArray, layout: Layout, order: np.ndarray) -> Any:
     return values
 
 
-def _decode(raw: np.ndarray, packing: Packing, label: str) -> np.ndarray:
-    values, found = packing.decode(raw, packing.dtype)
-    report_fills(found, label)
+def _decode(raw: Any, packing: Packing) -> tuple[Any, Tally]:
+    if packing.valid != NO_LIMITS:
+        sample = np.asarray(raw[(slice(None), *sample_of(raw.shape[1:]))])
+        packing = replace(packing, stale=stale_limits([(packing, sample)]))
+    if not hasattr(raw, "dask"):
+        tally = Tally(1)
+        return _decode_block(np.asarray(raw), packing, tally), tally
+    raw = raw.rechunk({0: -1})
+    tally, meta = Tally(raw.npartitions), np.empty((0, 0, 0), packing.dtype)
+    return raw.map_blocks(_decode_block, packing, tally, drop_axis=0, meta=meta), tally
+
+
+def _decode_block(
+    raw: np.ndarray, packing: Packing, tally: Tally, block_id: tuple[int, ...] = ()
+) -> np.ndarray:
+    values, counts = decode_layers(raw, packing, packing.dtype)
+    mask_plateaus(values, counts)
+    tally.add(block_id, counts)
     return values

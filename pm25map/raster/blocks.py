@@ -1,22 +1,39 @@
 """The lazy array of a record: tasks that each read whole stored chunks, cropped."""
 
 import math
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby, pairwise, product
 
 import dask.array
 import numpy as np
 
-from pm25map.raster.record import Record
+from pm25map.raster.record import Record, Steps, sources_of
 from pm25map.raster.sources import Reader
-from pm25map.raster.values import common_dtype, report_fills
+from pm25map.raster.values.packing import NO_LIMITS, common_dtype, stale_limits
+from pm25map.raster.values.plateaus import mask_plateaus
+from pm25map.raster.values.sampling import sample_of
+from pm25map.raster.values.tally import Cause, Counts, Tally, mask, tell, undeclared
 
 BLOCK_BYTES = 32 * 2**20
 _LEAST_STEPS = 8
 _MOST_FILES = 48  # per task, so that a small box from many files still keeps all threads busy
 
 Runs = tuple[range, ...]
+
+
+@dataclass(frozen=True)
+class Rules:
+    """How all blocks of a record are decoded. `fills` are plateaus of its first step.
+
+    A mask has no `tally`, and its values may well be a plateau.
+    """
+
+    dtype: np.dtype
+    stale: tuple[bool, bool] = (False, False)
+    fills: tuple[float, ...] = ()
+    tally: Tally | None = None
 
 
 @dataclass(frozen=True)
@@ -28,41 +45,72 @@ class _Part:
     rows: Runs
     columns: Runs
 
-    def read(self, rows: slice, columns: slice, dtype: np.dtype) -> tuple[np.ndarray, set[str]]:
+    def read(self, rows: slice, columns: slice, dtype: np.dtype) -> tuple[np.ndarray, Counts]:
         index = [np.array(self.steps), _expand(self.rows)[rows], _expand(self.columns)[columns]]
         return self.reader.read(index, dtype)
 
 
-def lazy_array(
+def read_record(
     record: Record, rows: np.ndarray, columns: np.ndarray, name: str
+) -> tuple[dask.array.Array, Tally]:
+    """The (steps, rows, columns) values of the chosen cells, and the count of what they lack."""
+    down, across = (
+        _pieces(cells, [place[side] for place in record.tiles])
+        for side, cells in enumerate((rows, columns))
+    )
+    covered = {
+        (i, j): (steps, y - place[0].start, x - place[1].start)
+        for (i, y), (j, x) in product(enumerate(down), enumerate(across))
+        for place, steps in record.tiles.items()
+        if int(y[0]) in place[0] and int(x[0]) in place[1]
+    }
+    dtype = common_dtype([source.reader.packing for source in record.sources])
+    rules = _survey(*next(iter(covered.values())), dtype) if covered else Rules(dtype)
+    tally = rules.tally or Tally()
+    lone = len(down) == len(across) == 1
+
+    def piece(i: int, j: int) -> dask.array.Array:
+        if (i, j) in covered:
+            return lazy_array(*covered[i, j], name if lone else f"{name}-{i}-{j}", rules)
+        shape = record.length, len(down[i]), len(across[j])
+        return dask.array.full(shape, np.nan, dtype=dtype, chunks=(_LEAST_STEPS, 1024, 1024))
+
+    pieces = [[piece(i, j) for j in range(len(across))] for i in range(len(down))]
+    return pieces[0][0] if lone else dask.array.block(pieces), tally
+
+
+def lazy_array(
+    steps: Steps, rows: np.ndarray, columns: np.ndarray, name: str, rules: Rules
 ) -> dask.array.Array:
-    """The (steps, rows, columns) values of the chosen cells, under the dask name `name`."""
-    sources = record.sources
-    dtype = common_dtype([source.reader.packing for source in sources])
-    budget = BLOCK_BYTES // dtype.itemsize
-    in_time, in_y, in_x = _plan(record, rows, columns, budget)
-    runs = {s: (_runs(s.layout.rows[rows]), _runs(s.layout.columns[columns])) for s in sources}
+    """The values of the chosen cells of one grid, under the dask name `name`."""
+    budget = BLOCK_BYTES // rules.dtype.itemsize
+    in_time, in_y, in_x = _plan(steps, rows, columns, budget)
+    whole = {
+        source: _Part(
+            replace(source.reader, packing=replace(source.reader.packing, stale=rules.stale)),
+            (),
+            _runs(source.layout.space.rows[rows]),
+            _runs(source.layout.space.columns[columns]),
+        )
+        for source in sources_of(steps)
+    }
     groups = [
         [
-            _Part(source.reader, tuple(step for _, step in steps), *runs[source])
-            for source, steps in groupby(record.steps[span], key=lambda step: step[0])
+            replace(whole[source], steps=tuple(step for _, step in own))
+            for source, own in groupby(steps[span], key=lambda step: step[0])
         ]
         for span in in_time
     ]
-    # One step is read now, so that the notice of a fill value comes before the long work.
-    first = groups[0][0]
-    probe = _Part(first.reader, first.steps[:1], first.rows, first.columns)
-    known = probe.read(in_y[0], in_x[0], dtype)[1]
-    report_fills(known, str(first.reader.location))
-
     graph = {
-        (name, t, i, j): (partial(_read_block, parts, y, x, dtype, known),)
+        (name, t, i, j): (partial(_read_block, parts, y, x, rules, (name, t, i, j)),)
         for (t, parts), (i, y), (j, x) in product(
             enumerate(groups), enumerate(in_y), enumerate(in_x)
         )
     }
+    if rules.tally:
+        rules.tally.blocks += len(graph)
     chunks = [tuple(s.stop - s.start for s in spans) for spans in (in_time, in_y, in_x)]
-    array = dask.array.Array(graph, name, chunks, meta=np.empty((0, 0, 0), dtype))
+    array = dask.array.Array(graph, name, chunks, meta=np.empty((0, 0, 0), rules.dtype))
     return _split(array, budget)
 
 
@@ -76,21 +124,49 @@ def group_chunks(labels: np.ndarray, size: int) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise([*cuts, len(labels)])]
 
 
-def _plan(record: Record, rows: np.ndarray, columns: np.ndarray, budget: int) -> list[list[slice]]:
+def _pieces(cells: np.ndarray, tiles: list[range]) -> list[np.ndarray]:
+    """Cut the chosen rows or columns wherever they pass the edge of a tile."""
+    edges = np.unique([(tile.start, tile.stop) for tile in tiles])
+    return np.split(cells, np.flatnonzero(np.diff(np.searchsorted(edges, cells, "right"))) + 1)
+
+
+def _survey(steps: Steps, rows: np.ndarray, columns: np.ndarray, dtype: np.dtype) -> Rules:
+    """Read a little now, so that all blocks are treated alike and notices precede the long work."""
+    limited = [step for step in steps if step[0].reader.packing.valid != NO_LIMITS]
+    chosen, y, x = sample_of((len(limited), len(rows), len(columns)))
+
+    def index(number: int, among: Steps) -> tuple[Reader, list[np.ndarray]]:
+        source, step = among[number]
+        space = source.layout.space
+        return source.reader, [np.array([step]), space.rows[rows[y]], space.columns[columns[x]]]
+
+    stale = False, False
+    if limited:
+        samples = [index(number, limited) for number in range(len(limited))[chosen]]
+        stale = stale_limits([(reader.packing, reader.read_raw(at)) for reader, at in samples])
+    reader, first = index(0, steps)
+    reader = replace(reader, packing=replace(reader.packing, stale=stale))
+    values, counts = reader.read(first, dtype)
+    fills = mask_plateaus(values, counts)
+    tell(counts, str(reader.location))
+    return Rules(dtype, stale, tuple(fills), Tally(told=counts))
+
+
+def _plan(steps: Steps, rows: np.ndarray, columns: np.ndarray, budget: int) -> list[list[slice]]:
     def longest(spans: list[slice]) -> int:
         return max(span.stop - span.start for span in spans)
 
-    model = max(record.sources, key=lambda source: math.prod(source.chunks))
-    stored = [(source, step // source.chunks[0]) for source, step in record.steps]
+    model = max(sources_of(steps), key=lambda source: math.prod(source.chunks))
+    stored = [(source, step // source.chunks[0]) for source, step in steps]
     in_time = np.cumsum([False, *(a != b for a, b in pairwise(stored))])
-    in_y = model.layout.rows[rows] // model.chunks[1]
-    in_x = model.layout.columns[columns] // model.chunks[2]
+    in_y = model.layout.space.rows[rows] // model.chunks[1]
+    in_x = model.layout.space.columns[columns] // model.chunks[2]
     area = budget // max(longest(group_chunks(in_time, 1)), min(len(in_time), _LEAST_STEPS))
     tall = max(longest(group_chunks(in_y, 1)), min(len(rows), math.isqrt(area)), 1)
     x = group_chunks(in_x, area // tall)
     y = group_chunks(in_y, area // longest(x))
-    steps = min(budget // (longest(x) * longest(y)), _MOST_FILES * model.layout.steps)
-    return [group_chunks(in_time, steps), y, x]
+    most = min(budget // (longest(x) * longest(y)), _MOST_FILES * model.layout.time.steps)
+    return [group_chunks(in_time, most), y, x]
 
 
 def _split(array: dask.array.Array, budget: int) -> dask.array.Array:
@@ -105,14 +181,21 @@ def _split(array: dask.array.Array, budget: int) -> dask.array.Array:
 
 
 def _read_block(
-    parts: list[_Part], rows: slice, columns: slice, dtype: np.dtype, known: set[str]
+    parts: list[_Part], rows: slice, columns: slice, rules: Rules, key: tuple[object, ...]
 ) -> np.ndarray:
     pieces = []
+    counts: Counter[Cause] = Counter()
     for part in parts:
-        values, found = part.read(rows, columns, dtype)
-        report_fills(found - known, "In some files")
+        values, found = part.read(rows, columns, rules.dtype)
+        counts.update(found)
         pieces.append(values)
-    return np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
+    values = np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
+    if rules.tally:
+        for fill in rules.fills:
+            mask(values, values == fill, undeclared(fill), counts)
+        mask_plateaus(values, counts)
+        rules.tally.add(key, counts)
+    return values
 
 
 def _runs(index: np.ndarray) -> Runs:

@@ -5,24 +5,52 @@ import math
 import numpy as np
 import xarray as xr
 
+from pm25map.raster.account import Account, account_of
 from pm25map.raster.dates.sequence import cadence, dates_of, describe_gaps, show
 from pm25map.raster.grids.grid import Grid
 
 
 def describe_input(raster: xr.DataArray) -> dict[str, str]:
-    """Lines of text, by their headings, on how a clean and lazy raster was understood."""
-    grid = Grid.of(raster)
+    """Lines of text, by their headings, on how a clean and lazy raster was understood.
+
+    Missing values are counted as the data are read. If all have been read in this process, for
+    whatever purpose, nothing is read again. Otherwise they are read once, block by block.
+    """
+    grid, account = Grid.of(raster), account_of(raster)
     units = f", in {raster.attrs['units']}" if raster.attrs.get("units") else ""
-    block = math.prod(raster.data.chunksize) * raster.dtype.itemsize
+    block = math.prod(getattr(raster.data, "chunksize", raster.shape)) * raster.dtype.itemsize
+    system = "latitude and longitude" if grid.geographic else _projection(grid)
     return {
         "Input": raster.attrs.get("inputs", "an array"),
         "Variable": f"{raster.name}{units}",
+        **({"Selected": "; ".join(account.selected)} if account.selected else {}),
         "Grid": str(grid),
-        "CRS": "latitude and longitude" if grid.geographic else grid.crs.name,
+        "CRS": f"{system}, from {account.crs}",
         "Cell size": _cell_size(grid),
-        **_dates(raster),
+        **_dates(raster, account.dates),
+        **_missing(raster, account),
         "Memory": f"{_size(raster.nbytes)} as {raster.dtype}, in blocks of up to {_size(block)}",
     }
+
+
+def _projection(grid: Grid) -> str:
+    operation = grid.crs.coordinate_operation
+    nameless = grid.crs.name.lower() in ("unknown", "undefined", "unnamed")
+    return operation.method_name if nameless and operation else grid.crs.name
+
+
+def _missing(raster: xr.DataArray, account: Account) -> dict[str, str]:
+    if not account.tallies:
+        return {"Missing": f"{int(raster.isnull().sum()):,} of {raster.size:,} values are NaN"}
+    if raster.chunks and not all(tally.complete for tally in account.tallies):
+        raster.data.map_blocks(np.isnan).any().compute(scheduler="threads")
+    counts = [item for tally in account.tallies for item in tally.totals().most_common()]
+    missing = [(cause, count) for cause, count in counts if not cause.kept]
+    causes = "; ".join(f"{count:,} {cause.text}" for cause, count in missing)
+    total = f"{sum(count for _, count in missing):,} of {account.values:,} values"
+    doubts = "; ".join(f"{count:,} {cause.text}" for cause, count in counts if cause.kept)
+    lines = {"Missing": f"{total}: {causes}" if causes else total}
+    return lines | {"Kept": doubts} if doubts else lines
 
 
 def _cell_size(grid: Grid) -> str:
@@ -34,14 +62,15 @@ def _cell_size(grid: Grid) -> str:
     return f"{span(height)} km high, {span(width)} km wide"
 
 
-def _dates(raster: xr.DataArray) -> dict[str, str]:
+def _dates(raster: xr.DataArray, origin: str) -> dict[str, str]:
     dates, steps = dates_of(raster), raster.sizes["time"]
     count = f"{steps:,} step{'s' * (steps > 1)}"
     if dates is None:
-        return {"Dates": f"{count} without dates, so --time and --deseasonalize cannot be used"}
+        return {"Dates": f"{count} without dates, so --time and --deseasonalize need --dates"}
     spacing = cadence(dates)
     return {
         "Dates": f"{count}, {spacing}, {show(dates[0], spacing)} to {show(dates[-1], spacing)}",
+        "Dated by": origin,
         "Gaps": describe_gaps(dates) or "no date is absent",
     }
 

@@ -2,24 +2,21 @@
 
 import hashlib
 import os
+from collections import Counter
 from functools import partial
-from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array
 import numpy as np
 
 from pm25map.errors import InputError
-from pm25map.notices import notice
-from pm25map.raster.blocks import lazy_array
 from pm25map.raster.formats.location import format_of, locate
-from pm25map.raster.grids import crs
-from pm25map.raster.grids.axes import Axis
+from pm25map.raster.grids.cropping import grid_blocks
 from pm25map.raster.grids.grid import Grid
 from pm25map.raster.paths import stamps
-from pm25map.raster.record import Record
-from pm25map.raster.sources import scan
+from pm25map.raster.raster_masks import raster_mask
+from pm25map.raster.values.tally import Cause, Tally
 from pm25map.work_folders import fingerprint
 
 
@@ -34,55 +31,47 @@ def region_mask(region: Any, grid: Grid, chunks: Any = 1024) -> dask.array.Array
     shapes, wkt = frame.geometry.dropna().to_wkb().to_numpy(), frame.crs.to_wkt()
     chunks = dask.array.core.normalize_chunks(chunks, grid.shape)
     name = "region-" + fingerprint(wkt, grid, chunks, hashlib.sha256(b"".join(shapes)).hexdigest())
-    rows, columns = (
-        [axis.part(sum(sizes[:i]), size) for i, size in enumerate(sizes)]
-        for axis, sizes in zip((grid.rows, grid.columns), chunks, strict=True)
-    )
     graph: dict[Any, Any] = {f"shapes-{name}": shapes}
-    for (i, y), (j, x) in product(enumerate(rows), enumerate(columns)):
-        graph[name, i, j] = (partial(_inside, wkt=wkt, grid=Grid(y, x, grid.wkt)), f"shapes-{name}")
+    for (i, j), block in grid_blocks(grid, chunks).items():
+        graph[name, i, j] = (partial(_inside, wkt=wkt, grid=block), f"shapes-{name}")
     return dask.array.Array(graph, name, chunks, meta=np.empty((0, 0), bool))
 
 
-def land_mask(mask: Any, grid: Grid, chunks: Any) -> tuple[dask.array.Array, str]:
-    """The land of a raster file or of polygons, and a name for it."""
+class Land(NamedTuple):
+    """True on land, a name for the mask, and the files of a raster mask."""
+
+    cells: dask.array.Array
+    name: str
+    files: list[Path]
+
+
+def land_mask(mask: Any, grid: Grid, chunks: Any) -> Land:
+    """The land of a raster file or of polygons."""
     if not isinstance(mask, str | os.PathLike):
         if not hasattr(mask, "geometry"):
             raise InputError("A mask must be a file or a GeoDataFrame: write this one to a file.")
-        return region_mask(mask, grid, chunks), "polygons"
+        return Land(region_mask(mask, grid, chunks), "polygons", [])
     path = Path(mask).expanduser().absolute()
-    if path.exists() and format_of(path) in ("NetCDF", "GeoTIFF", "Zarr"):
-        return _raster_mask(path, grid).rechunk(chunks), path.name
-    return region_mask(path, grid, chunks), path.name
+    if not path.exists() or format_of(path) in (None, "ZIP"):
+        return Land(region_mask(path, grid, chunks), path.name, [])
+    location = locate(path)[0]
+    files = [path, *location.sidecars]
+    name = f"mask-{fingerprint(stamps(files), grid, chunks)}"
+    return Land(raster_mask(location, grid, chunks, name), path.name, files)
 
 
-def _raster_mask(path: Path, grid: Grid) -> dask.array.Array:
-    """Land is where the mask's cell under a point holds at least 0.5, at its first step."""
-    source = scan(locate(path)[0], None, "give --mask a file with the mask alone")
-    own = source.layout.grid
-    if not crs.same(own.wkt, grid.wkt):
-        raise InputError(
-            f"The mask {path.name} has another CRS than the data: reproject it, with gdalwarp."
-        )
-    rows, in_rows = _cells_under(own.rows, grid.y, False)
-    columns, in_columns = _cells_under(own.columns, grid.x, grid.geographic)
-    if not in_rows.any() or not in_columns.any():
-        raise InputError(
-            f"The mask {path.name} ({own}) misses the data: give one that covers them."
-        )
-    if not in_rows.all() or not in_columns.all():
-        notice(f"The mask {path.name} covers only part of the selection; the rest is not land.")
-    box = [np.arange(cells.min(), cells.max() + 1) for cells in (rows, columns)]
-    name = f"mask-{fingerprint(stamps([path]), grid)}"
-    land = lazy_array(Record([(source, 0)]), box[0], box[1], name)[0] >= 0.5
-    return land[rows - rows.min()][:, columns - columns.min()] & in_rows[:, None] & in_columns
+def keep_land(values: dask.array.Array, land: dask.array.Array) -> tuple[dask.array.Array, Tally]:
+    """Make all other cells missing, and count the values that go."""
+    tally = Tally(values.npartitions)
+    return values.map_blocks(_keep, land, tally, meta=values._meta), tally
 
 
-def _cells_under(axis: Axis, points: np.ndarray, wraps: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The nearest cell to each point, and whether the point lies in it."""
-    distance = points - axis.at(-0.5) + 1e-6 * axis.step
-    cells = np.floor((distance % 360 if wraps else distance) / axis.step).astype(int)
-    return cells.clip(0, axis.size - 1), (cells >= 0) & (cells < axis.size)
+def _keep(
+    values: np.ndarray, land: np.ndarray, tally: Tally, block_id: tuple[int, ...] = ()
+) -> np.ndarray:
+    gone = int(np.count_nonzero(~np.isnan(values[:, ~land])))
+    tally.add(block_id, +Counter({Cause("outside --mask"): gone}))
+    return np.where(land, values, values.dtype.type(np.nan))
 
 
 def _inside(shapes: np.ndarray, wkt: str, grid: Grid) -> np.ndarray:

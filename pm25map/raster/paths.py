@@ -12,7 +12,8 @@ from pm25map.raster.formats.location import format_of
 from pm25map.raster.formats.netcdf import SUFFIXES
 
 Inputs = PathLike | Iterable[PathLike]
-_SUFFIXES = (*SUFFIXES, ".tif", ".tiff", ".zarr")
+_SUFFIXES = (*SUFFIXES, ".tif", ".tiff", ".zarr", ".grib", ".grib2", ".grb", ".grb2")
+_SIDECARS = (".aux.xml", ".aux.json", ".ovr", ".msk", ".tfw", ".tifw", ".wld", ".prj", ".idx")
 
 
 def expand(inputs: Inputs) -> list[Path]:
@@ -25,6 +26,7 @@ def expand(inputs: Inputs) -> list[Path]:
             raise InputError(f"{text} does not exist or matches no file: check the path.")
         for path in (Path(match).absolute() for match in matches):
             paths += _in_folder(path) if path.is_dir() and not format_of(path) else [path]
+    paths = [path for path in paths if not path.name.lower().endswith(_SIDECARS)] or paths
     if not paths:
         raise InputError("No input was given: name a file, a folder or a glob.")
     return sorted({os.path.realpath(path): path for path in paths}.values(), key=_natural)
@@ -46,11 +48,17 @@ def stamps(paths: Iterable[Path]) -> list[tuple[str, int, int]]:
 def _in_folder(folder: Path) -> list[Path]:
     """The rasters in a folder or, if it has none, in the folders just below (one a year, say)."""
     for pattern in ("[!.]*", "[!.]*/[!.]*"):
-        if found := [path for path in folder.glob(pattern) if path.suffix.lower() in _SUFFIXES]:
+        if found := [path for path in folder.glob(pattern) if _is_raster(path)]:
             return found
     raise InputError(
-        f"{folder} holds no .nc, .tif or .zarr files: check the path, or name the files."
+        f"{folder} holds no .nc, .tif, .grib or .zarr files: check the path, or name the files."
     )
+
+
+def _is_raster(path: Path) -> bool:
+    """WRF gives its output no suffix."""
+    wrf = re.fullmatch(r"wrfout_d\d\d_[\d_:-]+", path.name)
+    return path.suffix.lower() in _SUFFIXES or bool(wrf)
 
 
 def _natural(path: Path) -> list[str | int]:

@@ -1,22 +1,26 @@
 """Open users' files as one clean, lazy raster."""
 
 import json
+from dataclasses import fields
 
-import dask.array
 import numpy as np
 import xarray as xr
 
 from pm25map.notices import notice
 from pm25map.options import takes_options
 from pm25map.provenance import Traced
+from pm25map.raster.account import with_account
 from pm25map.raster.arrays import label_raster
-from pm25map.raster.blocks import lazy_array
+from pm25map.raster.blocks import read_record
+from pm25map.raster.formats.location import locate
 from pm25map.raster.grids.cropping import average_blocks, crop
 from pm25map.raster.grids.grid import MAX_SHEAR_DEGREES, Grid
-from pm25map.raster.masks import land_mask
+from pm25map.raster.limits import check_size
+from pm25map.raster.masks import keep_land, land_mask
 from pm25map.raster.paths import Inputs, describe, expand, stamps
 from pm25map.raster.record import assemble
 from pm25map.raster.selection import Selection
+from pm25map.raster.variables import short_name
 from pm25map.work_folders import fingerprint
 
 _NOTABLE_TURN_DEGREES = 5
@@ -24,7 +28,7 @@ _NOTABLE_TURN_DEGREES = 5
 
 @takes_options(Selection)
 def open_raster(inputs: Inputs, selection: Selection) -> xr.DataArray:
-    """Open NetCDF, GeoTIFF or Zarr data as a lazy (time, lat, lon) or (time, y, x) array.
+    """Open NetCDF, GeoTIFF, GRIB or Zarr data as a lazy (time, lat, lon) or (time, y, x) array.
 
     Parameters
     ----------
@@ -32,30 +36,38 @@ def open_raster(inputs: Inputs, selection: Selection) -> xr.DataArray:
         A file, a folder, a glob or a Zarr store, or several of them.
     {options}
 
-    The mask may also be a GeoDataFrame. The array's dask name changes whenever a file, the mask
-    or an option does.
+    The mask may also be a GeoDataFrame, and `select` a dictionary. The array's dask name changes
+    whenever a file, a sidecar, the mask or an option does.
     """
     bbox, time, mask, coarsen = selection.bbox, selection.time, selection.mask, selection.coarsen
     paths = expand(inputs)
-    record = assemble(paths, selection.var, time)
+    locations = [location for path in paths for location in locate(path)]
+    files = [*paths, *(sidecar for location in locations for sidecar in location.sidecars)]
+    record = assemble(locations, selection)
     first = record.sources[0]
-    grid, rows, columns = crop(first.layout.grid, bbox)
+    grid, rows, columns = crop(record.grid, bbox)
+    check_size(record.length, *grid.shape, "choose a part with --bbox or --time")
     _note_distortion(grid)
-    options = {
-        "var": first.reader.name,
+    options = {own.name: getattr(selection, own.name) for own in fields(selection)}
+    options |= {
+        "var": first.var,
         "bbox": None if bbox is None else [float(edge) for edge in bbox],
         "time": None if time is None else [str(bound) for bound in time],
+        "mask": None,
     }
-    values = lazy_array(record, rows, columns, f"read-{fingerprint(stamps(paths), options)}")
-    mask_name = None
+    name = f"read-{fingerprint(stamps(files), options | {'coarsen': 1})}"
+    values, tally = read_record(record, rows, columns, name)
+    tallies = [tally]
     if mask is not None:
-        land, mask_name = land_mask(mask, grid, values.chunks[1:])
-        values = dask.array.where(land, values, values.dtype.type(np.nan))
+        land = land_mask(mask, grid, values.chunks[1:])
+        values, outside = keep_land(values, land.cells)
+        options["mask"], files, tallies = land.name, files + land.files, [tally, outside]
+    size = values.size
     if coarsen > 1:
         values, grid = average_blocks(values, grid, coarsen)
-    recorded = json.dumps(options | {"mask": mask_name, "coarsen": coarsen})
-    attrs = first.attrs | {"inputs": Traced(describe(paths), paths, mask), "selection": recorded}
-    return label_raster(values, grid, record.dates, first.reader.name, attrs)
+    attrs = {"inputs": Traced(describe(paths), files, mask), "selection": json.dumps(options)}
+    raster = label_raster(values, grid, record.dates, short_name(first.var), first.attrs | attrs)
+    return with_account(raster, first.layout, record.origin, tallies, size)
 
 
 def _note_distortion(grid: Grid) -> None:

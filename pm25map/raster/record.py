@@ -1,122 +1,156 @@
 """Join files into one record: one variable, one grid, each date once and in order."""
 
 import re
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 
 from pm25map.errors import InputError
 from pm25map.notices import listing, notice
+from pm25map.raster.bands import STACK
 from pm25map.raster.dates.calendars import Date
-from pm25map.raster.dates.sequence import date_order, describe_gaps, within
-from pm25map.raster.formats.location import locate
+from pm25map.raster.dates.dating import Dating, Part, date_steps
+from pm25map.raster.dates.names import MONTH_WORD
+from pm25map.raster.dates.sequence import describe_gaps
+from pm25map.raster.dimensions import NotInFileError
+from pm25map.raster.formats.location import Location
 from pm25map.raster.grids import crs
-from pm25map.raster.sources import NoSuchVariableError, Source, scan
+from pm25map.raster.grids.grid import Grid
+from pm25map.raster.limits import check_steps
+from pm25map.raster.selection import Selection
+from pm25map.raster.sources import Source, scan
+from pm25map.raster.tiles import Place, join_grids
+from pm25map.raster.variables import short_name
+
+Steps = list[tuple[Source, int]]
+"""Each step is a source and a position along its time dimensions."""
 
 
 @dataclass(frozen=True)
 class Record:
-    """Each step is a source and a position along its time dimension."""
+    """The steps of each tile, by its rows and columns in `grid`. Most records are one tile.
 
-    steps: list[tuple[Source, int]]
-    dates: list[Date] | None = None
+    `origin` says where the dates came from.
+    """
+
+    tiles: dict[Place, Steps]
+    grid: Grid
+    dates: list[Date] | None
+    origin: str
 
     @property
     def sources(self) -> list[Source]:
-        return list(dict.fromkeys(source for source, _ in self.steps))
+        return sources_of(step for steps in self.tiles.values() for step in steps)
+
+    @property
+    def length(self) -> int:
+        return len(next(iter(self.tiles.values())))
 
 
-def assemble(paths: list[Path], var: str | None, time: Sequence[object] | None) -> Record:
-    sources = _scan_all(paths, var)
+def sources_of(steps: Iterable[tuple[Source, int]]) -> list[Source]:
+    return list(dict.fromkeys(source for source, _ in steps))
+
+
+def assemble(locations: list[Location], choice: Selection) -> Record:
+    sources = _scan_all(locations, choice)
     _check_variables(sources)
-    _check_spans(sources)
-    steps = [(source, i) for source in sources for i in range(source.layout.steps)]
-    dates = _dates(sources)
-    if dates is None:
-        if time is not None:
-            raise InputError(f"{sources[0]} has no dates, inside or in its name: drop --time.")
-        if len(sources) > 1:
-            notice("The files have no dates, and are taken in the order of their names.")
-        record = Record(steps)
+    groups = _by_grid(sources)
+    joined = join_grids(list(groups)) if len(groups) > 1 else None
+    if joined:
+        record = _of_tiles(list(groups.values()), *joined, choice)
     else:
-        kept = range(len(dates)) if time is None else within(dates, time)
-        order = date_order([dates[i] for i in kept], [str(steps[i][0]) for i in kept])
-        record = Record([steps[kept[i]] for i in order], [dates[kept[i]] for i in order])
+        steps, dating = _in_order(sources, choice)
+        grid = _common_grid(sources_of(steps))
+        place = range(grid.rows.size), range(grid.columns.size)
+        record = Record({place: steps}, grid, dating.dates, dating.origin)
     _check_alike(record.sources)
+    notes = {note: source for source in record.sources[::-1] for note in source.layout.notes}
+    for note, source in list(notes.items())[::-1]:
+        notice(f"{source}: {note}")
     if gaps := describe_gaps(record.dates or []):
         notice(f"The record has gaps: {gaps}.")
     return record
 
 
-def _scan_all(paths: list[Path], var: str | None) -> list[Source]:
+def _scan_all(locations: list[Location], choice: Selection) -> list[Source]:
     sources, lacking = [], {}
-    for location in (location for path in paths for location in locate(path)):
+    for location in locations:
         try:
-            sources.append(scan(location, var))
-        except NoSuchVariableError as error:
+            sources.append(scan(location, choice))
+        except NotInFileError as error:
             lacking[location] = error
     if not sources:
         raise next(iter(lacking.values()))
     if lacking:
-        notice(f"Left out, for lack of the variable {var}: {listing(lacking, 3)}.")
+        wanted = [f"the variable {choice.var}"] * bool(choice.var) + [*(choice.select or ())]
+        notice(f"Left out, for lack of {' or '.join(wanted)}: {listing(lacking, 3)}.")
     return sources
 
 
+def _in_order(sources: list[Source], choice: Selection) -> tuple[Steps, Dating]:
+    check_steps(sum(source.layout.time.steps for source in sources))
+    parts = []
+    for source in sources:
+        location = source.reader.location
+        path = location.path / location.member if location.member else location.path
+        parts.append(Part(str(source), path, source.layout.time))
+    dating = date_steps(parts, choice)
+    return [(sources[i], position) for i, position in dating.steps], dating
+
+
+def _of_tiles(
+    groups: list[list[Source]], grid: Grid, places: list[Place], choice: Selection
+) -> Record:
+    steps, datings = zip(*(_in_order(group, choice) for group in groups), strict=True)
+    for group, dating in zip(groups, datings, strict=True):
+        if len(dating.steps) != len(datings[0].steps) or str(dating.dates) != str(datings[0].dates):
+            raise InputError(
+                f"{group[0]} is on another grid than {groups[0][0]}, and the two are tiles with "
+                "different dates: give every tile for every date, or the files of one tile."
+            )
+    absent = grid.rows.size * grid.columns.size - sum(len(y) * len(x) for y, x in places)
+    holes = f", of which no tile covers {absent:,} cells" if absent else ""
+    notice(f"The files are joined as {len(groups)} tiles of one grid{holes}.")
+    return Record(dict(zip(places, steps, strict=True)), grid, datings[0].dates, datings[0].origin)
+
+
 def _check_variables(sources: list[Source]) -> None:
-    named = {s.reader.name.lower(): s for s in sources if s.reader.location.format != "GeoTIFF"}
+    named = {short_name(s.var).lower(): s for s in sources if s.reader.name != STACK}
     if len(named) > 1:
-        held = listing(f"{source.reader.name} in {source}" for source in named.values())
+        held = listing(f"{source.var} in {source}" for source in named.values())
         raise InputError(f"The files hold different variables ({held}): choose one with --var.")
 
 
-def _check_spans(sources: list[Source]) -> None:
-    """Names that give a day may stand for any span, if the file has a date of its own."""
-    spans = {
-        source.period.span: source
-        for source in sources
-        if source.period and not (source.layout.dates and source.period.span == "daily")
-    }
-    if len(spans) > 1:
-        kinds = " and ".join(f"{span} files ({source})" for span, source in spans.items())
-        raise InputError(f"The input mixes {kinds}: give one kind, by a glob or in its own folder.")
+def _by_grid(sources: list[Source]) -> dict[Grid, list[Source]]:
+    """Grids that differ by jitter count as one, and the most frequent of them stands for all."""
+    exact: dict[Grid, list[Source]] = {}
+    for source in sources:
+        exact.setdefault(source.layout.space.grid, []).append(source)
+    groups: dict[Grid, list[Source]] = {}
+    model = {}
+    for grid in sorted(exact, key=lambda grid: -len(exact[grid])):
+        model[grid] = next((known for known in groups if grid.matches(known)), grid)
+        groups.setdefault(model[grid], [])
+    for source in sources:
+        groups[model[source.layout.space.grid]].append(source)
+    return groups
 
 
-def _dates(sources: list[Source]) -> list[Date] | None:
-    """Dates inside the files, unless there are none or every file holds the same placeholder."""
-    inside = [source.layout.dates for source in sources]
-    named = [[source.period.start] if source.period else None for source in sources]
-    placeholder = inside[0] and len({str(dates) for dates in inside}) == 1
-    if placeholder and all(named) and len({str(dates) for dates in named}) > 1:
-        notice("Every file holds the same date, so the dates in their names are used.")
-        inside = named
-    found = [own or name for own, name in zip(inside, named, strict=True)]
-    if not any(found):
-        return None
-    if not all(found):
-        dated = next(source for source, dates in zip(sources, found, strict=True) if dates)
+def _common_grid(sources: list[Source]) -> Grid:
+    (usual, models), *others = sorted(_by_grid(sources).items(), key=lambda item: -len(item[1]))
+    for grid, group in others:
+        how = f"{grid}, against {usual}" if crs.same(grid.wkt, usual.wkt) else "another CRS"
         raise InputError(
-            f"{sources[found.index(None)]} has no date, but {dated} has: "
-            "leave it out, or put its date in its name."
+            f"{group[0]} is on another grid than {models[0]} ({how}): regrid it, or leave it out."
         )
-    return [date for dates in found for date in dates or []]
+    return sources[0].layout.space.grid
 
 
 def _check_alike(sources: list[Source]) -> None:
-    usual = Counter(source.layout.grid for source in sources).most_common(1)[0][0]
-    model = next(source for source in sources if source.layout.grid == usual)
-    for source in sources:
-        grid = source.layout.grid
-        if grid != usual and not grid.matches(usual):
-            how = f"{grid}, against {usual}" if crs.same(grid.wkt, usual.wkt) else "another CRS"
-            raise InputError(
-                f"{source} is on another grid than {model} ({how}): regrid it, or leave it out."
-            )
     units = {_plain(s.attrs["units"]): s for s in sources if _plain(s.attrs.get("units", ""))}
     if len(units) > 1:
         held = listing(f"{source.attrs['units']} in {source}" for source in units.values())
         raise InputError(f"The files have different units ({held}): convert them to one.")
-    patterns = {re.sub(r"\d+", "0", source.reader.location.path.name): source for source in sources}
+    patterns = {re.sub(rf"\d+|{MONTH_WORD}", "0", s.reader.location.path.name): s for s in sources}
     if 1 < len(patterns) < len(sources):
         notice(
             f"The names follow several patterns ({listing(patterns.values(), 3)}): "

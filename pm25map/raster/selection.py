@@ -1,15 +1,18 @@
 """The options that say which data to read."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from pm25map.errors import InputError
 from pm25map.options import check_values, option
 
 
 @dataclass(frozen=True, kw_only=True)
 class Selection:
-    var: str | None = option(None, "name", "Variable to read, if the files hold several.", "NAME")
+    var: str | None = option(
+        None, "name", "Variable or band to read, if the files hold several.", "NAME"
+    )
     bbox: Sequence[float] | None = option(
         None,
         "number",
@@ -36,6 +39,61 @@ class Selection:
     coarsen: int = option(
         1, "whole", "Average N x N cells first, after masking.", "N", limits=(1, 1_000_000)
     )
+    select: str | Sequence[str] | Mapping[str, object] | None = option(
+        None,
+        "name",
+        "Keep one level, member or other entry, by its coordinate. Where the dimension has "
+        "none, count from 1. May be repeated.",
+        "DIM=VALUE",
+        repeat=True,
+    )
+    crs: Any = option(
+        None, "name", "The CRS of files that have none: EPSG:5070, a PROJ string or WKT.", "CRS"
+    )
+    dates: Sequence[object] | None = option(
+        None,
+        "date",
+        "Dates for steps that have none: the first, and a step such as 1month, 1day or 6h.",
+        "START STEP",
+        count=2,
+        example='the first date and the step, such as ["2010-01", "1month"]',
+    )
+    date_format: str | None = option(
+        None,
+        "name",
+        "How the names of files or bands write the date, such as %d_%m_%Y.",
+        "FORMAT",
+    )
 
     def __post_init__(self) -> None:
         check_values(self)
+        if self.dates is not None and (not _is_list(self.dates) or len(self.dates) != 2):
+            raise InputError("--dates takes a start and a step, such as 2010-01 1month.")
+        plain = {
+            "select": tuple(f"{dim}={value}" for dim, value in self.entries.items()) or None,
+            "crs": None if self.crs is None else str(self.crs),
+            "dates": None if self.dates is None else tuple(map(str, self.dates)),
+            "date_format": None if self.date_format is None else str(self.date_format),
+        }
+        for name, value in plain.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def entries(self) -> dict[str, str]:
+        """What `select` asks for, by dimension."""
+        given: Any = self.select or ()
+        if isinstance(given, Mapping):
+            given = [f"{dim}={value}" for dim, value in given.items()]
+        entries: dict[str, str] = {}
+        for text in given if _is_list(given) else [given]:
+            dim, _, value = (part.strip() for part in str(text).partition("="))
+            if not dim or not value or dim.lower() in map(str.lower, entries):
+                raise InputError(
+                    f"--select {text!r} cannot be used: give DIM=VALUE, once for each dimension."
+                )
+            entries[dim] = value
+        return entries
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str)

@@ -1,111 +1,121 @@
-"""One variable in one file: choosing it, and reading a box of it."""
+"""One variable in one file: understanding it, and reading a box of it."""
 
 from dataclasses import dataclass
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pm25map.errors import InputError
-from pm25map.notices import listing
-from pm25map.raster.dates.calendars import Period, period_in
+from pm25map.raster.bands import STACK
 from pm25map.raster.formats.location import Location
-from pm25map.raster.layout import Layout, Variables, find_layout, no_grid, space_coordinates
-from pm25map.raster.values import DESCRIPTIONS, Packing, fill_gaps
-
-
-class NoSuchVariableError(InputError):
-    """A file lacks the variable that was asked for."""
+from pm25map.raster.layout import Layout, find_layout
+from pm25map.raster.limits import check_chunk
+from pm25map.raster.selection import Selection
+from pm25map.raster.values.packing import DESCRIPTIONS, Packing, decode_layers
+from pm25map.raster.values.tally import Counts
+from pm25map.raster.variable_choice import choose_variable
 
 
 @dataclass(frozen=True)
 class Reader:
-    """All that a task needs to read from one file. `axes` names versions, time, y and x."""
+    """All that a task needs to read from one file.
+
+    `axes` names the dimensions of versions, y and x. Those that are neither these nor `time` are
+    read at their `fixed` position, or at their first.
+    """
 
     location: Location
     name: str
-    dims: tuple[str, ...]
-    shape: tuple[int, ...]
+    sizes: dict[str, int]
     stored: np.dtype
-    axes: tuple[str | None, ...]
+    axes: tuple[str | None, str, str]
+    time: tuple[str, ...]
+    fixed: dict[str, int]
     packing: Packing
 
-    def read(self, index: list[np.ndarray], dtype: np.dtype) -> tuple[np.ndarray, set[str]]:
-        """Values at the stored positions (steps, rows, columns), and any undeclared fills."""
-        sizes = dict(zip(self.dims, self.shape, strict=True))
-        index = [np.arange(sizes[self.axes[0]] if self.axes[0] else 1), *index]
-        raw = np.empty([len(positions) for positions in index], self.stored)
-        order = [self.dims.index(dim) for dim in self.axes if dim]
-        order += [i for i in range(len(self.dims)) if i not in order]  # these have length one
-        for pieces in product(*map(_spans, index)):
-            spans, picks, places = zip(*pieces, strict=True)
-            by_dim = dict(zip(self.axes, spans, strict=True))
-            key = tuple(by_dim.get(dim, slice(0, 1)) for dim in self.dims)
-            box = self.location.read(self.name, self.shape, key).transpose(order)
-            box = box.reshape([span.stop - span.start for span in spans])
+    def read(self, index: list[np.ndarray], dtype: np.dtype) -> tuple[np.ndarray, Counts]:
+        """Values at the stored positions (steps, rows, columns), and why some are missing."""
+        return decode_layers(self.read_raw(index), self.packing, dtype)
+
+    def read_raw(self, index: list[np.ndarray]) -> np.ndarray:
+        """As stored, in the order (versions, steps, rows, columns)."""
+        steps, rows, columns = index
+        versions = np.arange(self.sizes[self.axes[0]] if self.axes[0] else 1)
+        inner = max(self.time, key=self.sizes.__getitem__, default=None)
+        axes, dims = (self.axes[0], inner, *self.axes[1:]), list(self.sizes)
+        order = [dims.index(dim) for dim in axes if dim]
+        order += [i for i in range(len(dims)) if i not in order]  # one entry of each is read
+        keys, moves = [], []
+        for fixed, along, wanted in self._runs(steps, inner):
+            for pieces in product(*map(_spans, (versions, along, rows, columns))):
+                spans, picks, places = zip(*pieces, strict=True)
+                by_dim: dict[Any, slice] = {dim: slice(i, i + 1) for dim, i in fixed.items()}
+                by_dim |= zip(axes, spans, strict=True)
+                keys.append(tuple(by_dim.get(dim, slice(0, 1)) for dim in dims))
+                moves.append((spans, picks, (places[0], wanted[places[1]], *places[2:])))
+        boxes = self.location.read(self.name, (*self.sizes.values(),), keys)
+        shape = [len(versions), len(steps), len(rows), len(columns)]
+        masked = any(map(np.ma.isMaskedArray, boxes))
+        raw = np.ma.masked_all(shape, self.stored) if masked else np.empty(shape, self.stored)
+        for box, (spans, picks, places) in zip(boxes, moves, strict=True):
+            box = box.transpose(order).reshape([span.stop - span.start for span in spans])
             for axis, pick in enumerate(picks):
                 box = box[(*[slice(None)] * axis, pick)]
             raw[places] = box
-        values, found = self.packing.decode(raw, dtype)
-        return fill_gaps(values), found
+        return raw
+
+    def _runs(self, steps: np.ndarray, inner: str | None) -> list[tuple[dict[str, int], Any, Any]]:
+        """For each entry of the other time dimensions: all the fixed positions, those along
+        `inner`, and which of the steps these are."""
+        if len(self.time) < 2:
+            return [(self.fixed, steps, np.arange(len(steps)))]
+        shape = [self.sizes[dim] for dim in self.time]
+        index: dict[Any, Any] = dict(zip(self.time, np.unravel_index(steps, shape), strict=True))
+        along, outer = index.pop(inner), np.column_stack([*index.values()])
+        runs = []
+        for entry in np.unique(outer, axis=0):
+            wanted = np.flatnonzero((outer == entry).all(axis=1))
+            fixed = self.fixed | dict(zip(index, entry.tolist(), strict=True))
+            runs.append((fixed, along[wanted], wanted))
+        return runs
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """`chunks` is the stored chunk in (steps, rows, columns); `period` is what the name says."""
+    """`var` is the name that picks it again. `chunks` is the stored (steps, rows, columns)."""
 
     reader: Reader
     layout: Layout
+    var: str
     chunks: tuple[int, ...]
     attrs: dict[str, Any]
-    period: Period | None
 
     def __str__(self) -> str:
         return str(self.reader.location)
 
 
-def scan(location: Location, var: str | None, remedy: str = "choose one with --var") -> Source:
-    """Understand a file from its header and coordinates."""
-    with location.open() as variables:
-        name = _choose(variables, None if location.format == "GeoTIFF" else var, remedy)
-        data = variables[name]
-        layout, packing = find_layout(data, variables), Packing.of(data)
-    # Without chunks, whole runs along the last dimension are the cheap thing to read.
-    stored = data.chunks or (*[1] * (len(data.dims) - 1), data.shape[-1])
-    sizes: dict[str | None, int] = dict(zip(data.dims, stored, strict=True))
-    axes = (layout.versions, layout.time, layout.y, layout.x)
-    return Source(
-        Reader(location, name, data.dims, data.shape, data.dtype, axes, packing),
-        layout,
-        tuple(sizes.get(dim, 1) for dim in axes[1:]),
-        {key: data.text(key) for key in DESCRIPTIONS if key in data.attrs},
-        period_in(Path(location.member or location.path).name) if layout.steps == 1 else None,
-    )
-
-
-def _choose(variables: Variables, var: str | None, remedy: str) -> str:
-    steps = {}
-    for name, variable in variables.items():
-        numeric = len(variable.dims) > 1 and variable.dtype.kind in "biuf"
-        auxiliary = name.lower() in ("lat", "lon", "latitude", "longitude")
-        if numeric and not auxiliary and (space := space_coordinates(variable, variables)):
-            steps[name] = np.prod(variable.shape) // max(space[0][0].shape[0], 1)
-            steps[name] //= max(space[1][0].shape[0], 1)
-    if not steps:
-        raise InputError(no_grid(variables))
-    if var is not None:
-        names = [var] if var in steps else [name for name in steps if name.lower() == var.lower()]
-        if len(names) != 1:
-            raise NoSuchVariableError(
-                f"it has no variable {var}: --var can be {listing(steps, 60)}."
-            )
-        return names[0]
-    # Fixed fields, such as a land mask beside a time series, cannot be what is meant.
-    names = [name for name, count in steps.items() if count > 1] or list(steps)
-    if len(names) > 1:
-        raise InputError(f"it holds several variables ({listing(names, 60)}): {remedy}.")
-    return names[0]
+def scan(location: Location, choice: Selection, mask: bool = False) -> Source:
+    """Understand a file of data, or a mask, from its header and coordinates."""
+    remedy = "give --mask a file with the mask alone" if mask else "choose one with --var"
+    too_large = None if mask or choice.bbox is not None else "choose a part with --bbox"
+    with location.open() as whole:
+        path, var = choose_variable(whole, choice.var, remedy)
+        data, header = whole.variables[path], whole.seen_from(path)
+        band = var if path == STACK != var else None
+        layout, packing = find_layout(data, header, choice, band, too_large), Packing.of(data)
+        attrs = {key: data.text(key) for key in DESCRIPTIONS if key in data.attrs}
+        space, time = layout.space, layout.time
+        if path == STACK and (units := header.variables.get("band_unit")):
+            unit = units.texts()[time.fixed.get(units.dims[0], time.positions[0])]
+            attrs |= {"units": unit} if unit else {}
+        # Without chunks, whole runs along the last dimension are the cheap thing to read.
+        stored = data.chunks or (*[1] * (len(data.dims) - 1), data.shape[-1])
+        check_chunk(stored, data.dtype.itemsize)
+    chunk = dict(zip(data.dims, stored, strict=True))
+    chunks = (chunk[time.dims[0]] if len(time.dims) == 1 else 1, chunk[space.y], chunk[space.x])
+    axes = (time.versions, space.y, space.x)
+    reader = Reader(location, path, data.sizes, data.dtype, axes, time.dims, time.fixed, packing)
+    return Source(reader, layout, var, chunks, attrs)
 
 
 def _spans(index: np.ndarray) -> list[tuple[slice, Any, slice]]:

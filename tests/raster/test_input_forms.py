@@ -109,20 +109,6 @@ def test_float64_file_ties_with_float32_files(tmp_path):
     assert_same(open_raster(tmp_path), cube())
 
 
-def test_unsigned_and_valid_range(path):
-    raw = cube(1).copy(data=np.resize(np.array([100, 200, 251, 255], "u1"), (1, 6, 8)).view("i1"))
-    raw.attrs = {"_Unsigned": "true", "valid_range": np.array([0, -6], "i1")}
-    np.testing.assert_array_equal(
-        open_raster(save(raw, path))[0, 0, :4], [100, 200, np.nan, np.nan]
-    )
-
-
-def test_valid_range_in_unpacked_units(path):
-    packed = {"dtype": "i2", "scale_factor": 0.1, "_FillValue": -1}
-    save(cube().assign_attrs(valid_range=[10.0, 50.0]), path, encoding={"pm": packed})
-    assert_same(open_raster(path), cube().where((cube() >= 10) & (cube() <= 50)))
-
-
 def test_negative_values_are_data(path):
     data = -30 * cube()
     data[0, 3, 3] = -1

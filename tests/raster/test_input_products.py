@@ -73,7 +73,7 @@ def test_acag_v6(tmp_path, fill):
     name = "V6GL02.04.CNNPM25.0p10.NA.{0:%Y%m}-{0:%Y%m}.nc"
     save_months(data, tmp_path, name, encoding={"PM25": {"_FillValue": None}})
     with pytest.warns(Pm25mapWarning, match=f"{fill} is not declared"):
-        found = open_raster(tmp_path)
+        found = open_raster(tmp_path).compute()
     assert_same(found, cube())
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from pm25map.raster.dates.calendars import period_in
+from pm25map.raster.dates.names import period_in
 from pm25map.raster.dates.sequence import show, year_fraction
 
 

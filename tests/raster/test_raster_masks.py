@@ -3,11 +3,13 @@
 import geopandas
 import numpy as np
 import pytest
+import rasterio.warp
 import shapely
 import xarray as xr
 from raster_samples import assert_refused, assert_same, cube, grid_of, save, save_tiff
 
 from pm25map.errors import InputError, Pm25mapWarning
+from pm25map.raster import raster_masks
 from pm25map.raster.masks import region_mask
 from pm25map.raster.reading import open_raster
 
@@ -102,4 +104,27 @@ def test_mask_that_does_not_fit(tmp_path, filled):
         found = open_raster(filled, mask=save_tiff(path, land, 4326, 70.4, 20.6, 0.2))
     assert_same(found, cube().where((cube()["lat"] > 20.2) & (cube()["lon"] > 70.4)))
     assert_refused("misses the data", filled, mask=save_tiff(path, land, 4326, 9, 9, 0.2))
-    assert_refused("another CRS", filled, mask=save_tiff(path, land, 3857, 9, 9, 0.2))
+    assert_refused("misses the data", filled, mask=save_tiff(path, land, 3857, 9, 9, 0.2))
+
+
+@pytest.mark.parametrize("patch", [2048, 7])
+def test_mask_in_another_crs_agrees_with_gdal(tmp_path, filled, monkeypatch, patch):
+    monkeypatch.setattr(raster_masks, "_PATCH", patch)
+    land = np.random.default_rng(3).integers(0, 2, (1, 40, 50)).astype("u1") * 255
+    path = save_tiff(tmp_path / "land.tif", land, 32642, 590e3, 2.3e6, 2500)
+    data = cube(sea=False)
+    lon, lat = (values.ravel() for values in np.meshgrid(data["lon"], data["lat"]))
+    with rasterio.open(path) as file:
+        points = zip(*rasterio.warp.transform("EPSG:4326", file.crs, lon, lat), strict=True)
+        expected = np.reshape(list(file.sample(points)), (6, 8)) > 0
+    assert 10 < expected.sum() < 38
+    assert_same(open_raster(filled, mask=path), data.where(expected))
+
+
+def test_global_mask_on_a_projected_grid(tmp_path):
+    values = cube(sea=False).values
+    path = save_tiff(tmp_path / "a.tif", values, 32618, 496e3, 4e6, 1000)  # 500 km is 75W
+    globe = cube(1, 180, 360, south=-89.5, west=0.5, step=1)
+    mask = save(xr.ones_like(globe) * (globe["lon"] > 285), tmp_path / "land.nc")
+    expected = np.where(np.arange(8) >= 4, values, np.nan)
+    np.testing.assert_array_equal(open_raster(path, mask=mask), expected)

@@ -1,125 +1,116 @@
-"""Find dates in time coordinates, file names and band descriptions."""
+"""Dates in any CF calendar, and arithmetic on them."""
 
+import math
 import re
 from datetime import datetime, timedelta
-from typing import Any, NamedTuple
+from typing import Any
 
 import cftime
 import numpy as np
 
-from pm25map.errors import InputError
-from pm25map.raster.variables import Variable
-
 Date = cftime.datetime
 STANDARD = "proleptic_gregorian"
 
-_YEAR, _MONTH, _DAY = r"((?:19|20)\d\d)", r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
-_TIME = r"([01]\d|2[0-3])(?:[:-]?([0-5]\d)(?:[:-]?([0-5]\d))?)?(?![a-y]|\.\d)"
-_CLOCK = rf"(?:(?:[T_ -]|(?<=\d{{8}})){_TIME})?"
-_DAY_MARK = r"(?:(?<=[-_./]\d\d)[-_./]|(?<=\d{6}))"  # so 202212-202212 is not 20 December
-_END = r"(?!\d|k?m\b|k?m_)"  # neither part of a longer number nor a resolution, as in 2019_10km
-_FULL = re.compile(rf"(?<!\d){_YEAR}[-_./]?{_MONTH}(?:{_DAY_MARK}{_DAY}{_CLOCK})?{_END}")
-_UNPADDED = re.compile(rf"(?<!\d){_YEAR}[-_/](1[0-2]|0?[1-9])(?:[-_/](\d\d?))?(?!\w|\.\d)")
-_ORDINAL = re.compile(rf"(?<!\d){_YEAR}[_.]?([0-3]\d\d)(?![\dkm])")
-_ANNUAL = re.compile(rf"(?<!\d){_YEAR}{_END}")
+_CALENDARS = {
+    "standard": ("", "standard", "gregorian", "mixed"),
+    STANDARD: ("prolepticgregorian", "proleptic", "iso8601"),
+    "noleap": ("noleap", "noleaps", "365", "365day", "365days"),
+    "all_leap": ("allleap", "366", "366day", "366days"),
+    "360_day": ("360", "360d", "360day", "360days", "thirtydaymonths"),
+    "julian": ("julian",),
+}
+_SECONDS = {
+    1e-9: ("ns", "nanosecond"),
+    1e-6: ("us", "microsecond"),
+    1e-3: ("ms", "msec", "millisecond"),
+    1: ("s", "sec", "second"),
+    60: ("min", "minute"),
+    3600: ("h", "hr", "hour", "hourly"),
+    86400: ("d", "day", "daily"),
+    7 * 86400: ("w", "week", "weekly"),
+}
+_MONTHS = {1: ("mo", "mon", "month", "monthly"), 12: ("y", "yr", "year", "yearly", "annual")}
 
 
-class Period(NamedTuple):
-    """The time that a name stands for. `span` is, say, "monthly" or "annual"."""
-
-    start: Date
-    span: str
-
-
-def period_in(text: str) -> Period | None:
-    """The first date in a name, such as 199801-199812, 2024-07-31, 202407, 2019123 or 2019."""
-    matches = [m for m in (_FULL.search(text), _UNPADDED.search(text)) if m]
-    try:
-        if matches:
-            return _period(min(matches, key=lambda m: (m.start(), -m.end())))
-        if (match := _ORDINAL.search(text)) and 1 <= int(match[2]) <= 366:
-            return Period(_date(int(match[1])) + timedelta(int(match[2]) - 1), "daily")
-    except ValueError:
-        return None
-    match = _ANNUAL.search(text)
-    return Period(_date(int(match[1])), "annual") if match else None
+def calendar_named(text: str) -> str:
+    """CF's name for any spelling of a calendar."""
+    plain = re.sub(r"[^a-z0-9]", "", text.lower())
+    for name, spellings in _CALENDARS.items():
+        if plain in spellings:
+            return name
+    raise ValueError("the calendar is not known")
 
 
-def _period(match: re.Match[str]) -> Period:
-    fields = [int(field) for field in match.groups() if field]
-    start = _date(*fields)
-    last = _FULL.match(match.string, match.end() + 1)
-    if last and match.string[match.end()] == "-" and len(last[0]) == len(match[0]):
-        months = 12 * (int(last[1]) - start.year) + int(last[2]) - start.month + 1
-        days = (_date(*(int(field) for field in last.groups() if field)) - start).days
-        if len(fields) == 2 or (start.day == 1 and int(last[3]) >= 28 and days >= 27):
-            return Period(start, {1: "monthly", 12: "annual"}.get(months, f"{months}-month"))
-    return Period(start, "monthly" if len(fields) == 2 else "daily")
+def duration(word: str) -> tuple[int, float] | None:
+    """A unit of time as (months, seconds), of which one is zero."""
+    for spelling in (word.lower(), word.lower().removesuffix("s")):
+        for months, words in _MONTHS.items():
+            if spelling in words:
+                return months, 0
+        for seconds, words in _SECONDS.items():
+            if spelling in words:
+                return 0, seconds
+    return None
 
 
-def _date(*parts: Any, calendar: str = STANDARD) -> Date:
+def make_date(*parts: Any, calendar: str = STANDARD) -> Date:
     """The first moment of a year, a month, a day and so on."""
-    given: Any = (*parts, *(1, 1)[len(parts) - 1 :])
+    given: Any = (*map(int, parts), *(1, 1)[len(parts) - 1 :])
+    idealised = calendar in ("noleap", "all_leap", "360_day")
+    if not (0 if idealised else 1) <= given[0] <= 9999:
+        raise ValueError(f"there is no year {given[0]}")
     return Date(*given, calendar=calendar)  # type: ignore[misc]
 
 
-def decode_dates(variable: Variable) -> list[Date] | None:
-    """The dates of a coordinate, or None if it only numbers the steps."""
-    values = np.ravel(variable.read(...))
-    if values.dtype.kind == "M":
-        if np.isnat(values).any():
-            raise InputError("some of its dates are missing: repair the time coordinate.")
-        values = (values + np.timedelta64(500, "ms")).astype("datetime64[s]").astype(object)
-    if all(isinstance(value, datetime | Date) for value in values):
-        return [_tidy(value) for value in values]
-    if values.dtype.kind in "iuf" and " since " in variable.text("units").lower():
-        return _count_from(values, variable.text("units"), variable.text("calendar").lower())
-    if values.dtype.kind == "m":
-        return None
-    texts = [f"{v:.0f}" for v in np.floor(values)] if values.dtype.kind == "f" else map(str, values)
-    periods = [period_in(text) for text in texts]
-    return [period.start for period in periods if period] if all(periods) else None
+def day_of_year(year: int, day: int, calendar: str = STANDARD) -> Date:
+    date = make_date(year, calendar=calendar) + timedelta(min(max(day, 1), 367) - 1)
+    if day < 1 or date.year != year:
+        raise ValueError(f"{year} has no day {day}")
+    return date
 
 
-def _count_from(values: np.ndarray, units: str, calendar: str) -> list[Date]:
-    unit, origin = re.split(" since ", units, maxsplit=1, flags=re.IGNORECASE)
-    months = {"month": 1, "year": 12}.get(unit.lower().split()[-1].removesuffix("s"))
-    origin = re.sub(r"^(\d+-\d+)$", r"\1-01", re.sub(r"^(\d{4})$", r"\1-01", origin.strip()))
-    calendar = calendar or "standard"
-    try:
-        if not np.isfinite(values).all():
-            raise ValueError("some are missing")
-        if months:
-            start = cftime.num2date(0, f"days since {origin}", calendar)
-            return [_tidy(_add_months(start, months * float(value))) for value in values]
-        return [_tidy(date) for date in cftime.num2date(values, f"{unit} since {origin}", calendar)]
-    except (ValueError, OverflowError, TypeError) as error:
-        raise InputError(
-            f"its dates ('{units}', {calendar} calendar) cannot be decoded: "
-            "repair the time coordinate, with cdo settaxis."
-        ) from error
-
-
-def _add_months(start: Date, months: float) -> Date:
+def add_months(start: Date, months: float) -> Date:
     """Count calendar months. A fraction never carries a date into the next month."""
-    whole = int(np.floor(months + 0.01))
+    whole = math.floor(months + 0.01)
     year, month = divmod(12 * start.year + start.month - 1 + whole, 12)
-    first = start.replace(year=year, month=month + 1, day=1)
+    first = make_date(year, month + 1, 1, *fields(start)[3:], calendar=start.calendar)
     days = start.day - 1 + int(max(months - whole, 0) * first.daysinmonth)
     return first + timedelta(min(days, first.daysinmonth - 1))
+
+
+def run_of_dates(start: Date, step: tuple[int, float], count: int) -> list[Date]:
+    """Dates that are a `duration` apart."""
+    months, seconds = step
+    if months:
+        return [add_months(start, months * i) for i in range(count)]
+    make_date(start.year + seconds * (count - 1) / (365.25 * 86400), calendar=start.calendar)
+    return [start + timedelta(seconds=seconds * i) for i in range(count)]
 
 
 def fields(date: Date) -> tuple[int, int, int, int, int, int]:
     return date.year, date.month, date.day, date.hour, date.minute, date.second
 
 
-def _tidy(date: Date) -> Date:
+def tidy(date: Date) -> Date:
     """Round to seconds, and give all everyday dates one calendar."""
     if date.microsecond:
         date += timedelta(milliseconds=500)
-    calendar = getattr(date, "calendar", STANDARD)
-    everyday = calendar in ("standard", "gregorian", "") and date.year > 1582
-    return _date(*fields(date), calendar=STANDARD if everyday else calendar)
+    calendar = getattr(date, "calendar", STANDARD) or STANDARD
+    everyday = calendar in ("standard", "gregorian") and date.year > 1582
+    given: Any = fields(date)
+    return Date(*given, calendar=STANDARD if everyday else calendar)  # type: ignore[misc]
+
+
+def as_dates(values: np.ndarray) -> list[Date] | None:
+    """The values of a coordinate, if they are dates already."""
+    values = np.ravel(values)
+    if values.dtype.kind == "M":
+        if np.isnat(values).any():
+            raise ValueError("some dates are missing")
+        values = (values + np.timedelta64(500, "ms")).astype("datetime64[s]").astype(object)
+    if not all(isinstance(value, datetime | Date) for value in values):
+        return None
+    return [tidy(value) for value in values]
 
 
 def to_coordinate(dates: list[Date]) -> np.ndarray:

@@ -9,15 +9,15 @@ import xarray as xr
 
 from pm25map.errors import InputError
 from pm25map.notices import listing
-from pm25map.raster.dates.calendars import Date, decode_dates, fields
-from pm25map.raster.variables import Variable
+from pm25map.raster.dates.calendars import Date, as_dates, duration, fields, make_date, run_of_dates
+from pm25map.raster.variables import quoted
 
 _BOUND = re.compile(r"(\d{4})(?:-?(\d\d?)(?:-?(\d\d?)(?:[T ](\d\d)(?::(\d\d)(?::(\d\d))?)?)?)?)?")
 
 
 def dates_of(da: xr.DataArray) -> list[Date] | None:
     """The dates of a clean raster."""
-    return decode_dates(Variable.of(da["time"].variable)) if "time" in da.coords else None
+    return as_dates(da["time"].values) if "time" in da.coords else None
 
 
 def year_fraction(da: xr.DataArray) -> np.ndarray | None:
@@ -72,8 +72,9 @@ def describe_gaps(dates: Sequence[Date]) -> str:
     return f"{total} step{'s' * (total > 1)} absent, after {listing(after)}" if total else ""
 
 
-def date_order(dates: Sequence[Date], origins: Sequence[str]) -> list[int]:
-    """Positions that sort the dates. `origins` names where each came from."""
+def date_order(dates: Sequence[Date], origins: Sequence[str], remedy: str) -> list[int]:
+    """Positions that sort the dates. `origins` names where each came from, and `remedy` says
+    what to do about a date that comes twice."""
     for date, origin in zip(dates, origins, strict=True):
         if date.calendar != dates[0].calendar:
             raise InputError(
@@ -87,8 +88,7 @@ def date_order(dates: Sequence[Date], origins: Sequence[str]) -> list[int]:
         if dates[i] == dates[j] or (monthly and one_month):
             raise InputError(
                 f"The date {show(dates[i])} comes twice, in "
-                f"{' and '.join(dict.fromkeys((origins[i], origins[j])))}: "
-                "give each date once, with a glob that matches one product."
+                f"{' and '.join(dict.fromkeys((origins[i], origins[j])))}: {remedy}."
             )
     return order
 
@@ -97,7 +97,7 @@ def within(dates: Sequence[Date], period: Sequence[object]) -> list[int]:
     """Positions of the dates in an inclusive period. `2020-12` stands for that whole month."""
     if isinstance(period, str) or len(period) != 2:
         raise InputError("--time takes a start and an end, such as 1998-01 2020-12.")
-    start, end = (_bound(bound) for bound in period)
+    start, end = (_bound(bound, "--time") for bound in period)
     keys = [fields(date) for date in dates]
     kept = [i for i, key in enumerate(keys) if start <= key and key[: len(end)] <= end]
     if not kept:
@@ -109,11 +109,30 @@ def within(dates: Sequence[Date], period: Sequence[object]) -> list[int]:
     return kept
 
 
-def _bound(bound: object) -> tuple[int, ...]:
+def regular_dates(start: str, step: str, count: int) -> list[Date]:
+    """The dates that --dates START STEP stands for."""
+    match = re.fullmatch(r"(\d{1,6})?[ -]?([A-Za-z]+)", step.strip(), re.ASCII)
+    times, unit = (int(match[1] or 1), duration(match[2])) if match else (0, None)
+    if not times or not unit or 0 < unit[1] < 1:
+        raise InputError(
+            f"The step {quoted(step)} of --dates is not understood: "
+            "write it as 1year, 1month, 8days, 6h or 30min."
+        )
+    first = _bound(start, "--dates")
+    try:
+        return run_of_dates(make_date(*first), (times * unit[0], times * unit[1]), count)
+    except (ValueError, OverflowError) as error:
+        raise InputError(
+            f"--dates {quoted(start)} {quoted(step)} gives dates that do not exist: correct it."
+        ) from error
+
+
+def _bound(bound: object, flag: str) -> tuple[int, ...]:
     match = _BOUND.fullmatch(str(bound).strip().removesuffix(".000000000"))
     parts = tuple(int(part) for part in match.groups() if part) if match else ()
     if not parts or not all(1 <= n <= most for n, most in zip(parts[1:], (12, 31), strict=False)):
-        raise InputError(f"--time {bound} is not a date: write 2020, 2020-12 or 2020-12-31.")
+        text = quoted(bound)[1:-1]
+        raise InputError(f"{flag} {text} is not a date: write 2020, 2020-12 or 2020-12-31.")
     return parts
 
 

@@ -1,5 +1,6 @@
 """NetCDF 3 and 4, read with the netCDF library alone, and from inside ZIP files too."""
 
+import io
 import math
 import os
 import zipfile
@@ -9,30 +10,33 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import h5py
 import netCDF4
 import numpy as np
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from pm25map.errors import InputError
-from pm25map.raster.variables import Variable
+from pm25map.raster.variables import Header, Variable
 
 LOCK: Any = NETCDF4_PYTHON_LOCK
 """The library is not thread-safe. This is the lock that xarray's own calls take."""
 
-SUFFIXES = (".nc", ".nc4", ".nc3", ".cdf", ".netcdf", ".h5")
+SUFFIXES = (".nc", ".nc4", ".nc3", ".cdf", ".netcdf", ".h5", ".hdf5", ".he5", ".ncf")
 LARGEST_ZIPPED = 256 * 2**20
 
 
 @contextmanager
-def open_netcdf(path: Path, member: str | None) -> Iterator[dict[str, Variable]]:
+def open_netcdf(path: Path, member: str | None) -> Iterator[Header]:
     memory = _unzip(path, member, path.stat().st_mtime_ns) if member else None
     with LOCK, netCDF4.Dataset(os.fspath(path), memory=memory) as dataset:
         dataset.set_auto_maskandscale(False)
+        dataset.set_auto_chartostring(False)
         if dataset.data_model.startswith("NETCDF3"):
             size = len(memory) if memory else path.stat().st_size
             if size < _least_size(dataset):  # the library would read the lost part as zeros
                 raise InputError("it is truncated: download it again.")
-        yield {name: _describe(variable) for name, variable in dataset.variables.items()}
+        variables = {name: _describe(v, name, path, memory) for name, v in _walk(dataset, "")}
+        yield Header(variables, dataset.__dict__)
 
 
 def zipped_members(path: Path) -> list[str]:
@@ -57,16 +61,44 @@ def _unzip(path: Path, member: str, changed: int) -> bytes:
         return archive.read(member)
 
 
-def _describe(variable: netCDF4.Variable) -> Variable:
+def _walk(group: netCDF4.Dataset, prefix: str) -> Iterator[tuple[str, netCDF4.Variable]]:
+    for name, variable in group.variables.items():
+        yield prefix + name, variable
+    for name, inner in group.groups.items():
+        yield from _walk(inner, f"{prefix}{name}/")
+
+
+def _describe(variable: netCDF4.Variable, name: str, path: Path, memory: bytes | None) -> Variable:
+    def read(key: Any) -> np.ndarray:
+        try:
+            return np.asarray(variable[key])
+        except RuntimeError as error:
+            if "filter" not in str(error).lower():
+                raise
+            return _read_with_h5py(io.BytesIO(memory) if memory else path, name, key)
+
     chunks = variable.chunking()
     return Variable(
         variable.dimensions,
         variable.shape,
         variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object),
         variable.__dict__,
-        lambda key: np.asarray(variable[key]),
+        read,
         tuple(chunks) if isinstance(chunks, list) else None,
     )
+
+
+def _read_with_h5py(source: Path | io.BytesIO, name: str, key: Any) -> np.ndarray:
+    """h5py brings LZF, which the netCDF library lacks."""
+    with h5py.File(source, "r") as file:
+        settings = file[name].id.get_create_plist()
+        for number in (settings.get_filter(i)[0] for i in range(settings.get_nfilters())):
+            if not h5py.h5z.filter_avail(number):
+                raise InputError(
+                    f"it is compressed with the HDF5 filter {number}, which is not installed: "
+                    "store it with zlib, as nccopy -d1 does."
+                )
+        return np.asarray(file[name][key])
 
 
 def _least_size(dataset: netCDF4.Dataset) -> int:

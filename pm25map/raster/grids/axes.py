@@ -10,6 +10,10 @@ JITTER = 0.05
 """How far a stored coordinate may lie from its place on the regular axis, in steps."""
 
 
+class IrregularError(InputError):
+    """Coordinates are not evenly spaced."""
+
+
 @dataclass(frozen=True)
 class Axis:
     """`size` cell centres that ascend from `start`."""
@@ -74,9 +78,10 @@ def fit_axis(values: np.ndarray, name: str, step: float | None = None) -> tuple[
     noise = float(np.abs(line.values - values).max())
     if line.step == 0 or noise > JITTER * line.step:
         steps = np.diff(values)
-        raise InputError(
+        raise IrregularError(
             f"the grid is irregular ({name} steps run from {steps.min():.6g} to "
-            f"{steps.max():.6g}): regrid it to even steps, with cdo remapbil or gdalwarp."
+            f"{steps.max():.6g}): choose a regular part with --bbox, or regrid it with "
+            "cdo remapbil or gdalwarp."
         )
     if np.array_equal(values.astype(np.float32), values):
         noise = max(noise, float(np.spacing(np.float32(np.abs(values).max()))))

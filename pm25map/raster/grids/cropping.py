@@ -48,6 +48,15 @@ def _around(axis: Axis, west: float, east: float) -> np.ndarray:
     return columns[np.argsort(eastwards[columns])] if axis.circles_globe else columns
 
 
+def grid_blocks(grid: Grid, chunks: Sequence[Sequence[int]]) -> dict[tuple[int, int], Grid]:
+    """The grid of each block of an array with these chunks."""
+    rows, columns = (
+        [axis.part(sum(sizes[:i]), size) for i, size in enumerate(sizes)]
+        for axis, sizes in zip((grid.rows, grid.columns), chunks, strict=True)
+    )
+    return {(i, j): Grid(y, x, grid.wkt) for i, y in enumerate(rows) for j, x in enumerate(columns)}
+
+
 def average_blocks(
     values: dask.array.Array, grid: Grid, size: int
 ) -> tuple[dask.array.Array, Grid]:

@@ -1,5 +1,6 @@
 """Coordinate reference systems, as WKT text. Plain latitude and longitude need no pyproj."""
 
+import math
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
@@ -30,14 +31,7 @@ _WEB_MERCATOR_ATTRS = {
     "false_easting": 0.0,
     "false_northing": 0.0,
 }
-METRES = {
-    "m": 1.0,
-    "km": 1000.0,
-    "ft": 0.3048,
-    "US_survey_foot": 1200 / 3937,
-    **{word + end: 1.0 for word in ("metre", "meter") for end in ("", "s")},
-    **{word + end: 1000.0 for word in ("kilometre", "kilometer") for end in ("", "s")},
-}
+METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "US_survey_foot": 1200 / 3937}
 
 
 @lru_cache(maxsize=32)
@@ -47,24 +41,56 @@ def parse(wkt: str) -> "pyproj.CRS":
     return pyproj.CRS(wkt)
 
 
-def from_attrs(attrs: Mapping[str, Any]) -> str:
-    """The WKT of a CF grid mapping."""
-    text = attrs.get("crs_wkt") or attrs.get("spatial_ref")
-    if text == WGS84 or (not text and attrs.get("grid_mapping_name") == "latitude_longitude"):
+def from_text(text: str) -> str | None:
+    """The WKT of an EPSG code, a PROJ string or WKT. None if it is none of them."""
+    if text == WGS84:
         return WGS84
-    from pyproj import CRS
     from pyproj.exceptions import CRSError
 
     try:
-        crs = parse(str(text)) if text else CRS.from_cf(dict(attrs))
-    except (CRSError, KeyError, ValueError) as error:
-        raise InputError("its CRS is not understood: assign one, with gdal_edit.") from error
-    plain = crs.is_geographic and not crs.is_derived and crs.axis_info[0].unit_name != "grad"
-    if not (plain or crs.is_projected):
+        crs = _usable(parse(text.replace("+init=", "") if _is_bare_init(text) else text))
+    except CRSError:
+        return None
+    return text if text.endswith("]") else crs.to_wkt()
+
+
+def from_parameters(attrs: Mapping[str, Any]) -> str | None:
+    """The WKT of the parameters of a CF grid mapping. None if they are not understood."""
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    parameters = {k: v for k, v in attrs.items() if k not in ("crs_wkt", "spatial_ref")}
+    try:
+        crs = CRS.from_cf(parameters)
+    except (CRSError, KeyError, ValueError, TypeError):
+        return None
+    return _usable(crs).to_wkt()
+
+
+def _is_bare_init(text: str) -> bool:
+    return text.startswith("+init=") and " " not in text
+
+
+def _usable(crs: "pyproj.CRS") -> "pyproj.CRS":
+    base = crs.source_crs if crs.is_bound and crs.source_crs else crs
+    if base.is_geographic and not base.is_derived:
+        degrees = abs(base.axis_info[0].unit_conversion_factor - math.radians(1)) < 1e-9
+        if degrees and not (base.prime_meridian and base.prime_meridian.longitude):
+            return crs
+    if not crs.is_projected:
         raise InputError(
             "its CRS is rotated or local: regrid it to latitude and longitude or a map projection."
         )
-    return str(text) if str(text).endswith("]") else crs.to_wkt()
+    return crs
+
+
+def satellite_height(wkt: str) -> float | None:
+    """In metres, if the projection is the view from a geostationary satellite."""
+    operation = parse(wkt).coordinate_operation
+    heights = (
+        (p for p in operation.params if p.name.lower() == "satellite height") if operation else ()
+    )
+    return next((float(p.value) * p.unit_conversion_factor for p in heights), None)
 
 
 def is_geographic(wkt: str) -> bool:

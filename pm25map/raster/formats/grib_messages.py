@@ -1,0 +1,200 @@
+"""The table of contents of a GRIB file, from the headers of its messages.
+
+GDAL decodes the values, but cannot be left to say what they are: it gives PM2.5 and PM10 of CAMS
+one name or those of cloud covers, and puts every message on the grid of the first.
+"""
+
+import mmap
+import re
+from collections.abc import Iterator
+from datetime import timedelta
+from pathlib import Path
+from typing import NamedTuple
+
+from pm25map.errors import InputError
+from pm25map.raster.dates.calendars import Date, add_months, make_date
+
+GRIB_START = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)
+
+_ECMWF, _NCEP = 98, 7
+_CAMS = {72: "pm1", 73: "pm2p5", 74: "pm10"}  # ECMWF's table 210
+_CONSTITUENTS = {40008: "pm10", 40009: "pm2p5", 40010: "pm1"}  # WMO's code table 4.230
+_NAMES = {(0, 20, 0): "MASSDEN", (0, 20, 2): "MASSMR"}
+_NCEP_NAMES = {(0, 13, 192): "PMTC", (0, 13, 193): "PMTF"}
+_HOURS = {0: 1 / 60, 1: 1, 2: 24, 10: 3, 11: 6, 12: 12}
+_MONTHS = {3: 1, 4: 12}
+
+
+class _Template(NamedTuple):
+    """How a product template of edition 2 differs from template 0: the bytes that describe a
+    constituent, whether a member's number follows, and where an interval's end stands."""
+
+    constituent: int = 0
+    member: bool = False
+    end: int | None = None
+
+
+_TEMPLATES = {
+    0: _Template(),
+    1: _Template(member=True),
+    8: _Template(end=34),
+    11: _Template(member=True, end=37),
+    40: _Template(2),
+    41: _Template(2, member=True),
+    42: _Template(2, end=36),
+    43: _Template(2, member=True, end=39),
+    45: _Template(13, member=True),
+    46: _Template(13, end=47),
+    48: _Template(24),
+    49: _Template(24, member=True),
+}
+
+
+class Field(NamedTuple):
+    """One 2-D field: band `band` of the message at bytes `span`. A mean is dated at its start."""
+
+    span: range
+    band: int
+    name: str
+    grid: bytes
+    points: int
+    date: Date
+    hours: float
+    facets: dict[str, str]
+
+
+def list_fields(path: Path) -> list[Field]:
+    """All fields but those of rare products, such as probabilities."""
+    fields: list[Field] = []
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        position = 0
+        while (start := content.find(b"GRIB", position)) >= 0:
+            head = content[start : start + 16]
+            if len(head) == 16 and not GRIB_START.match(head):
+                position = start + 4
+                continue
+            first = head[7:8] == b"\1"
+            position = start + (_first_length(content, start) if first else _int(head, 8, 8))
+            if position <= start + 16 or content[position - 4 : position] != b"7777":
+                raise InputError("it is truncated: download it again.")
+            try:
+                fields += (_first if first else _second)(content, range(start, position))
+            except IndexError as error:
+                raise ValueError("a section is too short") from error
+    return fields
+
+
+def _int(content: bytes | mmap.mmap, start: int, size: int) -> int:
+    return int.from_bytes(content[start : start + size])
+
+
+def _signed(content: bytes, start: int, size: int) -> int:
+    sign, magnitude = divmod(_int(content, start, size), 2 ** (8 * size - 1))
+    return -magnitude if sign else magnitude
+
+
+def _scaled(content: bytes, start: int) -> str:
+    """A number given as a power of ten and four bytes, which are all ones if there is none."""
+    if content[start + 1 : start + 5] == b"\xff" * 4:
+        return "0"
+    return f"{_signed(content, start + 1, 4) / 10 ** _signed(content, start, 1):g}"
+
+
+def _after(start: Date, count: int, unit: int) -> Date:
+    if unit in _MONTHS:
+        return add_months(start, count * _MONTHS[unit])
+    if count and unit not in _HOURS:
+        raise InputError(f"its GRIB time unit {unit} is not known: convert it to NetCDF, with cdo.")
+    return start + timedelta(seconds=round(3600 * count * _HOURS.get(unit, 0)))
+
+
+def _first_length(content: mmap.mmap, start: int) -> int:
+    """ECMWF counts messages of over 8 MB in units of 120 bytes."""
+    length = _int(content, start + 4, 3)
+    if length < 2**23:
+        return length
+    position = start + 8
+    for present in (1, content[position + 7] & 128, content[position + 7] & 64):
+        position += _int(content, position, 3) if present else 0
+    rest = _int(content, position, 3)
+    return (length - 2**23) * 120 - rest + 4 if rest < 120 else length
+
+
+def _first(content: mmap.mmap, span: range) -> Iterator[Field]:
+    start = span.start + 8
+    product = content[start : start + _int(content, start, 3)]
+    start += len(product)
+    grid = content[start : start + _int(content, start, 3)] if product[7] & 128 else b""
+    if len(grid) < 28:
+        raise InputError("a message of it does not describe its grid: convert it, with cdo.")
+    grid = grid[5 : max(grid[4] - 1, 28)]  # without the vertical coordinates that may follow
+    table, centre, parameter = product[3], product[4], product[8]
+    known = _CAMS.get(parameter) if (centre, table) == (_ECMWF, 210) else None
+    reference = make_date(100 * (product[24] - 1) + product[12], *product[13:17])
+    count = {4: product[19], 5: product[19], 10: _int(product, 18, 2)}.get(product[20], product[18])
+    date = _after(reference, count, product[17])
+    facets = {
+        "level_type": str(product[9]),
+        "level": str(_int(product, 10, 2)),
+        "member": str(product[49] if centre == _ECMWF and product[40:41] == b"\1" else 0),
+        "centre": f"{centre}-{product[25]}",
+        "product": str(0 if product[20] in (1, 10) else product[20]),
+    }
+    reduced = b"\xff\xff" in (grid[1:3], grid[3:5]) or grid[0] >= 50
+    points = 0 if reduced else _int(grid, 1, 2) * _int(grid, 3, 2)
+    hours = (date - reference) / timedelta(hours=1)
+    yield Field(span, 1, known or f"var{table}_{parameter}", grid, points, date, hours, facets)
+
+
+def _second(content: mmap.mmap, span: range) -> Iterator[Field]:
+    sections: dict[int, bytes] = {}
+    position, band = span.start + 16, 0
+    while position < span.stop - 4:
+        length, number = _int(content, position, 4), content[position + 4]
+        if length < 5:
+            raise ValueError("a section is too short")
+        sections[number] = content[position : position + min(length, 256)]
+        position += length
+        band += number == 7
+        if number == 7 and (template := _TEMPLATES.get(_int(sections[4], 7, 2))):
+            yield _field(span, band, content[span.start + 6], sections, template)
+
+
+def _field(
+    span: range, band: int, discipline: int, sections: dict[int, bytes], template: _Template
+) -> Field:
+    origin, grid, product = sections[1], sections[3], sections[4]
+    reference = make_date(_int(origin, 12, 2), *origin[14:19])
+    rest = product[template.constituent :]  # in the places that template 0 has
+    date = _after(reference, _signed(rest, 18, 4), rest[17])
+    statistic = product[template.end + 12] if template.end else None
+    if template.end and statistic == 1:  # sums often share their start
+        date = make_date(_int(product, template.end, 2), *product[template.end + 2 :][:5])
+    facets = {
+        "level_type": str(rest[22]),
+        "level": _scaled(rest, 23) + (f"-{_scaled(rest, 29)}" if rest[28] != 255 else ""),
+        "member": str(rest[35] if template.member else 0),
+        "centre": f"{_int(origin, 5, 2)}-{_int(origin, 7, 2)}",
+        "product": {None: "instant", 0: "mean", 1: "sum", 2: "max"}.get(statistic, str(statistic)),
+    }
+    reduced = grid[10] or _int(grid, 12, 2) not in (*range(50), 90, 140)
+    name = _name((discipline, product[9], product[10]), _int(origin, 5, 2), product, template)
+    hours = (date - reference) / timedelta(hours=1)
+    return Field(span, band, name, grid, 0 if reduced else _int(grid, 6, 4), date, hours, facets)
+
+
+def _name(parameter: tuple[int, int, int], centre: int, product: bytes, template: _Template) -> str:
+    if parameter[:2] == (192, 210) and parameter[2] in _CAMS:
+        return _CAMS[parameter[2]]
+    known = _NAMES | _NCEP_NAMES if centre == _NCEP else _NAMES
+    name = known.get(parameter, "var{}_{}_{}".format(*parameter))
+    if not template.constituent:
+        return name
+    constituent = _int(product, 11, 2)
+    if template.constituent == 2:
+        plain = _CONSTITUENTS.get(constituent) if name == "MASSDEN" else None
+        return plain or f"{name}_{constituent}"
+    # An aerosol's limits of size and then of wavelength, from metres to micrometres.
+    places = (14, 19, 25, 30) if template.constituent == 24 else (14, 19)
+    sizes = [f"{1e6 * size:g}um" for place in places if (size := float(_scaled(product, place)))]
+    return "_".join([name, str(constituent), *sizes])

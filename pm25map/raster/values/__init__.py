@@ -1,0 +1,1 @@
+"""From stored numbers to floats, with a count of all that is taken as missing."""

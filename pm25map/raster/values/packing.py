@@ -1,0 +1,236 @@
+"""Turn stored numbers into floats with NaN for missing, neither making nor breaking ties."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from pm25map.errors import InputError
+from pm25map.raster.values.tally import Cause, Counts, mask, undeclared
+from pm25map.raster.variables import Variable
+
+KNOWN_FILLS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -999999.0, -9.99e8, 1e15, 1e20)
+_FILLS_OF_INTEGERS_AS_FLOATS = (-32768.0, -32767.0, 65535.0, -(2.0**31), 2.0**31 - 1, 2.0**32 - 1)
+_HUGE = 1e30
+# What the netCDF library writes for a missing value if the variable has no _FillValue.
+_DEFAULT_FILLS = {
+    "uint8": 255,
+    "int16": -32767,
+    "uint16": 65535,
+    "int32": -(2**31) + 1,
+    "uint32": 2**32 - 1,
+    "int64": -(2**63) + 2,
+    "uint64": 2**64 - 2,
+}
+_CUSTOMARY_FILLS = {"int16": (-32768, -9999, -999), "int32": (-(2**31), -9999, -999)}
+_MOST_CODES = 10
+DESCRIPTIONS = ("long_name", "standard_name", "units")
+ENCODINGS = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+NO_LIMITS = (-np.inf, np.inf)
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How one file encodes one variable.
+
+    `fills` are declared and `usual` ones are not. Values beyond `valid` are missing, unless that
+    side is `stale`. All these are as stored. `left_in` is the range in which a default fill value
+    lies after xarray has unpacked it as if it were data.
+    """
+
+    stored: np.dtype
+    scale: float = 1.0
+    offset: float = 0.0
+    fills: tuple[float, ...] = ()
+    valid: tuple[float, float] = NO_LIMITS
+    usual: tuple[int, ...] = ()
+    stale: tuple[bool, bool] = (False, False)
+    left_in: tuple[float, float] | None = None
+
+    @classmethod
+    def of(cls, variable: Variable) -> "Packing":
+        attrs, stored = variable.attrs, variable.dtype.newbyteorder("=")
+        if stored.kind not in "biuf":
+            raise InputError(f"its values are not real numbers ({stored}): choose another --var.")
+        wrap = 0
+        if variable.text("_Unsigned").lower() == "true" and stored.kind == "i":
+            stored, wrap = np.dtype(f"u{stored.itemsize}"), 256**stored.itemsize
+
+        def numbers(name: str) -> list[Any]:
+            found = np.ravel(attrs.get(name, []))
+            try:
+                found = found if found.dtype.kind in "iuf" else found.astype(float)
+            except ValueError:
+                return []
+            return [
+                int(n) + wrap if wrap and n < 0 and found.dtype.kind == "i" else n for n in found
+            ]
+
+        # By way of text, a float32 scale of 0.1 means 0.1, as it does in a float64 attribute.
+        scale, offset = (
+            float(str((numbers(name) or [default])[0]))
+            for name, default in (("scale_factor", 1), ("add_offset", 0))
+        )
+        if not np.isfinite([scale, offset]).all():
+            raise InputError("its scale_factor or add_offset is not a number: repair it.")
+        valid = list(NO_LIMITS)
+        for side, name in enumerate(("valid_min", "valid_max")):
+            for limit in (numbers(name) or numbers("valid_range")[side:])[:1]:
+                valid[side] = float(limit)
+                # Limits of packed integers that are given as floats mean the unpacked values.
+                if stored.kind != "f" and isinstance(limit, np.floating) and scale > 0:
+                    valid[side] = float(np.round((limit - offset) / scale))
+        fills = tuple(float(n) for n in numbers("_FillValue") + numbers("missing_value") if n == n)
+        usual: tuple[int, ...] = ()
+        if not fills and offset == 0:
+            usual = _CUSTOMARY_FILLS.get(stored.name, ())
+        plain_bytes = stored.itemsize == 1 and (scale, offset) == (1, 0)
+        if "_FillValue" not in attrs and stored.name in _DEFAULT_FILLS and not plain_bytes:
+            usual += (_DEFAULT_FILLS[stored.name],)
+        low, high = valid
+        return cls(stored, scale, offset, fills, (low, high), usual, left_in=_left_in(variable))
+
+    @property
+    def dtype(self) -> np.dtype:
+        """float32 if it keeps all stored values apart."""
+        if self.stored.kind == "f":
+            narrow = self.stored.itemsize <= 4 and self.offset == 0
+        else:
+            steps = 256.0**self.stored.itemsize + abs(self.offset / (self.scale or 1))
+            narrow = steps < 2**22
+        return np.dtype(np.float32 if narrow else np.float64)
+
+    def decode(self, raw: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, Counts]:
+        """The values, and how many are missing for each cause. `raw` may be a masked array."""
+        hidden, raw = np.ma.getmask(raw), np.ma.getdata(raw).astype(self.stored, copy=False)
+        factors = self.scale, self.offset
+        packed, floats = factors != (1, 0), self.stored.kind == "f"
+        values = raw.astype(np.float64 if packed else self.dtype)
+        counts: Counts = Counter()
+        if floats and (count := np.count_nonzero(np.isnan(values))):
+            counts[Cause("stored as NaN")] = int(count)
+        with np.errstate(over="ignore"):
+            for fill in self.fills:
+                mask(values, raw == fill, Cause(f"as the declared fill value {fill:.6g}"), counts)
+        mask(values, np.asarray(hidden), Cause("by the file's own mask or alpha band"), counts)
+        for fill in self.usual:
+            mask(values, raw == fill, undeclared(fill), counts)
+        if self.left_in:
+            low, high = self.left_in
+            mask(values, (raw > low) & (raw < high), undeclared((low + high) / 2), counts)
+        if floats:
+            _mask_known_fills(values, KNOWN_FILLS + _FILLS_OF_INTEGERS_AS_FLOATS, counts)
+        self._apply_limits(raw, values, counts)
+        if packed:
+            values = values * self.scale + self.offset
+            decimals = max(-int(Decimal(repr(n)).as_tuple().exponent) for n in factors)
+            if not floats and decimals <= 8:
+                values = values.round(decimals)  # 123 x 0.1 must tie with 1230 x 0.01
+        if packed or not floats:
+            _mask_known_fills(values, KNOWN_FILLS, counts)
+        return values.astype(dtype, copy=False), counts
+
+    def beyond_limits(self, raw: np.ndarray) -> list[np.ndarray]:
+        """The stored values below and above the valid range, apart from fill values."""
+        values = replace(self, valid=NO_LIMITS).decode(raw, self.dtype)[0]
+        raw = np.ma.getdata(raw).astype(self.stored, copy=False)[~np.isnan(values)]
+        return [raw[self._beyond(raw, side)] for side in (0, 1)]
+
+    def _beyond(self, raw: np.ndarray, side: int) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return raw > self.valid[1] if side else raw < self.valid[0]
+
+    def _apply_limits(self, raw: np.ndarray, values: np.ndarray, counts: Counts) -> None:
+        for side, limit in enumerate(self.valid):
+            if not np.isfinite(limit):
+                continue
+            where = f"{('below', 'above')[side == (self.scale > 0)]} the valid range"
+            where += f", which ends at {limit * self.scale + self.offset:.6g}"
+            if not self.stale[side]:
+                note = f"whatever lies {where}, was read as missing. If it is real, drop the range."
+                mask(values, self._beyond(raw, side), Cause(where, note), counts)
+            elif count := np.count_nonzero(self._beyond(raw, side) & ~np.isnan(values)):
+                note = f"whatever lies {where}, was kept, since it does not look like a code."
+                counts[Cause(where, note, kept=True)] += int(count)
+
+
+def stale_limits(samples: Sequence[tuple[Packing, np.ndarray]]) -> tuple[bool, bool]:
+    """Whether the lower and the upper valid limit would cut data, from samples of raw values.
+
+    What a producer means to exclude is a few codes, each used many times. A range that outlived
+    a change of the data cuts many different values. Where the samples show neither, floats above
+    the range are kept: they are then rare, and so are the extremes.
+    """
+    found = [packing.beyond_limits(raw) for packing, raw in samples]
+    floats = samples[0][0].stored.kind == "f"
+    stale = []
+    for side, beyond in enumerate(map(np.concatenate, zip(*found, strict=True))):
+        kinds = np.unique(beyond).size
+        if kinds > _MOST_CODES:
+            stale.append(True)
+        else:
+            stale.append(bool(floats and side and (not kinds or beyond.size < 2 * kinds)))
+    return stale[0], stale[1]
+
+
+def unpacked(variable: Variable, raw: np.ndarray) -> np.ndarray:
+    """The values of a coordinate. Only what is declared applies to those."""
+    if not variable.attrs.keys() & ENCODINGS:
+        return raw
+    packing = Packing.of(variable)
+    raw = raw.astype(packing.stored, copy=False)
+    missing = np.isin(raw, packing.fills)
+    if (packing.scale, packing.offset) != (1, 0):
+        raw = raw.astype(float) * packing.scale + packing.offset
+    # A fill value of 0 is an artefact of Zarr 2, and 0 a common coordinate.
+    return np.where(missing, np.nan, raw) if missing.any() and 0 not in packing.fills else raw
+
+
+def common_dtype(packings: list[Packing]) -> np.dtype:
+    """The type for several files. Beside float32 files, a float64 12.3 must tie with theirs."""
+    if any(p.stored == p.dtype == np.float32 for p in packings):
+        return np.dtype(np.float32)
+    return np.result_type(*{p.dtype for p in packings})
+
+
+def fill_gaps(layers: np.ndarray) -> np.ndarray:
+    """Merge along the first axis: each layer fills what those before it lack."""
+    merged = layers[0]
+    for layer in layers[1:]:
+        merged = np.where(np.isnan(merged), layer, merged)
+    return merged
+
+
+def decode_layers(raw: np.ndarray, packing: Packing, dtype: np.dtype) -> tuple[np.ndarray, Counts]:
+    """Decode and merge raw (versions, steps, rows, columns)."""
+    layers, counts = packing.decode(raw, dtype)
+    values = fill_gaps(layers)
+    if len(layers) > 1:
+        counts = Counter({cause: count for cause, count in counts.items() if cause.note})
+        counts[Cause("in every expver")] = int(np.count_nonzero(np.isnan(values)))
+    return values, +counts
+
+
+def _left_in(variable: Variable) -> tuple[float, float] | None:
+    undone = variable.undone
+    fill = _DEFAULT_FILLS.get(np.dtype(undone.get("dtype", float)).name)
+    if not fill or "_FillValue" in undone or not {"scale_factor", "add_offset"} & {*undone}:
+        return None
+    scale, offset = float(undone.get("scale_factor", 1)), float(undone.get("add_offset", 0))
+    return fill * scale + offset - abs(scale) / 2, fill * scale + offset + abs(scale) / 2
+
+
+def _mask_known_fills(values: np.ndarray, fills: tuple[float, ...], counts: Counts) -> None:
+    low = float(np.fmin.reduce(values, axis=None, initial=0))
+    high = float(np.fmax.reduce(values, axis=None, initial=0))
+    for fill in fills:
+        if low <= fill * 0.999 <= high:
+            mask(values, (values == fill) | (values == np.float32(fill)), undeclared(fill), counts)
+    if max(-low, high) >= _HUGE:
+        huge = np.abs(values) >= _HUGE
+        for fill in np.unique(values[huge])[:3]:
+            mask(values, values == fill, undeclared(fill), counts)
+        mask(values, huge, undeclared(_HUGE), counts)
