@@ -15,9 +15,10 @@ import xarray as xr
 from pm25map.errors import InputError
 from pm25map.notices import notice
 from pm25map.raster.account import with_account
-from pm25map.raster.bands import BAND, NAMES, STACK
+from pm25map.raster.bands import STACK
 from pm25map.raster.dates.calendars import Date, as_dates, to_coordinate
-from pm25map.raster.dates.dating import Dating, Part, date_steps
+from pm25map.raster.dates.dating import Dating, date_steps
+from pm25map.raster.dates.file_names import Part
 from pm25map.raster.grids.axes import exact_axis
 from pm25map.raster.grids.grid import Grid
 from pm25map.raster.layout import Layout, find_layout
@@ -67,7 +68,8 @@ def standardize(
     label = f"The array {da.name}" if da.name else "The array"
     data, band = Variable.of(da.variable), None if var in (STACK, da.name) else var
     with naming(label):
-        layout = find_layout(data, _header(da), choice, band, _TOO_LARGE)
+        coords = {str(name): Variable.of(coord.variable) for name, coord in da.coords.items()}
+        layout = find_layout(data, Header(coords, da.attrs), choice, band, _TOO_LARGE)
         check_size(layout.time.steps, *layout.space.grid.shape, _TOO_LARGE)
         packing = Packing.of(data)
     dating = date_steps([Part(label[0].lower() + label[1:], None, layout.time)], choice)
@@ -96,18 +98,6 @@ def label_raster(
     da.name = name
     da.encoding["grid_mapping"] = "spatial_ref"
     return da
-
-
-def _header(da: xr.DataArray) -> Header:
-    """The coordinates, and the bands' names, which rioxarray keeps in `long_name`."""
-    variables = {str(name): Variable.of(coord.variable) for name, coord in da.coords.items()}
-    names = np.ravel(da.attrs.get("long_name", ()))
-    if names.size == da.sizes.get(BAND, -1):
-        variables[NAMES] = Variable.holding((BAND,), [str(name or "") for name in names])
-    elif names.size > 1 and BAND in variables and da[BAND].isin(range(1, names.size + 1)).all():
-        picked = [str(name or "") for name in names[np.ravel(da[BAND]).astype(int) - 1]]
-        variables[NAMES] = Variable.holding(da[BAND].dims, np.reshape(picked, da[BAND].shape))  # type: ignore[arg-type]
-    return Header(variables, da.attrs)
 
 
 def _is_clean(da: xr.DataArray, layout: Layout, dating: Dating) -> bool:

@@ -90,6 +90,25 @@ def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower())
 
 
+def with_long_names(data: Variable, header: Header) -> Header:
+    """Add the bands' names from `long_name`, where rioxarray lists those of the whole file."""
+    if BAND not in data.dims or NAMES in header.variables:
+        return header
+    names = [str(name or "") for name in np.ravel(data.attrs.get("long_name", ()))]
+    numbers = header.variables[BAND].read(...) if BAND in header.variables else None
+    if numbers is not None and numbers.dtype.kind in "iu" and len(names) > 1:
+        if not np.isin(numbers, range(1, len(names) + 1)).all():
+            return header
+        # Where stacks were joined, the first one's names still tell species, but not dates.
+        if len({*numbers}) < len(numbers) and len(sort_bands(names).series) == 1:
+            return header
+        names = [names[number - 1] for number in numbers]
+    if len(names) != data.sizes[BAND]:
+        return header
+    labels = Variable.holding((BAND,), names, _origin="long_name")
+    return replace(header, variables={**header.variables, NAMES: labels})
+
+
 def with_stack(header: Header) -> Header:
     """Add the stack of 2-D variables that are steps: Band1, Band2... or named by their dates."""
     planes = {name: v for name, v in header.variables.items() if len(v.dims) > 1}

@@ -9,6 +9,7 @@ from itertools import groupby, pairwise, product
 import dask.array
 import numpy as np
 
+from pm25map.raster.grids.placement import Placement
 from pm25map.raster.record import Record, Steps, sources_of
 from pm25map.raster.sources import Reader
 from pm25map.raster.values.packing import NO_LIMITS, common_dtype, stale_limits
@@ -76,6 +77,10 @@ def read_record(
         return dask.array.full(shape, np.nan, dtype=dtype, chunks=(_LEAST_STEPS, 1024, 1024))
 
     pieces = [[piece(i, j) for j in range(len(across))] for i in range(len(down))]
+    absent = len(rows) * len(columns) - sum(len(y) * len(x) for _, y, x in covered.values())
+    if absent:
+        tally.blocks += 1
+        tally.add("holes", Counter({Cause("where there is no tile"): absent * record.length}))
     return pieces[0][0] if lone else dask.array.block(pieces), tally
 
 
@@ -85,12 +90,20 @@ def lazy_array(
     """The values of the chosen cells of one grid, under the dask name `name`."""
     budget = BLOCK_BYTES // rules.dtype.itemsize
     in_time, in_y, in_x = _plan(steps, rows, columns, budget)
+    # Files on the very same coordinates share their index arrays.
+    cache: dict[tuple[int, int], tuple[Runs, Runs]] = {}
+
+    def runs(space: Placement) -> tuple[Runs, Runs]:
+        key = id(space.rows), id(space.columns)
+        if key not in cache:
+            cache[key] = _runs(space.rows[rows]), _runs(space.columns[columns])
+        return cache[key]
+
     whole = {
         source: _Part(
             replace(source.reader, packing=replace(source.reader.packing, stale=rules.stale)),
             (),
-            _runs(source.layout.space.rows[rows]),
-            _runs(source.layout.space.columns[columns]),
+            *runs(source.layout.space),
         )
         for source in sources_of(steps)
     }

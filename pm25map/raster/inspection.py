@@ -40,10 +40,11 @@ def _projection(grid: Grid) -> str:
 
 
 def _missing(raster: xr.DataArray, account: Account) -> dict[str, str]:
-    if not account.tallies:
-        return {"Missing": f"{int(raster.isnull().sum()):,} of {raster.size:,} values are NaN"}
-    if raster.chunks and not all(tally.complete for tally in account.tallies):
-        raster.data.map_blocks(np.isnan).any().compute(scheduler="threads")
+    if not account.tallies or not all(tally.complete for tally in account.tallies):
+        count = int(raster.isnull().sum().compute(scheduler="threads"))
+        # Causes are unknown if the values were read elsewhere, or changed since.
+        if not account.tallies or not all(tally.complete for tally in account.tallies):
+            return {"Missing": f"{count:,} of {raster.size:,} values are NaN"}
     counts = [item for tally in account.tallies for item in tally.totals().most_common()]
     missing = [(cause, count) for cause, count in counts if not cause.kept]
     causes = "; ".join(f"{count:,} {cause.text}" for cause, count in missing)

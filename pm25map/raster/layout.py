@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from pm25map.raster.bands import with_long_names
 from pm25map.raster.dimensions import Timeline, find_timeline
 from pm25map.raster.grids.coordinates import space_coordinates
 from pm25map.raster.grids.models import with_ioapi_time
@@ -37,5 +38,6 @@ def find_layout(
         raise no_grid(header)
     if too_large:
         check_size(1, data.sizes[dims[0]], data.sizes[dims[1]], too_large)
-    time = find_timeline(data, with_ioapi_time(data, header).variables, dims, choice, band)
+    header = with_long_names(data, with_ioapi_time(data, header))
+    time = find_timeline(data, header.variables, dims, choice, band)
     return Layout(place(data, header, coordinates, choice), time)

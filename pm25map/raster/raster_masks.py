@@ -1,5 +1,6 @@
 """Land from another raster, at any resolution and in any CRS."""
 
+import re
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -30,7 +31,14 @@ def raster_mask(location: Location, grid: Grid, chunks: Any, name: str) -> dask.
 
     The points move to the mask's CRS, as they do for polygons, so the mask is never resampled.
     """
-    source = scan(location, Selection(), mask=True)
+    try:
+        source = scan(location, Selection(), mask=True)
+    except InputError as error:
+        if not re.search(r" --(?!mask)", str(error)):
+            raise
+        raise InputError(
+            f"The mask {error} Options apply only to the data, so change the mask's file instead."
+        ) from error
     packing = source.reader.packing
     usual = tuple(fill for fill in packing.usual if fill != 255)  # in a mask, that is all land
     source = replace(source, reader=replace(source.reader, packing=replace(packing, usual=usual)))

@@ -13,7 +13,7 @@ from pm25map.raster.account import with_account
 from pm25map.raster.arrays import label_raster
 from pm25map.raster.blocks import read_record
 from pm25map.raster.formats.location import locate
-from pm25map.raster.grids.cropping import average_blocks, crop
+from pm25map.raster.grids.cropping import average_blocks, crop, whole_blocks
 from pm25map.raster.grids.grid import MAX_SHEAR_DEGREES, Grid
 from pm25map.raster.limits import check_size
 from pm25map.raster.masks import keep_land, land_mask
@@ -47,6 +47,8 @@ def open_raster(inputs: Inputs, selection: Selection) -> xr.DataArray:
     first = record.sources[0]
     grid, rows, columns = crop(record.grid, bbox)
     check_size(record.length, *grid.shape, "choose a part with --bbox or --time")
+    if coarsen > 1:
+        grid, rows, columns = whole_blocks(grid, rows, columns, coarsen)
     _note_distortion(grid)
     options = {own.name: getattr(selection, own.name) for own in fields(selection)}
     options |= {
@@ -55,7 +57,7 @@ def open_raster(inputs: Inputs, selection: Selection) -> xr.DataArray:
         "time": None if time is None else [str(bound) for bound in time],
         "mask": None,
     }
-    name = f"read-{fingerprint(stamps(files), options | {'coarsen': 1})}"
+    name = f"read-{fingerprint(stamps(files), options)}"
     values, tally = read_record(record, rows, columns, name)
     tallies = [tally]
     if mask is not None:

@@ -8,10 +8,11 @@ from pm25map.errors import InputError
 from pm25map.notices import listing, notice
 from pm25map.raster.bands import STACK
 from pm25map.raster.dates.calendars import Date
-from pm25map.raster.dates.dating import Dating, Part, date_steps
+from pm25map.raster.dates.dating import Dating, date_steps
+from pm25map.raster.dates.file_names import Part
 from pm25map.raster.dates.names import MONTH_WORD
 from pm25map.raster.dates.sequence import describe_gaps
-from pm25map.raster.dimensions import NotInFileError
+from pm25map.raster.entries import NotInFileError
 from pm25map.raster.formats.location import Location
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.grid import Grid

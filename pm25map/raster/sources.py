@@ -61,6 +61,8 @@ class Reader:
             box = box.transpose(order).reshape([span.stop - span.start for span in spans])
             for axis, pick in enumerate(picks):
                 box = box[(*[slice(None)] * axis, pick)]
+            if len(boxes) == 1:
+                return box
             raw[places] = box
         return raw
 
@@ -103,7 +105,9 @@ def scan(location: Location, choice: Selection, mask: bool = False) -> Source:
         data, header = whole.variables[path], whole.seen_from(path)
         band = var if path == STACK != var else None
         layout, packing = find_layout(data, header, choice, band, too_large), Packing.of(data)
-        attrs = {key: data.text(key) for key in DESCRIPTIONS if key in data.attrs}
+        attrs = {
+            key: data.text(key) for key in DESCRIPTIONS if isinstance(data.attrs.get(key), str)
+        }
         space, time = layout.space, layout.time
         if path == STACK and (units := header.variables.get("band_unit")):
             unit = units.texts()[time.fixed.get(units.dims[0], time.positions[0])]

@@ -3,7 +3,8 @@
 from pm25map.errors import InputError
 from pm25map.notices import listing
 from pm25map.raster.bands import NAMES, STACK
-from pm25map.raster.dimensions import NotInFileError, kind_of
+from pm25map.raster.dimensions import kind_of
+from pm25map.raster.entries import NotInFileError
 from pm25map.raster.grids.coordinates import Coordinates, space_coordinates
 from pm25map.raster.grids.placement import no_grid, space_dims
 from pm25map.raster.variables import Header, short_name

@@ -10,7 +10,7 @@ import xarray as xr
 
 from pm25map.errors import InputError
 
-NO_UNIT = ("", "unknown", "none", "n/a", "-", "1")
+NO_UNIT = ("", "unknown", "none", "n/a", "-", "1", "unitless", "dimensionless", "index")
 """What producers write where they have no unit to give."""
 
 _LONGEST_TEXT = 1024

@@ -43,6 +43,15 @@ def test_members_of_means_are_dated_at_their_start():
     assert_reads(expected("D", *GLOBE), path, select="member=2")
 
 
+def test_what_gdal_would_turn_to_noise_or_misplace(tmp_path):
+    assert_refused("cannot be decoded: convert it", FOLDER / "second-order.grib")
+    content = bytearray((FOLDER / "daily-means.grib2").read_bytes())
+    grid = content.index((48).to_bytes(4)) - 6
+    content[grid + 71] |= 128  # rows run from east to west
+    (path := tmp_path / "a.grib2").write_bytes(content)
+    assert_refused("cannot be decoded: convert it", path)
+
+
 def test_truncated_and_huge(tmp_path):
     content = (FOLDER / "daily-means.grib2").read_bytes()
     (path := tmp_path / "a.grib2").write_bytes(content[:-30])

@@ -264,6 +264,8 @@ def test_tiles_with_a_hole(tmp_path, west):
     write_tiles(tmp_path, expected, [(0, 0), (0, 5), (4, 5)], west)
     expected[:, 4:, :5] = np.nan
     assert_reads(expected, tmp_path, "3 tiles of one grid, of which no tile covers 10 cells")
+    with pytest.warns(match="3 tiles"):
+        assert "40 where there is no tile" in describe_input(open_raster(tmp_path))["Missing"]
     box = (west + 0.3, 20.1, west + 0.7, 20.5)
     assert_reads(expected[:, 1:5, 3:7], tmp_path, "3 tiles", bbox=box)
 

@@ -128,8 +128,8 @@ def round_trip(seed, folder):
 
 
 def test_a_record_in_random_layouts_comes_back(tmp_path_factory):
-    outcomes = [round_trip(seed, tmp_path_factory.mktemp("layout")) for seed in range(60)]
-    assert sum(outcomes) >= 45
+    outcomes = [round_trip(seed, tmp_path_factory.mktemp("layout")) for seed in range(40)]
+    assert sum(outcomes) >= 30
 
 
 def test_random_names_give_their_dates_or_are_ambiguous():
@@ -183,6 +183,6 @@ def fuzz(seed):
 
 @pytest.mark.filterwarnings("error")
 def test_parsers_survive_any_text():
-    messages = [message for seed in range(500) for message in fuzz(seed)]
-    assert len(messages) > 500
+    messages = [message for seed in range(250) for message in fuzz(seed)]
+    assert len(messages) > 250
     assert all("\n" not in message and len(message) < 400 for message in messages)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import rasterio
 import rasterio.shutil
+import rioxarray
 import xarray as xr
 from raster_samples import assert_reads, assert_refused, cube, read, save, save_months, save_tiff
 
@@ -170,6 +171,27 @@ def test_species_interleaved_with_steps(tmp_path, label):
     array = UNDATED[[0] * 12].copy(data=bands).rename(time="band").assign_attrs(long_name=names)
     assert_refused(r"\(pm10, pm25, no2\)", array)
     assert_reads(expected, array, var="pm25")
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+def test_names_follow_the_bands_of_an_array_from_rioxarray(tmp_path):
+    with rioxarray.open_rasterio(
+        tiff(tmp_path / "a.tif", CLEAN, [*MONTHS.strftime("%Y%m")])
+    ) as data:
+        assert_reads(CLEAN, data[::-1])
+        assert_reads(CLEAN[1:], data[1:])
+        assert_reads(CLEAN, save(data.rename("pm"), tmp_path / "a.nc"))
+
+
+def test_a_fourth_band_of_bytes_is_not_alpha(tmp_path):
+    whole = UNDATED.fillna(0).round()
+    assert_reads(whole, tiff(tmp_path / "a.tif", whole.astype("u1")))
+
+
+def test_dates_option_needs_names_that_sort(tmp_path):
+    save_months(CLEAN, tmp_path, "pm_{:%b_%y}.nc")
+    assert_refused("do not sort by time", tmp_path, dates=("2019-11", "1month"))
+    assert_reads(CLEAN, tmp_path, date_format="%b_%y")
 
 
 def test_unnamed_bands_beside_one_date(tmp_path):

@@ -9,6 +9,7 @@ import xarray as xr
 from raster_samples import assert_refused, assert_same, cube, grid_of, save, save_tiff
 
 from pm25map.errors import InputError, Pm25mapWarning
+from pm25map.provenance import files_behind
 from pm25map.raster import raster_masks
 from pm25map.raster.masks import region_mask
 from pm25map.raster.reading import open_raster
@@ -119,6 +120,16 @@ def test_mask_in_another_crs_agrees_with_gdal(tmp_path, filled, monkeypatch, pat
         expected = np.reshape(list(file.sample(points)), (6, 8)) > 0
     assert 10 < expected.sum() < 38
     assert_same(open_raster(filled, mask=path), data.where(expected))
+
+
+def test_mask_with_its_crs_in_a_sidecar(tmp_path, filled):
+    path = save_tiff(tmp_path / "land.tif", np.ones((1, 6, 8), "u1"), None, 70, 20.6, 0.1)
+    assert_refused("The mask land.tif: it has no CRS.*change the mask's file", filled, mask=path)
+    sidecar = tmp_path / "land.tif.aux.xml"
+    sidecar.write_text("<PAMDataset><SRS>EPSG:4326</SRS></PAMDataset>")
+    raster = open_raster(filled, mask=path)
+    assert_same(raster, cube(sea=False))
+    assert {*files_behind(raster)} == {filled, path, sidecar}
 
 
 def test_global_mask_on_a_projected_grid(tmp_path):

@@ -31,6 +31,7 @@ Variables = Mapping[str, Variable]
 _NAMES = ("valid_time", "times", "time", "date", "dates", "datetime", "t", "xtime", "timestamp")
 _REFERENCES = ("forecast_reference_time", "reftime", "reference_time", "init_time")
 _LEADS = ("forecast_period", "step", "lead", "leadtime", "lead_time", "hour", "hours")
+_BOOKKEEPING = re.compile("creat|writ|process|modif|produc|updat")
 _PARTS = {
     "year": ("year", "years", "yr"),
     "month": ("month", "months", "mon"),
@@ -118,7 +119,7 @@ def _candidates(along: Variables, own: tuple[str, ...]) -> Iterator[str]:
 
     for name in sorted(along, key=rank):
         variable = along[name]
-        long = max(variable.shape, default=1) > 1
+        long = max(variable.shape, default=1) > 1 and not _BOOKKEEPING.search(name.lower())
         if name in own or is_named_as_time(name, variable) or (long and holds_dates(variable)):
             yield name
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from pm25map.errors import InputError
 from pm25map.raster.dates.calendars import Date, add_months, day_of_year, make_date
-from pm25map.raster.dates.numbers import MONTH_NAMES, YEARS, decimal_years, month_number
+from pm25map.raster.dates.numbers import MONTH_NAMES, decimal_years, month_number
 from pm25map.raster.variables import quoted
 
-_Y = "(?P<Y>" + "|".join(map(str, YEARS)) + ")"
+_Y = r"(?P<Y>18[5-9]\d|19\d\d|20\d\d|2100)"  # as numbers.YEARS
 _MM, _M = r"(?P<m>0[1-9]|1[0-2])", r"(?P<m>1[0-2]|0?[1-9])"
 _DD, _D = r"(?P<d>0[1-9]|[12]\d|3[01])", r"(?P<d>[12]\d|3[01]|0?[1-9])"
 _WORDS = "|".join(f"{name}|{name[:3]}" for name in MONTH_NAMES) + "|sept"
@@ -96,7 +96,9 @@ def periods_in(
     if date_format is not None:
         found = list(_readings("given", compile_format(date_format), names))
     else:
-        found = [r for key in _PATTERNS for r in _readings(key, _compiled(key), names)]
+        wordy = all(re.search(MONTH_WORD, name) for name in names)
+        keys = [key for key in _PATTERNS if wordy or "word" not in key]  # slow to compile
+        found = [reading for key in keys for reading in _readings(key, _compiled(key), names)]
     found = [reading for reading in found if _is_likely(reading)]
     found = [reading for reading in found if len({*reading.starts}) > 1] or found
     if not found:

@@ -11,7 +11,7 @@ import rasterio
 from rasterio.windows import Window
 
 from pm25map.errors import InputError
-from pm25map.raster.dimensions import FACET
+from pm25map.raster.entries import FACET
 from pm25map.raster.formats.grib_messages import Field, list_fields
 from pm25map.raster.formats.tiff import gdal_grid
 from pm25map.raster.limits import check_chunk
@@ -31,11 +31,16 @@ def _header(path: Path, size: int, changed: int) -> Header:
     series: dict[str, dict[bytes, list[Field]]] = defaultdict(lambda: defaultdict(list))
     for field in list_fields(path):
         check_chunk((field.points,), 8)
+        if field.points and not field.decodable:
+            raise InputError(
+                f"its {field.name} is packed or ordered in a way that cannot be decoded: "
+                "convert it to NetCDF, with grib_to_netcdf or cdo."
+            )
         if field.points:
             series[field.name][field.grid].append(field)
     if not series:
         raise InputError(
-            "it holds no plain field on a regular grid (reduced Gaussian and spectral ones are "
+            "it holds no plain field on a regular grid (Gaussian and spectral ones are "
             "not): regrid it, with cdo remapbil."
         )
     grids: dict[bytes, dict[str, Variable]] = {}

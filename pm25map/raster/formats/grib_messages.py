@@ -23,6 +23,11 @@ _NAMES = {(0, 20, 0): "MASSDEN", (0, 20, 2): "MASSMR"}
 _NCEP_NAMES = {(0, 13, 192): "PMTC", (0, 13, 193): "PMTF"}
 _HOURS = {0: 1 / 60, 1: 1, 2: 24, 10: 3, 11: 6, 12: 12}
 _MONTHS = {3: 1, 4: 12}
+_PACKINGS = (0, 2, 3, 4, 40, 41, 42)  # simple, complex (two kinds), IEEE, JPEG 2000, PNG, CCSDS
+# Kinds of grid, but not Gaussian ones, whose rows GDAL misplaces by up to half a cell. For edition
+# 2, each with the place of its scanning mode: GDAL also misplaces rows that run westwards.
+_FIRST_GRIDS = (0, 1, 3, 5, 10)
+_SECOND_GRIDS = {0: 71, 1: 71, 10: 59, 20: 64, 30: 64, 31: 64, 140: 63}
 
 
 class _Template(NamedTuple):
@@ -51,7 +56,11 @@ _TEMPLATES = {
 
 
 class Field(NamedTuple):
-    """One 2-D field: band `band` of the message at bytes `span`. A mean is dated at its start."""
+    """One 2-D field: band `band` of the message at bytes `span`.
+
+    A mean is dated at its start. `points` is 0 unless the grid is regular. `decodable` is false
+    for packings and orders of points that GDAL does not know, some of which it turns to noise.
+    """
 
     span: range
     band: int
@@ -61,6 +70,7 @@ class Field(NamedTuple):
     date: Date
     hours: float
     facets: dict[str, str]
+    decodable: bool
 
 
 def list_fields(path: Path) -> list[Field]:
@@ -74,8 +84,13 @@ def list_fields(path: Path) -> list[Field]:
                 position = start + 4
                 continue
             first = head[7:8] == b"\1"
-            position = start + (_first_length(content, start) if first else _int(head, 8, 8))
+            position = start + (_int(head, 4, 3) if first else _int(head, 8, 8))
             if position <= start + 16 or content[position - 4 : position] != b"7777":
+                if first and position - start >= 2**23:  # GDAL would decode them as zeros
+                    raise InputError(
+                        "it has GRIB 1 messages of over 8 MB, which cannot be decoded: convert "
+                        "it to NetCDF, with grib_to_netcdf or cdo."
+                    )
                 raise InputError("it is truncated: download it again.")
             try:
                 fields += (_first if first else _second)(content, range(start, position))
@@ -108,18 +123,6 @@ def _after(start: Date, count: int, unit: int) -> Date:
     return start + timedelta(seconds=round(3600 * count * _HOURS.get(unit, 0)))
 
 
-def _first_length(content: mmap.mmap, start: int) -> int:
-    """ECMWF counts messages of over 8 MB in units of 120 bytes."""
-    length = _int(content, start + 4, 3)
-    if length < 2**23:
-        return length
-    position = start + 8
-    for present in (1, content[position + 7] & 128, content[position + 7] & 64):
-        position += _int(content, position, 3) if present else 0
-    rest = _int(content, position, 3)
-    return (length - 2**23) * 120 - rest + 4 if rest < 120 else length
-
-
 def _first(content: mmap.mmap, span: range) -> Iterator[Field]:
     start = span.start + 8
     product = content[start : start + _int(content, start, 3)]
@@ -127,6 +130,9 @@ def _first(content: mmap.mmap, span: range) -> Iterator[Field]:
     grid = content[start : start + _int(content, start, 3)] if product[7] & 128 else b""
     if len(grid) < 28:
         raise InputError("a message of it does not describe its grid: convert it, with cdo.")
+    start += len(grid)
+    start += _int(content, start, 3) if product[7] & 64 else 0  # past the bitmap
+    decodable = not content[start + 3] & 0b1101_0000 and not grid[27] & 0b1010_0000
     grid = grid[5 : max(grid[4] - 1, 28)]  # without the vertical coordinates that may follow
     table, centre, parameter = product[3], product[4], product[8]
     known = _CAMS.get(parameter) if (centre, table) == (_ECMWF, 210) else None
@@ -140,10 +146,11 @@ def _first(content: mmap.mmap, span: range) -> Iterator[Field]:
         "centre": f"{centre}-{product[25]}",
         "product": str(0 if product[20] in (1, 10) else product[20]),
     }
-    reduced = b"\xff\xff" in (grid[1:3], grid[3:5]) or grid[0] >= 50
-    points = 0 if reduced else _int(grid, 1, 2) * _int(grid, 3, 2)
+    regular = grid[0] in _FIRST_GRIDS and b"\xff\xff" not in (grid[1:3], grid[3:5])
+    points = _int(grid, 1, 2) * _int(grid, 3, 2) if regular else 0
     hours = (date - reference) / timedelta(hours=1)
-    yield Field(span, 1, known or f"var{table}_{parameter}", grid, points, date, hours, facets)
+    name = known or f"var{table}_{parameter}"
+    yield Field(span, 1, name, grid, points, date, hours, facets, decodable)
 
 
 def _second(content: mmap.mmap, span: range) -> Iterator[Field]:
@@ -177,10 +184,12 @@ def _field(
         "centre": f"{_int(origin, 5, 2)}-{_int(origin, 7, 2)}",
         "product": {None: "instant", 0: "mean", 1: "sum", 2: "max"}.get(statistic, str(statistic)),
     }
-    reduced = grid[10] or _int(grid, 12, 2) not in (*range(50), 90, 140)
+    scanning = _SECOND_GRIDS.get(_int(grid, 12, 2), 0)
     name = _name((discipline, product[9], product[10]), _int(origin, 5, 2), product, template)
     hours = (date - reference) / timedelta(hours=1)
-    return Field(span, band, name, grid, 0 if reduced else _int(grid, 6, 4), date, hours, facets)
+    points = _int(grid, 6, 4) if scanning and not grid[10] else 0
+    decodable = _int(sections[5], 9, 2) in _PACKINGS and not grid[scanning] & 128
+    return Field(span, band, name, grid, points, date, hours, facets, decodable)
 
 
 def _name(parameter: tuple[int, int, int], centre: int, product: bytes, template: _Template) -> str:

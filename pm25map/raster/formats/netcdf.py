@@ -4,9 +4,9 @@ import io
 import math
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +36,7 @@ def open_netcdf(path: Path, member: str | None) -> Iterator[Header]:
             if size < _least_size(dataset):  # the library would read the lost part as zeros
                 raise InputError("it is truncated: download it again.")
         variables = {name: _describe(v, name, path, memory) for name, v in _walk(dataset, "")}
-        yield Header(variables, dataset.__dict__)
+        yield Header(variables, _Attributes(dataset))
 
 
 def zipped_members(path: Path) -> list[str]:
@@ -59,6 +59,22 @@ def zipped_members(path: Path) -> list[str]:
 def _unzip(path: Path, member: str, changed: int) -> bytes:
     with zipfile.ZipFile(path) as archive:
         return archive.read(member)
+
+
+class _Attributes(Mapping[str, Any]):
+    """A file's own attributes, which are slow to read and seldom needed."""
+
+    def __init__(self, dataset: netCDF4.Dataset) -> None:
+        self._read = cache(lambda: dataset.__dict__)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._read()[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._read())
+
+    def __len__(self) -> int:
+        return len(self._read())
 
 
 def _walk(group: netCDF4.Dataset, prefix: str) -> Iterator[tuple[str, netCDF4.Variable]]:

@@ -25,14 +25,7 @@ _WITH_SIDECARS = {"GDAL_PAM_ENABLED": "YES", "GDAL_DISABLE_READDIR_ON_OPEN": "TR
 @contextmanager
 def open_tiff(path: Path, values_only: bool) -> Iterator[Header]:
     with rasterio.Env(**_WITH_SIDECARS), rasterio.open(path) as file:
-        alphas = [
-            band
-            for band, colour, name in zip(
-                file.indexes, file.colorinterp, file.descriptions, strict=True
-            )
-            if colour == ColorInterp.alpha or (name or "").lower() == "alpha"
-            if band > 1 and (name or "alpha").lower() == "alpha"
-        ]
+        alphas = _alpha_bands(file)
         bands = [band for band in file.indexes if band not in alphas]
         variables = {STACK: _values(file, bands, alphas)}
         if not values_only:
@@ -80,16 +73,25 @@ def check_tiff(path: Path) -> tuple[Path, ...]:
     return tuple(other for other in others if other.exists())
 
 
+def _alpha_bands(file: rasterio.DatasetReader) -> list[int]:
+    """GDAL marks the last of any four bands of bytes as alpha, so there only its name counts."""
+    colours = file.colorinterp
+    marked = [colour == ColorInterp.alpha and ColorInterp.red not in colours for colour in colours]
+    return [
+        band
+        for band, mark, name in zip(file.indexes, marked, file.descriptions, strict=True)
+        if band > 1 and (name.lower() == "alpha" if name else mark)
+    ]
+
+
 def _values(file: rasterio.DatasetReader, bands: list[int], alphas: list[int]) -> Variable:
     own = np.array(bands) - 1
     scales, offsets = np.array(file.scales)[own], np.array(file.offsets)[own]
     # One scale and one nodata value can be left to the common decoder; others are applied here.
     plain = not (np.ptp(scales) or np.ptp(offsets))
-    nodata = [file.nodatavals[i] for i in own[:1]] if plain else []
-    plain = plain and len({*map(str, np.array(file.nodatavals, float)[own])}) == 1
     attrs: dict[str, Any] = {"scale_factor": scales[0], "add_offset": offsets[0]} if plain else {}
-    if plain and nodata[0] is not None:
-        attrs["_FillValue"] = nodata[0]
+    if plain and file.nodata is not None:
+        attrs["_FillValue"] = file.nodata
     flags = file.mask_flag_enums[0]
     masked = not plain or (MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags)
     dtype = np.dtype(file.dtypes[0])

@@ -11,12 +11,11 @@ import rasterio
 from pm25map.errors import InputError
 from pm25map.raster.bands import BAND, NAMES
 from pm25map.raster.dates.numbers import counts_time
-from pm25map.raster.dimensions import FACET
+from pm25map.raster.entries import FACET
 from pm25map.raster.variables import Variable
 
 _DIMENSION = "NETCDF_DIM_"
 _FACETS = {"NETCDF_VARNAME": "variable", "GRIB_ELEMENT": "element", "GRIB_SHORT_NAME": "level"}
-_DATE_TAGS = ("DATE_TIME", "date", "DATE", "time", "TIME")
 
 
 def terra_sidecar(path: Path) -> Path:
@@ -48,8 +47,8 @@ def describe_bands(
         seconds = _numbers([text.split()[0] for text in tags["GRIB_VALID_TIME"]])
         origin = "the tag GRIB_VALID_TIME"
         variables["time"] = _along(seconds, units="seconds since 1970-01-01", _origin=origin)
-    elif key := next((key for key in _DATE_TAGS if key in tags), None):
-        variables.setdefault("time", _along(tags[key], _origin=f"the tag {key}"))
+    elif "DATE_TIME" in tags:
+        variables.setdefault("time", _along(tags["DATE_TIME"], _origin="the tag DATE_TIME"))
     return variables
 
 

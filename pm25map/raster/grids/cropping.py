@@ -57,15 +57,22 @@ def grid_blocks(grid: Grid, chunks: Sequence[Sequence[int]]) -> dict[tuple[int, 
     return {(i, j): Grid(y, x, grid.wkt) for i, y in enumerate(rows) for j, x in enumerate(columns)}
 
 
+def whole_blocks(
+    grid: Grid, rows: np.ndarray, columns: np.ndarray, size: int
+) -> tuple[Grid, np.ndarray, np.ndarray]:
+    """Drop what is left over by blocks of size x size cells from the south-west corner."""
+    if size > min(grid.shape):
+        raise InputError(f"--coarsen {size} is more than the selection ({grid}): choose less.")
+    height, width = (cells - cells % size for cells in grid.shape)
+    part = Grid(grid.rows.part(0, height), grid.columns.part(0, width), grid.wkt)
+    return part, rows[:height], columns[:width]
+
+
 def average_blocks(
     values: dask.array.Array, grid: Grid, size: int
 ) -> tuple[dask.array.Array, Grid]:
-    """Average size x size cells from the south-west corner, dropping what is left over."""
-    if size > min(grid.shape):
-        raise InputError(f"--coarsen {size} is more than the selection ({grid}): choose less.")
+    """Average size x size cells of a grid that `whole_blocks` has trimmed."""
     coarse = grid.windows(size, size)
-    rows, columns = coarse.shape
-    values = values[:, : rows * size, : columns * size]
     counts = [np.diff(np.unique(np.cumsum((0, *chunks)) // size)) for chunks in values.chunks[1:]]
     values = values.rechunk((values.chunks[0], *(tuple((n * size).tolist()) for n in counts)))
     chunks = (values.chunks[0], *(tuple(n.tolist()) for n in counts))

@@ -31,7 +31,7 @@ _DIMS = {"IOAPI": ("ROW", "COL"), "WRF": ("south_north", "west_east")}
 def model_of(data: Variable, header: Header) -> str | None:
     """IOAPI or WRF, if the data lie on that model's dimensions and its attributes are there."""
     for model, key in (("IOAPI", "GDTYP"), ("WRF", "MAP_PROJ")):
-        if key in header.attrs and {*_DIMS[model]} <= {*data.dims}:
+        if {*_DIMS[model]} <= {*data.dims} and key in header.attrs:
             return model
     return None
 

@@ -14,8 +14,8 @@ _LENGTHS = {
 }
 _RADIANS = {1.0: "rad|radians?", 1e-3: "mrad|milliradians?", 1e-6: "urad|microradians?"}
 _DEGREES = re.compile(
-    r"(decimal |arc ?)?(deg(rees?|s)?\.?|°|º|dd) ?\(?(n|e|north|east|lat(itude)?|lon(gitude)?)?\)?"
-    r"|n|e|north|east"
+    r"(?!.*\b(w|s|west|south|min\w*|sec\w*)\b)"
+    r"((decimal ?|arc ?)?(deg|°|º).*|dd|n|e|north|east|lat|latitude|lon|longitude|wgs ?84)"
 )
 _MULTIPLE = re.compile(r"(\d{1,17}(?:\.\d{0,20})?(?:e[-+]?\d\d?)?)? ?\*? ?([a-z ]+)")
 

@@ -60,7 +60,9 @@ class Packing:
             stored, wrap = np.dtype(f"u{stored.itemsize}"), 256**stored.itemsize
 
         def numbers(name: str) -> list[Any]:
-            found = np.ravel(attrs.get(name, []))
+            if name not in attrs:
+                return []
+            found = np.ravel(attrs[name])
             try:
                 found = found if found.dtype.kind in "iuf" else found.astype(float)
             except ValueError:

@@ -40,7 +40,10 @@ def _plateaus(values: np.ndarray) -> tuple[list[float], dict[float, int]]:
     """The fill values at the top, and the counts of other values that pile up there."""
     if not values.size:
         return [], {}
-    low, high = (float(end.reduce(values, axis=None)) for end in (np.fmin, np.fmax))
+    high = float(np.fmax.reduce(values, axis=None))
+    if not _is_code(high) and np.count_nonzero(values == high) < 3:
+        return [], {}  # as nearly always, after two quick passes
+    low = float(np.fmin.reduce(values, axis=None))
     if not high > low:
         return [high] * (high >= 999 and _is_code(high)), {}
     upper = values > low / 2 + high / 2
