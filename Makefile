@@ -1,22 +1,41 @@
 # Each target first installs what it needs into .venv.
 PYTHON ?= python3
 BIN = .venv/bin
+PIP = -m pip install --quiet --constraint constraints.txt
+LOWEST = build/lowest
+TESTS ?= tests/raster tests/outputs
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-lowest lint
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[test]'
+	$(BIN)/python $(PIP) --editable .
+	touch $@
+
+.venv/tools-installed: .venv/installed
+	$(BIN)/python $(PIP) --editable '.[test]'
 	touch $@
 
 demo: install
 	$(BIN)/pm25map demo -o demo --overwrite
 
-test: install
+test: .venv/tools-installed
 	$(BIN)/python -m pytest
 
-lint: install
+lint: .venv/tools-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Every "name>=version" of pyproject.toml becomes "name==version", in an environment of its own.
+# Torch stays as constraints.txt has it, so its lowest version is not tested: other builds bring
+# gigabytes of CUDA. The lowest versions have wheels for Python 3.11 and 3.12 only.
+$(LOWEST)/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv --clear $(LOWEST)
+	sed -n '/"torch/d; s/^ *"\([A-Za-z0-9-]*\)>=\([0-9.]*\)",.*/\1==\2/p' pyproject.toml > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python $(PIP) --no-compile --only-binary :all: --constraint $(LOWEST)/pins.txt --editable '.[test]'
+	touch $@
+
+test-lowest: $(LOWEST)/installed
+	$(LOWEST)/bin/python -m pytest $(TESTS)
