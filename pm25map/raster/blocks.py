@@ -196,13 +196,15 @@ def _split(array: dask.array.Array, budget: int) -> dask.array.Array:
 def _read_block(
     parts: list[_Part], rows: slice, columns: slice, rules: Rules, key: tuple[object, ...]
 ) -> np.ndarray:
-    pieces = []
-    counts: Counter[Cause] = Counter()
-    for part in parts:
-        values, found = part.read(rows, columns, rules.dtype)
-        counts.update(found)
-        pieces.append(values)
-    values = np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
+    values, counts = parts[0].read(rows, columns, rules.dtype)
+    if len(parts) > 1:  # filled file by file, so that memory holds the block only once
+        first, done = values, len(values)
+        values = np.empty((sum(len(part.steps) for part in parts), *first.shape[1:]), rules.dtype)
+        values[:done] = first
+        for part in parts[1:]:
+            values[done : done + len(part.steps)], found = part.read(rows, columns, rules.dtype)
+            counts.update(found)
+            done += len(part.steps)
     if rules.tally:
         for fill in rules.fills:
             mask(values, values == fill, undeclared(fill), counts)

@@ -70,7 +70,7 @@ class Variable:
         return "" if units in NO_UNIT else units
 
     def text(self, attribute: str) -> str:
-        return as_text(self.attrs.get(attribute, ""))
+        return as_text(self.attrs[attribute]) if attribute in self.attrs else ""
 
     def texts(self) -> list[str]:
         return [as_text(value) for value in np.ravel(self.read(...))]

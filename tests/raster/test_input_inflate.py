@@ -1,5 +1,6 @@
 """The fast reader equals the netCDF library, or leaves the file to it."""
 
+import h5py
 import netCDF4
 import numpy as np
 import pytest
@@ -29,6 +30,7 @@ def test_equals_the_library(tmp_path, dtype, endian, shuffle):
     with netCDF4.Dataset(path) as file:
         expected = file["a"][BOX]
     np.testing.assert_array_equal(read_deflated(path, "a", SHAPE, BOX), expected)
+    assert not h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pyproj
 import pytest
+import rasterio
 import xarray as xr
 from raster_samples import (
     assert_reads,
@@ -207,6 +208,16 @@ def test_ioapi_projections(attrs, text):
     assert_refused("attributes place 6 x 8", data[..., 1:])
 
 
+def test_models_on_latitude_and_longitude():
+    undated = CLEAN.drop_vars("time")
+    attrs = {"GDTYP": 1, "XORIG": 70, "YORIG": 20, "XCELL": 0.1, "YCELL": 0.1}
+    assert_reads(undated, xr.DataArray(CLEAN.values, dims=("TSTEP", "ROW", "COL"), attrs=attrs))
+    dims = "Time", "south_north", "west_east"
+    lon, lat = np.meshgrid(CLEAN["lon"], CLEAN["lat"])
+    coords = {"XLAT": (dims[1:], lat), "XLONG": (dims[1:], lon)}
+    assert_reads(undated, xr.DataArray(CLEAN.values, coords, dims, attrs={"MAP_PROJ": 6}))
+
+
 @pytest.mark.parametrize("suffix", ["nc", "zarr"])
 def test_a_root_variable_does_not_win_over_a_group(tmp_path, suffix):
     path = tmp_path / f"a.{suffix}"
@@ -233,14 +244,13 @@ def test_lzf_is_not_damage(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::pm25map.errors.Pm25mapWarning")
-def test_crs_in_a_sidecar(tmp_path, monkeypatch):
+def test_crs_in_a_sidecar(tmp_path):
     path = save_tiff(tmp_path / "a.tif", CLEAN.values, None, X[0] - 1500, Y[-1] + 1500, 3000)
     names = {open_raster(path, crs=crs).data.name for crs in (32643, 32644)}
     sidecar = tmp_path / "a.tif.aux.xml"
     sidecar.write_text(f"<PAMDataset><SRS>{pyproj.CRS(32643).to_wkt()}</SRS></PAMDataset>")
-    monkeypatch.setenv("GDAL_DISABLE_READDIR_ON_OPEN", "EMPTY_DIR")
-    monkeypatch.setenv("GDAL_PAM_ENABLED", "NO")
-    assert_placed(UTM_ENDS, tmp_path / "a.*")
+    with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR", GDAL_PAM_ENABLED="NO"):
+        assert_placed(UTM_ENDS, tmp_path / "a.*")
     raster = open_raster(path)
     assert {*files_behind(raster)} == {path, sidecar}
     assert ".aux.xml" in describe_input(raster)["CRS"]

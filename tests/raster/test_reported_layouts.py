@@ -69,7 +69,7 @@ def test_the_command_gives_a_layout_the_map_of_its_twin(tmp_path):
     bands = np.stack([clean[::-1], clean.fillna(65535)], axis=1).reshape(240, 10, 12)
     names = [f"{step}_{name}" for step in range(120) for name in ("pm10", "pm25")]
     stack = save_tiff(tmp_path / "stack.tif", bands, None, 70, 21, 0.1, names)
-    shared = ["--window", "8", "--time", "2020", "2028", "--deseasonalize", "--workers", "1"]
+    shared = ["--window", "8", "--time", "2020", "2028", "--deseasonalize"]
     runs = {
         "twin": [save(clean, tmp_path / "twin.nc")],
         "stack": [stack, "--var", "pm25", "--crs", "EPSG:4326", "--dates", "2019-11", "1month"],

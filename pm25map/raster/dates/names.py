@@ -36,7 +36,8 @@ _PATTERNS = {
     "unpadded": rf"{_START}{_Y}[-_./ ]{_M}(?:[-_./]{_D}{_CLOCK})?{_SHORT_END}",
     "marked": rf"{_START}(?:(?<![A-Za-z])[yY])?{_Y}{_GAP}?(?i:m|month{_GAP}?|年){_M}"
     rf"(?:{_GAP}?(?i:d|day|月){_GAP}?{_D})?{_END}",
-    "day of year": rf"{_START}{_Y}[-_.]?(?i:d|doy|day)?(?P<j>[0-3]\d\d){_CLOCK}(?![\dkm])",
+    "day of year": rf"{_START}(?:(?<![A-Za-z])A)?{_Y}[-_.]?(?i:d|doy|day)?"
+    rf"(?P<j>[0-3]\d\d){_CLOCK}(?![\dkm])",
     "word after year": rf"{_START}{_Y}[-_./ ]?{MONTH_WORD}(?:{_GAP}?{_D}{_CLOCK}{_SHORT_END})?",
     "word and day": rf"{MONTH_WORD}{_GAP}?{_D},?{_GAP}{_Y}{_CLOCK}{_END}",
     "day and word": rf"{_ALONE}{_D}{_GAP}?{MONTH_WORD}{_GAP}?{_Y}{_CLOCK}{_END}",

@@ -3,11 +3,12 @@
 The netCDF library inflates chunks slowly and under its lock. Here only fetching the compressed
 bytes is locked, and ISA-L inflates them, in as many threads as there are tasks.
 
-Measured on the 300 ACAG files for Asia, in one thread: 2.1 s of CPU time to read them, against
-3.5 s through the library.
+Measured on the 300 ACAG files for Asia, in one thread: 1.0 s of CPU time to read them, against
+2.1 s through the library.
 """
 
 import math
+import os
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -29,35 +30,55 @@ def read_deflated(
     path: Path, name: str, shape: tuple[int, ...], box: tuple[slice, ...]
 ) -> np.ndarray | None:
     """The raw values in a box, or None for anything unusual, damage included."""
+    with LOCK:
+        fetched = _fetch(path, name, shape, box)
+    if fetched is None:
+        return None
+    dtype, chunks, shuffled, stored = fetched
+    size = math.prod(chunks) * dtype.itemsize
     try:
-        with LOCK, h5py.File(path, "r") as file:
-            data = file[name]
-            settings = data.id.get_create_plist()
-            filters = [settings.get_filter(i)[0] for i in range(settings.get_nfilters())]
-            if filters not in ([_DEFLATE], [_SHUFFLE, _DEFLATE]) or data.shape != shape:
-                return None
-            chunks, dtype = data.chunks, data.dtype
-            size = math.prod(chunks) * dtype.itemsize
-            if size < SMALLEST_CHUNK:
-                return None
-            starts = [range(s.start // n * n, s.stop, n) for s, n in zip(box, chunks, strict=True)]
-            stored = {corner: data.id.read_direct_chunk(corner) for corner in product(*starts)}
         values = np.empty([s.stop - s.start for s in box], dtype)
         for corner, (skipped_filters, packed) in stored.items():
             if skipped_filters:
                 return None
             inside, place = _overlap(corner, chunks, box)
             plain = isal_zlib.decompress(packed, bufsize=size)
-            if _SHUFFLE in filters:  # all first bytes, then all second bytes, and so on
+            if shuffled:  # all first bytes, then all second bytes, and so on
                 planes = np.frombuffer(plain, np.uint8).reshape(dtype.itemsize, *chunks)
                 target = values[..., None].view(np.uint8)
                 for byte, plane in enumerate(planes):
                     target[..., byte][place] = plane[inside]
+            elif len(stored) == 1:  # decoding makes a copy anyway
+                return np.frombuffer(plain, dtype).reshape(chunks)[inside]
             else:
                 values[place] = np.frombuffer(plain, dtype).reshape(chunks)[inside]
-    except (OSError, RuntimeError, KeyError, ValueError, _DAMAGED):
+    except (ValueError, _DAMAGED):
         return None
     return values
+
+
+def _fetch(
+    path: Path, name: str, shape: tuple[int, ...], box: tuple[slice, ...]
+) -> tuple[np.dtype, tuple[int, ...], bool, dict[tuple[int, ...], tuple[int, bytes]]] | None:
+    """The type, the chunks' shape, whether they are shuffled, and those that the box touches.
+
+    h5py's low-level calls spare much of its time per file. The file closes as this returns.
+    """
+    try:
+        file = h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY)
+        data = h5py.h5d.open(file, name.encode())
+        settings = data.get_create_plist()
+        filters = [settings.get_filter(i)[0] for i in range(settings.get_nfilters())]
+        if filters not in ([_DEFLATE], [_SHUFFLE, _DEFLATE]) or data.shape != shape:
+            return None
+        chunks, dtype = settings.get_chunk(), data.dtype
+        if math.prod(chunks) * dtype.itemsize < SMALLEST_CHUNK:
+            return None
+        starts = [range(s.start // n * n, s.stop, n) for s, n in zip(box, chunks, strict=True)]
+        stored = {corner: data.read_direct_chunk(corner) for corner in product(*starts)}
+    except (OSError, RuntimeError, KeyError, ValueError):
+        return None
+    return dtype, chunks, _SHUFFLE in filters, stored
 
 
 def _overlap(
