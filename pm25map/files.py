@@ -1,9 +1,10 @@
 """Write outputs so that nothing partial ever stands under their names."""
 
+import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -11,6 +12,32 @@ from pm25map.errors import OutputError
 from pm25map.provenance import refuse_inputs
 
 PathLike = str | os.PathLike[str]
+
+
+_FORMATS = {
+    "NetCDF": (".nc", ".nc4", ".cdf", ".netcdf"),
+    "Zarr": (".zarr",),
+    "JSON": (".json",),
+    "an estimator": (".safetensors",),
+    "GeoTIFF": (".tif", ".tiff", ".gtiff", ".cog"),
+    "a figure": (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".html"),
+    "a table": (".csv", ".xlsx", ".gpkg", ".geojson", ".shp", ".parquet"),
+    "GRIB": (".grib", ".grib2", ".grb", ".grb2"),
+    "an archive": (".zip", ".gz"),
+    "a workflow": (".toml",),
+}
+
+
+def check_name(path: PathLike, *written: str) -> None:
+    """Refuse a name whose ending promises another format than those that can be written."""
+    suffix = Path(path).suffix.lower()
+    promised = next((name for name, ends in _FORMATS.items() if suffix in ends), written[0])
+    if promised not in written:
+        export = ", and make GeoTIFFs of a map with `pm25map export`" * (promised == "GeoTIFF")
+        raise OutputError(
+            f"{path} is named as {promised}, but would be {written[0]}: end the name in "
+            f"{' or '.join(_FORMATS[name][0] for name in written)}{export}."
+        )
 
 
 def is_zarr_store(path: Path) -> bool:
@@ -24,7 +51,7 @@ def check_output(path: PathLike, overwrite: bool, reads: Iterable[object] = ()) 
     replace those, whatever `overwrite` says.
     """
     path = Path(path)
-    refuse_inputs(path, reads)
+    refuse_inputs([path], reads)
     if os.path.lexists(path) and not overwrite:
         raise OutputError(f"{path} exists: choose another name, or replace it with --overwrite.")
     if path.is_dir() and not is_zarr_store(path):
@@ -36,6 +63,21 @@ def check_output(path: PathLike, overwrite: bool, reads: Iterable[object] = ()) 
             f"Cannot create the folder {path.parent} ({error.strerror}): choose another place."
         ) from error
     return path
+
+
+def check_outputs(paths: Sequence[Path], overwrite: bool, reads: Iterable[object] = ()) -> None:
+    """`check_output` for all of a run's files, with every refusal before any folder is made."""
+    refuse_inputs(paths, reads)
+    # GDAL leaves sidecars of its own, which say nothing without their files.
+    paths = [path for path in paths if not path.name.endswith(".aux.xml")]
+    taken = [path for path in paths if os.path.lexists(path)]
+    if len(taken) > 1 and not overwrite:
+        raise OutputError(
+            f"{taken[0]} exists, and so do {len(taken) - 1} more outputs: "
+            "choose another folder, or replace them with --overwrite."
+        )
+    for path in [*taken, *paths]:
+        check_output(path, overwrite)
 
 
 @contextmanager
@@ -65,6 +107,13 @@ def atomic(path: PathLike, overwrite: bool, reads: Iterable[object] = ()) -> Ite
         ) from error
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def write_json(content: object, path: PathLike, overwrite: bool) -> None:
+    """With null for a number that could not be worked out, since JSON has no NaN."""
+    plain = json.loads(json.dumps(content), parse_constant=lambda _: None)
+    with atomic(path, overwrite) as temporary:
+        temporary.write_text(json.dumps(plain, indent=2) + "\n")
 
 
 def _swap(new: Path, path: Path, aside: Path) -> None:

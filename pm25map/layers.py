@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import IntFlag
+from typing import Any
 
 MAP_FORMAT = 1
 """Version of the map layout, stored in the global attribute ``pm25map_format``."""
@@ -34,6 +35,7 @@ class Layer:
 
 LAYERS = {
     "range": Layer("Range", "km"),
+    "mean_range": Layer("Geometric mean of the ranges along and across the long axis", "km"),
     "smoothness": Layer("Smoothness", colours="cividis"),
     "delta": Layer("Tail dependence parameter delta", colours="RdBu_r", limits=(0, 1)),
     "stretch": Layer("Stretch", colours="magma"),
@@ -45,9 +47,13 @@ LAYERS = {
     "chi_empirical": Layer("Empirical chi", limits=(0, 1)),
     "misfit": Layer("Misfit score", colours="inferno"),
     "seasonality": Layer("Share of exceedance variance due to the season", colours="cividis"),
+    "trend": Layer("Share of exceedance variance due to the trend", colours="cividis"),
     "autocorrelation": Layer("Lag-one autocorrelation of exceedances", colours="cividis"),
     "flag": Layer("Why a window has no estimate or a doubtful one"),
 }
+
+FURTHER = ("mean_range", "chi_fitted")
+"""Layers that may have intervals, but are no parameters of the process."""
 
 INTERVALS = {
     "_boot_lower": "2.5% bootstrap percentile",
@@ -72,3 +78,20 @@ def layer(name: str) -> Layer:
     if suffix == "_boot_sd":
         base = replace(base, colours="viridis", limits=None)
     return replace(base, long_name=f"{base.long_name}, {INTERVALS[suffix]}") if suffix else base
+
+
+def labels_of(name: str) -> dict[str, Any]:
+    """A variable's CF attributes."""
+    import numpy as np
+
+    about = layer(name)
+    labels: dict[str, Any] = {"long_name": about.long_name, "grid_mapping": "spatial_ref"}
+    if name != "flag":
+        return labels | {"units": about.units}
+    labels["flag_masks"] = np.array([flag.value for flag in Flag], dtype=np.int16)
+    return labels | {"flag_meanings": " ".join(str(flag.name).lower() for flag in Flag)}
+
+
+def flag_words(flag: int) -> list[str]:
+    """The names of the bits that are set, for people."""
+    return [str(bit.name).lower().replace("_", " ") for bit in Flag(flag)]

@@ -37,6 +37,11 @@ class Option:
     limits: tuple[float, float] | None = None
     example: str | None = None
     """How a workflow file writes several values."""
+    choices: tuple[str, ...] = ()
+    opposite: str | None = None
+    """The flag that turns off a switch whose default is neither on nor off."""
+    word: str | None = None
+    """What a caption says where this switch is on."""
 
 
 def option(default: Any, kind: Kind, help: str, metavar: str | None = None, **more: Any) -> Any:
@@ -68,8 +73,12 @@ def check_values(options: Any) -> None:
     """Refuse single numbers and switches of the wrong type or size, and make the others plain."""
     for own, about in declared(type(options)):
         value = getattr(options, own.name)
-        several = about.count > 1 or about.repeat
-        if about.kind not in _PLAIN or several or (value is None and own.default is None):
+        if about.count > 1 or about.repeat or (value is None and own.default is None):
+            continue
+        if about.choices and value not in about.choices:
+            choices = ", ".join(about.choices)
+            raise InputError(f"{flag_of(own.name)} is {value!r}: choose from {choices}.")
+        if about.kind not in _PLAIN:
             continue
         accepted, plain, description = _PLAIN[about.kind]
         numpy_bool = about.kind == "switch" and getattr(value, "dtype", None) == "bool"

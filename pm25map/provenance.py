@@ -39,28 +39,34 @@ def _files(source: Any) -> Iterator[Path]:
         if hasattr(source, "data_vars"):
             # A map that is wholly in memory reads nothing, and may be written over its own file.
             lazy = [v for v in source.data_vars.values() if not v.variable._in_memory]
-            yield from files_behind(*lazy, lazy and source.encoding.get("source"))
-        elif hasattr(source, "dims"):
+            yield from files_behind(*lazy, source.encoding.get("source") if lazy else None)
+        elif hasattr(source, "encoding"):  # an array that xarray opened by itself
             yield from _files(source.encoding.get("source"))
     else:
         yield from getattr(source, "files_read", ())
 
 
-def refuse_inputs(output: Path, sources: Iterable[object]) -> None:
+def refuse_inputs(outputs: Iterable[Path], sources: Iterable[object]) -> None:
     """Refuse an output that is a file of the sources, under any name, or holds or lies in one."""
-    real = Path(os.path.realpath(output))
-    itself, above = _identity(real), {_identity(folder) for folder in real.parents}
+    files: dict[tuple[int, int] | None, Path] = {}
+    folders = {}
     for path in files_behind(*sources):
         parts = [path.with_suffix(end) for end in _SHAPEFILE] if path.suffix == ".shp" else [path]
-        same = itself and any(_identity(part) == itself for part in parts)
-        within = path.is_dir() and _identity(path) in above
-        around = real.is_dir() and itself in map(_identity, Path(os.path.realpath(path)).parents)
-        if same or within or around:
-            relation = "is" if same else "lies inside" if within else "holds"
-            raise OutputError(
-                f"{output} {relation} the input {path.name}, which would be lost or changed: "
-                "write the output somewhere else."
-            )
+        files |= dict.fromkeys(map(_identity, parts), path)
+        folders[Path(os.path.realpath(path)).parent] = path
+    holders = {_identity(up): path for own, path in folders.items() for up in (own, *own.parents)}
+    for output in outputs:
+        real = Path(os.path.realpath(output))
+        cases = [("is", files, real), ("holds", holders, real)]
+        for relation, known, place in [
+            *cases,
+            *(("lies inside", files, up) for up in real.parents),
+        ]:
+            if (identity := _identity(place)) and identity in known:
+                raise OutputError(
+                    f"{output} {relation} the input {known[identity].name}, which would be lost "
+                    "or changed: write the output somewhere else."
+                )
 
 
 def _identity(path: Path) -> tuple[int, int] | None:

@@ -3,13 +3,14 @@
 import hashlib
 import json
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from pm25map.errors import OutputError
+from pm25map.provenance import refuse_inputs
 
 
 def fingerprint(*facts: object) -> str:
@@ -18,9 +19,10 @@ def fingerprint(*facts: object) -> str:
 
 
 @contextmanager
-def workspace(output: Path, *, keep: bool = False) -> Iterator[Path]:
+def workspace(output: Path, reads: Iterable[object] = (), *, keep: bool = False) -> Iterator[Path]:
     """Hold the folder OUTPUT.work for this run alone. It goes on success, or if left empty."""
     folder = output.absolute().with_name(f"{output.name}.work")
+    refuse_inputs([folder], reads)
     lock = FileLock(folder / "lock")
     if folder.exists() and not (folder.is_dir() and _is_ours(folder)):
         raise OutputError(f"{folder} is in the way of this run's work: move it, or rename OUTPUT.")

@@ -66,3 +66,7 @@ def assert_refused(result, *words):
     assert result.exit_code != 0
     assert last.startswith("Error: ")
     assert all(word in last for word in words), last
+
+
+def chi(name, *arguments):
+    return get_process(name).chi(*arguments)

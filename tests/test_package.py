@@ -47,3 +47,7 @@ def test_help_imports_nothing_heavy():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert all(name in result.stdout for name in COMMANDS)
     assert not re.search(r"\| +(numpy|torch|xarray|matplotlib)$", result.stderr, re.MULTILINE)
+
+
+def test_the_citation_has_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == pm25map.__version__

@@ -8,11 +8,12 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from pm25map import __version__
-from pm25map.files import PathLike, check_output
-from pm25map.mapping.job import plan_map
-from pm25map.mapping.map_files import map_to_files
+from pm25map.files import PathLike, check_output, check_outputs
+from pm25map.mapping.dependence import map_to_file
+from pm25map.mapping.job import MapJob
+from pm25map.mapping.options import MapOptions
 from pm25map.mapping.report import describe_map
-from pm25map.outputs.geotiff import write_geotiffs
+from pm25map.outputs.geotiff import geotiff_paths, write_geotiffs
 from pm25map.outputs.maps import label_map, open_map
 from pm25map.plotting.ellipses import plot_ellipses
 from pm25map.plotting.map_layers import View, caption, facts
@@ -42,9 +43,8 @@ def run_demo(folder: PathLike, *, seed: int = 0, overwrite: bool = False) -> str
         for name in ("simulated.nc", "map.nc", "truth.png", "ellipses.png")
     )
     simulated, tiffs = islands.simulate_islands(seed), Path(folder, "geotiff")
-    for name in plan_map(standardize(simulated)).job.layers:
-        for suffix in (".tif", ".qml"):
-            check_output(tiffs / f"{name}{suffix}", overwrite)
+    layers = MapJob.of(standardize(simulated), MapOptions()).layers
+    check_outputs(geotiff_paths(layers, tiffs, multiband=False), overwrite)
     attrs = {
         "Conventions": "CF-1.11",
         "title": _TITLE,
@@ -54,7 +54,7 @@ def run_demo(folder: PathLike, *, seed: int = 0, overwrite: bool = False) -> str
         "true_parameters": json.dumps(islands.REGIONS),
     }
     write_simulation(simulated.to_dataset().assign_attrs(attrs), data, overwrite)
-    map_to_files(open_raster(data), {mapped: {}}, overwrite=overwrite)
+    map_to_file(open_raster(data), mapped, overwrite=overwrite)
     write_geotiffs(mapped, tiffs, overwrite=overwrite)
     with open_map(mapped) as result:
         save_figure(_beside_truth(result), truth, overwrite=overwrite)
@@ -65,7 +65,7 @@ def run_demo(folder: PathLike, *, seed: int = 0, overwrite: bool = False) -> str
     return "\n".join([*lines, *(f"Wrote {path}" for path in written)])
 
 
-@styled()
+@styled
 def _beside_truth(result: xr.Dataset) -> Figure:
     planes = {name: np.empty(islands.GRID.shape) for name in _SHOWN}
     for region in islands.REGIONS:
@@ -98,7 +98,7 @@ def windows_within(result: xr.Dataset, region: str) -> xr.Dataset:
 
 def _table(result: xr.Dataset) -> list[str]:
     lines = ["Median estimate (and truth) per region:", " " * 10]
-    lines[-1] += "".join(f"{name.replace('range', 'range, km'):>13}" for name in _SHOWN)
+    lines[-1] += "".join(f"{name.replace('mean_range', 'range, km'):>13}" for name in _SHOWN)
     for region in islands.REGIONS:
         inside, truth = windows_within(result, region), islands.true_values(region)
         medians = {name: float(inside[name].median()) for name in _SHOWN}

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from pm25map.errors import InputError
-from pm25map.mapping.job import Plan
+from pm25map.mapping.job import MapJob
+from pm25map.mapping.places import nearest_window, records_of, window_at
+from pm25map.mapping.tiling.plan import Plan
+from pm25map.margins.land import is_land_enough
+from pm25map.margins.preparation import prepare
 from pm25map.plotting.field import find_step
-from pm25map.plotting.place import nearest_window, window_cells
 from pm25map.plotting.request import Request
 
 
@@ -23,7 +25,7 @@ class PlannedFigure:
 
 
 def plan_figures(
-    table: Mapping[str, Any], plans: Mapping[int, Plan], raster: xr.DataArray
+    table: Mapping[str, Any], plans: Mapping[int, Plan[MapJob]], raster: xr.DataArray
 ) -> list[PlannedFigure]:
     """A figure of one map is made for each window size, with the size at the end of its name."""
     options = dict(table)
@@ -46,14 +48,14 @@ def plan_figures(
     return figures
 
 
-def _check_place(at: Any, plan: Plan, raster: xr.DataArray) -> None:
+def _check_place(at: Any, plan: Plan[MapJob], raster: xr.DataArray) -> None:
     """Read the one window there, to see that it will have an estimate."""
-    job, size = plan.job, plan.job.options.window
-    row, column = nearest_window(job.centres, at)
-    cells = window_cells(raster, job.centres, row, column, size)
-    land = (np.isnan(cells).mean(axis=-1) <= job.options.max_missing + 1e-9).mean()
+    job, size = plan.job, plan.job.window
+    row, column = nearest_window(plan.centres, at)
+    cells = records_of(window_at(raster, plan.centres, row, column, size))
+    land = prepare(cells, job.settings, job.timeline, job.estimator.metadata.support).land.mean()
     outside = plan.inside is not None and not plan.inside[row, column].compute()
-    if outside or land < job.options.min_land - 1e-9:
+    if outside or not is_land_enough(land, job.settings.min_land):
         cause = "is outside the region" if outside else f"is only {land:.0%} land"
         raise InputError(
             f"the window of {size} cells at {at[0]:g} {at[1]:g} {cause}, so will have no "

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pm25map.errors import InputError
+from pm25map.mapping.options import Cluster, MapOptions
 from pm25map.options import declared
 from pm25map.raster.selection import Selection
 
@@ -91,15 +92,9 @@ def _keys_of(*classes: type) -> dict[str, Kind]:
 TOP = {"format": _WHOLE, "inputs": _PATHS, "output": _PATH}
 TABLES = {
     "map": {
-        **_keys_of(Selection),
-        "region": _PATH,
+        **_keys_of(Selection, MapOptions, Cluster),
         "window": _WINDOWS,
         "estimator": _PATHS,
-        "deseasonalize": _SWITCH,
-        **dict.fromkeys(("tau", "min-land", "max-missing"), _NUMBER),
-        **dict.fromkeys(("stride", "bootstrap", "block", "seed"), _WHOLE),
-        **dict.fromkeys(("tile", "workers"), _WHOLE),
-        **dict.fromkeys(("device", "scheduler"), _NAME),
     },
     "export": {"multiband": _SWITCH, "polygons": _PATH, "table-format": _NAME},
     "plot": {

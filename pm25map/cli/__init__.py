@@ -9,7 +9,19 @@ import click
 from pm25map import __version__
 from pm25map.errors import Pm25mapError, Pm25mapWarning
 
-COMMANDS = ("demo", "inspect", "map", "export", "plot", "run", "simulate", "train", "assess", "fit")
+COMMANDS = (
+    "demo",
+    "inspect",
+    "validate",
+    "map",
+    "export",
+    "plot",
+    "run",
+    "simulate",
+    "train",
+    "assess",
+    "fit",
+)
 
 
 class _Commands(click.Group):

@@ -4,9 +4,13 @@ from typing import Any
 
 import click
 
+from pm25map.cli.flags import flags
+from pm25map.mapping.options import MapOptions
+
 
 @click.command(context_settings={"show_default": True})
 @click.option("--window", type=int, metavar="G", help="The shipped estimator for this size.")
+@flags(MapOptions, only=["prior"])
 @click.option("--estimator", metavar="FILE", help="An estimator file, in place of a shipped one.")
 @click.option("-o", "--output", metavar="FIGURE.png", help="Draw recovery and calibration plots.")
 @click.option(
@@ -24,6 +28,7 @@ import click
 def command(
     window: int | None,
     estimator: str | None,
+    prior: str | None,
     output: str | None,
     sets: int,
     seed: int,
@@ -33,7 +38,7 @@ def command(
 ) -> None:
     """Measure an estimator's error and coverage on fresh simulations."""
     from pm25map.files import check_output
-    from pm25map.mapping.options import choose_estimator
+    from pm25map.mapping.job import choose_estimator
     from pm25map.memory import reuse_freed_memory
     from pm25map.plotting.saving import check_format, save_figure
     from pm25map.training.assessment import Scenario, assess
@@ -43,12 +48,12 @@ def command(
         raise click.UsageError("Give --window or --estimator, not both.")
     if output:
         check_format(output, 300)
-        check_output(output, overwrite)
+        check_output(output, overwrite, [estimator])
     reuse_freed_memory()
-    chosen = choose_estimator(estimator, window)
+    chosen = choose_estimator(estimator, window, prior)
     given = {name: value for name, value in conditions.items() if value is not None}
     scenario = Scenario.usual(chosen.metadata.support, **given)
-    estimates, truth = assess(chosen, scenario, sets, seed, progress=not quiet)
+    estimates, truth = assess(chosen, sets, seed=seed, progress=not quiet, **given)
     units = "km" if chosen.metadata.margins == "ranks" else "cells"
     click.echo(
         f"{sets:,} data sets of {scenario.steps:,} steps, tau {scenario.tau:g}, "

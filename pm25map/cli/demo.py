@@ -6,7 +6,9 @@ from pm25map.memory import reuse_freed_memory
 
 
 @click.command("demo")
-@click.option("-o", "--output", required=True, metavar="DIR", help="Folder to write into.")
+@click.option(
+    "-o", "--output", default="demo", show_default=True, metavar="DIR", help="Folder to write into."
+)
 @click.option(
     "--seed",
     type=click.IntRange(min=0),

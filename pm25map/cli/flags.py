@@ -20,17 +20,20 @@ def flags(*classes: type, only: Collection[str] = ()) -> Callable[[Command], Com
         for own, about in reversed(declared(*classes)):
             if only and own.name not in only:
                 continue
-            settings: dict[str, Any] = {"is_flag": True}
+            settings: dict[str, Any] = {"is_flag": True, "default": own.default}
             if about.kind != "switch":
                 settings = {
-                    "type": _TYPES.get(about.kind, str),
+                    "type": click.Choice(about.choices)
+                    if about.choices
+                    else _TYPES.get(about.kind),
                     "nargs": about.count,
                     "multiple": about.repeat,
                     "default": own.default,
                     "show_default": bool(own.default) or own.default == 0,
                     "metavar": about.metavar,
                 }
-            function = click.option(flag_of(own.name), help=about.help, **settings)(function)
+            flag = flag_of(own.name) + (f"/--{about.opposite}" if about.opposite else "")
+            function = click.option(flag, help=about.help, **settings)(function)
         return function
 
     return add

@@ -70,9 +70,7 @@ def command(
       field      an observed field beside its ranks (needs --data)
       chi        observed against fitted chi at a place (needs --data, --at)
     """
-    from pm25map.files import check_output
     from pm25map.plotting.request import NEED_DATA, Request, raster_of
-    from pm25map.plotting.saving import check_format
 
     request = Request(kind=kind or ("windows" if len(maps) > 1 else "map"), **options)
     if len(maps) > 1 and request.kind != "windows":
@@ -83,7 +81,5 @@ def command(
         raise InputError(
             "--data and --mask serve the kinds field and chi: choose one, or drop them."
         )
-    check_format(output, request.dpi)
-    check_output(output, overwrite)
     request.write(maps, raster_of(maps[0], data, mask) if data else None, output, overwrite)
     click.echo(f"Wrote {output}")

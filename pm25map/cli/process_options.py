@@ -1,29 +1,29 @@
-"""The options that choose a built-in process and its prior, for `simulate` and `fit`."""
+"""The options that choose a built-in process and its prior, for `simulate` and `train`."""
 
 import click
 
 from pm25map.cli.flags import Command
+from pm25map.processes.catalogue import PROCESSES
 
-NAMES = ("hw", "gp", "brown-resnick", "inverted-brown-resnick", "r-pareto")
 _OPTIONS = (
     click.option(
         "--process",
         default="hw",
         show_default=True,
-        type=click.Choice(NAMES),
+        type=click.Choice(list(PROCESSES)),
         help="The spatial process; hw is Huser-Wadsworth and gp Gaussian.",
     ),
     click.option(
         "--prior",
         default="map",
         show_default=True,
-        type=click.Choice(["map", "study"]),
-        help="Bounds of the parameters: those of maps, or of the paper's simulation study.",
+        type=click.Choice(["map", "wide", "study"]),
+        help="That of the paper's maps, of the default estimators (hw only), or of its study.",
     ),
     click.option(
         "--anisotropic/--isotropic",
         default=None,
-        help="With or without stretch and rotation.  [default: with, under the map prior]",
+        help="With or without stretch and rotation.  [default: without only under the study prior]",
     ),
 )
 

@@ -1,5 +1,7 @@
 """pm25map run"""
 
+from typing import Any
+
 import click
 
 from pm25map.memory import reuse_freed_memory
@@ -19,25 +21,13 @@ from pm25map.memory import reuse_freed_memory
 @click.option("--figures-only", is_flag=True, help="Draw the figures from an earlier run's maps.")
 @click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
 @click.option("-q", "--quiet", is_flag=True, help="Show no progress bar.")
-def command(
-    path: str,
-    inputs: tuple[str, ...],
-    output: str | None,
-    figures_only: bool,
-    overwrite: bool,
-    quiet: bool,
-) -> None:
+def command(path: str, quiet: bool, **options: Any) -> None:
     """Map, export and plot as a workflow file says.
 
     The file's keys are named as the options of `map`, `export` and `plot`, and its paths start
     from its own folder. Several window sizes are mapped from one reading of the data.
     """
-    from pm25map.batch.workflow_file import read_workflow
-
-    workflow = read_workflow(path, inputs, output)
-    reuse_freed_memory()
     from pm25map.batch.workflow_run import run_workflow
 
-    run_workflow(
-        workflow, overwrite=overwrite, figures_only=figures_only, progress=not quiet, say=click.echo
-    )
+    reuse_freed_memory()
+    run_workflow(path, progress=not quiet, say=click.echo, **options)

@@ -3,8 +3,7 @@
 import click
 
 from pm25map.cli.process_options import process_options
-from pm25map.errors import InputError
-from pm25map.files import check_output
+from pm25map.files import check_name, check_output
 
 
 @click.command("simulate", short_help="Write a simulated process to NetCDF.")
@@ -57,19 +56,20 @@ def command(
     Parameters that are not given are drawn from the prior. The file records them all.
     """
     from pm25map.processes.catalogue import get_process
-    from pm25map.synthetic.process_raster import centred_grid, simulate_raster, write_simulation
+    from pm25map.raster.grids.grid import Grid
+    from pm25map.synthetic.process_raster import simulate_raster, write_simulation
 
     given = {name: value for name, value in parameters.items() if value is not None}
-    if given.keys() & {"stretch", "rotation"}:
-        if anisotropic is False:
-            raise InputError("An isotropic process has no stretch or rotation: leave one out.")
+    if anisotropic is None and given.keys() & {"stretch", "rotation"}:
         anisotropic = True
     chosen = get_process(process, prior, anisotropic=anisotropic)
-    grid = centred_grid(size, (at[1], at[0]), resolution)
+    check_name(output, "NetCDF")
     check_output(output, overwrite)
-    simulated = simulate_raster(chosen, given, grid, steps, seed)
+    simulated = simulate_raster(
+        chosen, given, size=size, steps=steps, at=at, resolution=resolution, seed=seed
+    )
     write_simulation(simulated, output, overwrite)
-    click.echo(f"Wrote {output}: {steps:,} simulated steps of {process} on {grid}.")
+    click.echo(f"Wrote {output}: {steps:,} simulated steps of {process} on {Grid.of(simulated)}.")
     for name in chosen.prior:
         value = f"{simulated.attrs[f'true_{name}']:.4g}" + " km" * (name == "range")
         click.echo(f"  {name:<12}{value:<12}{'given' if name in given else 'drawn from the prior'}")

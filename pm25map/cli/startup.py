@@ -66,4 +66,4 @@ def _outcome(work: Callable[[], object]) -> bytes:
 
 def _load_torch() -> None:
     with importing():
-        importlib.import_module("pm25map.mapping.map_tile")
+        importlib.import_module("pm25map.mapping.window_estimates")

@@ -8,10 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pm25map.estimator.bodies import Body
-from pm25map.estimator.conditions import conditions
-from pm25map.estimator.misfit import unevenness
+from pm25map.estimator.conditions import DIAGONALS, context
 from pm25map.estimator.network import Network
+from pm25map.estimator.statistics import mirror_order
 from pm25map.estimator.windows import Windows
 from pm25map.margins.ranks import Exceedances
 
@@ -51,6 +50,14 @@ class Batch:
         per_set = (self.lengths, self.fixed, self.conditions, self.unevenness)
         return Batch(rows, *(values[sets].to(device) for values in per_set))
 
+    def mirrored(self, window: int) -> "Batch":
+        """A pooled network's batch of the same sets with east and west exchanged."""
+        order, conditions = mirror_order(window), self.conditions.clone()
+        conditions[:, DIAGONALS] = self.conditions[:, DIAGONALS[::-1]]
+        places = torch.tensor(order, device=self.rows.device)
+        rows = self.rows.gather(1, places.expand(len(self.rows), -1))
+        return Batch(rows, self.lengths, self.fixed[:, order], conditions, self.unevenness)
+
     def pieces(self, device: torch.device, size: int = 128) -> Iterator["Batch"]:
         return (self.take(sets, device) for sets in torch.arange(len(self)).split(size))
 
@@ -85,9 +92,9 @@ def concatenate(batches: list[Batch]) -> Batch:
 
 
 @torch.no_grad()
-def make_batch(body: Body, sets: Sequence[Exceedances], aspects: Sequence[float]) -> Batch:
-    """Compute what needs no weights. `body` is on the CPU."""
-    size = sets[0].land.shape[0]
+def make_batch(network: Network, sets: Sequence[Exceedances], aspects: Sequence[float]) -> Batch:
+    """Compute what needs no weights. `network` is on the CPU."""
+    body, size = network.body, sets[0].land.shape[0]
     one = Windows((size, size), size)
     active = [np.flatnonzero(data.score.reshape(size * size, -1).max(axis=0)) for data in sets]
     scores = [data.score.take(steps, axis=-1) for data, steps in zip(sets, active, strict=True)]
@@ -102,8 +109,13 @@ def make_batch(body: Body, sets: Sequence[Exceedances], aspects: Sequence[float]
         mask = None if usable is None or usable.numpy().all() else usable.float()
         pieces.append(body.rows(score[..., start : start + step].contiguous(), mask))
     rows, lengths = torch.cat(pieces), torch.tensor([len(steps) for steps in active])
-    told = [conditions(data, one, aspect) for data, aspect in zip(sets, aspects, strict=True)]
-    uneven = [unevenness(part, data, one) for part, data in zip(scores, sets, strict=True)]
+    told, uneven = zip(
+        *(
+            context(data, part, one, aspect, network.realistic)
+            for data, part, aspect in zip(sets, scores, aspects, strict=True)
+        ),
+        strict=True,
+    )
     return Batch(
         rows,
         lengths,

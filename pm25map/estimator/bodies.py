@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pm25map.errors import EstimatorError
-from pm25map.estimator.conditions import CONDITIONS
 from pm25map.estimator.kernels import linear, log_
 from pm25map.estimator.statistics import MOMENTS, floors, step_statistics
 from pm25map.estimator.windows import Windows
@@ -81,7 +80,7 @@ class PooledBody(Body):
     floor: Tensor
     summary_floor: Tensor
 
-    def __init__(self, window: int, hidden: int, learned: int) -> None:
+    def __init__(self, window: int, conditions: int, hidden: int, learned: int) -> None:
         super().__init__()
         floor = floors(window)
         self.window, self.fixed_size, self.learned_size = window, len(floor), learned
@@ -91,7 +90,7 @@ class PooledBody(Body):
         self.register_buffer("summary_floor", summary_floor)
         self.standardize = Standardize(len(floor))
         self.first = nn.Linear(len(floor), hidden)
-        self.told = nn.Linear(CONDITIONS, hidden, bias=False)
+        self.told = nn.Linear(conditions, hidden, bias=False)
         self.second = nn.Linear(hidden, learned)
 
     def rows(self, score: Tensor, valid: Tensor | None) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from pm25map.estimator.kernels import linear
 from pm25map.estimator.metadata import Metadata
 from pm25map.estimator.network import Network
-from pm25map.estimator.readout import from_logits
+from pm25map.estimator.readout import from_point
 from pm25map.layers import BOOTSTRAP_SUFFIXES
 
 _STEP_MULTIPLE = 8  # fewer distinct shapes, so that matrix kernels are reused
@@ -49,14 +49,14 @@ class Bootstrap:
         found = []
         for middle, move in zip(centre.split([len(move) for move in moves]), moves, strict=True):
             logits = (middle[..., None] + move).transpose(1, 2)
-            values = from_logits(logits, self.metadata).transpose(1, 2).contiguous().cpu().numpy()
+            values = from_point(logits, self.metadata).transpose(1, 2).contiguous().cpu().numpy()
             values.sort()  # several times faster than torch's sort, or numpy's selection
             bounds = [_quantile(values, level) for level in (0.025, 0.975)]
             found.append(np.stack([*bounds, values.std(axis=-1, ddof=1)]))
         return {
             name + suffix: torch.from_numpy(values[:, i])
             for suffix, values in zip(BOOTSTRAP_SUFFIXES, np.concatenate(found, 1), strict=True)
-            for i, name in enumerate(self.metadata.prior)
+            for i, name in enumerate(self.metadata.targets)
         }
 
 

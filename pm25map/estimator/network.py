@@ -7,10 +7,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pm25map.estimator.bodies import Body, ConvolutionalBody, PooledBody, Standardize
-from pm25map.estimator.conditions import CONDITIONS, LOG_STEPS
+from pm25map.estimator.conditions import LOG_STEPS, all_conditions, record_conditions
 from pm25map.estimator.kernels import linear
 from pm25map.estimator.metadata import Metadata
-from pm25map.estimator.misfit import Misfit
+from pm25map.estimator.misfit import Misfit, NoiseAlarm
+from pm25map.estimator.unevenness import unevenness_size
 
 
 class Posterior(NamedTuple):
@@ -28,11 +29,11 @@ class Posterior(NamedTuple):
 class ResampleHead(nn.Module):
     """A narrow copy of the head's medians, taught by it, that makes resamples cheap."""
 
-    def __init__(self, summary: int, width: int, parameters: int) -> None:
+    def __init__(self, summary: int, conditions: int, width: int, parameters: int) -> None:
         super().__init__()
         self.standardize = Standardize(summary)
         self.first = nn.Linear(summary, width)
-        self.told = nn.Linear(CONDITIONS, width, bias=False)
+        self.told = nn.Linear(conditions, width, bias=False)
         self.second = nn.Linear(width, width)
         self.last = nn.Linear(width, parameters)
 
@@ -49,26 +50,34 @@ class Network(nn.Module):
 
     def __init__(self, metadata: Metadata) -> None:
         super().__init__()
-        sizes, self.count = metadata.architecture, len(metadata.prior)
+        sizes, self.count = metadata.architecture, len(metadata.targets)
+        self.realistic, conditions = sizes.realistic, all_conditions(sizes.realistic)
         self.body: Body
         self.misfit: Misfit | None = None
         if sizes.kind == "cnn":
             self.body, widths = ConvolutionalBody(metadata.window), [500]
         else:
-            self.body = PooledBody(metadata.window, sizes.step, sizes.learned)
+            self.body = PooledBody(metadata.window, conditions, sizes.step, sizes.learned)
             widths = [sizes.head] * 3
-            self.misfit = Misfit(self.body.summary_size - sizes.learned, self.count, sizes.misfit)
-        self.standardize_conditions = Standardize(CONDITIONS)
+            checked = self.body.summary_size - sizes.learned + unevenness_size(self.realistic)
+            given = record_conditions(self.realistic)
+            self.misfit = Misfit(checked, given, self.count, sizes.misfit)
+        self.standardize_conditions = Standardize(conditions)
         self.standardize_summary = Standardize(self.body.summary_size)
         self.head = nn.Sequential()
-        before = self.body.summary_size + CONDITIONS
+        before = self.body.summary_size + conditions
+        self.noise = NoiseAlarm(before) if self.realistic else None
         for width in widths:
             activation = nn.ReLU() if sizes.kind == "cnn" else nn.SiLU()
             self.head.extend([nn.Linear(before, width), activation])
             before = width
         self.head.append(nn.Linear(before, 3 * self.count + 3))
         self.register_buffer("widen", torch.ones(2, self.count))
-        self.resample = ResampleHead(self.body.summary_size, sizes.resample, self.count)
+        self.point_size = self.count + 2 * metadata.from_ellipse
+        self.resample = ResampleHead(
+            self.body.summary_size, conditions, sizes.resample, self.point_size
+        )
+        self.float()  # whatever the caller's default type is
 
     @property
     def device(self) -> torch.device:
@@ -78,9 +87,12 @@ class Network(nn.Module):
         """The head's input, from the sums of the body's terms and the plain conditions."""
         return self.body.summary(sums, conditions[..., LOG_STEPS, None].exp() * parts)
 
+    def inputs(self, summary: Tensor, told: Tensor) -> Tensor:
+        return torch.cat([self.standardize_summary(summary), told], dim=-1)
+
     def posterior(self, summary: Tensor, told: Tensor) -> Posterior:
         """`told` is the standardized conditions. The three quantiles cannot cross."""
-        outputs = self.head(torch.cat([self.standardize_summary(summary), told], dim=-1))
+        outputs = self.head(self.inputs(summary, told))
         centre, below, above, dependence, ellipse = outputs.split([self.count] * 3 + [1, 2], -1)
         return Posterior(
             centre - functional.softplus(below) * self.widen[0],
@@ -89,6 +101,10 @@ class Network(nn.Module):
             dependence[..., 0],
             ellipse,
         )
+
+    def point(self, posterior: Posterior) -> Tensor:
+        """All that the point estimates follow from: the medians, and perhaps the ellipse."""
+        return torch.cat([posterior.centre, posterior.ellipse], dim=-1)[..., : self.point_size]
 
     def rescale_dependence(self, slope: float, shift: float) -> None:
         """Replace the logit of asymptotic dependence by slope * logit + shift."""

@@ -28,6 +28,17 @@ def triple_lags(window: int) -> list[Lag]:
     return _lags({1, 2, 3 * window // 8}, (window - 1) // 2)
 
 
+def mirror_order(window: int) -> list[int]:
+    """Where each statistic goes when east and west change places: the two diagonals swap."""
+    order = list(range(MOMENTS))
+    for lags, planes in ((pair_lags(window), 4), (triple_lags(window), 2)):
+        first = len(order)
+        for north, east in lags:
+            start = first + planes * lags.index((north, -east) if north else (north, east))
+            order += range(start, start + planes)
+    return order
+
+
 def floors(window: int) -> Tensor:
     """One small constant per statistic, below which its size means little."""
     moments = [_SHARE, _SHARE, _ABSOLUTE, _SQUARE]

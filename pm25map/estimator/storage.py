@@ -12,21 +12,33 @@ from pm25map.estimator.metadata import MAX_WINDOW, Metadata
 from pm25map.files import PathLike, atomic
 
 WEIGHTS = Path(__file__).parent / "weights"
+SHIPPED_PRIORS = ("map", "wide")
+"""The first is the default."""
 MAX_FILE_BYTES = 200_000_000
 _KEY = "pm25map"
 
 
-def shipped(window: int) -> Path:
-    """The file of the estimator that comes with the package for this window size."""
-    path = WEIGHTS / f"hw-{window}.safetensors"
+def shipped_sizes() -> list[int]:
+    files = (WEIGHTS / SHIPPED_PRIORS[0]).glob("hw-*.safetensors")
+    return sorted(int(file.stem.removeprefix("hw-")) for file in files)
+
+
+def shipped(window: int, prior: str | None = None) -> Path:
+    """The file of the estimator that comes with the package for this window size and prior."""
+    prior = SHIPPED_PRIORS[0] if prior is None else prior
+    if prior not in SHIPPED_PRIORS:
+        raise EstimatorError(
+            f"No estimator is shipped under the prior {prior!r}: "
+            f"choose {' or '.join(SHIPPED_PRIORS)}, or give --estimator."
+        )
+    path = WEIGHTS / prior / f"hw-{window}.safetensors"
     if path.exists():
         return path
-    sizes = sorted(int(file.stem.removeprefix("hw-")) for file in WEIGHTS.glob("hw-*.safetensors"))
-    remedy = f"use one of {', '.join(map(str, sizes))}"
+    remedy = f"use one of {', '.join(map(str, shipped_sizes()))}"
     if 4 <= window <= MAX_WINDOW:
         remedy += (
-            f", or make one with `pm25map train --window {window} -o {path.name}` "
-            f"and pass --estimator {path.name}"
+            f", or make one with `pm25map train --window {window} -o {path.name} "
+            f"--prior {prior}` and pass --estimator {path.name}"
         )
     raise EstimatorError(f"No estimator is shipped for windows of {window} cells: {remedy}.")
 

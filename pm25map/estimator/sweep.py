@@ -11,9 +11,8 @@ from torch import Tensor
 
 from pm25map.errors import InputError
 from pm25map.estimator.bootstrap import Bootstrap
-from pm25map.estimator.conditions import conditions
+from pm25map.estimator.conditions import context
 from pm25map.estimator.metadata import Metadata
-from pm25map.estimator.misfit import unevenness
 from pm25map.estimator.network import Network
 from pm25map.estimator.readout import read_out
 from pm25map.estimator.windows import Windows
@@ -74,7 +73,7 @@ class Sweep:
         score = data.score.take(active, axis=-1)
         plain, uneven = (
             torch.from_numpy(values[wanted]).to(device)
-            for values in (conditions(data, windows, aspect), unevenness(score, data, windows))
+            for values in context(data, score, windows, aspect, network.realistic)
         )
         told = network.standardize_conditions(plain)
         valid = _mask(data, active, windows, wanted)

@@ -1,1 +1,1 @@
-"""The pipeline from a raster to a map: tiles, bootstrap, diagnostics, the Dask graph, resuming."""
+"""From a raster to estimates: maps, single windows, and checks of both."""

@@ -2,8 +2,14 @@
 
 import math
 
+import numpy as np
 import xarray as xr
 
+from pm25map.errors import InputError, Pm25mapError
+from pm25map.estimator.estimator import Estimator
+from pm25map.mapping.ground import Ground
+from pm25map.mapping.job import MapJob
+from pm25map.mapping.options import DEFAULT_WINDOW, MapOptions, Settings
 from pm25map.margins.census import Cell, Census, take_census
 from pm25map.raster.arrays import standardize
 from pm25map.raster.grids.grid import Grid
@@ -11,17 +17,40 @@ from pm25map.raster.inspection import describe_input
 
 
 def describe_raster(
-    raster: xr.DataArray, window: int = 16, tau: float = 0.9, max_missing: float = 0.1
+    raster: xr.DataArray,
+    window: int | None = None,
+    *,
+    tau: float = Settings.tau,
+    max_missing: float = Settings.max_missing,
+    min_land: float = Settings.min_land,
 ) -> dict[str, str]:
-    """Lines of text by their headings. The data are read once, with bounded memory."""
+    """What `pm25map inspect` prints: lines of text by their headings.
+
+    The arguments are those of `map_dependence`. The data are read once, with bounded memory.
+    """
+    options = MapOptions(window, tau=tau, max_missing=max_missing, min_land=min_land)
+    window = DEFAULT_WINDOW if options.window is None else options.window
+    if window < 2 or not 0.5 <= tau < 1:
+        raise InputError("Give a --window of 2 or more, and a --tau from 0.5 to below 1.")
     raster = standardize(raster)
     raster = raster if raster.chunks else raster.chunk("auto")
-    census = take_census(raster.data, window, tau, max_missing)
-    return {
+    grid, support = Grid.of(raster), Estimator(DEFAULT_WINDOW).metadata.support
+
+    def served(rows: slice) -> np.ndarray:
+        centres = grid.windows(window)
+        return Ground.at(grid, centres.y[rows], centres.x).served_by(support)
+
+    census = take_census(raster.data, window, tau, max_missing, min_land, served)
+    lines = {
         **describe_input(raster),
         **_land(census, tau, max_missing),
-        "Windows": _windows(census, Grid.of(raster), window),
+        "Windows": _windows(census, grid, window, min_land),
     }
+    try:
+        MapJob.of(raster, options)
+    except Pm25mapError as refusal:
+        lines["No map"] = str(refusal)
+    return lines
 
 
 def _land(census: Census, tau: float, max_missing: float) -> dict[str, str]:
@@ -36,15 +65,18 @@ def _land(census: Census, tau: float, max_missing: float) -> dict[str, str]:
     }
     if census.tied is not None:
         lines["Ties"] = (
-            f"{census.tied:.1%} of exceedances equal another value of their cell "
+            f"{census.tied:.1%} of exceedances repeat a value of their cell "
             f"(from {census.sampled:,} land cells)"
         )
     return lines
 
 
-def _windows(census: Census, grid: Grid, window: int) -> str:
+def _windows(census: Census, grid: Grid, window: int, min_land: float) -> str:
     possible = math.prod(max(size - window + 1, 0) for size in grid.shape)
-    text = f"{census.windows:,} complete {window} x {window} windows, of {possible:,}"
+    kind = "complete" if min_land == 1 else f"at least {min_land:.0%} land"
+    text = f"{census.windows:,} {kind} {window} x {window} windows, of {possible:,}"
+    if census.unserved:
+        return f"{text}; {census.unserved:,} more have cells too narrow, wide or skewed: reproject"
     if census.windows:
         return text
     return f"{text}: try a larger area, a smaller --window, or a lower --min-land when mapping"

@@ -1,148 +1,190 @@
-"""All that is needed to map a raster, beside its values; and what a tile gives back."""
+"""The dependence map as a per-tile job, checked against its raster before any value is read."""
 
-from dataclasses import asdict, dataclass
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pm25map import __version__
-from pm25map.errors import InputError
+from pm25map.errors import EstimatorError, InputError
 from pm25map.estimator.estimator import Estimator
-from pm25map.estimator.metadata import Metadata
-from pm25map.files import PathLike
+from pm25map.estimator.metadata import Metadata, Support
+from pm25map.estimator.storage import SHIPPED_PRIORS
+from pm25map.estimator.support import check_record
 from pm25map.layers import BOOTSTRAP_SUFFIXES
-from pm25map.mapping.options import Options, choose_estimator
-from pm25map.mapping.tiles import Span, spans, tile_size
-from pm25map.processes.names import WITH_CHI
-from pm25map.raster.dates.sequence import year_fraction
+from pm25map.mapping.options import DEFAULT_WINDOW, MapOptions, Settings
+from pm25map.mapping.report import tally, why_empty
+from pm25map.mapping.tiling.plan import Plan, TileResult
+from pm25map.mapping.tiling.tiles import Span
+from pm25map.margins.timeline import Timeline
+from pm25map.options import pick
+from pm25map.processes.catalogue import with_chi
+from pm25map.provenance import Traced
 from pm25map.raster.grids.grid import Grid
-from pm25map.raster.masks import region_mask
 
-_FEWEST_YEARS = 3
-
-
-@dataclass(frozen=True)
-class TileResult:
-    stack: np.ndarray
-    """The job's layers, shaped (layers, window rows, window columns)."""
-    flat_cells: int
-    """Cells that have data but no exceedance."""
+MAX_RESAMPLED_STEPS = 100_000_000
 
 
 @dataclass(frozen=True)
-class Job:
-    """What every worker holds one copy of."""
-
+class MapJob:
     estimator: Estimator
-    options: Options
+    settings: Settings
     grid: Grid
-    centres: Grid
-    phase: np.ndarray | None
-    layers: tuple[str, ...]
-    device: str | None
+    timeline: Timeline
+    device: str | None = None
 
-
-@dataclass(frozen=True)
-class Plan:
-    job: Job
-    rows: list[Span]
-    columns: list[Span]
-    inside: Any
-    """Which windows are in the region, as a lazy array chunked like the tiles; or None."""
-    attrs: dict[str, Any]
+    @classmethod
+    def of(cls, raster: xr.DataArray, options: MapOptions) -> "MapJob":
+        """Refuse what the estimator was not trained for, or a clean raster cannot give."""
+        estimator = choose_estimator(options.estimator, options.window, options.prior)
+        settings = Settings(**pick(vars(options), Settings))
+        if settings.window is None:
+            settings = replace(settings, window=estimator.metadata.window)
+        if options.estimator is None:
+            settings = replace(settings, prior=options.prior or SHIPPED_PRIORS[0])
+        _check_estimator(settings, estimator.metadata, len(raster))
+        _check_raster(settings, estimator.metadata.window, raster.shape)
+        timeline = Timeline.of(raster)
+        timeline.check(settings)
+        return cls(estimator, settings, Grid.of(raster), timeline, options.device)
 
     @property
-    def chunks(self) -> tuple[tuple[int, ...], ...]:
-        return _chunks(self.rows, self.columns)
+    def window(self) -> int:
+        return self.estimator.metadata.window
 
     @property
-    def facts(self) -> tuple[object, ...]:
-        """With the raster's values, these decide every tile."""
-        job, region = self.job, None if self.inside is None else self.inside.name
-        phase = None if job.phase is None else job.phase.tolist()
-        return (
-            __version__,
-            job.estimator.checksum,
-            job.options,
-            job.grid,
-            phase,
-            self.chunks,
-            region,
+    def centres(self) -> Grid:
+        return self.grid.windows(self.window, self.settings.stride)
+
+    @cached_property
+    def layers(self) -> tuple[str, ...]:
+        """The map's variables, with the flag last."""
+        about, resampled = self.estimator.metadata, self.settings.bootstrap
+        suffixes = ("", "_lower", "_upper", *(BOOTSTRAP_SUFFIXES if resampled else ()))
+        names = (
+            *(name + suffix for name in about.targets for suffix in suffixes),
+            *about.derived,
+            *(["chi_fitted"] if with_chi(about.process, about.prior) else []),
+            "chi_empirical",
+            *(["seasonality"] if self.timeline.phase is not None else []),
+            "trend",
+            "autocorrelation",
+            "flag",
         )
+        return tuple(dict.fromkeys(names))
+
+    @property
+    def facts(self) -> object:
+        return self.estimator.checksum, self.settings, self.grid, self.timeline.facts, self.layers
+
+    def run(
+        self, values: np.ndarray, rows: Span, columns: Span, inside: np.ndarray | None
+    ) -> TileResult:
+        from pm25map.mapping.window_estimates import map_tile  # only here is torch needed
+
+        layers, flat = map_tile(self, values, rows.windows, columns.windows, inside)
+        stack = np.stack([layers[name] for name in self.layers], dtype=np.float32)
+        return TileResult(stack, tally(layers["flag"], flat[: rows.own, : columns.own]))
+
+    def conclude(self, counts: Mapping[str, int]) -> dict[str, Any]:
+        if cause := why_empty(counts, self.settings):
+            raise InputError(cause)
+        return {"cells_without_exceedance": counts["flat cells"]}
 
 
-def plan_map(
-    raster: xr.DataArray,
-    *,
-    window: int | None = None,
-    estimator: Estimator | PathLike | None = None,
-    region: Any = None,
-    device: str | None = None,
-    tile: int | None = None,
-    **settings: Any,
-) -> Plan:
-    """Check a clean raster and the options against each other, without reading any values."""
-    estimator = choose_estimator(estimator, window)
-    options = Options(window=estimator.metadata.window if window is None else window, **settings)
-    options.check(estimator, raster.shape)
-    if tile is not None and not (isinstance(tile, int | np.integer) and tile >= 1):
-        raise InputError(f"--tile is {tile!r}: give a whole number of windows, 1 or more.")
-    size, stride, grid = options.window, options.stride, Grid.of(raster)
-    tile = tile_size(raster.shape, size, stride, tile)
-    rows, columns = (spans(cells, size, stride, tile) for cells in grid.shape)
-    centres, phase = grid.windows(size, stride), _phase(raster, options.deseasonalize)
-    layers = _layers(estimator.metadata, options, phase is not None)
-    job = Job(estimator, options, grid, centres, phase, layers, device)
-    inside = None if region is None else region_mask(region, centres, _chunks(rows, columns))
-    return Plan(job, rows, columns, inside, _attributes(raster, job, region))
-
-
-def _chunks(*axes: list[Span]) -> tuple[tuple[int, ...], ...]:
-    return tuple(tuple(span.size for span in axis) for axis in axes)
-
-
-def _phase(raster: xr.DataArray, needed: bool) -> np.ndarray | None:
-    """Each step's place in its year, if the record is long enough to show a seasonal cycle."""
-    phase = year_fraction(raster)
-    if phase is not None and np.mod(np.diff(phase), 1).sum() >= _FEWEST_YEARS - 0.1:
-        return phase
-    if needed:
-        raise InputError(
-            f"--deseasonalize needs dated steps, shorter than a year, over {_FEWEST_YEARS} years "
-            "or more: give such a record, or drop the option."
+def plan_map(raster: xr.DataArray, options: MapOptions) -> Plan[MapJob]:
+    job = MapJob.of(raster, options)
+    if job.estimator.metadata.margins != "ranks":
+        raise EstimatorError(
+            "This estimator was trained on exact margins, and would give biased maps from "
+            "ranks: train one with `pm25map train --margins ranks`."
         )
-    return None
-
-
-def _layers(metadata: Metadata, options: Options, dated: bool) -> tuple[str, ...]:
-    """The map's variables, with the flag last."""
-    suffixes = ("", "_lower", "_upper", *(BOOTSTRAP_SUFFIXES if options.bootstrap else ()))
-    return (
-        *(name + suffix for name in metadata.prior for suffix in suffixes),
-        *metadata.derived,
-        *(["chi_fitted"] if metadata.process in WITH_CHI else []),
-        "chi_empirical",
-        *(["seasonality"] if dated else []),
-        "autocorrelation",
-        "flag",
+    return Plan.over(
+        job,
+        job.grid,
+        len(raster),
+        _attributes(raster, job, options.region),
+        window=job.window,
+        stride=options.stride,
+        tile=options.tile,
+        region=options.region,
     )
 
 
-def _attributes(raster: xr.DataArray, job: Job, region: Any) -> dict[str, Any]:
+def served_by(attrs: Mapping[str, Any]) -> Support:
+    """What the estimator of a map serves. The first maps, which do not say, had the paper's."""
+    if "estimator_support" in attrs:
+        return Support(**json.loads(attrs["estimator_support"]))
+    return Estimator(DEFAULT_WINDOW, "map").metadata.support
+
+
+def choose_estimator(estimator: Any, window: int | None, prior: str | None = None) -> Estimator:
+    """The given estimator or file, or else the shipped one for the window and the prior."""
+    if estimator is None:
+        return Estimator(DEFAULT_WINDOW if window is None else window, prior)
+    if prior is not None:
+        raise InputError("An estimator of your own has its own prior: drop --prior or --estimator.")
+    return estimator if isinstance(estimator, Estimator) else Estimator(estimator)
+
+
+def _check_estimator(settings: Settings, about: Metadata, steps: int) -> None:
+    support = about.support
+    if settings.window != about.window:
+        raise EstimatorError(
+            f"--window is {settings.window}, but the estimator is for windows of {about.window} "
+            "cells: drop --window, or give another --estimator."
+        )
+    check_record(about, steps, settings.tau)
+    if settings.min_land < support.min_land:
+        raise EstimatorError(
+            f"--min-land is {settings.min_land:g}, but the estimator was trained on at least "
+            f"{support.min_land:.0%} land: use {support.min_land:g} or more."
+        )
+    if settings.max_missing > support.max_missing > 0:
+        raise EstimatorError(
+            f"--max-missing is {settings.max_missing:g}, but the estimator was trained on gaps of "
+            f"up to {support.max_missing:.0%}: use {support.max_missing:g} or less."
+        )
+
+
+def _check_raster(settings: Settings, window: int, shape: tuple[int, ...]) -> None:
+    steps, rows, columns = shape
+    if min(rows, columns) < window:
+        raise InputError(
+            f"The selection is {rows} x {columns} cells, so no window of {window} x "
+            f"{window} fits: select a larger area, or a smaller --window."
+        )
+    if settings.bootstrap * steps > MAX_RESAMPLED_STEPS:
+        raise InputError(
+            f"{settings.bootstrap:,} resamples of {steps:,} steps pass the limit of "
+            f"{MAX_RESAMPLED_STEPS:,} in all: use --bootstrap {MAX_RESAMPLED_STEPS // steps}."
+        )
+    if settings.block > max(steps // 4, 1):
+        raise InputError(
+            f"Blocks of {settings.block} steps leave too few to resample in a record of {steps}: "
+            f"use --block {steps // 4} or less."
+        )
+
+
+def _attributes(raster: xr.DataArray, job: MapJob, region: Any) -> dict[str, Any]:
     now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    settings = {name: value for name, value in vars(job.settings).items() if value is not None}
     attrs = {
         "title": f"Spatial dependence of the extremes of {raster.name or 'a raster'}",
-        "source": f"pm25map {__version__}",
+        "source": Traced(f"pm25map {__version__}", raster, job.estimator, region),
         "history": f"{now} mapped by pm25map {__version__}",
         "references": "Richards, Sainsbury-Dale, Zammit-Mangion and Huser (2024), JMLR 25(390)",
         "pm25map_version": __version__,
         "process": job.estimator.metadata.process,
         "estimator_sha256": job.estimator.checksum,
-        **asdict(job.options),
-        "deseasonalize": int(job.options.deseasonalize),
-        "chi_distance_cells": job.options.window // 2,
+        **{name: int(v) if isinstance(v, bool) else v for name, v in settings.items()},
+        "estimator_support": json.dumps(asdict(job.estimator.metadata.support)),
+        "chi_distance_cells": job.window // 2,
         "steps": len(raster),
         **{name: raster.attrs[name] for name in ("inputs", "selection") if name in raster.attrs},
     }

@@ -1,50 +1,50 @@
-"""The options that decide a map's values, and the checks on them."""
+"""The options of a map. Each field is a flag, a workflow key and an argument."""
 
-from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any
 
-from pm25map.errors import EstimatorError, InputError
-from pm25map.estimator.estimator import Estimator
-from pm25map.files import PathLike
+from pm25map.errors import InputError
+from pm25map.margins.options import Preparation
+from pm25map.options import check_values, option
 
-MAX_RESAMPLES = 10_000
-MAX_RESAMPLED_STEPS = 100_000_000
+if TYPE_CHECKING:
+    from pm25map.estimator.estimator import Estimator
+    from pm25map.files import PathLike
+
 DEFAULT_WINDOW = 16
+MAX_RESAMPLES = 10_000
 
 
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """See `map_dependence`."""
+@dataclass(frozen=True)
+class Settings(Preparation):
+    """Those that decide a map's values. Each is also an attribute of the map."""
 
-    window: int
-    stride: int = 1
-    tau: float = 0.9
-    min_land: float = 1.0
-    max_missing: float = 0.1
-    deseasonalize: bool = False
-    bootstrap: int = 0
-    block: int = 1
-    seed: int = 0
+    window: int | None = option(
+        None,
+        "whole",
+        f"Cells along a window's side: 4, 8, 16, 24 or 32. By default {DEFAULT_WINDOW}, or the "
+        "estimator's size.",
+        "G",
+    )
+    _: KW_ONLY
+    stride: int = option(1, "whole", "Cells between neighbouring windows.", "N", limits=(1, 10**6))
+    min_land: float = option(1.0, "number", "Least share of land in a window.", "F", limits=(0, 1))
+    bootstrap: int = option(
+        0, "whole", "Number of resamples of the steps.", "B", limits=(0, MAX_RESAMPLES)
+    )
+    block: int = option(
+        1, "whole", "Resample blocks of this many consecutive steps.", "N", limits=(1, 10**6)
+    )
+    seed: int = option(0, "whole", "Seed of the resamples.", "S", limits=(0, 2**31 - 1))
+    prior: str | None = option(
+        None,
+        "name",
+        "The shipped estimators' prior: wide (the default), or map for the paper's.",
+        "NAME",
+    )
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
-            if not isinstance(value, Real if field.type is float else Integral):
-                kind = {int: "a whole number", float: "a number", bool: "true or false"}[field.type]  # type: ignore[index]
-                raise InputError(f"{_flag(field.name)} is {value!r}: give {kind}.")
-            object.__setattr__(self, field.name, field.type(value))  # type: ignore[operator]
-        for name, low, high in (
-            ("stride", 1, 1_000_000),
-            ("min_land", 0, 1),
-            ("max_missing", 0, 1),
-            ("bootstrap", 0, MAX_RESAMPLES),
-            ("block", 1, 1_000_000),
-            ("seed", 0, 2**31 - 1),
-        ):
-            if not low <= getattr(self, name) <= high:
-                raise InputError(
-                    f"{_flag(name)} is {getattr(self, name)}: use a value from {low} to {high:,}."
-                )
+        super().__post_init__()
         if self.bootstrap == 1:
             raise InputError(
                 "One resample has no spread: give --bootstrap 200, say, or 0 for none."
@@ -52,55 +52,33 @@ class Options:
         if self.block > 1 and not self.bootstrap:
             raise InputError("--block sets how steps are resampled: add --bootstrap, or drop it.")
 
-    def check(self, estimator: Estimator, shape: tuple[int, ...]) -> None:
-        """Refuse what the estimator was not trained for, or the raster cannot give."""
-        (steps, rows, columns), about = shape, estimator.metadata
-        if about.margins != "ranks":
-            raise EstimatorError(
-                "This estimator was trained on exact margins, and would give biased maps from "
-                "ranks: train one with `pm25map train --margins ranks`."
-            )
-        if self.window != about.window:
-            raise EstimatorError(
-                f"--window is {self.window}, but the estimator is for windows of {about.window} "
-                "cells: drop --window, or give another --estimator."
-            )
-        estimator._check_record(steps, self.tau)
-        if self.min_land < about.support.min_land:
-            raise EstimatorError(
-                f"--min-land is {self.min_land:g}, but the estimator was trained on at least "
-                f"{about.support.min_land:.0%} land: use {about.support.min_land:g} or more."
-            )
-        if self.max_missing > about.support.max_missing > 0:
-            raise EstimatorError(
-                f"--max-missing is {self.max_missing:g}, but the estimator was trained on gaps of "
-                f"up to {about.support.max_missing:.0%}: use {about.support.max_missing:g} or less."
-            )
-        if min(rows, columns) < self.window:
-            raise InputError(
-                f"The selection is {rows} x {columns} cells, so no window of {self.window} x "
-                f"{self.window} fits: select a larger area, or a smaller --window."
-            )
-        if self.bootstrap * steps > MAX_RESAMPLED_STEPS:
-            raise InputError(
-                f"{self.bootstrap:,} resamples of {steps:,} steps pass the limit of "
-                f"{MAX_RESAMPLED_STEPS:,} in all: use --bootstrap {MAX_RESAMPLED_STEPS // steps}."
-            )
-        if self.block > steps // 4:
-            raise InputError(
-                f"Blocks of {self.block} steps leave too few to resample in a record of {steps}: "
-                f"use --block {steps // 4} or less."
-            )
+
+@dataclass(frozen=True, kw_only=True)
+class MapOptions(Settings):
+    region: Any = option(None, "path", "Keep the windows centred in these polygons.", "FILE")
+    estimator: "Estimator | PathLike | None" = option(
+        None, "path", "An estimator of your own, in place of the shipped one.", "FILE"
+    )
+    device: str | None = option(
+        None, "name", "cpu or cuda. By default a GPU, if there is one.", "NAME"
+    )
+    tile: int | None = option(
+        None,
+        "whole",
+        "Windows along a tile's side. It changes only the rounding.",
+        "N",
+        limits=(1, 10**9),
+    )
 
 
-def choose_estimator(estimator: Estimator | PathLike | None, window: int | None) -> Estimator:
-    """The given estimator, or the shipped one for the window."""
-    if isinstance(estimator, Estimator):
-        return estimator
-    if estimator is not None:
-        return Estimator(estimator)
-    return Estimator(DEFAULT_WINDOW if window is None else Options(window=window).window)
+@dataclass(frozen=True, kw_only=True)
+class Cluster:
+    """Where the tiles of a run into files are done."""
 
+    workers: int | None = option(
+        None, "whole", "Start a local cluster of this many processes.", "N", limits=(1, 1024)
+    )
+    scheduler: str | None = option(None, "name", "Join a running Dask scheduler.", "ADDRESS")
 
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+    def __post_init__(self) -> None:
+        check_values(self)

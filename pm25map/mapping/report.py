@@ -1,21 +1,24 @@
 """What a map's flags and checks found, in a few lines."""
 
+import math
 from collections import Counter
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from pm25map.layers import NO_ESTIMATE, Flag
-from pm25map.mapping.options import Options
-from pm25map.outputs.maps import MapLike, using_map
+from pm25map.mapping.options import Settings
+from pm25map.outputs.maps import MapLike, has_estimate, using_map
+from pm25map.raster.grids.grid import Grid
 
-STRONG = 0.1
-"""Mean `seasonality` or `autocorrelation` above which the user is told."""
-
+_STRONG = {"seasonality": 0.1, "trend": 0.01, "autocorrelation": 0.1}
+"""The mean of each layer above which the user is told."""
+_CHANCE_TREND = 7  # over the number of steps: what one window of unrelated steps seldom passes
 _WINDOWS_AT_ONCE = 4_000_000
-_REASONS = {
+REASONS = {
     Flag.NOT_ENOUGH_LAND: "have too little land (--min-land)",
-    Flag.OUTSIDE_REGION: "are outside the region",
+    Flag.OUTSIDE_REGION: "are outside the region, or were masked",
     Flag.UNSUPPORTED_CELL_SHAPE: "have cells too narrow, too wide or too skewed",
     Flag.TOO_MANY_TIES: "have values too coarsely rounded (too many ties)",
     Flag.AT_PRIOR_BOUND: "have an estimate against a bound of the prior",
@@ -24,66 +27,96 @@ _REASONS = {
 
 
 def describe_map(source: MapLike) -> str:
-    """Count a map's estimates and flags, and say if its steps look seasonal or dependent."""
-    counts: Counter[Flag] = Counter()
+    """Count a map's estimates and flags, and say if its steps show a season, trend or memory."""
+    counts: Counter[Any] = Counter()
     sums: Counter[str] = Counter()
     with using_map(source) as result:
-        total, (south_north, _) = result["flag"].size, result["flag"].dims
-        rows = max(_WINDOWS_AT_ONCE // result["flag"].shape[1], 1)
-        for start in range(0, result["flag"].shape[0], rows):
-            band = result.isel({south_north: slice(start, start + rows)})
-            flag = band["flag"].values
-            estimated = flag & NO_ESTIMATE == 0
-            counts[Flag(0)] += int(estimated.sum())
-            counts.update({bit: int(np.count_nonzero(flag & bit)) for bit in Flag})
-            for name in band.keys() & {"seasonality", "autocorrelation"}:
-                sums[str(name)] += band[name].values[estimated].sum(dtype=float)
-    made = counts[Flag(0)]
-    lines = [f"Estimated {made:,} of {total:,} windows."]
-    for bit, reason in _REASONS.items():
+        grid = Grid.of(result)
+        rows = max(_WINDOWS_AT_ONCE // grid.shape[1], 1)
+        for start in range(0, grid.shape[0], rows):
+            band = result.isel({grid.dims[0]: slice(start, start + rows)})
+            estimated = has_estimate(band)
+            counts["estimated"] += int(estimated.sum())
+            if "flag" in band:
+                flag = band["flag"].values
+                counts.update({bit: int(np.count_nonzero(flag & bit)) for bit in Flag})
+            for name in band.keys() & _STRONG.keys():
+                sums[str(name)] += np.nansum(band[name].values[estimated], dtype=float)
+    made = counts["estimated"]
+    lines = [f"Estimated {made:,} of {math.prod(grid.shape):,} windows."]
+    if "flag" not in result:
+        lines.append("  The flag layer was dropped, so which of them are doubtful is not known.")
+    for bit, reason in REASONS.items():
         if counts[bit] and bit & NO_ESTIMATE:
             lines.append(f"  No estimate: {counts[bit]:,} {reason}.")
         elif counts[bit]:
-            lines.append(f"  Doubtful: {counts[bit]:,} ({counts[bit] / made:.1%}) {reason}.")
+            lines.append(
+                f"  Doubtful: {counts[bit]:,} ({counts[bit] / max(made, 1):.1%}) {reason}."
+            )
     if flat := result.attrs.get("cells_without_exceedance"):
         lines.append(f"{flat:,} cells are constant or too tied to exceed tau, so are not land.")
-    return "\n".join(lines + _advice(result, {k: v / max(made, 1) for k, v in sums.items()}))
+    return "\n".join(lines + advice(result.attrs, {k: v / max(made, 1) for k, v in sums.items()}))
 
 
-def _advice(result: xr.Dataset, means: dict[str, float]) -> list[str]:
+def advice(attrs: Mapping[str, Any], means: Mapping[str, float]) -> list[str]:
+    """What to do about the time structure that these mean layers show, given a map's options."""
+    strong = {name for name, limit in _STRONG.items() if means.get(name, 0) > limit}
     lines = []
-    if means.get("seasonality", 0) > STRONG and not result.attrs.get("deseasonalize"):
+    if "seasonality" in strong and not attrs.get("deseasonalize"):
         lines.append(
             f"Strong seasonal cycle: the month explains {means['seasonality']:.0%} of when "
-            "extremes occur, so the map partly shows shared seasons. --deseasonalize removes them."
+            "extremes occur, so the estimates partly show shared seasons. --deseasonalize "
+            "removes them."
         )
-    if means.get("autocorrelation", 0) > STRONG:
-        blocks = result.attrs.get("block", 1) > 1
+    by_chance = _CHANCE_TREND / attrs.get("steps", math.inf)
+    if "trend" in strong and means["trend"] > by_chance and not attrs.get("detrend"):
+        lines.append(
+            f"Trend: a slow curve explains {means['trend']:.0%} of when extremes occur, so the "
+            "estimates partly show years that are high everywhere. --detrend removes it."
+        )
+    if "autocorrelation" in strong:
+        blocks = attrs.get("block", 1) > 1
         remedy = (
             "Read the block bootstrap's." if blocks else "--bootstrap with --block allows for it."
         )
+        harm = f"the posterior intervals are too narrow. {remedy}"
+        if attrs.get("prior") == "wide":
+            harm = "steps tell less than independent ones. The posterior intervals allow for it"
+            harm += "." if blocks else "; --bootstrap needs --block to."
         lines.append(
-            f"Serial dependence: extremes have a lag-one correlation of "
-            f"{means['autocorrelation']:.2f}, so the posterior intervals are too narrow. {remedy}"
+            "Serial dependence: extremes have a lag-one correlation of "
+            f"{means['autocorrelation']:.2f}, so {harm}"
         )
     return lines
 
 
-def why_empty(flags: set[int], options: Options, flat_cells: int) -> str | None:
-    """The cause, if a map with these values of `flag` has no estimate at all."""
-    if any(not flag & NO_ESTIMATE for flag in flags):
+def tally(flag: np.ndarray, flat_cells: np.ndarray) -> dict[str, int]:
+    """What `why_empty` needs to know of one tile."""
+    in_region = flag & Flag.OUTSIDE_REGION == 0
+    marks = {
+        "estimated": flag & NO_ESTIMATE == 0,
+        "in the region": in_region,
+        "on land": in_region & (flag & Flag.NOT_ENOUGH_LAND == 0),
+        "flat cells": flat_cells,
+    }
+    return {name: int(where.sum()) for name, where in marks.items()}
+
+
+def why_empty(counts: Mapping[str, int], settings: Settings) -> str | None:
+    """The cause, if a map with this sum of tallies has no estimate at all."""
+    if counts["estimated"]:
         return None
-    in_region = [flag for flag in flags if not flag & Flag.OUTSIDE_REGION]
-    if not in_region:
+    if not counts["in the region"]:
         return "No window is centred in --region: check that it overlaps the selection."
-    if any(not flag & Flag.NOT_ENOUGH_LAND for flag in in_region):
+    if counts["on land"]:
         return (
             "Every land window has cells too narrow, wide or skewed for the estimator: reproject "
             "the data, or train an estimator with `pm25map train --aspect`."
         )
-    flat = f" ({flat_cells:,} cells are constant or too tied to exceed tau)" if flat_cells else ""
+    cells = counts["flat cells"]
+    flat = f" ({cells:,} cells are constant or too tied to exceed tau)" if cells else ""
     return (
-        f"No complete window: none of {options.window} x {options.window} cells is at least "
-        f"{options.min_land:.0%} land with at most {options.max_missing:.0%} of steps missing"
+        f"No complete window: none of {settings.window} x {settings.window} cells is at least "
+        f"{settings.min_land:.0%} land with at most {settings.max_missing:.0%} of steps missing"
         f"{flat}. Try a smaller --window, --min-land 0.5, or another area."
     )

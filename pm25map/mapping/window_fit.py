@@ -1,91 +1,216 @@
-"""Fit one window by a neural or a likelihood estimator, and report in km."""
+"""Fit one window, by the estimator of maps or by a likelihood."""
 
-import json
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import xarray as xr
+from scipy import stats
 
 from pm25map import __version__
-from pm25map.errors import EstimatorError
-from pm25map.layers import split_name
+from pm25map.errors import EstimatorError, InputError
+from pm25map.estimator.doubts import at_prior_bound
+from pm25map.estimator.estimator import Estimator
+from pm25map.layers import Flag, flag_words
 from pm25map.likelihood.fit import fit_likelihood
-from pm25map.mapping.window_cut import Window, note_ties
+from pm25map.mapping.fit_options import FitOptions
+from pm25map.mapping.ground import Ground
+from pm25map.mapping.job import MapJob, choose_estimator
+from pm25map.mapping.options import DEFAULT_WINDOW, MapOptions
+from pm25map.mapping.places import nearest_window, records_of, window_at
+from pm25map.mapping.report import REASONS, advice
+from pm25map.mapping.window_estimates import estimate_windows
+from pm25map.margins.options import Preparation
+from pm25map.margins.preparation import Served, prepare
+from pm25map.margins.ranks import Exceedances, censor_exact
+from pm25map.margins.timeline import Timeline
 from pm25map.notices import notice
-from pm25map.processes.base import Prior, Process
-from pm25map.synthetic.process_raster import central_cell
-
-if TYPE_CHECKING:
-    from pm25map.estimator.estimator import Estimator
+from pm25map.options import pick, takes_options
+from pm25map.processes.catalogue import get_process
+from pm25map.processes.priors import Prior
+from pm25map.raster.arrays import standardize
+from pm25map.raster.grids.grid import Grid
 
 FIT_FORMAT = 1
-_EDGE = 0.02  # share of a prior's width within which an estimate is against its bound
+_MAX_VALUES = 20_000_000
+_NOTABLE_TIES = 0.025
+
+Report = dict[str, Any]
 
 
-def fit_neural(window: Window, estimator: "Estimator", tau: float) -> dict[str, Any]:
-    about = estimator.metadata
-    if about.margins == "exact" and window.ranked:
+@takes_options(FitOptions)
+def fit_window(raster: xr.DataArray, options: FitOptions) -> Report:
+    """Fit one process to a whole small raster, or to one window of a larger one.
+
+    A neural fit has the numbers and the flag that a map has for that window. It needs only as
+    much land as its estimator does. Doubts and advice come as warnings.
+
+    Parameters
+    ----------
+    raster
+        Steps on a regular grid, from `open_raster` or of your own.
+    {options}
+
+    Returns
+    -------
+    What `pm25map fit` writes as JSON. Its "estimates" are in km and from true north.
+    """
+    estimator = None
+    if options.estimator is not None:
+        estimator = choose_estimator(options.estimator, None, options.prior)
+    window = _cut(standardize(raster), options, estimator)
+    ground, grid = Ground.at_centre(Grid.of(window)), Grid.of(window)
+    if not ground.rectangular.item():
+        raise InputError("The cells here are too far from rectangular: reproject the data first.")
+    if options.method == "neural":
+        found = _neural(window, ground, options, estimator)
+    else:
+        found = _likelihood(window, ground, options)
+    return {
+        "pm25map_fit_format": FIT_FORMAT,
+        "pm25map_version": __version__,
+        "method": options.method,
+        "grid": str(grid),
+        "steps": len(window),
+        **pick(vars(options), Preparation),
+        "margins": options.margins,
+        "cell_height_km": ground.height.item(),
+        "cell_width_km": (ground.height * ground.aspect).item(),
+        **found,
+    }
+
+
+def _cut(raster: xr.DataArray, options: FitOptions, estimator: Estimator | None) -> xr.DataArray:
+    if options.at is not None or options.window:
+        size = options.window or (estimator.metadata.window if estimator else DEFAULT_WINDOW)
+        centres = Grid.of(raster).windows(size)
+        middle = centres.x.mean(), centres.y.mean()
+        place = nearest_window(centres, middle if options.at is None else options.at)
+        raster = window_at(raster, centres, *place, size)
+    if raster.size > _MAX_VALUES:
+        raise InputError(
+            f"The selection holds {raster.size:,} values and one fit takes {_MAX_VALUES:,}: "
+            "pick a window with --at and --window, or a period with --time."
+        )
+    return raster
+
+
+def _neural(
+    window: xr.DataArray, ground: Ground, options: FitOptions, estimator: Estimator | None
+) -> Report:
+    _, rows, columns = window.shape
+    if rows != columns or (estimator and estimator.metadata.window != rows):
+        takes = f"{estimator.metadata.window} cells a side" if estimator else "a square"
+        raise InputError(
+            f"The data have {rows} x {columns} cells and the estimator takes {takes}: "
+            "pick such a window with --at and --window."
+        )
+    shared = pick(vars(options), Preparation)
+    job = MapJob.of(window, MapOptions(rows, estimator=estimator, prior=options.prior, **shared))
+    about = job.estimator.metadata
+    if about.margins == "exact" and options.margins == "ranks":
         raise EstimatorError(
             "This estimator was trained on exact margins and would be biased by ranks: use one "
             "trained on ranks or, if the values are known to be uniform, --margins uniform."
         )
-    fitted = estimator.estimate(window.u[None], tau, aspect=central_cell(window.grid)[1])
-    if "misfit" in fitted and fitted["misfit"].item() > 1:
-        notice("The data are unlike 95% of the model's simulations: doubt these estimates.")
-    if "azimuth" in fitted:  # from true north, as in maps
-        centre = (axis.mean(keepdims=True) for axis in (window.grid.y, window.grid.x))
-        fitted["azimuth"] = (fitted["azimuth"] + window.grid.bearings(*centre)[0].item()) % 180
-    report = _report(fitted, window, about.process, about.prior, tau)
-    report["margins"] = "ranks" if about.margins == "ranks" else "uniform"
-    return report | {"method": "neural", "estimator_checksum": estimator.checksum}
+    job = replace(job, settings=replace(job.settings, min_land=about.support.min_land))
+    data = _censor(records_of(window), options, job.timeline, about.support, about.margins)
+    layers = {name: value.item() for name, value in estimate_windows(job, data, ground).items()}
+    flag = Flag(layers.pop("flag"))
+    if Flag.NOT_ENOUGH_LAND in flag:
+        raise InputError(
+            f"Only {data.land.mean():.0%} of these cells have an exceedance and few enough gaps, "
+            f"and the estimator needs {about.support.min_land:.0%}: choose another place."
+        )
+    if Flag.UNSUPPORTED_CELL_SHAPE in flag:
+        raise EstimatorError(
+            f"Cells are {ground.aspect.item():.3g} times as wide as high, which the estimator does "
+            "not serve: reproject the data, or train one with `pm25map train --aspect`."
+        )
+    for bit in flag:
+        notice(f"Doubt these estimates: they {REASONS[bit]}.")
+    for line in advice({**vars(job.settings), "steps": len(window)}, layers):
+        notice(line)
+    return _found(about.process, about.prior, {n: layers[n] for n in job.layers[:-1]}, flag) | {
+        "margins": "ranks" if about.margins == "ranks" else "uniform",
+        "estimator_checksum": job.estimator.checksum,
+    }
 
 
-def fit_classical(window: Window, process: Process, tau: float, **options: Any) -> dict[str, Any]:
-    """`options` are those of `fit_likelihood`."""
-    aspect = central_cell(window.grid)[1]
-    fitted = fit_likelihood(window.u, process, tau=tau, aspect=aspect, **options)
-    if window.ranked:
+def _likelihood(window: xr.DataArray, ground: Ground, options: FitOptions) -> Report:
+    process = get_process(
+        options.process or "hw", options.prior or "map", anisotropic=options.anisotropic
+    )
+    values, timeline = records_of(window), Timeline.of(window)
+    timeline.check(options)
+    data = _censor(values, options, timeline, None, "exact")
+    u = data.uniform() if options.margins == "ranks" else np.where(data.valid, values, np.nan)
+    given: dict[str, Any] = {"seed": options.seed or 0}
+    given |= {n: v for n in ("cutoff", "points") if (v := getattr(options, n)) is not None}
+    fitted = fit_likelihood(
+        u.transpose(2, 0, 1), process, tau=options.tau, aspect=ground.aspect.item(), **given
+    )
+    if options.margins == "ranks":
         notice(
             "A likelihood takes ranks for exact margins, which biases it where neighbouring cells "
             "are strongly dependent. An estimator trained on ranks allows for them."
         )
-    note_ties(window, tau)
+    if (ties := data.ties[data.land].mean()) > _NOTABLE_TIES:
+        notice(
+            f"{ties:.0%} of the exceedances are tied to a higher one, and a likelihood takes no "
+            "account of ties: prefer a neural estimator."
+        )
     if not fitted["converged"].item():
         notice("The search for the maximum did not converge: do not use these estimates.")
-    report = _report(fitted.drop_vars("at_bound"), window, process.name, process.prior, tau)
-    given = {name: str(value) for name, value in options.items() if value is not None}
-    return report | {"method": "likelihood", "options": given}
-
-
-def _report(
-    fitted: xr.Dataset, window: Window, process: str, prior: Prior, tau: float
-) -> dict[str, Any]:
-    height, aspect = central_cell(window.grid)
-    estimates = {str(name): variable.item() for name, variable in fitted.items()}
-    at_bound = [
-        name
-        for name, (low, high) in prior.items()
-        if name != "rotation"
-        and min(estimates[name] - low, high - estimates[name]) < _EDGE * (high - low)
-    ]
-    if at_bound:
-        notice(f"Against a bound of the prior, so the truth may lie beyond: {', '.join(at_bound)}.")
-    for name in estimates:
-        if split_name(name)[0] == "range":
-            estimates[name] *= height
-    return {
-        "pm25map_fit_format": FIT_FORMAT,
-        "pm25map_version": __version__,
-        "process": process,
-        "grid": str(window.grid),
-        "steps": len(window.u),
-        "tau": tau,
-        "margins": "ranks" if window.ranked else "uniform",
-        "cell_height_km": height,
-        "cell_width_km": height * aspect,
-        "prior_in_cell_heights": dict(prior),
-        "estimates": estimates,
+    found = {str(name): variable.values for name, variable in fitted.drop_vars("at_bound").items()}
+    if near := [name for name, at in at_prior_bound(found, process.prior).items() if at.any()]:
+        notice(f"Against a bound of the prior, so the truth may lie beyond: {', '.join(near)}.")
+    estimates = {name: value.item() for name, value in ground.convert(found).items()}
+    flag = Flag.AT_PRIOR_BOUND if near else Flag(0)
+    return _found(process.name, process.prior, estimates, flag) | {
+        "options": {name: str(value) for name, value in given.items()}
     }
 
 
-def as_json(report: dict[str, Any]) -> str:
-    return json.dumps(report, indent=2) + "\n"
+def _found(process: str, prior: Prior, estimates: dict[str, float], flag: Flag) -> Report:
+    return {
+        "process": process,
+        "prior_in_cell_heights": dict(prior),
+        "estimates": estimates,
+        "flag": int(flag),
+        "flag_meanings": flag_words(flag),
+    }
+
+
+def _censor(
+    values: np.ndarray, options: FitOptions, timeline: Timeline, served: Served | None, margins: str
+) -> Exceedances:
+    """`margins` are those that the method can take: it may rank even uniform values."""
+    data = prepare(values, options, timeline, served)
+    if not data.enough.any():
+        raise InputError(
+            f"No cell here has values at {1 - options.max_missing:.0%} of its steps: "
+            "choose another place."
+        )
+    if options.margins == "uniform":
+        _check_uniform(values[data.enough], options.tau)
+        if margins == "exact":
+            return censor_exact(np.where(data.enough[..., None], values, np.nan), options.tau)
+    if not data.land.any():
+        raise InputError(
+            f"No rank exceeds tau = {options.tau:g}: give a longer or less tied record, or a "
+            "lower tau."
+        )
+    return data
+
+
+def _check_uniform(cells: np.ndarray, tau: float) -> None:
+    """Allow for chance as if all cells were one."""
+    given, steps = cells[np.isfinite(cells)], cells.shape[-1]
+    low, high, share = given.min(), given.max(), (given > tau).mean()
+    fewest, most = stats.binom.interval(1 - 1e-6, steps, 1 - tau)
+    if low < 0 or high > 1 or not fewest <= share * steps <= most:
+        raise InputError(
+            f"The values run from {low:g} to {high:g} and {share:.0%} exceed tau = {tau:g}, "
+            "so they are not uniform between 0 and 1: use --margins ranks."
+        )

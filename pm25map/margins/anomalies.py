@@ -1,94 +1,61 @@
-"""Remove the seasonal cycle, and measure how far steps are from independent and alike.
-
-`phase` is each step's place in its year, from 0 to 1. Records are shaped (rows, columns, steps).
-"""
+"""Remove each cell's season and trend, from its mean and from its spread."""
 
 import numpy as np
-import torch
 
-from pm25map.estimator.windows import Windows
-from pm25map.margins.ranks import Exceedances, count_steps
+from pm25map.margins.curves import Curves
+from pm25map.margins.options import Preparation
+from pm25map.margins.ranks import in_cache
+from pm25map.margins.timeline import Timeline
 
 _MEAN_HARMONICS = 6  # for monthly data, the same as one mean per calendar month
 _SPREAD_HARMONICS = 2
-_REGRID = 2  # rounding steps of the data per rounding step of the anomalies
+_LEAST_SPREAD = 0.25  # of a cell's mean spread
 
 
-def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """A matrix product that keeps to the calling thread's budget, as numpy's would not."""
-    return (torch.from_numpy(left) @ torch.from_numpy(right)).numpy()
+def curves_to_remove(preparation: Preparation, timeline: Timeline) -> tuple[Curves, Curves] | None:
+    """The curves of the mean and of the spread, or None for the record as read."""
+    mean, spread = [], []
+    if preparation.deseasonalize:
+        mean.append(timeline.season(_MEAN_HARMONICS))
+        spread.append(timeline.season(_SPREAD_HARMONICS))
+    if preparation.detrend:
+        mean.append(trend := timeline.trend())
+        spread.append(trend[:, :1])
+        if preparation.deseasonalize:  # as concentrations grow, so does their seasonal swing
+            mean.append(trend[:, :1] * timeline.season(1))
+    return (Curves(np.hstack(mean)), Curves(np.hstack(spread))) if mean else None
 
 
-def _cycle(cells: np.ndarray, phase: np.ndarray, harmonics: int) -> np.ndarray:
-    """The least-squares seasonal curve of each record (cells, steps), which may have gaps."""
-    angles = 2 * np.pi * phase[:, None] * np.arange(harmonics + 1)
-    directions, sizes, _ = np.linalg.svd(np.hstack([np.cos(angles), np.sin(angles)]), False)
-    basis = np.ascontiguousarray(directions[:, sizes > 1e-6 * sizes[0]])
-    valid = np.isfinite(cells)
-    weights = _product(np.where(valid, cells, 0), basis)
-    for cell in np.flatnonzero(~valid.all(axis=1)):
-        seen = basis[valid[cell]]
-        weights[cell] = np.linalg.solve(seen.T @ seen + 1e-9 * np.eye(len(seen.T)), weights[cell])
-    return _product(weights, basis.T.copy())
+@in_cache
+def anomalies(cells: np.ndarray, mean: Curves, spread: Curves) -> tuple[np.ndarray, np.ndarray]:
+    """Departures from the mean curve, over the curve of their absolute size.
 
-
-def _rounding_step(cells: np.ndarray) -> np.ndarray:
-    """The smallest difference between a record's values: its rounding step, or next to nothing."""
-    differences = np.diff(np.sort(cells, axis=1), axis=1)
-    return np.where(differences > 0, differences, np.inf).min(axis=1, keepdims=True)
-
-
-def deseasonalize(values: np.ndarray, phase: np.ndarray) -> np.ndarray:
-    """Each cell's anomalies from its seasonal mean, over its seasonal spread.
-
-    Subtracting a curve from rounded values breaks their ties but keeps the rounding noise, which
-    the estimator would read as roughness. So anomalies are rounded again, twice as coarsely,
-    and most of the noise shows as ties once more.
+    The records are shaped (cells, steps), and none is constant. Also gives each cell's rounding
+    step, in the units of its anomalies.
     """
-    result = np.full(values.shape, np.nan, np.float32)
-    varies = np.fmax.reduce(values, axis=-1) > np.fmin.reduce(values, axis=-1)
-    result[~varies] = np.where(np.isfinite(values[~varies]), 0, np.nan)
-    cells = values[varies].astype(float)
-    cells[~np.isfinite(cells)] = np.nan
-    cells -= np.nanmean(cells, axis=1, keepdims=True)
-    anomalies = cells - _cycle(cells, phase, _MEAN_HARMONICS)
-    spread = _cycle(np.abs(anomalies), phase, _SPREAD_HARMONICS)
-    least = 1e-6 * np.nanstd(cells, axis=1, keepdims=True)  # a pure cycle leaves a constant
-    spread = np.maximum(spread, np.maximum(0.25 * spread.mean(axis=1, keepdims=True), least))
-    step = _REGRID * _rounding_step(cells) * np.sqrt(np.mean(spread**-2, axis=1, keepdims=True))
-    result[varies] = np.rint(anomalies / spread / step)
-    return result
+    finite = np.isfinite(cells)
+    valid = None if finite.all() else finite
+    if valid is not None:
+        cells = np.where(valid, cells, np.nan)
+    ordered = np.sort(cells, axis=1)
+    lowest, highest = ordered[:, 0], np.fmax.reduce(ordered, axis=1)
+    gaps = np.diff(ordered, axis=1)
+    with np.errstate(invalid="ignore"):
+        step = np.fmin.reduce(gaps * (gaps / gaps), axis=1)  # the least that is not zero
 
-
-def hides_smoothness(ties: np.ndarray, smoothness: np.ndarray) -> np.ndarray:
-    """Where the rounding noise left in anomalies makes smooth fields look rougher than they are.
-
-    On simulations, estimates below 1 are unbiased and those above it too low by about 0.3.
-    """
-    return (ties > 0.02) & (smoothness > 1)
-
-
-def time_structure(
-    data: Exceedances, phase: np.ndarray | None, windows: Windows
-) -> dict[str, np.ndarray]:
-    """Window means of two measures of the exceedances that are near 0 for independent, alike steps.
-
-    `seasonality` is the share of their variance that the calendar month explains, adjusted for
-    chance; `autocorrelation` is the lag-one correlation of what is left.
-    """
-    steps = data.score.shape[-1]
-    month = np.zeros(steps, int) if phase is None else (phase * 12).astype(int)
-    member = (month[:, None] == np.unique(month)).astype(np.float32)
-    above = np.sign(data.score).reshape(-1, steps)
-    valid = data.valid.reshape(-1, steps).astype(np.float32)
-    hits, trials = _product(above, member), _product(valid, member)
-    left = (above - _product(hits / np.maximum(trials, 1), member.T.copy())) * valid
-    within = np.einsum("ct,ct->c", left, left).reshape(data.land.shape)
-    lagged = np.einsum("ct,ct->c", left[:, 1:], left[:, :-1]).reshape(data.land.shape)
-    layers = {"autocorrelation": windows.ratio(lagged, within)}
-    if phase is not None:
-        count = np.maximum(count_steps(data.valid), member.shape[1] + 1)
-        share = hits.sum(axis=1).reshape(count.shape) / count
-        total = share * (1 - share) * count / (count - 1)
-        layers["seasonality"] = 1 - windows.ratio(within / (count - member.shape[1]), total)
-    return layers
+    left = np.subtract(cells, lowest[:, None], dtype=float)
+    if valid is not None:
+        left[~valid] = 0
+    left -= mean.fit(left, valid)
+    if valid is not None:
+        left *= valid
+    size = spread.fit(np.abs(left), valid)
+    noise = 1e-6 * np.subtract(highest, lowest, dtype=float)  # all that a pure curve leaves
+    np.maximum(size, np.maximum(_LEAST_SPREAD * size.mean(axis=1), noise)[:, None], out=size)
+    inverse = np.reciprocal(size, out=size)
+    left *= inverse
+    left[left.max(axis=1) < 0.1] = 0  # so a pure curve is constant, and not land
+    if valid is not None:
+        left[~valid] = np.nan
+    typical = np.sqrt(np.einsum("ct,ct->c", inverse, inverse) / cells.shape[1])
+    return left.astype(np.float32), step * typical

@@ -1,6 +1,7 @@
 """Count land, gaps, ties and complete windows in one pass, a band of rows at a time."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
@@ -10,6 +11,9 @@ import dask
 import dask.array
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+
+from pm25map.margins.land import can_exceed, has_enough, is_land_enough
+from pm25map.margins.ranks import rank_and_censor
 
 _SAMPLE_VALUES = 4_000_000
 
@@ -24,10 +28,12 @@ class Cell(IntEnum):
 
 @dataclass(frozen=True)
 class Census:
-    """`tied` is the share of exceedances that equal another value of their cell."""
+    """`tied` is the mean of `Exceedances.ties` over `sampled` land cells."""
 
     cells: dict[Cell, int]
     windows: int
+    unserved: int
+    """Further windows that have enough land, but cells of another shape."""
     tied: float | None
     sampled: int
 
@@ -40,12 +46,21 @@ class _Tally(NamedTuple):
     at_top: np.ndarray
 
 
-def take_census(values: dask.array.Array, window: int, tau: float, max_missing: float) -> Census:
+def take_census(
+    values: dask.array.Array,
+    window: int,
+    tau: float,
+    max_missing: float,
+    min_land: float = 1.0,
+    served: Callable[[slice], np.ndarray] = lambda _: np.ones(1, bool),
+) -> Census:
+    """`served` says, for some rows of windows, which have cells of a shape that can be used."""
     steps, _, width = values.shape
     finish = partial(_classify, steps=steps, tau=tau, max_missing=max_missing)
     every = math.ceil(math.sqrt(values.size / _SAMPLE_VALUES))
     counts, windows = np.zeros(len(Cell), dtype=int), 0
-    tied = exceeding = sampled = first_row = 0
+    unserved = first_row = 0
+    ties = []
     carried = np.zeros((0, width), dtype=bool)
     for number in range(values.numblocks[1]):
         band = values.blocks[:, number]
@@ -65,35 +80,25 @@ def take_census(values: dask.array.Array, window: int, tau: float, max_missing: 
         first_row += len(kinds)
         counts += [np.count_nonzero(kinds == kind) for kind in Cell]
         land = kinds >= Cell.LAND_WITH_GAPS
-        records = sample[:, land[some]].T
-        ties = count_ties(records, tau)
-        tied, exceeding, sampled = tied + ties[0], exceeding + ties[1], sampled + len(records)
+        ties.append(rank_and_censor(sample[:, land[some]].T[None], tau).ties[0])
         land = np.concatenate([carried, land])
-        windows += _complete_windows(land, window)
+        complete = _land_windows(land, window, min_land)
+        if complete.any():
+            windows += int(complete.sum())
+            rows = slice(first_row - len(land), first_row - window + 1)
+            unserved += int((complete & ~served(rows)).sum())
         carried = land[max(len(land) - window + 1, 0) :]
-    cells = dict(zip(Cell, counts.tolist(), strict=True))
-    return Census(cells, windows, tied / exceeding if exceeding else None, sampled)
+    cells, sampled = dict(zip(Cell, counts.tolist(), strict=True)), np.concatenate(ties)
+    tied = float(sampled.mean()) if sampled.size else None
+    return Census(cells, windows - unserved, unserved, tied, sampled.size)
 
 
-def count_ties(records: np.ndarray, tau: float) -> tuple[int, int]:
-    """How many exceedances of the (cells, steps) records are tied, and how many there are."""
-    ordered = np.sort(records, axis=1)
-    new = np.ones(ordered.shape, dtype=bool)
-    new[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    starts = np.flatnonzero(new)
-    lengths = np.diff(starts, append=ordered.size)
-    cell, place = np.divmod(starts, ordered.shape[1])
-    valid = np.count_nonzero(~np.isnan(ordered), axis=1)[cell]
-    exceeds = (place < valid) & ((place + (lengths + 1) / 2) / (valid + 1) > tau)
-    return int(lengths[exceeds & (lengths > 1)].sum()), int(lengths[exceeds].sum())
-
-
-def _complete_windows(land: np.ndarray, size: int) -> int:
+def _land_windows(land: np.ndarray, size: int, min_land: float) -> np.ndarray:
     if size > min(land.shape):
-        return 0
+        return np.zeros((0, 0), bool)
     for axis in (0, 1):
-        land = np.asarray(sliding_window_view(land, size, axis=axis).all(axis=-1))
-    return int(np.count_nonzero(land))
+        land = sliding_window_view(land, size, axis=axis).sum(axis=-1, dtype=np.int32)
+    return is_land_enough(land / size**2, min_land)
 
 
 def _tally(block: np.ndarray, **_: Any) -> _Tally:
@@ -114,11 +119,10 @@ def _classify(
     tallies: list[_Tally] | _Tally, steps: int, tau: float, max_missing: float, **_: Any
 ) -> np.ndarray:
     valid, _top, at_top = _merge(tallies)
-    top_rank = valid - (at_top - 1) / 2
     tests = [
         valid == 0,
-        steps - valid > max_missing * steps + 1e-9,
-        top_rank / (valid + 1) <= tau,
+        ~has_enough(valid, steps, max_missing),
+        ~can_exceed(valid, at_top, tau),
         valid < steps,
     ]
     return np.select(tests, list(Cell)[:-1], Cell.LAND).astype(np.int8)

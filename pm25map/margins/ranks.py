@@ -1,15 +1,23 @@
-"""From values to censored scores: the one path that training, fitting and maps all take.
+"""Rank each cell's record, and censor it.
 
 Arrays here are shaped (rows, columns, steps), so that each cell's record is contiguous.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 
+from pm25map.margins.land import ROUNDING, count_steps, has_enough
+
 _SMALLEST_SCORE = 1e-6  # keeps an exceedance positive in float32
+_VALUES_IN_CACHE = 48_000
+
+OverCells = TypeVar("OverCells", bound=Callable[..., tuple[np.ndarray, ...]])
 
 
 @dataclass(frozen=True)
@@ -20,19 +28,44 @@ class Exceedances:
     """max(Gaussian score of u - that of tau, 0); zero where a value is missing."""
     valid: np.ndarray
     """True where a land cell has a value."""
+    enough: np.ndarray
+    """Per cell: has enough values."""
     land: np.ndarray
     """Per cell: has enough values, and at least one exceeds."""
     ties: np.ndarray
     """Per cell: one minus the number of distinct exceedances over their number."""
+    rounding: np.ndarray
+    """Per cell: the rounding step that anomalies hide, over their spread; or else zero."""
     tau: float
     parts: int = 1
     """How many separately ranked parts the record was dealt into."""
+    removed: tuple[bool, bool] = (False, False)
+    """Whether the season, and whether the trend, was removed before ranking."""
 
     def crop(self, rows: slice, columns: slice) -> "Exceedances":
-        at = rows, columns
-        return Exceedances(
-            self.score[at], self.valid[at], self.land[at], self.ties[at], self.tau, self.parts
-        )
+        planes: dict[str, Any] = {
+            name: v[rows, columns] for name, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
+        return replace(self, **planes)
+
+    def uniform(self) -> np.ndarray:
+        """The ranks over n + 1, with zero for those that are censored and NaN for the missing."""
+        floor = torch.special.ndtri(torch.tensor(self.tau, dtype=torch.float64))
+        u = torch.special.ndtr(torch.from_numpy(self.score).double() + floor).numpy()
+        return np.where(self.valid, u * (self.score > 0), np.nan)
+
+
+def in_cache(function: OverCells) -> OverCells:
+    """Apply a function of records (cells, steps) to a few cells at a time, and join its results."""
+
+    @wraps(function)
+    def by_pieces(cells: np.ndarray, *arguments: object) -> tuple[np.ndarray, ...]:
+        size = max(_VALUES_IN_CACHE // cells.shape[1], 16)
+        starts = range(0, max(len(cells), 1), size)
+        pieces = [function(cells[start : start + size], *arguments) for start in starts]
+        return tuple(map(np.concatenate, zip(*pieces, strict=True)))
+
+    return cast(OverCells, by_pieces)
 
 
 def deal(steps: int, parts: int) -> list[np.ndarray]:
@@ -50,7 +83,7 @@ def rank_and_censor(
     """Censor u = rank / (n + 1), with average ranks for ties, at tau."""
     steps = values.shape[-1]
     valid = np.isfinite(values)
-    enough = enough_values(valid, max_missing)
+    enough = has_enough(count_steps(valid), steps, max_missing)
     cells = values[enough]
     parts = deal(steps, math.ceil(steps / longest)) if longest and steps > longest else []
     if parts:
@@ -66,7 +99,7 @@ def rank_and_censor(
     land = enough.copy()
     land[enough] = exceeding > 0
     valid[~land] = False
-    return Exceedances(score, valid, land, ties, tau, len(parts) or 1)
+    return Exceedances(score, valid, enough, land, ties, np.zeros(land.shape), tau, len(parts) or 1)
 
 
 def censor_exact(u: np.ndarray, tau: float) -> Exceedances:
@@ -76,19 +109,7 @@ def censor_exact(u: np.ndarray, tau: float) -> Exceedances:
     above = u > tau
     score[above] = _score(np.minimum(u[above].astype(float), 1 - 1e-7), tau)
     land = valid.any(axis=-1)
-    return Exceedances(score, valid, land, np.zeros(land.shape), tau)
-
-
-def count_steps(marks: np.ndarray) -> np.ndarray:
-    """How many steps of each record are true."""
-    narrow = np.uint16 if marks.shape[-1] < 2**16 else np.uint32  # much faster than int64
-    return marks.view(np.uint8).sum(axis=-1, dtype=narrow).astype(int)
-
-
-def enough_values(valid: np.ndarray, max_missing: float) -> np.ndarray:
-    """The cells that have a value, and miss at most the share `max_missing` of their steps."""
-    count, steps = count_steps(valid), valid.shape[-1]
-    return (count > 0) & (steps - count <= max_missing * steps + 1e-9)
+    return Exceedances(score, valid, land, land, np.zeros(land.shape), np.zeros(land.shape), tau)
 
 
 def _score(u: np.ndarray, tau: float) -> np.ndarray:
@@ -96,6 +117,16 @@ def _score(u: np.ndarray, tau: float) -> np.ndarray:
     return np.maximum(gaussian[:-1] - gaussian[-1], _SMALLEST_SCORE)
 
 
+@lru_cache(maxsize=128)
+def _score_table(count: int, depth: int, tau: float) -> np.ndarray:
+    """The scores among so many values, by twice the places from the top."""
+    u = (count - np.arange(2 * depth) / 2) / (count + 1)
+    table = np.zeros(u.shape, np.float32)
+    table[u > tau + ROUNDING] = _score(u[u > tau + ROUNDING], tau)
+    return table
+
+
+@in_cache
 def _top_scores(cells: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
     """Scores for records shaped (cells, steps), and how many exceedances repeat another."""
     steps = cells.shape[1]
@@ -107,9 +138,7 @@ def _top_scores(cells: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
     # A run of ties that reaches below twice the expected exceedances has a censored average rank.
     depth = min(steps, 2 * math.ceil((1 - tau) * (steps + 1)) + 1)
     top, when = _largest(cells, depth)
-    u = (counts[:, None] - np.arange(2 * depth) / 2) / (counts[:, None] + 1)
-    table = np.zeros(u.shape, np.float32)  # scores by count and by twice the places from the top
-    table[u > tau + 1e-12] = _score(u[u > tau + 1e-12], tau)
+    table = np.concatenate([_score_table(count, depth, tau) for count in counts.tolist()])
 
     first = np.ones(top.shape, bool)
     np.not_equal(top[:, 1:], top[:, :-1], out=first[:, 1:])
@@ -130,7 +159,7 @@ def _largest(cells: np.ndarray, depth: int) -> tuple[np.ndarray, np.ndarray]:
         when = np.argsort(cells, axis=1)[:, : -depth - 1 : -1]
         return np.take_along_axis(cells, when, axis=1), when
     # A float32 widened to float64 has 29 zero bits at the end. With the step written into them,
-    # a plain sort does the work of argsort several times faster.
+    # a plain sort does the work of argsort: 1.4 times as fast, on rounded records of 300 steps.
     largest = np.finfo(np.float32).max
     keys = np.add(cells, 0.0, dtype=np.float64, order="C")  # adding zero turns -0 into 0
     np.maximum(keys, -2.0 * float(largest), out=keys)

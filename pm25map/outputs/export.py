@@ -1,12 +1,14 @@
 """Everything that a GIS user gets from a map."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from pm25map.errors import InputError
-from pm25map.files import PathLike, check_output
-from pm25map.outputs.geotiff import write_geotiffs
-from pm25map.outputs.maps import MapLike, using_map
+from pm25map.files import PathLike, check_outputs
+from pm25map.outputs.geotiff import geotiff_paths, write_geotiffs
+from pm25map.outputs.maps import MapLike, layer_names, using_map
+from pm25map.provenance import files_behind
 
 
 def export_map(
@@ -22,17 +24,30 @@ def export_map(
 
     Every refusal comes before the first file is written.
     """
-    if table_format not in ("gpkg", "csv"):
-        raise InputError(f"--table-format {table_format} is unknown: choose gpkg or csv.")
+    reads = files_behind(map_or_path, polygons)
     with using_map(map_or_path) as ds:
-        if polygons is None:
-            return write_geotiffs(ds, folder, multiband=multiband, overwrite=overwrite)
-        from pm25map.outputs.polygon_tables import polygon_table, write_table
+        paths = export_paths(layer_names(ds), folder, multiband, polygons, table_format)
+        table = None
+        if polygons is not None:
+            from pm25map.outputs.polygon_tables import polygon_table, write_table
 
-        path = Path(folder, f"polygons.{table_format}")
-        if isinstance(polygons, str | Path) and Path(polygons).resolve() == path.resolve():
-            raise InputError(f"The table would replace {polygons}: choose another folder.")
-        table = polygon_table(ds, polygons)
-        check_output(path, overwrite)
+            table = polygon_table(ds, polygons)
+        check_outputs(paths, overwrite, reads)
         written = write_geotiffs(ds, folder, multiband=multiband, overwrite=overwrite)
-        return [*written, write_table(table, path, overwrite=overwrite)]
+    if table is None:
+        return written
+    return [*written, write_table(table, paths[-1], overwrite=overwrite)]
+
+
+def export_paths(
+    layers: Sequence[str],
+    folder: PathLike,
+    multiband: bool = False,
+    polygons: Any = None,
+    table_format: str = "gpkg",
+) -> list[Path]:
+    """Every file that `export_map` may write for a map with these layers; any table comes last."""
+    if table_format not in ("gpkg", "csv"):
+        raise InputError(f"--table-format is {table_format!r}: choose gpkg or csv.")
+    table = [] if polygons is None else [Path(folder, f"polygons.{table_format}")]
+    return [*geotiff_paths(layers, folder, multiband), *table]

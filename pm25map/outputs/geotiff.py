@@ -2,6 +2,7 @@
 
 import errno
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +14,11 @@ from rasterio.transform import Affine
 from rasterio.windows import Window
 
 from pm25map.errors import InputError
-from pm25map.files import PathLike, atomic, check_output
+from pm25map.files import PathLike, atomic, check_outputs
 from pm25map.layers import layer
 from pm25map.outputs.maps import MapLike, layer_names, using_map
 from pm25map.outputs.qgis_styles import qgis_style
+from pm25map.provenance import files_behind
 from pm25map.raster.grids.grid import Grid
 
 MULTIBAND = "all_layers"
@@ -32,33 +34,50 @@ def write_geotiffs(
     `multiband` adds all_layers.tif, with one named band per variable. A map that is still to be
     computed is first computed in memory; write a very large one with `write_map` and pass its path.
     """
+    reads = files_behind(map_or_path)
     with using_map(map_or_path) as ds:
         names = layer_names(ds)
         if not names:
             raise InputError("The map has no layers to export: pass the whole map.")
         if unfit := [name for name in names if not re.fullmatch(r"\w[\w .+&-]*", name)]:
             raise InputError(f"The variable {unfit[0]!r} cannot name a file: rename it.")
-        files = {Path(folder, f"{name}.tif"): [name] for name in names}
-        if multiband:
-            files[Path(folder, f"{MULTIBAND}.tif")] = names
-        for path in files:
-            check_output(path, overwrite)
-            check_output(path.with_suffix(".qml"), overwrite)
+        files = {Path(folder, f"{stem}.tif"): bands for stem, bands in _stems(names, multiband)}
+        check_outputs(geotiff_paths(names, folder, multiband), overwrite, reads)
         for path, bands in files.items():
             with atomic(path, overwrite) as temporary:
                 _write_cog(ds, bands, temporary)
-            # Statistics that GDAL kept for an earlier file of this name would be taken as true.
-            path.with_suffix(".tif.aux.xml").unlink(missing_ok=True)
-            with atomic(path.with_suffix(".qml"), overwrite) as temporary:
-                temporary.write_bytes(_style(ds[bands[0]]))
+                # GDAL keeps a CRS that GeoTIFF has no keys for in a sidecar. An earlier file's
+                # sidecar must go, or its statistics and CRS would be taken as this one's.
+                made = _sidecar(temporary)
+                sidecar = made.read_bytes() if made.exists() else None
+            _sidecar(path).unlink(missing_ok=True)
+            beside = {_sidecar(path): sidecar, path.with_suffix(".qml"): _style(ds[bands[0]])}
+            for other, content in beside.items():
+                if content:
+                    with atomic(other, overwrite) as temporary:
+                        temporary.write_bytes(content)
     return list(files)
+
+
+def geotiff_paths(layers: Sequence[str], folder: PathLike, multiband: bool) -> list[Path]:
+    """Every file that `write_geotiffs` may write or replace for a map with these layers."""
+    ends = (".tif", ".qml", ".tif.aux.xml")
+    return [Path(folder, stem + end) for stem, _ in _stems(layers, multiband) for end in ends]
+
+
+def _stems(layers: Sequence[str], multiband: bool) -> list[tuple[str, list[str]]]:
+    return [*((name, [name]) for name in layers), *[(MULTIBAND, list(layers))] * multiband]
+
+
+def _sidecar(path: Path) -> Path:
+    return path.with_suffix(".tif.aux.xml")
 
 
 def _write_cog(ds: xr.Dataset, bands: list[str], path: Path) -> None:
     """By way of a plain file, so that memory is bounded and the overviews see finished data."""
     plain = path.with_suffix(".plain.tif")
     try:
-        with rasterio.Env(GDAL_CACHEMAX=128 * 2**20):
+        with rasterio.Env(GDAL_CACHEMAX=128 * 2**20, GDAL_PAM_ENABLED=True):
             _write_plain(ds, bands, plain)
             # Nearest, because the mean of two azimuths or two flags is neither of them.
             rasterio.shutil.copy(

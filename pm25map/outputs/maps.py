@@ -11,30 +11,30 @@ import numpy as np
 import xarray as xr
 
 from pm25map.errors import InputError
-from pm25map.files import PathLike, atomic
-from pm25map.layers import MAP_FORMAT, Flag, layer
+from pm25map.files import PathLike, atomic, check_name
+from pm25map.layers import MAP_FORMAT, NO_ESTIMATE, labels_of
 from pm25map.outputs.streaming import stream_netcdf, stream_zarr
+from pm25map.outputs.tidying import tidy_map
+from pm25map.provenance import Traced, files_behind
 from pm25map.raster.formats.location import format_of, open_zarr
 from pm25map.raster.grids.grid import Grid
 
 MapLike = xr.Dataset | PathLike
+
+_FIXED = {"Conventions": "CF-1.11", "pm25map_format": MAP_FORMAT}
 
 
 def label_map(arrays: Mapping[str, Any], grid: Grid, attrs: Mapping[str, Any]) -> xr.Dataset:
     """Make a CF dataset of 2-D arrays, with rows from south to north."""
     variables = {}
     for name, values in arrays.items():
-        about = layer(name)
-        labels: dict[str, Any] = {"long_name": about.long_name, "grid_mapping": "spatial_ref"}
-        if name == "flag":
-            labels["flag_masks"] = np.array([flag.value for flag in Flag], dtype=np.int16)
-            labels["flag_meanings"] = " ".join(str(flag.name).lower() for flag in Flag)
-        else:
-            labels["units"] = about.units
         dtype = np.int16 if name == "flag" else np.float32
-        variables[name] = (grid.dims, values.astype(dtype, copy=False), labels)
-    fixed = {"Conventions": "CF-1.11", "pm25map_format": MAP_FORMAT}
-    return xr.Dataset(variables, grid.coords(), {**attrs, **fixed})
+        variables[name] = (grid.dims, values.astype(dtype, copy=False), labels_of(name))
+    return xr.Dataset(variables, grid.coords(), {**attrs, **_FIXED})
+
+
+def check_map_name(path: PathLike) -> None:
+    check_name(path, "NetCDF", "Zarr")
 
 
 def write_map(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> Path:
@@ -42,9 +42,11 @@ def write_map(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> Pat
 
     A lazy map is computed piece by piece. Nothing stands under `path` until all is written.
     """
-    path, grid = Path(path), Grid.of(ds)
+    check_map_name(path)
+    path, reads, ds = Path(path), files_behind(ds), tidy_map(ds)
+    grid = Grid.of(ds)
     ds = ds.drop_encoding().assign_coords(grid.coords())
-    ds.attrs = _storable(ds.attrs)
+    ds.attrs = _storable({**_FIXED, **ds.attrs})
     for variable in ds.variables.values():
         variable.attrs = _storable(variable.attrs)
     for name in layer_names(ds):
@@ -53,7 +55,7 @@ def write_map(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> Pat
         # GDAL ignores the coordinates of a lone row or column, and takes the first row as the top.
         ds = ds.isel({grid.dims[0]: slice(None, None, -1)})
         ds["spatial_ref"].attrs["GeoTransform"] = " ".join(map(repr, grid.geotransform))
-    with atomic(path, overwrite) as temporary:
+    with atomic(path, overwrite, reads) as temporary:
         stream = stream_zarr if path.suffix.lower() == ".zarr" else stream_netcdf
         stream(ds, grid.dims, temporary)
     return path
@@ -91,18 +93,26 @@ def open_map(path: PathLike) -> xr.Dataset:
 
 @contextmanager
 def using_map(source: MapLike) -> Iterator[xr.Dataset]:
-    """A map opened from a path and closed afterwards, or a Dataset with its tasks computed."""
+    """A map opened from a path and closed afterwards, or a Dataset, tidied and computed."""
     if isinstance(source, str | os.PathLike):
         with open_map(source) as ds:
-            yield ds
+            yield tidy_map(ds)
     else:
-        yield source.compute() if any(v.chunks for v in source.values()) else source
+        ds = tidy_map(source)
+        yield ds.compute() if any(v.chunks for v in ds.values()) else ds
 
 
 def layer_names(ds: xr.Dataset) -> list[str]:
     """The variables that hold one value per window."""
     dims = {*Grid.of(ds).dims}
     return [str(name) for name, variable in ds.data_vars.items() if {*variable.dims} == dims]
+
+
+def has_estimate(ds: xr.Dataset) -> np.ndarray:
+    """Which windows of a tidy map have an estimate. Without a flag, those that have a value."""
+    if "flag" in ds:
+        return ds["flag"].values & NO_ESTIMATE.value == 0
+    return np.any([ds[name].notnull().values for name in layer_names(ds)], axis=0)
 
 
 def _storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
@@ -113,8 +123,8 @@ def _storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
             value = int(value)
         elif isinstance(value, dict):
             value = json.dumps(value, default=str)
-        elif isinstance(value, os.PathLike):
-            value = os.fspath(value)
+        elif isinstance(value, os.PathLike | Traced):
+            value = str(os.fspath(value))
         if value is not None:
             stored[name] = value
     return stored

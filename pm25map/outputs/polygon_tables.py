@@ -9,10 +9,12 @@ import geopandas
 import numpy as np
 import pandas as pd
 
+from pm25map import __version__
 from pm25map.errors import InputError, OutputError
 from pm25map.files import PathLike, atomic
-from pm25map.layers import DOUBTFUL, NO_ESTIMATE, split_name
-from pm25map.outputs.maps import MapLike, layer_names, using_map
+from pm25map.layers import DOUBTFUL, split_name
+from pm25map.outputs.maps import MapLike, has_estimate, layer_names, using_map
+from pm25map.provenance import Traced
 from pm25map.raster.grids.grid import Grid
 from pm25map.raster.polygons import points_inside, read_polygons
 
@@ -29,8 +31,8 @@ def polygon_table(map_or_path: MapLike, polygons: Any) -> geopandas.GeoDataFrame
     with using_map(map_or_path) as ds:
         grid = Grid.of(ds)
         names = [name for name in layer_names(ds) if not split_name(name)[1]]
-        if "flag" not in names:
-            raise InputError("The map has no flag variable: pass the whole map.")
+        if not names:
+            raise InputError("The map has no layers to summarise: pass the whole map.")
         shapes = frame.geometry.to_wkb().to_numpy(na_value=None)
         inside = list(points_inside(shapes, frame.crs.to_wkt(), grid))
         if not any(points.size for points in inside):
@@ -41,13 +43,15 @@ def polygon_table(map_or_path: MapLike, polygons: Any) -> geopandas.GeoDataFrame
         def flat(name: str) -> np.ndarray:
             return ds[name].transpose(*grid.dims)[:, :].values.ravel()
 
-        flag = flat("flag")
-        kept = [points[flag[points] & NO_ESTIMATE.value == 0] for points in inside]
+        flag, estimated = flat("flag") if "flag" in names else None, has_estimate(ds).ravel()
+        kept = [points[estimated[points]] for points in inside]
         columns: dict[str, Any] = {
             "windows": [points.size for points in inside],
             "windows_estimated": [points.size for points in kept],
             "share_flagged": [
-                np.mean(flag[points] & DOUBTFUL.value != 0) if points.size else np.nan
+                np.mean(flag[points] & DOUBTFUL.value != 0)
+                if points.size and flag is not None
+                else np.nan
                 for points in kept
             ],
         }
@@ -58,7 +62,9 @@ def polygon_table(map_or_path: MapLike, polygons: Any) -> geopandas.GeoDataFrame
             rows = np.array([summarise(s) if s.size else (np.nan, np.nan) for s in samples])
             columns |= {f"{name}_{label}": rows[:, i] for i, label in enumerate(labels)}
     taken = {name: f"{name}_input" for name in frame.columns if str(name).lower() in columns}
-    return frame.rename(columns=taken).assign(**columns)
+    table = frame.rename(columns=taken).assign(**columns)
+    table.attrs["source"] = Traced(f"pm25map {__version__}", map_or_path, polygons)
+    return table
 
 
 def write_table(table: geopandas.GeoDataFrame, path: PathLike, *, overwrite: bool = False) -> Path:
@@ -67,7 +73,7 @@ def write_table(table: geopandas.GeoDataFrame, path: PathLike, *, overwrite: boo
     write = {".gpkg": _write_geopackage, ".csv": _write_csv}.get(path.suffix.lower())
     if write is None:
         raise OutputError(f"{path} is no kind of table: end the name in .gpkg or .csv.")
-    with atomic(path, overwrite) as temporary:
+    with atomic(path, overwrite, [table]) as temporary:
         write(table, temporary)
     return path
 

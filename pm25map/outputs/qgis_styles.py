@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
-from pm25map.layers import DOUBTFUL, NO_ESTIMATE, Flag, layer
+from pm25map.layers import DOUBTFUL, NO_ESTIMATE, Flag, flag_words, layer
 
 _STOPS = 17
 
@@ -63,5 +63,5 @@ def _palette(renderer: Element) -> None:
             value=str(flags.value),
             color="#d9d9d9" if lack else to_hex(colormaps["Dark2"]((number - 1) % 8)),
             alpha="255" if flags else "0",
-            label=", ".join(str(f.name).lower().replace("_", " ") for f in flags) or "no flag",
+            label=", ".join(flag_words(flags)) or "no flag",
         )

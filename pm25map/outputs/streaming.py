@@ -48,17 +48,17 @@ def pieces(ds: xr.Dataset, dims: Dims) -> Iterator[tuple[dict[str, slice], xr.Da
 def stream_netcdf(ds: xr.Dataset, dims: Dims, path: Path) -> None:
     names = _gridded(ds, dims)
     frame = ds.drop_vars(names).reset_coords().compute()
-    with _disk_errors():
+    with disk_errors():
         encoding = {dim: {"_FillValue": None} for dim in dims}
         frame.to_netcdf(path, engine="netcdf4", encoding=encoding)
-    with _disk_errors(), LOCK:
+    with disk_errors(), LOCK:
         file = netCDF4.Dataset(path, "a")
     try:
-        with _disk_errors(), LOCK:
+        with disk_errors(), LOCK:
             for name in names:
                 _create(file, name, ds[name])
         for box, piece in pieces(ds, dims):
-            with _disk_errors(), LOCK:
+            with disk_errors(), LOCK:
                 for name in names:
                     key = tuple(box.get(str(dim), slice(None)) for dim in piece[name].dims)
                     file[name][key] = piece[name].values
@@ -66,7 +66,7 @@ def stream_netcdf(ds: xr.Dataset, dims: Dims, path: Path) -> None:
         with suppress(RuntimeError, OSError), LOCK:
             file.close()
         raise
-    with _disk_errors(), LOCK:
+    with disk_errors(), LOCK:
         file.close()
 
 
@@ -108,7 +108,7 @@ def _create(file: netCDF4.Dataset, name: str, variable: xr.DataArray) -> None:
 
 
 @contextmanager
-def _disk_errors() -> Iterator[None]:
+def disk_errors() -> Iterator[None]:
     """The netCDF library reports a full disk as a RuntimeError of its own."""
     try:
         yield

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pm25map.layers import layer
 from pm25map.training.scores import reliability
 
 _GROUPS = 8
@@ -17,7 +18,7 @@ def plot_assessment(estimates: pd.DataFrame, truth: pd.DataFrame, range_units: s
     figure = Figure(figsize=(2.5 * (len(names) + has_probability), 5), layout="constrained")
     grid = figure.add_gridspec(2, len(names) + has_probability)
     for column, name in enumerate(names):
-        label = {"range": f"range ({range_units})", "rotation": "rotation (rad)"}.get(name, name)
+        label = name + {"km": f" ({range_units})", "radian": " (rad)"}.get(layer(name).units, "")
         axes = figure.add_subplot(grid[0, column])
         axes.plot(truth[name], estimates[name], ".", markersize=2, alpha=0.4, rasterized=True)
         axes.axline((truth[name].mean(),) * 2, slope=1, color="black", linewidth=0.8)

@@ -12,22 +12,23 @@ from matplotlib.patches import Patch
 
 from pm25map.errors import InputError
 from pm25map.estimator.windows import Lag, Windows, along
-from pm25map.layers import DOUBTFUL, NO_ESTIMATE, Flag, layer
-from pm25map.mapping import diagnostics
+from pm25map.layers import DOUBTFUL, FURTHER, NO_ESTIMATE, flag_words, layer
+from pm25map.mapping.chi import empirical_chi
+from pm25map.mapping.job import served_by
+from pm25map.mapping.places import OTHER_DATA, nearest_window, records_of, window_at
 from pm25map.mapping.resampling import resample_counts
-from pm25map.margins import anomalies as seasons
-from pm25map.margins.ranks import Exceedances, rank_and_censor
+from pm25map.margins.options import Preparation
+from pm25map.margins.preparation import prepare
+from pm25map.margins.ranks import Exceedances
+from pm25map.margins.timeline import Timeline
 from pm25map.notices import notice
 from pm25map.outputs.maps import MapLike, layer_names, using_map
+from pm25map.plotting.frame import name_place
 from pm25map.plotting.map_layers import caption, facts, parameters, require
 from pm25map.plotting.page_layout import Sheet, Words, styled
-from pm25map.plotting.place import OTHER_DATA, name_place, nearest_window, window_cells
-from pm25map.processes.chi import chi
-from pm25map.processes.names import WITH_CHI
+from pm25map.processes.catalogue import with_chi
 from pm25map.raster.arrays import standardize
-from pm25map.raster.dates.sequence import year_fraction
 from pm25map.raster.grids.grid import Grid
-from pm25map.training.recipe import Recipe
 
 _DIRECTIONS = {"North-south": (1, 0), "NE-SW": (1, 1), "East-west": (0, 1), "NW-SE": (1, -1)}
 _RESAMPLES = 400
@@ -38,7 +39,7 @@ _MODEL: dict[str, Any] = {"label": "Fitted model", "color": "#d55e00", "lw": 1.2
 _CHANCE: dict[str, Any] = {"label": "Independence", "color": "0.4", "lw": 0.6, "ls": ":"}
 
 
-@styled()
+@styled
 def plot_chi(
     source: MapLike,
     raster: xr.DataArray,
@@ -61,18 +62,20 @@ def plot_chi(
         row, column = nearest_window(centres, at)
         window = whole[names].isel(dict(zip(centres.dims, (row, column), strict=True))).compute()
     y, x = centres.y[[row]], centres.x[[column]]
-    place, flag = name_place(centres, x.item(), y.item()), int(window["flag"].fillna(1))
+    place, flag = name_place(centres, x.item(), y.item()), int(window["flag"])
     if flag & NO_ESTIMATE:
         raise InputError(f"The window at {place} has no estimate: choose a place that has one.")
-    data = _exceedances(raster, window_cells(raster, centres, row, column, attrs["window"]), attrs)
+    cells = window_at(raster, centres, row, column, int(attrs["window"]))
+    data = _exceedances(raster, records_of(cells), attrs)
     _check_same(data, float(window["chi_empirical"]))
-    fitted = {name: float(window[name]) for name in parameters(names)}
+    fitted = {name: float(window[name]) for name in parameters(names) if name not in FURTHER}
+    process = with_chi(attrs["process"], fitted)
     height, width = (km.item() for km in Grid.of(raster).cell_size_km(y, x))
 
     headings = [name.replace("-", "\N{EN DASH}") for name in _DIRECTIONS]
     text = _caption(place, fitted, flag, attrs)
     words = Words(text + ("" if centres.geographic else " North is the grid's."), title, credit)
-    key = _key(attrs["process"] in WITH_CHI)
+    key = _key(process is not None)
     sheet = Sheet(headings, 4, 1.15, words, bars=None, key=key, axis_labels=True)
     resamples = resample_counts(len(raster), _RESAMPLES, attrs["block"], attrs["seed"])
     lags = np.arange(1, attrs["window"])
@@ -83,10 +86,8 @@ def plot_chi(
         axes.plot(km * lags, observed, **_DATA)
         axes.fill_between(km * lags, lower, upper, **_BAND)
         dense = np.linspace(0, lags[-1], 200)
-        model = chi(
-            attrs["process"], fitted, dense * east * width, dense * north * height, data.tau
-        )
-        if model is not None:
+        if process:
+            model = process.chi(fitted, dense * east * width, dense * north * height, data.tau)
             axes.plot(km * dense, model, **_MODEL)
         axes.set(xlim=(0, 1.04 * np.hypot(height, width) * lags[-1]), ylim=(0, 1.02))
         axes.set_xlabel("Distance (km)", labelpad=2)
@@ -99,19 +100,16 @@ def _exceedances(raster: xr.DataArray, cells: np.ndarray, attrs: Mapping[str, An
     """Rank and censor as the map did."""
     if len(raster) != attrs["steps"]:
         raise InputError(OTHER_DATA.format(f"{len(raster)} steps, not {attrs['steps']}"))
-    if attrs["deseasonalize"]:
-        phase = year_fraction(raster)
-        if phase is None:
-            raise InputError(OTHER_DATA.format("they have no dates"))
-        cells = seasons.deseasonalize(cells, phase)
-    tau, longest = float(attrs["tau"]), Recipe.steps[1]
-    return rank_and_censor(cells, tau, max_missing=attrs["max_missing"], longest=longest)
+    preparation, timeline = Preparation.of(attrs), Timeline.of(raster)
+    if preparation.deseasonalize and timeline.phase is None:
+        raise InputError(OTHER_DATA.format("they have no dates"))
+    return prepare(cells, preparation, timeline, served_by(attrs))
 
 
 def _check_same(data: Exceedances, stored: float) -> None:
     """The map's own empirical chi shows whether these are its data."""
     size = len(data.land)
-    found = diagnostics.empirical_chi(data, Windows((size, size), size)).item()
+    found = empirical_chi(data, Windows((size, size), size)).item()
     finding = f"their chi in this window is {found:.3f}, and the map's {stored:.3f}"
     if np.isfinite(stored) and not abs(found - stored) <= _IMPOSSIBLE:
         raise InputError(OTHER_DATA.format(finding))
@@ -141,8 +139,11 @@ def _caption(place: str, fitted: dict[str, float], flag: int, attrs: Mapping[str
         for name, value in fitted.items()
     )
     text = f"{caption(facts(attrs))} Window at {place}: {values}."
-    if doubts := Flag(flag & DOUBTFUL):
-        text += f" Flagged: {', '.join(str(bit.name).lower().replace('_', ' ') for bit in doubts)}."
-    if attrs["process"] not in WITH_CHI:
+    if doubts := flag_words(flag & DOUBTFUL):
+        text += f" Flagged: {', '.join(doubts)}."
+    if attrs.get("prior") == "wide" and not (attrs["deseasonalize"] and attrs.get("detrend")):
+        text += " The model is of the weather alone, so a season or trend that is left in lifts"
+        text += " the data above it."
+    if with_chi(attrs["process"], fitted) is None:
         text += " This process has no formula for χ, so only the data are shown."
     return text

@@ -19,7 +19,7 @@ _ROUND = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
 _FILL = (1, 1, 1, 0.55)
 
 
-@styled()
+@styled
 def plot_ellipses(
     source: MapLike,
     *,
@@ -39,7 +39,8 @@ def plot_ellipses(
     key = Line2D(
         [], [], ls="", marker="o", mfc="white", mec="k", mew=0.5, label=f"One range, at {size}"
     )
-    panel = Panel(f"{heading('range')} and dependence ellipses", view, "range")
+    under = "mean_range" if "mean_range" in view.names else "range"
+    panel = Panel(f"{heading(under)} and dependence ellipses", view, under)
     words = Words(caption(facts(view.data.attrs)), title, credit)
     figure = draw_panels([panel], words, hatch=hatch, outlines=outlines, key=[key])
     axes = figure.axes[0]

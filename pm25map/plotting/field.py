@@ -22,7 +22,7 @@ _MICROGRAMS = re.compile(
 )
 
 
-@styled()
+@styled
 def plot_field(
     raster: xr.DataArray,
     date: object = None,
@@ -54,7 +54,10 @@ def plot_field(
         Scale(colormaps["viridis"], Normalize(0, 1), "rank / (n + 1)"),
     )
     labels, frame = _labels(raster), Frame([grid], outlines)
-    text = f"Ranks are among each cell's own {len(labels):,} steps, {labels[0]} to {labels[-1]}."
+    text = (
+        f"Values as read. Ranks are among each cell's own {len(labels):,} steps, "
+        f"{labels[0]} to {labels[-1]}."
+    )
     sheet = Sheet(
         [f"{raster.name or 'Values'}, {labels[step]}", "Ranks"],
         2,

@@ -29,6 +29,12 @@ def degrees(value: float, hemispheres: str) -> str:
     return f"{abs(value):.9g}°{letter}"
 
 
+def name_place(grid: Grid, x: float, y: float) -> str:
+    if grid.geographic:
+        return f"{degrees(y, 'NS')} {degrees(x, 'EW')}"
+    return f"x = {x:.9g}, y = {y:.9g}"
+
+
 class Frame:
     """Covers all the grids. Degrees are drawn true to shape at the middle latitude."""
 

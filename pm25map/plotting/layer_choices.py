@@ -7,14 +7,23 @@ from pm25map.plotting.map_layers import Layers, listed, parameters
 
 _ENDS = {"posterior": ("_lower", "_upper"), "bootstrap": ("_boot_lower", "_boot_upper")}
 _ELLIPSE = ["range", "stretch", "azimuth", "axis_ratio"]
+# What a map with a mean range shows by default: unlike range, stretch and rotation, none jumps.
+_STEADY = ["chi_fitted", "mean_range", "smoothness", "delta"]
 
 
 def map_layers(asked: Layers, names: Sequence[str]) -> list[str]:
-    return listed(asked) or list(dict.fromkeys([*parameters(names), *{"azimuth"} & {*names}]))
+    shape = ["axis_ratio", "azimuth"] if "mean_range" in names else ["azimuth"]
+    usual = [*window_layers(None, names), *(name for name in shape if name in names)]
+    return listed(asked) or list(dict.fromkeys(usual))
 
 
 def window_layers(asked: Layers, names: Sequence[str]) -> list[str]:
-    return listed(asked) or parameters(names)
+    return listed(asked) or (_STEADY if set(_STEADY) <= set(names) else parameters(names))
+
+
+def shared_layers(maps: Sequence[Sequence[str]]) -> list[str]:
+    """The layers that all of the maps have."""
+    return [name for name in maps[0] if all(name in names for names in maps)]
 
 
 def interval_layers(asked: Layers, interval: str, names: Sequence[str]) -> list[str]:
@@ -33,4 +42,4 @@ def ellipse_layers(names: Sequence[str]) -> list[str]:
         raise InputError(
             f"The map has no {missing[0]}, so no ellipses: they need an anisotropic process."
         )
-    return _ELLIPSE
+    return [*_ELLIPSE, *{"mean_range"} & {*names}]

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -9,15 +10,15 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from pm25map.errors import InputError
-from pm25map.outputs.maps import MapLike
-from pm25map.plotting.layer_choices import interval_layers, map_layers, window_layers
+from pm25map.outputs.maps import MapLike, layer_names, using_map
+from pm25map.plotting.layer_choices import interval_layers, map_layers, shared_layers, window_layers
 from pm25map.plotting.map_layers import Layers, View, caption, facts, listed
 from pm25map.plotting.page_layout import Words, styled
 from pm25map.plotting.panel_grid import Panel, draw_panels
 from pm25map.plotting.scales import heading
 
 
-@styled()
+@styled
 def plot_map(
     source: MapLike,
     layers: Layers = None,
@@ -34,7 +35,7 @@ def plot_map(
     source
         A map, or its file.
     layers
-        Any of the map's variables. The default is its parameters and the long axis's azimuth.
+        Any of the map's variables. The default is chi, the parameters and the ellipse's shape.
     hatch
         Hatch the windows that are flagged as doubtful.
     outlines
@@ -52,7 +53,7 @@ def plot_map(
     return draw_panels(panels, Words(text, title, credit), hatch=hatch, outlines=outlines)
 
 
-@styled()
+@styled
 def plot_intervals(
     source: MapLike,
     layers: Layers = None,
@@ -79,7 +80,7 @@ def plot_intervals(
     return draw_panels(panels, words, hatch=hatch, outlines=outlines, bars="row", columns=3)
 
 
-@styled()
+@styled
 def plot_windows(
     sources: Sequence[MapLike],
     layers: Layers = None,
@@ -91,13 +92,14 @@ def plot_windows(
 ) -> Figure:
     """Draw maps side by side, smallest window first, with a row and a colour scale per layer.
 
-    `layers` defaults to the parameters. The other arguments are those of `plot_map`.
+    `layers` defaults to chi and the parameters. The other arguments are those of `plot_map`.
     """
     if isinstance(sources, str | os.PathLike | xr.Dataset) or not sources:
         raise InputError("There are no maps to compare: give a list of maps.")
-    first = View.of(sources[0], partial(window_layers, layers))
-    names = listed(layers) or [name for name in first.names if name != "flag"]
-    views = [first, *(View.of(source, lambda _: names) for source in sources[1:])]
+    with ExitStack() as stack:
+        maps = [stack.enter_context(using_map(source)) for source in sources]
+        names = window_layers(layers, shared_layers([layer_names(one) for one in maps]))
+        views = [View.of(one, lambda _: names) for one in maps]
     views.sort(key=lambda view: view.data.attrs.get("window", 0))
     phrases = [facts(view.data.attrs) for view in views]
     shared = [phrase for phrase in phrases[0] if all(phrase in own for own in phrases)]

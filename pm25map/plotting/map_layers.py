@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from pm25map.errors import InputError
-from pm25map.layers import DOUBTFUL, NO_ESTIMATE, split_name
+from pm25map.layers import DOUBTFUL, split_name
+from pm25map.margins.options import Preparation
 from pm25map.outputs.maps import MapLike, layer_names, using_map
 from pm25map.raster.grids.grid import Grid
 
@@ -58,16 +59,12 @@ class View:
     @classmethod
     def of(cls, source: MapLike, choose: Any) -> "View":
         """Read the flag, and the layers that `choose` picks from the list of the map's."""
-        if isinstance(source, xr.DataArray):
-            raise InputError("This is one layer: pass the whole map, and name the layer after it.")
         with using_map(source) as whole:
             names = layer_names(whole)
             wanted = choose(names)
             require(wanted, names)
             data, grid = thin(whole[list(dict.fromkeys([*wanted, *{"flag"} & {*names}]))])
             data = data.transpose(*grid.dims).compute()
-        if "flag" in data:  # masking a map with `where` leaves NaN here
-            data["flag"] = data["flag"].fillna(NO_ESTIMATE.value).astype(int)
         return cls(data, grid)
 
     @property
@@ -93,7 +90,8 @@ def facts(attrs: Mapping[Any, Any]) -> list[str]:
         get("tau") and f"τ = {get('tau'):g}",
         get("steps") and f"{get('steps'):,} steps",
         first and f"{first[:length]} to {last[:length]}",
-        get("deseasonalize") and "deseasonalized",
+        "deseasonalize" in attrs and Preparation.of(attrs).shows,
+        get("prior") == "map" and "the paper's prior",
         get("min_land", 1) < 1 and f"at least {get('min_land'):.0%} land",
         get("process", "hw") != "hw" and f"process {get('process')}",
     ]

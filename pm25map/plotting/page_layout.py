@@ -1,16 +1,23 @@
 """A page of equal panels with colour bars, a key and a caption, laid out in inches."""
 
+import inspect
 import io
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import wraps
 from string import ascii_lowercase
-from typing import Any, Literal
+from typing import Any, Literal, ParamSpec
 
 import matplotlib
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from pm25map.provenance import files_behind
+
+Arguments = ParamSpec("Arguments")
+_READ = ("source", "sources", "raster", "outlines")
 
 FONT = 7.5
 _WIDTH, _HEIGHT, _LARGEST_PANEL = 7.08, 8.2, 4.6  # a journal's page is 180 mm wide
@@ -31,9 +38,18 @@ _STYLE: Any = {
 }
 
 
-def styled() -> Any:
-    """The settings under which figures are built, as a decorator. No text is read as markup."""
-    return matplotlib.rc_context(_STYLE)
+def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
+    """Build a figure under our settings, which read no text as markup, and note its files."""
+
+    @wraps(draw)
+    def build(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Figure:
+        with matplotlib.rc_context(_STYLE):
+            figure = draw(*arguments, **keywords)
+        given = inspect.signature(draw).bind(*arguments, **keywords).arguments
+        figure.files_read = files_behind(*map(given.get, _READ))  # type: ignore[attr-defined]
+        return figure
+
+    return build
 
 
 def wrap(text: str, inches: float) -> str:
@@ -46,7 +62,7 @@ def style_ticks(axes: Axes) -> None:
     axes.tick_params(labelsize=FONT - 1, length=2, width=0.5, pad=1.5)
 
 
-class _Figure(Figure):
+class NotebookFigure(Figure):
     """Shows itself in a notebook, though pyplot does not know of it."""
 
     def _repr_png_(self) -> bytes:
@@ -110,7 +126,7 @@ class Sheet:
         self._size = page, top + body + key_height + foot_height
         self._origin = left, self._size[1] - top - above - self.height
 
-        self.figure: Figure = _Figure(self._size, dpi=150, facecolor="white")
+        self.figure: Figure = NotebookFigure(self._size, dpi=150, facecolor="white")
         self.figure.set_layout_engine("none")
         x, y = self._share(_EDGE, _EDGE)
         self.figure.text(x, y, foot, size=FONT - 1, va="bottom", color="0.2", linespacing=1.35)

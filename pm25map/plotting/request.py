@@ -10,16 +10,16 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from pm25map.errors import InputError
-from pm25map.files import PathLike
+from pm25map.files import PathLike, check_output
+from pm25map.mapping.places import OTHER_DATA
 from pm25map.outputs.maps import using_map
-from pm25map.plotting import layer_choices as choices
-from pm25map.plotting import map_figures as panels
+from pm25map.plotting import layer_choices, map_figures
 from pm25map.plotting.ellipses import plot_ellipses
 from pm25map.plotting.field import plot_field
 from pm25map.plotting.map_layers import check_panels, require
 from pm25map.plotting.outlines import BUILT_IN, read_outlines
-from pm25map.plotting.place import OTHER_DATA
 from pm25map.plotting.saving import check_format, save_figure
+from pm25map.provenance import files_behind
 from pm25map.raster.paths import Inputs
 
 _COMMON = ("kind", "title", "credit", "dpi")
@@ -72,11 +72,13 @@ class Request:
         if self.kind in NEED_DATA:
             return
         wanted = {
-            "map": lambda names: choices.map_layers(self.layer, names),
-            "intervals": lambda names: choices.interval_layers(self.layer, self.interval, names),
-            "windows": lambda names: choices.window_layers(self.layer, names),
-            "ellipses": choices.ellipse_layers,
-        }[self.kind](maps[0])
+            "map": lambda names: layer_choices.map_layers(self.layer, names),
+            "intervals": lambda names: layer_choices.interval_layers(
+                self.layer, self.interval, names
+            ),
+            "windows": lambda names: layer_choices.window_layers(self.layer, names),
+            "ellipses": layer_choices.ellipse_layers,
+        }[self.kind](layer_choices.shared_layers(maps))
         for names in maps:
             require(wanted, names)
         check_panels(len(wanted) * len(maps))
@@ -84,13 +86,19 @@ class Request:
     def write(
         self, maps: Sequence[PathLike], raster: Any, output: PathLike, overwrite: bool
     ) -> Path:
+        check_format(output, self.dpi)
+        check_output(output, overwrite, [*maps, raster, self])
         return save_figure(self._draw(maps, raster), output, dpi=self.dpi, overwrite=overwrite)
+
+    @property
+    def files_read(self) -> tuple[Path, ...]:
+        return () if self.outlines in BUILT_IN else files_behind(self.outlines)
 
     def _draw(self, maps: Sequence[PathLike], raster: Any) -> Figure:
         names = ("title", "credit", *OPTIONS[self.kind])
         options = {{"layer": "layers"}.get(name, name): getattr(self, name) for name in names}
         if self.kind == "windows":
-            return panels.plot_windows(maps, **options)
+            return map_figures.plot_windows(maps, **options)
         if self.kind == "field":
             return plot_field(raster, **options)
         if self.kind == "chi":
@@ -98,8 +106,8 @@ class Request:
 
             return plot_chi(maps[0], raster, **options)
         if self.kind == "intervals":
-            return panels.plot_intervals(maps[0], **options)
-        return (panels.plot_map if self.kind == "map" else plot_ellipses)(maps[0], **options)  # type: ignore[operator]
+            return map_figures.plot_intervals(maps[0], **options)
+        return (map_figures.plot_map if self.kind == "map" else plot_ellipses)(maps[0], **options)  # type: ignore[operator]
 
 
 def raster_of(path: PathLike, inputs: Inputs, mask: PathLike | None) -> xr.DataArray:

@@ -22,6 +22,9 @@ def check_format(path: PathLike, dpi: int) -> None:
 def save_figure(figure: Figure, path: PathLike, *, dpi: int = 300, overwrite: bool = False) -> Path:
     """Write PNG, PDF (with TrueType fonts) or SVG. Nothing partial stands under `path`."""
     check_format(path, dpi)
-    with atomic(path, overwrite) as temporary, matplotlib.rc_context({"pdf.fonttype": 42}):
+    with (
+        atomic(path, overwrite, [figure]) as temporary,
+        matplotlib.rc_context({"pdf.fonttype": 42}),
+    ):
         figure.savefig(temporary, dpi=dpi)
     return Path(path)

@@ -15,6 +15,7 @@ from pm25map.plotting.page_layout import Sheet, style_ticks, wrap
 
 _NAMES = {
     "range": "Range λ",
+    "mean_range": "Mean range",
     "smoothness": "Smoothness κ",
     "delta": "Tail dependence δ",
     "stretch": "Stretch α",  # noqa: RUF001

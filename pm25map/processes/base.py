@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pm25map.errors import InputError
+from pm25map.processes.priors import Prior, WidePrior
 
 Parameters = Mapping[str, float]
-Prior = Mapping[str, tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,10 @@ class Process(ABC):
     """
 
     name: str
+    _wide: WidePrior | None = None
 
     def __init__(self, prior: Prior) -> None:
+        self._wide = prior if isinstance(prior, WidePrior) else None
         self.prior = {name: (float(low), float(high)) for name, (low, high) in prior.items()}
         for name, (low, high) in self.prior.items():
             if not (math.isfinite(low) and math.isfinite(high) and low < high):
@@ -44,6 +46,8 @@ class Process(ABC):
 
     def draw(self, rng: np.random.Generator) -> dict[str, float]:
         """Draw parameters from the prior."""
+        if self._wide:
+            return self._wide.draw(rng)
         return {name: float(rng.uniform(*bounds)) for name, bounds in self.prior.items()}
 
     @abstractmethod
@@ -68,3 +72,18 @@ class Process(ABC):
         record = self.simulate(parameters, lattice, sum(lengths), rng)
         for part in np.split(record, np.cumsum(lengths)[:-1]):
             yield parameters, part
+
+
+def wide_prior(process: Process) -> WidePrior | None:
+    return process._wide
+
+
+def family(
+    process: Process,
+    lattice: Lattice,
+    lengths: Sequence[int],
+    prior_rng: np.random.Generator,
+    rng: np.random.Generator,
+) -> Iterator[tuple[Parameters, np.ndarray]]:
+    """Training records that share their costly work. The method is no part of users' interface."""
+    return process._family(lattice, lengths, prior_rng, rng)

@@ -3,13 +3,14 @@
 The method is that of extremal functions (Dombry, Engelke and Oesting 2016), for all steps at once.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from scipy import special
 
-from pm25map.processes.base import Lattice, Parameters, Process
-from pm25map.processes.limits import check_parameters
-from pm25map.processes.spectral import SpectralFunctions, semivariogram
+from pm25map.processes.base import Lattice, Parameters
+from pm25map.processes.built_in import BuiltIn
+from pm25map.processes.spectral import POWER_LIMITS, POWER_PRIORS, SpectralFunctions, semivariogram
 from pm25map.processes.symmetry import random_symmetry
 
 _NEAR = 12  # sites at which a candidate is tried before it is drawn in full
@@ -51,15 +52,24 @@ def _complete_site(log_z: np.ndarray, site: int, functions: SpectralFunctions) -
             return
 
 
-class BrownResnick(Process):
+def _extremal_coefficient(h: np.ndarray, parameters: Mapping[str, np.ndarray]) -> np.ndarray:
+    return 2 * special.ndtr(np.sqrt(h ** parameters["smoothness"] / 2))
+
+
+class BrownResnick(BuiltIn):
     """Parameters: range (lambda), smoothness (kappa, at most 2), perhaps stretch and rotation."""
 
     name = "brown-resnick"
+    limits, priors = POWER_LIMITS, POWER_PRIORS
+
+    @classmethod
+    def chi_at(cls, h: np.ndarray, parameters: Mapping[str, np.ndarray], tau: float) -> np.ndarray:
+        return (1 - 2 * tau + tau ** _extremal_coefficient(h, parameters)) / (1 - tau)
 
     def simulate(
         self, parameters: Parameters, lattice: Lattice, steps: int, rng: np.random.Generator
     ) -> np.ndarray:
-        check_parameters(self.name, parameters)
+        self.check(parameters)
         log_z = self._log_fields(parameters, lattice, steps, rng).astype(float)
         return self._uniform(np.exp(-log_z)).reshape(steps, lattice.rows, lattice.columns)
 
@@ -107,6 +117,10 @@ class InvertedBrownResnick(BrownResnick):
     """The reciprocal of the Brown-Resnick process, which is asymptotically independent."""
 
     name = "inverted-brown-resnick"
+
+    @classmethod
+    def chi_at(cls, h: np.ndarray, parameters: Mapping[str, np.ndarray], tau: float) -> np.ndarray:
+        return (1 - tau) ** (_extremal_coefficient(h, parameters) - 1)
 
     def _uniform(self, inverse: np.ndarray) -> np.ndarray:
         return -np.expm1(-inverse)

@@ -1,26 +1,42 @@
-"""The built-in processes by name, with their default priors."""
+"""The built-in processes by name. Their modules load on first use, so that --help is quick."""
 
-import math
+from __future__ import annotations
+
+import importlib
+from collections.abc import Collection
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from pm25map.errors import InputError
-from pm25map.processes.base import Prior, Process
-from pm25map.processes.brown_resnick import BrownResnick, InvertedBrownResnick
-from pm25map.processes.gaussian import Gaussian
-from pm25map.processes.huser_wadsworth import HuserWadsworth
-from pm25map.processes.limits import check_prior
-from pm25map.processes.r_pareto import RPareto
 
-PROCESSES: dict[str, type[Process]] = {
-    kind.name: kind
-    for kind in (Gaussian, BrownResnick, InvertedBrownResnick, RPareto, HuserWadsworth)
+if TYPE_CHECKING:
+    from pm25map.processes.built_in import BuiltIn
+    from pm25map.processes.priors import Prior
+
+PROCESSES = {
+    "hw": "pm25map.processes.huser_wadsworth.HuserWadsworth",
+    "gp": "pm25map.processes.gaussian.Gaussian",
+    "brown-resnick": "pm25map.processes.brown_resnick.BrownResnick",
+    "inverted-brown-resnick": "pm25map.processes.brown_resnick.InvertedBrownResnick",
+    "r-pareto": "pm25map.processes.r_pareto.RPareto",
 }
 
-_CELL_KM = 11.1195  # the height of a 0.1 degree cell, for which the map prior was set in km
-_ANISOTROPY = {"stretch": (0.5, 3.5), "rotation": (-math.pi / 2, 0.0)}
-_PRIORS = {
-    "map": {"range": (20 / _CELL_KM, 1250 / _CELL_KM), "smoothness": (0.1, 4.0)},
-    "study": {"range": (2.0, 10.0), "smoothness": (0.5, 2.0)},
-}
+
+def built_in(name: str) -> type[BuiltIn] | None:
+    """The class of this name, or None for a user's own process."""
+    if name not in PROCESSES:
+        return None
+    module, kind = PROCESSES[name].rsplit(".", 1)
+    return getattr(importlib.import_module(module), kind)
+
+
+def with_chi(name: str, parameters: Collection[str]) -> type[BuiltIn] | None:
+    """The built-in process with this name and these parameters, if its chi has a formula."""
+    kind = built_in(name)
+    if kind is None or not kind.limits.keys() <= set(parameters):
+        return None
+    usual = {name: sum(bounds) / 2 for name, bounds in kind.limits.items()}
+    return None if kind.chi(usual, 1, 0, 0.9) is None else kind
 
 
 def get_process(
@@ -29,28 +45,37 @@ def get_process(
     *,
     anisotropic: bool | None = None,
     bounds: Prior | None = None,
-) -> Process:
-    """A built-in process with the "map" prior (anisotropic) or the "study" prior (isotropic).
+) -> BuiltIn:
+    """A built-in process with the "map" or the "wide" prior, or the isotropic "study" prior.
 
     `anisotropic` overrides that choice, and `bounds` replaces the bounds of single parameters.
+    Only "hw" has the wide prior, under which the bounds of `range` are those of the mean range.
     """
-    if name not in PROCESSES:
+    from pm25map.processes.priors import MAP_ELLIPSE, WidePrior
+
+    kind, bounds = built_in(name), bounds or {}
+    if kind is None:
         raise InputError(f"There is no process {name!r}: choose from {', '.join(PROCESSES)}.")
-    if prior not in _PRIORS:
-        raise InputError(f"There is no prior {prior!r}: choose from {', '.join(_PRIORS)}.")
-    chosen = dict(_PRIORS[prior])
-    if name == "hw":
-        chosen["delta"] = (0.0, 1.0)
-    elif name != "gp":
-        chosen["smoothness"] = (chosen["smoothness"][0], 2.0)  # no semivariogram is smoother
-    if prior == "map" if anisotropic is None else anisotropic:
-        chosen |= _ANISOTROPY
-    for parameter in bounds or {}:
+    if prior not in kind.priors:
+        raise InputError(
+            f"There is no prior {prior!r} for {name}: choose from {', '.join(kind.priors)}."
+        )
+    chosen = kind.priors[prior]
+    anisotropic = prior != "study" if anisotropic is None else anisotropic
+    if isinstance(chosen, WidePrior):
+        chosen = chosen if anisotropic else replace(chosen, axis_ratio=1.0)
+    elif anisotropic:
+        chosen = {**chosen, **MAP_ELLIPSE}
+    for parameter in bounds:
         if parameter not in chosen:
             raise InputError(
                 f"This {name} process has no parameter {parameter!r}: "
                 f"choose from {', '.join(chosen)}."
             )
-    process = PROCESSES[name]({**chosen, **(bounds or {})})
-    check_prior(name, process.prior)
+    kind(bounds)  # refuses bounds that are no intervals
+    process = kind(
+        chosen.with_bounds(bounds) if isinstance(chosen, WidePrior) else {**chosen, **bounds}
+    )
+    for end in (0, 1):
+        kind.check({parameter: ends[end] for parameter, ends in process.prior.items()})
     return process

@@ -1,12 +1,16 @@
 """The Matern Gaussian process."""
 
+from collections.abc import Mapping
+from typing import ClassVar
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, special
 
-from pm25map.processes.base import Lattice, Parameters, Process
+from pm25map.processes.base import Lattice, Parameters
+from pm25map.processes.built_in import RANGE_LIMITS, BuiltIn
 from pm25map.processes.geometry import lag_distances, site_matrix
-from pm25map.processes.limits import check_parameters
+from pm25map.processes.priors import MAP_RANGE, STUDY_RANGE
 
 
 def matern(h: ArrayLike, smoothness: ArrayLike) -> np.ndarray:
@@ -17,13 +21,23 @@ def matern(h: ArrayLike, smoothness: ArrayLike) -> np.ndarray:
     return np.where(h > 0, np.minimum(value, 1.0), 1.0)
 
 
-def square_root(covariance: np.ndarray) -> np.ndarray:
+def matern_angle(h: np.ndarray, smoothness: ArrayLike) -> np.ndarray:
+    """The angle whose cosine is the correlation. Chi is nearly linear in it."""
+    return np.arccos(np.where(np.isnan(h), np.nan, matern(h, smoothness)))
+
+
+def only_first_exceeds(p: ArrayLike, angle: np.ndarray) -> np.ndarray:
+    """P(U1 > 1 - p >= U2) for a Gaussian pair whose correlation is cos(angle)."""
+    return 2 * special.owens_t(special.ndtri(p), np.tan(angle / 2))
+
+
+def square_root(covariance: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
     """A matrix F, with as many columns as the numerical rank, such that F F' is the covariance.
 
     Long ranges with high smoothness are singular to rounding. Pivoting stops at what rounding
     hides, so no nugget is added and no draw fails.
     """
-    tolerance = 1e-12 * covariance.diagonal().max()
+    tolerance *= covariance.diagonal().max()
     factor, pivots, rank, _ = linalg.lapack.dpstrf(covariance.T, tol=tolerance, lower=True)
     return np.tril(factor[:, :rank])[np.argsort(pivots)]
 
@@ -44,14 +58,24 @@ def as_record(by_site: np.ndarray, lattice: Lattice) -> np.ndarray:
     return by_site.reshape(lattice.rows, lattice.columns, -1).transpose(2, 0, 1)
 
 
-class Gaussian(Process):
+class Gaussian(BuiltIn):
     """Parameters: range (lambda), smoothness (kappa) and, if anisotropic, stretch and rotation."""
 
     name = "gp"
+    limits: ClassVar = {"range": RANGE_LIMITS, "smoothness": (0.01, 20.0)}
+    priors: ClassVar = {
+        "map": {"range": MAP_RANGE, "smoothness": (0.1, 4.0)},
+        "study": {"range": STUDY_RANGE, "smoothness": (0.5, 2.0)},
+    }
+
+    @classmethod
+    def chi_at(cls, h: np.ndarray, parameters: Mapping[str, np.ndarray], tau: float) -> np.ndarray:
+        angle = matern_angle(h, parameters["smoothness"])
+        return 1 - only_first_exceeds(1 - tau, angle) / (1 - tau)
 
     def simulate(
         self, parameters: Parameters, lattice: Lattice, steps: int, rng: np.random.Generator
     ) -> np.ndarray:
-        check_parameters("gp", parameters)
+        self.check(parameters)
         fields = gaussian_fields(parameters, lattice, steps, rng)
         return as_record(special.ndtr(fields.astype(float)), lattice)

@@ -6,12 +6,24 @@ from numpy.typing import ArrayLike
 from pm25map.processes.base import Lattice, Parameters
 
 
+def isotropic(
+    east: ArrayLike, north: ArrayLike, stretch: ArrayLike, rotation: ArrayLike
+) -> tuple[np.ndarray, np.ndarray]:
+    """(e cos w - n sin w, (e sin w + n cos w) / a), for stretch a and rotation w."""
+    e, n, cos, sin = np.asarray(east), np.asarray(north), np.cos(rotation), np.sin(rotation)
+    return e * cos - n * sin, (e * sin + n * cos) / np.asarray(stretch)
+
+
 def distance(
     east: ArrayLike, north: ArrayLike, stretch: ArrayLike = 1.0, rotation: ArrayLike = 0.0
 ) -> np.ndarray:
-    """The length of (e cos w - n sin w, (e sin w + n cos w) / a): stretch a, rotation w."""
-    e, n, cos, sin = np.asarray(east), np.asarray(north), np.cos(rotation), np.sin(rotation)
-    return np.hypot(e * cos - n * sin, (e * sin + n * cos) / np.asarray(stretch))
+    """The length of a separation in the coordinates in which the process is isotropic."""
+    return np.hypot(*isotropic(east, north, stretch, rotation))
+
+
+def with_mean_range(parameters: Parameters) -> Parameters:
+    """Add the geometric mean of the ranges along the two axes."""
+    return {**parameters, "mean_range": parameters["range"] * parameters.get("stretch", 1) ** 0.5}
 
 
 def lag_distances(parameters: Parameters, lattice: Lattice) -> np.ndarray:

@@ -4,27 +4,17 @@ R is unit Pareto, one per step, and W a Matern Gaussian process on unit Pareto m
 here works with log Z, a weighted sum of two unit exponentials.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
-from pm25map.processes.base import Lattice, Parameters, Process
-from pm25map.processes.gaussian import as_record, gaussian_fields
-from pm25map.processes.limits import check_parameters
-
-
-def survival(x: np.ndarray, delta: float) -> np.ndarray:
-    """P(log Z > x) for x >= 0, in a form that is exact at and near delta = 1/2."""
-    heavy, light = max(float(delta), 1 - float(delta)), min(float(delta), 1 - float(delta))
-    scaled = x / heavy
-    if light < 1e-12:
-        return np.exp(-scaled)
-    gap = (heavy - light) / light
-    if gap > 0.5:  # far enough from 1/2 that nothing cancels, and exp is faster than expm1
-        return np.exp(-scaled) * (1 + 1 / gap) - np.exp(x / -light) / gap
-    excess = scaled if gap < 1e-12 else np.expm1(scaled * -gap) / -gap
-    return np.exp(-scaled) * (1 + excess)
+from pm25map.processes.base import Lattice, Parameters
+from pm25map.processes.built_in import BuiltIn
+from pm25map.processes.gaussian import Gaussian, as_record, gaussian_fields, matern_angle
+from pm25map.processes.huser_wadsworth_law import survival, tabulated_chi
+from pm25map.processes.priors import WidePrior
 
 
 def _mix(log_w: np.ndarray, delta: float, rng: np.random.Generator) -> np.ndarray:
@@ -33,15 +23,24 @@ def _mix(log_w: np.ndarray, delta: float, rng: np.random.Generator) -> np.ndarra
     return 1 - survival(delta * log_r + (1 - delta) * log_w, delta)
 
 
-class HuserWadsworth(Process):
+class HuserWadsworth(BuiltIn):
     """Parameters: those of the Gaussian process, and delta."""
 
     name = "hw"
+    limits: ClassVar = {**Gaussian.limits, "delta": (0.0, 1.0)}
+    priors: ClassVar = {
+        "wide": WidePrior(),
+        **{name: {**prior, "delta": (0.0, 1.0)} for name, prior in Gaussian.priors.items()},
+    }
+
+    @classmethod
+    def chi_at(cls, h: np.ndarray, parameters: Mapping[str, np.ndarray], tau: float) -> np.ndarray:
+        return tabulated_chi(matern_angle(h, parameters["smoothness"]), parameters["delta"], tau)
 
     def simulate(
         self, parameters: Parameters, lattice: Lattice, steps: int, rng: np.random.Generator
     ) -> np.ndarray:
-        check_parameters("hw", parameters)
+        self.check(parameters)
         fields = gaussian_fields(parameters, lattice, steps, rng).astype(float)
         log_w = -np.log(special.ndtr(-fields))
         return as_record(_mix(log_w, parameters["delta"], rng), lattice)

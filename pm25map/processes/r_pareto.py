@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pm25map.processes.base import Lattice, Parameters, Process
-from pm25map.processes.limits import check_parameters
+from pm25map.processes.base import Lattice, Parameters
+from pm25map.processes.built_in import BuiltIn
 from pm25map.processes.pareto_margins import ParetoMargins
-from pm25map.processes.spectral import SpectralFunctions, semivariogram
+from pm25map.processes.spectral import POWER_LIMITS, POWER_PRIORS, SpectralFunctions, semivariogram
 from pm25map.processes.symmetry import random_symmetry
 
 _NEAR = 8  # sites at which a candidate is tried before it is drawn in full
@@ -33,18 +33,19 @@ def log_profiles(functions: SpectralFunctions, count: int, coefficient: float) -
     return profiles[rng.permutation(len(profiles))[:count]]
 
 
-class RPareto(Process):
+class RPareto(BuiltIn):
     """Parameters: those of the Brown-Resnick process.
 
     The process is defined on the whole lattice, so a part of it is not an r-Pareto process.
     """
 
     name = "r-pareto"
+    limits, priors = POWER_LIMITS, POWER_PRIORS
 
     def simulate(
         self, parameters: Parameters, lattice: Lattice, steps: int, rng: np.random.Generator
     ) -> np.ndarray:
-        check_parameters(self.name, parameters)
+        self.check(parameters)
         if lattice.rows * lattice.columns == 1:
             return rng.random((steps, 1, 1))
         functions = SpectralFunctions(semivariogram(parameters, lattice), rng)

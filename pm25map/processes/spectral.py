@@ -8,8 +8,17 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pm25map.processes.base import Lattice, Parameters
+from pm25map.processes.built_in import RANGE_LIMITS
 from pm25map.processes.gaussian import square_root
 from pm25map.processes.geometry import lag_distances, site_matrix
+from pm25map.processes.priors import MAP_RANGE, STUDY_RANGE, Prior
+
+POWER_LIMITS: Prior = {"range": RANGE_LIMITS, "smoothness": (0.01, 2.0)}
+"""No semivariogram is smoother than 2."""
+POWER_PRIORS: dict[str, Prior] = {
+    "map": {"range": MAP_RANGE, "smoothness": (0.1, 2.0)},
+    "study": {"range": STUDY_RANGE, "smoothness": (0.5, 2.0)},
+}
 
 
 def semivariogram(parameters: Parameters, lattice: Lattice) -> np.ndarray:
@@ -56,10 +65,4 @@ class SpectralFunctions:
         return kept, fields - (fields[:, anchor, None] + self.g[anchor])
 
     def _noise(self, rows: int, columns: int) -> np.ndarray:
-        """Standard normals by the Box-Muller transform, at twice the speed of numpy's own."""
-        pairs = self.rng.random((2, (rows * columns + 1) // 2), dtype=np.float32)
-        radius, angle = np.sqrt(-2 * np.log(1 - pairs[0])), 2 * np.pi * pairs[1]
-        np.cos(angle, out=pairs[0])
-        np.sin(angle, out=pairs[1])
-        pairs *= radius
-        return pairs.ravel()[: rows * columns].reshape(rows, columns)
+        return self.rng.standard_normal((rows, columns), dtype=np.float32)

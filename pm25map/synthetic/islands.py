@@ -11,6 +11,7 @@ from scipy import special
 
 from pm25map.processes.base import Lattice
 from pm25map.processes.catalogue import get_process
+from pm25map.processes.geometry import with_mean_range
 from pm25map.raster.grids.axes import Axis
 from pm25map.raster.grids.grid import Grid
 
@@ -26,7 +27,7 @@ REGIONS = {
     for region, values in {
         "north-west": (80, 1.0, 0.2, 3.0, -math.pi / 4),
         "north-east": (300, 0.5, 0.3, 2.0, -1.4),
-        "south-west": (200, 0.8, 0.1, 0.7, -math.pi / 4),
+        "south-west": (260, 0.8, 0.1, 1 / 3, -math.pi / 4),
         "south-east": (60, 1.3, 0.65, 1.8, -0.4),
     }.items()
 }
@@ -39,11 +40,15 @@ def cells_of(region: str) -> tuple[slice, slice]:
 
 
 def true_values(region: str) -> dict[str, float]:
-    """A region's parameters, with the azimuth and the axis ratio that follow from them."""
+    """A region's parameters, with the mean range, azimuth and axis ratio that follow from them."""
     given = REGIONS[region]
     stretch = given["stretch"]
     azimuth = (np.degrees(given["rotation"]) + (0 if stretch > 1 else 90)) % 180
-    return {**given, "azimuth": float(azimuth), "axis_ratio": max(stretch, 1 / stretch)}
+    return {
+        **with_mean_range(given),
+        "azimuth": float(azimuth),
+        "axis_ratio": max(stretch, 1 / stretch),
+    }
 
 
 def coast() -> geopandas.GeoSeries:

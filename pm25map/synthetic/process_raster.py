@@ -9,10 +9,12 @@ import xarray as xr
 
 from pm25map import __version__
 from pm25map.errors import InputError
-from pm25map.files import PathLike, atomic
+from pm25map.files import PathLike, atomic, check_name
+from pm25map.mapping.ground import Ground
 from pm25map.notices import notice
-from pm25map.processes.base import Lattice, Parameters, Process
-from pm25map.processes.limits import check_parameters
+from pm25map.outputs.streaming import disk_errors
+from pm25map.processes.base import Lattice, Parameters
+from pm25map.processes.built_in import BuiltIn
 from pm25map.raster.grids.axes import Axis
 from pm25map.raster.grids.grid import Grid
 
@@ -21,7 +23,7 @@ MAX_CELLS, MAX_STEPS, MAX_VALUES = 4096, 50_000, 20_000_000
 _NOTABLE_CHANGE = 0.05  # in the cells' width, between the centre and an edge
 
 
-def centred_grid(size: tuple[int, int], centre: tuple[float, float], resolution: float) -> Grid:
+def _centred_grid(size: tuple[int, int], centre: tuple[float, float], resolution: float) -> Grid:
     """`size` is rows and columns, `centre` latitude and longitude, `resolution` in degrees."""
     if min(size) < 2 or math.prod(size) > MAX_CELLS:
         raise InputError(
@@ -41,28 +43,37 @@ def centred_grid(size: tuple[int, int], centre: tuple[float, float], resolution:
     return Grid(rows, columns.wrapped())
 
 
-def central_cell(grid: Grid) -> tuple[float, float]:
-    """The height in km, and the width over the height, of a cell at the grid's centre."""
-    height, width = grid.cell_size_km(grid.y.mean(keepdims=True), grid.x.mean(keepdims=True))
-    return height.item(), (width / height).item()
-
-
 def simulate_raster(
-    process: Process, given: Parameters, grid: Grid, steps: int, seed: int
+    process: BuiltIn,
+    parameters: Parameters | None = None,
+    *,
+    size: tuple[int, int] = (16, 16),
+    steps: int = 276,
+    at: tuple[float, float] = (0, 0),
+    resolution: float = 0.1,
+    seed: int = 0,
 ) -> xr.Dataset:
-    """One stationary field per step. `given` has its range in km; the prior gives what it lacks."""
+    """What `pm25map simulate` writes: `u`, a stationary field per step on uniform margins.
+
+    `parameters` has its range in km, and the process's prior gives what it lacks. The grid has
+    `size` rows and columns of `resolution` degrees, centred `at` a longitude and latitude.
+    """
+    given, grid = dict(parameters or {}), _centred_grid(size, (at[1], at[0]), resolution)
+    if unknown := given.keys() & {"stretch", "rotation"} - process.prior.keys():
+        raise InputError(f"An isotropic process has no {min(unknown)}: leave one out.")
     cells = math.prod(grid.shape)
     if not 1 <= steps <= min(MAX_STEPS, MAX_VALUES // cells):
         raise InputError(
             f"{steps:,} steps of {cells:,} cells cannot be simulated: "
             f"give 1 to {min(MAX_STEPS, MAX_VALUES // cells):,} steps."
         )
-    height, aspect = central_cell(grid)
+    ground = Ground.at_centre(grid)
+    height, aspect = ground.height.item(), ground.aspect.item()
     rng = np.random.default_rng(seed)
     truth = process.draw(rng)
     truth = {**truth, "range": truth["range"] * height, **given}
     parameters = {**truth, "range": truth["range"] / height}
-    check_parameters(process.name, parameters)
+    process.check(parameters)
     change = np.abs(np.cos(np.radians(grid.y)) / aspect - 1).max()
     if change > _NOTABLE_CHANGE:
         notice(
@@ -100,9 +111,7 @@ def simulate_raster(
 
 def write_simulation(simulated: xr.Dataset, path: PathLike, overwrite: bool) -> Path:
     """Write NetCDF in double precision, since single precision would tie the largest values."""
-    with atomic(path, overwrite) as temporary:
-        try:
-            simulated.to_netcdf(temporary, engine="netcdf4")
-        except RuntimeError as error:  # how the netCDF library reports a full disk
-            raise OSError(str(error)) from error
+    check_name(path, "NetCDF")
+    with atomic(path, overwrite) as temporary, disk_errors():
+        simulated.to_netcdf(temporary, engine="netcdf4")
     return Path(path)

@@ -14,9 +14,14 @@ from tqdm import tqdm
 from pm25map.errors import EstimatorError, InputError
 from pm25map.estimator.estimator import Estimator
 from pm25map.estimator.metadata import Support
+from pm25map.estimator.support import check_record, serves_aspect
+from pm25map.layers import layer
 from pm25map.mapping.dependence import map_dependence
+from pm25map.options import take
 from pm25map.processes.base import Lattice, Process
-from pm25map.processes.catalogue import PROCESSES
+from pm25map.processes.catalogue import built_in
+from pm25map.processes.geometry import with_mean_range
+from pm25map.processes.priors import WidePrior
 from pm25map.raster.grids.grid import EARTH_RADIUS_KM
 from pm25map.training.simulation import Stream
 
@@ -83,13 +88,15 @@ class Scenario:
 
 
 def process_of(estimator: Estimator) -> Process:
+    """The process and the prior that the estimator was trained under."""
     about = estimator.metadata
-    if about.process not in PROCESSES:
+    kind = built_in(about.process)
+    if kind is None:
         raise EstimatorError(
             f"The estimator is for {about.process!r}, which is not built in and so cannot be "
-            "simulated here: read its test risk from `load_estimator(FILE).metadata.test`."
+            "simulated here: pass that process, or read `load_estimator(FILE).metadata.test`."
         )
-    return PROCESSES[about.process](about.prior)
+    return kind(WidePrior.with_outer_bounds(about.prior) if about.logarithmic else about.prior)
 
 
 def side_by_side(records: list[np.ndarray], latitude: float) -> xr.DataArray:
@@ -106,20 +113,22 @@ def side_by_side(records: list[np.ndarray], latitude: float) -> xr.DataArray:
 
 def assess(
     estimator: Estimator,
-    scenario: Scenario,
-    sets: int,
-    seed: int = 0,
+    sets: int = 1000,
     *,
+    seed: int = 0,
     process: Process | None = None,
     progress: bool = False,
-    **map_options: Any,
+    **options: Any,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The estimates and the true parameters, one line per simulated data set.
+    """Map fresh simulations: the estimates and the true parameters, one line per data set.
 
-    The range is in km, or in cell heights for an estimator of exact margins, which cannot map.
+    The options `steps`, `tau`, `latitude`, `rounding`, `gaps` and `land` are those of
+    `pm25map assess`, and any others go to `map_dependence`. `process` replaces the estimator's
+    own. The range is in km, or in cell heights for an estimator of exact margins.
     """
     process, about = process or process_of(estimator), estimator.metadata
-    estimator._check_record(scenario.steps, scenario.tau)
+    scenario = Scenario.usual(about.support, **take(options, Scenario))
+    check_record(about, scenario.steps, scenario.tau)
     _check(estimator, scenario)
     size, ranked = about.window, about.margins == "ranks"
     lattice = Lattice(size, size, scenario.aspect)
@@ -137,20 +146,20 @@ def assess(
                 tau=scenario.tau,
                 min_land=scenario.land,
                 tile=8,
-                **map_options,
+                **options,
             ).compute()
         else:
             found = estimator.estimate(np.stack(records), scenario.tau, aspect=scenario.aspect)
         estimates.append(pd.DataFrame({name: found[name].values.ravel() for name in found}))
-    true = pd.DataFrame(truth)
-    if ranked and "range" in true:
-        true["range"] *= CELL_KM
+    true = pd.DataFrame(map(with_mean_range, truth) if about.from_ellipse else truth)
+    for name in true:
+        true[name] *= CELL_KM if ranked and layer(name).units == "km" else 1
     return pd.concat(estimates, ignore_index=True), true
 
 
 def _check(estimator: Estimator, scenario: Scenario) -> None:
     about = estimator.metadata
-    if not estimator._serves_aspect(scenario.aspect):
+    if not serves_aspect(about.support, scenario.aspect):
         raise EstimatorError(
             f"The estimator does not serve the shape of cells at latitude {scenario.latitude:g}: "
             "change --latitude (cells are square at 0)."

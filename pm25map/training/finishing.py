@@ -3,13 +3,16 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import product
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from pm25map.estimator.metadata import Metadata
 from pm25map.estimator.network import Network
-from pm25map.training.losses import TAIL, pinball, unit_scale
+from pm25map.estimator.readout import from_logits, read_out, unit_scale
+from pm25map.training.losses import TAIL, mirrored_truth, pinball
 from pm25map.training.optimizer import RotatedAdam
 from pm25map.training.simulation import Sample
 
@@ -25,11 +28,17 @@ class Summaries:
 
 
 @torch.no_grad()
-def summarize(network: Network, sample: Sample, resampled: bool = False) -> Summaries:
-    """The summaries of a sample's sets, or of one bootstrap resample of each."""
-    parts = []
-    for sets in torch.arange(min(len(sample.batch), _MOST_SETS)).split(128):
+def summarize(
+    network: Network, sample: Sample, *, resampled: bool = False, mirror: int | None = None
+) -> Summaries:
+    """The summaries of a sample's sets, or of one bootstrap resample of each.
+
+    With `mirror`, the window's size, those of their mirror images follow.
+    """
+    parts, pieces = [], torch.arange(min(len(sample.batch), _MOST_SETS)).split(128)
+    for window, sets in product([None, mirror] if mirror else [None], pieces):
         batch = sample.batch.take(sets, network.device)
+        batch = batch.mirrored(window) if window else batch
         counts = torch.poisson(torch.ones_like(batch.owner).float()) if resampled else None
         parts.append((*batch.summarize(network, counts), batch.unevenness))
     return Summaries(*map(torch.cat, zip(*parts, strict=True)))
@@ -63,7 +72,7 @@ def calibrate_dependence(network: Network, unseen: Summaries, dependent: Tensor)
     design, line = torch.stack([logit, torch.ones_like(logit)], dim=1), logit.new_tensor([0.5, 0])
     for _ in range(20):  # Newton's method; the small ridge keeps separable cases finite
         chance = (design @ line).sigmoid()
-        curvature = design.T * (chance * (1 - chance)) @ design + torch.eye(2, device=line.device)
+        curvature = design.T * (chance * (1 - chance)) @ design + line.new_ones(2).diag()
         line += torch.linalg.solve(curvature, design.T @ (dependent.float() - chance) - line)
     network.rescale_dependence(*line.tolist())
 
@@ -72,7 +81,7 @@ def fit_resample_head(network: Network, plain: Summaries, resampled: Summaries) 
     """Teach the narrow head the medians, and above all how resampling moves them."""
     head, summaries = network.resample, torch.stack([plain.summary, resampled.summary])
     with torch.no_grad():
-        teacher = torch.stack([network.posterior(part, plain.told).centre for part in summaries])
+        teacher = torch.stack([network.point(network.posterior(s, plain.told)) for s in summaries])
         head.standardize.fit(plain.summary)
 
     def loss(sets: Tensor) -> Tensor:
@@ -109,13 +118,51 @@ def fit_misfit(network: Network, seen: Summaries, unseen: Summaries) -> None:
     _descend(misfit.typical.parameters(), miss, len(distance), epochs=20)
 
 
-def finish(network: Network, metadata: Metadata, training: Sample, validation: Sample) -> None:
-    seen, unseen = summarize(network, training), summarize(network, validation)
-    truth = validation.truth[: len(unseen.told)].to(network.device)
+def fit_noise_alarm(
+    network: Network, metadata: Metadata, seen: Summaries, unseen: Summaries, noisy: Sample
+) -> None:
+    """Tell the training sets from the noisy ones that it harmed, and scale on validation sets."""
+    alarm, place = network.noise, list(metadata.targets).index("smoothness")
+    assert alarm is not None
+    with torch.no_grad():
+        spoiled = summarize(network, noisy)
+        upper = from_logits(network.posterior(spoiled.summary, spoiled.told).upper, metadata)
+        harmed = noisy.truth[: len(upper), place].to(upper.device) > upper[:, place]
+        bad = network.inputs(spoiled.summary, spoiled.told)[harmed]
+        good = network.inputs(seen.summary, seen.told)
+    repeats = max(len(good) // max(8 * len(bad), 1), 1)
+    inputs = torch.cat([good, bad.repeat(repeats, 1)])
+    labels = (torch.arange(len(inputs), device=inputs.device) >= len(good)).float()
+
+    def loss(sets: Tensor) -> Tensor:
+        return functional.binary_cross_entropy_with_logits(alarm.logit(inputs[sets]), labels[sets])
+
+    _descend(alarm.parameters(), loss, len(inputs), epochs=max(12 // repeats, 1))
+
+    def marks(scores: Tensor) -> Tensor:
+        median, high = scores.quantile(scores.new_tensor([0.5, 0.95]))
+        return torch.stack([median, (high - median).clamp(min=1e-3)])
+
+    with torch.no_grad():
+        alarm.marks[0] = marks(alarm.logit(network.inputs(unseen.summary, unseen.told)))
+        alarm.marks[1] = alarm.marks.new_tensor([0, 1])
+        outputs, _ = read_out(network, metadata, unseen.summary, unseen.told, unseen.unevenness)
+        alarm.marks[1] = marks(outputs["misfit"])
+
+
+def finish(
+    network: Network, metadata: Metadata, training: Sample, validation: Sample, noisy: Sample | None
+) -> None:
+    mirror = metadata.window if metadata.from_ellipse else None
+    seen, unseen = (summarize(network, sample, mirror=mirror) for sample in (training, validation))
+    truth = validation.truth[:_MOST_SETS].to(network.device)
     if len(truth) >= _FEWEST_TO_CALIBRATE:
+        truth = torch.cat([truth, mirrored_truth(truth, metadata)]) if mirror else truth
         calibrate_intervals(network, unseen, unit_scale(truth, metadata))
         if "prob_dependent" in metadata.derived:
             delta = truth[:, list(metadata.prior).index("delta")]
             calibrate_dependence(network, unseen, delta >= 0.5)
-    fit_resample_head(network, seen, summarize(network, training, resampled=True))
+    fit_resample_head(network, seen, summarize(network, training, resampled=True, mirror=mirror))
     fit_misfit(network, seen, unseen)
+    if noisy:
+        fit_noise_alarm(network, metadata, seen, unseen, noisy)

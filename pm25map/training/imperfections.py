@@ -1,18 +1,11 @@
-"""What real records have and simulations lack: rounding, coasts and gaps.
+"""What real records have and simulations lack: rounding, noise, coasts and gaps.
 
 Records are shaped (rows, columns, steps).
 """
 
 import numpy as np
 
-
-def _smooth_fields(size: int, count: int, reach: float, rng: np.random.Generator) -> np.ndarray:
-    """Standard normal fields (size, size, count) that are correlated over about `reach` cells."""
-    knots = np.arange(-reach, size + reach, max(reach, 1))
-    weights = np.exp(-(((np.arange(size)[:, None] - knots) / reach) ** 2))
-    weights = (weights / np.linalg.norm(weights, axis=1, keepdims=True)).astype(np.float32)
-    noise = rng.standard_normal((len(knots), len(knots) * count), dtype=np.float32)
-    return weights @ (weights @ noise).reshape(size, len(knots), count)
+from pm25map.processes.textures import log_uniform, smooth_fields
 
 
 def round_values(u: np.ndarray, coarseness: float, rng: np.random.Generator) -> np.ndarray:
@@ -28,15 +21,21 @@ def round_values(u: np.ndarray, coarseness: float, rng: np.random.Generator) -> 
     values = np.exp(power * np.log(exponential.clip(1e-12))) / np.float32(coarseness * gap)
     if rng.random() < 0.7:
         reach, amplitude = np.exp(rng.uniform(np.log([0.5, 0.005]), np.log([2 * size, 0.4])))
-        level, scale = np.split(_smooth_fields(size, 2, reach, rng) * np.float32(amplitude), 2, -1)
+        level, scale = np.split(smooth_fields(size, 2, reach, rng) * np.float32(amplitude), 2, -1)
         values = values * np.exp(scale) + level / np.float32(coarseness * gap)
     return np.rint(values + np.float32(rng.random()))
+
+
+def add_noise(scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Give white noise 0.2 to 60% of the variance of Gaussian scores."""
+    share = log_uniform(0.002, 0.6, rng)
+    return (1 - share) ** 0.5 * scores + share**0.5 * rng.standard_normal(scores.shape, np.float32)
 
 
 def coast(size: int, share: float, rng: np.random.Generator) -> np.ndarray:
     """A land mask with about this share of land: a straight or ragged shore, islands or lakes."""
     reach = float(np.exp(rng.uniform(np.log(0.5), np.log(size))))
-    height = _smooth_fields(size, 1, reach, rng)[..., 0] * np.exp(rng.uniform(-3, 1))
+    height = smooth_fields(size, 1, reach, rng)[..., 0] * np.exp(rng.uniform(-3, 1))
     if rng.random() < 0.7:
         angle = rng.integers(4) * np.pi / 2 if rng.random() < 0.3 else rng.uniform(0, 2 * np.pi)
         north, east = np.mgrid[:size, :size] * 4 / size
@@ -55,7 +54,7 @@ def gaps(size: int, steps: int, most: float, rng: np.random.Generator) -> np.nda
     if kind == "steps":
         return np.broadcast_to(rng.permutation(steps) < usual, (size, size, steps))
     if kind == "clouds":
-        chance = _smooth_fields(size, steps, float(np.exp(rng.uniform(0, np.log(size)))), rng)
+        chance = smooth_fields(size, steps, float(np.exp(rng.uniform(0, np.log(size)))), rng)
     else:
         chance = rng.random((size, size, steps), dtype=np.float32)
     ordered = np.sort(chance)

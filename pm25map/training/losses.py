@@ -6,19 +6,16 @@ from torch.nn import functional
 
 from pm25map.estimator.metadata import Metadata
 from pm25map.estimator.network import Posterior
+from pm25map.estimator.readout import unit_scale
 
 TAIL = 0.025
+# Where the ellipse gives their estimates, range, stretch and rotation need only their intervals.
+_WEIGHTS = {"range": 0.3, "stretch": 0.3, "rotation": 0.2, "mean_range": 1.5, "smoothness": 1.5}
 
 
 def pinball(error: Tensor, level: float) -> Tensor:
     """Least, on average, where truth - error is the quantile at this level."""
     return torch.maximum(level * error, (level - 1) * error)
-
-
-def unit_scale(truth: Tensor, metadata: Metadata) -> Tensor:
-    """Parameters as places from 0 to 1 within the prior's bounds."""
-    low, high = truth.new_tensor(list(metadata.prior.values())).T
-    return (truth - low) / (high - low)
 
 
 def ellipse(stretch: Tensor, rotation: Tensor) -> Tensor:
@@ -40,7 +37,7 @@ def posterior_loss(
     error = unit - centre
     point = 4 * error.square() if metadata.loss == "squared" else error.abs()
     losses = point + 3 * (pinball(unit - lower, TAIL) + pinball(unit - upper, 1 - TAIL))
-    named = dict(zip(metadata.prior, truth.T, strict=True))
+    named = dict(zip(metadata.targets, truth.T, strict=True))
     others = losses.new_zeros(())
     if "delta" in named:
         dependent = (named["delta"] >= 0.5).float()
@@ -49,10 +46,23 @@ def posterior_loss(
         )
     if {"stretch", "rotation"} <= named.keys():
         miss = posterior.ellipse - ellipse(named["stretch"], named["rotation"])
-        others = others + 0.5 * miss.norm(dim=-1).mean()
+        others = others + (1.0 if metadata.from_ellipse else 0.5) * miss.norm(dim=-1).mean()
     weights = (0.5 / ((upper - lower).detach() + 0.03)).sqrt()
     # The same quantiles on the logit scale, which pulls back a bound where the sigmoid is flat.
     logit = unit.logit(1e-4)
     tails = pinball(logit - posterior.lower, TAIL) + pinball(logit - posterior.upper, 1 - TAIL)
     descended = weights * losses + 0.1 * tails
+    if metadata.from_ellipse:
+        descended = descended * unit.new_tensor([_WEIGHTS.get(name, 1.0) for name in named])
     return losses.sum(-1).mean() + others, descended.sum(-1).mean() + others
+
+
+def mirrored_truth(truth: Tensor, metadata: Metadata) -> Tensor:
+    """The targets of the same fields with east and west exchanged."""
+    named = dict(zip(metadata.targets, truth.T, strict=True))
+    named |= {
+        "range": named["range"] * named["stretch"],
+        "stretch": 1 / named["stretch"],
+        "rotation": -torch.pi / 2 - named["rotation"],
+    }
+    return torch.stack(list(named.values()), dim=1)

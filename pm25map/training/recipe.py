@@ -1,14 +1,17 @@
 """Everything that decides a training run, beside the process."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from pm25map.errors import InputError
 from pm25map.estimator.metadata import Architecture, Metadata, Support
-from pm25map.processes.base import Process
+from pm25map.processes.base import Process, wide_prior
+from pm25map.processes.catalogue import built_in
+from pm25map.training.climates import COARSEST_ROUNDING
 
 _MAX_SETS = 20_000_000
 _MAX_TRAINED_STEPS = 20_000
+_ENOUGH_LEVELS = 12  # what 60% of ties leave of the exceedances in 300 steps
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +24,8 @@ class Recipe:
     loss: "absolute" (posterior median) or "squared" (posterior mean); both give 95% intervals.
     steps, tau, aspect: the record lengths, censoring levels and cell shapes to serve.
     imperfections: also train on rounded values and, with the pooled network, coasts and gaps.
-        Exact margins have none.
+        Under the wide prior, that network also gets uneven ground, serial dependence, seasons and
+        trends, with and without anomalies. Exact margins have none of these.
     sets, validation_sets, test_sets: numbers of simulated data sets.
     epochs: passes over the sets; the learning rate falls to zero over them.
     patience: stop after so many epochs without a better validation loss.
@@ -104,16 +108,27 @@ class Recipe:
 
     def metadata(self, process: Process, **notes: Any) -> Metadata:
         """Describe the estimator that this recipe makes for the process."""
+        wide, support, kind = wide_prior(process), self.support, built_in(process.name)
+        realistic = wide is not None and support.max_missing > 0
+        further: dict[str, tuple[float, float]] = {}
+        if wide and realistic:
+            support = replace(support, enough_levels=_ENOUGH_LEVELS, max_rounding=COARSEST_ROUNDING)
+            further = {"mean_range": wide.mean_range} if "stretch" in wide else {}
+            further["chi_fitted"] = (0.0, 1.0)
+        scales = ("range", "smoothness", "stretch", "mean_range") if wide else ()
         metadata = Metadata(
-            process.name,
+            # A process that only shares a built-in one's name must not be given its formulas.
+            process.name if kind is None or isinstance(process, kind) else f"own {process.name}",
             process.prior,
             self.window,
-            Architecture(self.architecture),
+            Architecture(self.architecture, realistic=realistic),
             self.margins,
             self.loss,
-            self.support,
+            support,
             self.seed,
             {**asdict(self), **notes},
+            further=further,
+            logarithmic=tuple(name for name in scales if name in process.prior | further),
         )
         try:
             metadata.check()

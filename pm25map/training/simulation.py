@@ -1,7 +1,9 @@
 """Simulated training sets, made by the same rank-and-censor code as maps, and kept on disk."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +15,19 @@ from tqdm import tqdm
 from pm25map import __version__
 from pm25map.errors import InputError
 from pm25map.estimator.batches import Batch, concatenate, make_batch
-from pm25map.estimator.bodies import Body
+from pm25map.estimator.conditions import MOST_PARTS
+from pm25map.estimator.metadata import Metadata, Support
+from pm25map.estimator.network import Network
 from pm25map.files import atomic
-from pm25map.margins.ranks import Exceedances, censor_exact, rank_and_censor
-from pm25map.processes.base import Lattice, Process
-from pm25map.training import imperfections
+from pm25map.margins.options import Preparation
+from pm25map.margins.preparation import prepare
+from pm25map.margins.ranks import Exceedances, censor_exact
+from pm25map.margins.timeline import Timeline
+from pm25map.processes.base import Lattice, Parameters, Process, family
+from pm25map.processes.geometry import with_mean_range
+from pm25map.processes.textures import log_uniform
+from pm25map.training import imperfections, realistic
+from pm25map.training.climates import Climate
 from pm25map.training.recipe import Recipe
 from pm25map.work_folders import fingerprint
 
@@ -25,13 +35,26 @@ CHUNK = 2000
 """Sets per random stream and per file on disk."""
 FAMILY = 8
 """Training sets that share the costly part of their simulation."""
+# The shares of realistic records by length. Long ones cost more, and both ends are edges.
+_LENGTHS = (
+    (2, 64, 0.04),
+    (2, 130, 0.26),
+    (130, 340, 0.57),
+    (340, 20_000, 0.11),
+    (1000, 1200, 0.02),
+)
+_DEALT = 0.025  # the share that is longer still, and so is dealt into parts
+_TRIES = 100
+
+Generators = list[np.random.Generator]
+"""One for the parameters, and one for the data."""
 
 
 @dataclass(frozen=True)
 class Sample:
     batch: Batch
     truth: Tensor
-    """The parameters of each set, in the order of the prior."""
+    """The targets of each set, in the order of the head's outputs."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +70,7 @@ class Stream:
         return f"{self.purpose}-{self.parameters}-{self.data}"
 
     def generators(self, seed: int, chunk: int) -> list[np.random.Generator]:
-        purpose = ("train", "validation", "test", "pretrain", "assess").index(self.purpose)
+        purpose = ("train", "validation", "test", "pretrain", "assess", "noisy").index(self.purpose)
         keys = [(purpose, chunk, self.parameters, data) for data in (0, self.data + 1)]
         return [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=k)) for k in keys]
 
@@ -62,26 +85,83 @@ def _vary(
     return min(max(math.exp(value) if log else value, bounds[0]), bounds[1])
 
 
-def _observe(u: np.ndarray, recipe: Recipe, rng: np.random.Generator) -> Exceedances:
-    """Spoil a record (rows, columns, steps) as real ones are, and censor it."""
-    support = recipe.support
-    size, _, steps = u.shape
-    tau = _vary(recipe.tau, (0.9, 0.9), False, rng)
-    if recipe.margins == "exact":
-        return censor_exact(u, tau)
-    while True:
-        values = u
-        if support.max_ties and rng.random() < 0.5:
-            values = imperfections.round_values(u, math.exp(rng.uniform(-3.5, 2.3)), rng)
+def _length(recipe: Recipe, realistic: bool, rng: np.random.Generator) -> int:
+    shortest, longest = recipe.steps
+    if not realistic:
+        return round(_vary(recipe.steps, (200, 340), True, rng))
+    if 2 * shortest <= longest and rng.random() < _DEALT:
+        return round(log_uniform(longest + 1, MOST_PARTS * longest, rng))
+    spans = [(max(low, shortest), min(high, longest), share) for low, high, share in _LENGTHS]
+    spans = [span for span in spans if span[0] <= span[1]]
+    shares = np.array([share for _, _, share in spans])
+    low, high, _ = spans[rng.choice(len(spans), p=shares / shares.sum())]
+    return round(log_uniform(low, high, rng))
+
+
+def _observe(
+    values_of: Callable[[], np.ndarray],
+    preparation: Preparation,
+    timeline: Timeline,
+    support: Support,
+    rng: np.random.Generator,
+) -> Exceedances:
+    """Give a record (rows, columns, steps) a coast or gaps, and prepare it as a map would."""
+    for _ in range(_TRIES):  # rounding and gaps can leave too little land
+        values = values_of()
+        size, _, steps = values.shape
         if support.min_land < 1 and rng.random() < 0.25:
             land = imperfections.coast(size, rng.uniform(support.min_land - 0.05, 1), rng)
             values = np.where(land[..., None], values, np.nan)
         if support.max_missing and rng.random() < 0.2:
             missing = imperfections.gaps(size, steps, support.max_missing, rng)
             values = np.where(missing, np.nan, values)
-        data = rank_and_censor(values, tau)
-        if values is u or data.land.mean() >= 0.8 * support.min_land:
-            return data
+        data = prepare(values, preparation, timeline, support)
+        if data.land.mean() >= 0.8 * support.min_land:
+            break
+    return data
+
+
+def _plain_sets(
+    process: Process, about: Metadata, lattice: Lattice, lengths: list[int], generators: Generators
+) -> Iterator[tuple[Exceedances, Parameters]]:
+    rng, support = generators[1], about.support
+
+    def rounded(u: np.ndarray) -> np.ndarray:
+        if support.max_ties and rng.random() < 0.5:
+            return imperfections.round_values(u, math.exp(rng.uniform(-3.5, 2.3)), rng)
+        return u
+
+    records = family(process, lattice, lengths, *generators)
+    for steps, (parameters, u) in zip(lengths, records, strict=True):
+        u = _checked(u, process, (steps, lattice.rows, lattice.columns))
+        tau = _vary(support.tau, (0.9, 0.9), False, rng)
+        if about.margins == "exact":
+            yield censor_exact(u, tau), parameters
+        else:
+            as_read, timeline = Preparation(tau=tau), Timeline.undated(steps)
+            yield _observe(partial(rounded, u), as_read, timeline, support, rng), parameters
+
+
+def _realistic_sets(
+    process: Process,
+    about: Metadata,
+    lattice: Lattice,
+    lengths: list[int],
+    generators: Generators,
+    noisy: bool,
+) -> Iterator[tuple[Exceedances, Parameters]]:
+    rng = generators[1]
+    for weather in realistic.weather_family(process, lattice, lengths, *generators):
+        timeline = realistic.draw_timeline(weather.scores.shape[-1], rng)
+        tau = _vary(about.support.tau, (0.9, 0.9), False, rng)
+        preparation = realistic.draw_preparation(tau, timeline, rng)
+        climate = Climate.draw(weather.texture, timeline, rng)
+        scores = imperfections.add_noise(weather.scores, rng) if noisy else weather.scores
+        values_of = partial(climate.concentrations, scores, rng)
+        data = _observe(values_of, preparation, timeline, about.support, rng)
+        chi = realistic.long_run_chi(weather, climate, preparation, rng)
+        chi += realistic.imperfect_removal(weather, climate, preparation, data)
+        yield data, {**with_mean_range(weather.parameters), "chi_fitted": min(max(chi, 0), 1)}
 
 
 def _checked(u: np.ndarray, process: Process, shape: tuple[int, int, int]) -> np.ndarray:
@@ -95,27 +175,29 @@ def _checked(u: np.ndarray, process: Process, shape: tuple[int, int, int]) -> np
 
 
 def _simulate_chunk(
-    process: Process, recipe: Recipe, body: Body, stream: Stream, chunk: int, count: int
+    process: Process, recipe: Recipe, stream: Stream, chunk: int, count: int
 ) -> Sample:
-    prior_rng, rng = stream.generators(recipe.seed, chunk)
-    family = FAMILY if stream.purpose in ("train", "pretrain") else 1
-    batches, size = [], recipe.window
+    generators, about = stream.generators(recipe.seed, chunk), recipe.metadata(process)
+    with torch.random.fork_rng(devices=[]):
+        network = Network(about)
+    rng, size = generators[1], recipe.window
+    related = FAMILY if stream.purpose in ("train", "pretrain", "noisy") else 1
+    make_sets: Callable[..., Iterator[tuple[Exceedances, Parameters]]] = _plain_sets
+    if network.realistic:
+        make_sets = partial(_realistic_sets, noisy=stream.purpose == "noisy")
+    batches = []
     truth: list[list[float]] = []
     for start in range(0, count, FAMILY):
         group = []
-        for first in range(start, min(start + FAMILY, count), family):
+        for first in range(start, min(start + FAMILY, count), related):
             lattice = Lattice(size, size, _vary(recipe.aspect, (0.75, 1.0), False, rng))
-            lengths = [
-                round(_vary(recipe.steps, (200, 340), True, rng))
-                for _ in range(min(family, count - first))
-            ]
-            records = process._family(lattice, lengths, prior_rng, rng)
-            for steps, (parameters, u) in zip(lengths, records, strict=True):
-                data = _observe(_checked(u, process, (steps, size, size)), recipe, rng)
-                group.append((data, lattice.aspect, [parameters[name] for name in process.prior]))
+            members = range(min(related, count - first))
+            lengths = [_length(recipe, network.realistic, rng) for _ in members]
+            for data, targets in make_sets(process, about, lattice, lengths, generators):
+                group.append((data, lattice.aspect, [targets[name] for name in about.targets]))
         group.sort(key=lambda entry: bool(entry[0].valid.all()))  # masks cost time: keep together
         sets, aspects, parameters_of = zip(*group, strict=True)
-        batch = make_batch(body, sets, aspects)
+        batch = make_batch(network, sets, aspects)
         batches.append(replace(batch, rows=batch.rows.half()))
         truth.extend(parameters_of)
     return Sample(concatenate(batches), torch.tensor(truth, dtype=torch.float32))
@@ -125,7 +207,13 @@ def simulation_key(process: Process, recipe: Recipe) -> str:
     """A fingerprint of all that decides the simulated sets, the process's own code included."""
     probe_rng = np.random.default_rng(0)
     probe = process.simulate(process.draw(probe_rng), Lattice(4, 4), 4, probe_rng)
-    kind = (recipe.window, recipe.architecture, recipe.margins, recipe.support, recipe.pretrain)
+    kind = (
+        recipe.window,
+        recipe.architecture,
+        recipe.margins,
+        recipe.metadata(process).support,
+        recipe.pretrain,
+    )
     values = np.round(probe, 3).tolist()
     return fingerprint(__version__, process.name, process.prior, values, kind, recipe.seed)
 
@@ -133,7 +221,6 @@ def simulation_key(process: Process, recipe: Recipe) -> str:
 def simulate_sets(
     process: Process,
     recipe: Recipe,
-    body: Body,
     stream: Stream,
     count: int,
     cache: Path | None = None,
@@ -151,7 +238,7 @@ def simulate_sets(
                 truth = tensors.pop("truth")
                 sample = Sample(Batch(**tensors), truth)
             else:
-                sample = _simulate_chunk(process, recipe, body, stream, chunk, size)
+                sample = _simulate_chunk(process, recipe, stream, chunk, size)
                 if cache:
                     with atomic(cache / name, overwrite=True) as temporary:
                         save_file({**sample.batch.tensors(), "truth": sample.truth}, temporary)

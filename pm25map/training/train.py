@@ -13,15 +13,15 @@ from pm25map.errors import EstimatorError
 from pm25map.estimator import storage
 from pm25map.estimator.bodies import PooledBody
 from pm25map.estimator.devices import choose_device
-from pm25map.estimator.estimator import Estimator, load_estimator
+from pm25map.estimator.estimator import Estimator, load_estimator, network_of
 from pm25map.estimator.metadata import Metadata
 from pm25map.estimator.network import Network
 from pm25map.estimator.readout import read_out
-from pm25map.files import PathLike, check_output
+from pm25map.files import PathLike, check_name, check_output
 from pm25map.processes.base import Process
 from pm25map.training.checkpoint import Run
 from pm25map.training.finishing import finish, summarize
-from pm25map.training.losses import posterior_loss
+from pm25map.training.losses import mirrored_truth, posterior_loss
 from pm25map.training.recipe import Recipe
 from pm25map.training.scores import score
 from pm25map.training.simulation import Sample, Stream, simulate_sets, simulation_key
@@ -42,8 +42,7 @@ class _Sets:
 
     def simulate(self, stream: Stream, count: int, steps: int | None = None) -> Sample:
         recipe = replace(self.recipe, steps=(steps, steps), pretrain=()) if steps else self.recipe
-        body = Network(recipe.metadata(self.process)).body
-        return simulate_sets(self.process, recipe, body, stream, count, self.folder, self.progress)
+        return simulate_sets(self.process, recipe, stream, count, self.folder, self.progress)
 
     def of_epoch(self, epoch: int) -> Sample:
         """Pre-training comes first, then the sets that the refreshing schedule calls for."""
@@ -80,27 +79,31 @@ def train(
     a stopped one was. `keep_sets` leaves that folder after success, for a run with other training
     settings. `start_from` is an estimator file, with layers of the same sizes, to begin with.
     """
-    path, device = check_output(output, overwrite), choose_device(device)
+    check_name(output, "an estimator")
+    path, device = check_output(output, overwrite, [start_from]), choose_device(device)
     start = None if start_from is None else load_estimator(start_from)
     metadata = recipe.metadata(process, start_from=start and start.checksum, version=__version__)
-    with workspace(path, keep=keep_sets) as work, torch.random.fork_rng(devices=[]):
+    with workspace(path, [start_from], keep=keep_sets) as work, torch.random.fork_rng(devices=[]):
         torch.manual_seed(recipe.seed)
         network = Network(metadata).to(device)
         if start:
-            _start_from(network, start)
+            _start_from(network, start)  # refuses the wrong sizes before the long work
         sets = _Sets(process, recipe, run_folder(work, simulation_key(process, recipe)), progress)
         run = Run(network, run_folder(work, fingerprint(metadata.to_json())) / "checkpoint")
         discard_others(work, sets.folder, run.path.parent)
         validation = sets.simulate(Stream("validation"), recipe.validation_sets)
-        if not run.resume() and not start:
+        if not run.resume():
             _set_scales(network, validation)
+            if start:
+                _start_from(network, start)
         _fit(run, metadata, sets, validation)
 
         network.load_state_dict(run.best)
         training = sets.of_epoch(run.progress.epoch - 1)
         test = sets.simulate(Stream("test"), recipe.test_sets)
+        noisy = sets.simulate(Stream("noisy"), recipe.validation_sets) if network.noise else None
         torch.manual_seed(recipe.seed)
-        finish(network, metadata, training, validation)
+        finish(network, metadata, training, validation, noisy)
         outcome = {"epochs_run": run.progress.epoch, "fit_seconds": round(run.progress.seconds, 1)}
         metadata = replace(
             metadata, recipe=metadata.recipe | outcome, test=_test(network, metadata, test)
@@ -110,14 +113,32 @@ def train(
     return load_estimator(path)
 
 
+@torch.no_grad()
 def _start_from(network: Network, start: Estimator) -> None:
+    """Take all its weights or, for a realistic network from one that is not, all that fit."""
+    weights, own = network_of(start).state_dict(), network.state_dict()
+    if network.realistic and not start.metadata.architecture.realistic:
+        last = f"head.{len(network.head) - 1}."
+        for name, value in own.items():
+            if name not in weights or name.startswith(("misfit.", "resample.", "widen", last)):
+                weights[name] = value
+            elif value.shape[-1] > weights[name].shape[-1] and _has_conditions(name):
+                wider = value.clone() if value.dim() == 1 else torch.zeros_like(value)
+                if wider.shape[:-1] == weights[name].shape[:-1]:
+                    wider[..., : weights[name].shape[-1]] = weights[name]
+                weights[name] = wider
     try:
-        network.load_state_dict(start._network().state_dict())
+        network.load_state_dict(weights)
     except RuntimeError as error:
         raise EstimatorError(
             f"Cannot start from {start!r}: its layers have other sizes. Train from scratch."
         ) from error
     network.widen.fill_(1)
+
+
+def _has_conditions(name: str) -> bool:
+    """Whether the last axis of these weights ends with the conditions."""
+    return name.startswith(("standardize_conditions.", "body.told.", "head.0.weight"))
 
 
 @torch.no_grad()
@@ -150,12 +171,12 @@ def _fit(run: Run, metadata: Metadata, sets: _Sets, validation: Sample) -> None:
                 left = 1 - max(step / (epochs * len(batches)), state.seconds / budget)
                 if left <= 0:
                     break
-                posterior = network.posterior(
-                    *sample.batch.take(chosen, network.device).summarize(network)
-                )
-                _, loss = posterior_loss(
-                    posterior, sample.truth[chosen].to(network.device), metadata
-                )
+                batch = sample.batch.take(chosen, network.device)
+                truth = sample.truth[chosen].to(network.device)
+                if metadata.from_ellipse and step % 2:  # its prior favours no direction
+                    batch, truth = batch.mirrored(recipe.window), mirrored_truth(truth, metadata)
+                posterior = network.posterior(*batch.summarize(network))
+                _, loss = posterior_loss(posterior, truth, metadata)
                 run.optimizer.descend(loss, recipe.peak_rate * min((step + 1) / _WARM_UP, left))
         del sample
         state.epoch += 1
@@ -179,6 +200,6 @@ def _test(network: Network, metadata: Metadata, sample: Sample) -> dict[str, obj
     """Risk and coverage on sets that nothing was fitted to, over all the supported conditions."""
     unseen = summarize(network, sample)
     outputs, _ = read_out(network, metadata, unseen.summary, unseen.told, unseen.unevenness)
-    truth = dict(zip(metadata.prior, sample.truth[: len(unseen.told)].T.numpy(), strict=True))
+    truth = dict(zip(metadata.targets, sample.truth[: len(unseen.told)].T.numpy(), strict=True))
     estimates = {name: values.cpu().numpy() for name, values in outputs.items()}
     return {"sets": len(unseen.told), "parameters": score(estimates, truth)}

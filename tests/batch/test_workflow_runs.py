@@ -73,7 +73,7 @@ def test_a_whole_workflow_then_its_figures_again(folder):
     assert "Side by side" in (out / "sizes.svg").read_text()
 
     made = (out / "map-8.nc").stat().st_mtime_ns
-    assert "more outputs exist" in run(folder, WHOLE).output
+    assert "more outputs: choose" in run(folder, WHOLE).output
     again = '[map]\nwindow = 8\n[[plot]]\nkind = "windows"\noutput = "sizes.svg"\nlayer = "range"'
     assert run(folder, again, "--figures-only", "--overwrite").exit_code == 0
     assert "Side by side" not in (out / "sizes.svg").read_text()
@@ -90,7 +90,7 @@ def test_the_command_line_replaces_inputs_and_output(folder, tmp_path, monkeypat
 
 @pytest.fixture
 def no_mapping(monkeypatch):
-    monkeypatch.setattr(running, "map_to_files", lambda *_, **__: pytest.fail("Mapping began."))
+    monkeypatch.setattr(running, "run_to_files", lambda *_, **__: pytest.fail("Mapping began."))
 
 
 @pytest.mark.parametrize(

@@ -8,25 +8,32 @@ from samples import assert_same_map, concentrations, spoiled
 from pm25map import Recipe, get_process, map_dependence
 from pm25map.errors import InputError
 from pm25map.estimator.bodies import PooledBody
-from pm25map.estimator.conditions import CONDITIONS
+from pm25map.estimator.conditions import all_conditions
 from pm25map.estimator.devices import choose_device
 from pm25map.estimator.network import Network
 from pm25map.estimator.readout import read_out
+from pm25map.estimator.unevenness import unevenness_size
 from pm25map.estimator.windows import Windows
 
 
+@pytest.mark.parametrize("prior", ["map", "wide"])
 @pytest.mark.parametrize("architecture", ["pooled", "cnn"])
-def test_no_tensor_is_left_on_the_cpu(architecture):
+def test_no_tensor_is_left_on_the_cpu(architecture, prior):
     """Torch refuses to mix tensors of the "meta" device with the CPU's, as it does CUDA's."""
-    metadata = Recipe(window=8, architecture=architecture).metadata(get_process())
+    metadata = Recipe(window=8, architecture=architecture).metadata(get_process("hw", prior))
     network = Network(metadata).to("meta")
-    score, plain = torch.empty(10, 11, 5, device="meta"), torch.empty(12, CONDITIONS, device="meta")
+    score, plain = (
+        torch.empty(10, 11, 5, device="meta"),
+        torch.empty(12, all_conditions(network.realistic), device="meta"),
+    )
     with torch.no_grad():
         told = network.standardize_conditions(plain)
         described = network.body.describe(score, score, Windows(score.shape, 8)).flatten(1, 2)
         sums = torch.cat(network.body.terms(described, told)).sum(dim=-1).T
         summary = network.summary(sums, plain)
-        outputs, _ = read_out(network, metadata, summary, told, plain[:, :2])
+        outputs, _ = read_out(
+            network, metadata, summary, told, plain[:, : unevenness_size(network.realistic)]
+        )
         outputs["resampled"] = network.resample(summary, told)
     assert {value.device.type for value in outputs.values()} == {"meta"}
     assert {len(value) for value in outputs.values()} == {12}

@@ -3,7 +3,7 @@ import pytest
 from samples import PARAMETERS, uniform
 
 from pm25map import Pm25mapError, Pm25mapWarning, load_estimator
-from pm25map.training.assessment import Scenario, assess
+from pm25map.training.assessment import assess
 from pm25map.training.scores import score
 
 
@@ -18,9 +18,9 @@ def test_estimates_use_only_the_ranks_above_tau():
         assert found[f"{name}_lower"] < found[name] < found[f"{name}_upper"]
 
 
-def test_the_shipped_estimator_is_accurate_and_calibrated():
+def test_the_estimator_of_the_papers_prior_is_accurate_and_calibrated():
     """Loose enough for 200 sets. docs/accuracy.md has the figures."""
-    estimates, truth = assess(load_estimator(), Scenario(), 200, seed=1)
+    estimates, truth = assess(load_estimator(prior="map"), 200, seed=1)
     scores = score(estimates, truth)
     for name, limit in zip(PARAMETERS, (215, 0.48, 0.11, 0.36, 0.21), strict=True):
         assert scores[name]["mae"] < limit
@@ -39,7 +39,7 @@ def test_the_shipped_estimator_is_accurate_and_calibrated():
     ids=["white noise", "unrelated halves", "repeated cells"],
 )
 def test_misfit_fires_on_wrong_data(alter):
-    estimates, _ = assess(load_estimator(), Scenario(alter=alter), 40, seed=1)
+    estimates, _ = assess(load_estimator(prior="map"), 40, alter=alter, seed=1)
     assert (estimates["misfit"] > 1).mean() > 0.5
 
 

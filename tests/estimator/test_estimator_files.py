@@ -32,7 +32,7 @@ def test_shipped_estimators_say_what_they_serve(size):
 
 
 def test_shipped_estimators_are_small():
-    sizes = [file.stat().st_size for file in WEIGHTS.glob("*.safetensors")]
+    sizes = [file.stat().st_size for file in WEIGHTS.rglob("*.safetensors")]
     assert max(sizes) < 2e6
     assert sum(sizes) < 10e6
 
@@ -45,7 +45,7 @@ def test_another_window_gets_the_command_that_trains_it():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda m, w: m.update(format=2), "upgrade pm25map"),
+        (lambda m, w: m.update(format=3), "upgrade pm25map"),
         (lambda m, w: m.update(window=10**9), "the window is"),
         (lambda m, w: m["architecture"].update(head=10**9), "head width"),
         (lambda m, w: m["architecture"].update(head=100), "do not fit"),

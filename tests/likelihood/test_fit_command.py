@@ -89,7 +89,7 @@ def test_ranks_ties_and_bounds_are_pointed_out(field, tmp_path):
         ("--estimator EXACT --window 16 --margins uniform --tau 0.8", "tau is 0.8"),
         ("--process gp", "--process does not apply"),
         ("--method likelihood --estimator EXACT", "--estimator does not apply"),
-        (f"{LIKELIHOOD} --at 0 40", "No window of 16 cells is centred at lat 40"),
+        (f"{LIKELIHOOD} --at 0 40", "No window is centred near 0 40"),
         (f"{LIKELIHOOD} --window 30", "No window of 30"),
         (f"{LIKELIHOOD} --tau 0.999", "No rank exceeds"),
         (f"{LIKELIHOOD} --margins uniform --tau 90", "tau is 90"),

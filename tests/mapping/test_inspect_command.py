@@ -25,13 +25,13 @@ def test_census_equals_plain_counting(chunks):
     exceeds = ranks / (valid + 1) > 0.9
     land = (valid >= 36) & exceeds.any(axis=0)
     windows = sum(land[i : i + 4, j : j + 4].all() for i in range(9) for j in range(11))
-    tied = (values[:, None] == values).sum(axis=1) > 1
+    tops = [values[:, i, j][exceeds[:, i, j]] for i, j in np.argwhere(land)]
 
     census = take_census(dask.array.from_array(values, chunks), 4, 0.9, 0.1)
     assert 0 < census.windows == windows < 99
     assert census.cells[Cell.LAND] + census.cells[Cell.LAND_WITH_GAPS] == land.sum()
     assert census.cells[Cell.NEVER_EXCEEDS] == ((valid >= 36) & ~land).sum() > 0
-    assert census.tied == pytest.approx(tied[exceeds & land].mean())
+    assert census.tied == pytest.approx(np.mean([1 - len(set(top)) / len(top) for top in tops]))
 
 
 def test_report(tmp_path):

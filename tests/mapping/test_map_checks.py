@@ -8,8 +8,7 @@ from samples import as_raster, concentrations, spoiled, uniform
 from scipy import signal, special, stats
 
 from pm25map import Flag, describe_map, map_dependence
-from pm25map.mapping.tiles import spans, tile_size
-from pm25map.margins.anomalies import deseasonalize
+from pm25map.mapping.tiling.tiles import spans, tile_size
 
 MONTH = np.arange(276) % 12
 
@@ -83,11 +82,21 @@ def test_a_seasonal_cycle_is_named_and_can_be_removed():
     assert seasonal["chi_empirical"] - plain["chi_empirical"] > 0.1
 
 
-def test_anomalies_of_a_smooth_rounded_field_are_flagged():
+def test_anomalies_of_a_smooth_rounded_field_are_flagged_only_under_the_papers_prior():
+    def flagged(raster, **options):
+        return has(map_dependence(raster, **options), Flag.TOO_MANY_TIES).item()
+
     smooth, rough = (concentrations(16, 16, 276, smoothness=k) for k in (2, 0.5))
-    assert not has(map_dependence(smooth), Flag.TOO_MANY_TIES).any()
-    assert has(map_dependence(smooth, deseasonalize=True), Flag.TOO_MANY_TIES).all()
-    assert not has(map_dependence(rough, deseasonalize=True), Flag.TOO_MANY_TIES).any()
+    assert not flagged(smooth, prior="map")
+    assert flagged(smooth, deseasonalize=True, prior="map")
+    assert not flagged(rough, deseasonalize=True, prior="map")
+    assert not flagged(smooth, deseasonalize=True)
+    assert flagged((smooth / 20).round(), deseasonalize=True)
+
+
+def test_the_many_ties_of_a_long_record_are_no_doubt():
+    result = map_dependence(concentrations(16, 16, 6000).round())
+    assert not has(result, Flag.TOO_MANY_TIES).any()
 
 
 def test_a_long_record_is_no_misfit():
@@ -98,24 +107,6 @@ def test_a_long_record_is_no_misfit():
 def test_serial_dependence_is_named():
     scores = signal.lfilter([1], [1, -0.8], special.ndtri(uniform(16, 16, 276)), axis=0)
     assert "--block" in describe_map(map_dependence(as_raster(scores)))
-
-
-def test_monthly_anomalies_ignore_any_cycle_in_the_mean_even_with_gaps():
-    rng, phase = np.random.default_rng(0), (MONTH + 0.5) / 12
-    values = rng.normal(size=(2, 3, 276))
-    values[0, :, :20] = np.nan
-    plain, shifted = (deseasonalize(values + k * rng.normal(size=12)[MONTH], phase) for k in (0, 5))
-    np.testing.assert_array_equal(np.isnan(plain), np.isnan(values))
-    standard = [x / np.nanstd(x, axis=-1, keepdims=True) for x in (plain, shifted)]
-    np.testing.assert_allclose(*standard, atol=5e-3)
-
-
-def test_anomalies_of_rounded_values_still_have_ties():
-    values = np.round(np.random.default_rng(0).normal(size=(1, 2, 276)), 1)
-    values[0, 1] = 3
-    anomalies = deseasonalize(values, (MONTH + 0.5) / 12)
-    assert 15 < len(np.unique(anomalies[0, 0])) < 50
-    assert len(np.unique(anomalies[0, 1])) == 1
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -13,8 +13,8 @@ import pytest
 from samples import assert_refused, assert_same_map, concentrations, run, spoiled
 
 from pm25map import map_dependence, open_map
-from pm25map.mapping import map_tile as kernel
-from pm25map.mapping import staging
+from pm25map.mapping import window_estimates as kernel
+from pm25map.mapping.tiling import staging
 from pm25map.work_folders import workspace
 
 OPTIONS = ("--min-land", "0.5", "--bootstrap", "20", "--tile", "2")

@@ -10,13 +10,11 @@ from scipy import stats
 
 from pm25map import load_estimator, map_dependence
 from pm25map.estimator.batches import make_batch
-from pm25map.estimator.readout import from_logits
-from pm25map.mapping import staging
+from pm25map.estimator.estimator import network_of
+from pm25map.estimator.readout import from_point
 from pm25map.mapping.resampling import resample_counts
-from pm25map.mapping.window_cut import read_window
-from pm25map.mapping.window_fit import fit_neural
+from pm25map.mapping.tiling import staging
 from pm25map.margins.ranks import rank_and_censor
-from pm25map.raster.arrays import standardize
 
 CELL_KM = 11.11951
 OPTIONS = {"min_land": 0.5, "bootstrap": 30, "block": 3}
@@ -47,7 +45,7 @@ def assert_equals_twin(raster, estimator, stride, **options):
         aspect = np.cos(np.radians(found["lat"][i].item()))
         twin = estimator.estimate(u[None, :, rows, columns], options.get("tau", 0.9), aspect=aspect)
         for name in set(twin) - {"azimuth"}:
-            expected = twin[name].item() * (CELL_KM if name.startswith("range") else 1)
+            expected = twin[name].item() * (CELL_KM if "range" in name else 1)
             assert found[name][i, j].item() == pytest.approx(expected, rel=2e-3, abs=2e-3), name
         checked += 1
     assert checked >= 4
@@ -65,18 +63,21 @@ def test_a_long_record_equals_the_slow_twin():
 
 def test_the_bootstrap_equals_resampling_each_window(raster, whole):
     estimator, counts = load_estimator(), resample_counts(len(raster), 30, 3, 0)
-    network = estimator._network()
+    names = list(estimator.metadata.targets)
+    network = network_of(estimator)
     for i, j in [(0, 0), (6, 11), (3, 2)]:
         data = rank_and_censor(raster.values[:, i : i + 16, j : j + 16].transpose(1, 2, 0), 0.9)
-        batch = make_batch(network.body, [data], [np.cos(np.radians(whole["lat"][i].item()))])
+        batch = make_batch(network, [data], [np.cos(np.radians(whole["lat"][i].item()))])
         active = torch.tensor(counts[:, data.score.any(axis=(0, 1))])
         moved = torch.cat([network.resample(*batch.summarize(network, row)) for row in active])
         plain = batch.summarize(network)
-        logits = network.posterior(*plain).centre + moved - network.resample(*plain)
-        values = from_logits(logits, estimator.metadata).numpy() * [CELL_KM, 1, 1, 1, 1]
+        logits = network.point(network.posterior(*plain)) + moved - network.resample(*plain)
+        values = from_point(logits, estimator.metadata).numpy() * [
+            CELL_KM if "range" in n else 1 for n in names
+        ]
         twin = [*np.percentile(values, [2.5, 97.5], axis=0), values.std(axis=0, ddof=1)]
         for suffix, expected in zip(("lower", "upper", "sd"), twin, strict=True):
-            found = [whole[f"{name}_boot_{suffix}"][i, j] for name in PARAMETERS]
+            found = [whole[f"{name}_boot_{suffix}"][i, j] for name in names]
             np.testing.assert_allclose(found, expected, rtol=3e-3, atol=1e-3)
 
 
@@ -164,14 +165,6 @@ def test_ranges_are_in_km_and_azimuths_from_true_north_on_projected_grids():
     # At 90E on the polar stereographic grid of Antarctica, the y axis points west.
     polar = map_dependence(projected(u, "EPSG:3031", -7500, 2e6, 1000)).compute()
     assert polar["azimuth"].item() == pytest.approx((expected["azimuth"].item() - 90) % 180, abs=1)
-
-
-def test_a_single_fit_has_the_maps_azimuth_on_a_turned_grid():
-    polar = standardize(projected(uniform(16, 16, stretch=3), "EPSG:3031", -7500, 2e6, 1000))
-    fitted = fit_neural(read_window(polar, "ranks", 0.9), load_estimator(), 0.9)["estimates"]
-    assert fitted["azimuth"] == pytest.approx(
-        map_dependence(polar)["azimuth"].values.item(), abs=0.1
-    )
 
 
 def test_skewed_cells_get_no_estimate():

@@ -1,11 +1,14 @@
 """The figures that show the data themselves, and the plot command."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
 from figure_samples import made_up, panels, titles, words
+from samples import concentrations
 from scipy import stats
 
 import pm25map
@@ -134,3 +137,21 @@ def test_mistakes_get_one_line(saved, monkeypatch, options, message):
     run = plot("map.nc", *options.split())
     assert run.exit_code == 1 and message in run.output and run.output.count("\n") == 1
     assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({}, "values as read"),
+        ({"deseasonalize": True, "detrend": True}, "deseasonalized and detrended"),
+    ],
+)
+def test_every_figure_says_whether_it_shows_anomalies(options, words):
+    raster = concentrations(17, 17)
+    result = pm25map.map_dependence(raster, **options).compute()
+    plots = (pm25map.plot_map, pm25map.plot_intervals, pm25map.plot_ellipses)
+    with warnings.catch_warnings(action="error", category=pm25map.Pm25mapWarning):
+        figures = [pm25map.plot_chi(result, raster, (70.8, 20.8))]  # ranks as the map did
+    figures += [plot(result, outlines="none") for plot in plots]
+    for figure in [*figures, pm25map.plot_windows([result], outlines="none")]:
+        assert words in " ".join(figure.texts[0].get_text().split())

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from samples import chi
 from scipy import integrate, optimize, stats
 
 from pm25map.errors import InputError
-from pm25map.processes.chi import chi
 
 
 def both_exceed(p, correlation):

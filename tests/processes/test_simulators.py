@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 import pytest
+from samples import chi
 from scipy import special, stats
 
 from pm25map.errors import InputError
 from pm25map.processes.base import Lattice
 from pm25map.processes.catalogue import PROCESSES, get_process
-from pm25map.processes.chi import chi
 from pm25map.processes.gaussian import matern
 from pm25map.processes.geometry import distance
 from pm25map.processes.huser_wadsworth import survival

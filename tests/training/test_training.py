@@ -8,7 +8,6 @@ from scipy import special
 
 from pm25map import Lattice, Process, Recipe, get_process, load_estimator, map_dependence, train
 from pm25map.errors import EstimatorError, InputError
-from pm25map.estimator.network import Network
 from pm25map.training import imperfections
 from pm25map.training.checkpoint import Run
 from pm25map.training.optimizer import RotatedAdam
@@ -89,9 +88,8 @@ def test_training_stops_early_when_validation_worsens(tmp_path):
 
 
 def test_refreshing_renews_data_or_parameters_and_purposes_share_nothing():
-    body = Network(TINY.metadata(SHOCK)).body
     first, again, data, parameters, test = (
-        simulate_sets(SHOCK, TINY, body, stream, 8)
+        simulate_sets(SHOCK, TINY, stream, 8)
         for stream in (
             *[Stream("train")] * 2,
             Stream("train", data=1),

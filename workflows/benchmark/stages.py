@@ -12,8 +12,9 @@ from collections import Counter
 
 began = time.process_time()
 from pm25map.cli import main  # noqa: E402
-from pm25map.estimator import bodies, bootstrap, estimator, network, sweep  # noqa: E402
-from pm25map.mapping import diagnostics, kernel, running, seasons, staging  # noqa: E402, F401
+from pm25map.estimator import bodies, bootstrap, network, sweep  # noqa: E402
+from pm25map.mapping import chi, window_estimates  # noqa: E402
+from pm25map.mapping.tiling import resuming  # noqa: E402
 from pm25map.raster import reading  # noqa: E402
 
 totals, lock = Counter({"Imports": time.process_time() - began}), threading.Lock()
@@ -44,22 +45,21 @@ def counted(product):
 
 
 clock(reading, "open_raster", "Opening files")
-clock(estimator.Estimator, "_censor", "Ranks")
+clock(window_estimates, "prepare", "Ranks")
 clock(bodies.PooledBody, "describe", "Window statistics")
 clock(bodies.PooledBody, "terms", "Step network")
 clock(sweep, "read_out", "Head and misfit")
 clock(bootstrap.Bootstrap, "moves", "Resamples")
 clock(bootstrap.Bootstrap, "spread", "Resamples")
 for owner, name in [
-    (diagnostics, "empirical_chi"),
-    (diagnostics, "fitted_chi"),
-    (seasons, "time_structure"),
-    (sweep, "conditions"),
-    (sweep, "unevenness"),
+    (chi, "empirical_chi"),
+    (chi, "fitted_chi"),
+    (window_estimates, "time_structure"),
+    (sweep, "context"),
 ]:
     clock(owner, name, "Conditions and diagnostics")
-clock(running, "_save", "Writing")
-clock(running, "_assemble", "Writing")
+clock(resuming, "_save", "Writing")
+clock(resuming, "_assemble", "Writing")
 for module in (bodies, bootstrap, network):
     module.linear = counted(module.linear)
 

@@ -9,8 +9,13 @@ from pm25map.training.simulation import Stream, simulate_sets
 reuse_freed_memory()
 for window, count in {4: 2400, 8: 1600, 16: 800, 24: 400, 32: 240}.items():
     estimator, start = load_estimator(window), time.process_time()
-    body, made = estimator._network().body, estimator.metadata.recipe
-    simulate_sets(get_process(), Recipe(window=window), body, Stream("train"), count)
+    made = estimator.metadata.recipe
+    simulate_sets(
+        get_process("hw", "wide"),
+        Recipe(window=window),
+        Stream("train"),
+        count,
+    )
     rate = count / (time.process_time() - start)
     print(
         f"G = {window}: {rate:.0f} sets a second, so {made['sets'] / rate / 60:.1f} minutes for "

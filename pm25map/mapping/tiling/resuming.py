@@ -1,6 +1,8 @@
-"""Make map files, keeping each finished tile on disk so that a stopped run can go on."""
+"""Run jobs into files, keeping each finished tile on disk so that a stopped run can go on."""
 
+import json
 import zipfile
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import ExitStack
 from functools import partial
@@ -14,46 +16,43 @@ from dask.highlevelgraph import HighLevelGraph
 from tqdm import tqdm
 
 from pm25map.errors import InputError, OutputError
-from pm25map.files import PathLike, atomic, check_output
-from pm25map.mapping import graph, staging
-from pm25map.mapping.cluster import connect, run_tasks
-from pm25map.mapping.job import Plan, TileResult, plan_map
-from pm25map.mapping.report import why_empty
-from pm25map.outputs.maps import write_map
-from pm25map.raster.arrays import standardize
+from pm25map.files import atomic, check_output
+from pm25map.mapping.options import Cluster
+from pm25map.mapping.tiling import graph, staging
+from pm25map.mapping.tiling.cluster import connect, run_tasks
+from pm25map.mapping.tiling.plan import Index, Plan, TileJob, TileResult
+from pm25map.outputs.maps import check_map_name, write_map
 from pm25map.work_folders import discard_others, fingerprint, run_folder, workspace
 
 
-def map_to_files(
+def run_to_files(
     raster: xr.DataArray,
-    outputs: Mapping[PathLike, Mapping[str, Any]],
+    plans: Mapping[Path, Plan[TileJob]],
+    cluster: Cluster,
     *,
-    workers: int | None = None,
-    scheduler: str | None = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> None:
-    """Write one map per output, from one reading of the raster.
+    """Write each plan's result, from one reading of a clean raster.
 
-    Each output has its own options of `map_dependence`. Unfinished work is kept in OUTPUT.work,
-    and is reused as long as the inputs, the options and the estimator are the same.
+    Unfinished work is kept in OUTPUT.work, and is reused as long as the values and the job's
+    facts are the same.
     """
-    raster = standardize(raster)
-    plans = {
-        check_output(path, overwrite, [raster]): plan_map(raster, **own)
-        for path, own in outputs.items()
-    }
-    values = graph.lazy_values(raster)
+    reads = [raster, *(xr.Dataset(attrs=plan.attrs) for plan in plans.values())]
+    for path in plans:
+        check_map_name(path)
+        check_output(path, overwrite, reads)
+    values = graph.lazy_values(raster, hashed=True)
     with ExitStack() as stack:
-        works = {path: stack.enter_context(workspace(path)) for path in plans}
+        works = {path: stack.enter_context(workspace(path, reads)) for path in plans}
         staged = run_folder(next(iter(works.values())), fingerprint(values.name, values.chunks))
-        stage = staging.Stage(staged) if raster.nbytes > staging.IN_MEMORY_BYTES else None
+        stage = staged if raster.nbytes > staging.IN_MEMORY_BYTES else None
         folders, graphs = {}, []
         keys: list[tuple[Any, ...]] = []
         for path, plan in plans.items():
             folder = folders[path] = run_folder(works[path], fingerprint(values.name, plan.facts))
             discard_others(works[path], folder, staged)
-            left = [i for i in graph.every_tile(plan) if not _is_whole(_tile_file(folder, i))]
+            left = [i for i in plan.tiles if not _is_whole(_tile_file(folder, i))]
             name, tasks = graph.tile_graph(values, plan, left, stage)
             saved = f"save-{fingerprint(name, folder)}"
             saves = {(saved, *i): (partial(_save, _tile_file(folder, i)), (name, *i)) for i in left}
@@ -64,7 +63,7 @@ def map_to_files(
         if progress and len(keys) < total:
             tqdm.write(f"Reusing {total - len(keys):,} of {total:,} tiles from an earlier run.")
         with (
-            connect(workers, scheduler) as client,
+            connect(cluster.workers, cluster.scheduler) as client,
             tqdm(
                 desc="Mapping",
                 unit="tile",
@@ -81,15 +80,14 @@ def map_to_files(
                 finished.replace(temporary)
 
 
-def _tile_file(folder: Path, index: graph.Index) -> Path:
+def _tile_file(folder: Path, index: Index) -> Path:
     return folder / f"tile-{index[0]}-{index[1]}.npz"
 
 
 def _save(path: Path, tile: TileResult) -> None:
-    flags = np.unique(tile.stack[-1].astype(int))
     save = np.savez_compressed if np.isnan(tile.stack[0]).all() else np.savez
     with atomic(path, overwrite=True) as temporary:
-        save(temporary, stack=tile.stack, flat_cells=tile.flat_cells, flags=flags)
+        save(temporary, stack=tile.stack, counts=json.dumps(tile.counts))
 
 
 def _is_whole(path: Path) -> bool:
@@ -100,32 +98,28 @@ def _is_whole(path: Path) -> bool:
         return False
 
 
-def _load(path: Path, *names: str) -> list[np.ndarray]:
+def _load(path: Path, name: str) -> np.ndarray:
     if not path.exists():
         raise OutputError(
             f"A worker's tile {path} is not here: write the map to a folder that every worker sees."
         )
     with np.load(path) as file:
-        return [file[name] for name in names]
+        return file[name]
 
 
-def _load_stack(path: Path) -> np.ndarray:
-    return _load(path, "stack")[0]
-
-
-def _assemble(plan: Plan, folder: Path, output: Path) -> Path:
+def _assemble(plan: Plan[TileJob], folder: Path, output: Path) -> Path:
     """Join the tiles into a map inside the work folder, so that a kill leaves nothing outside."""
-    files = {index: _tile_file(folder, index) for index in graph.every_tile(plan)}
-    flat_cells, seen = 0, set()
+    files = {index: _tile_file(folder, index) for index in plan.tiles}
+    counts: Counter[str] = Counter()
     for file in files.values():
-        flat, flags = _load(file, "flat_cells", "flags")
-        flat_cells += int(flat)
-        seen.update(flags.tolist())
-    if cause := why_empty(seen, plan.job.options, flat_cells):
+        counts.update(json.loads(_load(file, "counts").item()))
+    try:
+        attrs = plan.job.conclude(counts)
+    except InputError:
         discard_others(folder.parent)
-        raise InputError(cause)
+        raise
     name = f"load-{folder.name}"
-    tasks = {(name, 0, *index): (partial(_load_stack, file),) for index, file in files.items()}
-    result = graph.as_map(plan, name, tasks).assign_attrs(cells_without_exceedance=flat_cells)
+    tasks = {(name, 0, *index): (partial(_load, file, "stack"),) for index, file in files.items()}
+    result = graph.as_map(plan, name, tasks).assign_attrs(attrs)
     with dask.config.set(scheduler="synchronous"):
         return write_map(result, folder / output.name, overwrite=True)

@@ -4,10 +4,6 @@ Each chunk of the raster is read once and becomes a piece, shaped (rows, columns
 stay in memory for a small selection, and go to disk for a large one.
 """
 
-import shutil
-import tempfile
-import uuid
-import weakref
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,32 +17,19 @@ IN_MEMORY_BYTES = 256 << 20
 Piece = np.ndarray | Path
 
 
-class Stage:
-    """A folder for pieces."""
+def piece_path(folder: Path, index: tuple[int, ...]) -> Path:
+    return folder / f"{'-'.join(map(str, index))}.npy"
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
 
-    @classmethod
-    def temporary(cls, parent: Path | None) -> "Stage":
-        """A stage that is made on first use, and removed when no graph here refers to it."""
-        base = Path(parent or tempfile.gettempdir()).absolute()
-        stage = cls(base / f"pm25map-{uuid.uuid4().hex}")
-        weakref.finalize(stage, shutil.rmtree, stage.folder, ignore_errors=True)
-        return stage
-
-    def path(self, index: tuple[int, ...]) -> Path:
-        return self.folder / f"{'-'.join(map(str, index))}.npy"
-
-    def put(self, index: tuple[int, ...], chunk: np.ndarray) -> Path:
-        path = self.path(index)
-        if not path.exists():
-            self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if np.isnan(chunk).all():  # open sea: one cell stands for all
-                chunk = chunk[:, :1, :1]
-            with atomic(path, overwrite=True) as temporary:
-                np.save(temporary, np.ascontiguousarray(hold(chunk)))
-        return path
+def put(index: tuple[int, ...], folder: Path, chunk: np.ndarray) -> Path:
+    path = piece_path(folder, index)
+    if not path.exists():
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if np.isnan(chunk).all():  # open sea: one cell stands for all
+            chunk = chunk[:, :1, :1]
+        with atomic(path, overwrite=True) as temporary:
+            np.save(temporary, np.ascontiguousarray(hold(chunk)))
+    return path
 
 
 def hold(chunk: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Find the window at a place, and the cells of the raster from which it was estimated."""
+"""Find the window at a place, and cut its cells from the raster."""
 
 from collections.abc import Sequence
 from numbers import Real
@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from pm25map.errors import InputError
-from pm25map.plotting.frame import degrees
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.grid import Grid
 
@@ -16,30 +15,27 @@ OTHER_DATA = (
 )
 
 
-def name_place(grid: Grid, x: float, y: float) -> str:
-    if grid.geographic:
-        return f"{degrees(y, 'NS')} {degrees(x, 'EW')}"
-    return f"x = {x:.9g}, y = {y:.9g}"
-
-
 def nearest_window(centres: Grid, at: Sequence[float]) -> tuple[int, int]:
-    """The row and column of the window centred nearest to (x, y)."""
+    """The row and column of the window centred nearest to (x, y), at most one step away."""
     if len(at) != 2 or not all(isinstance(v, Real) and np.isfinite(v) for v in at):
         raise InputError(f"{at} is not a place: give two numbers, longitude (or x) first.")
     west, south, east, north = centres.bounds
-    x, y = west + (at[0] - west) % 360 if centres.geographic else at[0], at[1]
-    if not (west <= x <= east and south <= y <= north):
+    x, y, middle = at[0], at[1], (west + east) / 2
+    if centres.geographic:
+        x = middle + (x - middle + 180) % 360 - 180
+    up, along = np.abs(centres.y - y), np.abs(centres.x - x)
+    if up.min() > centres.rows.step or along.min() > centres.columns.step:
         raise InputError(
             f"No window is centred near {at[0]:.9g} {at[1]:.9g}: give longitude (or x) first, "
             f"from {west:.9g} to {east:.9g}, then latitude (or y), from {south:.9g} to {north:.9g}."
         )
-    return int(np.abs(centres.y - y).argmin()), int(np.abs(centres.x - x).argmin())
+    return int(up.argmin()), int(along.argmin())
 
 
-def window_cells(
+def window_at(
     raster: xr.DataArray, centres: Grid, row: int, column: int, size: int
-) -> np.ndarray:
-    """The values of a clean raster in one window of a map, shaped (rows, columns, steps)."""
+) -> xr.DataArray:
+    """The part of a clean raster that is one window of a map."""
     grid = Grid.of(raster)
     north, east = centres.y[row] - grid.y[0], centres.x[column] - grid.x[0]
     east = east % 360 if grid.geographic else east
@@ -48,5 +44,9 @@ def window_cells(
     fits = (first >= 0).all() and (first + size <= grid.shape).all()
     if not (crs.same(grid.wkt, centres.wkt) and fits and np.abs(corner - first).max() < 0.1):
         raise InputError(OTHER_DATA.format("they lack this window's cells"))
-    cells = raster[:, first[0] : first[0] + size, first[1] : first[1] + size].values
-    return np.ascontiguousarray(cells.transpose(1, 2, 0))
+    return raster[:, first[0] : first[0] + size, first[1] : first[1] + size]
+
+
+def records_of(window: xr.DataArray) -> np.ndarray:
+    """A clean raster's values, shaped (rows, columns, steps)."""
+    return np.ascontiguousarray(window.values.transpose(1, 2, 0))

@@ -1,6 +1,7 @@
 """Run tasks on this machine's threads or on a dask.distributed cluster, with a progress bar."""
 
 import logging
+import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -13,11 +14,17 @@ from dask.system import CPU_COUNT
 from tqdm import tqdm
 
 from pm25map.errors import InputError, Pm25mapError
-from pm25map.mapping.dependence import active_client
 from pm25map.memory import reuse_freed_memory
 
-MAX_WORKERS = 1024
 _CONNECT_SECONDS = 10
+
+
+def active_client() -> Any:
+    """The current dask.distributed client, or None. Does not import that library for nothing."""
+    try:
+        return sys.modules["distributed"].get_client()
+    except (KeyError, ValueError):
+        return None
 
 
 @contextmanager
@@ -28,8 +35,6 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         return
     if workers is not None and scheduler is not None:
         raise InputError("--workers starts a cluster and --scheduler joins one: give only one.")
-    if workers is not None and not 1 <= workers <= MAX_WORKERS:
-        raise InputError(f"--workers is {workers}: use a number from 1 to {MAX_WORKERS:,}.")
     from distributed import Client, LocalCluster
 
     with ExitStack() as stack:

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from functools import partial
 from itertools import product
+from operator import attrgetter
+from pathlib import Path
 from typing import Any
 
 import dask.array
@@ -10,37 +12,53 @@ import numpy as np
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 
-from pm25map.mapping import staging
-from pm25map.mapping.job import Job, Plan, TileResult
-from pm25map.mapping.staging import Cut, Piece, Stage
-from pm25map.mapping.tiles import Span
+from pm25map.files import PathLike
+from pm25map.mapping.tiling import staging
+from pm25map.mapping.tiling.cluster import active_client
+from pm25map.mapping.tiling.plan import Index, Plan, TileJob, TileResult
+from pm25map.mapping.tiling.scratch import Scratch
+from pm25map.mapping.tiling.staging import Cut, Piece
+from pm25map.mapping.tiling.tiles import Span
 from pm25map.outputs.maps import label_map
 from pm25map.work_folders import fingerprint
 
-Index = tuple[int, int]
+
+def lazy_result(raster: xr.DataArray, plan: Plan[TileJob], scratch: PathLike | None) -> xr.Dataset:
+    """The job's layers over a clean raster, still to be computed."""
+    large = raster.chunks is not None and raster.nbytes > staging.IN_MEMORY_BYTES
+    stage = None
+    if large and (scratch is not None or active_client() is None):
+        stage = Scratch(None if scratch is None else Path(scratch))
+    name, tasks = tile_graph(lazy_values(raster), plan, plan.tiles, stage)
+    stacks = {(f"map-{name}", 0, *i): (attrgetter("stack"), (name, *i)) for i in plan.tiles}
+    return as_map(plan, f"map-{name}", on_top(tasks, name, f"map-{name}", stacks))
 
 
-def lazy_values(raster: xr.DataArray) -> dask.array.Array:
+def lazy_values(raster: xr.DataArray, *, hashed: bool = False) -> dask.array.Array:
+    """Values in memory get a name of their own or, if `hashed`, one that follows from them."""
     if raster.chunks is not None:
         return raster.data
-    return dask.array.from_array(raster.values, chunks=(-1, 256, 256), name=False)
-
-
-def every_tile(plan: Plan) -> list[Index]:
-    return list(product(range(len(plan.rows)), range(len(plan.columns))))
+    return dask.array.from_array(
+        raster.values, chunks=(-1, 256, 256), name=None if hashed else False
+    )
 
 
 def tile_graph(
-    values: dask.array.Array, plan: Plan, tiles: Iterable[Index], stage: Stage | None
+    values: dask.array.Array,
+    plan: Plan[TileJob],
+    tiles: Iterable[Index],
+    stage: Scratch | Path | None,
 ) -> tuple[str, HighLevelGraph]:
     """A graph in which (name, row, column) is that tile's `TileResult`, and the name.
 
-    Graphs of one raster and stage share their reading.
+    Graphs of one raster and stage share their reading. Without a stage it is held in memory.
     """
-    source = fingerprint(values.name, stage and stage.folder)
-    name = f"tile-{fingerprint(source, plan.facts, plan.job.device)}"
-    job, record = f"job-{name}", f"record-{source}"
-    records: dict[Any, Any] = {}
+    source = fingerprint(values.name, stage.folder if isinstance(stage, Scratch) else stage)
+    name = f"tile-{fingerprint(source, plan.facts, getattr(plan.job, 'device', None))}"
+    job, record, folder = f"job-{name}", f"record-{source}", f"folder-{source}"
+    records: dict[Any, Any] = {
+        folder: (stage if isinstance(stage, Scratch) else partial(_same, stage),)
+    }
     for i, j in product(*map(range, values.numblocks[1:])):
         pieces = [(f"piece-{source}", t, i, j) for t in range(values.numblocks[0])]
         records[record, i, j] = (_as_list, *pieces)
@@ -48,10 +66,10 @@ def tile_graph(
             index, chunk = key[1:], (values.name, *key[1:])
             if stage is None:
                 records[key] = (staging.hold, chunk)
-            elif stage.path(index).exists():
-                records[key] = (partial(stage.path, index),)
+            elif isinstance(stage, Path) and staging.piece_path(stage, index).exists():
+                records[key] = (partial(staging.piece_path, stage, index),)
             else:
-                records[key] = (partial(stage.put, index), chunk)
+                records[key] = (partial(staging.put, index), folder, chunk)
 
     tasks: dict[Any, Any] = {job: (partial(_same, plan.job),)}
     touched = [
@@ -63,7 +81,7 @@ def tile_graph(
         cuts = [Cut((y[1], x[1]), (y[2], x[2])) for y, x in parts]
         run = partial(_tile, plan.rows[i], plan.columns[j], cuts, len(values), values.dtype)
         inside = None if plan.inside is None else (plan.inside.name, i, j)
-        tasks[name, i, j] = (run, job, inside, *((record, y[0], x[0]) for y, x in parts))
+        tasks[name, i, j] = (run, job, inside, folder, *((record, y[0], x[0]) for y, x in parts))
 
     arrays: list[Any] = [values] if plan.inside is None else [values, plan.inside]
     below = HighLevelGraph.from_collections(record, records, arrays[:1])
@@ -77,20 +95,20 @@ def on_top(graph: HighLevelGraph, below: str, name: str, tasks: dict[Any, Any]) 
     return HighLevelGraph({**graph.layers, name: tasks}, {**graph.dependencies, name: {below}})
 
 
-def as_map(plan: Plan, name: str, graph: Any) -> xr.Dataset:
+def as_map(plan: Plan[TileJob], name: str, graph: Any) -> xr.Dataset:
     """Label a graph in which (name, 0, row, column) is a tile's stack of layers."""
     layers = plan.job.layers
     chunks = ((len(layers),), *plan.chunks)
     stack = dask.array.Array(graph, name, chunks, meta=np.empty((0, 0, 0), np.float32))
-    return label_map(dict(zip(layers, stack, strict=True)), plan.job.centres, plan.attrs)
+    return label_map(dict(zip(layers, stack, strict=True)), plan.centres, plan.attrs)
 
 
 def _as_list(*pieces: Piece) -> list[Piece]:
     return list(pieces)
 
 
-def _same(job: Job) -> Job:
-    return job
+def _same(value: object) -> object:
+    return value
 
 
 def _tile(
@@ -99,12 +117,11 @@ def _tile(
     cuts: list[Cut],
     steps: int,
     dtype: np.dtype,
-    job: Job,
+    job: TileJob,
     inside: np.ndarray | None,
+    _folder: Path | None,  # keeps a temporary one alive
     *records: list[Piece],
 ) -> TileResult:
-    from pm25map.mapping.map_tile import map_tile  # only where tiles run is torch needed
-
     height, width = (span.cells.stop - span.cells.start for span in (rows, columns))
     values = staging.gather(cuts, list(records), (height, width, steps), dtype)
-    return map_tile(job, values, rows, columns, inside)
+    return job.run(values, rows, columns, inside)

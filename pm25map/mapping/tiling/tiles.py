@@ -38,8 +38,13 @@ def spans(cells: int, window: int, stride: int, tile: int) -> list[Span]:
     return result
 
 
-def tile_size(shape: tuple[int, ...], window: int, stride: int, tile: int | None) -> int:
-    """Windows along a tile's side: the user's choice, checked, or one that suits the raster."""
+def tile_size(
+    shape: tuple[int, ...], window: int, stride: int, tile: int | None, span: int = _SPAN
+) -> int:
+    """Windows along a tile's side: the user's choice, checked, or one that suits the raster.
+
+    That is about `span` cells or a multiple, where memory allows.
+    """
     steps, rows, columns = shape
 
     def memory(windows: int) -> int:
@@ -48,8 +53,8 @@ def tile_size(shape: tuple[int, ...], window: int, stride: int, tile: int | None
 
     if tile is None:
         # Small tiles balance the work; huge rasters get larger ones to keep the graph small.
-        blocks = math.ceil(math.sqrt(rows * columns / _FEW_TILES) / _SPAN)
-        tile = max(blocks * _SPAN // stride, 1)
+        blocks = math.ceil(math.sqrt(rows * columns / _FEW_TILES) / span)
+        tile = max(blocks * span // stride, 1)
         while tile > 1 and memory(tile) > max(_AUTOMATIC_TILE_BYTES, min(2 * memory(1), 1 << 30)):
             tile = tile * 3 // 4
     if memory(tile) > MAX_TILE_BYTES:

@@ -1,0 +1,94 @@
+"""What a per-tile job must offer, and all that is needed to run one beside the raster's values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+
+from pm25map import __version__
+from pm25map.mapping.tiling.tiles import Span, spans, tile_size
+from pm25map.raster.grids.grid import Grid
+from pm25map.raster.masks import region_mask
+
+Index = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class TileResult:
+    stack: np.ndarray
+    """The job's layers, shaped (layers, window rows, window columns)."""
+    counts: Mapping[str, int] = field(default_factory=dict)
+    """Whatever the job wants summed over all tiles."""
+
+
+class TileJob(Protocol):
+    """Every worker holds one copy. It knows nothing of Dask or files."""
+
+    @property
+    def layers(self) -> tuple[str, ...]: ...
+
+    @property
+    def facts(self) -> object:
+        """With the raster and its tiling, these decide every result. See `fingerprint`."""
+
+    def run(
+        self, values: np.ndarray, rows: Span, columns: Span, inside: np.ndarray | None
+    ) -> TileResult:
+        """One tile, from its cells' values shaped (rows, columns, steps)."""
+
+    def conclude(self, counts: Mapping[str, int]) -> dict[str, Any]:
+        """Further attributes, from the counts of all tiles. An InputError refuses the result."""
+
+
+Job = TypeVar("Job", bound=TileJob, covariant=True)
+
+
+@dataclass(frozen=True)
+class Plan(Generic[Job]):
+    job: Job
+    rows: list[Span]
+    columns: list[Span]
+    centres: Grid
+    inside: Any
+    """Which windows are in the region, as a lazy array chunked like the tiles; or None."""
+    attrs: dict[str, Any]
+
+    @classmethod
+    def over(
+        cls,
+        job: Any,
+        grid: Grid,
+        steps: int,
+        attrs: dict[str, Any],
+        *,
+        window: int = 1,
+        stride: int = 1,
+        tile: int | None = None,
+        region: Any = None,
+    ) -> "Plan[Job]":
+        """Cut a grid into tiles of windows. A job on single cells has windows of one."""
+        tile = tile_size((steps, *grid.shape), window, stride, tile)
+        rows, columns = (spans(cells, window, stride, tile) for cells in grid.shape)
+        centres = grid.windows(window, stride)
+        inside = None if region is None else region_mask(region, centres, _chunks(rows, columns))
+        return cls(job, rows, columns, centres, inside, attrs)
+
+    @property
+    def tiles(self) -> list[Index]:
+        return list(product(range(len(self.rows)), range(len(self.columns))))
+
+    @property
+    def chunks(self) -> tuple[tuple[int, ...], ...]:
+        return _chunks(self.rows, self.columns)
+
+    @property
+    def facts(self) -> tuple[object, ...]:
+        """With the raster's values, these decide every tile."""
+        region = None if self.inside is None else self.inside.name
+        return __version__, self.job.facts, self.centres, self.chunks, region
+
+
+def _chunks(*axes: list[Span]) -> tuple[tuple[int, ...], ...]:
+    return tuple(tuple(span.size for span in axis) for axis in axes)

@@ -1,0 +1,27 @@
+"""What counts as land: a cell with enough values, of which at least one exceeds tau."""
+
+import numpy as np
+
+ROUNDING = 1e-12
+"""A rank exceeds tau only by more than this."""
+
+
+def count_steps(marks: np.ndarray) -> np.ndarray:
+    """How many steps, along the last axis, are true."""
+    narrow = np.uint16 if marks.shape[-1] < 2**16 else np.uint32  # much faster than int64
+    return marks.view(np.uint8).sum(axis=-1, dtype=narrow).astype(int)
+
+
+def has_enough(count: np.ndarray, steps: int, max_missing: float) -> np.ndarray:
+    """Whether cells with `count` values have any, and miss at most the share `max_missing`."""
+    return (count > 0) & (steps - count <= max_missing * steps + 1e-9)
+
+
+def can_exceed(count: np.ndarray, at_top: np.ndarray, tau: float) -> np.ndarray:
+    """Whether the highest of `count` values, which comes `at_top` times, has a rank above tau."""
+    return (count - (at_top - 1) / 2) / (count + 1) > tau + ROUNDING
+
+
+def is_land_enough(share: np.ndarray, min_land: float) -> np.ndarray:
+    """Whether windows with these shares of land get an estimate."""
+    return share >= min_land - 1e-9

@@ -1,0 +1,113 @@
+"""Matern fields as real records have them: on uneven ground, with calm and rough steps.
+
+Ground is uneven when the field is stationary only between displaced sites. The displacement has
+neither mean nor tilt, so the parameters are those of the window as a whole. Calm steps have a
+longer range and rough ones a shorter, and the parameters are their geometric means over time.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import interpolate
+
+from pm25map.processes.base import Lattice, Parameters
+from pm25map.processes.gaussian import matern, square_root
+from pm25map.processes.geometry import isotropic
+from pm25map.processes.textures import log_uniform, smooth_fields
+
+_GROUND_CELLS = 16  # smaller windows are cut from ground of this size
+_KNOTS, _TABLE = 80, 8192
+_NEAREST = 1e-5  # distance over range, below which sites count as that far apart
+_TABLE_ERROR = 2e-6  # of the semivariogram, as a share of its largest value
+
+
+@dataclass(frozen=True)
+class Regime:
+    """One kind of step."""
+
+    share: float
+    factor: np.ndarray
+    """Its product with white noise is a field, with the sites in row order."""
+
+    def correlation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Between the sites with these numbers."""
+        return 1 - np.square(self.factor[first] - self.factor[second]).sum(axis=-1) / 2
+
+
+def draw_regimes(
+    parameters: Parameters, lattice: Lattice, rng: np.random.Generator
+) -> list[Regime]:
+    """One window's ground, and on it one or two kinds of step."""
+    north, east = np.indices((lattice.rows, lattice.columns), dtype=float)
+    plain = rng.random() < 0.2
+    if not plain and rng.random() < 0.85:
+        north, east = np.stack([north, east]) + displacement(lattice, rng)
+    sites = east.ravel() * lattice.aspect, north.ravel()
+    kinds = [(1.0, parameters)] if plain or rng.random() < 0.15 else _kinds(parameters, rng)
+    return [Regime(share, matern_factor(own, *sites)) for share, own in kinds]
+
+
+def displacement(lattice: Lattice, rng: np.random.Generator) -> np.ndarray:
+    """How many cells each site is moved north and east, shaped (2, rows, columns)."""
+    size = max(lattice.rows, lattice.columns, _GROUND_CELLS)
+    moves = smooth_fields(size, 2, log_uniform(0.7, size / 2, rng), rng).astype(float)
+    if rng.random() < 0.5:  # some parts of the window are more uneven than others
+        patches = smooth_fields(size, 1, log_uniform(1.5, size / 2, rng), rng)
+        moves *= np.exp(rng.uniform(0, 0.7) * patches)
+    moves = _level(moves)
+    slopes = np.concatenate([np.diff(moves, axis=axis).ravel() for axis in (0, 1)])
+    moves *= rng.uniform(0, 0.7) / np.sqrt(np.square(slopes).mean())
+    return _level(moves[: lattice.rows, : lattice.columns]).transpose(2, 0, 1)
+
+
+def _level(fields: np.ndarray) -> np.ndarray:
+    """Remove the mean and the tilt of fields (rows, columns, count)."""
+    fields = fields - fields.mean(axis=(0, 1))
+    for place in np.indices(fields.shape[:2], dtype=float):
+        place = (place - place.mean())[..., None]
+        fields -= place * (place * fields).sum(axis=(0, 1)) / max(np.square(place).sum(), 1e-9)
+    return fields
+
+
+def _kinds(parameters: Parameters, rng: np.random.Generator) -> list[tuple[float, Parameters]]:
+    """The shares and parameters of calm and of rough steps. Some also differ in their ellipse."""
+    share = 0.5 if rng.random() < 0.4 else rng.uniform(0.25, 0.85)
+    stretch, rotation = parameters.get("stretch", 1.0), parameters.get("rotation", 0.0)
+    ellipse = math.log(stretch) * np.exp(2j * rotation)
+    apart, turned = rng.uniform(0, 2 * math.log(2)), 0j
+    if rng.random() < 0.4:
+        turned = rng.uniform(0, 0.8) * np.exp(2j * np.pi * rng.random())
+    kinds: list[tuple[float, Parameters]] = []
+    for own, side in ((share, 1 - share), (1 - share, -share)):
+        shape = ellipse + side * turned
+        changed = {
+            "range": parameters["range"]
+            * math.exp(side * apart + (math.log(stretch) - abs(shape)) / 2),
+            "stretch": math.exp(abs(shape)),
+            "rotation": float(np.angle(shape)) / 2,
+        }
+        kinds.append((own, {**parameters, **changed}))
+    return kinds
+
+
+def matern_factor(parameters: Parameters, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+    """A square root of the Matern correlation between sites anywhere, read from a fine table."""
+    stretch, rotation = parameters.get("stretch", 1.0), parameters.get("rotation", 0.0)
+    x, y = (
+        torch.from_numpy(values / parameters["range"])
+        for values in isotropic(east, north, stretch, rotation)
+    )
+    place = (x[:, None] - x).square_().add_((y[:, None] - y).square_()).fill_diagonal_(1e300)
+    low = math.log(max(float(place.min()), _NEAREST**2))
+    high = math.log(float(place.fill_diagonal_(0).max())) + 1e-6
+    knots = np.linspace(low - 1e-3, high, _KNOTS)
+    gaps = np.maximum(1 - matern(np.exp(knots / 2), parameters["smoothness"]), 1e-15)
+    spline = interpolate.make_interp_spline(knots, np.log(gaps), k=5)
+    table = torch.from_numpy(1 - np.exp(spline(np.linspace(low, high, _TABLE))))
+    place.log_().sub_(low).mul_((_TABLE - 1) / (high - low)).clamp_(0, _TABLE - 1.001)
+    below = place.long()
+    correlation = table.take(below).addcmul_(table.diff().take(below), place.frac_())
+    tolerance = max(_TABLE_ERROR * gaps[-1], 1e-13)
+    return square_root(correlation.fill_diagonal_(1).numpy(), tolerance).astype(np.float32)

@@ -1,0 +1,123 @@
+"""A scorecard in plain words."""
+
+from collections.abc import Mapping
+from itertools import groupby
+from typing import Any
+
+from pm25map.mapping.report import advice
+
+Card = Mapping[str, Any]
+
+WELL, BROADLY = 0.7, 0.4
+"""The correlation between the halves from which a layer repeats well, or in broad patterns."""
+ERA = 1.5
+"""A year stands out if it is this many times rougher, or smoother, than the usual one."""
+_FEWEST_PLACES = 8  # windows that would fit without overlap
+_AGREEING_Z = 1.2
+_NOTABLE = 1.05  # the ratio of two errors
+_JUMPING = ("range", "stretch", "rotation")
+
+
+def verdict(card: Card) -> list[str]:
+    """What to know of the record, and last of all which layers and which window to use."""
+    means = {name: card[name] for name in ("seasonality", "trend") if name in card}
+    return [
+        *advice({**card["options"], "steps": min(card["steps"])}, means),
+        *_eras(card["roughness_by_year"], card["halves"]),
+        _intervals(card["layers"]),
+        *map(_chi, card["chi"]),
+        _flags(card["flags"]),
+        *_layers(card),
+        _window(card),
+    ]
+
+
+def _eras(roughness: Mapping[str, float], halves: str) -> list[str]:
+    def kind(year: str) -> str:
+        return "rougher" if roughness[year] > ERA else "smoother" * (roughness[year] < 1 / ERA)
+
+    eras = []
+    for word, run in groupby(roughness, kind):
+        years = list(run)
+        mean = sum(roughness[year] for year in years) / len(years)
+        if word:
+            span = " to ".join(dict.fromkeys((years[0], years[-1])))
+            eras.append(f"{span} ({word}, {mean:.1f} times the usual)")
+    unit = "year" if halves == "alternate years" else "block"
+    if not eras:
+        return [f"No {unit} is much rougher or smoother than the rest."] if roughness else []
+    return [
+        f"Neighbouring cells differ unusually in {'' if unit == 'year' else 'block '}"
+        f"{', '.join(eras)}. That may be the product's own making: see if the map holds without "
+        "those steps."
+    ]
+
+
+def _intervals(layers: Card) -> str:
+    z = {name: scores["rms_z"] for name, scores in layers.items() if "rms_z" in scores}
+    if narrow := [
+        f"{name} ({value:.1f} times)" for name, value in z.items() if value > _AGREEING_Z
+    ]:
+        return (
+            f"The halves differ more than the intervals allow for {', '.join(narrow)}: widen them."
+        )
+    return (
+        "The halves agree within their intervals. They share their ground and their product, so "
+        "errors that come from those cannot show here."
+    )
+
+
+def _chi(scores: Card) -> str:
+    model, counting = scores["model_error"], scores["counting_error"]
+    how = "about as well as"
+    if counting and max(model / counting, counting / model) > _NOTABLE:
+        how = "better than" if model < counting else "worse than"
+    level = scores["level"]
+    return f"At the {level:g} quantile the model predicts the other half's chi {how} counting."
+
+
+def _flags(scores: Card) -> str:
+    text = f"{scores['share_doubtful']:.0%} of windows are doubtful"
+    if "flagged" not in scores:
+        return f"{text}; too few are, or too many, to see here what the flags mark."
+    flagged, others = scores["flagged"], scores["unflagged"]
+    worse = [
+        words
+        for key, words in (
+            ("rms_z", "agree less between halves"),
+            ("chi_error", "predict chi worse"),
+        )
+        if flagged[key] > 1.1 * others[key]
+    ]
+    if worse:
+        return f"{text}, and they {' and '.join(worse)}: leave them out."
+    return f"{text}. They repeat and predict as well as the rest, but may be biased in both halves."
+
+
+def _layers(card: Card) -> list[str]:
+    if card["separate_windows"] < _FEWEST_PLACES:
+        return [
+            "The area holds too few separate windows to say which layers repeat: take a larger one."
+        ]
+    left_out = _JUMPING if "mean_range" in card["layers"] else ()
+    repeats = {n: s["repeats"] or 0 for n, s in card["layers"].items() if n not in left_out}
+    lines = []
+    for low, high, text in (
+        (WELL, 2, "Use {}: the patterns repeat."),
+        (BROADLY, WELL, "Read only broad patterns in {}."),
+        (-2, BROADLY, "Do not map {}: differences between places are mostly noise."),
+    ):
+        if names := [name for name, value in repeats.items() if low <= value < high]:
+            lines.append(text.format(", ".join(names)))
+    return lines
+
+
+def _window(card: Card) -> str:
+    best, errors = card["best_window"], {s["window"]: s["local_chi_error"] for s in card["sizes"]}
+    if not errors:
+        return f"Use --window {best}: no other size could be compared with it."
+    alike = [
+        str(size) for size, error in errors.items() if error < 1.02 * errors[best] and size != best
+    ]
+    also = f" (as does {' or '.join(alike)}, within 2%)" if alike else ""
+    return f"Use --window {best}: it best predicts the other half's local chi{also}."

@@ -1,0 +1,149 @@
+"""Which package may import which, and how little it takes to add an option or a process."""
+
+import ast
+import inspect
+from dataclasses import fields
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+import pytest
+from samples import concentrations, run
+
+import pm25map
+from pm25map.batch.keys import TABLES
+from pm25map.cli import main
+from pm25map.mapping.options import Cluster, MapOptions, Settings
+from pm25map.margins.options import Preparation
+from pm25map.processes import catalogue
+from pm25map.processes.built_in import BuiltIn
+from pm25map.raster.selection import Selection
+
+SOURCE = Path(pm25map.__file__).parent
+FILES = sorted(SOURCE.rglob("*.py"))
+BELOW = {
+    "raster": set(),
+    "processes": set(),
+    "margins": {"raster"},
+    "outputs": {"raster"},
+    "likelihood": {"processes"},
+    "estimator": {"margins", "processes"},
+    "mapping": {"raster", "margins", "processes", "estimator", "likelihood", "outputs"},
+    "synthetic": {"mapping"},
+    "training": {"mapping"},
+    "validation": {"mapping"},
+    "plotting": {"training", "validation"},
+    "batch": {"plotting", "synthetic"},
+    "cli": {"batch"},
+}
+RELEASED_PATHS = {SOURCE / "raster" / name for name in ("geotiff.py", "zonal.py")}
+
+
+def package_of(path):
+    return path.relative_to(SOURCE).parts[0] if path.parent != SOURCE else ""
+
+
+def allowed(package):
+    return {package}.union(*map(allowed, BELOW.get(package, ())))
+
+
+def imports(path):
+    """Each import from pm25map, wherever in the file, as its dotted parts."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from (name.split(".")[1:] for name in names if name.startswith("pm25map."))
+
+
+def test_imports_point_one_way():
+    assert {package_of(path) for path in FILES} - {""} <= BELOW.keys()
+    wrong = [
+        (path.name, *parts)
+        for path in set(FILES) - RELEASED_PATHS - {SOURCE / "__main__.py", SOURCE / "__init__.py"}
+        for parts in imports(path)
+        if parts[0] in BELOW and parts[0] not in allowed(package_of(path))
+    ]
+    assert not wrong
+
+
+def test_no_package_uses_anothers_private_names():
+    def private(name):
+        return name.startswith("_") and not name.startswith("__")
+
+    defined, used = {}, []
+    for path in FILES:
+        assert not [parts for parts in imports(path) if private(parts[-1])], path
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.FunctionDef):
+                defined.setdefault(node.name, set()).add(package_of(path))
+            elif isinstance(node, ast.Attribute) and private(node.attr):
+                if isinstance(node.ctx, ast.Store):
+                    defined.setdefault(node.attr, set()).add(package_of(path))
+                used.append((package_of(path), node.attr))
+    assert not [(at, name) for at, name in used if at not in defined.get(name, {at})]
+
+
+def names(*classes):
+    return {field.name for declaring in classes for field in fields(declaring)}
+
+
+def flags(command):
+    return {option.name for option in main.get_command(None, command).params}
+
+
+def test_flag_key_argument_and_attribute_follow_from_an_options_declaration():
+    every = names(Selection, MapOptions, Cluster)
+    assert every <= flags("map")
+    assert every == {key.replace("-", "_") for key in TABLES["map"]}
+    for function, own in (
+        (pm25map.open_raster, names(Selection)),
+        (pm25map.map_dependence, names(MapOptions)),
+        (pm25map.map_to_file, names(MapOptions, Cluster)),
+        (pm25map.fit_window, names(Preparation)),
+    ):
+        assert own <= inspect.signature(function).parameters.keys()
+        assert all(f"\n{name}\n" in function.__doc__ for name in own)
+    assert names(Selection, Preparation) <= flags("fit")
+    assert names(Settings) <= pm25map.map_dependence(concentrations(16, 16)).attrs.keys()
+
+
+def test_an_unknown_argument_is_named():
+    with pytest.raises(TypeError, match=r"map_dependence.*detrnd"):
+        pm25map.map_dependence(concentrations(16, 16), detrnd=True)
+
+
+class Patches(BuiltIn):
+    """A whole new process: all cells move as one, at a share of the steps that grows with range."""
+
+    name = "patches"
+    limits: ClassVar = {"range": (0.001, 1000)}
+    priors: ClassVar = {"study": {"range": (1, 10)}}
+
+    def simulate(self, parameters, lattice, steps, rng):
+        self.check(parameters)
+        own = rng.random((steps, lattice.rows, lattice.columns))
+        return np.where(rng.random((steps, 1, 1)) < parameters["range"] / 11, own[:, :1, :1], own)
+
+
+def test_a_new_process_is_one_class_and_one_registration(monkeypatch, tmp_path):
+    monkeypatch.setitem(catalogue.PROCESSES, "patches", f"{__name__}.Patches")
+    process = pm25map.get_process("patches", "study")
+    with pytest.raises(pm25map.InputError, match="between"):
+        pm25map.get_process("patches", "study", bounds={"range": (1, 2000)})
+    assert process.chi({"range": 3}, 1, 0, 0.9) is None  # and not another's formula
+    recipe = pm25map.Recipe(window=4, sets=16, validation_sets=8, test_sets=8, epochs=1)
+    pm25map.train(process, recipe, tmp_path / "e")
+    pm25map.simulate_raster(process, size=(4, 4)).to_netcdf(tmp_path / "a.nc")
+    fitted = run("fit", tmp_path / "a.nc", "--estimator", tmp_path / "e").stdout
+    assert "patches by the neural" in fitted and "chi_fitted" not in fitted
+
+
+def test_a_users_process_with_a_built_in_name_gets_no_formula():
+    class Own(pm25map.Process):
+        name, simulate = "gp", None
+
+    about = pm25map.Recipe().metadata(Own({"range": (1, 2), "smoothness": (1, 2)}))
+    assert catalogue.with_chi(about.process, about.prior) is None

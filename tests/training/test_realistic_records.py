@@ -1,0 +1,136 @@
+"""The wide prior and the records that its estimators are trained on."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from samples import TYPICAL, uniform
+from scipy import signal, stats
+
+from pm25map import InputError, Lattice, Recipe, get_process
+from pm25map.estimator.batches import make_batch
+from pm25map.estimator.network import Network
+from pm25map.estimator.readout import from_point, unit_scale
+from pm25map.estimator.windows import Windows
+from pm25map.mapping.chi import empirical_chi
+from pm25map.margins.options import Preparation
+from pm25map.margins.ranks import rank_and_censor
+from pm25map.margins.timeline import Timeline
+from pm25map.processes.gaussian import matern
+from pm25map.processes.geometry import distance, with_mean_range
+from pm25map.processes.textures import persist
+from pm25map.processes.uneven import displacement, matern_factor
+from pm25map.training.climates import Climate
+from pm25map.training.losses import ellipse, mirrored_truth
+from pm25map.training.realistic import imperfect_removal, long_run_chi, weather_family
+
+WIDE = get_process("hw", "wide")
+ABOUT = Recipe(window=8).metadata(WIDE)
+
+
+def truths(count):
+    rng = np.random.default_rng(0)
+    drawn = [{**with_mean_range(WIDE.draw(rng)), "chi_fitted": 0.5} for _ in range(count)]
+    return torch.tensor([[one[name] for name in ABOUT.targets] for one in drawn])
+
+
+def test_the_wide_prior_favours_no_direction_and_is_even_in_logarithms():
+    named = dict(zip(ABOUT.targets, truths(2000).T.numpy(), strict=True))
+    azimuth = (named["rotation"] + np.pi / 2 * (named["stretch"] < 1)) % np.pi
+    for values, low, high in (
+        (azimuth, 0, np.pi),
+        (1.8 * named["delta"] - 0.8 * named["delta"] ** 2, 0, 1),
+        (abs(np.log(named["stretch"])), 0, np.log(5)),
+        (np.log(named["mean_range"]), np.log(1.5), np.log(200)),
+        (np.log(named["smoothness"]), np.log(0.2), np.log(4)),
+    ):
+        assert stats.kstest(values, "uniform", (low, high - low)).pvalue > 0.01
+    assert all(
+        low <= named[n].min() and named[n].max() <= high for n, (low, high) in WIDE.prior.items()
+    )
+
+
+def test_the_wide_prior_takes_bounds_but_no_direction():
+    process = get_process("hw", "wide", anisotropic=False, bounds={"range": (3, 4)})
+    assert process.prior["range"] == (3, 4) and "stretch" not in process.prior
+    with pytest.raises(InputError, match="no direction"):
+        get_process("hw", "wide", bounds={"rotation": (-1, 0)})
+    with pytest.raises(InputError, match="no prior 'wide' for gp"):
+        get_process("gp", "wide")
+
+
+def test_range_stretch_and_rotation_follow_from_the_mean_range_and_the_ellipse():
+    truth = truths(200)
+    logits = unit_scale(truth, ABOUT).logit()
+    logits[:, [0, 3, 4]] = 0
+    point = torch.cat([logits, ellipse(truth[:, 3], truth[:, 4])], dim=1)
+    torch.testing.assert_close(from_point(point, ABOUT), truth, rtol=1e-3, atol=1e-3)
+
+
+def test_a_mirrored_set_is_that_of_the_mirrored_field():
+    field = uniform(8, 8).transpose(1, 2, 0).copy()
+    field[:3, :2] = np.nan
+    plain, mirrored = (
+        make_batch(Network(ABOUT), [rank_and_censor(values, 0.9)], [0.8])
+        for values in (field, field[:, ::-1].copy())
+    )
+    for name, values in plain.mirrored(8).tensors().items():
+        torch.testing.assert_close(values, getattr(mirrored, name), rtol=1e-4, atol=1e-4)
+    truth = truths(20)
+    for one, other in zip(truth.numpy(), mirrored_truth(truth, ABOUT).numpy(), strict=True):
+        far = [distance(east, 2, *p[3:5]) / p[0] for east, p in ((1, one), (-1, other))]
+        assert far[0] == pytest.approx(far[1], rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_tabulated_factor_gives_the_matern_semivariogram(seed):
+    rng = np.random.default_rng(seed)
+    parameters, (east, north) = WIDE.draw(rng), rng.uniform(0, 16, (2, 100))
+    h = distance(
+        east[:, None] - east, north[:, None] - north, parameters["stretch"], parameters["rotation"]
+    )
+    expected = 1 - matern(h / parameters["range"], parameters["smoothness"])
+    factor = matern_factor(parameters, east, north).astype(float)
+    found = np.square(factor[:, None] - factor).sum(axis=-1) / 2
+    np.testing.assert_allclose(found, expected, rtol=2e-3, atol=2e-5 * expected.max())
+
+
+@pytest.mark.parametrize("size", [4, 16, 32])
+def test_ground_has_no_mean_and_no_tilt(size):
+    moves = displacement(Lattice(size, size), np.random.default_rng(size)).reshape(2, -1)
+    plane = np.column_stack([np.ones(size**2), *np.indices((size, size)).reshape(2, -1)])
+    assert abs(np.linalg.lstsq(plane, moves.T)[0]).max() < 1e-9 < moves.std()
+
+
+def test_persistence_is_the_autoregressive_filter():
+    noise = np.random.default_rng(0).normal(size=(200, 2))
+    expected = signal.lfilter([0.6], [1, -0.8], np.vstack([noise[:1] / 0.6, noise[1:]]), axis=0)
+    np.testing.assert_allclose(persist(noise, 0.8), expected, atol=5e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_target_for_chi_is_what_a_very_long_record_counts(seed):
+    rng, steps = np.random.default_rng(seed), 60_000
+    process = get_process("hw", "wide", bounds={"range": (2, TYPICAL["range"]), "delta": (0, 0.6)})
+    (weather,) = weather_family(process, Lattice(4, 4), [steps], rng, rng)
+    assert stats.kstest(weather.scores[0, 0, ::40], "norm").pvalue > 0.001
+    years = np.arange(steps) * 25 / steps
+    timeline, as_read = Timeline.dated(years, years % 1), Preparation()
+    for climate in (Climate(None, None), Climate.draw(weather.texture, timeline, rng)):
+        sites = np.arange(16)
+        shift, spread = climate.left_in(as_read, sites, np.arange(steps)) or (0, 1)
+        values = (shift + spread * weather.scores.reshape(16, -1)).reshape(4, 4, -1)
+        counted = empirical_chi(rank_and_censor(values, 0.9), Windows((4, 4), 4)).item()
+        assert long_run_chi(weather, climate, as_read, rng) == pytest.approx(counted, abs=0.04)
+
+
+def test_the_target_follows_the_count_where_anomalies_are_imperfect():
+    rng, steps = np.random.default_rng(0), 300
+    (weather,) = weather_family(WIDE, Lattice(8, 8), [steps], rng, rng)
+    none, both = Climate(None, None), Preparation(deseasonalize=True, detrend=True)
+    perfect = replace(rank_and_censor(weather.scores, 0.9), removed=(True, True))
+    assert imperfect_removal(weather, none, both, perfect) == pytest.approx(0, abs=1e-9)
+    noisy = replace(rank_and_censor(rng.normal(size=(8, 8, steps)), 0.9), removed=(True, True))
+    counted = empirical_chi(perfect, Windows((8, 8), 8)).item()
+    assert counted + imperfect_removal(weather, none, both, noisy) == pytest.approx(0.1, abs=0.03)
