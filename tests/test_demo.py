@@ -24,7 +24,7 @@ def demo(tmp_path_factory):
 @pytest.mark.parametrize("region", islands.REGIONS)
 def test_estimates_are_near_the_truth(demo, region):
     found, truth = windows_within(demo[2], region).median(), islands.true_values(region)
-    for name, share in (("range", 0.5), ("smoothness", 0.25), ("axis_ratio", 0.25)):
+    for name, share in (("mean_range", 0.5), ("smoothness", 0.25), ("axis_ratio", 0.25)):
         assert found[name].item() == pytest.approx(truth[name], rel=share)
     assert found["delta"].item() == pytest.approx(truth["delta"], abs=0.15)
     assert found["azimuth"].item() == pytest.approx(truth["azimuth"], abs=10)

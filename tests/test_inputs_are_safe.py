@@ -1,6 +1,7 @@
 """No command or function replaces a file that it reads, under any of the file's names."""
 
 import os
+import pickle
 import shutil
 from pathlib import Path
 
@@ -177,3 +178,14 @@ def test_outputs_are_not_made_in_an_owner_only_folder():
     with atomic("x", overwrite=False) as temporary:
         temporary.touch()
         assert temporary.parent.stat().st_mode == Path("usual").stat().st_mode
+
+
+def test_xarray_stores_and_pickles_what_remembers_its_files():
+    raster = open_raster("a.nc")
+    result = pickle.loads(pickle.dumps(map_dependence(raster).compute()))
+    for number, data in enumerate((raster.to_dataset(), result)):
+        data.to_netcdf(f"{number}.nc")
+        data.to_zarr(f"{number}.zarr", zarr_format=2)
+    assert xr.load_dataset("1.nc").attrs["inputs"] == "a.nc"
+    with pytest.raises(OutputError, match="the input"):
+        write_map(result, "a.nc", overwrite=True)

@@ -10,7 +10,7 @@ from nbclient import NotebookClient
 FOLDER = Path(__file__).parents[1] / "notebooks"
 RUNS = {
     "1-from-files-to-a-map": ("", 3, "Estimated"),
-    "2-uncertainty-and-misfit": ("RESAMPLES, STRIDE = 10, 6", 4, "estimates have no flag"),
+    "2-uncertainty-and-misfit": ("RESAMPLES, STRIDE = 10, 6", 5, "estimates have no flag"),
     "3-your-own-process": ("SETS, EPOCHS, CHECKS = 128, 1, 8", 1, "freedom: mean error"),
 }
 

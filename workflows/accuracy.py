@@ -1,7 +1,7 @@
-"""The tables of docs/accuracy.md: python workflows/accuracy.py
+"""The simulated tables of docs/accuracy.md: python workflows/accuracy.py
 
-Each case sends fresh simulations from the map prior through the mapping pipeline. Finished cases
-are kept in results/accuracy, under the estimator's checksum.
+Each case sends fresh simulations through the mapping pipeline. Finished cases are kept in
+results/accuracy, under the estimator's checksum.
 """
 
 import argparse
@@ -11,36 +11,26 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import records
 
-from pm25map import get_process, load_estimator
+from pm25map import assess, get_process, load_estimator, save_figure
+from pm25map.layers import DOUBTFUL, Flag
 from pm25map.memory import reuse_freed_memory
 from pm25map.plotting.assessment import plot_assessment
-from pm25map.plotting.saving import save_figure
-from pm25map.processes.gaussian import as_record, gaussian_fields
-from pm25map.processes.huser_wadsworth import HuserWadsworth, survival
-from pm25map.training.assessment import CELL_KM, Scenario, assess
+from pm25map.processes.gaussian import gaussian_fields
+from pm25map.processes.huser_wadsworth import HuserWadsworth
+from pm25map.training.assessment import CELL_KM, Scenario
 from pm25map.training.scores import reliability, score
 
 RESULTS = Path("results/accuracy")
-PARAMETERS = list(get_process().prior)
+WIDE = ["chi_fitted", "mean_range", "smoothness", "delta", "range", "stretch", "rotation"]
+LOGARITHMIC = {"mean_range", "smoothness", "range", "stretch"}
+BOTH = {"deseasonalize": True, "detrend": True}
 
 
 def seasonal(z, rng):
     angle = np.arange(len(z))[:, None, None] * np.pi / 6
     return 0.6 * z + 0.9 * np.cos(angle) + 0.3 * np.sin(2 * angle)
-
-
-def white_noise(z, rng):
-    return z + rng.normal(size=z.shape)
-
-
-def unrelated_halves(z, rng):
-    return np.concatenate([z[..., :8], rng.permutation(z)[..., 8:]], axis=-1)
-
-
-def repeated_cells(z, rng):
-    return z[:, :8, :8].repeat(2, axis=1).repeat(2, axis=2)
 
 
 class Persistent(HuserWadsworth):
@@ -49,51 +39,67 @@ class Persistent(HuserWadsworth):
     def simulate(self, parameters, lattice, steps, rng):
         scores = np.vstack(
             [gaussian_fields(parameters, lattice, steps, rng), rng.normal(size=steps)]
-        )
+        ).T
         for step in range(1, steps):
-            scores[:, step] = 0.5 * scores[:, step - 1] + 0.75**0.5 * scores[:, step]
-        logs, delta = -special.log_ndtr(-scores), parameters["delta"]
-        return as_record(1 - survival(delta * logs[-1] + (1 - delta) * logs[:-1], delta), lattice)
+            scores[step] = 0.5 * scores[step - 1] + 0.75**0.5 * scores[step]
+        u = records.huser_wadsworth(scores[:, :-1], scores[:, -1], parameters["delta"])
+        return u.reshape(steps, lattice.rows, lattice.columns)
 
 
 @dataclass(frozen=True)
 class Case:
     sets: int
-    scenario: Scenario = field(default_factory=Scenario)
-    window: int = 16
     options: dict = field(default_factory=dict)
-    process: HuserWadsworth | None = None
+    window: int = 16
+    prior: str = "wide"
+    chi: bool = True
+    """Whether the process's formula gives the record's true chi."""
 
 
-SIZES = {
-    f"G = {g}": Case(n, window=g)
-    for g, n in [(4, 2000), (8, 2000), (16, 12000), (24, 4000), (32, 4000)]
+def real_like(sets, *, process=records.RealLike, spoil=None, prior="wide", **options):
+    def alter(z, rng):
+        return records.own_climates(spoil(z, rng) if spoil else z, rng)
+
+    given = {"process": process(), "alter": alter, "steps": 300, "rounding": 0.1, **BOTH, **options}
+    return Case(sets, given, prior=prior, chi=False)
+
+
+AS_READ = dict.fromkeys(BOTH, False)
+REAL_LIKE = {
+    "Anomalies": real_like(1000),
+    "As read": real_like(300, **AS_READ),
+    "Anomalies, `--prior map`": real_like(200, prior="map"),
+    "As read, `--prior map`": real_like(200, prior="map", **AS_READ),
 }
+UNSEEN = {
+    "Ridges": real_like(300, process=records.Ridged),
+    "Noise, 0.1 to 5% of the variance": real_like(300, spoil=records.nugget(0.001, 0.05)),
+    "Noise as strong as the signal": real_like(100, spoil=records.nugget(0.5, 0.5)),
+    "Two unrelated halves": real_like(100, spoil=records.unrelated_halves),
+    "Cells repeated 2 x 2": real_like(100, spoil=records.repeated_cells),
+}
+SETS = {4: 2000, 8: 2000, 16: 3000, 24: 1000, 32: 1000}
+SIZES = {f"G = {g}": Case(sets, window=g) for g, sets in SETS.items()}
 CONDITIONS = {
-    "60 steps": Case(1000, Scenario(steps=60)),
-    "1,200 steps": Case(1000, Scenario(steps=1200)),
-    "Equator": Case(1000, Scenario(latitude=0)),
-    "60 degrees": Case(1000, Scenario(latitude=60)),
-    "tau 0.8": Case(1000, Scenario(tau=0.8)),
-    "tau 0.95": Case(1000, Scenario(tau=0.95)),
-    "Rounded to 0.1": Case(1000, Scenario(rounding=0.1)),
-    "Rounded to 1": Case(1000, Scenario(rounding=1)),
-    "10% gaps": Case(1000, Scenario(gaps=0.1)),
-    "Half land": Case(1000, Scenario(land=0.5)),
-    "7,305 days": Case(200, Scenario(steps=7305)),
-    "Seasonal, rounded, left in": Case(300, Scenario(alter=seasonal, rounding=0.1)),
+    "60 steps": Case(1000, {"steps": 60}),
+    "1,200 steps": Case(500, {"steps": 1200}),
+    "7,305 days": Case(300, {"steps": 7305}),
+    "Equator": Case(600, {"latitude": 0}),
+    "60 degrees": Case(600, {"latitude": 60}),
+    "tau 0.8": Case(600, {"tau": 0.8}),
+    "tau 0.95": Case(600, {"tau": 0.95}),
+    "Rounded to 0.1": Case(600, {"rounding": 0.1}),
+    "Rounded to 1": Case(600, {"rounding": 1}),
+    "10% gaps": Case(600, {"gaps": 0.1}),
+    "Half land": Case(600, {"land": 0.5}),
+    "Seasonal, rounded, left in": Case(600, {"alter": seasonal, "rounding": 0.1}, chi=False),
     "Seasonal, rounded, removed": Case(
-        500, Scenario(alter=seasonal, rounding=0.1), options={"deseasonalize": True}
+        600, {"alter": seasonal, "rounding": 0.1, "deseasonalize": True}
     ),
-    "Seasonal, unrounded, removed": Case(
-        500, Scenario(alter=seasonal), options={"deseasonalize": True}
+    "Seasonal, unrounded, removed": Case(600, {"alter": seasonal, "deseasonalize": True}),
+    "Serially dependent": Case(
+        600, {"process": Persistent(get_process("hw", "wide").priors["wide"])}
     ),
-    "Serially dependent": Case(300, process=Persistent(get_process().prior)),
-}
-WRONG = {
-    "White noise as strong as the signal": Case(200, Scenario(alter=white_noise)),
-    "Two unrelated halves": Case(200, Scenario(alter=unrelated_halves)),
-    "Cells repeated 2 x 2": Case(200, Scenario(alter=repeated_cells)),
 }
 TRUTHS = [  # range in km, smoothness, delta, stretch, rotation
     (100, 0.7, 0.2, 2.5, -0.8),
@@ -103,17 +109,27 @@ TRUTHS = [  # range in km, smoothness, delta, stretch, rotation
 
 
 def measure(name, case):
-    estimator = load_estimator(case.window)
+    estimator = load_estimator(case.window, prior=case.prior)
     seed = zlib.crc32(f"{name} {estimator.checksum}".encode())  # new weights get new test sets
     path = RESULTS / f"{estimator.checksum[:12]}-{seed}-{case.sets}.csv"
     if not path.exists():
-        found = assess(
-            estimator, case.scenario, case.sets, seed, process=case.process, **case.options
-        )
+        found = assess(estimator, case.sets, seed=seed, **case.options)
         RESULTS.mkdir(parents=True, exist_ok=True)
         pd.concat(found, axis=1, keys=["estimates", "truth"]).to_csv(path, index=False)
     table = pd.read_csv(path, header=[0, 1])
-    return table["estimates"], table["truth"]
+    estimates, truth = table["estimates"].copy(), table["truth"].copy()
+    for columns in (estimates, truth):
+        if "mean_range" not in columns:
+            columns["mean_range"] = columns["range"] * columns["stretch"] ** 0.5
+    if case.chi:
+        half, aspect = (
+            CELL_KM * (case.window // 2),
+            Scenario(latitude=case.options.get("latitude", 24)).aspect,
+        )
+        separations = np.array([[[half * aspect], [0]], [[0], [half]]])
+        tau = case.options.get("tau", 0.9)
+        truth["chi_fitted"] = HuserWadsworth.chi(truth, *separations, tau).mean(axis=0)
+    return estimates, truth
 
 
 def row(*cells):
@@ -126,12 +142,50 @@ def header(*cells):
     row(*["---"] * len(cells))
 
 
-def risks(cases):
-    header("", "sets", *PARAMETERS, "misfit flag")
-    for name, case in cases.items():
-        estimates, truth = measure(name, case)
-        cells = [f"{s['mae']:.3g} ({s['coverage']:.1%})" for s in score(estimates, truth).values()]
-        row(name, f"{case.sets:,}", *cells, f"{(estimates['misfit'] > 1).mean():.1%}")
+def risk(estimates, truth, name):
+    """Mean absolute error, and coverage where there is an interval."""
+    if name not in truth or truth.empty:
+        return ""
+    scale = np.log if name in LOGARITHMIC else np.asarray
+    text = f"{np.abs(scale(estimates[name]) - scale(truth[name])).mean():.3f}"
+    if f"{name}_lower" not in estimates:
+        return text
+    held = truth[name].between(estimates[f"{name}_lower"], estimates[f"{name}_upper"])
+    return f"{text} ({held.mean():.1%})"
+
+
+def flagged(estimates, bits=DOUBTFUL):
+    return estimates["flag"].astype(int) & int(bits) != 0
+
+
+def risks(cases, names=WIDE, bits=Flag.MISFIT):
+    header("", "sets", *names, "misfit" if bits == Flag.MISFIT else "doubtful")
+    for label, case in cases.items():
+        estimates, truth = measure(label, case)
+        cells = [risk(estimates, truth, name) for name in names]
+        row(label, f"{case.sets:,}", *cells, f"{flagged(estimates, bits).mean():.1%}")
+
+
+def flags():
+    """Errors of the flagged and of the other windows, for each kind of record."""
+    names = WIDE[1:4]
+    header("", "", "share", *names)
+    for label, case in ({"Anomalies": REAL_LIKE["Anomalies"]} | UNSEEN).items():
+        estimates, truth = measure(label, case)
+        for group, some in (("doubtful", flagged(estimates)), ("not", ~flagged(estimates))):
+            if some.sum() >= 10:
+                cells = [risk(estimates[some], truth[some], name) for name in names]
+                row(label, group, f"{some.mean():.0%}", *cells)
+                label = ""
+    estimates, truth = measure("G = 16", SIZES["G = 16"])
+    header("Flag", "share", *names)
+    for bit in (Flag(0), Flag.MISFIT, Flag.AT_PRIOR_BOUND):
+        some = flagged(estimates, bit) if bit else ~flagged(estimates)
+        row(
+            bit.name or "none",
+            f"{some.mean():.1%}",
+            *(risk(estimates[some], truth[some], n) for n in names),
+        )
 
 
 def probability():
@@ -140,31 +194,31 @@ def probability():
     header("Tenth", *range(1, len(tenths) + 1))
     row("Sets", *tenths["sets"])
     for name in ("stated", "observed"):
-        row(name.capitalize(), *(f"{value:.3f}" for value in tenths[name]))
-    header("G = 16", *PARAMETERS)
-    for key in ("mae_se", "bias"):
-        row(key, *(f"{s[key]:.2g}" for s in score(estimates, truth).values()))
-    figure = plot_assessment(estimates, truth, "km")
+        row(name.capitalize(), *(f"{value:.2f}" for value in tenths[name]))
+    figure = plot_assessment(estimates, truth[WIDE[:4]], "km")
     save_figure(figure, RESULTS / "assessment.png", dpi=100, overwrite=True)
 
 
-def misfit():
-    header("Data", "misfit flag")
-    for name, case in WRONG.items():
-        row(name, f"{(measure(name, case)[0]['misfit'] > 1).mean():.0%}")
+def papers_prior():
+    names = list(get_process().prior)
+    header("", "sets", *names)
+    estimates, truth = measure("The paper's prior", Case(2000, prior="map"))
+    scores = score(estimates, truth[names]).values()
+    row("G = 16", "2,000", *(f"{s['mae']:.3g} ({s['coverage']:.1%})" for s in scores))
 
 
 def bootstrap():
     """Mean bootstrap standard deviation over the true one, and the percentiles' coverage."""
-    header("Truth", "steps, --block", *PARAMETERS)
+    names = WIDE[:4]
+    header("Truth", "steps, --block", *names)
     runs = [(truth, HuserWadsworth, 1) for truth in TRUTHS]
     for values, kind, block in [*runs, (TRUTHS[1], Persistent, 1), (TRUTHS[1], Persistent, 12)]:
-        fixed = dict(zip(PARAMETERS, np.divide(values, [CELL_KM, 1, 1, 1, 1]), strict=True))
-        process = kind({name: (v, v + 1e-9) for name, v in fixed.items()})
-        case = Case(150, options={"bootstrap": 200, "block": block}, process=process)
+        fixed = zip(get_process().prior, np.divide(values, [CELL_KM, 1, 1, 1, 1]), strict=True)
+        process = kind({name: (v, v + 1e-9) for name, v in fixed})
+        case = Case(150, {"bootstrap": 200, "block": block, "process": process})
         estimates, truth = measure(f"{values} {block} {kind.__name__}", case)
         cells = []
-        for name in PARAMETERS:
+        for name in names:
             ratio = estimates[f"{name}_boot_sd"].mean() / estimates[name].std()
             bounds = (estimates[f"{name}_boot_{side}"] for side in ("lower", "upper"))
             cells.append(f"{ratio:.2f} ({truth[name].between(*bounds).mean():.0%})")
@@ -173,10 +227,12 @@ def bootstrap():
 
 
 TABLES = {
-    "probability": probability,
+    "real-like": lambda: risks(REAL_LIKE, WIDE[1:], DOUBTFUL),
+    "flags": flags,
     "conditions": lambda: risks(CONDITIONS),
-    "misfit": misfit,
+    "probability": probability,
     "bootstrap": bootstrap,
+    "paper": papers_prior,
     "sizes": lambda: risks(SIZES),
 }
 

@@ -1,7 +1,7 @@
 """Train shipped estimators and put them in the package: python workflows/weights.py 16 24
 
-A stopped run resumes. The two largest windows start from the next smaller one's shipped weights,
-because their simulations are too costly to learn everything anew.
+A stopped run resumes. Simulations are too costly to learn everything anew, so most networks start
+from another's shipped weights. `--prior map` makes those of the paper's prior.
 """
 
 import argparse
@@ -12,34 +12,54 @@ from pm25map import Recipe, get_process, train
 from pm25map.estimator.storage import WEIGHTS, shipped
 from pm25map.memory import reuse_freed_memory
 
-SETTINGS = {
-    4: {"sets": 120_000, "validation_sets": 12_000, "epochs": 6},
-    8: {"sets": 140_000, "validation_sets": 12_000, "epochs": 7},
-    16: {"sets": 280_000, "validation_sets": 12_000, "epochs": 8, "learning_rate": 0.012},
-    24: {"sets": 44_000, "validation_sets": 4_000, "epochs": 4, "learning_rate": 0.005},
-    32: {"sets": 30_000, "validation_sets": 4_000, "epochs": 4, "learning_rate": 0.004},
+# Per window: training sets, validation sets, epochs, peak learning rate, and where to start.
+RECIPES = {
+    "wide": {
+        4: (40_000, 4_000, 12, 0.006, (4, "map")),
+        8: (56_000, 4_000, 12, 0.006, (8, "map")),
+        16: (64_000, 6_000, 8, 0.003, (16, "wide")),
+        24: (32_000, 2_000, 8, 0.003, (16, "wide")),
+        32: (16_000, 2_000, 6, 0.002, (24, "wide")),
+    },
+    "map": {
+        4: (120_000, 12_000, 6, 0.015, None),
+        8: (140_000, 12_000, 7, 0.015, None),
+        16: (280_000, 12_000, 8, 0.012, None),
+        24: (44_000, 4_000, 4, 0.005, (16, "map")),
+        32: (30_000, 4_000, 4, 0.004, (24, "map")),
+    },
 }
-STARTS = {24: 16, 32: 24}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("windows", nargs="+", type=int, choices=SETTINGS)
-    parser.add_argument("--work", type=Path, default=Path("results/weights"))
-    arguments = parser.parse_args()
+    parser.add_argument("windows", nargs="+", type=int, choices=RECIPES["wide"])
+    parser.add_argument("--prior", choices=RECIPES, default="wide")
+    parser.add_argument("--work", type=Path, help="default: results/weights/PRIOR")
+    given = parser.parse_args()
     reuse_freed_memory()
-    for window in arguments.windows:
-        output = arguments.work / f"hw-{window}.safetensors"
+    for window in given.windows:
+        sets, validation_sets, epochs, rate, start = RECIPES[given.prior][window]
+        output = (given.work or Path("results/weights", given.prior)) / f"hw-{window}.safetensors"
+        recipe = Recipe(
+            window=window,
+            sets=sets,
+            validation_sets=validation_sets,
+            test_sets=200,
+            epochs=epochs,
+            learning_rate=rate,
+            seed=window,
+        )
         train(
-            get_process("hw", "map"),
-            Recipe(window=window, seed=window, test_sets=500, **SETTINGS[window]),
+            get_process("hw", given.prior),
+            recipe,
             output,
-            start_from=shipped(STARTS[window]) if window in STARTS else None,
+            start_from=start and shipped(*start),
             overwrite=True,
             keep_sets=True,
             progress=True,
         )
-        shutil.copyfile(output, WEIGHTS / output.name)
+        shutil.copyfile(output, WEIGHTS / given.prior / output.name)
 
 
 if __name__ == "__main__":

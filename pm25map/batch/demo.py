@@ -26,7 +26,7 @@ from pm25map.synthetic import islands
 from pm25map.synthetic.process_raster import write_simulation
 
 _SHOWN = {
-    "range": ".0f",
+    "mean_range": ".0f",
     "smoothness": ".2f",
     "delta": ".2f",
     "axis_ratio": ".2f",

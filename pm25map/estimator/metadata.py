@@ -135,12 +135,12 @@ class Metadata:
             _require_whole("the number of steps", steps, 2, MAX_STEPS)
         _require(self.further.keys() <= set(FURTHER), "a target is unknown")
         _require(not self.from_ellipse or "azimuth" in self.derived, "it lacks an ellipse")
-        for name in self.logarithmic:
-            _require(self.targets[name][0] > 0, f"{name} has no logarithm")
         for name, (low, high) in self.targets.items():
             # Parameters become variable names and file names.
             _require(str(name).isidentifier() and name.isascii(), f"{name!r} is not a plain name")
             _require(-math.inf < low < high < math.inf, f"the prior of {name} is no interval")
+        for name in self.logarithmic:
+            _require(self.targets[name][0] > 0, f"{name} has no logarithm")
         for low, high in (support.steps, support.tau, support.aspect):
             _require(0 < low <= high < math.inf, "a supported range is no interval")
         for share in (support.tau[1], support.min_land, support.max_missing, support.max_ties):

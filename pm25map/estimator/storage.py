@@ -12,7 +12,7 @@ from pm25map.estimator.metadata import MAX_WINDOW, Metadata
 from pm25map.files import PathLike, atomic
 
 WEIGHTS = Path(__file__).parent / "weights"
-SHIPPED_PRIORS = ("map", "wide")
+SHIPPED_PRIORS = ("wide", "map")
 """The first is the default."""
 MAX_FILE_BYTES = 200_000_000
 _KEY = "pm25map"

@@ -35,7 +35,7 @@ def tidy_map(ds: xr.Dataset) -> xr.Dataset:
     for dim in dims:
         ds = _even_axis(ds if dim in ds.dims else ds.expand_dims(dim), dim)
     ds = ds.transpose(..., *dims)
-    if "flag" in ds and (ds["flag"].dtype != np.int16 or "flag_masks" not in ds["flag"].attrs):
+    if "flag" in ds and not _as_stored(ds["flag"]):
         ds["flag"] = _whole_flags(ds["flag"])
     return ds
 
@@ -58,8 +58,13 @@ def _even_axis(ds: xr.Dataset, dim: str) -> xr.Dataset:
     return ds.reindex({dim: xr.Variable(dim, full, ds[dim].attrs)})
 
 
+def _as_stored(flag: xr.DataArray) -> bool:
+    """Whether it is still in its file, untouched, and so need not be read now."""
+    return flag.dtype == np.int16 and not flag.variable._in_memory and not flag.chunks
+
+
 def _whole_flags(flag: xr.DataArray) -> xr.DataArray:
-    """What arithmetic has made of a flag, such as a mean, is no flag either."""
+    """What arithmetic has made of a flag, such as a mean or a fill value, is no flag either."""
     known = (flag >= 0) & (flag <= _ALL_FLAGS) & (flag == flag.round())
     whole = flag.where(known, Flag.OUTSIDE_REGION.value).astype(np.int16)
     whole.attrs, whole.encoding = labels_of("flag"), {}

@@ -14,8 +14,10 @@ from pm25map.errors import InputError
 from pm25map.estimator.windows import Lag, Windows, along
 from pm25map.layers import DOUBTFUL, FURTHER, NO_ESTIMATE, flag_words, layer
 from pm25map.mapping.chi import empirical_chi
+from pm25map.mapping.ground import Ground
 from pm25map.mapping.job import served_by
 from pm25map.mapping.places import OTHER_DATA, nearest_window, records_of, window_at
+from pm25map.mapping.predictions import Predictor
 from pm25map.mapping.resampling import resample_counts
 from pm25map.margins.options import Preparation
 from pm25map.margins.preparation import prepare
@@ -70,10 +72,18 @@ def plot_chi(
     _check_same(data, float(window["chi_empirical"]))
     fitted = {name: float(window[name]) for name in parameters(names) if name not in FURTHER}
     process = with_chi(attrs["process"], fitted)
-    height, width = (km.item() for km in Grid.of(raster).cell_size_km(y, x))
+    ground, drawn = Ground.at(Grid.of(raster), y, x), fitted
+    height, width = ground.height.item(), (ground.height * ground.aspect).item()
+    scaled = "chi_fitted_lower" in names
+    if process and scaled:
+        planes = {name: np.full((1, 1), value) for name, value in fitted.items()}
+        model = Predictor(process, planes, ground, int(attrs["window"]))
+        model = model.through(window["chi_fitted"].values, data.tau)
+        drawn = {name: plane.item() for name, plane in model.parameters.items()}
 
     headings = [name.replace("-", "\N{EN DASH}") for name in _DIRECTIONS]
     text = _caption(place, fitted, flag, attrs)
+    text += " The line's range is scaled to pass through the map's fitted χ." * scaled
     words = Words(text + ("" if centres.geographic else " North is the grid's."), title, credit)
     key = _key(process is not None)
     sheet = Sheet(headings, 4, 1.15, words, bars=None, key=key, axis_labels=True)
@@ -87,8 +97,8 @@ def plot_chi(
         axes.fill_between(km * lags, lower, upper, **_BAND)
         dense = np.linspace(0, lags[-1], 200)
         if process:
-            model = process.chi(fitted, dense * east * width, dense * north * height, data.tau)
-            axes.plot(km * dense, model, **_MODEL)
+            curve = process.chi(drawn, dense * east * width, dense * north * height, data.tau)
+            axes.plot(km * dense, curve, **_MODEL)
         axes.set(xlim=(0, 1.04 * np.hypot(height, width) * lags[-1]), ylim=(0, 1.02))
         axes.set_xlabel("Distance (km)", labelpad=2)
         axes.axhline(1 - data.tau, **_CHANCE)
@@ -141,9 +151,6 @@ def _caption(place: str, fitted: dict[str, float], flag: int, attrs: Mapping[str
     text = f"{caption(facts(attrs))} Window at {place}: {values}."
     if doubts := flag_words(flag & DOUBTFUL):
         text += f" Flagged: {', '.join(doubts)}."
-    if attrs.get("prior") == "wide" and not (attrs["deseasonalize"] and attrs.get("detrend")):
-        text += " The model is of the weather alone, so a season or trend that is left in lifts"
-        text += " the data above it."
     if with_chi(attrs["process"], fitted) is None:
         text += " This process has no formula for χ, so only the data are shown."
     return text

@@ -12,6 +12,7 @@ from pm25map.estimator.windows import Windows, along
 from pm25map.mapping.chi import empirical_chi
 from pm25map.mapping.ground import Ground
 from pm25map.mapping.job import MapJob
+from pm25map.mapping.predictions import Predictor
 from pm25map.mapping.tiling.plan import TileResult
 from pm25map.mapping.tiling.tiles import Span
 from pm25map.mapping.window_estimates import estimate_windows
@@ -20,10 +21,15 @@ from pm25map.margins.options import Preparation
 from pm25map.margins.preparation import prepare
 from pm25map.margins.ranks import Exceedances
 from pm25map.margins.timeline import Timeline
+from pm25map.processes.catalogue import with_chi
 from pm25map.raster.grids.grid import Grid
-from pm25map.validation.predictions import BLOCK, LOCAL_LAGS, Predictor
 
 Layers = dict[str, np.ndarray]
+
+BLOCK = 8
+"""Window sizes are compared on the central block of so many cells each way..."""
+LOCAL_LAGS = ((0, 2), (2, 0), (0, 4), (4, 0))
+"""...by their chi at these lags."""
 
 
 def beyond(tau: float) -> float:
@@ -111,7 +117,11 @@ class HalvesJob:
         for size, jobs in self.jobs.items():
             cells, _ = self._middle(values.shape, size)
             layers = estimate_windows(jobs[half], data.crop(*cells), ground, inside)
-            if predictor := Predictor.of(layers, jobs[half], ground):
+            about = jobs[half].estimator.metadata
+            if process := with_chi(about.process, about.prior):
+                predictor = Predictor(process, {n: layers[n] for n in about.prior}, ground, size)
+                if "chi_fitted" in about.further:
+                    predictor = predictor.through(layers["chi_fitted"], settings.tau)
                 layers["fitted beyond"] = predictor.half_a_window(higher)
                 for number, lag in enumerate(LOCAL_LAGS * compared):
                     layers[f"local {number}"] = predictor.chi(lag, settings.tau)

@@ -8,8 +8,7 @@ from scipy import stats
 
 from pm25map.estimator.metadata import Metadata
 from pm25map.layers import DOUBTFUL, NO_ESTIMATE, layer
-from pm25map.validation.halves import HalvesJob, beyond
-from pm25map.validation.predictions import LOCAL_LAGS
+from pm25map.validation.halves import LOCAL_LAGS, HalvesJob, beyond
 
 Figures = dict[str, Any]
 

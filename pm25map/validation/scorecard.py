@@ -1,6 +1,7 @@
 """Check a map of the user's own data against the years that it has not seen."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,7 +24,7 @@ from pm25map.raster.arrays import standardize
 from pm25map.raster.dates.sequence import dates_of
 from pm25map.validation import measures
 from pm25map.validation.halves import HalvesJob
-from pm25map.validation.verdict import verdict
+from pm25map.validation.verdict import best_window, verdict
 
 SCORECARD_FORMAT = 1
 _MOST_WINDOWS = 8000
@@ -104,6 +105,7 @@ def validate(raster: xr.DataArray, options: _Options) -> Scorecard:
     )
     with (
         connect(options.workers, options.scheduler) as client,
+        client.as_current() if client else nullcontext(),
         TqdmCallback(desc="Validating", disable=not options.progress or client is not None),
     ):
         result = lazy_result(raster, plan, None).compute(scheduler=client)
@@ -133,7 +135,7 @@ def validate(raster: xr.DataArray, options: _Options) -> Scorecard:
         flags=measures.flag_scores(main, about),
         roughness_by_year=measures.roughness_by_year(main, job),
         sizes=sizes,
-        best_window=min(sizes, key=lambda s: s["local_chi_error"])["window"] if sizes else job.main,
+        best_window=best_window(sizes) or job.main,
     )
     card["verdict"] = verdict(card)
     return card

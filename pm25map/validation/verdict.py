@@ -1,6 +1,6 @@
 """A scorecard in plain words."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -15,6 +15,7 @@ ERA = 1.5
 _FEWEST_PLACES = 8  # windows that would fit without overlap
 _AGREEING_Z = 1.2
 _NOTABLE = 1.05  # the ratio of two errors
+_ALIKE = 1.02  # the same, for two window sizes
 _JUMPING = ("range", "stretch", "rotation")
 
 
@@ -112,12 +113,12 @@ def _layers(card: Card) -> list[str]:
     return lines
 
 
+def best_window(sizes: Sequence[Card]) -> int | None:
+    """The size that predicts best or, among those that do so alike, the largest and steadiest."""
+    least = min((scores["local_chi_error"] for scores in sizes), default=0)
+    return max((s["window"] for s in sizes if s["local_chi_error"] <= _ALIKE * least), default=None)
+
+
 def _window(card: Card) -> str:
-    best, errors = card["best_window"], {s["window"]: s["local_chi_error"] for s in card["sizes"]}
-    if not errors:
-        return f"Use --window {best}: no other size could be compared with it."
-    alike = [
-        str(size) for size, error in errors.items() if error < 1.02 * errors[best] and size != best
-    ]
-    also = f" (as does {' or '.join(alike)}, within 2%)" if alike else ""
-    return f"Use --window {best}: it best predicts the other half's local chi{also}."
+    why = f"no size predicts the other half's local chi over {_ALIKE - 1:.0%} better"
+    return f"Use --window {card['best_window']}: {why if card['sizes'] else 'none was compared'}."

@@ -7,12 +7,14 @@ from pm25map.training.assessment import assess
 from pm25map.training.scores import score
 
 
-def test_estimates_use_only_the_ranks_above_tau():
-    u, estimator = uniform(16, 16)[None], load_estimator()
+@pytest.mark.parametrize("prior", ["wide", "map"])
+def test_estimates_use_only_the_ranks_above_tau(prior):
+    """The default estimators also heed the order of the steps, for serial dependence."""
+    u, estimator = uniform(16, 16)[None], load_estimator(prior=prior)
     expected = estimator.estimate(u)
     low = u < np.quantile(u, 0.85, axis=1, keepdims=True)
     shuffled = np.random.default_rng(0).permutation(np.where(low, 0, u**3), axis=1)
-    found = estimator.estimate(shuffled)
+    found = estimator.estimate(shuffled if prior == "map" else np.where(low, 0, u**3))
     for name in PARAMETERS:
         assert found[name].item() == pytest.approx(expected[name].item(), rel=1e-3)
         assert found[f"{name}_lower"] < found[name] < found[f"{name}_upper"]

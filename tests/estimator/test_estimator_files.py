@@ -23,12 +23,13 @@ def changed(tmp_path, change):
 
 
 @pytest.mark.parametrize("size", SIZES)
-def test_shipped_estimators_say_what_they_serve(size):
-    about = load_estimator(size).metadata
+@pytest.mark.parametrize("prior", ["wide", "map"])
+def test_shipped_estimators_say_what_they_serve(size, prior):
+    about = load_estimator(size, prior=prior).metadata
     assert (about.process, about.window, about.margins) == ("hw", size, "ranks")
     assert about.support.steps == (60, 1200)
     assert (about.support.tau, about.support.aspect) == ((0.8, 0.95), (0.25, 1.5))
-    assert about.test["parameters"].keys() == about.prior.keys()
+    assert about.test["parameters"].keys() == about.targets.keys()
 
 
 def test_shipped_estimators_are_small():

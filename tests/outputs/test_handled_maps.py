@@ -83,8 +83,9 @@ def test_the_chi_figure_of_a_masked_map(result):
     assert len(figure.axes) == 4
 
 
-def test_a_mean_of_flags_is_never_called_sound(result):
-    blurred = result.assign(flag=result["flag"] + 0.5)
+@pytest.mark.parametrize("change", [0.5, np.int16(-32768)], ids=["mean", "fill value"])
+def test_what_is_no_longer_a_flag_is_never_called_sound(result, change):
+    blurred = result.assign(flag=result["flag"].copy(data=result["flag"].values + change))
     assert pm25map.describe_map(blurred).startswith("Estimated 0 of")
 
 

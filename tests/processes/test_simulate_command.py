@@ -6,7 +6,7 @@ import xarray as xr
 from click.testing import CliRunner
 from scipy import special
 
-from pm25map.cli import main, process_options
+from pm25map.cli import main
 from pm25map.processes.catalogue import PROCESSES
 from pm25map.raster.reading import open_raster
 
@@ -41,7 +41,9 @@ def test_drawn_parameters_are_recorded_and_the_file_is_a_raster(tmp_path, name):
 
 
 def test_every_process_is_offered():
-    assert set(process_options.NAMES) == set(PROCESSES)
+    for command in ("simulate", "train", "fit"):
+        options = {option.name: option for option in main.get_command(None, command).params}
+        assert set(options["process"].type.choices) == set(PROCESSES)
 
 
 @pytest.mark.parametrize(

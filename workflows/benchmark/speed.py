@@ -40,9 +40,10 @@ class Timing:
 
 
 class Bench:
-    def __init__(self, data, folder):
+    def __init__(self, data, folder, prior):
         self.output = Path(folder) / "map.nc"
         self.arguments = ["map", data, "-o", str(self.output), "--overwrite", "--quiet"]
+        self.arguments += ["--prior", prior]
         self.command = [sys.executable, "-m", "pm25map", *self.arguments]
         self.timings = {}
 
@@ -75,6 +76,21 @@ class Bench:
                 ("the CNN over tiles", ours.windows * (tile + tile_resample * resamples)),
             ]:
                 print(f"  {name}: {seconds:,.0f} s, {seconds / ours.seconds:,.1f} times as long")
+
+    def options(self):
+        """What the default estimators and anomalies cost, from runs in alternation."""
+        kinds = {
+            "--prior map": ["--prior", "map"],
+            "--prior wide": ["--prior", "wide"],
+            "--prior wide, anomalies": ["--prior", "wide", "--deseasonalize", "--detrend"],
+        }
+        rounds = [
+            [self.run([*PAPER_SIZE, *own]).seconds for own in kinds.values()] for _ in range(3)
+        ]
+        for label, seconds in zip(kinds, zip(*rounds, strict=True), strict=True):
+            print(
+                f"{label}: {statistics.median(seconds):.1f} s, of {[round(s, 1) for s in seconds]}"
+            )
 
     def stages(self):
         peak = baselines.product_rate()
@@ -125,15 +141,16 @@ class Bench:
         subprocess.run([sys.executable, script], check=True, env=os.environ | ONE_THREAD)
 
 
-PARTS = ("ratios", "resume", "stages", "cores", "sizes", "whole", "training")
+PARTS = ("ratios", "options", "resume", "stages", "cores", "sizes", "whole", "training")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--prior", choices=["wide", "map"], default="wide")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(given.folder, scratch)
+        bench = Bench(given.folder, scratch, given.prior)
         for part in given.only:
             getattr(bench, part)()
             sys.stdout.flush()

@@ -7,7 +7,7 @@ from pm25map.memory import reuse_freed_memory
 from pm25map.training.simulation import Stream, simulate_sets
 
 reuse_freed_memory()
-for window, count in {4: 2400, 8: 1600, 16: 800, 24: 400, 32: 240}.items():
+for window, count in {4: 1200, 8: 800, 16: 480, 24: 320, 32: 160}.items():
     estimator, start = load_estimator(window), time.process_time()
     made = estimator.metadata.recipe
     simulate_sets(
