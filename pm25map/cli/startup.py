@@ -31,7 +31,10 @@ def importing() -> Iterator[None]:
 
 
 def while_torch_loads(work: Callable[[], Result]) -> Result:
-    """Do the work, in a forked process if that is safe: loading torch keeps only one core busy."""
+    """Do the work, in a forked process if that is safe: loading torch keeps only one core busy.
+
+    On two cores, that takes India's map from 8.2 to 7.4 s.
+    """
     if sys.platform != "linux" or "torch" in sys.modules or len(os.sched_getaffinity(0)) < 2:
         result = work()
         _load_torch()
