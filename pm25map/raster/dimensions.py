@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -21,9 +20,8 @@ from pm25map.raster.dates.coordinates import (
 from pm25map.raster.entries import check_facets, choose_bands, not_time, select_entries
 from pm25map.raster.limits import check_steps
 from pm25map.raster.selection import Selection
-from pm25map.raster.variables import Variable
+from pm25map.raster.variables import Variable, Variables
 
-Variables = Mapping[str, Variable]
 Kind = Literal["time", "other", "unsure"]
 
 _TIME = re.compile(

@@ -1,7 +1,5 @@
 """Keep the entries of a dimension that --select and --var name, or say how to choose."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from pm25map.errors import InputError
@@ -13,9 +11,7 @@ from pm25map.raster.dates.coordinates import (
 )
 from pm25map.raster.selection import Selection
 from pm25map.raster.values.packing import unpacked
-from pm25map.raster.variables import Variable, quoted
-
-Variables = Mapping[str, Variable]
+from pm25map.raster.variables import Variable, Variables, quoted
 
 FACET = "_facet"
 """An attribute of a variable along the bands that must not vary in a record, such as a level."""

@@ -99,6 +99,9 @@ class Variable:
         return Variable(self.dims[:-1], self.shape[:-1], np.dtype("S"), self.attrs, read)
 
 
+Variables = Mapping[str, Variable]
+
+
 @dataclass(frozen=True)
 class Header:
     """The variables of a file, those in groups as "group/name", and its own attributes."""

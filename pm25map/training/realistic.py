@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from scipy import special
 
-from pm25map.estimator.windows import Windows
-from pm25map.mapping.chi import empirical_chi
+from pm25map.estimator.windows import Windows, along
+from pm25map.mapping.chi import empirical_chi, half_window_lags
 from pm25map.margins.options import Preparation
 from pm25map.margins.ranks import Exceedances, in_cache
 from pm25map.margins.timeline import Timeline
@@ -23,6 +23,9 @@ from pm25map.training.climates import Climate, Texture
 
 _SCORES = np.linspace(-3, 4, 29)  # Gaussian scores of the levels at which chi is tabulated
 _LEVELS = tuple(special.ndtr(_SCORES).tolist())
+_ANGLES = np.linspace(1e-4, np.pi / 2, 33)
+_RARITIES = special.ndtr(-_SCORES)[:, None]
+_GAUSSIAN_PARTING = only_first_exceeds(_RARITIES, _ANGLES) / _RARITIES  # 1 - chi
 _PAIRS, _STEPS = 12, 150  # samples from which the chi of a record with seasons is worked out
 
 
@@ -40,8 +43,8 @@ class Weather:
 
 def _pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
     """The sites half a window apart, eastwards and northwards, shaped (2, pairs) for each end."""
-    sites, lag = np.arange(size * size).reshape(size, size), size // 2
-    first, second = (sites[:, :-lag], sites[:-lag]), (sites[:, lag:], sites[lag:])
+    sites = np.arange(size * size).reshape(size, size)
+    first, second = zip(*(along(sites, lag) for lag in half_window_lags(size)), strict=True)
     return np.stack([s.ravel() for s in first]), np.stack([s.ravel() for s in second])
 
 
@@ -154,11 +157,9 @@ def long_run_chi(
         level += (excess / np.maximum(density, 1e-3)).clip(-1, 1)
     one, other = ((level - shift) / spread).clip(-6, 6) + 1e-9
     # The pair is taken as Gaussian, with the correlation that gives its chi at their mean level.
-    angles = np.linspace(1e-4, np.pi / 2, 33)
-    rarities = special.ndtr(-_SCORES)[:, None]
-    gaussian = only_first_exceeds(rarities, angles) / rarities
     alike = [
-        np.interp(1 - chi, row, angles) for chi, row in zip(weather.chi, gaussian, strict=True)
+        np.interp(1 - chi, row, _ANGLES)
+        for chi, row in zip(weather.chi, _GAUSSIAN_PARTING, strict=True)
     ]
     both = _both_exceed(one, other, np.interp((one + other) / 2, _SCORES, alike))
     return float(np.clip(both.mean() / special.ndtr(-np.stack([one, other])).mean(), 0, 1))

@@ -24,9 +24,7 @@ from pm25map.raster.dates.numbers import (
     written_dates,
 )
 from pm25map.raster.values.packing import unpacked
-from pm25map.raster.variables import Variable, quoted
-
-Variables = Mapping[str, Variable]
+from pm25map.raster.variables import Variable, Variables, quoted
 
 _NAMES = ("valid_time", "times", "time", "date", "dates", "datetime", "t", "xtime", "timestamp")
 _REFERENCES = ("forecast_reference_time", "reftime", "reference_time", "init_time")
