@@ -4,6 +4,8 @@ BIN = .venv/bin
 PIP = -m pip install --quiet --constraint constraints.txt
 LOWEST = build/lowest
 TESTS ?= tests/raster tests/outputs
+WORKERS ?= 2
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
 .PHONY: install demo test test-lowest lint
 install: .venv/installed
@@ -20,8 +22,9 @@ install: .venv/installed
 demo: install
 	$(BIN)/pm25map demo -o demo --overwrite
 
+# A file's tests share costly fixtures, so each file stays with one worker.
 test: .venv/tools-installed
-	$(BIN)/python -m pytest
+	$(ONE_THREAD) $(BIN)/python -m pytest --numprocesses $(WORKERS) --dist loadfile
 
 lint: .venv/tools-installed
 	$(BIN)/ruff check .
