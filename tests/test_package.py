@@ -22,6 +22,7 @@ def test_the_conda_environment_agrees_with_the_package():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     needs = [re.fullmatch(r"([\w-]+)(.*)", line).groups() for line in project["dependencies"]]
     expected = [ON_CONDA.get(name, name) + versions for name, versions in needs]
+    expected = [line for line in expected if "XStatic" not in line]  # only pip has that one
     listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
     assert listed == [f"python{project['requires-python']}", *expected, "pip", {"pip": ["."]}]
 

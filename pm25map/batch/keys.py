@@ -96,7 +96,7 @@ TABLES = {
         "window": _WINDOWS,
         "estimator": _PATHS,
     },
-    "export": {"multiband": _SWITCH, "polygons": _PATH, "table-format": _NAME},
+    "export": {"multiband": _SWITCH, "polygons": _PATH, "points": _PATH, "table-format": _NAME},
     "plot": {
         **dict.fromkeys(("kind", "output", "interval"), _NAME),
         "window": _WINDOWS,
@@ -104,6 +104,7 @@ TABLES = {
         "date": _DATE,
         "at": Kind("two numbers: [longitude, latitude]", _is_number, 2),
         "hatch": _SWITCH,
+        "cities": _SWITCH,
         "outlines": _PATH,
         "title": _TEXT,
         "credit": _TEXT,

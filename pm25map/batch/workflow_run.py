@@ -49,7 +49,7 @@ def run_workflow(
     export = workflow.export or {}
     exports = {} if workflow.export is None else {g: folder / f"geotiff-{g}" for g in plans}
     outputs = [folder / figure.name for figure in figures]
-    reads = [path, raster, options.get("region"), export.get("polygons")]
+    reads = [path, raster, options.get("region"), *map(export.get, ("polygons", "points"))]
     reads += [plan.job.estimator for plan in plans.values()] + [f.request for f in figures]
     if figures_only:
         if missing := [file for file in maps.values() if not file.exists()]:

@@ -16,6 +16,7 @@ COMMANDS = (
     "map",
     "export",
     "plot",
+    "explore",
     "run",
     "simulate",
     "train",

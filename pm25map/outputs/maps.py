@@ -84,6 +84,8 @@ def open_map(path: PathLike) -> xr.Dataset:
             f"{path} has map format {version}, but this pm25map reads format {MAP_FORMAT}: "
             "use the version that made it, or make the map again."
         )
+    for variable in ds.variables.values():
+        variable.attrs.pop("_CRS", None)  # Zarr has it for GDAL alone, and NetCDF cannot hold it
     if ds["spatial_ref"].attrs.pop("GeoTransform", None):
         upright = ds.sortby("lat" if "lat" in ds.dims else "y")
         upright.set_close(ds.close)
