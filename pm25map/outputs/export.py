@@ -17,26 +17,34 @@ def export_map(
     *,
     multiband: bool = False,
     polygons: Any = None,
+    points: Any = None,
     table_format: str = "gpkg",
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write the GeoTIFFs and, given polygons, `polygons.gpkg` or `polygons.csv`; return the paths.
+    """Write the GeoTIFFs, and a table for any `polygons` and any `points`; return the paths.
 
-    Every refusal comes before the first file is written.
+    The tables are those of `polygon_table` and `point_table`, as "gpkg" or "csv". Every refusal
+    comes before the first file is written.
     """
-    reads = files_behind(map_or_path, polygons)
+    reads = files_behind(map_or_path, polygons, points)
     with using_map(map_or_path) as ds:
-        paths = export_paths(layer_names(ds), folder, multiband, polygons, table_format)
-        table = None
+        paths = export_paths(layer_names(ds), folder, multiband, polygons, table_format, points)
+        tables = []
         if polygons is not None:
-            from pm25map.outputs.polygon_tables import polygon_table, write_table
+            from pm25map.outputs.polygon_tables import polygon_table
 
-            table = polygon_table(ds, polygons)
+            tables.append(polygon_table(ds, polygons))
+        if points is not None:
+            from pm25map.outputs.point_tables import point_table
+
+            tables.append(point_table(ds, points))
         check_outputs(paths, overwrite, reads)
         written = write_geotiffs(ds, folder, multiband=multiband, overwrite=overwrite)
-    if table is None:
-        return written
-    return [*written, write_table(table, paths[-1], overwrite=overwrite)]
+    for table, path in zip(tables, paths[len(paths) - len(tables) :], strict=True):
+        from pm25map.outputs.tables import write_table
+
+        written.append(write_table(table, path, overwrite=overwrite))
+    return written
 
 
 def export_paths(
@@ -45,9 +53,11 @@ def export_paths(
     multiband: bool = False,
     polygons: Any = None,
     table_format: str = "gpkg",
+    points: Any = None,
 ) -> list[Path]:
-    """Every file that `export_map` may write for a map with these layers; any table comes last."""
+    """Every file that `export_map` may write for a map with these layers; tables come last."""
     if table_format not in ("gpkg", "csv"):
         raise InputError(f"--table-format is {table_format!r}: choose gpkg or csv.")
-    table = [] if polygons is None else [Path(folder, f"polygons.{table_format}")]
-    return [*geotiff_paths(layers, folder, multiband), *table]
+    given = {"polygons": polygons, "points": points}
+    tables = [Path(folder, f"{name}.{table_format}") for name in given if given[name] is not None]
+    return [*geotiff_paths(layers, folder, multiband), *tables]

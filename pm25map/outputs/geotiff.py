@@ -15,7 +15,7 @@ from rasterio.windows import Window
 
 from pm25map.errors import InputError
 from pm25map.files import PathLike, atomic, check_outputs
-from pm25map.layers import layer
+from pm25map.outputs.legends import legends_of
 from pm25map.outputs.maps import MapLike, layer_names, using_map
 from pm25map.outputs.qgis_styles import qgis_style
 from pm25map.provenance import files_behind
@@ -23,7 +23,6 @@ from pm25map.raster.grids.grid import Grid
 
 MULTIBAND = "all_layers"
 _BAND_OF_ROWS = 256
-_SAMPLE_SIDE = 512
 
 
 def write_geotiffs(
@@ -43,6 +42,7 @@ def write_geotiffs(
             raise InputError(f"The variable {unfit[0]!r} cannot name a file: rename it.")
         files = {Path(folder, f"{stem}.tif"): bands for stem, bands in _stems(names, multiband)}
         check_outputs(geotiff_paths(names, folder, multiband), overwrite, reads)
+        legends = legends_of(ds)
         for path, bands in files.items():
             with atomic(path, overwrite) as temporary:
                 _write_cog(ds, bands, temporary)
@@ -51,7 +51,8 @@ def write_geotiffs(
                 made = _sidecar(temporary)
                 sidecar = made.read_bytes() if made.exists() else None
             _sidecar(path).unlink(missing_ok=True)
-            beside = {_sidecar(path): sidecar, path.with_suffix(".qml"): _style(ds[bands[0]])}
+            style = qgis_style(legends[bands[0]], ds[bands[0]])
+            beside = {_sidecar(path): sidecar, path.with_suffix(".qml"): style}
             for other, content in beside.items():
                 if content:
                     with atomic(other, overwrite) as temporary:
@@ -143,10 +144,3 @@ def _windows(grid: Grid) -> list[Window]:
 def _north_up(values: xr.DataArray, grid: Grid, window: Window) -> np.ndarray:
     end = grid.rows.size - window.row_off
     return values.transpose(*grid.dims)[end - window.height : end].values[::-1]
-
-
-def _style(values: xr.DataArray) -> bytes:
-    name = str(values.name)
-    every = {dim: slice(None, None, 1 + n // _SAMPLE_SIDE) for dim, n in values.sizes.items()}
-    label = values.attrs.get("long_name", layer(name).long_name)
-    return qgis_style(name, label, values.isel(every).values)

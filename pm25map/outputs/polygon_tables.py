@@ -1,22 +1,18 @@
-"""Summarise a map per polygon, and write the table."""
+"""Summarise a map per polygon."""
 
-import csv
-import errno
-from pathlib import Path
 from typing import Any
 
 import geopandas
 import numpy as np
-import pandas as pd
 
-from pm25map import __version__
-from pm25map.errors import InputError, OutputError
-from pm25map.files import PathLike, atomic
+from pm25map.errors import InputError
 from pm25map.layers import DOUBTFUL, split_name
 from pm25map.outputs.maps import MapLike, has_estimate, layer_names, using_map
-from pm25map.provenance import Traced
+from pm25map.outputs.tables import with_columns, write_table
 from pm25map.raster.grids.grid import Grid
 from pm25map.raster.polygons import points_inside, read_polygons
+
+__all__ = ["polygon_table", "write_table"]
 
 
 def polygon_table(map_or_path: MapLike, polygons: Any) -> geopandas.GeoDataFrame:
@@ -61,21 +57,7 @@ def polygon_table(map_or_path: MapLike, polygons: Any) -> geopandas.GeoDataFrame
             samples = (values[points][~np.isnan(values[points])].astype(float) for points in kept)
             rows = np.array([summarise(s) if s.size else (np.nan, np.nan) for s in samples])
             columns |= {f"{name}_{label}": rows[:, i] for i, label in enumerate(labels)}
-    taken = {name: f"{name}_input" for name in frame.columns if str(name).lower() in columns}
-    table = frame.rename(columns=taken).assign(**columns)
-    table.attrs["source"] = Traced(f"pm25map {__version__}", map_or_path, polygons)
-    return table
-
-
-def write_table(table: geopandas.GeoDataFrame, path: PathLike, *, overwrite: bool = False) -> Path:
-    """Write a GeoPackage or, without the shapes, a CSV file, as the name's ending says."""
-    path = Path(path)
-    write = {".gpkg": _write_geopackage, ".csv": _write_csv}.get(path.suffix.lower())
-    if write is None:
-        raise OutputError(f"{path} is no kind of table: end the name in .gpkg or .csv.")
-    with atomic(path, overwrite, [table]) as temporary:
-        write(table, temporary)
-    return path
+    return with_columns(frame, columns, map_or_path, polygons)
 
 
 def _median_iqr(values: np.ndarray) -> tuple[float, float]:
@@ -91,29 +73,3 @@ def _axial_mean_sd(degrees: np.ndarray) -> tuple[float, float]:
 
 
 _SUMMARIES = {"azimuth": (_axial_mean_sd, ("mean", "sd"))}
-
-
-def _write_geopackage(table: geopandas.GeoDataFrame, path: Path) -> None:
-    # The format's own two columns must not clash with a user's "fid" or "geom".
-    used = {str(name).lower() for name in table.columns}
-    own = {"FID": "fid", "GEOMETRY_NAME": "geom"}
-    options = {key: f"gpkg_{name}" for key, name in own.items() if name in used}
-    try:
-        table.to_file(path, driver="GPKG", layer=path.stem, layer_options=options)
-    except RuntimeError as error:
-        raise OSError(errno.EIO, " ".join(str(error).split())[:100]) from error
-
-
-def _write_csv(table: geopandas.GeoDataFrame, path: Path) -> None:
-    plain = pd.DataFrame(table.drop(columns=table.active_geometry_name)).astype(object)
-    with path.open("w", newline="", encoding="utf-8-sig") as file:
-        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        for row in (plain.columns, *plain.itertuples(index=False, name=None)):
-            writer.writerow(_cell(value) for value in row)
-
-
-def _cell(value: object) -> object:
-    """An apostrophe keeps a spreadsheet from running text as a formula."""
-    if isinstance(value, str):
-        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
-    return "" if pd.isna(value) is True else value

@@ -1,67 +1,87 @@
 """QGIS layer styles, in the colours that the figures use."""
 
-from itertools import product
+from html import escape
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
+import xarray as xr
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
-from pm25map.layers import DOUBTFUL, NO_ESTIMATE, Flag, flag_words, layer
+from pm25map.layers import DOUBTFUL, NO_ESTIMATE, flag_words
+from pm25map.outputs.flag_classes import CLASSES, NO_VALUE, classify
+from pm25map.outputs.legends import Legend, Ramp, sample_of
 
 _STOPS = 17
 
 
-def qgis_style(name: str, label: str, sample: np.ndarray) -> bytes:
-    """The .qml text for a file's first band. `sample` sets the limits that `layers` leaves open."""
-    root = Element("qgis", version="3.28.0", styleCategories="Symbology|Notes")
-    SubElement(root, "userNotes", value=label)
+def qgis_style(legend: Legend, values: xr.DataArray) -> bytes:
+    """The .qml text for a file whose first band has these values."""
+    root = Element("qgis", version="3.22.0", styleCategories="Symbology|Notes")
+    SubElement(root, "userNotes", value=escape(legend.label_with_units))  # QGIS shows it as HTML
     renderer = SubElement(SubElement(root, "pipe"), "rasterrenderer", band="1", opacity="1")
-    if name == "flag":
-        _palette(renderer)
+    if legend.name == "flag":
+        _palette(renderer, np.unique(values[:, :].values))
+    elif legend.wraps:  # the file holds them as they are, so the colours go round twice
+        _ramp(renderer, Ramp("twilight", -180, 180), legend.units, turns=2)
     else:
-        _ramp(renderer, name, sample[np.isfinite(sample)])
+        _ramp(renderer, legend.ramp([sample_of(values)]), legend.units)
     indent(root)
     return b"<!DOCTYPE qgis>\n" + tostring(root, encoding="utf-8") + b"\n"
 
 
-def _ramp(renderer: Element, name: str, sample: np.ndarray) -> None:
-    about = layer(name)
-    low, high = about.limits or (np.percentile(sample, [2, 98]) if sample.size else (0, 1))
-    high = high if high > low else low + 1
+def _ramp(renderer: Element, ramp: Ramp, units: str, turns: int = 1) -> None:
+    low, high, suffix = f"{ramp.low:.7g}", f"{ramp.high:.7g}", f" {units}".rstrip()
     renderer.attrib |= {
         "type": "singlebandpseudocolor",
-        "classificationMin": f"{low:.7g}",
-        "classificationMax": f"{high:.7g}",
+        "classificationMin": low,
+        "classificationMax": high,
     }
     shader = SubElement(
         SubElement(renderer, "rastershader"),
         "colorrampshader",
         colorRampType="INTERPOLATED",
         clip="0",
-        minimumValue=f"{low:.7g}",
-        maximumValue=f"{high:.7g}",
+        minimumValue=low,
+        maximumValue=high,
     )
+    texts = []
     for share in np.linspace(0, 1, _STOPS):
-        value, colour = low + share * (high - low), to_hex(colormaps[about.colours](share))
-        text = f"{value:.3g}" if abs(value) < 100 else f"{value:.0f}"
-        text += "" if about.units == "1" else f" {about.units}"
-        SubElement(shader, "item", value=f"{value:.7g}", color=colour, alpha="255", label=text)
+        value = ramp.low + share * (ramp.high - ramp.low)
+        colour = to_hex(colormaps[ramp.colours](share * turns % 1 if share < 1 else share))
+        texts.append(f"{value:.3g}" if abs(value) < 100 else f"{value:.0f}")
+        SubElement(
+            shader,
+            "item",
+            value=f"{value:.7g}",
+            color=colour,
+            alpha="255",
+            label=texts[-1] + suffix,
+        )
+    # QGIS draws a continuous bar, which takes its two labels from here and not from the items.
+    ends = {"minimumLabel": texts[0], "maximumLabel": texts[-1]}
+    SubElement(
+        shader,
+        "rampLegendSettings",
+        ends,
+        suffix=suffix,
+        useContinuousLegend="1",
+        orientation="2",
+        direction="0",
+    )
 
 
-def _palette(renderer: Element) -> None:
-    """Every combination of bits: clear if sound, grey without an estimate, coloured if doubtful."""
+def _palette(renderer: Element, flags: np.ndarray) -> None:
+    """The flags that occur. Zero has no entry, so it is clear and has no swatch."""
     renderer.set("type", "paletted")
-    palette = SubElement(renderer, "colorPalette")
-    doubts = [Flag(value) for value in range(DOUBTFUL + 1) if not value & ~int(DOUBTFUL)]
-    lacks = [Flag(value) for value in range(NO_ESTIMATE + 1) if not value & ~int(NO_ESTIMATE)]
-    for lack, (number, doubt) in product(lacks, enumerate(doubts)):
-        flags = lack | doubt
+    palette, flags = SubElement(renderer, "colorPalette"), flags[flags != 0]
+    for flag, kind in zip(flags.tolist(), classify(flags), strict=True):
+        state, bits = ("No estimate", NO_ESTIMATE) if np.isnan(kind) else ("Doubtful", DOUBTFUL)
         SubElement(
             palette,
             "paletteEntry",
-            value=str(flags.value),
-            color="#d9d9d9" if lack else to_hex(colormaps["Dark2"]((number - 1) % 8)),
-            alpha="255" if flags else "0",
-            label=", ".join(flag_words(flags)) or "no flag",
+            value=str(flag),
+            color=NO_VALUE if np.isnan(kind) else CLASSES[int(kind)][1],
+            alpha="255",
+            label=f"{state}: {', '.join(flag_words(flag & bits))}",
         )

@@ -20,6 +20,7 @@ import xarray as xr
 
 from pm25map.raster.blocks import group_chunks
 from pm25map.raster.formats.netcdf import LOCK
+from pm25map.raster.grids.grid import Grid
 
 PIECE_BYTES = 128 * 2**20
 STORED_CHUNK = 256
@@ -72,9 +73,11 @@ def stream_netcdf(ds: xr.Dataset, dims: Dims, path: Path) -> None:
 
 def stream_zarr(ds: xr.Dataset, dims: Dims, path: Path) -> None:
     template = ds.copy()
+    # Older GDALs, such as QGIS 3.22's, ignore a Zarr store's CF grid mapping and read this alone.
+    for_gdal = {"_CRS": {"wkt": Grid.of(ds).wkt}}
     for name in _gridded(ds, dims):
         empty = dask.array.empty(ds[name].shape, dtype=ds[name].dtype, chunks=_chunks(ds[name]))
-        template[name] = ds[name].copy(data=empty)
+        template[name] = ds[name].copy(data=empty).assign_attrs(for_gdal)
     options: dict[str, Any] = {"zarr_format": 2, "consolidated": True}
     template.to_zarr(path, compute=False, **options)
     for box, piece in pieces(ds, dims):

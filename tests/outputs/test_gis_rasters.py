@@ -1,5 +1,7 @@
 """What GDAL and QGIS find in the outputs."""
 
+import html
+import json
 from xml.etree import ElementTree
 
 import numpy as np
@@ -89,6 +91,7 @@ def test_styles(tmp_path):
     ds = small_map(grid).merge(
         label_map({"misfit": np.full((4, 5), np.nan)}, grid, {}), compat="equals"
     )
+    ds["flag"][0, 0] = 40
     ds["delta"].attrs["long_name"] = label = 'a < b & "c"'
     styles = {
         p.stem: ElementTree.parse(p.with_suffix(".qml")) for p in write_geotiffs(ds, tmp_path)
@@ -96,11 +99,29 @@ def test_styles(tmp_path):
     items = styles["delta"].findall(".//colorrampshader/item")
     ends = [(item.get("value"), item.get("color")) for item in (items[0], items[-1])]
     assert ends == [("0", "#053061"), ("1", "#67001f")]  # ColorBrewer's RdBu
-    assert styles["delta"].find("userNotes").get("value") == label
+    assert styles["delta"].find("userNotes").get("value") == html.escape(label)
     assert all(np.isfinite(float(item.get("value"))) for item in styles["misfit"].iter("item"))
     labels = {e.get("value"): e.get("label") for e in styles["flag"].iter("paletteEntry")}
-    assert labels["40"] == "too many ties, misfit"
-    assert len(labels) == 64
+    assert labels == {"32": "Doubtful: misfit", "40": "Doubtful: too many ties, misfit"}
+    assert styles["range"].find(".//rampLegendSettings").get("suffix") == " km"
+
+
+def test_a_style_follows_the_variables_own_units_and_a_differences_sign(tmp_path):
+    ds = small_map(grid_of(4326, 0, 0, 1, 4, 5))
+    ds = ds[["range"]].assign(level=ds["range"].assign_attrs(units="ug m-3"), delta=-ds["delta"])
+    write_geotiffs(ds, tmp_path)
+    level, delta = (ElementTree.parse(tmp_path / f"{name}.qml") for name in ("level", "delta"))
+    assert level.find(".//rampLegendSettings").get("suffix") == " µg/m³"
+    shader = delta.find(".//colorrampshader")
+    assert -float(shader.get("minimumValue")) == float(shader.get("maximumValue")) >= 0.25
+
+
+def test_a_zarr_map_has_the_crs_that_old_gdals_read(tmp_path):
+    path = write_map(small_map(grid_of(32643, 5e5, 2e6, 1000, 4, 5)), tmp_path / "map.zarr")
+    wkt = json.loads((path / "range" / ".zattrs").read_text())["_CRS"]["wkt"]
+    assert rasterio.CRS.from_wkt(wkt).to_epsg() == 32643
+    with open_map(path) as ds:
+        ds.to_netcdf(tmp_path / "copy.nc")  # which a dictionary among the attributes would stop
 
 
 def test_export_writes_nothing_if_one_file_exists(tmp_path):

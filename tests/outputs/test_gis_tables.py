@@ -1,5 +1,8 @@
 """The table per polygon."""
 
+import sqlite3
+from contextlib import closing
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -55,6 +58,8 @@ def test_geopackage_keeps_text(tmp_path, ds, provinces):
     found = geopandas.read_file(write_table(polygon_table(ds, provinces), tmp_path / "t.gpkg"))
     assert (found["name"].tolist(), found["fid"].tolist()) == (NAMES, list("aab"))
     assert (found["code"][0], found.crs.to_epsg()) == ("007", 3857)
+    with closing(sqlite3.connect(tmp_path / "t.gpkg")) as database:
+        assert database.execute("PRAGMA user_version").fetchone() == (10200,)
 
 
 def test_csv_from_the_command_line(tmp_path, ds, provinces):

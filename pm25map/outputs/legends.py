@@ -1,0 +1,142 @@
+"""How a map's variables are named and coloured, in figures, on the page and in a GIS alike."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pm25map.layers import layer, split_name
+from pm25map.outputs.maps import layer_names
+
+DIVERGING = "RdBu_r"
+_SAMPLE_SIDE = 512
+_POSITIVE = ("range", "mean_range", "smoothness", "stretch", "axis_ratio")
+# Scores that are negative by chance, and whose zero is no watershed.
+_SCORES = ("misfit", "seasonality", "trend", "autocorrelation")
+_UNITS = {"1": "", "radian": "radians", "degree": "degrees"}
+_MICROGRAMS = re.compile(
+    r"\[?(\\mu|u|µ|μ|micro)\s*g(ram)?s?[ ./]*m(\^|\*\*)?-?[3³]\]?", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class Ramp:
+    """The name of a matplotlib colour map, and the values at its two ends."""
+
+    colours: str
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Legend:
+    """What one variable is. `units` are spelt for people, and empty for a pure number."""
+
+    name: str
+    long_name: str
+    units: str
+    colours: str
+    limits: tuple[float, float] | None
+    difference: bool = False
+
+    @classmethod
+    def of(cls, name: str, attrs: Any = None, difference: bool = False) -> "Legend":
+        """A variable's own attributes count for more than what its name suggests."""
+        attrs, usual = attrs or {}, layer(name)
+        units = str(attrs.get("units", usual.units))
+        long_name = str(attrs.get("long_name", usual.long_name))
+        limits = usual.limits if units == usual.units else None
+        legend = cls(name, long_name, spell_units(units), usual.colours, limits, difference)
+        if legend.wraps:
+            return replace(legend, colours="twilight_shifted", limits=(-90, 90))
+        return replace(legend, colours=DIVERGING, limits=None) if difference else legend
+
+    @property
+    def as_declared(self) -> bool:
+        """Whether it is the layer that `layers` knows by this name."""
+        return self.long_name == layer(self.name).long_name
+
+    @property
+    def label(self) -> str:
+        return self.long_name + ", difference" * (self.difference and self.as_declared)
+
+    @property
+    def label_with_units(self) -> str:
+        return self.label + f" ({self.units})" * bool(self.units)
+
+    @property
+    def wraps(self) -> bool:
+        """Whether it is a difference of azimuths, so that 170 degrees are the same as -10."""
+        return self.difference and self.name == "azimuth"
+
+    def shown(self, values: np.ndarray) -> np.ndarray:
+        """The values as they are to be coloured."""
+        return (values + 90) % 180 - 90 if self.wraps else values
+
+    def ramp(self, samples: Iterable[Any]) -> Ramp:
+        """Fixed, or over most of the samples; and even about zero where the sign matters."""
+        if self.limits:
+            return Ramp(self.colours, *self.limits)
+        low, high = span(finite(samples))
+        signed = low < 0 < high and self.name not in _SCORES
+        if signed or self.colours == DIVERGING:
+            return Ramp(DIVERGING, -max(-low, high), max(-low, high))
+        return Ramp(self.colours, low, high)
+
+
+def spell_units(units: str) -> str:
+    return "µg/m³" if _MICROGRAMS.fullmatch(units.strip()) else _UNITS.get(units, units)
+
+
+def finite(samples: Iterable[Any]) -> np.ndarray:
+    values = np.concatenate([np.ravel(sample) for sample in samples]).astype(float)
+    return values[np.isfinite(values)]
+
+
+def span(values: np.ndarray) -> tuple[float, float]:
+    """From the 2nd to the 98th percentile, and never a single value."""
+    if not values.size:
+        return 0.0, 1.0
+    low, high = np.percentile(values, [2, 98]).tolist()
+    margin = 0 if high > low else (abs(low) or 1) / 10
+    return low - margin, high + margin
+
+
+def sample_of(variable: xr.DataArray) -> np.ndarray:
+    """Evenly spread values, few enough to hold in memory."""
+    every = {dim: slice(None, None, 1 + n // _SAMPLE_SIDE) for dim, n in variable.sizes.items()}
+    return variable.isel(every).values
+
+
+def legends_of(ds: xr.Dataset) -> dict[str, Legend]:
+    """The legend of each layer.
+
+    Subtraction leaves no mark on a Dataset, so a difference is known by its negative values in a
+    layer that can have none. Two such layers show that one whole map was taken from another.
+    """
+    names = layer_names(ds)
+    negative = {name for name in names if _never_negative(name) and (sample_of(ds[name]) < 0).any()}
+    whole = len(negative) > 1 and "pm25map_kind" not in ds.attrs
+    return {
+        name: Legend.of(name, ds[name].attrs, whole or split_name(name)[0] in negative)
+        for name in names
+    }
+
+
+def meaningful(legends: dict[str, Legend]) -> list[str]:
+    """All the layers but the flags and interval ends that subtraction has made nonsense of."""
+    whole = all(legend.difference for legend in legends.values())
+    return [
+        name
+        for name, legend in legends.items()
+        if not (name == "flag" and whole)
+        and not (split_name(name)[1] and legend.difference and legend.as_declared)
+    ]
+
+
+def _never_negative(name: str) -> bool:
+    limits = layer(name).limits
+    return not split_name(name)[1] and (name in _POSITIVE or bool(limits and limits[0] >= 0))

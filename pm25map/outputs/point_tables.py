@@ -1,0 +1,126 @@
+"""A map's values at stations, and never those of a pixel that a station does not lie in."""
+
+from typing import Any
+
+import geopandas
+import numpy as np
+import shapely
+from scipy import ndimage, spatial
+
+from pm25map.errors import InputError
+from pm25map.notices import notice
+from pm25map.outputs.flag_classes import verdict
+from pm25map.outputs.legends import legends_of, meaningful
+from pm25map.outputs.maps import MapLike, has_estimate, using_map
+from pm25map.outputs.stations.reading import read_stations
+from pm25map.outputs.tables import with_columns
+from pm25map.raster.grids import crs
+from pm25map.raster.grids.grid import Grid
+
+_CANDIDATES = 4  # the nearest on a sphere, among which is the nearest on the ellipsoid
+
+
+def point_table(map_or_path: MapLike, points: Any) -> geopandas.GeoDataFrame:
+    """Look up each station's pixel.
+
+    Parameters
+    ----------
+    map_or_path
+        A map, or its file.
+    points
+        A vector file or GeoDataFrame of points; or a CSV file, workbook or DataFrame with columns
+        of longitude and latitude.
+
+    Returns
+    -------
+    GeoDataFrame
+        The stations' own columns; `pixel_status`, which says in words whether there is an estimate
+        and why not; `nearest_km`, which is 0 in an estimated pixel and otherwise the distance to
+        the centre of the nearest one; and each layer's value, which is NaN without an estimate.
+        `attrs["columns"]` gives the layers' names and units.
+    """
+    with using_map(map_or_path) as ds:
+        grid, legends = Grid.of(ds), legends_of(ds)
+        stations, shown = read_stations(points, grid.wkt), meaningful(legends)
+        names = [name for name in shown if name != "flag"]
+        if not names:
+            raise InputError("The map has no layers to look up: pass the whole map.")
+        x, y = _coordinates(stations)
+        own = stations.crs.to_wkt()
+        pixel = _pixels(grid, own, x, y)
+        if (pixel < 0).all():
+            _explain_miss(grid, own, x, y)
+        estimated, values = np.zeros(grid.shape, bool), {}
+        for name in names:
+            plane = ds[name][:, :].values
+            estimated |= ~np.isnan(plane)
+            values[name] = plane.ravel()[pixel]
+        flags = ds["flag"].values.ravel()[pixel] if "flag" in shown else np.zeros(len(x), int)
+        if "flag" in shown:
+            estimated &= has_estimate(ds)
+    found = (pixel >= 0) & estimated.ravel()[pixel]
+    status = np.array([verdict(int(flag)) for flag in flags], object)
+    status[~found & [not text.startswith("no ") for text in status]] = "no estimate"
+    status[pixel < 0] = "outside the map"
+    status[np.isnan(x)] = "no coordinates"
+    km = np.where(found, 0.0, np.nan)
+    lacking = ~found & ~np.isnan(x)
+    km[lacking] = _nearest_km(grid, estimated, *_degrees(own, x[lacking], y[lacking]))
+    columns = {"pixel_status": status, "nearest_km": km.round(3)}
+    columns |= {name: np.where(found, column, np.nan) for name, column in values.items()}
+    table = with_columns(stations, columns, map_or_path, points)
+    table.attrs["columns"] = {name: legends[name].label_with_units for name in names}
+    return table
+
+
+def _coordinates(stations: geopandas.GeoDataFrame) -> np.ndarray:
+    places = np.full((len(stations), 2), np.nan)
+    known, rows = shapely.get_coordinates(stations.geometry.to_numpy(), return_index=True)
+    places[rows] = known
+    return places.T
+
+
+def _degrees(wkt: str, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return (x, y) if crs.is_geographic(wkt) else crs.transformer(wkt, crs.WGS84).transform(x, y)
+
+
+def _pixels(grid: Grid, wkt: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Flat positions, or -1. As in GDAL, a pixel holds its western and its northern edge."""
+    if not crs.same(wkt, grid.wkt):
+        x, y = crs.transformer(wkt, grid.wkt).transform(x, y)
+    west, _, _, north = grid.bounds
+    x, y = (np.where(np.isfinite(values), values, np.nan) for values in (x, y))
+    east = np.round(x - west, 9) % 360 if grid.geographic else x - west
+    column = np.floor(np.round(east / grid.columns.step, 7))
+    row = grid.rows.size - 1 - np.floor(np.round((north - y) / grid.rows.step, 7))
+    inside = (row >= 0) & (row < grid.rows.size) & (column >= 0) & (column < grid.columns.size)
+    return np.where(inside, row * grid.columns.size + column, -1).astype(int)
+
+
+def _explain_miss(grid: Grid, wkt: str, x: np.ndarray, y: np.ndarray) -> None:
+    swapped = (_pixels(grid, wkt, y, x) >= 0).any()
+    advice = "their coordinates seem to be swapped" if swapped else "check their coordinates"
+    notice(f"No station lies on the map ({grid}): {advice}.")
+
+
+def _nearest_km(grid: Grid, estimated: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Over the ellipsoid. From outside, the nearest pixel is one on the rim of those estimated."""
+    rows, columns = np.nonzero(estimated & ~ndimage.binary_erosion(estimated, np.ones((3, 3))))
+    km, real = np.full(len(lon), np.nan), np.isfinite(lon + lat)
+    if not rows.size or not real.any():
+        return km
+    rim = np.array(_degrees(grid.wkt, grid.x[columns], grid.y[rows]))
+    ranks = np.arange(min(_CANDIDATES, rows.size)) + 1
+    _, near = spatial.KDTree(_on_sphere(*rim)).query(_on_sphere(lon[real], lat[real]), ranks)
+    earth = crs.parse(crs.WGS84).get_geod()
+    assert earth is not None
+    from_lon, from_lat = (
+        np.repeat(values[real, None], len(ranks), axis=1) for values in (lon, lat)
+    )
+    km[real] = earth.inv(from_lon, from_lat, rim[0, near], rim[1, near])[2].min(axis=1) / 1000
+    return km
+
+
+def _on_sphere(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    lon, lat = np.radians(lon), np.radians(lat)
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])

@@ -1,0 +1,1 @@
+"""Read a list of stations, as people save one."""

@@ -1,0 +1,149 @@
+"""The rows of a text table or a workbook, as text, from the header down."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator
+from itertools import islice
+from pathlib import Path
+
+from pm25map.errors import InputError
+from pm25map.notices import notice
+
+TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", ".psv", "")
+WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+Row = tuple[int, list[str]]
+"""The number that an editor shows, and the cells."""
+
+_SEPARATORS = "\t;,| "
+_HEADER_WITHIN = 100  # rows
+_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_UNSEEN = dict.fromkeys(map(ord, "\ufeff\x1a\0"))
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+# What Excel saves for Chinese, Japanese, Korean, Cyrillic, Greek, Arabic and Thai.
+_NOT_LATIN = ["gb18030", "cp950", "cp932", "cp949", "cp1251", "cp1253", "cp1256", "cp874"]
+
+
+def read_rows(path: Path, is_header: Callable[[list[str]], bool]) -> list[Row]:
+    """The header and the rows below it that are not blank; or nothing, if there is no header."""
+    content = path.read_bytes()
+    if content.startswith(_WORKBOOK_MARKS):
+        found = [rows for sheet in _sheets(path) if (rows := _from_header(sheet, is_header))]
+        if len(found) > 1:
+            notice(f"{path.name} has stations on {len(found)} sheets, and only the first is used.")
+        return found[0] if found else []
+    text = _decode(content, path.name)
+    for separator in _SEPARATORS:
+        start = _header_line(text, separator, is_header)
+        if start is not None:
+            return _from_header(_split(text, separator, start, path.name), is_header)
+    return []
+
+
+def _from_header(rows: list[Row], is_header: Callable[[list[str]], bool]) -> list[Row]:
+    rows = [(number, [cell.strip() for cell in cells]) for number, cells in rows]
+    rows = [row for row in rows if any(row[1])]
+    first = next((i for i, row in enumerate(rows[:_HEADER_WITHIN]) if is_header(row[1])), len(rows))
+    return rows[first:]
+
+
+def _lines(text: str) -> Iterator[str]:
+    return iter(io.StringIO(text, newline=""))
+
+
+def _header_line(text: str, separator: str, is_header: Callable[[list[str]], bool]) -> int | None:
+    """How many lines stand above the header. Each is read alone, as a title may hold a quote."""
+    for count, line in enumerate(islice(_lines(text), _HEADER_WITHIN)):
+        cells = next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
+        if is_header(cells):
+            return count
+    return None
+
+
+def _split(text: str, separator: str, start: int, name: str) -> list[Row]:
+    lines = islice(_lines(text), start, None)
+    if separator == " ":
+        lines = (line.strip() + "\n" for line in lines)  # type: ignore[assignment]
+    # Strict reading is for an unclosed quote, which would swallow the stations below it.
+    padded = re.compile(rf'(?<=") +(?={re.escape(separator)}|\r|$)' if separator != " " else "^$")
+    reader = csv.reader(
+        (padded.sub("", line) for line in lines),
+        delimiter=separator,
+        skipinitialspace=True,
+        strict=True,
+    )
+    rows: list[Row] = []
+    try:
+        rows.extend((start + reader.line_num, cells) for cells in reader)
+    except csv.Error as error:
+        line = rows[-1][0] + 1 if rows else start + 1
+        raise InputError(f"{name}, row {line} has a stray quote: close or remove it.") from error
+    if separator == " " and (odd := [n for n, c in rows if c and len(c) != len(rows[0][1])]):
+        raise InputError(
+            f"{name}, row {odd[0]} has not one word for each column: separate them with commas."
+        )
+    return rows
+
+
+def _decode(content: bytes, name: str) -> str:
+    """Unicode says what it is. A code page does not, so the user is shown the guess."""
+    encoding = next((own for mark, own in _MARKS.items() if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and content[:200].count(0) > len(content[:200]) / 8:
+        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding).translate(_UNSEEN)
+    except UnicodeDecodeError:
+        encoding = _code_page(content) if encoding == "utf-8" else encoding
+    text = content.decode(encoding, errors="replace").translate(_UNSEEN)
+    example = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)
+    notice(
+        f"{name} is not clean UTF-8, and was read as {encoding}: if {example and example[0]!r} is "
+        "misspelt, save the file as CSV UTF-8."
+    )
+    return text
+
+
+def _code_page(content: bytes) -> str:
+    """Accents stand alone among plain letters, while other scripts fill whole words."""
+    text = content.decode(errors="replace")
+    if text.count("\ufffd") < sum(not letter.isascii() for letter in text) / 4:
+        return "utf-8"  # with a stray byte
+    runs = re.findall(rb"[\x80-\xff]+", content)
+    if sum(map(len, runs)) >= 2 * len(runs):
+        from charset_normalizer import from_bytes
+
+        for guess in from_bytes(content, cp_isolation=_NOT_LATIN):
+            if not re.search("[\uff61-\uff9f]", str(guess)):  # Chinese, misread as narrow kana
+                return guess.encoding
+    return "cp1252"
+
+
+def _sheets(path: Path) -> list[list[Row]]:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        with path.open("rb") as file:
+            book = CalamineWorkbook.from_filelike(file)
+        sheets = [book.get_sheet_by_name(name) for name in book.sheet_names]
+    except CalamineError as error:
+        raise InputError(
+            f"{path} cannot be read as a workbook: save it again, or as CSV."
+        ) from error
+    return [
+        list(
+            enumerate(([*map(_as_text, row)] for row in sheet.to_python(skip_empty_area=False)), 1)
+        )
+        for sheet in sheets
+    ]
+
+
+def _as_text(cell: object) -> str:
+    """A workbook keeps the code 17 as the number 17.0."""
+    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)

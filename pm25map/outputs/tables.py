@@ -1,0 +1,76 @@
+"""Tables of a user's own places with our columns added, and their files."""
+
+import csv
+import errno
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import geopandas
+import numpy as np
+import pandas as pd
+
+from pm25map import __version__
+from pm25map.errors import OutputError
+from pm25map.files import PathLike, atomic
+from pm25map.provenance import Traced
+
+_GEOPACKAGE = "1.2"  # QGIS 3.22 warns of 1.4, and we need nothing that came after 1.2
+
+
+def with_columns(
+    places: geopandas.GeoDataFrame, columns: Mapping[str, Any], *read: object
+) -> geopandas.GeoDataFrame:
+    """A user's column of the same name gets the suffix `_input`. `read` is kept from being lost."""
+    ours = {name.lower() for name in columns}
+    taken = {name: f"{name}_input" for name in places.columns if str(name).lower() in ours}
+    table = places.rename(columns=taken).assign(**columns)
+    table.attrs["source"] = Traced(f"pm25map {__version__}", *read)
+    return table
+
+
+def write_table(table: geopandas.GeoDataFrame, path: PathLike, *, overwrite: bool = False) -> Path:
+    """Write a GeoPackage or, without the shapes, a CSV file, as the name's ending says."""
+    path = Path(path)
+    write = {".gpkg": _write_geopackage, ".csv": _write_csv}.get(path.suffix.lower())
+    if write is None:
+        raise OutputError(f"{path} is no kind of table: end the name in .gpkg or .csv.")
+    with atomic(path, overwrite, [table]) as temporary:
+        write(table, temporary)
+    return path
+
+
+def _write_geopackage(table: geopandas.GeoDataFrame, path: Path) -> None:
+    # The format's own two columns must not clash with a user's "fid" or "geom".
+    used = {str(name).lower() for name in table.columns}
+    own = {"FID": "fid", "GEOMETRY_NAME": "geom"}
+    options = {key: f"gpkg_{name}" for key, name in own.items() if name in used}
+    try:
+        table.to_file(
+            path,
+            driver="GPKG",
+            layer=path.stem,
+            layer_options=options,
+            dataset_options={"VERSION": _GEOPACKAGE},
+            layer_metadata=table.attrs.get("columns"),
+        )
+    except RuntimeError as error:
+        raise OSError(errno.EIO, " ".join(str(error).split())[:100]) from error
+
+
+def _write_csv(table: geopandas.GeoDataFrame, path: Path) -> None:
+    plain = pd.DataFrame(table.drop(columns=table.active_geometry_name))
+    for name in plain.select_dtypes(np.float32):  # 0.1, and not 0.10000000149011612
+        plain[name] = plain[name].to_numpy().astype(str).astype(float)
+    plain = plain.astype(object)
+    with path.open("w", newline="", encoding="utf-8-sig") as file:
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+        for row in (plain.columns, *plain.itertuples(index=False, name=None)):
+            writer.writerow(_cell(value) for value in row)
+
+
+def _cell(value: object) -> object:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    if isinstance(value, str):
+        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
+    return "" if pd.isna(value) is True else value
