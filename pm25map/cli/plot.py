@@ -19,7 +19,7 @@ from pm25map.errors import InputError
     "--layer",
     multiple=True,
     metavar="NAME",
-    help="A variable of the map to draw; repeat for more.  [default: the parameters]",
+    help="A variable of the map to draw; repeat for more.  [default: chi and the parameters]",
 )
 @click.option(
     "--interval",
@@ -45,6 +45,7 @@ from pm25map.errors import InputError
     metavar="FILE",
     help="A vector file to draw, or one of: borders (with coasts), coasts, none.",
 )
+@click.option("--cities/--no-cities", default=True, help="Mark the largest cities.")
 @click.option("--title", metavar="TEXT", help="A title above the panels.")
 @click.option("--credit", metavar="TEXT", help="A line at the foot, such as the data's source.")
 @click.option("--dpi", default=300, metavar="N", help="Dots per inch.")

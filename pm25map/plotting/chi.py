@@ -27,7 +27,8 @@ from pm25map.notices import notice
 from pm25map.outputs.maps import MapLike, layer_names, using_map
 from pm25map.plotting.frame import name_place
 from pm25map.plotting.map_layers import caption, facts, parameters, require
-from pm25map.plotting.page_layout import Sheet, Words, styled
+from pm25map.plotting.own_axes import AxesLike, sheet_for
+from pm25map.plotting.page_layout import Words, styled
 from pm25map.processes.catalogue import with_chi
 from pm25map.raster.arrays import standardize
 from pm25map.raster.grids.grid import Grid
@@ -49,11 +50,13 @@ def plot_chi(
     *,
     title: str | None = None,
     credit: str | None = None,
+    ax: AxesLike = None,
 ) -> Figure:
     """Draw how often two cells exceed together, in the data and in the fitted model.
 
     `raster` holds the data that the map was made from. `at` is (longitude, latitude), or (x, y) on
-    a projected grid, and picks the nearest window. The other arguments are those of `plot_map`.
+    a projected grid, and picks the nearest window. `ax` holds four axes, one per direction. The
+    other arguments are those of `plot_map`.
     """
     raster = standardize(raster)
     with using_map(source) as whole:
@@ -86,7 +89,7 @@ def plot_chi(
     text += " The line's range is scaled to pass through the map's fitted χ." * scaled
     words = Words(text + ("" if centres.geographic else " North is the grid's."), title, credit)
     key = _key(process is not None)
-    sheet = Sheet(headings, 4, 1.15, words, bars=None, key=key, axis_labels=True)
+    sheet = sheet_for(ax, headings, 4, 1.15, words, bars=None, key=key, axis_labels=True)
     resamples = resample_counts(len(raster), _RESAMPLES, attrs["block"], attrs["seed"])
     lags = np.arange(1, attrs["window"])
     for index, (north, east) in enumerate(_DIRECTIONS.values()):
@@ -102,7 +105,7 @@ def plot_chi(
         axes.set(xlim=(0, 1.04 * np.hypot(height, width) * lags[-1]), ylim=(0, 1.02))
         axes.set_xlabel("Distance (km)", labelpad=2)
         axes.axhline(1 - data.tau, **_CHANCE)
-    sheet.figure.axes[0].set_ylabel(f"χ({data.tau:g})")
+        axes.set_ylabel(f"χ({data.tau:g})" * sheet.is_left(index))
     return sheet.figure
 
 

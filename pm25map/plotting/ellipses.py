@@ -3,20 +3,28 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Ellipse
 
+from pm25map.errors import InputError
 from pm25map.outputs.maps import MapLike
+from pm25map.plotting.frame import values_image
+from pm25map.plotting.landmarks import add_sample, emptiest_corners, round_down
 from pm25map.plotting.layer_choices import ellipse_layers
-from pm25map.plotting.map_layers import View, caption, facts
-from pm25map.plotting.page_layout import Words, styled
+from pm25map.plotting.map_layers import View
+from pm25map.plotting.own_axes import AxesLike
+from pm25map.plotting.page_layout import Sheet, Words, styled
 from pm25map.plotting.panel_grid import Panel, draw_panels
-from pm25map.plotting.scales import heading
+from pm25map.plotting.scales import Colouring, heading
+from pm25map.raster.grids.grid import Grid
 
-_ALONG_LONGER_SIDE = 17
+_ALONG_LONGER_SIDE = 16
 _ROUND = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
-_FILL = (1, 1, 1, 0.55)
+_LOOK: dict[str, Any] = {"facecolor": (1, 1, 1, 0.55), "edgecolor": "k", "linewidth": 0.5}
 
 
 @styled
@@ -27,6 +35,11 @@ def plot_ellipses(
     outlines: Any = "borders",
     title: str | None = None,
     credit: str | None = None,
+    cities: bool = True,
+    ax: AxesLike = None,
+    cmap: str | Colormap | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
 ) -> Figure:
     """Draw the range, and over it the shape and direction of dependence at spaced windows.
 
@@ -34,59 +47,74 @@ def plot_ellipses(
     All are reduced by one factor, which the key gives. The arguments are those of `plot_map`.
     """
     view = View.of(source, ellipse_layers)
-    shapes, reduction = _ellipses(view)
+    if any(view.legend(name).difference for name in view.names):
+        raise InputError("A difference of maps has no ellipses: draw those of each map.")
+    shapes, reduction, typical_km = _ellipses(view)
     size = f"1/{reduction:,.9g} of true size" if reduction > 1 else "true size"
     key = Line2D(
         [], [], ls="", marker="o", mfc="white", mec="k", mew=0.5, label=f"One range, at {size}"
     )
     under = "mean_range" if "mean_range" in view.names else "range"
-    panel = Panel(f"{heading(under)} and dependence ellipses", view, under)
-    words = Words(caption(facts(view.data.attrs)), title, credit)
-    figure = draw_panels([panel], words, hatch=hatch, outlines=outlines, key=[key])
-    axes = figure.axes[0]
-    shapes[..., 0] += axes.images[0].get_extent()[0] - view.grid.bounds[0]
-    axes.add_collection(
-        PolyCollection(
-            list(shapes),
-            facecolors=[_FILL],
-            edgecolors="k",
-            linewidths=0.5,
-            gid="ellipses",
-            zorder=4,
-        ),
-        autolim=False,
+
+    def finish(axes: Axes, _: Sheet) -> None:
+        shapes[..., 0] += values_image(axes).get_extent()[0] - view.grid.bounds[0]
+        drawn = PolyCollection(list(shapes), gid="ellipses", zorder=4, **_LOOK)
+        axes.add_collection(drawn, autolim=False)
+        km, (height, width) = round_down(typical_km), _middle_cell_km(view.grid)
+        across = (
+            2
+            * km
+            / reduction
+            * np.array([view.grid.columns.step / width, view.grid.rows.step / height])
+        )
+        corner = emptiest_corners(view[under])[1]  # the scale bar has the first
+        add_sample(axes, corner, Ellipse((0, 0), *across, **_LOOK), f"Range\n{km:,.9g} km", "range")
+
+    return draw_panels(
+        [Panel(f"{heading(under)} and dependence ellipses", view, under)],
+        Words(view.caption(), title, credit),
+        hatch=hatch,
+        outlines=outlines,
+        key=[key],
+        cities=cities,
+        colouring=Colouring(cmap, vmin, vmax),
+        ax=ax,
+        finish=finish,
     )
-    return figure
 
 
-def _ellipses(view: View) -> tuple[np.ndarray, float]:
-    """Outlines shaped (ellipses, points, 2) in the grid's coordinates, and their reduction."""
+def _middle_cell_km(grid: Grid) -> tuple[float, float]:
+    height, width = grid.cell_size_km(*(v.mean(keepdims=True) for v in (grid.y, grid.x)))
+    return height.item(), width.item()
+
+
+def _ellipses(view: View) -> tuple[np.ndarray, float, float]:
+    """Outlines shaped (ellipses, points, 2) in the grid's coordinates; their reduction; and the
+    long semi-axis of a fairly large one, in km."""
     grid = view.grid
-    height, width = (
-        km.item() for km in grid.cell_size_km(*(v.mean(keepdims=True) for v in (grid.y, grid.x)))
-    )
-    apart_km = max(grid.shape[0] * height, grid.shape[1] * width) / _ALONG_LONGER_SIDE
-    every = [max(round(apart_km / km), 1) for km in (height, width)]
+    sides_km = np.multiply(grid.shape, _middle_cell_km(grid))
+    counts = np.clip((_ALONG_LONGER_SIDE * sides_km / sides_km.max()).round(), 1, grid.shape)
+    # Each has the middle of an equal part of the map, so those along the edges have room too.
     rows, columns = (
-        slice((n - 1) % k // 2, None, k) for n, k in zip(grid.shape, every, strict=True)
+        ((np.arange(count) + 0.5) * size / count).astype(int)
+        for count, size in zip(counts, grid.shape, strict=True)
     )
     y, x = np.meshgrid(grid.y[rows], grid.x[columns], indexing="ij")
     heights, widths = grid.cell_size_km(grid.y[rows], grid.x[columns])
-    at = {name: view[name][rows, columns] for name in ellipse_layers(view.names)}
+    at = {name: view[name][np.ix_(rows, columns)] for name in ellipse_layers(view.names)}
 
     long = at["range"] * np.maximum(at["stretch"], 1)
     shown = np.isfinite(long + at["axis_ratio"] + at["azimuth"])
-    room_km = 0.55 * min(every[0] * height, every[1] * width)
-    reduction = _round_up(np.percentile(long[shown], 97) / room_km if shown.any() else 1)
+    room_km = 0.55 * (sides_km / counts).min()
+    typical, large = np.percentile(long[shown], [75, 98]) if shown.any() else (room_km, room_km)
+    reduction = _round_up(large / room_km)
     turn = np.linspace(0, 2 * np.pi, 48, endpoint=False)[:, None, None]
     along, across = long * np.cos(turn), long / at["axis_ratio"] * np.sin(turn)
     on_grid = np.radians(at["azimuth"] - grid.bearings(grid.y[rows], grid.x[columns])[0])
     sin, cos = np.sin(on_grid), np.cos(on_grid)
     east, north = (along * sin + across * cos) / reduction, (along * cos - across * sin) / reduction
     points = [x + east / widths * grid.columns.step, y + north / heights * grid.rows.step]
-    shapes = np.stack(points, axis=-1)[:, shown].transpose(1, 0, 2)
-    uncut = ((shapes >= grid.bounds[:2]) & (shapes <= grid.bounds[2:])).all(axis=(1, 2))
-    return shapes[uncut] if uncut.any() else shapes, reduction
+    return np.stack(points, axis=-1)[:, shown].transpose(1, 0, 2), reduction, typical
 
 
 def _round_up(factor: float) -> float:

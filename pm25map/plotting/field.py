@@ -6,20 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
-from matplotlib.colors import Normalize
+from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 
 from pm25map.errors import InputError
-from pm25map.plotting.frame import NO_VALUE, Frame
+from pm25map.outputs.legends import spell_units
+from pm25map.plotting.frame import Frame
 from pm25map.plotting.map_layers import thin
-from pm25map.plotting.page_layout import Sheet, Words, styled
-from pm25map.plotting.scales import Scale, spanning
+from pm25map.plotting.own_axes import AxesLike, sheet_for
+from pm25map.plotting.page_layout import Words, styled
+from pm25map.plotting.scales import Colouring, Scale, spanning
 from pm25map.raster.arrays import standardize
-
-_MICROGRAMS = re.compile(
-    r"\[?(\\mu|u|µ|μ|micro)\s*g(ram)?s?[ ./]*m(\^|\*\*)?-?[3³]\]?", re.IGNORECASE
-)
 
 
 @styled
@@ -30,11 +27,17 @@ def plot_field(
     outlines: Any = "borders",
     title: str | None = None,
     credit: str | None = None,
+    cities: bool = True,
+    ax: AxesLike = None,
+    cmap: str | Colormap | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
 ) -> Figure:
     """Draw one step of a raster, and beside it each value's rank within its own cell's record.
 
     `date` is such as "2012-07", or a step's number from 1 if the raster has no dates. The default
-    is the step with the highest mean. The other arguments are those of `plot_map`.
+    is the step with the highest mean. `cmap`, `vmin` and `vmax` colour the values, and `ax` holds
+    two axes. The other arguments are those of `plot_map`.
     """
     raster, grid = thin(standardize(raster))
     step = find_step(raster, date)
@@ -48,23 +51,24 @@ def plot_field(
     ranks = np.where(np.isfinite(field), (below + (equal + 1) / 2) / (valid + 1), np.nan)
 
     units = str(raster.attrs.get("units", ""))
-    units = "µg/m³" if _MICROGRAMS.fullmatch(units.strip()) else units
+    units = "dimensionless" if units == "1" else spell_units(units)
     scales = (
-        spanning([field], "inferno", {"1": "dimensionless"}.get(units, units)),
-        Scale(colormaps["viridis"], Normalize(0, 1), "rank / (n + 1)"),
+        Colouring(cmap, vmin, vmax).over(spanning([field], "inferno", units, units), [field]),
+        Scale(colormaps["viridis"], Normalize(0, 1), "rank / (n + 1)", "Rank / (n + 1)"),
     )
-    labels, frame = _labels(raster), Frame([grid], outlines)
+    labels, frame = _labels(raster), Frame([grid], outlines, cities)
     text = (
         f"Values as read. Ranks are among each cell's own {len(labels):,} steps, "
         f"{labels[0]} to {labels[-1]}."
     )
-    sheet = Sheet(
+    sheet = sheet_for(
+        ax,
         [f"{raster.name or 'Values'}, {labels[step]}", "Ranks"],
         2,
         frame.shape,
         Words(text, title, credit),
         bars="panel",
-        key=[Patch(facecolor=NO_VALUE, edgecolor="0.2", linewidth=0.4, label="No data")],
+        key=frame.key("No data"),
         axis_labels=not frame.geographic,
     )
     for index, values in enumerate((field, ranks)):

@@ -1,25 +1,34 @@
 """The place that a figure's map panels show: projection, extent, ticks and outlines."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import cartopy.crs as ccrs
 import numpy as np
 from cartopy.mpl.geoaxes import GeoAxes
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from pm25map.errors import InputError
-from pm25map.plotting.outlines import outlines_within
-from pm25map.plotting.page_layout import LETTER, Sheet
+from pm25map.outputs.flag_classes import NO_VALUE
+from pm25map.plotting import landmarks
+from pm25map.plotting.area import Area
+from pm25map.plotting.cities import City, cities_within
+from pm25map.plotting.land import SEA, land_within
+from pm25map.plotting.outlines import is_bare, outlines_within
+from pm25map.plotting.page_layout import LETTER, Sheet, casing
 from pm25map.plotting.scales import Scale
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.grid import Grid
 
-NO_VALUE = "#c2c2c2"
-_WIDTHS = {"coasts": 0.4, "borders": 0.3, "outlines": 0.45}
+_WIDTHS = {"coasts": 0.35, "borders": 0.45, "outlines": 0.45}
 _MOST_TICKS = 7
-_FLATTEST = 0.25  # the least height of a panel over its width, and the reverse
+_LAND_PIXELS = 800
 
 
 def degrees(value: float, hemispheres: str) -> str:
@@ -35,78 +44,96 @@ def name_place(grid: Grid, x: float, y: float) -> str:
     return f"x = {x:.9g}, y = {y:.9g}"
 
 
-class Frame:
-    """Covers all the grids. Degrees are drawn true to shape at the middle latitude."""
+class Frame(Area):
+    """The first panel gets a scale bar and the cities' names, and the others the cities' dots.
 
-    def __init__(self, grids: Sequence[Grid], outlines: Any) -> None:
-        self.geographic, self._wkt = grids[0].geographic, grids[0].wkt
-        if not all(crs.same(self._wkt, grid.wkt) for grid in grids):
-            raise InputError("These maps have different CRSs: draw them in separate figures.")
-        self._anchor = grids[0].x.mean()
-        edges = np.array([self._bounds(grid) for grid in grids])
-        low, high = edges[:, :2].min(axis=0), edges[:, 2:].max(axis=0)
-        middle, size = (low + high) / 2, high - low
-        self._aspect = 1 / max(np.cos(np.radians(middle[1])), 0.1) if self.geographic else 1.0
-        size = np.maximum(size, _FLATTEST * size[::-1] * [self._aspect, 1 / self._aspect])
-        (west, south), (east, north) = middle - size / 2, middle + size / 2
-        self._limits = west, south, east, north
-        self.shape = self._aspect * size[1] / size[0]
-        self._lines = outlines_within(outlines, self._wkt, self._limits)
-        crosses = self.geographic and (east > 180.001 or west < -180.001)
-        self._centre = float(middle[0]) if crosses else 0.0
-        """The longitude at which the axes' x is zero."""
-        self._projection = self._choose_projection()
+    A figure with `cities` must show `key`, which credits them.
+    """
 
-    def _bounds(self, grid: Grid) -> tuple[float, float, float, float]:
-        west, south, east, north = grid.bounds
-        turns = 360 * round((self._anchor - grid.x.mean()) / 360) if self.geographic else 0
-        return west + turns, south, east + turns, north
+    def __init__(self, grids: Sequence[Grid], outlines: Any, cities: bool = False) -> None:
+        super().__init__(grids)
+        self._lines = outlines_within(outlines, self.wkt, self.limits)
+        self._land = land_within(outlines, self.wkt, self.limits, self.image_shape(_LAND_PIXELS))
+        wanted = cities and not is_bare(outlines)
+        self._has_cities = wanted and bool(cities_within(self.wkt, self.limits, 1))
+        self._cities: list[tuple[City, int]] = []
 
-    def _choose_projection(self) -> ccrs.Projection:
+    def key(self, lacking: str = "No estimate") -> list[Artist]:
+        """The entries for what lies under and over the values."""
+        grounds = {lacking: NO_VALUE} | ({} if self._land.all() else {"Sea or lake": SEA})
+        patches = [Patch(fc=fill, ec="0.2", lw=0.4, label=text) for text, fill in grounds.items()]
+        return [*patches, *[landmarks.city_key()] * self._has_cities]
+
+    @cached_property
+    def _projection(self) -> ccrs.Projection:
+        west, south, east, north = self.limits
         if self.geographic:
-            return ccrs.PlateCarree(central_longitude=self._centre)
-        projection = ccrs.Projection(self._wkt)
-        west, south, east, north = self._limits
+            crosses = east > 180.001 or west < -180.001
+            return ccrs.PlateCarree(central_longitude=(west + east) / 2 if crosses else 0.0)
+        projection = ccrs.Projection(self.wkt)
         projection.bounds = west, east, south, north
         return projection
 
-    def _extent(self, grid: Grid) -> tuple[float, float, float, float]:
-        """A grid's west, east, south and north edges in the axes' coordinates."""
-        west, south, east, north = self._bounds(grid)
-        return west - self._centre, east - self._centre, south, north
+    def _shift(self, axes: Axes) -> float:
+        """The map's x at which that of the axes is zero."""
+        if not isinstance(axes, GeoAxes):
+            return 0.0
+        west, south, east, north = self.limits
+        own, projection = axes.projection is self._projection, axes.projection
+        if self.geographic and isinstance(projection, ccrs.PlateCarree):
+            middle = (west + east) / 2
+            at, _ = projection.transform_point(middle, 0, ccrs.PlateCarree())
+            if own or abs(at) + (east - west) / 2 < 180.01:
+                return round(middle - at, 9)
+        elif not self.geographic:
+            x, y = np.meshgrid([west, east], [south, north])
+            if own or np.allclose(
+                projection.transform_points(self._projection, x, y)[..., :2], np.dstack([x, y])
+            ):
+                return 0.0
+        raise InputError(
+            "ax has another projection than the map, whose pixels are never resampled: give "
+            "plain matplotlib axes, or axes in the map's own CRS."
+        )
 
     def panel(self, sheet: Sheet, index: int, grid: Grid, values: Any, scale: Scale) -> GeoAxes:
         """Add a panel that shows the values, whose rows run from south to north."""
-        axes = sheet.panel(index, projection=self._projection, facecolor=NO_VALUE)
-        # Cartopy's own imshow may resample an image that is already in the right projection.
-        Axes.imshow(
-            axes,
-            scale.prepare(values),
-            scale.colours,
-            scale.norm,
-            extent=self._extent(grid),
-            origin="lower",
-            interpolation="nearest",
-        )
+        axes = sheet.panel(index, projection=self._projection)
+        shift, shown = self._shift(axes), scale.prepare(values)
+        _add_image(axes, shown, self.bounds_of(grid), shift, cmap=scale.colours, norm=scale.norm)
+        ground = ListedColormap([SEA, NO_VALUE])
+        _add_image(axes, self._land, self.limits, shift, cmap=ground, vmin=0, vmax=1, zorder=-0.5)
         for name, points in self._lines:
             x, y = points.T
-            line = Line2D(x - self._centre, y, lw=_WIDTHS[name], color="0.1", gid=name, zorder=3)
+            line = Line2D(x - shift, y, lw=_WIDTHS[name], color="0.1", gid=name, zorder=3)
+            line.set_path_effects(casing(_WIDTHS[name] + 0.7, 0.55))
             axes.add_line(line)
-        self._add_ticks(axes, sheet, index)
-        west, south, east, north = self._limits
-        axes.set(xlim=(west - self._centre, east - self._centre), ylim=(south, north))
-        axes.set_aspect(self._aspect)
+        if index == 0:
+            corners = landmarks.emptiest_corners(shown)
+            landmarks.add_scale_bar(axes, self, sheet, corners[0])
+            if self._has_cities:
+                self._cities = landmarks.choose_cities(self, sheet, corners[:1])
+        if self._cities:
+            landmarks.add_cities(axes, self._cities, shift, named=index == 0)
+        self._add_ticks(axes, sheet, index, shift)
+        west, south, east, north = self.limits
+        axes.set(xlim=(west - shift, east - shift), ylim=(south, north))
+        axes.set_aspect(self.aspect)
         return axes
 
-    def _add_ticks(self, axes: GeoAxes, sheet: Sheet, index: int) -> None:
-        west, south, east, north = self._limits
+    def _add_ticks(self, axes: Axes, sheet: Sheet, index: int, x_shift: float) -> None:
+        west, south, east, north = self.limits
         for axis, low, high, shift, inches, letters in (
-            (axes.xaxis, west, east, self._centre, sheet.width, "EW"),
+            (axes.xaxis, west, east, x_shift, sheet.width, "EW"),
             (axes.yaxis, south, north, 0.0, sheet.height, "NS"),
         ):
             ticks, texts = self._ticks(low, high, inches, letters)
+            # A label at the very end would run into the next panel's.
+            room = np.minimum(ticks - low, high - ticks) / (high - low) * inches + 0.06
+            halves = [LETTER * (len(text) if letters == "EW" else 2) / 2 for text in texts]
+            fits = (room >= halves) | sheet.is_left(1)  # a lone column has no neighbours
             axis.set_visible(True)
-            axis.set_ticks(ticks - shift, texts)
+            axis.set_ticks(ticks - shift, np.where(fits, texts, "").tolist())
         if not self.geographic:
             axes.set_xlabel("Easting (km)" if sheet.is_lowest(index) else "", labelpad=2)
             axes.set_ylabel("Northing (km)" if sheet.is_left(index) else "", labelpad=2)
@@ -115,7 +142,7 @@ class Frame:
         self, low: float, high: float, inches: float, letters: str
     ) -> tuple[np.ndarray, list[str]]:
         """The closest round ticks whose labels keep clear of one another."""
-        unit = 1.0 if self.geographic else 1000 / crs.unit_metres(self._wkt)
+        unit = 1.0 if self.geographic else 1000 / crs.unit_metres(self.wkt)
         low, high = low / unit, high / unit
         steps = np.outer(10.0 ** np.arange(-5, 6), (1, 2, 5)).ravel()
         if self.geographic:
@@ -130,3 +157,15 @@ class Frame:
             if step / (high - low) * inches >= letters_across * LETTER:
                 break
         return ticks * unit, texts
+
+
+def values_image(axes: Axes) -> AxesImage:
+    """That of the panel last drawn in these axes, which a user may have drawn in before."""
+    return axes.images[-2]
+
+
+def _add_image(axes: Axes, values: Any, bounds: Sequence[float], shift: float, **how: Any) -> None:
+    west, south, east, north = bounds
+    extent = west - shift, east - shift, south, north
+    # Cartopy's own imshow may resample an image that is already in the right projection.
+    Axes.imshow(axes, values, extent=extent, origin="lower", interpolation="nearest", **how)

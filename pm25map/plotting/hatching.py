@@ -5,26 +5,25 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 from matplotlib.path import Path
+from matplotlib.patheffects import Normal, Stroke
 
+from pm25map.plotting.frame import values_image
 from pm25map.plotting.page_layout import Sheet
 
-_SPACING = 0.055  # inches, along a panel's edge
-_LUMA, _DARK = (0.299, 0.587, 0.114), 0.45
+_SPACING = 0.06  # inches, along a panel's edge
 
 
 def hatch(axes: Axes, sheet: Sheet, where: np.ndarray) -> None:
-    """Hatch pixels of the panel's image: in white on dark colours, and in black on light ones."""
-    image = axes.images[0]
-    dark = image.to_rgba(np.ma.asarray(image.get_array()))[..., :3] @ _LUMA < _DARK
+    """Hatch pixels of the panel with thin dark lines, each beside a pale one for dark colours."""
     starts = np.arange(-sheet.height, sheet.width, _SPACING) / sheet.width
     lines = [[(x, 0), (x + sheet.height / sheet.width, 1)] for x in starts]
-    for colour, part in (("#ffffffb0", where & dark), ("#000000b0", where & ~dark)):
-        if part.any():
-            strokes = LineCollection(
-                lines, transform=axes.transAxes, linewidths=0.3, colors=colour, gid="hatching"
-            )
-            axes.add_collection(strokes, autolim=False)
-            strokes.set_clip_path(_outline(part, image.get_extent()), axes.transData)
+    strokes = LineCollection(
+        lines, transform=axes.transAxes, linewidths=0.35, colors="#000000c0", gid="hatching"
+    )
+    pale = Stroke(offset=(0.55, 0), foreground="#ffffffc0")
+    strokes.set_path_effects([pale, Normal()])
+    axes.add_collection(strokes, autolim=False)
+    strokes.set_clip_path(_outline(where, values_image(axes).get_extent()), axes.transData)
 
 
 def hatch_key(label: str) -> Patch:

@@ -3,22 +3,39 @@
 from collections.abc import Sequence
 
 from pm25map.errors import InputError
+from pm25map.layers import split_name
 from pm25map.plotting.map_layers import Layers, listed, parameters
 
 _ENDS = {"posterior": ("_lower", "_upper"), "bootstrap": ("_boot_lower", "_boot_upper")}
 _ELLIPSE = ["range", "stretch", "azimuth", "axis_ratio"]
-# What a map with a mean range shows by default: unlike range, stretch and rotation, none jumps.
-_STEADY = ["chi_fitted", "mean_range", "smoothness", "delta"]
+# Unlike stretch and rotation, none of these jumps where the long axis passes north or east.
+_LEADING = ["chi_fitted", "mean_range", "axis_ratio", "azimuth", "smoothness", "delta"]
+_MOST_BY_DEFAULT = 12
+
+
+def leading_first(names: Sequence[str]) -> list[str]:
+    return [*(name for name in _LEADING if name in names), *(n for n in names if n not in _LEADING)]
 
 
 def map_layers(asked: Layers, names: Sequence[str]) -> list[str]:
-    shape = ["axis_ratio", "azimuth"] if "mean_range" in names else ["azimuth"]
-    usual = [*window_layers(None, names), *(name for name in shape if name in names)]
-    return listed(asked) or list(dict.fromkeys(usual))
+    """By default chi, the ellipse's size, shape and direction, and then the other parameters."""
+    if listed(asked):
+        return listed(asked)
+    size = "mean_range" if "mean_range" in names else "range"
+    first = [name for name in ("chi_fitted", size, "axis_ratio", "azimuth") if name in names]
+    jumpy = ("range", "stretch", "rotation") if "azimuth" in names else ()
+    rest = [name for name in parameters(names) if name not in (*first, *jumpy)]
+    if not {"smoothness", "range"} & {*names}:  # no map of dependence, so every layer counts
+        rest = [
+            name for name in names if split_name(name)[0] == name and name not in (*first, "flag")
+        ]
+    return [*first, *rest][:_MOST_BY_DEFAULT]
 
 
 def window_layers(asked: Layers, names: Sequence[str]) -> list[str]:
-    return listed(asked) or (_STEADY if set(_STEADY) <= set(names) else parameters(names))
+    """By default those of `map_layers` that have intervals."""
+    usual = map_layers(None, names)
+    return listed(asked) or [name for name in usual if name in parameters(names)]
 
 
 def shared_layers(maps: Sequence[Sequence[str]]) -> list[str]:

@@ -3,19 +3,31 @@
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
 from pm25map.errors import InputError
 from pm25map.outputs.maps import MapLike, layer_names, using_map
 from pm25map.plotting.layer_choices import interval_layers, map_layers, shared_layers, window_layers
-from pm25map.plotting.map_layers import Layers, View, caption, facts, listed
+from pm25map.plotting.map_layers import (
+    Layers,
+    View,
+    caption,
+    chi_distances,
+    listed,
+    names_of,
+    shared_facts,
+)
+from pm25map.plotting.own_axes import AxesLike
 from pm25map.plotting.page_layout import Words, styled
 from pm25map.plotting.panel_grid import Panel, draw_panels
-from pm25map.plotting.scales import heading
+from pm25map.plotting.scales import Colouring, heading
 
 
 @styled
@@ -27,30 +39,49 @@ def plot_map(
     outlines: Any = "borders",
     title: str | None = None,
     credit: str | None = None,
+    cities: bool = True,
+    ax: AxesLike = None,
+    cmap: str | Colormap | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
 ) -> Figure:
     """Draw one panel per layer of a map.
 
     Parameters
     ----------
     source
-        A map, or its file.
+        A map, or its file. One map less another, `a - b`, is drawn on scales even about zero.
     layers
-        Any of the map's variables. The default is chi, the parameters and the ellipse's shape.
+        Any of the map's variables. The default is chi, the ellipse and the other parameters.
     hatch
         Hatch the windows that are flagged as doubtful.
     outlines
         "borders" (with coasts), "coasts", "none", or your own vector file or GeoDataFrame.
     title, credit
         Plain text for the top and the foot of the figure.
+    cities
+        Mark the largest cities, unless `outlines` is "none".
+    ax
+        Your own matplotlib axes, one for each panel, in place of a new figure.
+    cmap, vmin, vmax
+        The colours of every panel but the flag's, and the values at their ends.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure, whose first axes are the panels; or the figure that holds `ax`.
     """
     view = View.of(source, partial(map_layers, layers))
     names = listed(layers) or [name for name in view.names if name != "flag"]
-    text = caption(facts(view.data.attrs))
-    cells = view.data.attrs.get("chi_distance_cells")
-    if cells and {"chi_fitted", "chi_empirical"} & {*names}:
-        text += f" χ is for pairs of cells that are {cells} apart."
-    panels = [Panel(heading(name), view, name) for name in names]
-    return draw_panels(panels, Words(text, title, credit), hatch=hatch, outlines=outlines)
+    return draw_panels(
+        [Panel(heading(view.legend(name)), view, name) for name in names],
+        Words(view.caption(names), title, credit),
+        hatch=hatch,
+        outlines=outlines,
+        cities=cities,
+        colouring=Colouring(cmap, vmin, vmax),
+        ax=ax,
+    )
 
 
 @styled
@@ -63,6 +94,11 @@ def plot_intervals(
     outlines: Any = "borders",
     title: str | None = None,
     credit: str | None = None,
+    cities: bool = True,
+    ax: AxesLike = None,
+    cmap: str | Colormap | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
 ) -> Figure:
     """Draw a row per parameter: the lower end of its 95% interval, the estimate, the upper end.
 
@@ -76,8 +112,10 @@ def plot_intervals(
     if interval == "bootstrap":
         kind = f"bootstrap percentiles of {attrs.get('bootstrap', 0):,} resamples"
         kind += f" in blocks of {attrs['block']}" if attrs.get("block", 1) > 1 else ""
-    words = Words(f"{caption(facts(attrs))} Ends are {kind}.", title, credit)
-    return draw_panels(panels, words, hatch=hatch, outlines=outlines, bars="row", columns=3)
+    words = Words(f"{view.caption(names)} Ends are {kind}.", title, credit)
+    colouring = Colouring(cmap, vmin, vmax)
+    options: dict[str, Any] = {"hatch": hatch, "outlines": outlines, "cities": cities, "ax": ax}
+    return draw_panels(panels, words, bars="row", columns=3, colouring=colouring, **options)
 
 
 @styled
@@ -89,6 +127,11 @@ def plot_windows(
     outlines: Any = "borders",
     title: str | None = None,
     credit: str | None = None,
+    cities: bool = True,
+    ax: AxesLike = None,
+    cmap: str | Colormap | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
 ) -> Figure:
     """Draw maps side by side, smallest window first, with a row and a colour scale per layer.
 
@@ -99,15 +142,18 @@ def plot_windows(
     with ExitStack() as stack:
         maps = [stack.enter_context(using_map(source)) for source in sources]
         names = window_layers(layers, shared_layers([layer_names(one) for one in maps]))
+        files = ["" if isinstance(one, xr.Dataset) else Path(one).name for one in sources]
         views = [View.of(one, lambda _: names) for one in maps]
+    views = [replace(view, file=file) for view, file in zip(views, files, strict=True)]
     views.sort(key=lambda view: view.data.attrs.get("window", 0))
-    phrases = [facts(view.data.attrs) for view in views]
-    shared = [phrase for phrase in phrases[0] if all(phrase in own for own in phrases)]
-    headings = [", ".join(phrase for phrase in own if phrase not in shared) for own in phrases]
     panels = [
-        Panel(h, view, name) for name in names for h, view in zip(headings, views, strict=True)
+        Panel(own if len(views) > 1 else heading(view.legend(name)), view, name)
+        for name in names
+        for own, view in zip(names_of(views), views, strict=True)
     ]
-    words = Words(caption(shared), title, credit)
+    words = Words(caption(shared_facts(views)) + chi_distances(views, names), title, credit)
+    colouring = Colouring(cmap, vmin, vmax)
+    options: dict[str, Any] = {"hatch": hatch, "outlines": outlines, "cities": cities, "ax": ax}
     return draw_panels(
-        panels, words, hatch=hatch, outlines=outlines, bars="row", columns=len(views)
+        panels, words, bars="row", columns=len(views), colouring=colouring, **options
     )

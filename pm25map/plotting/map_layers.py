@@ -1,7 +1,8 @@
 """What a figure needs of a map: some layers in memory, and the facts of how it was made."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import xarray as xr
 from pm25map.errors import InputError
 from pm25map.layers import DOUBTFUL, split_name
 from pm25map.margins.options import Preparation
-from pm25map.outputs.maps import MapLike, layer_names, using_map
+from pm25map.outputs.legends import Legend, legends_of, meaningful
+from pm25map.outputs.maps import MapLike, using_map
 from pm25map.raster.grids.grid import Grid
 
 MAX_PIXELS = 2000
@@ -55,17 +57,41 @@ def thin(data: Any) -> tuple[Any, Grid]:
 class View:
     data: xr.Dataset
     grid: Grid
+    legends: Mapping[str, Legend] = field(default_factory=dict)
+    file: str = ""
 
     @classmethod
-    def of(cls, source: MapLike, choose: Any) -> "View":
-        """Read the flag, and the layers that `choose` picks from the list of the map's."""
-        with using_map(source) as whole:
-            names = layer_names(whole)
-            wanted = choose(names)
+    def of(cls, source: MapLike, choose: Any, whole: bool = False) -> "View":
+        """Read the flag, and the layers that `choose` picks from the list of the map's.
+
+        A very large map is thinned, unless it is wanted `whole`.
+        """
+        with using_map(source) as ds:
+            legends = legends_of(ds)
+            names = meaningful(legends)
+            wanted = choose(list(legends))
+            if senseless := [name for name in wanted if name in legends and name not in names]:
+                raise InputError(
+                    f"This is a difference of maps, in which {senseless[0]} means nothing: draw "
+                    "that layer of each map, or test a change with `pm25map compare`."
+                )
             require(wanted, names)
-            data, grid = thin(whole[list(dict.fromkeys([*wanted, *{"flag"} & {*names}]))])
+            data = ds[list(dict.fromkeys([*wanted, *{"flag"} & {*names}]))]
+            data, grid = (data, Grid.of(data)) if whole else thin(data)
             data = data.transpose(*grid.dims).compute()
-        return cls(data, grid)
+        return cls(data, grid, legends, "" if isinstance(source, xr.Dataset) else Path(source).name)
+
+    def legend(self, name: str) -> Legend:
+        return self.legends.get(name) or Legend.of(name, self.data[name].attrs)
+
+    def caption(self, shown: Iterable[str] = ()) -> str:
+        """How the map was made, and what a reader must know of the layers shown."""
+        attrs = self.data.attrs
+        text = caption(facts(attrs), "window" in attrs or "pm25map_kind" not in attrs)
+        text += chi_distances([self], shown)
+        if "flag" in self.legends and "flag" not in self.data:
+            text += " A difference of two maps, whose flags are not shown."
+        return text.strip()
 
     @property
     def names(self) -> list[str]:
@@ -98,5 +124,32 @@ def facts(attrs: Mapping[Any, Any]) -> list[str]:
     return [phrase for phrase in phrases if phrase]
 
 
-def caption(phrases: Sequence[str]) -> str:
-    return f"Estimates per window: {', '.join(phrases)}." if phrases else ""
+def caption(phrases: Sequence[str], windows: bool = True) -> str:
+    return f"Estimates per {'window' if windows else 'cell'}: {', '.join(phrases)}." * bool(phrases)
+
+
+def chi_distances(views: Sequence[View], shown: Iterable[str]) -> str:
+    """Chi falls with distance, which differs between window sizes."""
+    cells = [view.data.attrs.get("chi_distance_cells") for view in views]
+    if not (all(cells) and any(name.startswith("chi_") for name in shown)):
+        return ""
+    if len(set(cells)) == 1:
+        return f" χ is for pairs of cells that are {cells[0]} apart."
+    each = ", ".join(map(str, cells))
+    return f" χ is for pairs of cells that are, from left to right, {each} apart."
+
+
+def shared_facts(views: Sequence[View]) -> list[str]:
+    phrases = [facts(view.data.attrs) for view in views]
+    return [phrase for phrase in phrases[0] if all(phrase in own for own in phrases)]
+
+
+def names_of(views: Sequence[View]) -> list[str]:
+    """What tells the maps apart: how they were made if that does, or their files, or a number."""
+    shared = shared_facts(views)
+    kinds = {view.data.attrs.get("pm25map_kind") for view in views}
+    made = [", ".join(p for p in facts(view.data.attrs) if p not in shared) for view in views]
+    for names in (made if len(kinds) == 1 else [], [view.file for view in views]):
+        if all(names) and len(set(names)) == len(views):
+            return names
+    return [f"Map {n}" + f", {own}" * bool(own) for n, own in enumerate(made, start=1)]

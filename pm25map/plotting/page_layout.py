@@ -3,6 +3,7 @@
 import inspect
 import io
 import textwrap
+import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import wraps
@@ -10,10 +11,13 @@ from string import ascii_lowercase
 from typing import Any, Literal, ParamSpec
 
 import matplotlib
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
+from pm25map.plotting.fonts import supply_fonts
 from pm25map.provenance import files_behind
 
 Arguments = ParamSpec("Arguments")
@@ -32,6 +36,7 @@ _STYLE: Any = {
     "axes.labelsize": FONT - 0.5,
     "axes.linewidth": 0.5,
     "axes.grid": False,
+    "hatch.linewidth": 0.35,
     "legend.fontsize": FONT - 0.5,
     "text.parse_math": False,
     "text.usetex": False,
@@ -45,8 +50,10 @@ def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
     def build(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Figure:
         with matplotlib.rc_context(_STYLE):
             figure = draw(*arguments, **keywords)
+        supply_fonts(figure)
         given = inspect.signature(draw).bind(*arguments, **keywords).arguments
-        figure.files_read = files_behind(*map(given.get, _READ))  # type: ignore[attr-defined]
+        read = files_behind(figure, *map(given.get, _READ))  # a user's figure may have some
+        figure.files_read = read  # type: ignore[attr-defined]
         return figure
 
     return build
@@ -54,8 +61,17 @@ def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
 
 def wrap(text: str, inches: float) -> str:
     """Break lines so that they fit the width."""
-    letters = max(int(inches / LETTER), 8)
-    return "\n".join(textwrap.fill(line, letters) for line in text.splitlines())
+    lines = []
+    for line in text.splitlines():
+        wide = sum(unicodedata.east_asian_width(letter) in "WF" for letter in line)
+        letter = LETTER * (1 + wide / max(len(line), 1))
+        lines.append(textwrap.fill(line, max(int(inches / letter), 8)))
+    return "\n".join(lines)
+
+
+def casing(width: float, opacity: float) -> list[Any]:
+    """A white edge, with which a dark line or letter shows on any colour."""
+    return [withStroke(linewidth=width, foreground="white", alpha=opacity)]
 
 
 def style_ticks(axes: Axes) -> None:
@@ -112,14 +128,13 @@ class Sheet:
         self._pitch_x = max(self.width, min(1.2, (_WIDTH - fixed) / columns)) + _GAP
         page = max(fixed + (self._pitch_x - _GAP) * columns, 3.5)
 
-        self._headings = [wrap(text, self._pitch_x - 0.05) for text in _lettered(headings)]
+        self._headings = [wrap(text, self._pitch_x - 0.05) for text in lettered(headings)]
         above = max(text.count("\n") + 1 for text in self._headings) * _LINE + 0.07
         self._pitch_y = above + self.height + under
         title = wrap(words.title or "", (page - 2 * _EDGE) / 1.4)
         foot = wrap("\n".join(filter(None, (words.caption, words.credit))), page - 2 * _EDGE)
-        in_a_row = sum(0.45 + LETTER * len(str(entry.get_label())) for entry in key) < page
-        key_columns = len(key) if in_a_row else 1
-        key_height = (bool(key) if in_a_row else len(key)) * 1.25 * _LINE + 0.06
+        key_columns = _key_columns(key, page)
+        key_height = -(-len(key) // key_columns) * 1.25 * _LINE + 0.06
         foot_height = _EDGE + len(foot.splitlines()) * _LINE
         top = _EDGE + len(title.splitlines()) * 1.4 * _LINE + 0.05 * bool(title)
         body = rows * self._pitch_y - under + under_last
@@ -176,7 +191,14 @@ class Sheet:
         return *self._share(x, y), *self._share(w, h)
 
 
-def _lettered(headings: Sequence[str]) -> list[str]:
+def _key_columns(key: Sequence[Artist], inches: float) -> int:
+    """As many as fit, filled as matplotlib fills them."""
+    widths = np.array([0.45 + LETTER * len(str(entry.get_label())) for entry in key])
+    counts = range(len(key), 1, -1)
+    return next((n for n in counts if sum(map(max, np.array_split(widths, n))) < inches), 1)
+
+
+def lettered(headings: Sequence[str]) -> list[str]:
     if len(headings) == 1:
         return list(headings)
     letters = (ascii_lowercase[i % 26] * (i // 26 + 1) for i in range(len(headings)))

@@ -1,19 +1,23 @@
 """Draw layers of maps as panels of one figure."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 
+from pm25map.errors import InputError
 from pm25map.plotting import hatching
-from pm25map.plotting.frame import NO_VALUE, Frame
+from pm25map.plotting.frame import Frame
 from pm25map.plotting.map_layers import View, check_panels
+from pm25map.plotting.own_axes import AxesLike, sheet_for
 from pm25map.plotting.page_layout import Sheet, Words
-from pm25map.plotting.scales import scale_of
+from pm25map.plotting.scales import Colouring, Scale, scale_of
+
+_DOUBTFUL = "Doubtful: misfit, ties or prior bound"
 
 
 @dataclass(frozen=True)
@@ -35,36 +39,57 @@ def draw_panels(
     bars: Literal["panel", "row", "column"] = "panel",
     columns: int | None = None,
     key: Sequence[Artist] = (),
+    cities: bool = False,
+    colouring: Colouring | None = None,
+    ax: AxesLike = None,
+    finish: Callable[[Axes, Sheet], None] | None = None,
 ) -> Figure:
-    """Panels that share a colour bar share their scale. The figure's first axes are the panels."""
-    check_panels(len(panels))
-    frame = Frame([panel.view.grid for panel in panels], outlines)
-    columns = columns or _columns(len(panels), frame.shape)
-    hatched = [hatch and p.layer != "flag" and p.view.doubtful.any() for p in panels]
-    key = [*key, Patch(facecolor=NO_VALUE, edgecolor="0.2", linewidth=0.4, label="No estimate")]
-    if any(hatched):
-        key = [*key, hatching.hatch_key("Doubtful: misfit, ties or prior bound")]
-    headings, axis_labels = [panel.heading for panel in panels], not frame.geographic
-    sheet = Sheet(
-        headings, columns, frame.shape, words, bars=bars, key=key, axis_labels=axis_labels
-    )
+    """Panels that share a colour bar share their scale. The figure's first axes are the panels.
 
+    `finish` draws more in the first panel.
+    """
+    check_panels(len(panels))
+    frame = Frame([panel.view.grid for panel in panels], outlines, cities)
+    columns = columns or _columns(len(panels), frame.shape)
     numbers = np.arange(len(panels))
     group = {"panel": numbers, "row": numbers // columns, "column": numbers % columns}[bars]
-    scales, last = {}, {}
-    for number in np.unique(group):
-        members = [panels[i] for i in numbers[group == number]]
-        samples = [panel.view[panel.layer] for panel in members]
-        scales[number] = scale_of(members[0].scale or members[0].layer, samples)
-        last[number] = int(numbers[group == number][-1])
+    members = [numbers[group == number].tolist() for number in np.unique(group)]
+    scales = _scales([[panels[i] for i in own] for own in members], colouring or Colouring())
+
+    hatched = [hatch and p.layer != "flag" and p.view.doubtful.any() for p in panels]
+    key = [*key, *[hatching.hatch_key(_DOUBTFUL)] * any(hatched), *frame.key()]
+    headings, axis_labels = [panel.heading for panel in panels], not frame.geographic
+    sheet = sheet_for(
+        ax, headings, columns, frame.shape, words, bars=bars, key=key, axis_labels=axis_labels
+    )
     for index, panel in enumerate(panels):
         view = panel.view
         axes = frame.panel(sheet, index, view.grid, view[panel.layer], scales[group[index]])
         if hatched[index]:
             hatching.hatch(axes, sheet, view.doubtful)
-    for number, scale in scales.items():
-        scale.add_bar(sheet, last[number])
+        if finish and index == 0:
+            finish(axes, sheet)
+    for scale, own in zip(scales, members, strict=True):
+        scale.add_bar(sheet, own[-1])
     return sheet.figure
+
+
+def _scales(groups: Sequence[Sequence[Panel]], colouring: Colouring) -> list[Scale]:
+    units = {p.view.legend(p.layer).units for panels in groups for p in panels if p.layer != "flag"}
+    if len(units) > 1 and (colouring.vmin, colouring.vmax) != (None, None):
+        raise InputError("vmin and vmax cannot serve layers with different units: name one layer.")
+    scales = []
+    for panels in groups:
+        legends = [panel.view.legend(panel.scale or panel.layer) for panel in panels]
+        if len({(legend.units, legend.difference) for legend in legends}) > 1:
+            raise InputError(
+                f"{legends[0].name} has other units in one map, or is a difference there, so no "
+                "one scale serves: draw the maps separately."
+            )
+        samples = [panel.view[panel.layer] for panel in panels]
+        scale = scale_of(legends[0], samples)
+        scales.append(scale if legends[0].name == "flag" else colouring.over(scale, samples))
+    return scales
 
 
 def _columns(count: int, shape: float) -> int:

@@ -24,11 +24,11 @@ from pm25map.raster.paths import Inputs
 
 _COMMON = ("kind", "title", "credit", "dpi")
 OPTIONS = {
-    "map": ("layer", "hatch", "outlines"),
-    "intervals": ("layer", "interval", "hatch", "outlines"),
-    "windows": ("layer", "hatch", "outlines"),
-    "ellipses": ("hatch", "outlines"),
-    "field": ("date", "outlines"),
+    "map": ("layer", "hatch", "outlines", "cities"),
+    "intervals": ("layer", "interval", "hatch", "outlines", "cities"),
+    "windows": ("layer", "hatch", "outlines", "cities"),
+    "ellipses": ("hatch", "outlines", "cities"),
+    "field": ("date", "outlines", "cities"),
     "chi": ("at",),
 }
 """Those that each kind of figure takes, beside the common ones."""
@@ -46,6 +46,7 @@ class Request:
     at: Sequence[float] | None = None
     hatch: bool = True
     outlines: str = "borders"
+    cities: bool = True
     title: str | None = None
     credit: str | None = None
     dpi: int = 300

@@ -1,5 +1,6 @@
 """Write a figure as journals want it."""
 
+import warnings
 from pathlib import Path
 
 import matplotlib
@@ -25,6 +26,9 @@ def save_figure(figure: Figure, path: PathLike, *, dpi: int = 300, overwrite: bo
     with (
         atomic(path, overwrite, [figure]) as temporary,
         matplotlib.rc_context({"pdf.fonttype": 42}),
+        warnings.catch_warnings(),
     ):
+        if hasattr(figure, "files_read"):  # ours, so `fonts` has named the font to install
+            warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure.savefig(temporary, dpi=dpi)
     return Path(path)

@@ -1,7 +1,7 @@
 """Colour scales, and the names and units that go with them."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from pm25map.layers import DOUBTFUL, INTERVALS, NO_ESTIMATE, Flag, layer, split_name
+from pm25map.errors import InputError
+from pm25map.layers import INTERVALS, layer, split_name
+from pm25map.outputs.flag_classes import CLASSES, classify
+from pm25map.outputs.legends import Legend, finite, span
 from pm25map.plotting.page_layout import Sheet, style_ticks, wrap
 
 _NAMES = {
@@ -26,7 +29,6 @@ _NAMES = {
     "chi_empirical": "Empirical χ",
     "flag": "Flags",
 }
-_UNITS = {"1": "", "radian": "radians", "degree": "degrees"}
 _MEANINGS = {
     "delta": "asymptotically dependent from 0.5",
     "axis_ratio": "long axis / short axis",
@@ -34,19 +36,55 @@ _MEANINGS = {
     "azimuth": "degrees clockwise from north",
     **dict.fromkeys(("prob_dependent", "chi_fitted", "chi_empirical"), "probability"),
 }
-_DOUBTS = {
-    0: "none",
-    Flag.TOO_MANY_TIES: "ties",
-    Flag.AT_PRIOR_BOUND: "prior",
-    Flag.MISFIT: "misfit",
-}
 
 
-def heading(name: str) -> str:
+def heading(legend: Legend | str) -> str:
     """A layer's name for people."""
-    parameter, suffix = split_name(name)
-    text = _NAMES.get(parameter, layer(parameter).long_name)
-    return f"{text}, {INTERVALS[suffix]}" if suffix else text
+    legend = Legend.of(legend) if isinstance(legend, str) else legend
+    if not legend.as_declared:
+        return legend.label
+    parameter, suffix = split_name(legend.name)
+    parts = [_NAMES.get(parameter, layer(parameter).long_name), INTERVALS.get(suffix)]
+    return ", ".join(filter(None, [*parts, "difference" * legend.difference]))
+
+
+def meaning(legend: Legend) -> str:
+    """What the numbers on a layer's colour bar are."""
+    usual = legend.as_declared and not legend.difference and not legend.name.endswith("_sd")
+    special = usual and _MEANINGS.get(split_name(legend.name)[0])
+    return special or legend.units or "dimensionless"
+
+
+@dataclass(frozen=True)
+class Colouring:
+    """A user's choice of colours and limits. What is None stays as it would be."""
+
+    cmap: str | Colormap | None = None
+    vmin: float | None = None
+    vmax: float | None = None
+
+    def over(self, scale: "Scale", samples: Iterable[Any]) -> "Scale":
+        if self.cmap is not None:
+            if not isinstance(self.cmap, Colormap) and self.cmap not in colormaps:
+                raise InputError(
+                    f"cmap is {self.cmap!r}: give one of matplotlib's, such as 'magma'."
+                )
+            scale = replace(scale, colours=colormaps.get_cmap(self.cmap))
+        if self.vmin is None and self.vmax is None:
+            return scale
+        low, high = float(scale.norm.vmin or 0), float(scale.norm.vmax or 0)
+        if low == -high:  # zero keeps the middle colour
+            low, high = -(self.vmax or 0), -(self.vmin or 0)
+        low, high = (
+            low if self.vmin is None else self.vmin,
+            high if self.vmax is None else self.vmax,
+        )
+        if not -np.inf < low < high < np.inf:
+            raise InputError(
+                f"The colours would run from {low:g} to {high:g}: set vmin below vmax."
+            )
+        extend = _beyond(finite(map(scale.prepare, samples)), low, high)
+        return replace(scale, norm=Normalize(low, high), extend=extend, ticks=None)
 
 
 @dataclass(frozen=True)
@@ -59,9 +97,8 @@ class Scale:
     title: str = ""
     extend: str = "neither"
     ticks: dict[float, str] | None = None
-
-    def prepare(self, values: np.ndarray) -> np.ndarray:
-        return values
+    prepare: Callable[[np.ndarray], np.ndarray] = np.asarray
+    """From a layer's values to the numbers that are coloured."""
 
     def add_bar(self, sheet: Sheet, index: int) -> None:
         axes, orientation = sheet.bar(index)
@@ -86,46 +123,39 @@ class Scale:
         bar.set_label(wrap(self.title if upright else self.label, room + 0.2), labelpad=2)
         style_ticks(axes)
         if upright:  # at one distance in every row
-            axes.yaxis.set_label_coords(5.6, 0.5)
-
-
-class _FlagScale(Scale):
-    def prepare(self, values: np.ndarray) -> np.ndarray:
-        """Number the kinds of doubt, with one more number for several at once."""
-        kinds = np.full(values.shape, float(len(_DOUBTS)))
-        for number, doubt in enumerate(_DOUBTS):
-            kinds[values & DOUBTFUL == doubt] = number
-        return np.where(values & NO_ESTIMATE == 0, kinds, np.nan)
+            axes.yaxis.set_label_coords(6.2, 0.5)
 
 
 def spanning(samples: Iterable[Any], colours: str, label: str, title: str = "") -> Scale:
     """From the 2nd to the 98th percentile of all the samples, with arrows for what lies beyond."""
-    values = np.concatenate([np.ravel(sample) for sample in samples])
-    values = values[np.isfinite(values)]
-    if not values.size:
-        return Scale(colormaps[colours], Normalize(0, 1), label, title)
-    low, high = np.percentile(values, [2, 98]).tolist()
-    if not high > low:
-        low, high = low - (abs(low) or 1) / 10, high + (abs(high) or 1) / 10
-    extend = ("neither", "min", "max", "both")[
-        int(values.min() < low) + 2 * int(values.max() > high)
-    ]
-    return Scale(colormaps[colours], Normalize(low, high), label, title, extend)
+    values = finite(samples)
+    low, high = span(values)
+    return Scale(colormaps[colours], Normalize(low, high), label, title, _beyond(values, low, high))
 
 
-def scale_of(name: str, samples: Iterable[Any]) -> Scale:
+def scale_of(legend: Legend | str, samples: Iterable[Any]) -> Scale:
     """One scale for all these samples of a layer."""
-    if name == "flag":
-        colours = ListedColormap(["white", "#0072b2", "#e69f00", "#cc79a7", "#332244"])
-        kinds: dict[float, str] = dict(enumerate([*_DOUBTS.values(), "several"]))
-        norm = Normalize(-0.5, len(kinds) - 0.5)
-        return _FlagScale(colours, norm, "cause of doubt", "Cause of doubt", ticks=kinds)
-    about = layer(name)
-    units = _UNITS.get(about.units, about.units)
-    meaning = "" if name.endswith("_sd") else _MEANINGS.get(split_name(name)[0])
-    label = meaning or units or "dimensionless"
-    title = heading(name) + (f" ({units})" if units else "")
-    if about.limits is None:
-        return spanning(samples, about.colours, label, title)
-    ticks = {tick: f"{tick:g}" for tick in np.linspace(*about.limits, 5).tolist()}
-    return Scale(colormaps[about.colours], Normalize(*about.limits), label, title, ticks=ticks)
+    legend = Legend.of(legend) if isinstance(legend, str) else legend
+    if legend.name == "flag":
+        words, colours = zip(*CLASSES, strict=True)
+        norm, labels = Normalize(-0.5, len(words) - 0.5), ("cause of doubt", "Cause of doubt")
+        kinds: dict[float, str] = dict(enumerate(words))
+        return Scale(ListedColormap(colours), norm, *labels, ticks=kinds, prepare=classify)
+    values = legend.shown(finite(samples))
+    ramp = legend.ramp([values])
+    fifths = np.linspace(ramp.low, ramp.high, 5).tolist()
+    return Scale(
+        colormaps[ramp.colours],
+        Normalize(ramp.low, ramp.high),
+        meaning(legend),
+        heading(legend) + (f" ({legend.units})" if legend.units else ""),
+        _beyond(values, ramp.low, ramp.high),
+        {tick: f"{tick:g}" for tick in fifths} if legend.limits else None,
+        legend.shown,
+    )
+
+
+def _beyond(values: np.ndarray, low: float, high: float) -> str:
+    """The ends of a colour bar that get an arrow."""
+    below, above = bool((values < low).any()), bool((values > high).any())
+    return ("neither", "min", "max", "both")[below + 2 * above]

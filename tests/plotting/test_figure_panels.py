@@ -2,13 +2,16 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from figure_samples import GRID, colour_at, made_up, panels, pixels, titles, words
+from figure_samples import GRID, HW, colour_at, made_up, panels, pixels, titles, words
 from matplotlib.colors import to_rgb
 
-from pm25map import plot_intervals, plot_map, plot_windows
+from pm25map import plot_intervals, plot_map, plot_windows, write_map
 from pm25map.errors import InputError
 from pm25map.plotting import map_layers as view
 from pm25map.plotting.frame import NO_VALUE
+from pm25map.plotting.layer_choices import map_layers, window_layers
+from pm25map.raster.grids.axes import Axis
+from pm25map.raster.grids.grid import Grid
 
 
 @pytest.fixture(scope="module")
@@ -17,14 +20,20 @@ def figure():
 
 
 def test_default_panels_have_their_scales_and_units(figure):
-    expected = ["Range", "Smoothness", "Tail dependence", "Stretch", "Rotation", "azimuth"]
+    expected = ["Range", "Axis ratio", "azimuth", "Smoothness", "Tail dependence"]
     assert all(word in title for word, title in zip(expected, titles(figure), strict=True))
-    delta, azimuth = (panels(figure)[i].images[0] for i in (2, 5))
+    azimuth, delta = (panels(figure)[i].images[0] for i in (2, 4))
     assert (delta.cmap.name, delta.norm(0.5), delta.get_clim()) == ("RdBu_r", 0.5, (0, 1))
     assert azimuth.get_clim() == (0, 180)
     assert azimuth.to_rgba(0.0) == pytest.approx(azimuth.to_rgba(180.0), abs=0.01)
-    labels = [axes.get_xlabel() for axes in figure.axes[6:]]
-    assert (labels[0], labels[4], labels[5]) == ("km", "radians", "degrees clockwise from north")
+    labels = [axes.get_xlabel() for axes in figure.axes[5:]]
+    assert (labels[0], labels[2]) == ("km", "degrees clockwise from north")
+
+
+def test_the_default_leads_with_chi_and_the_ellipse():
+    names = list(made_up(parameters=HW | {"mean_range": 200, "chi_fitted": 0.3}))
+    assert map_layers(None, names)[:4] == ["chi_fitted", "mean_range", "axis_ratio", "azimuth"]
+    assert window_layers(None, names) == ["chi_fitted", "mean_range", "smoothness", "delta"]
 
 
 def test_nothing_overlaps_or_leaves_the_page(figure):
@@ -39,6 +48,7 @@ def test_each_value_is_drawn_at_its_windows_centre():
     result = made_up()
     result["range"][:] *= np.random.default_rng(0).uniform(0.5, 2, GRID.shape)
     figure = plot_map(result, "range", hatch=False, outlines="none")
+    figure.axes[0].artists[0].set_visible(False)  # the scale bar
     image, axes = pixels(figure), figure.axes[0]
     for (row, column), value in np.ndenumerate(result["range"].values):
         meant = to_rgb(NO_VALUE) if np.isnan(value) else axes.images[0].to_rgba(value)[:3]
@@ -124,3 +134,30 @@ def test_a_large_map_is_thinned_in_place(monkeypatch):
 def test_refusals(draw, message):
     with pytest.raises(InputError, match=message):
         draw(made_up())
+
+
+def test_every_panel_of_several_maps_has_a_name(tmp_path):
+    paths = [write_map(made_up(), tmp_path / name) for name in ("early.nc", "late.nc")]
+    for maps, expected in (
+        (paths, ["(a) early.nc", "(b) late.nc"]),
+        ([made_up(), made_up()], ["(a) Map 1", "(b) Map 2"]),
+        (paths[:1], ["Range λ"]),
+    ):
+        assert titles(plot_windows(maps, "range", outlines="none")) == expected
+
+
+def test_chi_at_different_distances_is_said_to_be():
+    maps = [
+        made_up(GRID, {"chi_fitted": 0.3}, window=g, chi_distance_cells=g // 2) for g in (16, 8)
+    ]
+    assert "from left to right, 4, 8 apart" in words(plot_windows(maps, outlines="none"))
+
+
+@pytest.mark.parametrize("west", [70.125, -104.875])  # round ticks fall on both edges
+def test_tick_labels_keep_clear_of_the_next_panels(west):
+    grid = Grid(Axis(15.125, 0.25, 40), Axis(west, 0.25, 40))
+    figure = plot_intervals(made_up(grid), ["range", "delta"], outlines="none")
+    pixels(figure)
+    labels = [t for axes in panels(figure) for t in axes.get_xticklabels() + axes.get_yticklabels()]
+    boxes = [label.get_window_extent().padded(1) for label in labels if label.get_text()]
+    assert len(boxes) >= 10 and not any(a.overlaps(b) for a, b in combinations(boxes, 2))
