@@ -4,10 +4,11 @@ BIN = .venv/bin
 PIP = -m pip install --quiet --constraint constraints.txt
 LOWEST = build/lowest
 TESTS ?= tests/raster tests/outputs
+QGIS_PYTHON ?= /usr/bin/python3
 WORKERS ?= 2
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: install demo test test-lowest lint
+.PHONY: install demo test test-lowest lint check-page check-qgis
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
@@ -30,6 +31,17 @@ lint: .venv/tools-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Two checks in the programs that users open our outputs with. Each leaves pictures in build/checks,
+# and takes your own maps as MAPS="a.nc b.nc". They need Debian's chromium and chromium-driver,
+# and its python3-qgis and qgis-providers.
+check-page: install
+	$(BIN)/python $(PIP) --editable '.[browser]'
+	$(BIN)/python workflows/checks/page_in_browser.py build/checks/page $(MAPS)
+
+check-qgis: install
+	$(BIN)/python workflows/checks/exports_for_qgis.py build/checks/qgis $(MAPS)
+	QT_QPA_PLATFORM=offscreen $(QGIS_PYTHON) workflows/checks/exports_in_qgis.py build/checks/qgis
 
 # Every "name>=version" of pyproject.toml becomes "name==version", in an environment of its own.
 # Torch stays as constraints.txt has it, so its lowest version is not tested: other builds bring

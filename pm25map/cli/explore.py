@@ -1,0 +1,38 @@
+"""pm25map explore"""
+
+from typing import Any
+
+import click
+
+
+@click.command("explore")
+@click.argument("maps", nargs=-1, required=True, metavar="MAP...")
+@click.option("-o", "--output", required=True, metavar="PAGE.html", help="The page to write.")
+@click.option(
+    "--layer",
+    "layers",
+    multiple=True,
+    metavar="NAME",
+    help="A variable to include, with its intervals; repeat for more.  [default: all]",
+)
+@click.option(
+    "--outlines",
+    default="borders",
+    show_default=True,
+    metavar="FILE",
+    help="A vector file to draw, or one of: borders (with coasts), coasts, none.",
+)
+@click.option("--title", metavar="TEXT", help="A title for the page.")
+@click.option("--credit", metavar="TEXT", help="A line at the foot, such as the data's source.")
+@click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+def command(maps: tuple[str, ...], output: str, overwrite: bool, **options: Any) -> None:
+    """Write maps as one page to pan, zoom and click.
+
+    MAP is an output of `pm25map map`, or another map of pm25map's. The page is one file, which
+    opens in a browser and needs no network.
+    """
+    from pm25map.plotting.explorer.page import check_page, explore
+
+    check_page(output, overwrite, [maps, options["outlines"]])
+    written = explore(maps, **options).save(output, overwrite=overwrite)
+    click.echo(f"Wrote {output} ({written.stat().st_size / 1e6:.1f} MB)")

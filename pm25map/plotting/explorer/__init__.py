@@ -1,0 +1,1 @@
+"""The page to pan, zoom and click."""
