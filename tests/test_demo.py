@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import rasterio
+import shapely
 import xarray as xr
 from click.testing import CliRunner
 from matplotlib.image import imread
@@ -44,6 +45,12 @@ def test_the_sea_has_no_estimate_and_the_seams_are_flagged(demo):
     assert result["range"].sel(lat=0).isnull().all()
     seam = result.sel(lon=-130).dropna("lat", subset=["range"])
     assert (seam["flag"] & Flag.MISFIT != 0).mean() > 0.8
+
+
+def test_the_map_reaches_the_coast(demo):
+    result = demo[2]
+    on_land = shapely.contains_xy(islands.coast().union_all(), *np.meshgrid(result.lon, result.lat))
+    assert result["range"].notnull().values[on_land].mean() > 0.95
 
 
 def test_outputs_say_that_they_are_simulated(demo):

@@ -32,6 +32,7 @@ _SHOWN = {
     "axis_ratio": ".2f",
     "azimuth": ".0f",
 }
+_MIN_LAND = 0.5  # so that the map reaches the coast
 _TITLE = "Simulated data: two islands with four independent regions"
 _SEAMS = "Windows across two regions follow no single model, and should be flagged."
 
@@ -43,7 +44,7 @@ def run_demo(folder: PathLike, *, seed: int = 0, overwrite: bool = False) -> str
         for name in ("simulated.nc", "map.nc", "truth.png", "ellipses.png")
     )
     simulated, tiffs = islands.simulate_islands(seed), Path(folder, "geotiff")
-    layers = MapJob.of(standardize(simulated), MapOptions()).layers
+    layers = MapJob.of(standardize(simulated), MapOptions(min_land=_MIN_LAND)).layers
     check_outputs(geotiff_paths(layers, tiffs, multiband=False), overwrite)
     attrs = {
         "Conventions": "CF-1.11",
@@ -54,7 +55,7 @@ def run_demo(folder: PathLike, *, seed: int = 0, overwrite: bool = False) -> str
         "true_parameters": json.dumps(islands.REGIONS),
     }
     write_simulation(simulated.to_dataset().assign_attrs(attrs), data, overwrite)
-    map_to_file(open_raster(data), mapped, overwrite=overwrite)
+    map_to_file(open_raster(data), mapped, min_land=_MIN_LAND, overwrite=overwrite)
     write_geotiffs(mapped, tiffs, overwrite=overwrite)
     with open_map(mapped) as result:
         save_figure(_beside_truth(result), truth, overwrite=overwrite)
@@ -67,7 +68,7 @@ def run_demo(folder: PathLike, *, seed: int = 0, overwrite: bool = False) -> str
 
 @styled
 def _beside_truth(result: xr.Dataset) -> Figure:
-    planes = {name: np.empty(islands.GRID.shape) for name in _SHOWN}
+    planes = {name: np.full(islands.GRID.shape, np.nan) for name in _SHOWN}
     for region in islands.REGIONS:
         for name, plane in planes.items():
             plane[islands.cells_of(region)] = islands.true_values(region)[name]
@@ -88,9 +89,10 @@ def _beside_truth(result: xr.Dataset) -> Figure:
 
 
 def windows_within(result: xr.Dataset, region: str) -> xr.Dataset:
-    """The windows that lie wholly in one region."""
+    """The windows that hold no land of another region."""
+    reach = result.attrs["window"] - 1
     rows, columns = (
-        slice(cells.start, cells.stop - result.attrs["window"] + 1)
+        slice(0, cells.stop - reach) if cells.start < islands.SIDE else slice(cells.start, None)
         for cells in islands.cells_of(region)
     )
     return result.isel(lat=rows, lon=columns)

@@ -18,8 +18,10 @@ from pm25map.raster.grids.grid import Grid
 SIDE = 44
 """Cells along a region's side."""
 MONTHS = 600
+_SEA = 8
+"""Cells of sea around the regions: half a window, so that windows are centred on every shore."""
 # In the open Pacific, and on the equator so that all cells have the same shape.
-GRID = Grid(Axis(-4.35, 0.1, 2 * SIDE), Axis(-134.35, 0.1, 2 * SIDE))
+GRID = Grid(Axis(-5.15, 0.1, 2 * (SIDE + _SEA)), Axis(-135.15, 0.1, 2 * (SIDE + _SEA)))
 
 _PARAMETERS = ("range", "smoothness", "delta", "stretch", "rotation")
 REGIONS = {
@@ -35,7 +37,7 @@ REGIONS = {
 
 
 def cells_of(region: str) -> tuple[slice, slice]:
-    row, column = SIDE * region.startswith("north"), SIDE * region.endswith("east")
+    row, column = _SEA + SIDE * region.startswith("north"), _SEA + SIDE * region.endswith("east")
     return slice(row, row + SIDE), slice(column, column + SIDE)
 
 
@@ -52,11 +54,14 @@ def true_values(region: str) -> dict[str, float]:
 
 
 def coast() -> geopandas.GeoSeries:
-    """A northern and a southern island, each a rounded oblong with bays."""
+    """A northern and a southern island, each a rounded oblong with bays.
+
+    The strait is wider than half a window, so no window of mostly land is centred in it.
+    """
     angle = np.linspace(0, 2 * np.pi, 360, endpoint=False)
     radius = (np.cos(angle) ** 6 + np.sin(angle) ** 6) ** (-1 / 6)
     radius *= 1 + 0.025 * np.sin(5 * angle + 1) + 0.02 * np.sin(13 * angle)
-    x, y = 4.1 * radius * np.cos(angle), 2.2 + 2.0 * radius * np.sin(angle)
+    x, y = 4.1 * radius * np.cos(angle), 2.42 + 1.85 * radius * np.sin(angle)
     shores = [np.column_stack([GRID.x.mean() + side * x, side * y]) for side in (1, -1)]
     return geopandas.GeoSeries(shapely.polygons(shores), crs=GRID.wkt)
 
@@ -69,7 +74,7 @@ def simulate_islands(seed: int = 0) -> xr.DataArray:
     """Monthly concentrations with log-normal margins and NaN over the sea."""
     rng, process = np.random.default_rng(seed), get_process("hw")
     cell_km = GRID.cell_size_km(np.zeros(1), np.zeros(1))[0].item()
-    u = np.empty((MONTHS, *GRID.shape))
+    u = np.full((MONTHS, *GRID.shape), np.nan)
     for region, given in REGIONS.items():
         parameters = {**given, "range": given["range"] / cell_km}
         u[:, *cells_of(region)] = process.simulate(parameters, Lattice(SIDE, SIDE), MONTHS, rng)
