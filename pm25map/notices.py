@@ -1,7 +1,7 @@
 """Tell the user something about the data without stopping."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from pm25map.errors import Pm25mapWarning
 
@@ -16,3 +16,9 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     texts = [str(item) for item in items]
     more = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Lines of aligned cells: the first column to the left, the others to the right."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["   ".join([a.ljust(first), *map(str.rjust, b, widths)]).rstrip() for a, *b in rows]

@@ -1,16 +1,17 @@
 """Declare an option once, as a dataclass field. Its flag, workflow key and argument follow."""
 
 import inspect
+import math
 import textwrap
-from collections.abc import Callable, Mapping
-from dataclasses import Field, dataclass, field, fields
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import MISSING, Field, dataclass, field, fields, replace
 from functools import update_wrapper
 from numbers import Integral, Real
 from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
 
 from pm25map.errors import InputError
 
-Kind = Literal["whole", "number", "switch", "name", "path", "date"]
+Kind = Literal["whole", "number", "switch", "name", "text", "path", "date"]
 Arguments = ParamSpec("Arguments")
 Data = TypeVar("Data")
 Given = TypeVar("Given")
@@ -42,11 +43,22 @@ class Option:
     """The flag that turns off a switch whose default is neither on nor off."""
     word: str | None = None
     """What a caption says where this switch is on."""
+    required: bool = False
 
 
 def option(default: Any, kind: Kind, help: str, metavar: str | None = None, **more: Any) -> Any:
     """A dataclass field that is an option. `more` holds other fields of `Option`."""
-    return field(default=default, metadata={"option": Option(kind, help, metavar, **more)})
+    return _field(default, Option(kind, help, metavar, **more))
+
+
+def like(declaring: type, name: str, default: Any = MISSING, **changes: Any) -> Any:
+    """Another class's option, perhaps with another default or other fields of `Option`."""
+    own, about = next(pair for pair in declared(declaring) if pair[0].name == name)
+    return _field(own.default if default is MISSING else default, replace(about, **changes))
+
+
+def _field(default: Any, about: Option) -> Any:
+    return field(default=MISSING if about.required else default, metadata={"option": about})
 
 
 def declared(*classes: type) -> list[tuple[Field[Any], Option]]:
@@ -70,24 +82,32 @@ def pick(given: Mapping[str, Any], declaring: type) -> dict[str, Any]:
 
 
 def check_values(options: Any) -> None:
-    """Refuse single numbers and switches of the wrong type or size, and make the others plain."""
+    """Refuse numbers and switches of the wrong type or size, and make the others plain."""
     for own, about in declared(type(options)):
-        value = getattr(options, own.name)
-        if about.count > 1 or about.repeat or (value is None and own.default is None):
+        value, flag = getattr(options, own.name), flag_of(own.name)
+        if about.count > 1 or (value is None and own.default is None):
             continue
         if about.choices and value not in about.choices:
-            choices = ", ".join(about.choices)
-            raise InputError(f"{flag_of(own.name)} is {value!r}: choose from {choices}.")
-        if about.kind not in _PLAIN:
-            continue
-        accepted, plain, description = _PLAIN[about.kind]
-        numpy_bool = about.kind == "switch" and getattr(value, "dtype", None) == "bool"
-        if not (isinstance(value, accepted) or numpy_bool):
-            raise InputError(f"{flag_of(own.name)} is {value!r}: give {description}.")
-        object.__setattr__(options, own.name, plain(value))
-        if about.limits and not about.limits[0] <= value <= about.limits[1]:
-            low, high = about.limits
-            raise InputError(f"{flag_of(own.name)} is {value}: use a value from {low} to {high:,}.")
+            raise InputError(f"{flag} is {value!r}: choose from {', '.join(about.choices)}.")
+        if about.kind in _PLAIN and about.repeat:
+            several = isinstance(value, Iterable) and not isinstance(value, str)
+            value = tuple(_plain(one, about, flag) for one in (value if several else [value]))
+        elif about.kind in _PLAIN:
+            value = _plain(value, about, flag)
+        object.__setattr__(options, own.name, value)
+
+
+def _plain(value: Any, about: Option, flag: str) -> Any:
+    accepted, plain, description = _PLAIN[about.kind]
+    numpy_bool = about.kind == "switch" and getattr(value, "dtype", None) == "bool"
+    known = isinstance(value, accepted)
+    known = known and (plain is not float or abs(value) < math.inf)
+    if not (known or numpy_bool):
+        raise InputError(f"{flag} is {value!r}: give {description}.")
+    if about.limits and not about.limits[0] <= value <= about.limits[1]:
+        low, high = about.limits
+        raise InputError(f"{flag} is {value}: use a value from {low} to {high:,}.")
+    return plain(value)
 
 
 def takes_options(

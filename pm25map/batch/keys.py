@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from pm25map.batch.questions import QUESTIONS
 from pm25map.errors import InputError
 from pm25map.mapping.options import Cluster, MapOptions
 from pm25map.options import declared
@@ -72,6 +73,7 @@ _KINDS = {
     "number": _NUMBER,
     "switch": _SWITCH,
     "name": _NAME,
+    "text": _TEXT,
     "path": _PATH,
     "date": _DATE,
 }
@@ -110,6 +112,7 @@ TABLES = {
         "credit": _TEXT,
         "dpi": _WHOLE,
     },
+    **{name: {**_keys_of(*classes), "output": _NAME} for name, classes in QUESTIONS.items()},
 }
 
 
@@ -124,6 +127,11 @@ def read_table(given: Mapping[str, Any], table: str | None) -> dict[str, Any]:
     for key in given:
         if key not in kinds:
             raise InputError(f"{_shown(key)}{where} is not a key: {_advice(key, table)}")
+    for field, about in declared(*QUESTIONS.get(table or "", ())):
+        if about.required and field.name not in given:
+            raise InputError(
+                f"{field.name}{where} is missing: give {kinds[field.name].description}."
+            )
     return {key.replace("-", "_"): kinds[key].read(given[key], key + where) for key in given}
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pm25map.batch import keys
+from pm25map.batch.questions import QUESTIONS
 from pm25map.errors import InputError, Pm25mapError
 from pm25map.files import PathLike
 from pm25map.plotting.outlines import BUILT_IN
@@ -29,6 +30,7 @@ class Workflow:
     map: dict[str, Any]
     export: dict[str, Any] | None
     plots: list[dict[str, Any]]
+    questions: dict[str, list[dict[str, Any]]]
 
 
 @contextmanager
@@ -50,10 +52,7 @@ def read_workflow(
         _check_format(document)
         tables = {name: document.pop(name) for name in keys.TABLES if name in document}
         top = _table(document, None, path.parent)
-        plots = tables.get("plot", [])
-        plots = plots if isinstance(plots, list) else [plots]
-        if len(plots) > MAX_FIGURES:
-            raise InputError(f"it has {len(plots)} [[plot]] tables: keep to {MAX_FIGURES}.")
+        lists = {name: _listed(tables.get(name, []), name) for name in ("plot", *QUESTIONS)}
         inputs, output = inputs or top.get("inputs", ()), output or top.get("output")
         if not inputs:
             raise InputError('it names no data: put inputs = "FOLDER" at the top, or give --input.')
@@ -65,8 +64,16 @@ def read_workflow(
             Path(output).expanduser(),
             _table(tables.get("map", {}), "map", path.parent),
             _table(tables["export"], "export", path.parent) if "export" in tables else None,
-            [_table(plot, "plot", path.parent) for plot in plots],
+            [_table(plot, "plot", path.parent) for plot in lists["plot"]],
+            {name: [_table(one, name, path.parent) for one in lists[name]] for name in QUESTIONS},
         )
+
+
+def _listed(given: Any, name: str) -> list[Any]:
+    tables = given if isinstance(given, list) else [given]
+    if len(tables) > MAX_FIGURES:
+        raise InputError(f"it has {len(tables)} [[{name}]] tables: keep to {MAX_FIGURES}.")
+    return tables
 
 
 def _text(path: Path) -> str:
@@ -125,13 +132,16 @@ def _table(given: Any, name: str | None, folder: Path) -> dict[str, Any]:
     for key, value in table.items():
         if key == "inputs":
             table[key] = tuple(_pattern(folder, item) for item in value)
-        elif key == "estimator":
+        elif key == "estimator" and name == "map":
             table[key] = tuple(_whole(folder, item) for item in value)
         elif kinds[key.replace("_", "-")].is_path:
             built_in = key == "outlines" and value in BUILT_IN
             table[key] = value if built_in else _whole(folder, value)
     if "time" in table:
         table["time"] = tuple(map(str, table["time"]))
+    own = table.get("output", "") if name in QUESTIONS else ""
+    if Path(own).name != own or "\\" in own:
+        raise InputError(f"output is {own!r}: give a file's name, without a folder.")
     return table
 
 

@@ -8,7 +8,9 @@ from typing import Any
 
 import xarray as xr
 
+from pm25map.batch.answers import Answer
 from pm25map.batch.figures import PlannedFigure, plan_figures
+from pm25map.batch.questions import QUESTIONS
 from pm25map.batch.workflow_file import Workflow, blaming, read_workflow
 from pm25map.errors import InputError
 from pm25map.files import PathLike, check_outputs
@@ -17,8 +19,9 @@ from pm25map.mapping.options import Cluster, MapOptions
 from pm25map.mapping.report import describe_map
 from pm25map.mapping.tiling.plan import Plan
 from pm25map.mapping.tiling.resuming import run_to_files
-from pm25map.options import take
+from pm25map.options import pick, take
 from pm25map.outputs.export import export_map, export_paths
+from pm25map.raster.grids.grid import Grid
 from pm25map.raster.reading import open_raster
 from pm25map.raster.selection import Selection
 
@@ -33,7 +36,7 @@ def run_workflow(
     progress: bool = False,
     say: Callable[[str], object] = print,
 ) -> None:
-    """Do what `pm25map run` does: write a workflow's maps, their exports and its figures.
+    """Do what `pm25map run` does: write a workflow's maps and answers, exports and figures.
 
     `inputs` and `output` replace the file's own. `say` is told of each output.
     """
@@ -42,32 +45,50 @@ def run_workflow(
     with blaming(f"{workflow.name}, [map]"):
         cluster = Cluster(**take(options, Cluster))
     raster = open_raster(workflow.inputs, **take(options, Selection))
+    answers = _plan_answers(workflow, raster)
     with blaming(f"{workflow.name}, [map]"):
-        plans = _plan_maps(raster, options)
+        only_questions = answers and not (options or workflow.plots)
+        plans = {} if only_questions else _plan_maps(raster, options)
     figures = _plan_figures(workflow, plans, raster)
     maps = {window: folder / f"map-{window}.nc" for window in plans}
     export = workflow.export or {}
-    exports = {} if workflow.export is None else {g: folder / f"geotiff-{g}" for g in plans}
+    rasters = {maps[g]: (str(g), plan.job.layers) for g, plan in plans.items()}
+    rasters |= {a.output: (a.output.stem, tuple(layers)) for a, layers in answers if layers}
+    exports = {file: folder / f"geotiff-{name}" for file, (name, _) in rasters.items()}
+    exports = {} if workflow.export is None else exports
     outputs = [folder / figure.name for figure in figures]
     reads = [path, raster, options.get("region"), *map(export.get, ("polygons", "points"))]
     reads += [plan.job.estimator for plan in plans.values()] + [f.request for f in figures]
+    reads += [answer.reads for answer, _ in answers]
     if figures_only:
-        if missing := [file for file in maps.values() if not file.exists()]:
+        if missing := [file for file in rasters if not file.exists()]:
             raise InputError(f"{missing[0]} does not exist: run without --figures-only first.")
-        reads += maps.values()
+        reads += rasters
+        redrawn = [answer for answer, layers in answers if layers and answer.picture]
+        outputs += filter(None, (answer.picture for answer in redrawn))
     else:
         with blaming(f"{workflow.name}, [export]"):
-            exported = [_exported(export, plans[g], exports[g]) for g in exports]
-        outputs = [*maps.values(), *chain(*exported), *outputs]
+            exported = [
+                _exported(export, rasters[file][1], to, raster) for file, to in exports.items()
+            ]
+        outputs += chain(maps.values(), *exported, *(answer.files for answer, _ in answers))
+    if twice := [name for name, n in Counter(str(o).lower() for o in outputs).items() if n > 1]:
+        raise InputError(f"{twice[0]} would be written twice: give each table its own output.")
     check_outputs(outputs, overwrite, reads)
 
-    if not figures_only:
-        wanted = {maps[window]: plan for window, plan in plans.items()}
-        run_to_files(raster, wanted, cluster, overwrite=overwrite, progress=progress)
+    if figures_only:
+        for answer in redrawn:
+            answer.draw(answer.output, overwrite)
+            say(f"Wrote {answer.picture}")
+    else:
+        if wanted := {maps[window]: plan for window, plan in plans.items()}:
+            run_to_files(raster, wanted, cluster, overwrite=overwrite, progress=progress)
         for file in maps.values():
             say(f"Wrote {file}\n{describe_map(file)}")
-        for window, place in exports.items():
-            export_map(maps[window], place, **export, overwrite=overwrite)
+        for answer, _ in answers:
+            say(answer.write(raster, overwrite, progress))
+        for file, place in exports.items():
+            export_map(file, place, **export, overwrite=overwrite)
             say(f"Wrote {place}")
     for figure in figures:
         sources, file = [maps[window] for window in figure.windows], folder / figure.name
@@ -104,11 +125,35 @@ def _plan_figures(
     return figures
 
 
-def _exported(export: Mapping[str, Any], plan: Plan[MapJob], folder: Path) -> list[Path]:
+def _plan_answers(workflow: Workflow, raster: xr.DataArray) -> list[tuple[Answer, Sequence[str]]]:
+    """Each question's answer, and its layers. A key that a table lacks is taken from [map]."""
+    shared = dict(workflow.map)
+    for key in ("window", "estimator"):
+        if len(several := shared.pop(key, ())) == 1:
+            shared[key] = several[0]
+    answers = []
+    for question, tables in workflow.questions.items():
+        inherited = {k: v for own in QUESTIONS[question] for k, v in pick(shared, own).items()}
+        for number, table in enumerate(tables, start=1):
+            options, several = inherited | table, len(tables) > 1
+            name = question + f"-{number}" * several + (".csv" if question == "exposure" else ".nc")
+            answer = Answer(question, workflow.output / options.pop("output", name), options)
+            with blaming(f"{workflow.name}, [{question}]" + f" {number}" * several):
+                answers.append((answer, answer.check(raster)))
+    return answers
+
+
+def _exported(
+    export: Mapping[str, Any], layers: Sequence[str], folder: Path, raster: xr.DataArray
+) -> list[Path]:
     """Check an export's options, and name the files that it will write."""
-    paths = export_paths(plan.job.layers, folder, **export)
+    paths = export_paths(layers, folder, **export)
     if "polygons" in export:
         from pm25map.raster.polygons import read_polygons
 
         read_polygons(export["polygons"])
+    if "points" in export:
+        from pm25map.outputs.stations.reading import read_stations
+
+        read_stations(export["points"], Grid.of(raster).wkt)
     return paths

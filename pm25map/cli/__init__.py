@@ -14,6 +14,10 @@ COMMANDS = (
     "inspect",
     "validate",
     "map",
+    "levels",
+    "footprint",
+    "exposure",
+    "compare",
     "export",
     "plot",
     "explore",
@@ -38,11 +42,13 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
-            show_other = warnings.showwarning
+            show_other, shown = warnings.showwarning, set()
 
             def show(message: Warning | str, category: type[Warning], *where: Any) -> None:
                 if issubclass(category, Pm25mapWarning):
-                    click.echo(f"Note: {message}", err=True)
+                    if str(message) not in shown:
+                        click.echo(f"Note: {message}", err=True)
+                    shown.add(str(message))
                 else:
                     show_other(message, category, *where)
 

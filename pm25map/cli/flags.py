@@ -32,6 +32,9 @@ def flags(*classes: type, only: Collection[str] = ()) -> Callable[[Command], Com
                     "show_default": bool(own.default) or own.default == 0,
                     "metavar": about.metavar,
                 }
+            if about.required:
+                del settings["default"], settings["show_default"]
+                settings["required"] = True
             flag = flag_of(own.name) + (f"/--{about.opposite}" if about.opposite else "")
             function = click.option(flag, help=about.help, **settings)(function)
         return function

@@ -3,20 +3,19 @@
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pm25map import __version__
 from pm25map.errors import EstimatorError, InputError
 from pm25map.estimator.estimator import Estimator
 from pm25map.estimator.metadata import Metadata, Support
 from pm25map.estimator.storage import SHIPPED_PRIORS
 from pm25map.estimator.support import check_record
 from pm25map.layers import BOOTSTRAP_SUFFIXES
+from pm25map.mapping.attributes import attributes
 from pm25map.mapping.options import DEFAULT_WINDOW, MapOptions, Settings
 from pm25map.mapping.report import tally, why_empty
 from pm25map.mapping.tiling.plan import Plan, TileResult
@@ -24,7 +23,6 @@ from pm25map.mapping.tiling.tiles import Span
 from pm25map.margins.timeline import Timeline
 from pm25map.options import pick
 from pm25map.processes.catalogue import with_chi
-from pm25map.provenance import Traced
 from pm25map.raster.grids.grid import Grid
 
 MAX_RESAMPLED_STEPS = 100_000_000
@@ -91,10 +89,10 @@ class MapJob:
         stack = np.stack([layers[name] for name in self.layers], dtype=np.float32)
         return TileResult(stack, tally(layers["flag"], flat[: rows.own, : columns.own]))
 
-    def conclude(self, counts: Mapping[str, int]) -> dict[str, Any]:
+    def conclude(self, result: xr.Dataset, counts: Mapping[str, float]) -> xr.Dataset:
         if cause := why_empty(counts, self.settings):
             raise InputError(cause)
-        return {"cells_without_exceedance": counts["flat cells"]}
+        return result.assign_attrs(cells_without_exceedance=counts["flat cells"])
 
 
 def plan_map(raster: xr.DataArray, options: MapOptions) -> Plan[MapJob]:
@@ -172,25 +170,15 @@ def _check_raster(settings: Settings, window: int, shape: tuple[int, ...]) -> No
 
 
 def _attributes(raster: xr.DataArray, job: MapJob, region: Any) -> dict[str, Any]:
-    now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-    settings = {name: value for name, value in vars(job.settings).items() if value is not None}
+    title = f"Spatial dependence of the extremes of {raster.name or 'a raster'}"
     attrs = {
-        "title": f"Spatial dependence of the extremes of {raster.name or 'a raster'}",
-        "source": Traced(f"pm25map {__version__}", raster, job.estimator, region),
-        "history": f"{now} mapped by pm25map {__version__}",
+        **attributes(title, raster, vars(job.settings), job.estimator, region),
         "references": "Richards, Sainsbury-Dale, Zammit-Mangion and Huser (2024), JMLR 25(390)",
-        "pm25map_version": __version__,
         "process": job.estimator.metadata.process,
         "estimator_sha256": job.estimator.checksum,
-        **{name: int(v) if isinstance(v, bool) else v for name, v in settings.items()},
         "estimator_support": json.dumps(asdict(job.estimator.metadata.support)),
         "chi_distance_cells": job.window // 2,
-        "steps": len(raster),
-        **{name: raster.attrs[name] for name in ("inputs", "selection") if name in raster.attrs},
     }
-    if "time" in raster.coords:
-        first, last = (str(date)[:19].replace(" ", "T") for date in raster["time"].values[[0, -1]])
-        attrs |= {"time_coverage_start": first, "time_coverage_end": last}
     if region is not None:
         attrs["region"] = "polygons" if hasattr(region, "geometry") else str(region)
     return attrs

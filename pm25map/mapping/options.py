@@ -1,5 +1,6 @@
 """The options of a map. Each field is a flag, a workflow key and an argument."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -35,7 +36,7 @@ class Settings(Preparation):
     block: int = option(
         1, "whole", "Resample blocks of this many consecutive steps.", "N", limits=(1, 10**6)
     )
-    seed: int = option(0, "whole", "Seed of the resamples.", "S", limits=(0, 2**31 - 1))
+    seed: int = option(0, "whole", "Seed of the resamples or shuffles.", "S", limits=(0, 2**31 - 1))
     prior: str | None = option(
         None,
         "name",
@@ -71,6 +72,33 @@ class MapOptions(Settings):
     )
 
 
+@dataclass(frozen=True)
+class Periods:
+    periods: Sequence[Any] = option(
+        None,
+        "date",
+        "The first period's start and end, and then the second's; 2009 stands for that whole year.",
+        "A B C D",
+        count=4,
+        example="four dates, such as [1998, 2009, 2010, 2022]",
+        required=True,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChangeOptions(MapOptions, Periods):
+    permutations: int = option(
+        1999, "whole", "How often the years are shuffled for the test.", "N", limits=(99, 99_999)
+    )
+    false_discoveries: float = option(
+        0.05,
+        "number",
+        "The share of the windows marked as changed that may be so by chance.",
+        "Q",
+        limits=(0.0001, 0.5),
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Cluster:
     """Where the tiles of a run into files are done."""
@@ -82,3 +110,15 @@ class Cluster:
 
     def __post_init__(self) -> None:
         check_values(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    output: "PathLike | None" = option(None, "path", "A file to write the result to as well.")
+    overwrite: bool = option(False, "switch", "Replace files that exist.")
+    progress: bool = option(False, "switch", "Show a progress bar.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run(Output, Cluster):
+    """Where a job's tiles are done, and where its result goes."""

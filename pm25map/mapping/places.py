@@ -15,8 +15,8 @@ OTHER_DATA = (
 )
 
 
-def nearest_window(centres: Grid, at: Sequence[float]) -> tuple[int, int]:
-    """The row and column of the window centred nearest to (x, y), at most one step away."""
+def nearest_window(centres: Grid, at: Sequence[float], what: str = "window") -> tuple[int, int]:
+    """The row and column of the window, or cell, nearest to (x, y) and at most one step away."""
     if len(at) != 2 or not all(isinstance(v, Real) and np.isfinite(v) for v in at):
         raise InputError(f"{at} is not a place: give two numbers, longitude (or x) first.")
     west, south, east, north = centres.bounds
@@ -26,7 +26,7 @@ def nearest_window(centres: Grid, at: Sequence[float]) -> tuple[int, int]:
     up, along = np.abs(centres.y - y), np.abs(centres.x - x)
     if up.min() > centres.rows.step or along.min() > centres.columns.step:
         raise InputError(
-            f"No window is centred near {at[0]:.9g} {at[1]:.9g}: give longitude (or x) first, "
+            f"No {what} is centred near {at[0]:.9g} {at[1]:.9g}: give longitude (or x) first, "
             f"from {west:.9g} to {east:.9g}, then latitude (or y), from {south:.9g} to {north:.9g}."
         )
     return int(up.argmin()), int(along.argmin())

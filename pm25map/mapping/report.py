@@ -102,7 +102,7 @@ def tally(flag: np.ndarray, flat_cells: np.ndarray) -> dict[str, int]:
     return {name: int(where.sum()) for name, where in marks.items()}
 
 
-def why_empty(counts: Mapping[str, int], settings: Settings) -> str | None:
+def why_empty(counts: Mapping[str, float], settings: Settings) -> str | None:
     """The cause, if a map with this sum of tallies has no estimate at all."""
     if counts["estimated"]:
         return None

@@ -14,6 +14,14 @@ _LEAST_SPREAD = 0.25  # of a cell's mean spread
 
 def curves_to_remove(preparation: Preparation, timeline: Timeline) -> tuple[Curves, Curves] | None:
     """The curves of the mean and of the spread, or None for the record as read."""
+    if not (preparation.deseasonalize or preparation.detrend):
+        return None
+    mean, spread = curve_terms(preparation, timeline)
+    return Curves(mean), Curves(spread)
+
+
+def curve_terms(preparation: Preparation, timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:
+    """The terms of the mean and of the spread, each shaped (steps, terms)."""
     mean, spread = [], []
     if preparation.deseasonalize:
         mean.append(timeline.season(_MEAN_HARMONICS))
@@ -23,7 +31,7 @@ def curves_to_remove(preparation: Preparation, timeline: Timeline) -> tuple[Curv
         spread.append(trend[:, :1])
         if preparation.deseasonalize:  # as concentrations grow, so does their seasonal swing
             mean.append(trend[:, :1] * timeline.season(1))
-    return (Curves(np.hstack(mean)), Curves(np.hstack(spread))) if mean else None
+    return np.hstack(mean), np.hstack(spread)
 
 
 @in_cache

@@ -1,9 +1,12 @@
 """Least-squares curves in time, for many cells at once."""
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import torch
+
+_LEAST_LEFT = 0.1  # of what is known of a curve, once a group of steps is left out
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -11,14 +14,19 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return (torch.from_numpy(left) @ torch.from_numpy(right)).numpy()
 
 
+def with_constant(terms: np.ndarray) -> np.ndarray:
+    return np.hstack([np.ones((len(terms), 1)), terms])
+
+
 class Curves:
     """The combinations of a constant and some terms, which are shaped (steps, terms)."""
 
     def __init__(self, terms: np.ndarray) -> None:
-        full = np.hstack([np.ones((len(terms), 1)), terms])
+        full = with_constant(terms)
         sizes, axes = np.linalg.eigh(product(full.T, full))
         kept = sizes > 1e-10 * sizes[-1]
-        self.basis = product(full, axes[:, kept] / np.sqrt(sizes[kept]))
+        self._to_terms = axes[:, kept] / np.sqrt(sizes[kept])
+        self.basis = product(full, self._to_terms)
         """Orthonormal, and without the terms that repeat others."""
 
     @cached_property
@@ -27,10 +35,38 @@ class Curves:
 
     def fit(self, cells: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
         """The curve of each record (cells, steps). Steps that are not `valid` must hold zero."""
+        return product(self._weights(cells, valid), self.basis.T)
+
+    def coefficients(self, cells: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
+        """The same curves, as a factor for each term `with_constant`: they serve other dates."""
+        return product(self._weights(cells, valid), self._to_terms.T)
+
+    def _weights(self, cells: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
         weights, size = product(cells, self.basis), self.basis.shape[1]
         if valid is not None:
             gappy = ~valid.all(axis=1)
             gram = product(valid[gappy].astype(float), self._squares).reshape(-1, size, size)
             gram += 1e-9 * np.eye(size)  # a cell may miss a whole calendar month
             weights[gappy] = np.linalg.solve(gram, weights[gappy, :, None])[..., 0]
-        return product(weights, self.basis.T)
+        return weights
+
+
+class HeldOutCurves(Curves):
+    """Curves that also say how far off they would be without a step's group, such as its year."""
+
+    def __init__(self, terms: np.ndarray, groups: np.ndarray) -> None:
+        super().__init__(terms)
+        self._groups = []
+        for start, stop in pairwise([0, *np.flatnonzero(np.diff(groups)) + 1, len(groups)]):
+            own = self.basis[start:stop]
+            leverage, axes = np.linalg.eigh(own.T @ own)
+            own = own @ axes / np.sqrt(np.maximum(1 - leverage, _LEAST_LEFT))
+            self._groups.append((slice(start, stop), own))
+
+    def departures(self, cells: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
+        """From curves fitted without each step's group; exactly so for records without gaps."""
+        left = cells - self.fit(cells, valid)
+        left = left if valid is None else left * valid
+        for steps, own in self._groups:
+            left[:, steps] += product(product(left[:, steps], own), own.T)
+        return left if valid is None else left * valid

@@ -22,6 +22,21 @@ def can_exceed(count: np.ndarray, at_top: np.ndarray, tau: float) -> np.ndarray:
     return (count - (at_top - 1) / 2) / (count + 1) > tau + ROUNDING
 
 
+def find_land(values: np.ndarray, tau: float, max_missing: float) -> tuple[np.ndarray, np.ndarray]:
+    """Which records (..., steps) have enough values, and which of those vary enough to be land."""
+    finite = np.isfinite(values)
+    count = count_steps(finite)
+    top = np.fmax.reduce(values if finite.all() else np.where(finite, values, np.nan), axis=-1)
+    enough = has_enough(count, values.shape[-1], max_missing)
+    at_top = count_steps(values == top[..., None])
+    return enough, enough & can_exceed(count, at_top, tau) & (at_top < count)
+
+
+def exceeds(u: np.ndarray, tau: float) -> np.ndarray:
+    """Whether ranks over n + 1, in single precision, are above tau."""
+    return u > np.float32(tau)
+
+
 def is_land_enough(share: np.ndarray, min_land: float) -> np.ndarray:
     """Whether windows with these shares of land get an estimate."""
     return share >= min_land - 1e-9

@@ -6,9 +6,9 @@ from typing import Protocol
 import numpy as np
 
 from pm25map.margins.anomalies import anomalies, curves_to_remove
-from pm25map.margins.land import can_exceed, count_steps, has_enough
+from pm25map.margins.land import exceeds, find_land
 from pm25map.margins.options import Preparation
-from pm25map.margins.ranks import Exceedances, rank_and_censor
+from pm25map.margins.ranks import Exceedances, all_ranks, rank_and_censor
 from pm25map.margins.timeline import Timeline
 
 _REGRID = 2  # rounding steps of the data per rounding step of the anomalies
@@ -29,19 +29,13 @@ def prepare(
     values: np.ndarray, preparation: Preparation, timeline: Timeline, served: Served | None = None
 ) -> Exceedances:
     """Find the land among records (rows, columns, steps), take anomalies, rank and censor."""
-    tau, max_missing = preparation.tau, preparation.max_missing
-    longest = served.steps[1] if served else None
-    max_missing = min(max_missing, served.max_missing if served else 1)
+    tau, longest = preparation.tau, served.steps[1] if served else None
+    max_missing = min(preparation.max_missing, served.max_missing if served else 1)
     curves = curves_to_remove(preparation, timeline)
     if curves is None:
         return rank_and_censor(values, tau, max_missing=max_missing, longest=longest)
 
-    finite = np.isfinite(values)
-    count = count_steps(finite)
-    top = np.fmax.reduce(values if finite.all() else np.where(finite, values, np.nan), axis=-1)
-    enough = has_enough(count, values.shape[-1], max_missing)
-    at_top = count_steps(values == top[..., None])
-    land = enough & can_exceed(count, at_top, tau) & (at_top < count)
+    enough, land = find_land(values, tau, max_missing)
     found, step = anomalies(values[land], *curves)
     ranked, rounding = np.full(values.shape, np.nan, np.float32), np.zeros(land.shape)
     if served and not served.knows_anomalies:
@@ -53,3 +47,14 @@ def prepare(
     data = rank_and_censor(ranked, tau, longest=longest)
     removed = preparation.deseasonalize, preparation.detrend
     return replace(data, enough=enough, rounding=rounding, removed=removed)
+
+
+def uniform_ranks(values: np.ndarray, preparation: Preparation, timeline: Timeline) -> np.ndarray:
+    """The ranks over n + 1 that `prepare` censors, whole. They are NaN off the land."""
+    _, land = find_land(values, preparation.tau, preparation.max_missing)
+    cells, curves = values[land], curves_to_remove(preparation, timeline)
+    (u,) = all_ranks(anomalies(cells, *curves)[0] if curves else cells)
+    u[~exceeds(u, preparation.tau).any(axis=1)] = np.nan
+    ranks = np.full(values.shape, np.nan, np.float32)
+    ranks[land] = u
+    return ranks

@@ -102,6 +102,16 @@ def rank_and_censor(
     return Exceedances(score, valid, enough, land, ties, np.zeros(land.shape), tau, len(parts) or 1)
 
 
+@in_cache
+def all_ranks(cells: np.ndarray) -> tuple[np.ndarray]:
+    """Uncensored u of records (cells, steps), with average ranks for ties and NaN for gaps."""
+    from scipy import stats  # slow to import, and maps do without it
+
+    finite = np.isfinite(cells)
+    u = stats.rankdata(np.where(finite, cells, np.inf), axis=1) / (count_steps(finite) + 1)[:, None]
+    return (np.where(finite, u, np.nan).astype(np.float32),)
+
+
 def censor_exact(u: np.ndarray, tau: float) -> Exceedances:
     """Censor values whose margins are known to be uniform, without ranking them."""
     valid = np.isfinite(u)

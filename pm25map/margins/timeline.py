@@ -1,6 +1,6 @@
 """When a record's steps are, and the smooth curves in time that stand for season and trend."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,6 +24,8 @@ class Timeline:
     """From the first step to the last, if there are dates."""
     phase: np.ndarray | None = None
     """Each step's place in its year, from 0 to 1, if the record can show a seasonal cycle."""
+    trend_terms: int | None = None
+    """Set for other steps that are to share a record's curves."""
 
     @classmethod
     def undated(cls, steps: int) -> "Timeline":
@@ -61,6 +63,11 @@ class Timeline:
         phase = None if self.phase is None else self.phase.tolist()
         return [self.elapsed.tolist(), self.years, phase]
 
+    def at(self, elapsed: np.ndarray, phase: np.ndarray | None) -> "Timeline":
+        """Other steps, with this record's terms. They may lie before 0 or after 1."""
+        phase = None if self.phase is None else phase
+        return replace(self, elapsed=elapsed, phase=phase, trend_terms=self._trend_terms())
+
     def season(self, harmonics: int) -> np.ndarray:
         """Cosines, then sines, of the year's first harmonics, shaped (steps, terms)."""
         assert self.phase is not None
@@ -71,10 +78,15 @@ class Timeline:
         """A line, then ever more half sine waves: one term per eight years.
 
         Like a natural spline, such a curve is straight at both ends and does not chase them.
+        Beyond them it goes straight on.
         """
+        time, rates = self.elapsed[:, None], np.pi * np.arange(1, self._trend_terms())
+        inside = time.clip(0, 1)
+        waves = np.sin(rates * inside) + (time - inside) * rates * np.cos(rates * inside)
+        return np.hstack([2 * time - 1, waves])
+
+    def _trend_terms(self) -> int:
         terms = _UNDATED_TREND_TERMS
         if self.years is not None:
             terms = round(self.years / _YEARS_PER_TREND_TERM)
-        terms = max(min(terms, len(self.elapsed) // _STEPS_PER_TREND_TERM), 1)
-        waves = np.sin(np.pi * self.elapsed[:, None] * np.arange(1, terms))
-        return np.hstack([2 * self.elapsed[:, None] - 1, waves])
+        return self.trend_terms or max(min(terms, len(self.elapsed) // _STEPS_PER_TREND_TERM), 1)

@@ -46,9 +46,9 @@ def write_map(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> Pat
     path, reads, ds = Path(path), files_behind(ds), tidy_map(ds)
     grid = Grid.of(ds)
     ds = ds.drop_encoding().assign_coords(grid.coords())
-    ds.attrs = _storable({**_FIXED, **ds.attrs})
+    ds.attrs = storable({**_FIXED, **ds.attrs})
     for variable in ds.variables.values():
-        variable.attrs = _storable(variable.attrs)
+        variable.attrs = storable(variable.attrs)
     for name in layer_names(ds):
         ds[name].attrs["grid_mapping"] = "spatial_ref"
     if min(grid.shape) == 1:
@@ -117,7 +117,7 @@ def has_estimate(ds: xr.Dataset) -> np.ndarray:
     return np.any([ds[name].notnull().values for name in layer_names(ds)], axis=0)
 
 
-def _storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+def storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """NetCDF has no None, no booleans and no dictionaries."""
     stored = {}
     for name, value in attrs.items():

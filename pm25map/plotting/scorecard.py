@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from pm25map.mapping.eras import ERA
 from pm25map.plotting.page_layout import FONT, NotebookFigure, style_ticks, styled, wrap
-from pm25map.validation.verdict import BROADLY, ERA, WELL
+from pm25map.validation.verdict import BROADLY, WELL
 
 Card = Mapping[str, Any]
 
@@ -74,14 +75,18 @@ def _chi(axes: Axes, card: Card) -> None:
 
 
 def _years(axes: Axes, card: Card) -> None:
-    roughness = {int(year): value for year, value in card["roughness_by_year"].items()}
+    dated = card["halves"] == "alternate years"
+    draw_eras(axes, card["roughness_by_year"], "Year" if dated else "Block")
+    axes.set_title("(d) Has the product eras?", loc="left")
+
+
+def draw_eras(axes: Axes, relative: Mapping[str, float], unit: str) -> None:
+    roughness = {int(year): value for year, value in relative.items()}
     colours = [_BLUE if 1 / ERA <= value <= ERA else _ORANGE for value in roughness.values()]
     axes.bar(list(roughness), list(roughness.values()), color=colours)
     axes.axhline(1, **_GUIDE)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-    unit = "Year" if card["halves"] == "alternate years" else "Block"
     axes.set(xlabel=unit, ylabel="Roughness over the usual")
-    axes.set_title("(d) Has the product eras?", loc="left")
 
 
 def _sizes(axes: Axes, card: Card) -> None:

@@ -79,3 +79,12 @@ class Gaussian(BuiltIn):
         self.check(parameters)
         fields = gaussian_fields(parameters, lattice, steps, rng)
         return as_record(special.ndtr(fields.astype(float)), lattice)
+
+
+def both_exceed(a: np.ndarray, b: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    """P(Z1 > a, Z2 > b) for standard normals whose correlation is cos(angle), by Owen's T."""
+    wedges = sum(
+        special.ndtr(-h) / 2 - special.owens_t(h, (k / h - np.cos(angle)) / np.sin(angle))
+        for h, k in ((a, b), (b, a))
+    )
+    return wedges - (a * b < 0) / 2

@@ -25,6 +25,11 @@ def read_polygons(source: Any) -> geopandas.GeoDataFrame:
     spatial = isinstance(frame, geopandas.GeoDataFrame) and frame.active_geometry_name
     if not spatial or not _are_areas(frame.geometry.to_numpy()).any():
         raise InputError(f"{name} holds no polygons: give areas, not points or lines.")
+    return with_crs(frame, name)
+
+
+def with_crs(frame: geopandas.GeoDataFrame, name: str) -> geopandas.GeoDataFrame:
+    """Refuse features whose CRS is absent, or cannot be theirs."""
     if frame.crs is None:
         raise InputError(f"{name} has no CRS: assign one, with ogr2ogr -a_srs or set_crs.")
     if frame.crs.is_geographic and np.abs(frame.total_bounds[1::2]).max() > 90.001:

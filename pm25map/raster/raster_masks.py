@@ -1,6 +1,5 @@
 """Land from another raster, at any resolution and in any CRS."""
 
-import re
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,8 +16,7 @@ from pm25map.raster.grids.axes import Axis
 from pm25map.raster.grids.cropping import grid_blocks
 from pm25map.raster.grids.grid import Grid
 from pm25map.raster.limits import check_size
-from pm25map.raster.selection import Selection
-from pm25map.raster.sources import Source, scan
+from pm25map.raster.sources import Source, scan_beside
 from pm25map.raster.variables import naming
 
 _LEAST_LAND = 0.5
@@ -31,21 +29,14 @@ def raster_mask(location: Location, grid: Grid, chunks: Any, name: str) -> dask.
 
     The points move to the mask's CRS, as they do for polygons, so the mask is never resampled.
     """
-    try:
-        source = scan(location, Selection(), mask=True)
-    except InputError as error:
-        if not re.search(r" --(?!mask)", str(error)):
-            raise
-        raise InputError(
-            f"The mask {error} Options apply only to the data, so change the mask's file instead."
-        ) from error
+    source = scan_beside(location, "mask")
     packing = source.reader.packing
     usual = tuple(fill for fill in packing.usual if fill != 255)  # in a mask, that is all land
     source = replace(source, reader=replace(source.reader, packing=replace(packing, usual=usual)))
     own = source.layout.space.grid
     if not crs.same(own.wkt, grid.wkt):
         y, x = (np.linspace(values[0], values[-1], 201) for values in (grid.y, grid.x))
-        rows, columns, inside = _cells_at(own, grid.wkt, y, x)
+        rows, columns, inside = cells_at(own, grid.wkt, y, x)
         _check_cover(source, rows[inside], columns[inside], inside.all())
         graph = {
             (name, *key): (partial(_land_of_block, source, block),)
@@ -77,7 +68,7 @@ def _check_cover(source: Source, rows: np.ndarray, columns: np.ndarray, whole: A
 
 def _land_of_block(source: Source, block: Grid) -> np.ndarray:
     space, reader = source.layout.space, source.reader
-    rows, columns, inside = _cells_at(space.grid, block.wkt, block.y, block.x)
+    rows, columns, inside = cells_at(space.grid, block.wkt, block.y, block.x)
     patches = np.where(inside, rows // _PATCH * space.grid.columns.size + columns // _PATCH, -1)
     land = np.zeros(block.shape, bool)
     for patch in np.unique(patches[inside]):
@@ -89,8 +80,8 @@ def _land_of_block(source: Source, block: Grid) -> np.ndarray:
     return land
 
 
-def _cells_at(own: Grid, wkt: str, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The mask's row and column at each (y[i], x[j]) of another CRS, and whether there is one."""
+def cells_at(own: Grid, wkt: str, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A grid's row and column at each (y[i], x[j]) of another CRS, and whether there is one."""
     east, north = crs.transformer(wkt, own.wkt).transform(*np.meshgrid(x, y))
     exists = np.isfinite(east) & np.isfinite(north)
     rows, in_rows = _cells_under(own.rows, np.where(exists, north, 0), False)

@@ -1,11 +1,13 @@
 """One variable in one file: understanding it, and reading a box of it."""
 
+import re
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
 import numpy as np
 
+from pm25map.errors import InputError
 from pm25map.raster.bands import STACK
 from pm25map.raster.formats.location import Location
 from pm25map.raster.layout import Layout, find_layout
@@ -96,10 +98,10 @@ class Source:
         return str(self.reader.location)
 
 
-def scan(location: Location, choice: Selection, mask: bool = False) -> Source:
-    """Understand a file of data, or a mask, from its header and coordinates."""
-    remedy = "give --mask a file with the mask alone" if mask else "choose one with --var"
-    too_large = None if mask or choice.bbox is not None else "choose a part with --bbox"
+def scan(location: Location, choice: Selection, role: str | None = None) -> Source:
+    """Understand a file of data, or one with another role, from its header and coordinates."""
+    remedy = f"give --{role} a file with the {role} alone" if role else "choose one with --var"
+    too_large = None if role or choice.bbox is not None else "choose a part with --bbox"
     with location.open() as whole:
         path, var = choose_variable(whole, choice.var, remedy)
         data, header = whole.variables[path], whole.seen_from(path)
@@ -120,6 +122,19 @@ def scan(location: Location, choice: Selection, mask: bool = False) -> Source:
     axes = (time.versions, space.y, space.x)
     reader = Reader(location, path, data.sizes, data.dtype, axes, time.dims, time.fixed, packing)
     return Source(reader, layout, var, chunks, attrs)
+
+
+def scan_beside(location: Location, role: str) -> Source:
+    """A raster that serves beside the data, as the "mask" or the "population"."""
+    try:
+        return scan(location, Selection(), role)
+    except InputError as error:
+        if not re.search(f" --(?!{role})", str(error)):
+            raise
+        raise InputError(
+            f"The {role} {error} Options apply only to the data, so change the {role}'s file "
+            "instead."
+        ) from error
 
 
 def _spans(index: np.ndarray) -> list[tuple[slice, Any, slice]]:

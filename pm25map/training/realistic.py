@@ -15,7 +15,7 @@ from pm25map.margins.options import Preparation
 from pm25map.margins.ranks import Exceedances, in_cache
 from pm25map.margins.timeline import Timeline
 from pm25map.processes.base import Lattice, Parameters, Process
-from pm25map.processes.gaussian import only_first_exceeds
+from pm25map.processes.gaussian import both_exceed, only_first_exceeds
 from pm25map.processes.huser_wadsworth_law import chi_by_level, survival
 from pm25map.processes.textures import persist
 from pm25map.processes.uneven import Regime, draw_regimes
@@ -161,7 +161,7 @@ def long_run_chi(
         np.interp(1 - chi, row, _ANGLES)
         for chi, row in zip(weather.chi, _GAUSSIAN_PARTING, strict=True)
     ]
-    both = _both_exceed(one, other, np.interp((one + other) / 2, _SCORES, alike))
+    both = both_exceed(one, other, np.interp((one + other) / 2, _SCORES, alike))
     return float(np.clip(both.mean() / special.ndtr(-np.stack([one, other])).mean(), 0, 1))
 
 
@@ -183,12 +183,3 @@ def imperfect_removal(
     one = Windows((size, size), size)
     found, known = (empirical_chi(d, one) for d in (data, replace(data, score=above & data.valid)))
     return float(np.nan_to_num(found - known).item())
-
-
-def _both_exceed(a: np.ndarray, b: np.ndarray, angle: np.ndarray) -> np.ndarray:
-    """P(Z1 > a, Z2 > b) for standard normals whose correlation is cos(angle), by Owen's T."""
-    wedges = sum(
-        special.ndtr(-h) / 2 - special.owens_t(h, (k / h - np.cos(angle)) / np.sin(angle))
-        for h, k in ((a, b), (b, a))
-    )
-    return wedges - (a * b < 0) / 2

@@ -3,21 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pm25map.estimator.devices import one_thread
-from pm25map.estimator.windows import Windows, along
+from pm25map.estimator.windows import Windows
 from pm25map.mapping.chi import empirical_chi
+from pm25map.mapping.eras import roughness
 from pm25map.mapping.ground import Ground
 from pm25map.mapping.job import MapJob
 from pm25map.mapping.predictions import Predictor
 from pm25map.mapping.tiling.plan import TileResult
 from pm25map.mapping.tiling.tiles import Span
 from pm25map.mapping.window_estimates import estimate_windows
-from pm25map.margins.anomalies import anomalies, curves_to_remove
-from pm25map.margins.options import Preparation
 from pm25map.margins.preparation import prepare
 from pm25map.margins.ranks import Exceedances
 from pm25map.margins.timeline import Timeline
@@ -70,8 +69,8 @@ class HalvesJob:
     def facts(self) -> object:
         return [job.facts for jobs in self.jobs.values() for job in jobs], self.years.tolist()
 
-    def conclude(self, counts: Mapping[str, int]) -> dict[str, Any]:
-        return {}
+    def conclude(self, result: xr.Dataset, counts: Mapping[str, float]) -> xr.Dataset:
+        return result
 
     @one_thread()
     def run(
@@ -129,21 +128,6 @@ class HalvesJob:
         return found
 
     def _roughness(self, values: np.ndarray) -> Layers:
-        """Per year, the mean squared difference between neighbouring cells' anomalies."""
         cells, windows = self._middle(values.shape, self.main)
-        values = values[cells]
-        removed = Preparation(deseasonalize=self.timeline.phase is not None, detrend=True)
-        land = prepare(values, Preparation(), self.timeline).land
-        field = np.full(values.shape, np.nan, np.float32)
-        field[land] = anomalies(values[land], *curves_to_remove(removed, self.timeline) or ())[0]
-        years, starts = np.unique(self.years, return_index=True)
-        sums = np.zeros((2, len(years), *windows.shape))
-        for lag in ((0, 1), (1, 0)):
-            squares = np.square(np.subtract(*along(field, lag)))
-            for total, terms in zip(
-                sums, (np.nan_to_num(squares), np.isfinite(squares)), strict=True
-            ):
-                yearly = np.add.reduceat(terms, starts, axis=-1, dtype=float)
-                total += [windows.mean_of(plane) for plane in yearly.transpose(2, 0, 1)]
-        means = sums[0] / np.where(sums[1] > 0, sums[1], np.nan)
-        return {f"roughness {year}": plane for year, plane in zip(years, means, strict=True)}
+        yearly = roughness(values[cells], windows, self.timeline, self.years)
+        return {f"roughness {year}": plane for year, plane in yearly.items()}

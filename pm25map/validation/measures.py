@@ -8,7 +8,9 @@ from scipy import stats
 
 from pm25map.estimator.metadata import Metadata
 from pm25map.layers import DOUBTFUL, NO_ESTIMATE, layer
+from pm25map.mapping.eras import over_the_usual
 from pm25map.validation.halves import LOCAL_LAGS, HalvesJob, beyond
+from pm25map.validation.losses import rms
 
 Figures = dict[str, Any]
 
@@ -37,11 +39,6 @@ class Halves:
         return np.array(
             [self.layers[f"{prefix}{half} {name}"][self.where] for half in (0, 1)], float
         )
-
-
-def _rms(values: np.ndarray) -> float | None:
-    values = values[np.isfinite(values)]
-    return float(np.sqrt(np.square(values).mean())) if values.size else None
 
 
 def _rank_correlation(pair: np.ndarray) -> float | None:
@@ -86,11 +83,11 @@ def layer_scores(halves: Halves, about: Metadata, resampled: bool) -> dict[str, 
         if name in about.targets:
             z = _z(halves, name, about)
             scores[name] |= {
-                "rms_z": _rms(z),
+                "rms_z": rms(z),
                 "intervals_agree": float((abs(z) < _WIDTH / 2).mean()),
             }
             if resampled:
-                scores[name]["bootstrap_rms_z"] = _rms(_z(halves, name, about, "_boot"))
+                scores[name]["bootstrap_rms_z"] = rms(_z(halves, name, about, "_boot"))
     return scores
 
 
@@ -105,7 +102,7 @@ def chi_scores(halves: Halves, tau: float) -> list[Figures]:
     ):
         miss = fitted - counted[::-1]
         if np.isfinite(miss).any():
-            errors = {"model_error": _rms(miss), "counting_error": _rms(counted - counted[::-1])}
+            errors = {"model_error": rms(miss), "counting_error": rms(counted - counted[::-1])}
             scores.append({"level": level, **errors, "model_bias": float(np.nanmean(miss))})
     return scores
 
@@ -118,20 +115,14 @@ def flag_scores(halves: Halves, about: Metadata) -> Figures:
         z = np.array([_z(halves, name, about) for name in about.targets])
         miss = halves.of("chi_fitted") - halves.of("chi_empirical")[::-1]
         for label, some in (("flagged", flagged), ("unflagged", ~flagged)):
-            scores[label] = {"rms_z": _rms(z[:, some]), "chi_error": _rms(miss[:, some])}
+            scores[label] = {"rms_z": rms(z[:, some]), "chi_error": rms(miss[:, some])}
     return scores
 
 
 def roughness_by_year(halves: Halves, job: HalvesJob) -> dict[str, float]:
-    """Each year's mean roughness over the usual year's. Years with few steps are left out."""
-    years, steps = np.unique(job.years, return_counts=True)
-    planes = {
-        str(year): halves.layers[f"roughness {year}"][halves.where]
-        for year in years[2 * steps > np.median(steps)]
-    }
+    planes = {y: halves.layers[f"roughness {y}"][halves.where] for y in np.unique(job.years)}
     means = {year: float(np.nanmean(v)) for year, v in planes.items() if np.isfinite(v).any()}
-    usual = float(np.median(list(means.values()))) if means else 0
-    return {year: mean / usual for year, mean in means.items()} if usual > 0 else {}
+    return over_the_usual(means, job.years)
 
 
 def size_scores(layers: Mapping[str, np.ndarray], job: HalvesJob) -> list[Figures]:
@@ -152,7 +143,7 @@ def size_scores(layers: Mapping[str, np.ndarray], job: HalvesJob) -> list[Figure
             {
                 "window": size,
                 "places": len(shared),
-                "local_chi_error": _rms(fitted - counted),
+                "local_chi_error": rms(fitted - counted),
                 "chi_repeats": _rank_correlation(shared.of("chi_fitted", size)),
                 "share_doubtful": float(
                     (shared.of("flag", size).astype(int) & DOUBTFUL.value != 0).mean()

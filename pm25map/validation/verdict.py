@@ -1,21 +1,21 @@
 """A scorecard in plain words."""
 
 from collections.abc import Mapping, Sequence
-from itertools import groupby
 from typing import Any
 
+from pm25map.mapping.eras import describe_eras
 from pm25map.mapping.report import advice
 
 Card = Mapping[str, Any]
 
 WELL, BROADLY = 0.7, 0.4
 """The correlation between the halves from which a layer repeats well, or in broad patterns."""
-ERA = 1.5
-"""A year stands out if it is this many times rougher, or smoother, than the usual one."""
 _FEWEST_PLACES = 8  # windows that would fit without overlap
 _AGREEING_Z = 1.2
 _NOTABLE = 1.05  # the ratio of two errors
 _ALIKE = 1.02  # the same, for two window sizes
+_MISCALIBRATED = 1.6  # times as often, or as seldom, as a quantile should be passed
+_BIASED = 0.05  # of a chance
 _JUMPING = ("range", "stretch", "rotation")
 
 
@@ -24,33 +24,13 @@ def verdict(card: Card) -> list[str]:
     means = {name: card[name] for name in ("seasonality", "trend") if name in card}
     return [
         *advice({**card["options"], "steps": min(card["steps"])}, means),
-        *_eras(card["roughness_by_year"], card["halves"]),
+        *describe_eras(card["roughness_by_year"], card["halves"] == "alternate years"),
         _intervals(card["layers"]),
         *map(_chi, card["chi"]),
         _flags(card["flags"]),
+        *_answers(card),
         *_layers(card),
         _window(card),
-    ]
-
-
-def _eras(roughness: Mapping[str, float], halves: str) -> list[str]:
-    def kind(year: str) -> str:
-        return "rougher" if roughness[year] > ERA else "smoother" * (roughness[year] < 1 / ERA)
-
-    eras = []
-    for word, run in groupby(roughness, kind):
-        years = list(run)
-        mean = sum(roughness[year] for year in years) / len(years)
-        if word:
-            span = " to ".join(dict.fromkeys((years[0], years[-1])))
-            eras.append(f"{span} ({word}, {mean:.1f} times the usual)")
-    unit = "year" if halves == "alternate years" else "block"
-    if not eras:
-        return [f"No {unit} is much rougher or smoother than the rest."] if roughness else []
-    return [
-        f"Neighbouring cells differ unusually in {'' if unit == 'year' else 'block '}"
-        f"{', '.join(eras)}. That may be the product's own making: see if the map holds without "
-        "those steps."
     ]
 
 
@@ -93,6 +73,35 @@ def _flags(scores: Card) -> str:
     if worse:
         return f"{text}, and they {' and '.join(worse)}: leave them out."
     return f"{text}. They repeat and predict as well as the rest, but may be biased in both halves."
+
+
+def _answers(card: Card) -> list[str]:
+    """Whether levels, footprints and exposure hold on held-out years."""
+
+    def off(passed: float, quantile: float) -> bool:
+        return not 1 / _MISCALIBRATED <= passed / (1 - quantile) <= _MISCALIBRATED
+
+    doubts = {
+        "levels": [
+            off(s["passed"], s["quantile"]) or s["loss_over_monthly"] > _NOTABLE
+            for s in card["levels"]
+        ],
+        "footprints": [
+            abs(s["model_bias"]) > _BIASED or s["model_error"] > s["counting_error"]
+            for s in card["footprints"]
+        ],
+        "exposure": [off(s["passed"]["model"], s["quantile"]) for s in card["exposure"]],
+    }
+    groups = {
+        "On held-out years these hold: {}.": [k for k, v in doubts.items() if v and not any(v)],
+        "Take care with {}: they miss on held-out years, as the tables show.": [
+            name for name, found in doubts.items() if any(found)
+        ],
+        "The record is too short, too small or undated to try {}.": [
+            k for k, v in doubts.items() if not v
+        ],
+    }
+    return [text.format(", ".join(names)) for text, names in groups.items() if names]
 
 
 def _layers(card: Card) -> list[str]:

@@ -30,8 +30,8 @@ class Highest:
     def run(self, values, rows, columns, inside):
         return TileResult(values.max(axis=-1)[None], {"cells": values[..., 0].size})
 
-    def conclude(self, counts):
-        return dict(counts)
+    def conclude(self, result, counts):
+        return result.assign_attrs(counts)
 
 
 def test_another_job_runs_lazily_and_into_a_file(tmp_path):

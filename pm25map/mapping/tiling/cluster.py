@@ -62,8 +62,8 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         yield client
 
 
-def run_tasks(graph: HighLevelGraph, keys: list[Any], client: Any, bar: tqdm) -> None:
-    """Compute the keys for their side effects, moving the bar on for each."""
+def run_tasks(graph: HighLevelGraph, keys: list[Any], client: Any, bar: tqdm) -> list[Any]:
+    """Compute the keys, moving the bar on for each."""
     graph = graph.cull(set(keys))
     if client is None:
         wanted = set(keys)
@@ -72,8 +72,7 @@ def run_tasks(graph: HighLevelGraph, keys: list[Any], client: Any, bar: tqdm) ->
             ThreadPoolExecutor(dask.config.get("num_workers", CPU_COUNT)) as pool,
             Callback(posttask=lambda key, *_: bar.update() if key in wanted else None),
         ):
-            dask.threaded.get(graph, keys, pool=pool)
-        return
+            return list(dask.threaded.get(graph, keys, pool=pool))
     from distributed import KilledWorker, as_completed
     from distributed.client import FutureCancelledError
 
@@ -84,6 +83,7 @@ def run_tasks(graph: HighLevelGraph, keys: list[Any], client: Any, bar: tqdm) ->
         for future in as_completed(futures, loop=client.loop):
             future.result()
             bar.update()
+        return list(client.gather(futures))
     except (KilledWorker, FutureCancelledError) as error:
         raise Pm25mapError(
             "The cluster lost its scheduler, or several workers on one tile: see their logs, try "

@@ -25,13 +25,18 @@ from pm25map.work_folders import fingerprint
 
 def lazy_result(raster: xr.DataArray, plan: Plan[TileJob], scratch: PathLike | None) -> xr.Dataset:
     """The job's layers over a clean raster, still to be computed."""
-    large = raster.chunks is not None and raster.nbytes > staging.IN_MEMORY_BYTES
-    stage = None
-    if large and (scratch is not None or active_client() is None):
-        stage = Scratch(None if scratch is None else Path(scratch))
+    stage = stage_for(raster, scratch, active_client())
     name, tasks = tile_graph(lazy_values(raster), plan, plan.tiles, stage)
     stacks = {(f"map-{name}", 0, *i): (attrgetter("stack"), (name, *i)) for i in plan.tiles}
     return as_map(plan, f"map-{name}", on_top(tasks, name, f"map-{name}", stacks))
+
+
+def stage_for(raster: xr.DataArray, scratch: PathLike | None, client: Any) -> Scratch | None:
+    """A large selection is staged on disk. On a cluster, that takes a folder that all can see."""
+    large = raster.chunks is not None and raster.nbytes > staging.IN_MEMORY_BYTES
+    if large and (scratch is not None or client is None):
+        return Scratch(None if scratch is None else Path(scratch))
+    return None
 
 
 def lazy_values(raster: xr.DataArray, *, hashed: bool = False) -> dask.array.Array:

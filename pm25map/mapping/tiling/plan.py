@@ -6,6 +6,7 @@ from itertools import product
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
+import xarray as xr
 
 from pm25map import __version__
 from pm25map.mapping.tiling.tiles import Span, spans, tile_size
@@ -19,7 +20,7 @@ Index = tuple[int, int]
 class TileResult:
     stack: np.ndarray
     """The job's layers, shaped (layers, window rows, window columns)."""
-    counts: Mapping[str, int] = field(default_factory=dict)
+    counts: Mapping[str, float] = field(default_factory=dict)
     """Whatever the job wants summed over all tiles."""
 
 
@@ -38,8 +39,8 @@ class TileJob(Protocol):
     ) -> TileResult:
         """One tile, from its cells' values shaped (rows, columns, steps)."""
 
-    def conclude(self, counts: Mapping[str, int]) -> dict[str, Any]:
-        """Further attributes, from the counts of all tiles. An InputError refuses the result."""
+    def conclude(self, result: xr.Dataset, counts: Mapping[str, float]) -> xr.Dataset:
+        """Finish a result, perhaps lazy, from the counts of all tiles. An InputError refuses it."""
 
 
 Job = TypeVar("Job", bound=TileJob, covariant=True)
@@ -67,10 +68,15 @@ class Plan(Generic[Job]):
         stride: int = 1,
         tile: int | None = None,
         region: Any = None,
+        halo: int = 0,
     ) -> "Plan[Job]":
-        """Cut a grid into tiles of windows. A job on single cells has windows of one."""
-        tile = tile_size((steps, *grid.shape), window, stride, tile)
-        rows, columns = (spans(cells, window, stride, tile) for cells in grid.shape)
+        """Cut a grid into tiles of windows. A job on single cells has windows of one, and
+        may ask for a `halo` of cells around each tile."""
+        tile = tile_size((steps, *grid.shape), window + 2 * halo, stride, tile)
+        rows, columns = (
+            [span.with_halo(halo, cells) for span in spans(cells, window, stride, tile)]
+            for cells in grid.shape
+        )
         centres = grid.windows(window, stride)
         inside = None if region is None else region_mask(region, centres, _chunks(rows, columns))
         return cls(job, rows, columns, centres, inside, attrs)

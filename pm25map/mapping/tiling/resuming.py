@@ -113,13 +113,12 @@ def _assemble(plan: Plan[TileJob], folder: Path, output: Path) -> Path:
     counts: Counter[str] = Counter()
     for file in files.values():
         counts.update(json.loads(_load(file, "counts").item()))
+    name = f"load-{folder.name}"
+    tasks = {(name, 0, *index): (partial(_load, file, "stack"),) for index, file in files.items()}
     try:
-        attrs = plan.job.conclude(counts)
+        result = plan.job.conclude(graph.as_map(plan, name, tasks), counts)
     except InputError:
         discard_others(folder.parent)
         raise
-    name = f"load-{folder.name}"
-    tasks = {(name, 0, *index): (partial(_load, file, "stack"),) for index, file in files.items()}
-    result = graph.as_map(plan, name, tasks).assign_attrs(attrs)
     with dask.config.set(scheduler="synchronous"):
         return write_map(result, folder / output.name, overwrite=True)

@@ -1,7 +1,7 @@
 """Which windows and cells belong to each tile: slice arithmetic, with no data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pm25map.errors import InputError
 
@@ -25,6 +25,16 @@ class Span:
     @property
     def size(self) -> int:
         return self.windows.stop - self.windows.start
+
+    @property
+    def inner(self) -> slice:
+        """For a job on single cells: the tile's own, among those of it and its halo."""
+        return slice(self.windows.start - self.cells.start, self.windows.stop - self.cells.start)
+
+    def with_halo(self, halo: int, cells: int) -> "Span":
+        """Also so many cells on each side, as far as an axis of `cells` has them."""
+        wider = slice(max(self.cells.start - halo, 0), min(self.cells.stop + halo, cells))
+        return replace(self, cells=wider)
 
 
 def spans(cells: int, window: int, stride: int, tile: int) -> list[Span]:

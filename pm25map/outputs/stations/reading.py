@@ -14,7 +14,7 @@ from pm25map.notices import listing, notice
 from pm25map.outputs.stations.coordinates import is_header, is_units, place_columns, read_coordinate
 from pm25map.outputs.stations.rows import TEXT, WORKBOOKS, read_rows
 from pm25map.raster.grids import crs
-from pm25map.raster.polygons import read_features
+from pm25map.raster.polygons import read_features, with_crs
 
 
 def read_stations(source: Any, wkt: str = crs.WGS84) -> geopandas.GeoDataFrame:
@@ -116,8 +116,4 @@ def _checked(frame: geopandas.GeoDataFrame, name: str) -> geopandas.GeoDataFrame
     counts = shapely.get_num_coordinates(shapes)
     if (counts > 1).any() or not counts.any():
         raise InputError(f"{name} is not one point per row: give points, or use it as polygons.")
-    if frame.crs is None:
-        raise InputError(f"{name} has no CRS: assign one, with ogr2ogr -a_srs or set_crs.")
-    if frame.crs.is_geographic and np.abs(frame.total_bounds[1::2]).max() > 90.001:
-        raise InputError(f"{name} has latitudes beyond 90 degrees: correct its CRS or axis order.")
-    return frame
+    return with_crs(frame, name)

@@ -25,9 +25,14 @@ def year_fraction(da: xr.DataArray) -> np.ndarray | None:
     dates = dates_of(da)
     if not dates or cadence(dates) == "annual":
         return None
-    if usual_days(dates) >= 28:
+    return places_in_year(dates, usual_days(dates))
+
+
+def places_in_year(dates: Sequence[Date], step_days: float) -> np.ndarray:
+    """The middle of each date's month or day or, for steps shorter than a day, the date itself."""
+    if step_days >= 28:
         return np.array([(date.month - 0.5) / 12 for date in dates])
-    whole_days = usual_days(dates) >= 1
+    whole_days = step_days >= 1
     fractions = []
     for date in dates:
         new_year = Date(date.year, 1, 1, calendar=date.calendar)
@@ -93,17 +98,17 @@ def date_order(dates: Sequence[Date], origins: Sequence[str], remedy: str) -> li
     return order
 
 
-def within(dates: Sequence[Date], period: Sequence[object]) -> list[int]:
+def within(dates: Sequence[Date], period: Sequence[object], flag: str = "--time") -> list[int]:
     """Positions of the dates in an inclusive period. `2020-12` stands for that whole month."""
     if isinstance(period, str) or len(period) != 2:
         raise InputError("--time takes a start and an end, such as 1998-01 2020-12.")
-    start, end = (_bound(bound, "--time") for bound in period)
+    start, end = (_bound(bound, flag) for bound in period)
     keys = [fields(date) for date in dates]
     kept = [i for i, key in enumerate(keys) if start <= key and key[: len(end)] <= end]
     if not kept:
         first, last = min(dates, key=fields), max(dates, key=fields)
         raise InputError(
-            f"No step lies in --time {period[0]} {period[1]}: "
+            f"No step lies in {flag} {period[0]} {period[1]}: "
             f"choose a start and a later end from {show(first)} to {show(last)}."
         )
     return kept

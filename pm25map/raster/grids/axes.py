@@ -34,6 +34,10 @@ class Axis:
     def part(self, first: int, size: int) -> "Axis":
         return Axis(float(self.at(first)), self.step, size)
 
+    def split(self, parts: int) -> "Axis":
+        """The centres of equal parts of each cell."""
+        return Axis(float(self.at((1 / parts - 1) / 2)), self.step / parts, self.size * parts)
+
     def windows(self, size: int, stride: int) -> "Axis":
         """Centres of the runs of `size` cells that begin at every `stride`-th cell."""
         count = max((self.size - size) // stride + 1, 0)

@@ -123,6 +123,10 @@ class Grid:
         width = degree * self.columns.step * np.cos(np.radians(latitude))
         return np.full_like(width, degree * self.rows.step), width
 
+    def cell_areas_km2(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        (height, width), (up, right) = self.cell_size_km(y, x), self.bearings(y, x)
+        return height * width * np.abs(np.sin(np.radians(right - up)))
+
     def bearings(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where the y and x axes point at each (y[i], x[j]): degrees clockwise from true north."""
         if self.geographic:

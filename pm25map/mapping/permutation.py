@@ -1,0 +1,75 @@
+"""Test a change in how local extremes are, by shuffling whole years between two periods.
+
+The statistic is the share of exceedances that a nearby cell does not share. Whole years keep their
+seasons and their serial dependence, and each period keeps its own ranks.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+
+from pm25map.estimator.windows import Windows, along
+from pm25map.margins.ranks import Exceedances
+
+_SHUFFLES_AT_ONCE = 250
+
+
+def distances(window: int) -> list[int]:
+    """Near pairs give power, and those half a window apart tie the test to the map's chi."""
+    return sorted({2, window // 2})
+
+
+def yearly_parting(data: Exceedances, windows: Windows, starts: np.ndarray) -> np.ndarray:
+    """Window means, per year, of the pairs with one exceedance and of all pairs' exceedances.
+
+    They are shaped (2, distances, windows, years). The last of `starts` ends the last year.
+    """
+    above, found = data.score > 0, []
+    for distance in distances(windows.size):
+        sums = 0.0
+        for lag in ((0, distance), (distance, 0)):
+            both_valid = np.logical_and(*along(data.valid, lag))
+            a, b = (end & both_valid for end in along(above, lag))
+            marks = np.stack([(a ^ b).view(np.uint8), a.view(np.uint8) + b], axis=-2)
+            yearly = np.add.reduceat(
+                marks[..., : starts[-1]], starts[:-1], axis=-1, dtype=np.float32
+            )
+            sums = sums + windows.mean(torch.from_numpy(yearly).flatten(2)).numpy()
+        found.append(np.reshape(sums, (-1, 2, len(starts) - 1)))
+    return np.array(found).transpose(2, 0, 1, 3)
+
+
+def shuffles(first: int, second: int, count: int, seed: int) -> np.ndarray:
+    """Which years are in the second period, shaped (years, 1 + count): truly, and then by lot."""
+    true = np.arange(first + second) >= first
+    drawn = np.random.default_rng(seed).permuted(np.tile(true, (count, 1)), axis=1)
+    return np.vstack([true, drawn]).T.astype(np.float32)
+
+
+def permutation_test(yearly: np.ndarray, later: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Per window: the change in the log share that parts, and how many of `later` match it.
+
+    `yearly` joins both periods' `yearly_parting`, and `later` is from `shuffles`.
+    """
+    sums = torch.from_numpy(np.ascontiguousarray(yearly))
+    small = 0.01 * sums[1].mean(dim=-1, keepdim=True) + 1e-12  # keeps cells that never part finite
+
+    def changes(members: torch.Tensor) -> torch.Tensor:
+        second, first = (sums @ members).add_(small), (sums @ (1 - members)).add_(small)
+        return second[0].mul_(first[1]).div_(second[1]).div_(first[0]).log_().mean(dim=0)
+
+    members = torch.from_numpy(later)
+    true = changes(members[:, :1])
+    reached = sum(
+        (changes(some).abs_() >= true.abs() - 1e-5).sum(dim=1).numpy()
+        for some in members.split(_SHUFFLES_AT_ONCE, dim=1)
+    )
+    return true[:, 0].numpy(), np.asarray(reached)
+
+
+def q_values(histogram: Mapping[int, float], count: int) -> np.ndarray:
+    """Benjamini and Hochberg's adjustment of each p-value k / count, given how many have it."""
+    up_to = np.cumsum([histogram.get(k, 0) for k in range(count + 1)])
+    q = np.where(up_to > 0, np.arange(count + 1) / count * up_to[-1] / up_to.clip(1), 1)
+    return np.minimum.accumulate(q[::-1])[::-1]

@@ -1,0 +1,1 @@
+"""Figures of levels, footprints, exposure and change."""

@@ -1,0 +1,1 @@
+"""From dependence to answers: levels, footprints, exposure and simulated episodes."""

@@ -1,0 +1,100 @@
+"""Sites that share a heavy-tailed factor: each is a E(R) + sqrt(1 - a^2) W.
+
+R and W are standard normal, R is common to all sites, and E turns a normal into a unit exponential.
+With a strength a of zero the sites are Gaussian; any other makes their joint upper tail heavier.
+The Huser-Wadsworth process has E(W) in place of W, which for a low delta makes that tail lighter
+than a Gaussian's with the same correlation. Real records have it heavier, or alike.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from pm25map.processes.gaussian import both_exceed, only_first_exceeds
+from pm25map.processes.huser_wadsworth_law import survival, tabulated_chi
+
+STRENGTHS = np.linspace(0, 0.96, 97)
+"""Those that a site may have. A site's `kind` is its place among them."""
+LEVELS = np.arange(-7, 24, 0.05)
+"""Values of a site, at which `scores` are tabulated."""
+_NODES = np.arange(-4.5, 6, 0.2)  # values of R or W, for quadrature
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+
+
+def exponential(normal: np.ndarray) -> np.ndarray:
+    return -special.log_ndtr(-normal)
+
+
+@cache
+def scores() -> np.ndarray:
+    """The Gaussian score of each of `LEVELS`, shaped (kinds, levels)."""
+    a = STRENGTHS[1:, None]
+    b = np.sqrt(1 - a * a)
+    lifted = np.exp((b / a) ** 2 / 2 - LEVELS / a + special.log_ndtr(LEVELS / b - b / a))
+    above, below = special.ndtr(-LEVELS / b) + lifted, special.ndtr(LEVELS / b) - lifted
+    found = np.where(above < 0.5, -special.ndtri(above), special.ndtri(below.clip(1e-300)))
+    return np.vstack([LEVELS, found])
+
+
+def level(kinds: np.ndarray, score: np.ndarray | float) -> np.ndarray:
+    """The value of a site whose Gaussian score is this."""
+    kinds, score = np.broadcast_arrays(kinds, score)
+    found = np.empty(kinds.shape)
+    for kind in np.unique(kinds):
+        found[kinds == kind] = np.interp(score[kinds == kind], scores()[kind], LEVELS)
+    return found
+
+
+def _loading(score: np.ndarray) -> float:
+    """The root of the correlation that R alone gives, from scores at nodes shaped (R, W)."""
+    return float(np.sqrt(np.square(score @ _WEIGHTS) @ _WEIGHTS))
+
+
+@cache
+def loadings() -> np.ndarray:
+    """That of each kind. Two sites with unrelated W have the product as their correlation."""
+    sites = (a * exponential(_NODES)[:, None] + (1 - a * a) ** 0.5 * _NODES for a in STRENGTHS)
+    return np.array(
+        [_loading(np.interp(y, LEVELS, z)) for y, z in zip(sites, scores(), strict=True)]
+    )
+
+
+def kinds_of(loading: np.ndarray) -> np.ndarray:
+    """The kind of site whose loading is nearest."""
+    return np.rint(np.interp(loading, loadings(), np.arange(len(STRENGTHS)))).astype(int)
+
+
+def own_angle(correlation: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The angle whose cosine is the correlation of W, for sites with these loadings."""
+    own = (correlation - first * second) / np.sqrt((1 - first**2) * (1 - second**2))
+    return np.arccos(np.clip(own, -0.999, 1 - 1e-9))
+
+
+def pair_chi(first: np.ndarray, second: np.ndarray, angle: np.ndarray, tau: float) -> np.ndarray:
+    """Chi(tau) of two sites of these kinds."""
+
+    def needed(kinds: np.ndarray) -> np.ndarray:
+        a = STRENGTHS[kinds][..., None]
+        left = level(kinds, special.ndtri(tau))[..., None] - a * exponential(_NODES)
+        return left / np.sqrt(1 - a * a) + 1e-9
+
+    both = both_exceed(needed(first), needed(second), angle[..., None]) @ _WEIGHTS
+    return (both / (1 - tau)).clip(0, 1)
+
+
+def gaussian_chi(correlation: np.ndarray, tau: float) -> np.ndarray:
+    return 1 - only_first_exceeds(1 - tau, np.arccos(correlation.clip(-0.999, 1))) / (1 - tau)
+
+
+def excess_for_delta(correlation: np.ndarray, delta: float, tau: float) -> np.ndarray:
+    """How far a Huser-Wadsworth pair's chi lies above that of a Gaussian one as correlated.
+
+    It fades for a pair that is less correlated than this delta allows.
+    """
+    logs = delta * exponential(_NODES)[:, None] + (1 - delta) * exponential(_NODES)
+    shared = _loading(special.ndtri(survival(logs, delta).clip(1e-300, 1 - 1e-15))) ** 2
+    own = ((correlation - shared) / (1 - shared)).clip(0, 1)
+    excess = tabulated_chi(np.arccos(own), delta, tau)
+    excess -= gaussian_chi(shared + (1 - shared) * own, tau)
+    return excess * (correlation / max(shared, 1e-9)).clip(0, 1) ** 2

@@ -1,0 +1,79 @@
+"""A scorecard's figures as tables of text."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from pm25map.notices import table
+
+Card = Mapping[str, Any]
+
+
+def _table(
+    heading: str, rows: Iterable[tuple[str, Card]], columns: Sequence[tuple[str, str, str]]
+) -> list[str]:
+    """Each column is its heading, its key and its format."""
+    cells = [
+        [label, *("" if s.get(key) is None else format(s[key], form) for _, key, form in columns)]
+        for label, s in rows
+    ]
+    return ["", *table([[heading, *(column[0] for column in columns)], *cells])] if cells else []
+
+
+def _at(scores: Iterable[Card], key: str) -> list[tuple[str, Card]]:
+    return [(f"at the {s[key]:g} quantile", s) for s in scores]
+
+
+def tables(card: Card) -> list[str]:
+    size, steps = card["options"]["window"], " and ".join(f"{n:,}" for n in card["steps"])
+    errors = [("model", "model_error", ".3f"), ("counting", "counting_error", ".3f")]
+    bias = ("model's bias", "model_bias", "+.3f")
+    methods = ("model", "history", "independence", "total_dependence")
+    shares = []
+    for scores in card["exposure"]:
+        losses = {
+            name: loss / (scores["loss"]["history"] or 1) for name, loss in scores["loss"].items()
+        }
+        cells = {name: f"{scores['passed'][name]:.1%} ({losses[name]:.2f})" for name in methods}
+        shares.append({"quantile": scores["quantile"], **cells})
+    return [
+        f"{card['windows']:,} windows of {size} x {size} cells, {card['shows']}, in "
+        f"{card['halves']} ({steps} steps).",
+        *_table(
+            "Layer",
+            card["layers"].items(),
+            [
+                ("repeats", "repeats", ".2f"),
+                ("rms z", "rms_z", ".2f"),
+                ("intervals agree", "intervals_agree", ".0%"),
+            ],
+        ),
+        *_table("Error in the other half's chi", _at(card["chi"], "level"), [*errors, bias]),
+        *_table(
+            "Window",
+            [(str(scores["window"]), scores) for scores in card["sizes"]],
+            [
+                ("error in local chi", "local_chi_error", ".4f"),
+                ("chi repeats", "chi_repeats", ".2f"),
+                ("doubtful", "share_doubtful", ".0%"),
+            ],
+        ),
+        *_table(
+            "Levels in held-out years",
+            _at(card["levels"], "quantile"),
+            [
+                ("passed", "passed", ".1%"),
+                ("each month's own quantile", "monthly_passed", ".1%"),
+                ("loss over that one's", "loss_over_monthly", ".2f"),
+            ],
+        ),
+        *_table(
+            "Error in the other half's footprints",
+            _at(card["footprints"], "level"),
+            [*errors, ("Gaussian", "gaussian_error", ".3f"), bias],
+        ),
+        *_table(
+            "Share extreme: passed (loss)",
+            _at(shares, "quantile"),
+            [(name.replace("_", " "), name, "") for name in methods],
+        ),
+    ]
