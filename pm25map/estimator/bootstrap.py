@@ -37,7 +37,8 @@ class Bootstrap:
         if self.network.body.fixed_size:  # the first term tells the steps that can be skipped
             exceeding = terms[..., 0].amax(dim=0)
             used = -(-int(exceeding.count_nonzero()) // _STEP_MULTIPLE) * _STEP_MULTIPLE
-            steps = (exceeding == 0).argsort(stable=True)[:used]
+            quiet = (exceeding == 0).byte()  # CUDA cannot sort booleans in torch 2.5
+            steps = quiet.argsort(stable=True)[:used]
             terms, counts = terms.transpose(0, 1)[steps], counts[steps]
         else:
             terms = terms.transpose(0, 1)

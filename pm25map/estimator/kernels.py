@@ -36,4 +36,6 @@ def linear(values: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor
     """values @ weight.T + bias."""
     if _ONEDNN and _plain_cpu(values) and values.numel() * len(weight) > _WORTH_A_KERNEL:
         return torch.ops.mkldnn._linear_pointwise(values, weight, bias, "none", [], "")
+    if values.device.type == "mps":  # torch 2.8 misreads views there, without an error
+        values, weight = values.contiguous(), weight.contiguous()
     return functional.linear(values, weight, bias)

@@ -1,28 +1,47 @@
 """Run a network over every window of a field, doing the work that they share only once."""
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, Pm25mapError
+from pm25map.estimator.agreement import TOLERANCE, largest_difference
 from pm25map.estimator.bootstrap import Bootstrap
 from pm25map.estimator.conditions import context
+from pm25map.estimator.devices import is_out_of_memory, turn_on
 from pm25map.estimator.metadata import Metadata
 from pm25map.estimator.network import Network
 from pm25map.estimator.readout import read_out
 from pm25map.estimator.windows import Windows
 from pm25map.margins.ranks import Exceedances
 
-_SPAN = 32  # cells across which a block's windows start; wider blocks can skip fewer steps
-_BLOCK_WINDOW_STEPS = 600_000  # each takes about half a kilobyte
-# Rows through a layer at once. On a CPU more leave the cache, and fewer keep threads waiting for
-# the interpreter's lock.
-_ROWS = {"cpu": 8192, "cuda": 1 << 18}
+
+class _Sizes(NamedTuple):
+    span: int
+    """Cells across which a block's windows start; wider blocks can skip fewer steps."""
+    window_steps: int
+    """In a block. Each takes about half a kilobyte."""
+    rows: int
+    """Through a layer at once."""
+
+
+# On a CPU more rows leave the cache, and fewer keep threads waiting for the interpreter's lock.
+# The GPUs' sizes are not measured: a block costs them some hundreds of launches whatever its size.
+# Metal's matrix products have been wrong beyond 2 ** 15 columns.
+_SIZES = {
+    "cpu": _Sizes(32, 600_000, 8192),
+    "cuda": _Sizes(128, 5_000_000, 1 << 18),
+    "mps": _Sizes(128, 2_500_000, 1 << 15),
+}
+_COPIES: WeakKeyDictionary[Network, dict[torch.device, Network]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -32,60 +51,106 @@ class Sweep:
     stride: int
     counts: Tensor | None = None
     """How often each resample draws each step, shaped (resamples, steps)."""
+    device: str | None = None
+    """Where to run a copy of the network. By default the network runs where it is."""
 
     @torch.inference_mode()
     def __call__(
         self, data: Exceedances, aspect: np.ndarray, wanted: np.ndarray
     ) -> dict[str, np.ndarray]:
         """Outputs per window, NaN where not `wanted`. Work shrinks until it fits the device."""
-        shrink = 1
+        device = torch.device(self.device or self.network.device)
+        sizes = _SIZES[device.type]
         while True:
             try:
-                return self._field(data, aspect, wanted, shrink)
-            except torch.OutOfMemoryError:
-                shrink *= 4
-                if shrink > _BLOCK_WINDOW_STEPS:
+                outputs = self._field(data, aspect, wanted, device, sizes)
+                break
+            except RuntimeError as error:
+                if not is_out_of_memory(error):
+                    raise
+                sizes = _Sizes(sizes.span, sizes.window_steps // 4, sizes.rows // 4)
+                if not sizes.window_steps:
                     raise InputError(
-                        f"Not even one window fits in the memory of {self.network.device}: "
+                        f"Not even one window fits in the memory of {device}: "
                         "use --device cpu, or fewer resamples."
                     ) from None
+        if device.type != "cpu":
+            self._verify(outputs, data, aspect, wanted, device)
+        return outputs
+
+    def _verify(
+        self,
+        outputs: dict[str, np.ndarray],
+        data: Exceedances,
+        aspect: np.ndarray,
+        wanted: np.ndarray,
+        device: torch.device,
+    ) -> None:
+        """Do the first and the last window again on the CPU. A GPU's faults can be silent, and
+        can depend on the arrays' sizes, so no test beforehand would find them all."""
+        for place in np.unique(np.flatnonzero(wanted)[[0, -1]]):
+            one = np.zeros_like(wanted)
+            one.flat[place] = True
+            again = self._field(data, aspect, one, torch.device("cpu"), _SIZES["cpu"])
+            difference, name = largest_difference(
+                *({name: v[one] for name, v in layers.items()} for layers in (outputs, again))
+            )
+            if difference > TOLERANCE:
+                raise Pm25mapError(
+                    f"The GPU {device} and the CPU differ in a window's {name}, by "
+                    f"{difference:.2g}: use --device cpu, and report what `pm25map doctor` prints."
+                )
 
     def _field(
-        self, data: Exceedances, aspect: np.ndarray, wanted: np.ndarray, shrink: int
+        self,
+        data: Exceedances,
+        aspect: np.ndarray,
+        wanted: np.ndarray,
+        device: torch.device,
+        sizes: _Sizes,
     ) -> dict[str, np.ndarray]:
         steps, size = data.score.shape[-1], self.metadata.window
-        side = min(_SPAN // self.stride, math.isqrt(_BLOCK_WINDOW_STEPS // (steps * shrink)))
-        rows = _ROWS.get(self.network.device.type, _ROWS["cpu"]) // shrink
+        side = min(sizes.span // self.stride, math.isqrt(sizes.window_steps // steps))
         outputs: dict[str, np.ndarray] = defaultdict(lambda: np.full(wanted.shape, np.nan, "f4"))
         for block in _blocks(wanted, max(side, 1)):
             cells = [slice(s.start * self.stride, (s.stop - 1) * self.stride + size) for s in block]
-            found = self._block(data.crop(*cells), aspect[block], wanted[block], rows)
+            inputs = self._inputs(data.crop(*cells), aspect[block], wanted[block])
+            with turn_on(device):
+                found = self._estimates(_placed(self.network, device), inputs, sizes.rows)
             for name, values in found.items():
-                outputs[name][block][wanted[block]] = values.cpu().numpy()
+                outputs[name][block][wanted[block]] = values
         return dict(outputs)
 
-    def _block(
-        self, data: Exceedances, aspect: np.ndarray, wanted: np.ndarray, rows: int
-    ) -> dict[str, Tensor]:
-        network, device = self.network, self.network.device
+    def _inputs(self, data: Exceedances, aspect: np.ndarray, wanted: np.ndarray) -> "_Inputs":
         windows = Windows(data.land.shape, self.metadata.window, self.stride)
         active = np.flatnonzero(data.score.max(axis=(0, 1)))
         score = data.score.take(active, axis=-1)
-        plain, uneven = (
-            torch.from_numpy(values[wanted]).to(device)
-            for values in context(data, score, windows, aspect, network.realistic)
+        plain, uneven = context(data, score, windows, aspect, self.network.realistic)
+        return _Inputs(
+            windows,
+            np.flatnonzero(wanted),
+            data.parts,
+            torch.from_numpy(score),
+            _mask(data, active, windows, wanted),
+            torch.from_numpy(plain[wanted]),
+            torch.from_numpy(uneven[wanted]),
+            None if self.counts is None else self.counts[:, active],
         )
-        told = network.standardize_conditions(plain)
-        valid = _mask(data, active, windows, wanted)
-        described = network.body.describe(
-            torch.from_numpy(score).to(device), None if valid is None else valid.to(device), windows
-        ).flatten(1, 2)
-        bootstrap = None
-        if self.counts is not None:
-            counts = self.counts[:, active].to(device)
-            bootstrap = Bootstrap(network, self.metadata, counts, data.parts, rows)
 
-        places, at_once = np.flatnonzero(wanted), max(rows // len(active), 1)
+    def _estimates(self, network: Network, block: "_Inputs", rows: int) -> dict[str, np.ndarray]:
+        """All that touches the device."""
+        device, places = network.device, block.places
+        plain = block.plain.to(device)
+        told = network.standardize_conditions(plain)
+        valid = None if block.valid is None else block.valid.to(device)
+        described = network.body.describe(block.score.to(device), valid, block.windows)
+        described = described.flatten(1, 2)
+        bootstrap = None
+        if block.counts is not None:
+            counts = block.counts.to(device)
+            bootstrap = Bootstrap(network, self.metadata, counts, block.parts, rows)
+
+        at_once = max(rows // block.score.shape[-1], 1)
         pieces = [slice(start, start + at_once) for start in range(0, len(places), at_once)]
         sums, moves = [], []
         for part in pieces:
@@ -93,11 +158,37 @@ class Sweep:
             sums.append(torch.cat([piece.sum(dim=-1) for piece in terms]).T)
             if bootstrap:
                 moves.append(bootstrap.moves(terms, plain[part], told[part]))
-        summary = network.summary(torch.cat(sums), plain, data.parts)
-        outputs, centre = read_out(network, self.metadata, summary, told, uneven)
+        summary = network.summary(torch.cat(sums), plain, block.parts)
+        outputs, centre = read_out(network, self.metadata, summary, told, block.uneven.to(device))
         if bootstrap:
             outputs |= bootstrap.spread(centre, moves)
-        return outputs
+        return {name: values.cpu().numpy() for name, values in outputs.items()}
+
+
+class _Inputs(NamedTuple):
+    """A block on the CPU, less the steps without an exceedance. Threads make these side by side
+    while one of them has the GPU."""
+
+    windows: Windows
+    places: np.ndarray
+    """Of the wanted windows, to which the lines of `plain` and `uneven` belong."""
+    parts: int
+    score: Tensor
+    valid: Tensor | None
+    plain: Tensor
+    uneven: Tensor
+    counts: Tensor | None
+
+
+def _placed(network: Network, device: torch.device) -> Network:
+    """The network, or its one copy on that device."""
+    if network.device == device:
+        return network
+    copies = _COPIES.setdefault(network, {})
+    if device not in copies:
+        with torch.inference_mode(False):  # the copy outlives this call
+            copies[device] = copy.deepcopy(network).to(device)
+    return copies[device]
 
 
 def _blocks(wanted: np.ndarray, side: int) -> Iterator[tuple[slice, slice]]:

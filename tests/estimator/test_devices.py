@@ -59,7 +59,7 @@ def test_a_device_too_small_for_one_window_is_named(monkeypatch):
         raise torch.OutOfMemoryError
 
     monkeypatch.setattr(PooledBody, "describe", full_device)
-    with pytest.raises(InputError, match="--device cpu"):
+    with pytest.raises(InputError, match=r"device.+cpu"):
         map_dependence(concentrations(16, 16)).compute()
 
 

@@ -14,6 +14,7 @@ from dask.system import CPU_COUNT
 from tqdm import tqdm
 
 from pm25map.errors import InputError, Pm25mapError
+from pm25map.estimator.device_names import device_kind
 from pm25map.memory import reuse_freed_memory
 
 _CONNECT_SECONDS = 10
@@ -49,7 +50,7 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
                 memory_limit=0,
             )
             client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
-            client.run(reuse_freed_memory)
+            client.register_worker_callbacks(_set_up_worker)
         else:
             try:
                 client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -60,6 +61,37 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
                 ) from error
             stack.enter_context(client)
         yield client
+
+
+def _set_up_worker(dask_worker: Any) -> None:
+    """For each process of a local cluster, which are named 0, 1, ..., and any that replaces one."""
+    from pm25map.estimator.devices import become_worker
+
+    reuse_freed_memory()
+    become_worker(int(dask_worker.name))
+
+
+def check_device(job: object, client: Any) -> None:
+    """Refuse a job's named GPU before any value is read, if it is of no use where tiles run."""
+    name = getattr(job, "device", None)
+    if device_kind(name) in ("auto", "cpu"):
+        return
+    if client is None and (refusal := _refusal(name)):
+        raise InputError(refusal)
+    for worker, refusal in ({} if client is None else client.run(_refusal, name)).items():
+        if refusal:
+            raise InputError(f"On the worker {worker}: {refusal}")
+
+
+def _refusal(device: str | None) -> str | None:
+    """As text, since a worker would log an error with its traceback."""
+    from pm25map.estimator.devices import choose_device
+
+    try:
+        choose_device(device)
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def run_tasks(graph: HighLevelGraph, keys: list[Any], client: Any, bar: tqdm) -> list[Any]:
