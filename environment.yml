@@ -17,6 +17,7 @@ dependencies:
   - geopandas>=1.0
   - h5py>=3.12.1
   - python-isal>=1.7
+  - lazy-loader>=0.4
   - matplotlib-base>=3.9
   - netcdf4>=1.7.2
   - numpy>=2.0

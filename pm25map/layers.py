@@ -9,7 +9,14 @@ MAP_FORMAT = 1
 
 
 class Flag(IntFlag):
-    """Bits of the ``flag`` variable: why a window has no estimate, or a doubtful one."""
+    """Bits of the ``flag`` variable: why a window has no estimate, or a doubtful one.
+
+    Examples
+    --------
+    >>> misfit = result["flag"] & pm25map.Flag.MISFIT != 0
+    >>> pm25map.Flag(48).name
+    'AT_PRIOR_BOUND|MISFIT'
+    """
 
     NOT_ENOUGH_LAND = 1
     OUTSIDE_REGION = 2

@@ -4,11 +4,12 @@ import warnings
 from collections.abc import Iterable, Sequence
 
 from pm25map.errors import Pm25mapWarning
+from pm25map.wording import worded
 
 
 def notice(message: str) -> None:
     """Warn from one place, so that a notice repeated by many tasks is shown once."""
-    warnings.warn(message, Pm25mapWarning, stacklevel=1)
+    warnings.warn(worded(message), Pm25mapWarning, stacklevel=1)
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

@@ -11,7 +11,7 @@ import xarray as xr
 from pm25map.batch.answers import Answer
 from pm25map.batch.figures import PlannedFigure, plan_figures
 from pm25map.batch.questions import QUESTIONS
-from pm25map.batch.workflow_file import Workflow, blaming, read_workflow
+from pm25map.batch.workflow_file import Workflow, as_command, blaming, read_workflow
 from pm25map.errors import InputError
 from pm25map.files import PathLike, check_outputs
 from pm25map.mapping.job import MapJob, plan_map
@@ -26,6 +26,7 @@ from pm25map.raster.reading import open_raster
 from pm25map.raster.selection import Selection
 
 
+@as_command()
 def run_workflow(
     path: PathLike,
     *,
@@ -38,7 +39,32 @@ def run_workflow(
 ) -> None:
     """Do what `pm25map run` does: write a workflow's maps and answers, exports and figures.
 
-    `inputs` and `output` replace the file's own. `say` is told of each output.
+    Its messages name flags, as the file's keys do.
+
+    Parameters
+    ----------
+    path
+        The workflow file.
+    inputs, output
+        Data to read and a folder to write, in place of the file's own.
+    overwrite
+        Replace files that exist. An input is never replaced.
+    figures_only
+        Draw the figures from an earlier run's maps.
+    progress
+        Show progress bars.
+    say
+        Is told of each output.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> raster.to_netcdf("input.nc")
+    >>> lines = ["format = 1", "inputs = 'input.nc'", "output = 'out'", "[map]", "stride = 8"]
+    >>> _ = Path("study.toml").write_text("\\n".join(lines))
+    >>> pm25map.run_workflow("study.toml")
+    Wrote out/map-16.nc
+    Estimated 4 of 4 windows...
     """
     workflow = read_workflow(path, [inputs] if isinstance(inputs, str) else inputs, output)
     options, folder = dict(workflow.map), workflow.output

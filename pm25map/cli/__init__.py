@@ -8,6 +8,7 @@ import click
 
 from pm25map import __version__
 from pm25map.errors import Pm25mapError, Pm25mapWarning
+from pm25map.wording import naming_flags
 
 COMMANDS = (
     "demo",
@@ -41,7 +42,7 @@ class _Commands(click.Group):
         return importlib.import_module(f"{__name__}.{cmd_name}").command
 
     def invoke(self, ctx: click.Context) -> Any:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), naming_flags():
             show_other, shown = warnings.showwarning, set()
 
             def show(message: Warning | str, category: type[Warning], *where: Any) -> None:

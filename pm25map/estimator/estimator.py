@@ -26,7 +26,25 @@ _SETS_AT_ONCE = 16
 def load_estimator(source: PathLike | int = 16, *, prior: str | None = None) -> "Estimator":
     """Load an estimator file, or the shipped estimator for a window size.
 
-    `prior` chooses among the shipped ones: "wide" (the default), or "map" for the paper's.
+    Parameters
+    ----------
+    source
+        A file, or 4, 8, 16, 24 or 32.
+    prior
+        Chooses among the shipped ones: "wide" (the default), or "map" for the paper's.
+
+    Returns
+    -------
+    Estimator
+        With its `metadata`, its file's `checksum`, and the method `estimate`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> estimator = pm25map.load_estimator(4)
+    >>> u = np.random.default_rng(0).random((3, 120, 4, 4))
+    >>> estimator.estimate(u, tau=0.9)["range"].shape
+    (3,)
     """
     estimator = Estimator(source, prior)
     network_of(estimator)
@@ -81,9 +99,20 @@ class Estimator:
     def estimate(self, u: ArrayLike, tau: float = 0.9, *, aspect: float = 1.0) -> "xr.Dataset":
         """Estimate the parameters of each data set, with 95% posterior intervals.
 
-        `u` holds uniform margins shaped (data sets, steps, rows south to north, columns west to
-        east), with NaN for missing values. An estimator trained on ranks takes the ranks of `u`.
-        `aspect` is a cell's width over its height; the range comes back in cell heights.
+        Parameters
+        ----------
+        u
+            Uniform margins shaped (data sets, steps, rows south to north, columns west to east),
+            with NaN for missing values. An estimator trained on ranks takes the ranks of `u`.
+        tau
+            Values up to this are censored.
+        aspect
+            A cell's width over its height.
+
+        Returns
+        -------
+        Dataset
+            Along `set`: each parameter, `NAME_lower` and `NAME_upper`. Ranges are in cell heights.
         """
         import torch
         import xarray as xr

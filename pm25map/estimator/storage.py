@@ -38,7 +38,7 @@ def shipped(window: int, prior: str | None = None) -> Path:
     if 4 <= window <= MAX_WINDOW:
         remedy += (
             f", or make one with `pm25map train --window {window} -o {path.name} "
-            f"--prior {prior}` and pass --estimator {path.name}"
+            f"--prior {prior}` and give that file as --estimator"
         )
     raise EstimatorError(f"No estimator is shipped for windows of {window} cells: {remedy}.")
 

@@ -58,8 +58,17 @@ def fit_likelihood(
 
     Returns
     -------
-    Along `set`: each parameter, `log_likelihood`, `converged`, and `at_bound`, which is true where
-    a parameter has stopped at a bound of the prior.
+    Dataset
+        Along `set`: each parameter, `log_likelihood`, `converged`, and `at_bound`, which is true
+        where a parameter has stopped at a bound of the prior.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> process, rng = pm25map.get_process("gp", "study"), np.random.default_rng(0)
+    >>> u = process.simulate({"range": 5, "smoothness": 1}, pm25map.Lattice(8, 8), 2000, rng)
+    >>> round(pm25map.fit_likelihood(u, process)["smoothness"].item(), 1)
+    1.0
     """
     process = get_process(process, "study") if isinstance(process, str) else process
     _check_options(process.name, tau, aspect, cutoff, points, seed)

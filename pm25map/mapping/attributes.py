@@ -9,7 +9,7 @@ import xarray as xr
 from pm25map import __version__
 from pm25map.provenance import Traced
 
-ENDS = {
+ENDS: dict[str, str] = {
     "": "",
     "_lower": ", lower end of the 95% interval",
     "_upper": ", upper end of the 95% interval",

@@ -1,9 +1,9 @@
 """The options of a single fit."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from pm25map.argument_types import Place
 from pm25map.errors import InputError
 from pm25map.margins.options import Preparation
 from pm25map.options import option
@@ -21,7 +21,7 @@ _ONLY = {
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(Preparation):
-    at: Sequence[float] | None = option(
+    at: Place | None = option(
         None,
         "number",
         "Fit the window centred here (x and y if projected), not the whole selection.",

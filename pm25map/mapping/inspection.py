@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import xarray as xr
 
 from pm25map.errors import InputError, Pm25mapError
 from pm25map.estimator.estimator import Estimator
@@ -11,22 +10,40 @@ from pm25map.mapping.ground import Ground
 from pm25map.mapping.job import MapJob
 from pm25map.mapping.options import DEFAULT_WINDOW, MapOptions, Settings
 from pm25map.margins.census import Cell, Census, take_census
-from pm25map.raster.arrays import standardize
+from pm25map.raster.arrays import RasterLike, standardize
 from pm25map.raster.grids.grid import Grid
 from pm25map.raster.inspection import describe_input
+from pm25map.wording import worded
 
 
 def describe_raster(
-    raster: xr.DataArray,
+    raster: RasterLike,
     window: int | None = None,
     *,
     tau: float = Settings.tau,
     max_missing: float = Settings.max_missing,
     min_land: float = Settings.min_land,
 ) -> dict[str, str]:
-    """What `pm25map inspect` prints: lines of text by their headings.
+    """Say how a raster was understood, and what a map would make of it.
 
-    The arguments are those of `map_dependence`. The data are read once, with bounded memory.
+    The data are read once, with bounded memory.
+
+    Parameters
+    ----------
+    raster
+        Steps on a regular grid: from `open_raster`, or a DataArray or Dataset of your own.
+    window, tau, max_missing, min_land
+        As for `map_dependence`.
+
+    Returns
+    -------
+    dict
+        What `pm25map inspect` prints: lines of text by their headings.
+
+    Examples
+    --------
+    >>> pm25map.describe_raster(raster)["Dates"]
+    '240 steps, monthly, 2001-01 to 2020-12'
     """
     options = MapOptions(window, tau=tau, max_missing=max_missing, min_land=min_land)
     window = DEFAULT_WINDOW if options.window is None else options.window
@@ -44,7 +61,7 @@ def describe_raster(
     lines = {
         **describe_input(raster),
         **_land(census, tau, max_missing),
-        "Windows": _windows(census, grid, window, min_land),
+        "Windows": worded(_windows(census, grid, window, min_land)),
     }
     try:
         MapJob.of(raster, options)

@@ -23,6 +23,7 @@ from pm25map.mapping.tiling.tiles import Span
 from pm25map.margins.timeline import Timeline
 from pm25map.options import pick
 from pm25map.processes.catalogue import with_chi
+from pm25map.raster.geometries import is_geometry
 from pm25map.raster.grids.grid import Grid
 
 MAX_RESAMPLED_STEPS = 100_000_000
@@ -180,5 +181,5 @@ def _attributes(raster: xr.DataArray, job: MapJob, region: Any) -> dict[str, Any
         "chi_distance_cells": job.window // 2,
     }
     if region is not None:
-        attrs["region"] = "polygons" if hasattr(region, "geometry") else str(region)
+        attrs["region"] = "polygons" if is_geometry(region) else str(region)
     return attrs

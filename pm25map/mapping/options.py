@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
 from pm25map.margins.options import Preparation
 from pm25map.options import check_values, option
@@ -56,7 +57,9 @@ class Settings(Preparation):
 
 @dataclass(frozen=True, kw_only=True)
 class MapOptions(Settings):
-    region: Any = option(None, "path", "Keep the windows centred in these polygons.", "FILE")
+    region: Shapes | None = option(
+        None, "path", "Keep the windows centred in these polygons.", "FILE"
+    )
     estimator: "Estimator | PathLike | None" = option(
         None, "path", "An estimator of your own, in place of the shipped one.", "FILE"
     )
@@ -74,7 +77,7 @@ class MapOptions(Settings):
 
 @dataclass(frozen=True)
 class Periods:
-    periods: Sequence[Any] = option(
+    periods: Sequence[object] = option(
         None,
         "date",
         "The first period's start and end, and then the second's; 2009 stands for that whole year.",

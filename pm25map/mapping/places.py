@@ -1,12 +1,15 @@
 """Find the window at a place, and cut its cells from the raster."""
 
-from collections.abc import Sequence
+import math
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pm25map.argument_types import Place
 from pm25map.errors import InputError
+from pm25map.raster.geometries import is_geometry, point_of
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.grid import Grid
 
@@ -15,10 +18,17 @@ OTHER_DATA = (
 )
 
 
-def nearest_window(centres: Grid, at: Sequence[float], what: str = "window") -> tuple[int, int]:
-    """The row and column of the window, or cell, nearest to (x, y) and at most one step away."""
-    if len(at) != 2 or not all(isinstance(v, Real) and np.isfinite(v) for v in at):
+def coordinates_of(at: Any, grid: Grid) -> tuple[float, float]:
+    """A place's x and y, in the grid's own units."""
+    pair: Any = tuple(point_of(at, grid.wkt) if is_geometry(at) else at if np.iterable(at) else ())
+    if len(pair) != 2 or not all(isinstance(v, Real) and math.isfinite(v) for v in pair):
         raise InputError(f"{at} is not a place: give two numbers, longitude (or x) first.")
+    return pair
+
+
+def nearest_window(centres: Grid, at: Place, what: str = "window") -> tuple[int, int]:
+    """The row and column of the window, or cell, nearest to (x, y) and at most one step away."""
+    at = coordinates_of(at, centres)
     west, south, east, north = centres.bounds
     x, y, middle = at[0], at[1], (west + east) / 2
     if centres.geographic:

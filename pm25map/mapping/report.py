@@ -11,6 +11,7 @@ from pm25map.layers import NO_ESTIMATE, Flag
 from pm25map.mapping.options import Settings
 from pm25map.outputs.maps import MapLike, has_estimate, using_map
 from pm25map.raster.grids.grid import Grid
+from pm25map.wording import worded
 
 _STRONG = {"seasonality": 0.1, "trend": 0.01, "autocorrelation": 0.1}
 """The mean of each layer above which the user is told."""
@@ -55,7 +56,8 @@ def describe_map(source: MapLike) -> str:
             )
     if flat := result.attrs.get("cells_without_exceedance"):
         lines.append(f"{flat:,} cells are constant or too tied to exceed tau, so are not land.")
-    return "\n".join(lines + advice(result.attrs, {k: v / max(made, 1) for k, v in sums.items()}))
+    lines += advice(result.attrs, {k: v / max(made, 1) for k, v in sums.items()})
+    return worded("\n".join(lines))
 
 
 def advice(attrs: Mapping[str, Any], means: Mapping[str, float]) -> list[str]:

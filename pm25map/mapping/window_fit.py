@@ -28,7 +28,7 @@ from pm25map.notices import notice
 from pm25map.options import pick, takes_options
 from pm25map.processes.catalogue import get_process
 from pm25map.processes.priors import Prior
-from pm25map.raster.arrays import standardize
+from pm25map.raster.arrays import RasterLike, standardize
 from pm25map.raster.grids.grid import Grid
 
 FIT_FORMAT = 1
@@ -39,7 +39,7 @@ Report = dict[str, Any]
 
 
 @takes_options(FitOptions)
-def fit_window(raster: xr.DataArray, options: FitOptions) -> Report:
+def fit_window(raster: RasterLike, options: FitOptions) -> Report:
     """Fit one process to a whole small raster, or to one window of a larger one.
 
     A neural fit has the numbers and the flag that a map has for that window. It needs only as
@@ -48,12 +48,20 @@ def fit_window(raster: xr.DataArray, options: FitOptions) -> Report:
     Parameters
     ----------
     raster
-        Steps on a regular grid, from `open_raster` or of your own.
+        Steps on a regular grid: from `open_raster`, or a DataArray or Dataset of your own.
     {options}
 
     Returns
     -------
-    What `pm25map fit` writes as JSON. Its "estimates" are in km and from true north.
+    dict
+        What `pm25map fit` writes as JSON. Its "estimates" are in km and from true north.
+
+    Examples
+    --------
+    >>> fit = pm25map.fit_window(raster, at=(-131.8, 2.2))
+    >>> found = fit["estimates"]
+    >>> found["mean_range_lower"] < found["mean_range"] < found["mean_range_upper"]
+    True
     """
     estimator = None
     if options.estimator is not None:

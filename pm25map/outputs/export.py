@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
 from pm25map.files import PathLike, check_outputs
 from pm25map.outputs.geotiff import geotiff_paths, write_geotiffs
@@ -16,15 +19,42 @@ def export_map(
     folder: PathLike,
     *,
     multiband: bool = False,
-    polygons: Any = None,
-    points: Any = None,
+    polygons: Shapes | None = None,
+    points: Shapes | pd.DataFrame | None = None,
     table_format: str = "gpkg",
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write the GeoTIFFs, and a table for any `polygons` and any `points`; return the paths.
+    """Write what `pm25map export` writes: GeoTIFFs, and tables of polygons and of points.
 
-    The tables are those of `polygon_table` and `point_table`, as "gpkg" or "csv". Every refusal
-    comes before the first file is written.
+    Every refusal comes before the first file is written.
+
+    Parameters
+    ----------
+    map_or_path
+        A map, or its file.
+    folder, multiband
+        As for `write_geotiffs`.
+    polygons
+        Also write their `polygon_table`.
+    points
+        Also write their `point_table`.
+    table_format
+        "gpkg" or "csv".
+    overwrite
+        Replace files that exist. An input is never replaced.
+
+    Returns
+    -------
+    list of Path
+        The GeoTIFFs and the tables.
+
+    Examples
+    --------
+    >>> from shapely import Point
+    >>> station = Point(-131.8, 2.2)
+    >>> paths = pm25map.export_map(result[["delta"]], "gis", points=station, table_format="csv")
+    >>> [path.name for path in paths]
+    ['delta.tif', 'points.csv']
     """
     reads = files_behind(map_or_path, polygons, points)
     with using_map(map_or_path) as ds:

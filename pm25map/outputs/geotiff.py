@@ -28,10 +28,31 @@ _BAND_OF_ROWS = 256
 def write_geotiffs(
     map_or_path: MapLike, folder: PathLike, *, multiband: bool = False, overwrite: bool = False
 ) -> list[Path]:
-    """Write `folder/<variable>.tif`, north-up, each with a QGIS style, and return the .tif paths.
+    """Write `folder/<variable>.tif`, north-up, each with a QGIS style.
 
-    `multiband` adds all_layers.tif, with one named band per variable. A map that is still to be
-    computed is first computed in memory; write a very large one with `write_map` and pass its path.
+    A map that is still to be computed is first computed in memory; write a very large one with
+    `write_map` and pass its path.
+
+    Parameters
+    ----------
+    map_or_path
+        A map, or its file.
+    folder
+        It is made if need be.
+    multiband
+        Add all_layers.tif, with one named band per variable.
+    overwrite
+        Replace files that exist. An input is never replaced.
+
+    Returns
+    -------
+    list of Path
+        The .tif files.
+
+    Examples
+    --------
+    >>> [path.name for path in pm25map.write_geotiffs(result[["mean_range", "flag"]], "tiffs")]
+    ['mean_range.tif', 'flag.tif']
     """
     reads = files_behind(map_or_path)
     with using_map(map_or_path) as ds:

@@ -41,6 +41,25 @@ def write_map(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> Pat
     """Write a map as compressed NetCDF, or as Zarr if the name ends in .zarr.
 
     A lazy map is computed piece by piece. Nothing stands under `path` until all is written.
+
+    Parameters
+    ----------
+    ds
+        A map, also after `where`, `sel` or dropping variables.
+    path
+        The file or store to write.
+    overwrite
+        Replace files that exist. An input is never replaced.
+
+    Returns
+    -------
+    Path
+        What was written.
+
+    Examples
+    --------
+    >>> pm25map.write_map(result.where(result["flag"] == 0), "sound.nc").name
+    'sound.nc'
     """
     check_map_name(path)
     path, reads, ds = Path(path), files_behind(ds), tidy_map(ds)
@@ -62,7 +81,24 @@ def write_map(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> Pat
 
 
 def open_map(path: PathLike) -> xr.Dataset:
-    """Open a map that pm25map wrote. Values are read when they are used."""
+    """Open a map that pm25map wrote. Values are read when they are used.
+
+    Parameters
+    ----------
+    path
+        A NetCDF file or a Zarr store, from this or any earlier release.
+
+    Returns
+    -------
+    Dataset
+        The map. It holds the file open until it is closed.
+
+    Examples
+    --------
+    >>> with pm25map.open_map(pm25map.write_map(result, "map.nc")) as stored:
+    ...     print(stored.attrs["window"], stored["mean_range"].units)
+    16 km
+    """
     path = Path(path).expanduser()
     if not path.exists():
         raise InputError(f"{path} does not exist: check the path.")

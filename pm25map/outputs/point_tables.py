@@ -1,12 +1,12 @@
 """A map's values at stations, and never those of a pixel that a station does not lie in."""
 
-from typing import Any
-
 import geopandas
 import numpy as np
+import pandas as pd
 import shapely
 from scipy import ndimage, spatial
 
+from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
 from pm25map.notices import notice
 from pm25map.outputs.flag_classes import verdict
@@ -20,7 +20,7 @@ from pm25map.raster.grids.grid import Grid
 _CANDIDATES = 4  # the nearest on a sphere, among which is the nearest on the ellipsoid
 
 
-def point_table(map_or_path: MapLike, points: Any) -> geopandas.GeoDataFrame:
+def point_table(map_or_path: MapLike, points: Shapes | pd.DataFrame) -> geopandas.GeoDataFrame:
     """Look up each station's pixel.
 
     Parameters
@@ -28,7 +28,7 @@ def point_table(map_or_path: MapLike, points: Any) -> geopandas.GeoDataFrame:
     map_or_path
         A map, or its file.
     points
-        A vector file or GeoDataFrame of points; or a CSV file, workbook or DataFrame with columns
+        Points, as a vector file or geometries; or a CSV file, workbook or DataFrame with columns
         of longitude and latitude.
 
     Returns
@@ -38,6 +38,14 @@ def point_table(map_or_path: MapLike, points: Any) -> geopandas.GeoDataFrame:
         and why not; `nearest_km`, which is 0 in an estimated pixel and otherwise the distance to
         the centre of the nearest one; and each layer's value, which is NaN without an estimate.
         `attrs["columns"]` gives the layers' names and units.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> stations = pd.DataFrame({"name": ["A", "B"], "lon": [-131.8, -130], "lat": [2.2, 2.2]})
+    >>> table = pm25map.point_table(result, stations)
+    >>> table["nearest_km"].round().tolist(), table["mean_range"].notna().tolist()
+    ([0.0, 156.0], [True, False])
     """
     with using_map(map_or_path) as ds:
         grid, legends = Grid.of(ds), legends_of(ds)

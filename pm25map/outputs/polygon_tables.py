@@ -5,6 +5,7 @@ from typing import Any
 import geopandas
 import numpy as np
 
+from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
 from pm25map.layers import DOUBTFUL, split_name
 from pm25map.outputs.maps import MapLike, has_estimate, layer_names, using_map
@@ -15,13 +16,31 @@ from pm25map.raster.polygons import points_inside, read_polygons
 __all__ = ["polygon_table", "write_table"]
 
 
-def polygon_table(map_or_path: MapLike, polygons: Any) -> geopandas.GeoDataFrame:
-    """The polygons' own columns, then a summary of the windows centred in each.
+def polygon_table(map_or_path: MapLike, polygons: Shapes) -> geopandas.GeoDataFrame:
+    """Summarize the windows that are centred in each polygon.
 
-    The summary is `windows`, `windows_estimated`, `share_flagged` (doubtful among the estimated)
-    and `<layer>_median` and `<layer>_iqr` over the estimated windows. Azimuth, for which 179 and 1
-    degrees are neighbours, has the axial `azimuth_mean` and `azimuth_sd` instead. Interval layers
-    are left out: their medians would not be an interval for the polygon.
+    Parameters
+    ----------
+    map_or_path
+        A map, or its file.
+    polygons
+        A vector file or GeoDataFrame in any CRS, or shapely polygons in longitude and latitude.
+
+    Returns
+    -------
+    GeoDataFrame
+        The polygons' own columns; `windows`, `windows_estimated` and `share_flagged` (doubtful
+        among the estimated); and `<layer>_median` and `<layer>_iqr` over the estimated windows.
+        Azimuth, for which 179 and 1 degrees are neighbours, has the axial `azimuth_mean` and
+        `azimuth_sd` instead. Interval layers are left out: their medians would not be an interval
+        for the polygon.
+
+    Examples
+    --------
+    >>> from shapely import box
+    >>> west, east = box(-133, 1, -131.9, 3), box(-131.9, 1, -131, 3)
+    >>> pm25map.polygon_table(result, [west, east])["windows"].tolist()
+    [10, 15]
     """
     frame = read_polygons(polygons)
     with using_map(map_or_path) as ds:

@@ -30,7 +30,28 @@ def with_columns(
 
 
 def write_table(table: geopandas.GeoDataFrame, path: PathLike, *, overwrite: bool = False) -> Path:
-    """Write a GeoPackage or, without the shapes, a CSV file, as the name's ending says."""
+    """Write a GeoPackage or, without the shapes, a CSV file, as the name's ending says.
+
+    Parameters
+    ----------
+    table
+        From `polygon_table` or `point_table`.
+    path
+        A name that ends in .gpkg or .csv.
+    overwrite
+        Replace files that exist. An input is never replaced.
+
+    Returns
+    -------
+    Path
+        What was written.
+
+    Examples
+    --------
+    >>> from shapely import box
+    >>> pm25map.write_table(pm25map.polygon_table(result, box(-133, 1, -131, 3)), "area.csv").name
+    'area.csv'
+    """
     path = Path(path)
     write = {".gpkg": _write_geopackage, ".csv": _write_csv}.get(path.suffix.lower())
     if write is None:

@@ -1,6 +1,6 @@
 """Empirical against fitted chi, by distance and direction, in one window."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from pm25map.argument_types import Place
 from pm25map.errors import InputError
 from pm25map.estimator.windows import Lag, Windows, along
 from pm25map.layers import DOUBTFUL, FURTHER, NO_ESTIMATE, flag_words, layer
@@ -30,7 +31,7 @@ from pm25map.plotting.map_layers import caption, facts, parameters, require
 from pm25map.plotting.own_axes import AxesLike, sheet_for
 from pm25map.plotting.page_layout import Words, styled
 from pm25map.processes.catalogue import with_chi
-from pm25map.raster.arrays import standardize
+from pm25map.raster.arrays import RasterLike, standardize
 from pm25map.raster.grids.grid import Grid
 
 _DIRECTIONS = {"North-south": (1, 0), "NE-SW": (1, 1), "East-west": (0, 1), "NW-SE": (1, -1)}
@@ -45,8 +46,8 @@ _CHANCE: dict[str, Any] = {"label": "Independence", "color": "0.4", "lw": 0.6, "
 @styled
 def plot_chi(
     source: MapLike,
-    raster: xr.DataArray,
-    at: Sequence[float],
+    raster: RasterLike,
+    at: Place,
     *,
     title: str | None = None,
     credit: str | None = None,
@@ -54,9 +55,27 @@ def plot_chi(
 ) -> Figure:
     """Draw how often two cells exceed together, in the data and in the fitted model.
 
-    `raster` holds the data that the map was made from. `at` is (longitude, latitude), or (x, y) on
-    a projected grid, and picks the nearest window. `ax` holds four axes, one per direction. The
-    other arguments are those of `plot_map`.
+    Parameters
+    ----------
+    source
+        A map, or its file.
+    raster
+        The data that the map was made from.
+    at
+        Picks the nearest window: (longitude, latitude), (x, y) on a projected grid, or a point.
+    ax
+        Four axes of your own, one per direction.
+    title, credit
+        As for `plot_map`.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure, which a notebook shows and `save_figure` writes.
+
+    Examples
+    --------
+    >>> figure = pm25map.plot_chi(result, raster, at=(-131.8, 2.2))
     """
     raster = standardize(raster)
     with using_map(source) as whole:

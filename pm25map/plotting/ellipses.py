@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 
+from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
 from pm25map.outputs.maps import MapLike
 from pm25map.plotting.frame import values_image
@@ -32,7 +33,7 @@ def plot_ellipses(
     source: MapLike,
     *,
     hatch: bool = True,
-    outlines: Any = "borders",
+    outlines: Shapes = "borders",
     title: str | None = None,
     credit: str | None = None,
     cities: bool = True,
@@ -44,7 +45,23 @@ def plot_ellipses(
     """Draw the range, and over it the shape and direction of dependence at spaced windows.
 
     An ellipse joins the places that are one range from its centre in the model's own distance.
-    All are reduced by one factor, which the key gives. The arguments are those of `plot_map`.
+    All are reduced by one factor, which the key gives.
+
+    Parameters
+    ----------
+    source
+        A map, or its file.
+    hatch, outlines, title, credit, cities, ax, cmap, vmin, vmax
+        As for `plot_map`.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure, which a notebook shows and `save_figure` writes.
+
+    Examples
+    --------
+    >>> figure = pm25map.plot_ellipses(result, outlines="coasts")
     """
     view = View.of(source, ellipse_layers)
     if any(view.legend(name).difference for name in view.names):

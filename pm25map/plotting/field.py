@@ -1,7 +1,6 @@
 """One observed field beside its ranks."""
 
 import re
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,6 +8,7 @@ from matplotlib import colormaps
 from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
 
+from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
 from pm25map.outputs.legends import spell_units
 from pm25map.plotting.frame import Frame
@@ -16,15 +16,15 @@ from pm25map.plotting.map_layers import thin
 from pm25map.plotting.own_axes import AxesLike, sheet_for
 from pm25map.plotting.page_layout import Words, styled
 from pm25map.plotting.scales import Colouring, Scale, spanning
-from pm25map.raster.arrays import standardize
+from pm25map.raster.arrays import RasterLike, standardize
 
 
 @styled
 def plot_field(
-    raster: xr.DataArray,
+    raster: RasterLike,
     date: object = None,
     *,
-    outlines: Any = "borders",
+    outlines: Shapes = "borders",
     title: str | None = None,
     credit: str | None = None,
     cities: bool = True,
@@ -35,9 +35,28 @@ def plot_field(
 ) -> Figure:
     """Draw one step of a raster, and beside it each value's rank within its own cell's record.
 
-    `date` is such as "2012-07", or a step's number from 1 if the raster has no dates. The default
-    is the step with the highest mean. `cmap`, `vmin` and `vmax` colour the values, and `ax` holds
-    two axes. The other arguments are those of `plot_map`.
+    Parameters
+    ----------
+    raster
+        Steps on a regular grid: from `open_raster`, or a DataArray or Dataset of your own.
+    date
+        Such as "2012-07", or a step's number from 1 if the raster has no dates. The default is the
+        step with the highest mean.
+    ax
+        Two axes of your own.
+    cmap, vmin, vmax
+        The colours of the values, and the values at their ends.
+    outlines, title, credit, cities
+        As for `plot_map`.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure, which a notebook shows and `save_figure` writes.
+
+    Examples
+    --------
+    >>> figure = pm25map.plot_field(raster, "2012-07")
     """
     raster, grid = thin(standardize(raster))
     step = find_step(raster, date)

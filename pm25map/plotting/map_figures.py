@@ -12,6 +12,7 @@ import xarray as xr
 from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
+from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
 from pm25map.outputs.maps import MapLike, layer_names, using_map
 from pm25map.plotting.layer_choices import interval_layers, map_layers, shared_layers, window_layers
@@ -36,7 +37,7 @@ def plot_map(
     layers: Layers = None,
     *,
     hatch: bool = True,
-    outlines: Any = "borders",
+    outlines: Shapes = "borders",
     title: str | None = None,
     credit: str | None = None,
     cities: bool = True,
@@ -56,7 +57,7 @@ def plot_map(
     hatch
         Hatch the windows that are flagged as doubtful.
     outlines
-        "borders" (with coasts), "coasts", "none", or your own vector file or GeoDataFrame.
+        "borders" (with coasts), "coasts", "none", or your own vector file or geometries.
     title, credit
         Plain text for the top and the foot of the figure.
     cities
@@ -70,6 +71,12 @@ def plot_map(
     -------
     Figure
         A matplotlib figure, whose first axes are the panels; or the figure that holds `ax`.
+
+    Examples
+    --------
+    >>> figure = pm25map.plot_map(result, "chi_fitted", cmap="magma", vmin=0, vmax=1)
+    >>> figure.axes[0].images[0].get_clim()
+    (0.0, 1.0)
     """
     view = View.of(source, partial(map_layers, layers))
     names = listed(layers) or [name for name in view.names if name != "flag"]
@@ -91,7 +98,7 @@ def plot_intervals(
     *,
     interval: str = "posterior",
     hatch: bool = True,
-    outlines: Any = "borders",
+    outlines: Shapes = "borders",
     title: str | None = None,
     credit: str | None = None,
     cities: bool = True,
@@ -102,7 +109,25 @@ def plot_intervals(
 ) -> Figure:
     """Draw a row per parameter: the lower end of its 95% interval, the estimate, the upper end.
 
-    `interval` is "posterior" or "bootstrap". The other arguments are those of `plot_map`.
+    Parameters
+    ----------
+    source
+        A map, or its file.
+    layers
+        Variables that have intervals. The default is the parameters.
+    interval
+        "posterior" or "bootstrap".
+    hatch, outlines, title, credit, cities, ax, cmap, vmin, vmax
+        As for `plot_map`.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure, which a notebook shows and `save_figure` writes.
+
+    Examples
+    --------
+    >>> figure = pm25map.plot_intervals(result, "mean_range", title="Simulated data")
     """
     view = View.of(source, partial(interval_layers, layers, interval))
     names, attrs = [name for name in view.names if name != "flag"], view.data.attrs
@@ -124,7 +149,7 @@ def plot_windows(
     layers: Layers = None,
     *,
     hatch: bool = True,
-    outlines: Any = "borders",
+    outlines: Shapes = "borders",
     title: str | None = None,
     credit: str | None = None,
     cities: bool = True,
@@ -135,7 +160,24 @@ def plot_windows(
 ) -> Figure:
     """Draw maps side by side, smallest window first, with a row and a colour scale per layer.
 
-    `layers` defaults to chi and the parameters. The other arguments are those of `plot_map`.
+    Parameters
+    ----------
+    sources
+        Maps, or their files.
+    layers
+        Variables of all the maps. The default is chi and the parameters.
+    hatch, outlines, title, credit, cities, ax, cmap, vmin, vmax
+        As for `plot_map`.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure, which a notebook shows and `save_figure` writes.
+
+    Examples
+    --------
+    >>> small = pm25map.map_dependence(raster, 8, stride=4)
+    >>> figure = pm25map.plot_windows([small, result], "mean_range")
     """
     if isinstance(sources, str | os.PathLike | xr.Dataset) or not sources:
         raise InputError("There are no maps to compare: give a list of maps.")

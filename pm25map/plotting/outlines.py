@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 
 from pm25map.errors import InputError
+from pm25map.raster.geometries import as_features
 from pm25map.raster.grids import crs
 
 BUILT_IN = ("borders", "coasts", "none")
@@ -56,6 +57,7 @@ def read_shapes(source: Any) -> tuple[np.ndarray, str]:
     """The single lines and polygons of a vector file or a GeoDataFrame, and their CRS."""
     from pm25map.raster.polygons import read_features
 
+    source = as_features(source)
     given = hasattr(source, "geometry")
     if not given and not (isinstance(source, str | Path) and Path(source).expanduser().exists()):
         raise InputError(

@@ -21,7 +21,29 @@ def check_format(path: PathLike, dpi: int) -> None:
 
 
 def save_figure(figure: Figure, path: PathLike, *, dpi: int = 300, overwrite: bool = False) -> Path:
-    """Write PNG, PDF (with TrueType fonts) or SVG. Nothing partial stands under `path`."""
+    """Write PNG, PDF (with TrueType fonts) or SVG. Nothing partial stands under `path`.
+
+    Parameters
+    ----------
+    figure
+        From any of the plots.
+    path
+        Its ending chooses the format.
+    dpi
+        Dots per inch, from 50 to 1,200.
+    overwrite
+        Replace files that exist. An input is never replaced.
+
+    Returns
+    -------
+    Path
+        What was written.
+
+    Examples
+    --------
+    >>> pm25map.save_figure(pm25map.plot_map(result, "delta"), "delta.png", dpi=100).name
+    'delta.png'
+    """
     check_format(path, dpi)
     with (
         atomic(path, overwrite, [figure]) as temporary,

@@ -21,7 +21,23 @@ _SIZE = (7.08, 5.0)
 
 @styled
 def plot_scorecard(card: Card) -> Figure:
-    """Draw the result of `validate`, or the content of its JSON file."""
+    """Draw the result of `validate`, or the content of its JSON file.
+
+    Parameters
+    ----------
+    card
+        A scorecard, or a dictionary of the same content.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure, which a notebook shows and `save_figure` writes.
+
+    Examples
+    --------
+    >>> card = pm25map.validate(raster, 4, stride=6)
+    >>> figure = pm25map.plot_scorecard(card)
+    """
     figure = NotebookFigure(_SIZE, dpi=150, facecolor="white", layout="constrained")
     upper, lower = np.ravel(np.array(figure.subfigures(2, 1, height_ratios=(1.15, 1))))
     panels = [*upper.subplots(1, 2, sharey=True), *lower.subplots(1, 3, width_ratios=(1, 1.7, 1))]

@@ -17,7 +17,19 @@ Parameters = Mapping[str, float]
 class Lattice:
     """Rows (south to north) and columns (west to east) of cells that are one unit high.
 
-    `aspect` is a cell's width over its height. Ranges are in cell heights.
+    Ranges on it are in cell heights.
+
+    Parameters
+    ----------
+    rows, columns
+        The numbers of cells.
+    aspect
+        A cell's width over its height.
+
+    Examples
+    --------
+    >>> pm25map.Lattice(16, 16, aspect=0.5)  # cells of equal degrees, at 60 degrees north
+    Lattice(rows=16, columns=16, aspect=0.5)
     """
 
     rows: int
@@ -29,6 +41,24 @@ class Process(ABC):
     """A stationary spatial process with independent uniform priors on its parameters.
 
     A subclass sets `name` and defines `simulate`.
+
+    Parameters
+    ----------
+    prior
+        The lower and the upper bound of each parameter, by its name.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> class Shared(pm25map.Process):
+    ...     name = "shared"
+    ...
+    ...     def simulate(self, parameters, lattice, steps, rng):
+    ...         own = rng.random((steps, lattice.rows, lattice.columns))
+    ...         return np.where(rng.random(own.shape) < parameters["share"], own[:, :1, :1], own)
+    >>> process, rng = Shared({"share": (0, 1)}), np.random.default_rng(0)
+    >>> process.simulate(process.draw(rng), pm25map.Lattice(4, 4), 100, rng).shape
+    (100, 4, 4)
     """
 
     name: str

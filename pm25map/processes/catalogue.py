@@ -46,10 +46,29 @@ def get_process(
     anisotropic: bool | None = None,
     bounds: Prior | None = None,
 ) -> BuiltIn:
-    """A built-in process with the "map" or the "wide" prior, or the isotropic "study" prior.
+    """A built-in process, with a prior.
 
-    `anisotropic` overrides that choice, and `bounds` replaces the bounds of single parameters.
-    Only "hw" has the wide prior, under which the bounds of `range` are those of the mean range.
+    Parameters
+    ----------
+    name
+        "hw", "gp", "brown-resnick", "inverted-brown-resnick" or "r-pareto".
+    prior
+        "map", "wide", or the isotropic "study". Only "hw" has the wide prior, under which the
+        bounds of `range` are those of the mean range.
+    anisotropic
+        With or without stretch and rotation, whatever the prior's own choice.
+    bounds
+        Replaces the bounds of single parameters.
+
+    Returns
+    -------
+    Process
+        With its `prior`, and the methods `draw` and `simulate`.
+
+    Examples
+    --------
+    >>> pm25map.get_process("gp", "study", bounds={"range": (1, 30)}).prior
+    {'range': (1.0, 30.0), 'smoothness': (0.5, 2.0)}
     """
     from pm25map.processes.priors import MAP_ELLIPSE, WidePrior
 

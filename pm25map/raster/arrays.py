@@ -5,7 +5,9 @@ Values are floats with NaN for missing. `spatial_ref` holds the CRS, and `time` 
 where there are any.
 """
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -35,13 +37,17 @@ from pm25map.raster.values.packing import (
 from pm25map.raster.values.plateaus import mask_plateaus
 from pm25map.raster.values.sampling import sample_of
 from pm25map.raster.values.tally import Tally
+from pm25map.raster.variable_choice import choose_variable
 from pm25map.raster.variables import Header, Variable, naming
 
+RasterLike = xr.DataArray | xr.Dataset
+
 _TOO_LARGE = "choose a part with sel or isel"
+_SEVERAL = 'pick one, as in data["NAME"], or with standardize(data, var="NAME")'
 
 
 def standardize(
-    da: xr.DataArray,
+    da: RasterLike,
     *,
     var: str | None = None,
     select: str | Sequence[str] | Mapping[str, object] | None = None,
@@ -49,27 +55,46 @@ def standardize(
     dates: Sequence[object] | None = None,
     date_format: str | None = None,
 ) -> xr.DataArray:
-    """Put any DataArray into the clean form. Lazy data stay lazy, and clean data as they are.
+    """Put your own array into the form that `open_raster` gives.
+
+    Every function that takes a raster does so itself, so call this only to give the options below.
+    Lazy data stay lazy, and clean data as they are.
 
     Parameters
     ----------
     da
-        Values on a regular grid. A variable of CMAQ or WRF needs its file's attributes:
-        `data[name].assign_attrs(data.attrs)`.
+        Values on a regular grid, as a DataArray or a Dataset. Give CMAQ and WRF as Datasets,
+        since their grids are in the file's attributes.
     var, select, crs, dates, date_format
-        As for `open_raster`. `var` picks among named bands.
+        As for `open_raster`. `var` picks among a Dataset's variables, or among named bands.
+
+    Returns
+    -------
+    DataArray
+        Shaped (time, lat, lon) or (time, y, x).
+
+    Examples
+    --------
+    >>> data = raster.to_dataset().assign(doubled=2 * raster).transpose("lon", "lat", "time")
+    >>> pm25map.standardize(data, var="doubled").dims
+    ('time', 'lat', 'lon')
     """
-    if not isinstance(da, xr.DataArray):
+    if not isinstance(da, xr.DataArray | xr.Dataset):
         raise InputError(
-            f"A raster must be a DataArray, not a {type(da).__name__}: "
-            "pick one variable, or read files with open_raster."
+            f"A raster must be a DataArray or a Dataset, not a {type(da).__name__}: "
+            "give it coordinates with xarray, or read files with open_raster."
         )
     choice = Selection(var=var, select=select, crs=crs, dates=dates, date_format=date_format)
+    beside = da.variables if isinstance(da, xr.Dataset) else da.coords.variables
+    header = Header({str(name): Variable.of(one) for name, one in beside.items()}, da.attrs)
+    if isinstance(da, xr.Dataset):
+        with naming("The Dataset"):
+            name, var = choose_variable(header, var, _SEVERAL)
+        da = next(da[key] for key in da.variables if str(key) == name)
     label = f"The array {da.name}" if da.name else "The array"
     data, band = Variable.of(da.variable), None if var in (STACK, da.name) else var
-    with naming(label):
-        coords = {str(name): Variable.of(coord.variable) for name, coord in da.coords.items()}
-        layout = find_layout(data, Header(coords, da.attrs), choice, band, _TOO_LARGE)
+    with naming(label), _pointing_here():
+        layout = find_layout(data, header, choice, band, _TOO_LARGE)
         check_size(layout.time.steps, *layout.space.grid.shape, _TOO_LARGE)
         packing = Packing.of(data)
     dating = date_steps([Part(label[0].lower() + label[1:], None, layout.time)], choice)
@@ -85,6 +110,17 @@ def standardize(
     raster = label_raster(values, layout.space.grid, dating.dates, band or da.name, attrs)
     raster.encoding |= {k: v for k, v in da.encoding.items() if k == "source"}
     return with_account(raster, layout, dating.origin, [tally], raster.size)
+
+
+@contextmanager
+def _pointing_here() -> Iterator[None]:
+    """Other functions standardize their raster too, but lack the options that a remedy names."""
+    try:
+        yield
+    except InputError as error:
+        if not re.search(r" --(crs|dates|select|var)\b", error.args[0]):
+            raise
+        raise type(error)(f"{error.args[0]} `standardize` takes such arguments.") from error
 
 
 def label_raster(

@@ -12,6 +12,7 @@ import numpy as np
 
 from pm25map.errors import InputError
 from pm25map.raster.formats.location import format_of, locate
+from pm25map.raster.geometries import is_geometry
 from pm25map.raster.grids.cropping import grid_blocks
 from pm25map.raster.grids.grid import Grid
 from pm25map.raster.paths import stamps
@@ -48,8 +49,8 @@ class Land(NamedTuple):
 def land_mask(mask: Any, grid: Grid, chunks: Any) -> Land:
     """The land of a raster file or of polygons."""
     if not isinstance(mask, str | os.PathLike):
-        if not hasattr(mask, "geometry"):
-            raise InputError("A mask must be a file or a GeoDataFrame: write this one to a file.")
+        if not is_geometry(mask):
+            raise InputError("A mask must be a file or polygons: write this one to a file.")
         return Land(region_mask(mask, grid, chunks), "polygons", [])
     path = Path(mask).expanduser().absolute()
     if not path.exists() or format_of(path) in (None, "ZIP"):

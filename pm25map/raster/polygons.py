@@ -1,5 +1,6 @@
 """Read polygons, and find the points of a grid that lie in them."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,16 +12,22 @@ import shapely
 
 from pm25map.errors import InputError
 from pm25map.notices import notice
+from pm25map.raster.geometries import as_features
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.grid import Grid
 
 
 def read_polygons(source: Any) -> geopandas.GeoDataFrame:
-    """The features of a file, a GeoDataFrame or a GeoSeries, checked for polygons and a CRS."""
-    if isinstance(source, geopandas.GeoSeries):
-        source = geopandas.GeoDataFrame(geometry=source)
+    """The features of a file, or geometries in memory, checked for polygons and a CRS."""
+    name = "The GeoDataFrame" if hasattr(source, "geometry") else "The geometry"
+    source = as_features(source)
     given = isinstance(source, geopandas.GeoDataFrame)
-    name = "The GeoDataFrame" if given else str(source)
+    if not given and not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"A {type(source).__name__} cannot be read as polygons: give a vector file, a "
+            "GeoDataFrame or shapely geometries."
+        )
+    name = name if given else str(source)
     frame = source if given else read_features(Path(source).expanduser())
     spatial = isinstance(frame, geopandas.GeoDataFrame) and frame.active_geometry_name
     if not spatial or not _are_areas(frame.geometry.to_numpy()).any():

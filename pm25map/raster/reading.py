@@ -13,6 +13,7 @@ from pm25map.raster.account import with_account
 from pm25map.raster.arrays import label_raster
 from pm25map.raster.blocks import read_record
 from pm25map.raster.formats.location import locate
+from pm25map.raster.geometries import edges_of
 from pm25map.raster.grids.cropping import average_blocks, crop, whole_blocks
 from pm25map.raster.grids.grid import MAX_SHEAR_DEGREES, Grid
 from pm25map.raster.limits import check_size
@@ -30,21 +31,35 @@ _NOTABLE_TURN_DEGREES = 5
 def open_raster(inputs: Inputs, selection: Selection) -> xr.DataArray:
     """Open NetCDF, GeoTIFF, GRIB or Zarr data as a lazy (time, lat, lon) or (time, y, x) array.
 
+    In Python, `time` may be a slice with either end open, `bbox` and `mask` geometries, and
+    `select` a dictionary. The array's dask name changes whenever a file, a sidecar, the mask or an
+    option does.
+
     Parameters
     ----------
     inputs
         A file, a folder, a glob or a Zarr store, or several of them.
     {options}
 
-    The mask may also be a GeoDataFrame, and `select` a dictionary. The array's dask name changes
-    whenever a file, a sidecar, the mask or an option does.
+    Returns
+    -------
+    DataArray
+        Floats with NaN for missing, on ascending axes, with the CRS in `spatial_ref`.
+
+    Examples
+    --------
+    >>> raster.to_netcdf("pm25.nc")
+    >>> part = pm25map.open_raster("pm25.nc", bbox=(-133, 1, -132, 3), time=slice("2011", None))
+    >>> dict(part.sizes)
+    {'time': 120, 'lat': 20, 'lon': 10}
     """
-    bbox, time, mask, coarsen = selection.bbox, selection.time, selection.mask, selection.coarsen
+    time, mask, coarsen = selection.period, selection.mask, selection.coarsen
     paths = expand(inputs)
     locations = [location for path in paths for location in locate(path)]
     files = [*paths, *(sidecar for location in locations for sidecar in location.sidecars)]
     record = assemble(locations, selection)
     first = record.sources[0]
+    bbox = None if selection.bbox is None else edges_of(selection.bbox, record.grid.wkt)
     grid, rows, columns = crop(record.grid, bbox)
     check_size(record.length, *grid.shape, "choose a part with --bbox or --time")
     if coarsen > 1:
@@ -54,7 +69,7 @@ def open_raster(inputs: Inputs, selection: Selection) -> xr.DataArray:
     options |= {
         "var": first.var,
         "bbox": None if bbox is None else [float(edge) for edge in bbox],
-        "time": None if time is None else [str(bound) for bound in time],
+        "time": None if time is None else [None if end is None else str(end) for end in time],
         "mask": None,
     }
     name = f"read-{fingerprint(stamps(files), options)}"

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from pm25map.argument_types import Box, Shapes
 from pm25map.errors import InputError
 from pm25map.options import check_values, option
 
@@ -13,7 +14,7 @@ class Selection:
     var: str | None = option(
         None, "name", "Variable or band to read, if the files hold several.", "NAME"
     )
-    bbox: Sequence[float] | None = option(
+    bbox: Box | None = option(
         None,
         "number",
         "Keep the cells whose centres lie in this box: west, south, east and north, in the "
@@ -22,7 +23,7 @@ class Selection:
         count=4,
         example="four numbers: [west, south, east, north]",
     )
-    time: Sequence[object] | None = option(
+    time: Sequence[object] | slice | None = option(
         None,
         "date",
         "Keep these dates, inclusive; 2020-12 stands for that whole month.",
@@ -30,7 +31,7 @@ class Selection:
         count=2,
         example='two dates, such as ["1998-01", "2020-12"]',
     )
-    mask: Any = option(
+    mask: Shapes | None = option(
         None,
         "path",
         "Land, as a raster or polygons, for products that have values over the sea.",
@@ -79,6 +80,11 @@ class Selection:
             object.__setattr__(self, name, value)
 
     @property
+    def period(self) -> Sequence[object] | None:
+        """The start and the end that `time` asks for."""
+        return None if self.time is None else ends_of(self.time)
+
+    @property
     def entries(self) -> dict[str, str]:
         """What `select` asks for, by dimension."""
         given: Any = self.select or ()
@@ -93,6 +99,15 @@ class Selection:
                 )
             entries[dim] = value
         return entries
+
+
+def ends_of(period: Any, flag: str = "--time") -> Any:
+    """A slice of time as its start and end, either of which may be None; a pair as it is."""
+    if not isinstance(period, slice):
+        return period
+    if period.step is not None:
+        raise InputError(f"{flag} cannot skip steps: give a slice with only a start and an end.")
+    return period.start, period.stop
 
 
 def _is_list(value: object) -> bool:

@@ -129,11 +129,11 @@ def scan_beside(location: Location, role: str) -> Source:
     try:
         return scan(location, Selection(), role)
     except InputError as error:
-        if not re.search(f" --(?!{role})", str(error)):
+        if not re.search(f" --(?!{role})", error.args[0]):
             raise
         raise InputError(
-            f"The {role} {error} Options apply only to the data, so change the {role}'s file "
-            "instead."
+            f"The {role} {error.args[0]} Options apply only to the data, so change the "
+            f"{role}'s file instead."
         ) from error
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, placed
 
 NO_UNIT = ("", "unknown", "none", "n/a", "-", "1", "unitless", "dimensionless", "index")
 """What producers write where they have no unit to give."""
@@ -37,9 +37,6 @@ class Variable:
         encoding = variable.encoding
         attrs = {k: v for k, v in encoding.items() if k in ("grid_mapping", "bounds")}
         attrs |= variable.attrs
-        if {"scale_factor", "add_offset", "_Unsigned"} & {*encoding}:
-            # xarray has unpacked the values, but left their limits as they were.
-            attrs = {k: v for k, v in attrs.items() if not str(k).startswith("valid_")}
         dims = tuple(map(str, variable.dims))
         if getattr(variable.dtype, "tz", None) and variable.ndim == 1:
             return cls.holding(dims, variable.to_index().to_pydatetime(), **attrs)  # type: ignore[attr-defined]
@@ -149,4 +146,4 @@ def naming(label: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise type(error)(f"{label}: {error}") from error
+        raise placed(error, label) from error

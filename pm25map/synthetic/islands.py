@@ -71,7 +71,24 @@ def is_land() -> np.ndarray:
 
 
 def simulate_islands(seed: int = 0) -> xr.DataArray:
-    """Monthly concentrations with log-normal margins and NaN over the sea."""
+    """Simulate the demo's data: two islands, each with two regions of known parameters.
+
+    Parameters
+    ----------
+    seed
+        The same seed gives the same values.
+
+    Returns
+    -------
+    DataArray
+        Monthly concentrations with log-normal margins, and NaN over the sea. With `min_land=0.5`
+        their map reaches the coast.
+
+    Examples
+    --------
+    >>> pm25map.simulate_islands(seed=1).shape
+    (600, 104, 104)
+    """
     rng, process = np.random.default_rng(seed), get_process("hw")
     cell_km = GRID.cell_size_km(np.zeros(1), np.zeros(1))[0].item()
     u = np.full((MONTHS, *GRID.shape), np.nan)

@@ -53,10 +53,36 @@ def simulate_raster(
     resolution: float = 0.1,
     seed: int = 0,
 ) -> xr.Dataset:
-    """What `pm25map simulate` writes: `u`, a stationary field per step on uniform margins.
+    """Simulate a built-in process on a grid of longitudes and latitudes.
 
-    `parameters` has its range in km, and the process's prior gives what it lacks. The grid has
-    `size` rows and columns of `resolution` degrees, centred `at` a longitude and latitude.
+    Parameters
+    ----------
+    process
+        From `get_process`.
+    parameters
+        With the range in km. Those that are left out are drawn from the process's prior.
+    size
+        Rows and columns.
+    steps
+        The number of independent fields.
+    at
+        The longitude and latitude of the grid's centre.
+    resolution
+        A cell's side, in degrees.
+    seed
+        The same seed gives the same values.
+
+    Returns
+    -------
+    Dataset
+        What `pm25map simulate` writes: `u`, a stationary field per step on uniform margins, and the
+        truth in the attributes `true_range` and so on.
+
+    Examples
+    --------
+    >>> field = pm25map.simulate_raster(pm25map.get_process("gp"), {"range": 60}, size=(4, 5))
+    >>> field["u"].shape, float(field.attrs["true_range"])
+    ((276, 4, 5), 60.0)
     """
     given, grid = dict(parameters or {}), _centred_grid(size, (at[1], at[0]), resolution)
     if unknown := given.keys() & {"stretch", "rotation"} - process.prior.keys():

@@ -120,11 +120,35 @@ def assess(
     progress: bool = False,
     **options: Any,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Map fresh simulations: the estimates and the true parameters, one line per data set.
+    """Map fresh simulations, to set an estimator's answers beside the truth.
 
-    The options `steps`, `tau`, `latitude`, `rounding`, `gaps` and `land` are those of
-    `pm25map assess`, and any others go to `map_dependence`. `process` replaces the estimator's
-    own. The range is in km, or in cell heights for an estimator of exact margins.
+    Parameters
+    ----------
+    estimator
+        From `load_estimator` or `train`.
+    sets
+        The number of simulated data sets.
+    seed
+        The same seed gives the same sets.
+    process
+        Simulate this one, in place of the estimator's own.
+    progress
+        Show a progress bar.
+    **options
+        `steps`, `tau`, `latitude`, `rounding`, `gaps` and `land` are those of `pm25map assess`.
+        Any others go to `map_dependence`.
+
+    Returns
+    -------
+    tuple of DataFrame
+        The estimates and the true parameters, one line per data set. The range is in km, or in cell
+        heights for an estimator of exact margins.
+
+    Examples
+    --------
+    >>> estimates, truth = pm25map.assess(pm25map.load_estimator(4), sets=5, steps=120)
+    >>> len((estimates["delta"] - truth["delta"]).dropna())
+    5
     """
     process, about = process or process_of(estimator), estimator.metadata
     scenario = Scenario.usual(about.support, **take(options, Scenario))

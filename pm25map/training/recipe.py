@@ -16,24 +16,47 @@ _ENOUGH_LEVELS = 12  # what 60% of ties leave of the exceedances in 300 steps
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """The defaults make an estimator for maps. Equal bounds fix a quantity.
+    """How to train. The defaults make an estimator for maps, and equal bounds fix a quantity.
 
-    window: cells along a side.
-    architecture: "pooled", or "cnn" for the paper's.
-    margins: "ranks", as maps need, or "exact" uniform margins.
-    loss: "absolute" (posterior median) or "squared" (posterior mean); both give 95% intervals.
-    steps, tau, aspect: the record lengths, censoring levels and cell shapes to serve.
-    imperfections: also train on rounded values and, with the pooled network, coasts and gaps.
-        Under the wide prior, that network also gets uneven ground, serial dependence, seasons and
-        trends, with and without anomalies. Exact margins have none of these.
-    sets, validation_sets, test_sets: numbers of simulated data sets.
-    epochs: passes over the sets; the learning rate falls to zero over them.
-    patience: stop after so many epochs without a better validation loss.
-    minutes: let the learning rate fall over this much CPU time of fitting, if that ends sooner.
-    learning_rate: the peak; by default 0.015 for the pooled network and 0.006 for the CNN.
-    pretrain: first train one epoch on records of each of these lengths.
-    refresh_data, refresh_parameters: simulate anew after every so many epochs, from the same or
-        from new parameters; 0 is never.
+    Parameters
+    ----------
+    window
+        Cells along a side.
+    architecture
+        "pooled", or "cnn" for the paper's.
+    margins
+        "ranks", as maps need, or "exact" uniform margins.
+    loss
+        "absolute" (posterior median) or "squared" (posterior mean); both give 95% intervals.
+    steps, tau, aspect
+        The bounds of the record lengths, censoring levels and cell shapes to serve.
+    imperfections
+        Also train on rounded values and, with the pooled network, coasts and gaps. Under the wide
+        prior, that network also gets uneven ground, serial dependence, seasons and trends, with
+        and without anomalies. Exact margins have none of these.
+    sets, validation_sets, test_sets
+        Numbers of simulated data sets.
+    epochs
+        Passes over the sets; the learning rate falls to zero over them.
+    patience
+        Stop after so many epochs without a better validation loss.
+    minutes
+        Let the learning rate fall over this much CPU time of fitting, if that ends sooner.
+    batch_size
+        Data sets in each step of the optimizer.
+    learning_rate
+        The peak; by default 0.015 for the pooled network and 0.006 for the CNN.
+    pretrain
+        First train one epoch on records of each of these lengths.
+    refresh_data, refresh_parameters
+        Simulate anew after every so many epochs, from the same or from new parameters; 0 is never.
+    seed
+        Of the simulations and of the network's start.
+
+    Examples
+    --------
+    >>> pm25map.Recipe(window=8, steps=(100, 400), tau=(0.9, 0.9)).sets
+    100000
     """
 
     window: int = 16

@@ -76,8 +76,40 @@ def train(
     """Train an estimator of the process's parameters and write it to `output`.
 
     Simulations and a checkpoint per epoch are kept in OUTPUT.work, so the same call goes on where
-    a stopped one was. `keep_sets` leaves that folder after success, for a run with other training
-    settings. `start_from` is an estimator file, with layers of the same sizes, to begin with.
+    a stopped one was.
+
+    Parameters
+    ----------
+    process
+        From `get_process`, or your own `Process`.
+    recipe
+        The network, the data that it must serve, and how long to train it.
+    output
+        The estimator's file, such as "own.safetensors".
+    start_from
+        An estimator file, with layers of the same sizes, to begin with.
+    device
+        "cpu" or "cuda"; by default a GPU, if there is one. CUDA is untested.
+    overwrite
+        Replace files that exist. An input is never replaced.
+    keep_sets
+        Leave OUTPUT.work after success, for a run with other training settings.
+    progress
+        Show progress bars, and each epoch's loss.
+
+    Returns
+    -------
+    Estimator
+        As `load_estimator` gives it.
+
+    Examples
+    --------
+    This shows only the call: a useful estimator needs thousands of sets.
+
+    >>> brief = {"sets": 16, "validation_sets": 8, "test_sets": 8, "epochs": 1}
+    >>> recipe = pm25map.Recipe(window=4, steps=(60, 80), **brief)
+    >>> pm25map.train(pm25map.get_process("gp", "study"), recipe, "gp.safetensors")
+    <Estimator of gp: 4 x 4, ranks>
     """
     check_name(output, "an estimator")
     path, device = check_output(output, overwrite, [start_from]), choose_device(device)

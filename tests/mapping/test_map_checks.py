@@ -76,8 +76,8 @@ def test_a_seasonal_cycle_is_named_and_can_be_removed():
     raster = as_raster(scores * (1 + 0.3 * cycle) + 3 * cycle)
     plain, seasonal = map_dependence(as_raster(scores)), map_dependence(raster)
     removed = map_dependence(raster, deseasonalize=True).compute()
-    assert "--deseasonalize" in describe_map(seasonal)
-    assert "--deseasonalize" not in describe_map(removed)
+    assert "deseasonalize=True" in describe_map(seasonal)
+    assert "deseasonalize=True" not in describe_map(removed)
     assert abs(removed["chi_empirical"] - plain["chi_empirical"]) < 0.05
     assert seasonal["chi_empirical"] - plain["chi_empirical"] > 0.1
 
@@ -106,7 +106,7 @@ def test_a_long_record_is_no_misfit():
 
 def test_serial_dependence_is_named():
     scores = signal.lfilter([1], [1, -0.8], special.ndtri(uniform(16, 16, 276)), axis=0)
-    assert "--block" in describe_map(map_dependence(as_raster(scores)))
+    assert "`block`" in describe_map(map_dependence(as_raster(scores)))
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -88,7 +88,7 @@ def test_earlier_map_survives(tmp_path, name):
 
     ds = small_map(GRID)
     path = write_map(ds, tmp_path / name)
-    with pytest.raises(OutputError, match="--overwrite"):
+    with pytest.raises(OutputError, match="overwrite=True"):
         write_map(ds, path)
     broken = dask.array.ones(GRID.shape).map_blocks(interrupt, meta=np.empty((0, 0)))
     with pytest.raises(KeyboardInterrupt), dask.config.set(scheduler="sync"):

@@ -125,7 +125,7 @@ def test_a_large_map_is_thinned_in_place(monkeypatch):
     [
         (lambda m: plot_map(m, "rang"), "no layer 'rang': choose from range, smoothness"),
         (lambda m: plot_map(m["range"]), "pass the whole map"),
-        (lambda m: plot_intervals(m, interval="bootstrap"), "make it with --bootstrap"),
+        (lambda m: plot_intervals(m, interval="bootstrap"), "make it with `bootstrap`"),
         (lambda m: plot_intervals(m, "azimuth"), "azimuth has no interval"),
         (lambda m: plot_windows(m), "list of maps"),
         (lambda m: plot_map(m, outlines="coast"), "or borders, coasts, none"),

@@ -76,7 +76,7 @@ def species_as_bands(folder):
         tiff(folder / f"air{month:%Y-%m}.tif", [step[::-1], step], ["pm10", "pm25"])
 
 
-@layout(refusal="dimension layer of 2.*--select layer=1")
+@layout(refusal="dimension layer of 2.*select=.layer=1")
 def levels_beside_one_date(folder):
     for step in range(3):
         save(CLEAN[[step]].expand_dims(layer=[1, 2], axis=1), folder / f"run{step}.nc")

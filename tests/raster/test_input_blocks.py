@@ -76,8 +76,8 @@ def test_coarse_cells_need_half_their_cells(tmp_path):
     data[0, 0], data[0, 1, :3] = [np.nan] * 5 + [4], [np.nan, 2, 3]
     path = save(data, tmp_path / "a.nc")
     np.testing.assert_array_equal(open_raster(path, coarsen=2), [[[np.nan, 2, 2]]])
-    assert_refused("--coarsen 3 is more", path, coarsen=3)
-    assert_refused("--coarsen is 0", path, coarsen=0)
+    assert_refused("coarsen=3 is more", path, coarsen=3)
+    assert_refused("`coarsen` is 0", path, coarsen=0)
 
 
 def test_tasks_work_from_another_folder(tmp_path, monkeypatch):

@@ -174,7 +174,7 @@ def test_without_dates(tmp_path):
         save(data[step], tmp_path / f"step{step}.nc")
     with pytest.warns(Pm25mapWarning, match="order of their names"):
         assert_same(open_raster(tmp_path), data)
-    assert_refused("no dates.*drop --time", tmp_path, time=("2019", "2020"))
+    assert_refused("no dates.*drop `time`", tmp_path, time=("2019", "2020"))
     save(data[0], tmp_path / "step_201901.nc")
     assert_refused("step0.nc has no date, but step_201901.nc has", tmp_path)
 

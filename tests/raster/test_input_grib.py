@@ -33,7 +33,7 @@ def test_edition_1_of_cams():
 
 def test_constituents_and_levels_across_the_prime_meridian():
     path, lat = FOLDER / "cams-europe.grib2", cube()["lat"].values
-    assert_refused(r"differ in level \(0, 50\).*--select level=0", path, var="pm2p5")
+    assert_refused(r"differ in level \(0, 50\).*select=.level=0", path, var="pm2p5")
     assert_reads(expected("h", lat, np.arange(8) / 10 - 0.35), path, var="pm2p5", select="level=0")
 
 

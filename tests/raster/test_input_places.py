@@ -101,17 +101,17 @@ def test_crs_in_an_attribute(tmp_path, attrs):
 
 
 def test_crs_option(given):
-    assert_refused("no CRS.*--crs", given(UTM.assign_attrs(projection="Albers")))
+    assert_refused("no CRS.*crs=", given(UTM.assign_attrs(projection="Albers")))
     assert_placed(UTM_ENDS, given(UTM), crs="EPSG:32643")
     assert_placed(UTM_ENDS, given(UTM.rename(y="lat", x="lon")), crs=pyproj.CRS(32643))
     assert_reads(CLEAN, given(CLEAN.rename(lat="y", lon="x")), crs=4326)
-    assert_refused("--crs 'no such' is not understood", given(UTM), crs="no such")
-    assert_refused("another CRS.*drop --crs", given(in_units("m", 1, epsg=32643)), crs=32644)
+    assert_refused("`crs` 'no such' is not understood", given(UTM), crs="no such")
+    assert_refused("another CRS.*drop `crs`", given(in_units("m", 1, epsg=32643)), crs=32644)
     assert_refused("its CRS is projected", given(CLEAN), crs=32643)
 
 
 def test_latitudes_check_and_replace_projected_coordinates(given):
-    assert_refused("curvilinear.*--crs", given(with_degrees(UTM).drop_vars(["y", "x"])))
+    assert_refused("curvilinear.*`crs`", given(with_degrees(UTM).drop_vars(["y", "x"])))
     assert_placed(UTM_ENDS, given(with_degrees(UTM).drop_vars(["y", "x"])), crs=32643)
     _, notices = assert_placed(UTM_ENDS, given(with_degrees(in_units("m", 1e3, epsg=32643))))
     assert "the latter place the grid" in notices
@@ -127,7 +127,7 @@ def test_transposed_meshgrid(given):
 
 def test_irregular_outside_the_box(tmp_path):
     stretched = CLEAN.reindex(lon=[60, 66, *CLEAN["lon"].values, 75])
-    assert_refused("irregular.*--bbox", path := save(stretched, tmp_path / "a.nc"))
+    assert_refused("irregular.*`bbox`", path := save(stretched, tmp_path / "a.nc"))
     assert_reads(CLEAN, path, bbox=(70, 0, 71, 30))
     globe = cube(1, 46, 4, south=-90, step=4)
     polar = globe.assign_coords(lat=globe["lat"].clip(-89, 89))

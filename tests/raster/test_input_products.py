@@ -49,7 +49,7 @@ def test_acag_annual_file_among_months(v5):
 
 def test_acag_uncertainty_files_with_their_own_variable(v5):
     save_months(cube().rename("GWRPM25SIGMA") + 1, v5, V5.replace("PM25c", "PM25E"))
-    assert_refused("GWRPM25SIGMA in .*HybridPM25E.*--var", v5)
+    assert_refused("GWRPM25SIGMA in .*HybridPM25E.*`var`", v5)
     with pytest.warns(Pm25mapWarning, match="Left out.*HybridPM25E"):
         assert_same(open_raster(v5, var="GWRPM25"), cube())
 
@@ -130,8 +130,8 @@ def test_merra2(tmp_path):
         step = xr.Dataset({"BCSMASS": clean[[i]] + 1, "DUSMASS25": clean[[i]]})
         units = {"time": {"units": f"minutes since {date}"}}
         save(step, tmp_path / f"MERRA2_{stream}.tavgM_2d_aer_Nx.{date:%Y%m}.nc4", encoding=units)
-    assert_refused(r"several variables \(BCSMASS, DUSMASS25\).*--var", tmp_path)
-    assert_refused("no variable PM25: --var can be BCSMASS, DUSMASS25", tmp_path, var="PM25")
+    assert_refused(r"several variables \(BCSMASS, DUSMASS25\).*`var`", tmp_path)
+    assert_refused("no variable PM25: `var` can be BCSMASS, DUSMASS25", tmp_path, var="PM25")
     assert_same(open_raster(tmp_path, var="DUSMASS25"), clean)
 
 

@@ -121,7 +121,7 @@ def round_trip(seed, folder):
     try:
         found, _ = read(inputs, **options)
     except InputError as error:
-        assert any(flag in str(error) for flag in ("--select lev", "with --var", "--date-format %"))
+        assert any(flag in str(error) for flag in ('select="lev', "with `var`", "`date_format` %"))
         return False
     assert_same(found, clean)
     return True

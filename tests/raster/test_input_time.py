@@ -103,8 +103,8 @@ def test_zone_of_an_index_and_a_lost_zone():
     local = MONTHS.tz_localize("Asia/Shanghai")
     assert_reads(CLEAN, CLEAN.assign_coords(time=local))
     lost = CLEAN.assign_coords(time=local.tz_convert(None))
-    assert_reads(lost, lost, "late on a month's last day.*--dates")
-    assert_reads(CLEAN, lost, "--dates replaces", dates=("2019-11", "1month"))
+    assert_reads(lost, lost, "late on a month's last day.*`dates`")
+    assert_reads(CLEAN, lost, "`dates` replaces", dates=("2019-11", "1month"))
 
 
 def test_bounds(tmp_path):
@@ -118,7 +118,7 @@ def test_bounds(tmp_path):
     assert_reads(CLEAN, with_bounds(DAYS, 0 * DAYS, 0 * DAYS), "lies outside b")
     assert_reads(CLEAN, path := with_bounds(ends, DAYS, ends))
     with xr.open_dataset(path) as data:
-        assert "one step late: give --dates" in read(data["pm"])[1]
+        assert "one step late: give `dates`" in read(data["pm"])[1]
 
 
 def test_names_against_dates_inside(tmp_path):
@@ -152,9 +152,9 @@ def test_bands_that_are_steps(tmp_path, names):
 )
 def test_bands_that_are_not_steps(tmp_path, names):
     path = tiff(tmp_path / "a.tif", CLEAN, names)
-    assert_refused(f"several quantities .{names[0]}, .*--var", path)
+    assert_refused(f"several quantities .{names[0]}, .*`var`", path)
     assert_reads(UNDATED[[1]], path, var=names[1].lower())
-    assert_refused("no band O3: --var can be", path, var="O3")
+    assert_refused("no band O3: `var` can be", path, var="O3")
 
 
 @pytest.mark.parametrize("label", ["{date:%Y_%m}_{name}", "{n}_{name}", "{name}.{n}"])
@@ -197,7 +197,7 @@ def test_dates_option_needs_names_that_sort(tmp_path):
 def test_unnamed_bands_beside_one_date(tmp_path):
     for step, date in zip(CLEAN.values, MONTHS, strict=True):
         tiff(tmp_path / f"pm_{date:%Y%m}.tif", [step + 1, step])
-    assert_refused("one date in its name, but 2 entries.*--select band=1", tmp_path)
+    assert_refused("one date in its name, but 2 entries.*select=.band=1", tmp_path)
     assert_reads(CLEAN, tmp_path, select="band=2")
 
 
@@ -218,14 +218,14 @@ def test_bands_fill_the_period_of_the_name(tmp_path):
 )
 def test_dimensions_that_are_not_time(given, dim, labels):
     data = given(UNDATED[:2].rename(time=dim).assign_coords({dim: labels}))
-    assert_refused(f"--select {dim}={labels[0]}", data)
+    assert_refused(f"select=.{dim}={labels[0]}", data)
     assert_reads(UNDATED[[1]], data, select={dim: labels[1]})
 
 
 def test_select(given):
     levels = xr.concat([CLEAN + 1, CLEAN], "lev").assign_coords(lev=np.float32([0.85, 0.995]))
     data = given(xr.concat([levels + 2, levels, levels + 3], "member").transpose("time", ...))
-    assert_refused("dimension member of 3.*--select member=1", data)
+    assert_refused("dimension member of 3.*select=.member=1", data)
     assert_refused(r"dimension lev of 2 \(0.85, 0.995\)", data, select="member=2")
     assert_reads(CLEAN, data, "2 is counted from 1", select=["member=2", "LEV=0.995"])
     assert_refused("can be 1, 2, 3, counted from 1", data, select="member=0")
@@ -240,7 +240,7 @@ def test_overlapping_forecasts(given):
         step=("step", [0, 24], {"units": "h"})
     )
     leads["time"].attrs["standard_name"] = "forecast_reference_time"
-    assert_refused("2020-01-02 comes twice.*--select", given(leads))
+    assert_refused("2020-01-02 comes twice.*`select`", given(leads))
     assert_reads(dated("2020-01-02", "D"), given(leads), select="step=24")
 
 
@@ -269,7 +269,7 @@ def test_what_gdal_makes_of_levels_and_time(tmp_path):
 
 def test_day_and_month_either_way_round(tmp_path):
     save_months(CLEAN, tmp_path, "pm_{:%d_%m_%Y}.nc")
-    assert_refused("'pm_01_02_2020.nc' may have the day or.*--date-format %d_%m_%Y", tmp_path)
+    assert_refused("'pm_01_02_2020.nc' may have the day or.*`date_format` %d_%m_%Y", tmp_path)
     assert_reads(CLEAN, tmp_path, date_format="%d_%m_%Y")
     assert_refused("finds no date in 'pm_01_01_2020.nc'", tmp_path, date_format="%Y-%m")
     assert_refused("cannot be used", tmp_path, date_format="%d_%Y")
@@ -292,10 +292,10 @@ def test_dates_option_is_recorded_and_can_be_passed_back(tmp_path, step, freq):
     again = open_raster(path, **json.loads(raster.attrs["selection"]))
     assert again.data.name == raster.data.name != open_raster(path, dates=(2018, step)).data.name
     np.testing.assert_array_equal(again["time"], dated("2019-11", freq)["time"])
-    assert describe_input(raster)["Dated by"] == "--dates"
+    assert describe_input(raster)["Dated by"] == "`dates`"
 
 
 @pytest.mark.parametrize("dates", [("2019", "1m"), ("2019-02-30", "1d"), ("2019", "0d"), "2019"])
 def test_dates_option_that_cannot_be_used(dates):
-    with pytest.raises(InputError, match="--dates"):
+    with pytest.raises(InputError, match="`dates`"):
         read(UNDATED, dates=dates)

@@ -85,6 +85,15 @@ def test_codes_beyond_the_valid_range_are_missing(given):
     assert "24 values: whatever lies above the valid range, which ends at 250, was read" in notices
 
 
+@pytest.mark.parametrize("scale", [0.1, -0.1])
+def test_codes_are_missing_after_xarray_has_unpacked_them(tmp_path, scale):
+    raw = cube(1).copy(data=np.resize(np.array([100, 250, 251, 255], "i2"), (1, 6, 8)))
+    raw.attrs = {"scale_factor": np.float32(scale), "valid_range": np.array([100, 250], "i2")}
+    found, notices = read(xr.load_dataarray(save(raw, tmp_path / "a.nc")))
+    np.testing.assert_allclose(found[0, 0, :4] / scale, [100, 250, np.nan, np.nan], rtol=1e-6)
+    assert "24 values" in notices
+
+
 @pytest.mark.parametrize(("code", "limit"), [(101, {"valid_max": 100}), (-1, {"valid_min": 0})])
 def test_a_code_just_beyond_the_range_of_floats(given, code, limit):
     assert_reads(CLEAN, given(CLEAN.fillna(code).assign_attrs(limit)), "72 values.*as missing")
@@ -134,7 +143,7 @@ def test_inspect_counts_each_cause_in_one_pass(request, monkeypatch, before):
     lines = describe_input(pickle.loads(pickle.dumps(raster)) if before == "pickling" else raster)
     assert lines["Missing"] == (
         "145 of 960 values: 20 stored as NaN; 3 as the declared fill value -5; "
-        "2 as the undeclared fill value -999; 120 outside --mask"
+        "2 as the undeclared fill value -999; 120 outside `mask`"
     )
     assert lines["Kept"] == "1 above the valid range, which ends at 100"
     assert lines["Dated by"] == "the coordinate time"

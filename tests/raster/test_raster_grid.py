@@ -72,7 +72,7 @@ def test_array_from_rioxarray(tmp_path):
     [
         (cube()[:, [0, 1, 3]], "irregular"),
         (cube()[[0, 0, 1]], "comes twice"),
-        (cube().to_dataset(), "must be a DataArray"),
+        (cube().values, "must be a DataArray or a Dataset"),
         (cube().drop_vars("lat"), "no grid"),
         (cube().assign_coords(lat=1e6 + np.arange(6)), "not degrees"),
     ],
@@ -103,7 +103,7 @@ def test_window_centres_are_the_means_of_their_cells(size, stride):
 
 
 def test_window_too_large():
-    with pytest.raises(InputError, match="smaller --window"):
+    with pytest.raises(InputError, match="smaller `window`"):
         Grid.of(standardize(cube())).windows(7, 1)
 
 

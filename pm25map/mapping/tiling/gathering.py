@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
+from pm25map.files import PathLike
 from pm25map.mapping.options import Cluster, Run
 from pm25map.mapping.tiling import graph
 from pm25map.mapping.tiling.cluster import connect, run_tasks
@@ -16,7 +17,11 @@ from pm25map.outputs.maps import label_map, open_map
 
 
 def gather(
-    raster: xr.DataArray, plan: Plan[TileJob], cluster: Cluster | None = None, label: str = ""
+    raster: xr.DataArray,
+    plan: Plan[TileJob],
+    cluster: Cluster | None = None,
+    label: str = "",
+    scratch: PathLike | None = None,
 ) -> tuple[np.ndarray, Counter[str]]:
     """The job's layers as one stack, and its summed counts. A `label` brings a progress bar."""
     cluster = cluster or Cluster()
@@ -24,7 +29,7 @@ def gather(
         connect(cluster.workers, cluster.scheduler) as client,
         tqdm(desc=label, unit="tile", total=len(plan.tiles), disable=not label) as bar,
     ):
-        stage = graph.stage_for(raster, None, client)
+        stage = graph.stage_for(raster, scratch, client)
         name, tasks = graph.tile_graph(graph.lazy_values(raster), plan, plan.tiles, stage)
         tiles = run_tasks(tasks, [(name, *index) for index in plan.tiles], client, bar)
     stack = np.empty((len(plan.job.layers), *plan.centres.shape), np.float32)
@@ -36,7 +41,9 @@ def gather(
     return stack, counts
 
 
-def run_now(raster: xr.DataArray, plan: Plan[TileJob], run: Run) -> xr.Dataset:
+def run_now(
+    raster: xr.DataArray, plan: Plan[TileJob], run: Run, scratch: PathLike | None = None
+) -> xr.Dataset:
     """The job's result. With an output, it is written resumably and then read as it is used."""
     if run.output is not None:
         path = Path(run.output)
@@ -44,6 +51,6 @@ def run_now(raster: xr.DataArray, plan: Plan[TileJob], run: Run) -> xr.Dataset:
         result = open_map(path).assign_attrs(source=plan.attrs["source"])
         result.close()  # it opens again when it is read, and meanwhile can be replaced
         return result
-    stack, counts = gather(raster, plan, run, "Mapping" * run.progress)
+    stack, counts = gather(raster, plan, run, "Mapping" * run.progress, scratch)
     layers = dict(zip(plan.job.layers, stack, strict=True))
     return plan.job.conclude(label_map(layers, plan.centres, plan.attrs), counts)

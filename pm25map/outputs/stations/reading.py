@@ -13,14 +13,14 @@ from pm25map.errors import InputError
 from pm25map.notices import listing, notice
 from pm25map.outputs.stations.coordinates import is_header, is_units, place_columns, read_coordinate
 from pm25map.outputs.stations.rows import TEXT, WORKBOOKS, read_rows
+from pm25map.raster.geometries import as_features
 from pm25map.raster.grids import crs
 from pm25map.raster.polygons import read_features, with_crs
 
 
 def read_stations(source: Any, wkt: str = crs.WGS84) -> geopandas.GeoDataFrame:
     """The user's columns and points. Columns named x and y are taken to be in the CRS `wkt`."""
-    if isinstance(source, geopandas.GeoSeries):
-        source = geopandas.GeoDataFrame(geometry=source)
+    source = as_features(source)
     if isinstance(source, pd.DataFrame):
         name, frame = "The table", source
     elif isinstance(source, str | Path):

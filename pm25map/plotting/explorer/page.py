@@ -11,6 +11,7 @@ from typing import Any
 
 import xarray as xr
 
+from pm25map.argument_types import Shapes
 from pm25map.errors import InputError, OutputError
 from pm25map.files import PathLike, atomic, check_output
 from pm25map.layers import split_name
@@ -59,7 +60,7 @@ def explore(
     maps: MapLike | Sequence[MapLike],
     layers: Layers = None,
     *,
-    outlines: Any = "borders",
+    outlines: Shapes = "borders",
     title: str | None = None,
     credit: str | None = None,
 ) -> Page:
@@ -72,7 +73,7 @@ def explore(
     layers
         The variables to include, each with its intervals. The default is all of them.
     outlines
-        "borders" (with coasts), "coasts", "none", or your own vector file or GeoDataFrame.
+        "borders" (with coasts), "coasts", "none", or your own vector file or geometries.
     title, credit
         Plain text for the top and the foot of the page.
 
@@ -83,7 +84,8 @@ def explore(
 
     Examples
     --------
-    ``pm25map.explore("india.nc", ["chi_fitted", "mean_range"]).save("india.html")``
+    >>> pm25map.explore(result, ["chi_fitted", "mean_range"]).save("map.html").name
+    'map.html'
     """
     one = isinstance(maps, str | os.PathLike | xr.Dataset | xr.DataArray)
     sources: list[Any] = [maps] if one else list(maps)  # type: ignore[arg-type]

@@ -74,7 +74,7 @@ def date_steps(parts: Sequence[Part], choice: Selection) -> Dating:
         start, step = map(str, choice.dates)
         dates, origin = regular_dates(start, step, len(steps)), "--dates"
     if dates:
-        return _sorted(parts, Dating(steps, dates, origin), choice.time)
+        return _sorted(parts, Dating(steps, dates, origin), choice.period)
     if choice.time is not None:
         raise InputError(
             f"{parts[0].label} has no dates, inside or in its name: give --dates, or drop --time."

@@ -99,10 +99,11 @@ def date_order(dates: Sequence[Date], origins: Sequence[str], remedy: str) -> li
 
 
 def within(dates: Sequence[Date], period: Sequence[object], flag: str = "--time") -> list[int]:
-    """Positions of the dates in an inclusive period. `2020-12` stands for that whole month."""
-    if isinstance(period, str) or len(period) != 2:
+    """Positions of the dates in an inclusive period. `2020-12` stands for that whole month, and
+    None for the record's own start or end."""
+    if isinstance(period, str) or not np.iterable(period) or len(period) != 2:
         raise InputError("--time takes a start and an end, such as 1998-01 2020-12.")
-    start, end = (_bound(bound, flag) for bound in period)
+    start, end = (() if bound is None else _bound(bound, flag) for bound in period)
     keys = [fields(date) for date in dates]
     kept = [i for i, key in enumerate(keys) if start <= key and key[: len(end)] <= end]
     if not kept:

@@ -6,8 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from pm25map.argument_types import Box
 from pm25map.errors import InputError
 from pm25map.notices import listing
+from pm25map.raster.geometries import edges_of
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.axes import Axis, IrregularError, fit_axis, fit_longitude
 from pm25map.raster.grids.coordinates import Coordinates, Pair, find_lines, find_planes
@@ -117,7 +119,7 @@ def _find_crs(
 
 
 def _from_planes(
-    planes: Pair, lines: Pair | None, stated: Declared | None, bbox: Sequence[float] | None
+    planes: Pair, lines: Pair | None, stated: Declared | None, bbox: Box | None
 ) -> Placement:
     """Latitudes and longitudes of every cell check the 1-D coordinates, or stand in for them."""
     if stated and not crs.is_geographic(stated.wkt):
@@ -170,12 +172,12 @@ def _values(line: Variable, stated: Declared) -> tuple[np.ndarray, float | None]
     return values, step * factor if isinstance(step, float) else None
 
 
-def _fit(lines: Pair, stated: Declared, bbox: Sequence[float] | None) -> Placement:
+def _fit(lines: Pair, stated: Declared, bbox: Box | None) -> Placement:
     geographic = crs.is_geographic(stated.wkt)
     names = ("latitude", "longitude") if geographic else ("y", "x")
     spans: Sequence[tuple[float, float] | None] = [None, None]
-    if bbox is not None and len(bbox) == 4:
-        spans = [(bbox[1], bbox[3]), (bbox[0], bbox[2])]
+    if bbox is not None and len(edges := edges_of(bbox, stated.wkt)) == 4:
+        spans = [(edges[1], edges[3]), (edges[0], edges[2])]
     fits = []
     for line, name, span in zip(lines[:2], names, spans, strict=True):
         values, step = _values(line, stated)

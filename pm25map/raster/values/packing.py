@@ -31,6 +31,9 @@ DESCRIPTIONS = ("long_name", "standard_name", "units")
 ENCODINGS = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 NO_LIMITS = (-np.inf, np.inf)
 
+_UNPACKING = ("scale_factor", "add_offset", "_Unsigned")
+_LIMITS = ("valid_min", "valid_max", "valid_range")
+
 
 @dataclass(frozen=True)
 class Packing:
@@ -53,6 +56,8 @@ class Packing:
     @classmethod
     def of(cls, variable: Variable) -> "Packing":
         attrs, stored = variable.attrs, variable.dtype.newbyteorder("=")
+        if variable.undone.keys() & _UNPACKING:
+            attrs = {k: v for k, v in attrs.items() if k not in _LIMITS} | _limits_left(variable)
         if stored.kind not in "biuf":
             raise InputError(f"its values are not real numbers ({stored}): choose another --var.")
         wrap = 0
@@ -214,6 +219,18 @@ def decode_layers(raw: np.ndarray, packing: Packing, dtype: np.dtype) -> tuple[n
         counts = Counter({cause: count for cause, count in counts.items() if cause.note})
         counts[Cause("in every expver")] = int(np.count_nonzero(np.isnan(values)))
     return values, +counts
+
+
+def _limits_left(variable: Variable) -> dict[str, float]:
+    """xarray unpacks values but leaves their limits as stored. These are the unpacked limits."""
+    undone = variable.undone
+    attrs = {k: v for k, v in {**variable.attrs, **undone}.items() if k in (*_LIMITS, *_UNPACKING)}
+    stored = np.dtype(undone.get("dtype", variable.dtype))
+    packing = Packing.of(replace(variable, dtype=stored, attrs=attrs, undone={}))
+    slack = 0.4 * (stored.kind != "f")  # of a step, since xarray's products are rounded
+    ends = (packing.valid[0] - slack, packing.valid[1] + slack)
+    low, high = sorted(end * (packing.scale or 1) + packing.offset for end in ends)
+    return {"valid_min": low, "valid_max": high}
 
 
 def _left_in(variable: Variable) -> tuple[float, float] | None:

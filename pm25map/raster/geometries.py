@@ -1,0 +1,73 @@
+"""Take shapely's geometries, and those of geopandas, wherever a file or numbers may stand."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pm25map.errors import InputError
+from pm25map.raster.grids import crs
+
+_EDGE_POINTS = 100  # along a box's width, since a straight edge bends in another CRS
+
+
+def is_geometry(source: object) -> bool:
+    """Whether these are geometries in memory, with or without a CRS."""
+    return hasattr(source, "geometry") or _is_bare(source)
+
+
+def as_features(source: Any) -> Any:
+    """Geometries in memory as a GeoDataFrame, and anything else as it is.
+
+    Shapely knows no CRS, so its geometries are read as longitudes and latitudes on every grid.
+    """
+    import geopandas
+
+    if _is_bare(source):
+        source = geopandas.GeoSeries(source, crs=crs.WGS84)
+        west, south, east, north = source.total_bounds
+        if max(-west, east) > 360.001 or max(-south, north) > 90.001:
+            raise InputError(
+                "A shapely geometry is read as longitudes and latitudes, and this one is beyond "
+                "them: put longitude first, or give geopandas.GeoSeries(geometry, crs=...)."
+            )
+    if isinstance(source, geopandas.GeoSeries):
+        return geopandas.GeoDataFrame(geometry=source)
+    return source
+
+
+def edges_of(source: Any, wkt: str) -> Sequence[float]:
+    """West, south, east and north of geometries in the given CRS; numbers as they are."""
+    if not is_geometry(source):
+        return source
+    shapes = _shapes(source)
+    west, south, east, north = shapes.total_bounds
+    if not crs.same(shapes.crs.to_wkt(), wkt) and (size := max(east - west, north - south)):
+        shapes = shapes.segmentize(size / _EDGE_POINTS)
+    return shapes.to_crs(wkt).total_bounds.tolist()
+
+
+def point_of(source: Any, wkt: str) -> tuple[float, float]:
+    """The x and y of one point, in the given CRS."""
+    shapes = _shapes(source)
+    if shapes.geom_type.tolist() != ["Point"]:
+        raise InputError("--at takes one place: give a single point, such as a polygon's centroid.")
+    point = shapes.to_crs(wkt).iloc[0]
+    return point.x, point.y
+
+
+def _shapes(source: Any) -> Any:
+    from pm25map.raster.polygons import with_crs
+
+    frame = as_features(source)
+    if not hasattr(frame, "total_bounds") or np.isnan(frame.total_bounds).any():
+        raise InputError("The geometry is empty: give one with coordinates, or plain numbers.")
+    return with_crs(frame, "The GeoDataFrame").geometry
+
+
+def _is_bare(source: Any) -> bool:
+    shapely = sys.modules.get("shapely")  # no geometry can exist before its library is imported
+    several = isinstance(source, list | tuple | np.ndarray) and getattr(source, "ndim", 1) == 1
+    items = list(source) if several else [source]
+    return bool(shapely and items and all(isinstance(item, shapely.Geometry) for item in items))
