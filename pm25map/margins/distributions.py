@@ -147,13 +147,13 @@ def _fit_cells(
     valid = None if finite.all() else finite
     cells = cells if valid is None else np.where(valid, cells, 0)
     zero = cells.min(axis=1, keepdims=True, initial=0)
-    root = np.cbrt(cells - zero).astype(float) * finite
-    centre, departures = mean.coefficients(root, valid), mean.departures(root, valid)
+    root = np.cbrt(cells - zero).astype(np.float32) * finite
+    centre, departures = mean.held_out(root, valid)
     absolute = np.abs(departures)
-    size, misses = spread.coefficients(absolute, valid), spread.departures(absolute, valid)
+    size, misses = spread.held_out(absolute, valid)
     least = _LEAST_SPREAD * absolute.sum(axis=1, keepdims=True) / finite.sum(axis=1)[:, None]
-    least += 1e-6 * root.max(axis=1, keepdims=True) + 1e-30  # all that a pure curve leaves
-    residuals = (departures / np.maximum(absolute - misses, least)).astype(np.float32)
+    least += 1e-5 * root.max(axis=1, keepdims=True) + 1e-30  # all that a pure curve leaves
+    residuals = np.divide(departures, np.maximum(absolute - misses, least, dtype="f4"), order="C")
     ordered = np.sort(residuals if valid is None else np.where(valid, residuals, np.inf), axis=1)
 
     top = np.arange(round(_TAIL * steps) + 1, 0, -1) / (steps + 1)

@@ -3,6 +3,7 @@
 import math
 import shutil
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -45,8 +46,12 @@ def write_events(
     They are not compressed: that would take several times as long as making them.
     """
     about = {"long_name": "Steps a year that the event stands for", "units": "year-1"}
+    names = np.arange(1, len(dates) + 1).astype(str)  # CLIMADA wants those of one day to differ
     frame = xr.Dataset(
-        {"frequency": ("time", frequency, about)},
+        {
+            "frequency": ("time", frequency, about),
+            "event_name": ("time", names, {"long_name": "Event"}),
+        },
         {
             **grid.coords(),
             "time": ("time", to_coordinate(dates), {"standard_name": "time", "axis": "T"}),
@@ -61,11 +66,21 @@ def write_events(
         with LOCK, netCDF4.Dataset(temporary, "a") as file:
             file.set_fill_off()
             stored = file.createVariable(
-                "intensity", "f4", ("time", *dims), fill_value=np.nan, chunksizes=(1, *grid.shape)
+                "intensity", "f4", ("time", *dims), fill_value=np.nan, contiguous=True
             )
             stored.setncatts({**labels, "grid_mapping": "spatial_ref"})
             stored.set_auto_maskandscale(False)
-            start = 0
-            for block in blocks:
-                stored[start : start + len(block)] = block
-                start += len(block)
+            _store(stored, blocks)
+
+
+def _store(variable: netCDF4.Variable, blocks: Iterable[np.ndarray]) -> None:
+    """Each block is written while the next is made."""
+    start, writing = 0, None
+    with ThreadPoolExecutor(1) as writer:
+        for block in blocks:
+            if writing:
+                writing.result()
+            writing = writer.submit(variable.__setitem__, slice(start, start + len(block)), block)
+            start += len(block)
+        if writing:
+            writing.result()

@@ -1,7 +1,7 @@
 """Sites that share a heavy-tailed factor: each is a E(R) + sqrt(1 - a^2) W.
 
 R and W are standard normal, R is common to all sites, and E turns a normal into a unit exponential.
-With a strength a of zero the sites are Gaussian; any other makes their joint upper tail heavier.
+A positive strength a makes the joint upper tail heavier. Other sites are Gaussian, with R for E(R).
 The Huser-Wadsworth process has E(W) in place of W, which for a low delta makes that tail lighter
 than a Gaussian's with the same correlation. Real records have it heavier, or alike.
 """
@@ -14,7 +14,7 @@ from scipy import special
 from pm25map.processes.gaussian import both_exceed, only_first_exceeds
 from pm25map.processes.huser_wadsworth_law import survival, tabulated_chi
 
-STRENGTHS = np.linspace(0, 0.96, 97)
+STRENGTHS = np.arange(-96, 97) / 100
 """Those that a site may have. A site's `kind` is its place among them."""
 LEVELS = np.arange(-7, 24, 0.05)
 """Values of a site, at which `scores` are tabulated."""
@@ -26,15 +26,21 @@ def exponential(normal: np.ndarray) -> np.ndarray:
     return -special.log_ndtr(-normal)
 
 
+def _common(a: np.ndarray) -> np.ndarray:
+    """What R adds to sites of these strengths, with its nodes along a last axis."""
+    a = np.asarray(a)[..., None]
+    return a * np.where(a > 0, exponential(_NODES), _NODES)
+
+
 @cache
 def scores() -> np.ndarray:
     """The Gaussian score of each of `LEVELS`, shaped (kinds, levels)."""
-    a = STRENGTHS[1:, None]
+    a = STRENGTHS[STRENGTHS > 0, None]
     b = np.sqrt(1 - a * a)
     lifted = np.exp((b / a) ** 2 / 2 - LEVELS / a + special.log_ndtr(LEVELS / b - b / a))
     above, below = special.ndtr(-LEVELS / b) + lifted, special.ndtr(LEVELS / b) - lifted
     found = np.where(above < 0.5, -special.ndtri(above), special.ndtri(below.clip(1e-300)))
-    return np.vstack([LEVELS, found])
+    return np.vstack([np.tile(LEVELS, (len(STRENGTHS) - len(a), 1)), found])
 
 
 def level(kinds: np.ndarray, score: np.ndarray | float) -> np.ndarray:
@@ -54,10 +60,9 @@ def _loading(score: np.ndarray) -> float:
 @cache
 def loadings() -> np.ndarray:
     """That of each kind. Two sites with unrelated W have the product as their correlation."""
-    sites = (a * exponential(_NODES)[:, None] + (1 - a * a) ** 0.5 * _NODES for a in STRENGTHS)
-    return np.array(
-        [_loading(np.interp(y, LEVELS, z)) for y, z in zip(sites, scores(), strict=True)]
-    )
+    sites = (_common(a)[:, None] + (1 - a * a) ** 0.5 * _NODES for a in STRENGTHS)
+    sizes = [_loading(np.interp(y, LEVELS, z)) for y, z in zip(sites, scores(), strict=True)]
+    return np.sign(STRENGTHS) * sizes
 
 
 def kinds_of(loading: np.ndarray) -> np.ndarray:
@@ -75,9 +80,8 @@ def pair_chi(first: np.ndarray, second: np.ndarray, angle: np.ndarray, tau: floa
     """Chi(tau) of two sites of these kinds."""
 
     def needed(kinds: np.ndarray) -> np.ndarray:
-        a = STRENGTHS[kinds][..., None]
-        left = level(kinds, special.ndtri(tau))[..., None] - a * exponential(_NODES)
-        return left / np.sqrt(1 - a * a) + 1e-9
+        left = level(kinds, special.ndtri(tau))[..., None] - _common(STRENGTHS[kinds])
+        return left / np.sqrt(1 - STRENGTHS[kinds] ** 2)[..., None] + 1e-9
 
     both = both_exceed(needed(first), needed(second), angle[..., None]) @ _WEIGHTS
     return (both / (1 - tau)).clip(0, 1)

@@ -8,8 +8,10 @@ direction of the region's mean is given a heavy upper tail, which leaves correla
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy import interpolate, special
 
+from pm25map.estimator.kernels import linear
 from pm25map.risk import common_factor as law
 
 CORE_CELLS = 300
@@ -67,7 +69,7 @@ class Copula:
         )
 
     def loadings(self, vectors: np.ndarray) -> np.ndarray:
-        return (self.heavy * (vectors @ self.direction)).clip(0, law.loadings()[-1])
+        return (self.heavy * (vectors @ self.direction)).clip(*law.loadings()[[0, -1]])
 
     def kinds(self, vectors: np.ndarray) -> np.ndarray:
         return law.kinds_of(self.loadings(vectors))
@@ -80,23 +82,40 @@ class Copula:
 
     def chi_with(self, site: np.ndarray, vectors: np.ndarray, tau: float) -> np.ndarray:
         """`chi` of one cell with very many, read from a table."""
-        own, last = self.kinds(site), len(law.STRENGTHS) - 1
-        kinds = np.unique([0, last, *range(own % 4, last, 4)])
+        own, others = self.kinds(site), self.kinds(vectors)
+        first, last = min(others.min(), own - 1), max(others.max(), own)
+        kinds = np.unique([first, last, *range(first + (own - first) % 4, last, 4)])
         angles = np.pi * np.linspace(1e-3, 0.995, 30) ** 1.5
         table = law.pair_chi(own, kinds[:, None], angles, tau)
         angle = law.own_angle(
             (vectors @ site).astype(float), self.loadings(site), self.loadings(vectors)
         )
-        places = np.column_stack([self.kinds(vectors), angle.clip(angles[0], angles[-1])])
+        places = np.column_stack([others, angle.clip(angles[0], angles[-1])])
         return interpolate.interpn((kinds, angles), table, places)
 
+    @torch.no_grad()
     def draw(self, vectors: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Values (cells, draws), from standard normal noise shaped (steps + 1, draws).
 
         `common_factor.level` gives their quantiles, for the cells' `kinds`.
         """
-        factor = np.append(self.heavy * self.direction, (1 - self.heavy**2) ** 0.5).astype("f4")
-        loading, a = self.loadings(vectors)[:, None], law.STRENGTHS[self.kinds(vectors), None]
-        own = np.pad(vectors, ((0, 0), (0, 1))) - loading * factor
-        own = np.hstack([own * np.sqrt((1 - a * a) / (1 - loading**2)), a], dtype=np.float32)
-        return own @ np.vstack([noise, law.exponential(factor @ noise)])
+        return linear(self.weights(vectors), self.sources(noise)).numpy()
+
+    @property
+    def _factor(self) -> np.ndarray:
+        """The combination of the noise that is R."""
+        return np.append(self.heavy * self.direction, (1 - self.heavy**2) ** 0.5).astype("f4")
+
+    def weights(self, vectors: np.ndarray) -> torch.Tensor:
+        """Each cell's weights on the `sources`."""
+        a = law.STRENGTHS[self.kinds(vectors), None].clip(0)  # the others are Gaussian as they are
+        loading = self.loadings(vectors)[:, None] * (a > 0)
+        own = np.pad(vectors, ((0, 0), (0, 1)))
+        own -= loading.astype(np.float32) * self._factor
+        own *= np.sqrt((1 - a * a) / (1 - loading**2))
+        return torch.from_numpy(np.hstack([own, a], dtype=np.float32))
+
+    def sources(self, noise: np.ndarray) -> torch.Tensor:
+        """Per draw, its noise and then E(R)."""
+        common = law.exponential(np.einsum("t,td->d", self._factor, noise))
+        return torch.from_numpy(np.column_stack([noise.T, common]))

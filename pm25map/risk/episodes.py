@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import timedelta
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 import xarray as xr
 from tqdm import tqdm
 
+from pm25map.estimator.kernels import linear
 from pm25map.margins.distributions import Dated
 from pm25map.margins.years import Year
 from pm25map.outputs.events import write_events
@@ -23,39 +25,39 @@ _VALUES_AT_ONCE, _IN_CACHE = 24_000_000, 500_000
 
 
 class Simulator:
-    """Draws the values of cells, given their scores, their model and their margins."""
+    """Draws fields, given the land's scores, its model and its margins."""
 
-    def __init__(self, scores: np.ndarray, model: Copula, margins: Dated) -> None:
-        self._vectors, self._model = unit_vectors(scores), model
-        kinds, table = model.kinds(self._vectors), law.scores()[:, _KNOTS].clip(-7, 7)
-        self._residuals = torch.from_numpy(margins.residual(table[kinds]).astype(np.float32))
-        self._curves = [
-            torch.from_numpy(v.astype(np.float32))
-            for v in (margins.zero, margins.mean, margins.spread)
-        ]
+    def __init__(self, land: np.ndarray, scores: np.ndarray, model: Copula, margins: Dated) -> None:
+        vectors, table = unit_vectors(scores), law.scores()[:, _KNOTS].clip(-7, 7)
+        self._model, self._weights = model, model.weights(vectors)
+        self._places, self._steps = torch.from_numpy(np.flatnonzero(land)), scores.shape[1]
+        parts = (
+            margins.zero,
+            margins.mean,
+            margins.spread,
+            margins.residual(table[model.kinds(vectors)]),
+        )
+        self._margins = [torch.from_numpy(part.astype(np.float32)) for part in parts]
 
-    def draw(self, season: int, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Values shaped (draws, cells)."""
-        noise, knots = draw_noise(self._vectors.shape[1], count, rng), law.LEVELS[_KNOTS]
-        values, size = torch.empty(count, len(self._vectors)), max(_IN_CACHE // count, 256)
-        for start in range(0, len(self._vectors), size):
+    @torch.no_grad()
+    def fill(self, fields: np.ndarray, season: int, rng: np.random.Generator) -> None:
+        """Draw the land of fields shaped (draws, rows * columns)."""
+        sources = self._model.sources(draw_noise(self._steps, len(fields), rng))
+        knots, size = law.LEVELS[_KNOTS], max(_IN_CACHE // len(fields), 256)
+        for start in range(0, len(self._weights), size):
             cells = slice(start, start + size)
-            place = torch.from_numpy(self._model.draw(self._vectors[cells], noise))
-            place.sub_(knots[0]).div_(knots[1] - knots[0]).clamp_(0, len(knots) - 1.001)
-            zero, mean, spread = (curve[cells] for curve in self._curves)
-            roots = torch.addcmul(
-                mean[:, season, None], spread[:, season, None], self._residuals[cells]
-            )
-            below = place.long()
+            zero, mean, spread, residuals = (part[cells] for part in self._margins)
+            roots = torch.addcmul(mean[:, season, None], spread[:, season, None], residuals)
+            place = linear(self._weights[cells], sources).sub_(knots[0]).div_(knots[1] - knots[0])
+            below = place.clamp_(0, len(knots) - 1.001).long()
             root = roots.gather(1, below).addcmul_(roots.diff().gather(1, below), place.frac_())
-            values[:, cells] = root.clamp_(min=0).pow_(3).add_(zero).T
-        return values.numpy()
+            values = root.clamp_(min=0).pow_(3).add_(zero).T.contiguous()
+            torch.from_numpy(fields).index_copy_(1, self._places[cells], values)
 
 
 def write_episodes(
     path: Path,
     raster: xr.DataArray,
-    land: np.ndarray,
     simulator: Simulator,
     year: Year,
     count: int,
@@ -75,22 +77,22 @@ def write_episodes(
     dates = [
         year.dates[s] + timedelta(seconds=int(n)) for s, n in zip(seasons, within, strict=True)
     ]
-    rng, at_once = np.random.default_rng([seed, 1]), max(_VALUES_AT_ONCE // land.size, 1)
+    grid, cells = Grid.of(raster), raster[0].size
+    rng, at_once = np.random.default_rng([seed, 1]), max(_VALUES_AT_ONCE // cells, 1)
 
     def blocks() -> Iterator[np.ndarray]:
-        fields = np.full((min(at_once, counts.max()), land.size), np.nan, np.float32)
-        cells = torch.from_numpy(np.flatnonzero(land))
+        # One is filled while the other is written.
+        buffers = cycle(np.full((2, min(at_once, counts.max()), cells), np.nan, np.float32))
         with tqdm(desc="Episodes", unit="step", total=count, disable=not progress) as bar:
             for season, wanted in enumerate(counts):
                 for done in range(0, wanted, at_once):
-                    values = simulator.draw(season, min(at_once, wanted - done), rng)
-                    block = fields[: len(values)]
-                    torch.from_numpy(block).index_copy_(1, cells, torch.from_numpy(values))
-                    yield block.reshape(-1, *land.shape)
-                    bar.update(len(values))
+                    block = next(buffers)[: wanted - done]
+                    simulator.fill(block, season, rng)
+                    yield block.reshape(-1, *grid.shape)
+                    bar.update(len(block))
 
     labels = {
         "long_name": f"Simulated {raster.name or 'values'}",
         "units": raster.attrs.get("units", "1"),
     }
-    write_events(path, Grid.of(raster), dates, frequency, blocks(), labels, attrs, overwrite)
+    write_events(path, grid, dates, frequency, blocks(), labels, attrs, overwrite)

@@ -32,7 +32,7 @@ from pm25map.risk.options import ExposureOptions
 from pm25map.risk.reports import TABULATED
 
 _KEPT = slice(9, None, 10)  # of `shares.SHARES`: every hundredth
-_COLUMNS = (*ENDS, "_observed")
+_COLUMNS: tuple[str, ...] = (*ENDS, "_observed")
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,10 +145,10 @@ def exposure(raster: xr.DataArray, options: _Options) -> xr.Dataset:
         core = core_of(whole_selection(grid, land, None).weights)
         model = Copula.fit(scores[core], region.mean_delta(delta[core]))
         fitted = MarginsJob(years, options.max_missing).distributions(raster)[1]
-        simulator = Simulator(scores, model, fitted.on(year.timeline))
+        simulator = Simulator(land, scores, model, fitted.on(year.timeline))
         how = {"overwrite": options.overwrite, "progress": progress}
         count, seed = options.events, options.seed
-        write_episodes(files[1], raster, land, simulator, year, count, seed, attrs, **how)
+        write_episodes(files[1], raster, simulator, year, count, seed, attrs, **how)
     if files:
         write_table(_table(result, features), files[0], overwrite=options.overwrite)
     return result

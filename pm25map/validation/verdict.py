@@ -79,7 +79,9 @@ def _answers(card: Card) -> list[str]:
     """Whether levels, footprints and exposure hold on held-out years."""
 
     def off(passed: float, quantile: float) -> bool:
-        return not 1 / _MISCALIBRATED <= passed / (1 - quantile) <= _MISCALIBRATED
+        chance = 2.5 * (quantile * (1 - quantile) / sum(card["steps"])) ** 0.5  # of one place
+        near = 1 / _MISCALIBRATED <= passed / (1 - quantile) <= _MISCALIBRATED
+        return not near and abs(passed + quantile - 1) > chance
 
     doubts = {
         "levels": [

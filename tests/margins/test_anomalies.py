@@ -85,7 +85,7 @@ def test_a_trend_is_named_and_can_be_removed():
     plain, rising = (as_raster(scores + k * np.linspace(0, 1, 300)[:, None, None]) for k in (0, 3))
     assert abs(map_dependence(plain)["trend"]) < 0.02
     left_in, removed = (map_dependence(rising, detrend=on).compute() for on in (False, True))
-    assert left_in["trend"] > 0.08 and "--detrend" in describe_map(left_in)
-    assert abs(removed["trend"]) < 0.02 and "--detrend" not in describe_map(removed)
+    assert left_in["trend"] > 0.08 and "detrend=True" in describe_map(left_in)
+    assert abs(removed["trend"]) < 0.02 and "detrend=True" not in describe_map(removed)
     assert abs(removed["chi_empirical"] - map_dependence(plain)["chi_empirical"]) < 0.05
     assert (removed.attrs["detrend"], left_in.attrs["detrend"]) == (1, 0)

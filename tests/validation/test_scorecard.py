@@ -1,6 +1,7 @@
 """The scorecard against two plain maps of the halves, and on records with known faults."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from matplotlib.image import imread
 from samples import as_raster, assert_refused, concentrations, run, uniform
 from scipy import special, stats
 
-from pm25map import map_dependence, plot_scorecard, validate
+from pm25map import fit_margins, map_dependence, plot_scorecard, validate
 
 
 @pytest.fixture(scope="module")
@@ -91,3 +92,30 @@ def test_refusals(tmp_path, options, words):
         run("validate", tmp_path / "a.nc", "-o", tmp_path / "s", *options.split()), *words
     )
     assert [path.name for path in tmp_path.iterdir()] == ["a.nc"]
+
+
+def test_held_out_levels_are_those_of_refits():
+    raster = concentrations(6, 6, 120)
+    losses, passed, fold = np.zeros(2), 0, (raster["time.year"].values - 2000) % 5
+    for held in fold == np.arange(5)[:, None]:
+        with warnings.catch_warnings(action="ignore"):
+            model = fit_margins(raster[~held]).quantile(0.9, raster["time"][held]).values
+        monthly = raster[~held].groupby("time.month").quantile(0.9).values
+        errors = raster[held].values - np.array([model, np.tile(monthly, (2, 1, 1))])
+        losses += np.maximum(0.9 * errors, -0.1 * errors).sum(axis=(1, 2, 3))
+        passed += (errors[0] > 0).sum()
+    scores = validate(raster, 4)["levels"][0]
+    assert scores["loss_over_monthly"] == pytest.approx(losses[0] / losses[1], rel=1e-4)
+    assert scores["passed"] == pytest.approx(passed / raster.size, abs=1e-3)
+
+
+def test_the_regional_model_beats_counting_and_independence():
+    found = validate(concentrations(24, 24, 480, range=4, delta=0), 8)
+    assert all(s["model_error"] < 0.9 * s["counting_error"] for s in found["footprints"])
+    usual = found["exposure"][0]
+    assert usual["passed"]["model"] == pytest.approx(0.1, abs=0.02)
+    assert usual["passed"]["independence"] > 0.2
+    assert usual["loss"]["model"] < min(
+        usual["loss"][k] for k in ("independence", "total_dependence")
+    )
+    assert "these hold: levels, footprints, exposure" in str(found)

@@ -39,6 +39,13 @@ class Timing:
         return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB, {self.windows:,} windows"
 
 
+def measure(command):
+    """Its seconds, and its peak memory in GB."""
+    start = time.perf_counter()
+    printed = subprocess.check_output([sys.executable, "-c", MEASURE, *command])
+    return time.perf_counter() - start, int(printed.split()[-1]) * 1024e-9
+
+
 class Bench:
     def __init__(self, data, folder, prior):
         self.output = Path(folder) / "map.nc"
@@ -48,13 +55,9 @@ class Bench:
         self.timings = {}
 
     def run(self, options, prefix=()):
-        start = time.perf_counter()
-        printed = subprocess.check_output(
-            [sys.executable, "-c", MEASURE, *prefix, *self.command, *options]
-        )
-        seconds = time.perf_counter() - start
+        seconds, gigabytes = measure([*prefix, *self.command, *options])
         with xr.open_dataset(self.output) as result:
-            return Timing(seconds, int(printed.split()[-1]) * 1024e-9, int(result["range"].count()))
+            return Timing(seconds, gigabytes, int(result["range"].count()))
 
     def timed(self, options, repeats=1):
         """The median run. Later parts of the benchmark reuse it."""
@@ -136,12 +139,24 @@ class Bench:
         same = xr.load_dataset(self.output).equals(expected)
         print(f"Killed at 75%, the rest takes {rest.seconds / full.seconds:.0%}; same map: {same}")
 
+    def episodes(self):
+        """10,000 episodes of India beside its map with resamples, in alternation."""
+        india, table = ["--bbox", "68", "8", "90", "30"], self.output.with_name("exposure.csv")
+        options = ["-o", table, "--threshold", "100", "--events", "10000", "--overwrite", "--quiet"]
+        command = [sys.executable, "-m", "pm25map", "exposure", self.arguments[1], *india, *options]
+        for _ in range(2):
+            mapped = self.run(
+                [*india, "--deseasonalize", "--detrend", "--bootstrap", str(RESAMPLES)]
+            )
+            seconds, gigabytes = measure(command)
+            print(f"Episodes: {seconds:.1f} s, {gigabytes:.2f} GB; the map: {mapped}")
+
     def training(self):
         script = Path(__file__).with_name("training.py")
         subprocess.run([sys.executable, script], check=True, env=os.environ | ONE_THREAD)
 
 
-PARTS = ("ratios", "options", "resume", "stages", "cores", "sizes", "whole", "training")
+PARTS = ("ratios", "options", "resume", "stages", "cores", "sizes", "whole", "episodes", "training")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
