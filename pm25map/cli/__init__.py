@@ -27,6 +27,7 @@ COMMANDS = (
     "train",
     "assess",
     "fit",
+    "doctor",
 )
 
 

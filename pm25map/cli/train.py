@@ -59,7 +59,7 @@ def _choice(name: str, choices: list[str], about: str) -> Callable[[Any], Any]:
 @click.option("--refresh-parameters", default=0, metavar="N", help="New parameters every N epochs.")
 @click.option("--seed", default=0, help="Seed of the simulations and the first weights.")
 @click.option("--start-from", metavar="FILE", help="Begin with this estimator's weights.")
-@click.option("--device", metavar="NAME", help="cpu or cuda.  [default: a GPU if there is one]")
+@click.option("--device", metavar="NAME", help="cpu, cuda or mps.  [default: cuda if it works]")
 @click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 @click.option("-q", "--quiet", is_flag=True, help="Show no progress.")
 def command(

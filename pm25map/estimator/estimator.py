@@ -51,21 +51,21 @@ def load_estimator(source: PathLike | int = 16, *, prior: str | None = None) -> 
     return estimator
 
 
-def network_of(estimator: "Estimator", device: str = "cpu") -> "Network":
-    """The estimator's network, built once per device."""
+def network_of(estimator: "Estimator") -> "Network":
+    """The estimator's network on the CPU, built once."""
     import torch
 
     from pm25map.estimator.network import Network
 
-    if device not in estimator._networks:
+    if estimator._network is None:
         network = Network(estimator.metadata)
         try:
             network.load_state_dict({k: torch.tensor(w) for k, w in estimator._weights.items()})
         except RuntimeError as error:
             cause = "its weights do not fit its metadata"
             raise storage.unusable(estimator._path, cause) from error
-        estimator._networks[device] = network.requires_grad_(False).eval().to(device)
-    return estimator._networks[device]
+        estimator._network = network.requires_grad_(False).eval()
+    return estimator._network
 
 
 class Estimator:
@@ -82,14 +82,14 @@ class Estimator:
         else:
             raise InputError("An estimator file has its own prior: drop --prior, or the file.")
         self.metadata, self._weights, self.checksum = storage.read(self._path)
-        self._networks: dict[str, Network] = {}
+        self._network: Network | None = None
 
     def __repr__(self) -> str:
         about = self.metadata
         return f"<Estimator of {about.process}: {about.window} x {about.window}, {about.margins}>"
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_networks": {}}
+        return {**self.__dict__, "_network": None}
 
     @property
     def files_read(self) -> tuple[Path, ...]:

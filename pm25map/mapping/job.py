@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pm25map.errors import EstimatorError, InputError
+from pm25map.estimator.device_names import device_kind, expects_gpu
 from pm25map.estimator.estimator import Estimator
 from pm25map.estimator.metadata import Metadata, Support
 from pm25map.estimator.storage import SHIPPED_PRIORS
@@ -19,7 +20,7 @@ from pm25map.mapping.attributes import attributes
 from pm25map.mapping.options import DEFAULT_WINDOW, MapOptions, Settings
 from pm25map.mapping.report import tally, why_empty
 from pm25map.mapping.tiling.plan import Plan, TileResult
-from pm25map.mapping.tiling.tiles import Span
+from pm25map.mapping.tiling.tiles import GPU_SPAN, Span, tile_size
 from pm25map.margins.timeline import Timeline
 from pm25map.options import pick
 from pm25map.processes.catalogue import with_chi
@@ -50,6 +51,7 @@ class MapJob:
         _check_raster(settings, estimator.metadata.window, raster.shape)
         timeline = Timeline.of(raster)
         timeline.check(settings)
+        device_kind(options.device)
         return cls(estimator, settings, Grid.of(raster), timeline, options.device)
 
     @property
@@ -103,6 +105,9 @@ def plan_map(raster: xr.DataArray, options: MapOptions) -> Plan[MapJob]:
             "This estimator was trained on exact margins, and would give biased maps from "
             "ranks: train one with `pm25map train --margins ranks`."
         )
+    tile = options.tile
+    if tile is None and expects_gpu(options.device):
+        tile = tile_size(raster.shape, job.window, options.stride, None, GPU_SPAN)
     return Plan.over(
         job,
         job.grid,
@@ -110,7 +115,7 @@ def plan_map(raster: xr.DataArray, options: MapOptions) -> Plan[MapJob]:
         _attributes(raster, job, options.region),
         window=job.window,
         stride=options.stride,
-        tile=options.tile,
+        tile=tile,
         region=options.region,
     )
 

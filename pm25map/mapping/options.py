@@ -64,7 +64,7 @@ class MapOptions(Settings):
         None, "path", "An estimator of your own, in place of the shipped one.", "FILE"
     )
     device: str | None = option(
-        None, "name", "cpu or cuda. By default a GPU, if there is one.", "NAME"
+        None, "name", "cpu, cuda or mps. By default a CUDA card, if one works.", "NAME"
     )
     tile: int | None = option(
         None,

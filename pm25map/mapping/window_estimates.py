@@ -64,8 +64,8 @@ def _estimate(
     if settings.bootstrap:
         steps = data.score.shape[-1]
         counts = torch.from_numpy(_counts(steps, settings.bootstrap, settings.block, settings.seed))
-    network = network_of(job.estimator, choose_device(job.device))
-    layers = Sweep(network, about, settings.stride, counts)(data, aspect, wanted)
+    network, device = network_of(job.estimator), choose_device(job.device)
+    layers = Sweep(network, about, settings.stride, counts, device)(data, aspect, wanted)
     if "chi_fitted" in job.layers and "chi_fitted" not in layers:
         layers["chi_fitted"] = chi.fitted_chi(layers, about, aspect, settings.tau)
     layers["chi_empirical"] = chi.empirical_chi(data, windows)

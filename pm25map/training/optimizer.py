@@ -68,7 +68,8 @@ def _follow_bases(gradient: Tensor, state: dict[str, Tensor], turn: bool) -> Non
             state[key] = side.new_zeros((len(side), len(side)))
         state[key].addmm_(side, side.T, beta=_MEMORY, alpha=1 - _MEMORY)
         if turn:
-            sizes, axes = (part.to(side.dtype) for part in torch.linalg.eigh(state[key].double()))
+            covariance = state[key].cpu().double()  # Apple's GPUs have no double precision
+            sizes, axes = (part.to(side) for part in torch.linalg.eigh(covariance))
             if name not in state:
                 # Later, axes keep their order of size, and so their variances. At first the
                 # variances are shared out in proportion to the eigenvalues.

@@ -89,7 +89,7 @@ def train(
     start_from
         An estimator file, with layers of the same sizes, to begin with.
     device
-        "cpu" or "cuda"; by default a GPU, if there is one. CUDA is untested.
+        "cpu", "cuda" or "mps"; by default a CUDA card, if one works. CUDA and MPS are untested.
     overwrite
         Replace files that exist. An input is never replaced.
     keep_sets
@@ -131,6 +131,8 @@ def train(
         _fit(run, metadata, sets, validation)
 
         network.load_state_dict(run.best)
+        if device == "mps":  # it lacks operations that finishing needs, and can be silently wrong
+            network.cpu()
         training = sets.of_epoch(run.progress.epoch - 1)
         test = sets.simulate(Stream("test"), recipe.test_sets)
         noisy = sets.simulate(Stream("noisy"), recipe.validation_sets) if network.noise else None

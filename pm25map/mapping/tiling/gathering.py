@@ -10,7 +10,7 @@ from tqdm import tqdm
 from pm25map.files import PathLike
 from pm25map.mapping.options import Cluster, Run
 from pm25map.mapping.tiling import graph
-from pm25map.mapping.tiling.cluster import connect, run_tasks
+from pm25map.mapping.tiling.cluster import check_device, connect, run_tasks
 from pm25map.mapping.tiling.plan import Plan, TileJob
 from pm25map.mapping.tiling.resuming import run_to_files
 from pm25map.outputs.maps import label_map, open_map
@@ -29,6 +29,7 @@ def gather(
         connect(cluster.workers, cluster.scheduler) as client,
         tqdm(desc=label, unit="tile", total=len(plan.tiles), disable=not label) as bar,
     ):
+        check_device(plan.job, client)
         stage = graph.stage_for(raster, scratch, client)
         name, tasks = graph.tile_graph(graph.lazy_values(raster), plan, plan.tiles, stage)
         tiles = run_tasks(tasks, [(name, *index) for index in plan.tiles], client, bar)

@@ -14,7 +14,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from pm25map.files import PathLike
 from pm25map.mapping.tiling import staging
-from pm25map.mapping.tiling.cluster import active_client
+from pm25map.mapping.tiling.cluster import active_client, check_device
 from pm25map.mapping.tiling.plan import Index, Plan, TileJob, TileResult
 from pm25map.mapping.tiling.scratch import Scratch
 from pm25map.mapping.tiling.staging import Cut, Piece
@@ -25,6 +25,7 @@ from pm25map.work_folders import fingerprint
 
 def lazy_result(raster: xr.DataArray, plan: Plan[TileJob], scratch: PathLike | None) -> xr.Dataset:
     """The job's layers over a clean raster, still to be computed."""
+    check_device(plan.job, active_client())
     stage = stage_for(raster, scratch, active_client())
     name, tasks = tile_graph(lazy_values(raster), plan, plan.tiles, stage)
     stacks = {(f"map-{name}", 0, *i): (attrgetter("stack"), (name, *i)) for i in plan.tiles}
@@ -59,7 +60,7 @@ def tile_graph(
     Graphs of one raster and stage share their reading. Without a stage it is held in memory.
     """
     source = fingerprint(values.name, stage.folder if isinstance(stage, Scratch) else stage)
-    name = f"tile-{fingerprint(source, plan.facts, getattr(plan.job, 'device', None))}"
+    name = f"tile-{fingerprint(source, plan.facts)}"
     job, record, folder = f"job-{name}", f"record-{source}", f"folder-{source}"
     records: dict[Any, Any] = {
         folder: (stage if isinstance(stage, Scratch) else partial(_same, stage),)

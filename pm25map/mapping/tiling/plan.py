@@ -93,7 +93,8 @@ class Plan(Generic[Job]):
     def facts(self) -> tuple[object, ...]:
         """With the raster's values, these decide every tile."""
         region = None if self.inside is None else self.inside.name
-        return __version__, self.job.facts, self.centres, self.chunks, region
+        device = getattr(self.job, "device", None)  # tiles of a faulty GPU must not be reused
+        return __version__, self.job.facts, self.centres, self.chunks, region, device
 
 
 def _chunks(*axes: list[Span]) -> tuple[tuple[int, ...], ...]:

@@ -19,7 +19,7 @@ from pm25map.errors import InputError, OutputError
 from pm25map.files import atomic, check_output
 from pm25map.mapping.options import Cluster
 from pm25map.mapping.tiling import graph, staging
-from pm25map.mapping.tiling.cluster import connect, run_tasks
+from pm25map.mapping.tiling.cluster import check_device, connect, run_tasks
 from pm25map.mapping.tiling.plan import Index, Plan, TileJob, TileResult
 from pm25map.outputs.maps import check_map_name, write_map
 from pm25map.work_folders import discard_others, fingerprint, run_folder, workspace
@@ -72,6 +72,8 @@ def run_to_files(
                 disable=not progress,
             ) as bar,
         ):
+            for plan in plans.values():
+                check_device(plan.job, client)
             run_tasks(HighLevelGraph.merge(*graphs), keys, client, bar)
 
         made = {path: _assemble(plan, folders[path], path) for path, plan in plans.items()}

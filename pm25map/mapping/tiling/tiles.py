@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pm25map.errors import InputError
 
 MAX_TILE_BYTES = 2 << 30
+GPU_SPAN = 96  # cells: a tile bounds the estimator's blocks, and a GPU wants large ones
 _AUTOMATIC_TILE_BYTES = 256 << 20
 _BYTES_PER_VALUE = 32  # the copies made while ranking
 _SPAN = 32  # cells: a whole number of the estimator's blocks
