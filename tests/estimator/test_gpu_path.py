@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 from click.testing import CliRunner
-from samples import assert_same_map, concentrations, spoiled, uniform
+from samples import assert_refused, assert_same_map, concentrations, run, spoiled, uniform
 from stand_in_gpu import install
 
 from pm25map import Recipe, get_process, load_estimator, map_dependence
@@ -25,8 +25,12 @@ from pm25map.estimator.estimator import network_of
 from pm25map.estimator.network import Network
 from pm25map.estimator.sweep import Sweep
 from pm25map.mapping import doctor
-from pm25map.mapping.tiling import cluster
+from pm25map.mapping.job import plan_map
+from pm25map.mapping.options import MapOptions
+from pm25map.mapping.tiling import cluster, staging
 from pm25map.margins.ranks import censor_exact
+from pm25map.raster.arrays import standardize
+from pm25map.training.optimizer import _follow_bases
 
 NO_KERNELS = "CUDA error: no kernel image is available for execution on the device\nSome advice"
 
@@ -172,6 +176,46 @@ def test_a_named_gpu_is_looked_for_where_the_tiles_run():
     cluster.check_device(job, SimpleNamespace(run=lambda *_: {"has one": None}))
     with pytest.raises(InputError, match="On the worker w: Torch finds no GPU"):
         cluster.check_device(job, SimpleNamespace(run=lambda ask, name: {"w": ask(name)}))
+
+
+def test_a_map_names_a_gpu_with_no_room_for_the_weights(monkeypatch, raster):
+    install(monkeypatch, 1).before = failing(
+        torch.OutOfMemoryError(), lambda _, tensors: tensors[0].numel() > 16
+    )
+    with pytest.raises(InputError, match="memory of cuda"):
+        mapped(raster)
+
+
+@pytest.mark.parametrize("device", ["mps", "tpu"])
+def test_a_missing_device_is_refused_before_the_tiles(monkeypatch, raster, tmp_path, device):
+    install(monkeypatch)
+    monkeypatch.setattr(staging, "hold", None)  # through which every value passes
+    raster.to_netcdf(tmp_path / "in.nc")
+    result = run("map", tmp_path / "in.nc", "-o", tmp_path / "m.nc", "-q", "--device", device)
+    assert_refused(result, device, "cpu")
+    with pytest.raises(InputError, match=device):
+        map_dependence(raster, device=device)
+
+
+def test_a_gpu_gets_larger_tiles_and_its_own_finished_ones(raster):
+    def plan(**options):
+        return plan_map(wide, MapOptions(**options))
+
+    wide = standardize(raster.reindex(lon=70 + 0.1 * np.arange(200)))
+    assert [plan(device=name).chunks[1][0] for name in ("cpu", "cuda")] == [32, 96]
+    assert plan(device="cpu", tile=9).facts != plan(device="cuda", tile=9).facts
+
+
+def test_the_optimizer_needs_no_double_precision_on_the_gpu(monkeypatch):
+    install(monkeypatch, mps=True)
+    found = []
+    for device in ("cpu", "mps"):
+        gradient = torch.arange(6.0).reshape(2, 3).sin().to(device)
+        state = {"square": gradient.square()}
+        _follow_bases(gradient, state, turn=True)
+        assert {value.device.type for value in state.values()} == {device}
+        found.append({name: value.cpu() for name, value in state.items()})
+    assert all(value.equal(found[1][name]) for name, value in found[0].items())
 
 
 def test_only_real_differences_count():
