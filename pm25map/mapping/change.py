@@ -34,6 +34,7 @@ from pm25map.raster.dates.sequence import cadence, dates_of, show, usual_days, w
 
 _FEWEST_YEARS = 3
 _STRUCTURE = ("seasonality", "trend")
+_WARNING = "A change may be the product's own, as its satellites and stations change."
 _TEST = {
     "parting_change": ("Change in the log share of extremes that nearby cells lack", "1"),
     "p_value": ("p-value of the change", "1"),
@@ -54,12 +55,9 @@ class Period:
         steps = within(dates, bounds, "--periods")
         own, step = [dates[i] for i in steps], usual_days(dates)
         name = " to ".join(show(date, cadence(dates)) for date in (own[0], own[-1]))
-        length = (
-            Date(2002, 1, 1, calendar=own[0].calendar) - Date(1998, 1, 1, calendar=own[0].calendar)
-        ).days / 4
-        years = np.array(
-            [((date - own[0]).total_seconds() / 86400 + step / 2) / length for date in own]
-        )
+        length = {"360_day": 360, "noleap": 365, "all_leap": 366}.get(own[0].calendar, 365.25)
+        days = np.array([(date - own[0]).total_seconds() / 86400 for date in own])
+        years = (days + step / 2) / length
         whole = years[years < math.floor(years[-1] + step / length)].astype(int)
         starts = (*np.unique(whole, return_index=True)[1].tolist(), len(whole))
         if len(starts) <= _FEWEST_YEARS:
@@ -79,6 +77,10 @@ class ChangeJob:
     """The calendar year of each step."""
     permutations: int
     false_discoveries: float
+
+    @property
+    def device(self) -> str | None:
+        return self.whole.device
 
     @cached_property
     def _compared(self) -> list[str]:
@@ -177,14 +179,7 @@ class ChangeJob:
             if counts[f"rough windows {year}"]
         }
         eras = over_the_usual(means, compared)
-        notice(
-            " ".join(
-                [
-                    "A change may be the product's own, as its satellites and stations change.",
-                    *describe_eras(eras),
-                ]
-            )
-        )
+        notice(" ".join([_WARNING, *describe_eras(eras)]))
         structure = {name: counts[name] / counts["estimated"] for name in _STRUCTURE}
         shortest = min(len(own.timeline.elapsed) for own in self.maps)
         for line in advice({**result.attrs, "steps": shortest}, structure):

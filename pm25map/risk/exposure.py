@@ -4,35 +4,30 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import geopandas
 import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
 from pm25map.errors import InputError
 from pm25map.files import check_outputs
-from pm25map.mapping.attributes import ENDS, attributes, described
+from pm25map.mapping.attributes import attributes
 from pm25map.mapping.options import Output
 from pm25map.margins.options import Preparation
 from pm25map.margins.years import Year, Years, jackknife_groups
 from pm25map.options import pick, takes_options
 from pm25map.outputs.events import check_room
-from pm25map.outputs.tables import with_columns, write_table
+from pm25map.outputs.tables import write_table
 from pm25map.raster.arrays import standardize
 from pm25map.raster.grids.grid import Grid
 from pm25map.raster.population import Population
 from pm25map.risk import region, shares
-from pm25map.risk.areas import Area, areas_in, features_of, whole_selection
-from pm25map.risk.cautions import note_threshold, year_asked
+from pm25map.risk.areas import areas_in, features_of, whole_selection
+from pm25map.risk.cautions import year_asked
 from pm25map.risk.copula import Copula, core_of
 from pm25map.risk.episodes import Simulator, write_episodes
-from pm25map.risk.levels import period_label
+from pm25map.risk.exposure_results import exposure_table, history_of, label_exposure
 from pm25map.risk.margins import MarginsJob, Tile
 from pm25map.risk.options import ExposureOptions
-from pm25map.risk.reports import TABULATED
-
-_KEPT = slice(9, None, 10)  # of `shares.SHARES`: every hundredth
-_COLUMNS: tuple[str, ...] = (*ENDS, "_observed")
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,8 +134,8 @@ def exposure(raster: xr.DataArray, options: _Options) -> xr.Dataset:
     settings |= {"population_kind": population and population.kind, "record_years": years.length}
     settings |= {"threshold_units": raster.attrs.get("units"), "pm25map_kind": "exposure"}
     attrs = attributes(f"Exposure to {raster.name or 'a raster'}", raster, settings, *reads)
-    history = _history(raster, land, areas, options.threshold)
-    result = _label(areas, np.array(rates), history, years, attrs)
+    history = history_of(raster, land, areas, options.threshold)
+    result = label_exposure(areas, np.array(rates), history, years, attrs)
     if options.events:
         core = core_of(whole_selection(grid, land, None).weights)
         model = Copula.fit(scores[core], region.mean_delta(delta[core]))
@@ -150,95 +145,5 @@ def exposure(raster: xr.DataArray, options: _Options) -> xr.Dataset:
         count, seed = options.events, options.seed
         write_episodes(files[1], raster, simulator, year, count, seed, attrs, **how)
     if files:
-        write_table(_table(result, features), files[0], overwrite=options.overwrite)
+        write_table(exposure_table(result, features), files[0], overwrite=options.overwrite)
     return result
-
-
-def _history(
-    raster: xr.DataArray, land: np.ndarray, areas: list[Area], limit: float
-) -> xr.DataArray:
-    """The share of each area above the limit at each step, if half of the area has a value."""
-    values = raster.values[:, land]
-    above, seen, found = values > limit, np.isfinite(values), []
-    cells = np.unique(np.concatenate([area.cells for area in areas]))
-    units = str(raster.attrs.get("units", ""))
-    note_threshold(limit, above[:, cells].sum(), seen[:, cells].sum(), units)
-    for area in areas:
-        weights = (area.weights / area.weights.sum()).astype(np.float32)
-        known = np.einsum("tc,c->t", seen[:, area.cells], weights)
-        share = np.einsum("tc,c->t", above[:, area.cells], weights)
-        found.append(share / np.where(known >= 0.5, known, np.nan))
-    return xr.DataArray(
-        np.array(found, float), {"time": raster["time"].variable}, ("region", "time")
-    )
-
-
-def _label(
-    areas: list[Area], rates: np.ndarray, history: xr.DataArray, years: Years, attrs: dict[str, Any]
-) -> xr.Dataset:
-    """`rates` is shaped (areas, estimate and its interval's ends, shares)."""
-    counted = []
-    for record in history.values:
-        seen = record[np.isfinite(record)]
-        each = len(record) / years.length / max(len(seen), 1)
-        counted.append(shares.rates(seen + 1e-6, np.full(len(seen), each)))
-    rates = np.concatenate([rates, np.array(counted)[:, None]], axis=1)
-    periods = np.array(attrs.pop("return_period"))
-    reached = shares.share_at(rates, periods)
-    reached[:, -1, periods > years.length + 1e-6] = np.nan
-    total = np.array([area.weights.sum() for area in areas])
-    variables: dict[str, Any] = {
-        "total": ("region", total),
-        "covered": ("region", [area.covered for area in areas]),
-        "history": history,
-    }
-    for place, end in enumerate(_COLUMNS):
-        variables[f"share{end}"] = ("region", "return_period"), reached[:, place]
-        variables[f"amount{end}"] = ("region", "return_period"), reached[:, place] * total[:, None]
-        variables[f"steps_per_year{end}"] = ("region", "at_least"), rates[:, place, _KEPT]
-    coords = {
-        "region": [area.name for area in areas],
-        "feature": ("region", [area.feature for area in areas]),
-        "return_period": ("return_period", periods, {"units": "year"}),
-        "at_least": shares.SHARES[_KEPT],
-    }
-    unit, steps = "people" if "population" in attrs else "km2", years.steps_word.capitalize()
-    meanings = {
-        "total": ("The region's whole, where it has data", unit),
-        "covered": ("Share of the polygon's area that has data", "1"),
-        "history": ("Share above the threshold", "1"),
-        "share": ("Share above the threshold at once", "1"),
-        "amount": ("Above the threshold at once", unit),
-        "steps_per_year": (
-            f"{steps} a year with at least this share above the threshold",
-            "year-1",
-        ),
-    }
-    meanings |= {
-        f"{name}_observed": (f"{long_name}, as observed", units)
-        for name, (long_name, units) in meanings.items()
-    }
-    return described(xr.Dataset(variables, coords, attrs), meanings)
-
-
-def _table(result: xr.Dataset, features: geopandas.GeoDataFrame) -> geopandas.GeoDataFrame:
-    """A row per region, after its polygon's own columns."""
-    unit = result["total"].attrs["units"]
-    columns = {
-        "region": result["region"],
-        unit: result["total"].round(),
-        "covered": result["covered"],
-    }
-    for period in result["return_period"].values:
-        row, label = result.sel(return_period=period), period_label(period)
-        columns |= {f"share_{label}{end}": row[f"share{end}"] for end in _COLUMNS}
-        columns |= {f"{unit}_{label}{end}": row[f"amount{end}"].round() for end in _COLUMNS}
-    for share in TABULATED:
-        row = result.sel(at_least=share, method="nearest")
-        name = f"steps_per_year_{100 * share:.0f}pct"
-        columns |= {name + end: row[f"steps_per_year{end}"] for end in _COLUMNS}
-    plain = {k: v.values.round(4) if v.dtype == float else v.values for k, v in columns.items()}
-    plain |= {name: result.attrs[name] for name in ("threshold", "year")}
-    return with_columns(
-        features.iloc[result["feature"].values], plain, xr.Dataset(attrs=result.attrs)
-    )

@@ -53,6 +53,10 @@ class HalvesJob:
     def largest(self) -> int:
         return max(self.jobs)
 
+    @property
+    def device(self) -> str | None:
+        return self.jobs[self.main][0].device
+
     @cached_property
     def layers(self) -> tuple[str, ...]:
         names = [f"roughness {year}" for year in np.unique(self.years)]
