@@ -15,11 +15,11 @@ from pm25map.memory import reuse_freed_memory
 # Per window: training sets, validation sets, epochs, peak learning rate, and where to start.
 RECIPES = {
     "wide": {
-        4: (40_000, 4_000, 12, 0.006, (4, "map")),
-        8: (56_000, 4_000, 12, 0.006, (8, "map")),
-        16: (64_000, 6_000, 8, 0.003, (16, "wide")),
-        24: (32_000, 2_000, 8, 0.003, (16, "wide")),
-        32: (16_000, 2_000, 6, 0.002, (24, "wide")),
+        4: (32_000, 4_000, 6, 0.002, (4, "wide")),
+        8: (40_000, 4_000, 6, 0.002, (8, "wide")),
+        16: (96_000, 6_000, 5, 0.002, (16, "wide")),
+        24: (40_000, 2_000, 5, 0.0015, (24, "wide")),
+        32: (24_000, 2_000, 5, 0.0015, (32, "wide")),
     },
     "map": {
         4: (120_000, 12_000, 6, 0.015, None),
@@ -48,7 +48,7 @@ def main() -> None:
             test_sets=200,
             epochs=epochs,
             learning_rate=rate,
-            seed=window,
+            seed=window + 100 * (given.prior == "wide"),
         )
         train(
             get_process("hw", given.prior),

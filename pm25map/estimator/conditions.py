@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pm25map.estimator.unevenness import unevenness, unevenness_size
+from pm25map.estimator.unevenness import MOST_PARTS, unevenness, unevenness_size
 from pm25map.estimator.windows import Windows, along
 from pm25map.margins.land import count_steps
 from pm25map.margins.ranks import Exceedances
@@ -14,8 +14,6 @@ from pm25map.margins.time_structure import persistence
 
 LOG_STEPS, DIAGONALS = 0, (9, 10)
 """The places among the conditions of the record's length, and of the land along each diagonal."""
-MOST_PARTS = 8
-"""A realistic network learns how intervals narrow for records dealt into up to so many parts."""
 _PERSISTENCE_LAGS = (1, 4, 12)  # together they tell serial dependence from a season or a trend
 
 

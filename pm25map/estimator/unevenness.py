@@ -5,6 +5,9 @@ import numpy as np
 from pm25map.estimator.windows import Windows, along
 from pm25map.margins.ranks import Exceedances, deal
 
+MOST_PARTS = 8
+"""A realistic network learns how intervals narrow for records dealt into up to so many parts."""
+
 
 def unevenness_size(realistic: bool) -> int:
     return 6 if realistic else 2
@@ -19,14 +22,16 @@ def unevenness(
     pairs) and repeated cells (very smooth ones) from uneven ground. `score` may leave out the
     steps of `data` that have no exceedance.
     """
-    if data.parts > 1:  # chance unevenness falls with length, and one part's is what is expected
-        score = data.score.take(deal(data.score.shape[-1], data.parts)[0], axis=-1)
+    parts = min(data.parts, MOST_PARTS if realistic else 1)
+    if data.parts > parts:  # chance unevenness falls with length, so keep to a trained one
+        steps = np.concatenate(deal(data.score.shape[-1], data.parts)[:parts])
+        score = data.score.take(steps, axis=-1)
     columns = []
     for lag in ((0, 1), (1, 0)):
         pairs = np.logical_and(*along(data.land, lag))
         difference = np.subtract(*along(score, lag))
         np.abs(difference, out=difference)
-        roughness = np.einsum("ijt->ij", difference).astype(float) * pairs
+        roughness = np.einsum("ijt->ij", difference).astype(float) * pairs / parts
         mean, square = windows.ratio(roughness, pairs), windows.ratio(roughness**2, pairs)
         columns.append(square / (mean**2 + 1e-8) - 1)
         if realistic:

@@ -15,9 +15,9 @@ from tqdm import tqdm
 from pm25map import __version__
 from pm25map.errors import InputError
 from pm25map.estimator.batches import Batch, concatenate, make_batch
-from pm25map.estimator.conditions import MOST_PARTS
 from pm25map.estimator.metadata import Metadata, Support
 from pm25map.estimator.network import Network
+from pm25map.estimator.unevenness import MOST_PARTS
 from pm25map.files import atomic
 from pm25map.margins.options import Preparation
 from pm25map.margins.preparation import prepare
@@ -43,7 +43,7 @@ _LENGTHS = (
     (340, 20_000, 0.11),
     (1000, 1200, 0.02),
 )
-_DEALT = 0.025  # the share that is longer still, and so is dealt into parts
+_DEALT = 0.03  # the share that is longer still, and so is dealt into parts
 _TRIES = 100
 
 Generators = list[np.random.Generator]
