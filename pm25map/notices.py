@@ -2,14 +2,20 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from pm25map.errors import Pm25mapWarning
 from pm25map.wording import worded
 
+_SHOWN: dict[Any, Any] = {}
+
 
 def notice(message: str) -> None:
-    """Warn from one place, so that a notice repeated by many tasks is shown once."""
-    warnings.warn(worded(message), Pm25mapWarning, stacklevel=1)
+    """Warn from one place, so that a notice repeated by many tasks is shown once.
+
+    That place is no file, or a notebook would print its path and a line of our code each time.
+    """
+    warnings.warn_explicit(worded(message), Pm25mapWarning, "<pm25map>", 1, __name__, _SHOWN)
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

@@ -28,9 +28,10 @@ from pm25map.mapping.window_estimates import estimate_windows
 from pm25map.margins.preparation import prepare
 from pm25map.notices import notice
 from pm25map.options import takes_options
-from pm25map.raster.arrays import standardize
+from pm25map.raster.arrays import RasterLike, standardize
 from pm25map.raster.dates.calendars import Date
 from pm25map.raster.dates.sequence import cadence, dates_of, show, usual_days, within
+from pm25map.raster.selection import ends_of
 
 _FEWEST_YEARS = 3
 _STRUCTURE = ("seasonality", "trend")
@@ -215,7 +216,9 @@ def plan_change(raster: xr.DataArray, options: ChangeOptions) -> Plan[ChangeJob]
 
 
 def _periods(raster: xr.DataArray, options: ChangeOptions) -> tuple[Period, ...]:
-    dates, bounds = dates_of(raster), np.ravel(np.array(options.periods, object))
+    given = np.atleast_1d(np.array(options.periods, object))
+    ends = (np.array(ends_of(one, "--periods"), object) for one in given)
+    dates, bounds = dates_of(raster), [bound for part in ends for bound in part.flat]
     if not dates:
         raise InputError("Periods need dates, and this record has none: give --dates START STEP.")
     if len(bounds) != 4:
@@ -235,11 +238,11 @@ class _Options(ChangeOptions, Run):
 
 
 @takes_options(_Options)
-def compare(raster: xr.DataArray, options: _Options) -> xr.Dataset:
+def compare(raster: RasterLike, options: _Options) -> xr.Dataset:
     """Map two periods apart, and test each window for a change between them.
 
     Each period has its own anomalies and ranks, so a change of level is no change here. With an
-    `output`, a stopped call goes on where it was.
+    `output`, a stopped call goes on where it was. The periods may also be two slices or pairs.
 
     Parameters
     ----------
@@ -249,9 +252,17 @@ def compare(raster: xr.DataArray, options: _Options) -> xr.Dataset:
 
     Returns
     -------
-    A map with `NAME_change`, the second period less the first, for chi and each parameter; the
-    `p_value` from shuffling whole years; its `q_value`; and `discovery`, which is 1 where extremes
-    became significantly wider, -1 where they became more local, and else 0.
+    Dataset
+        A map with `NAME_change`, the second period less the first, for chi and each parameter; the
+        `p_value` from shuffling whole years; its `q_value`; and `discovery`, which is 1 where
+        extremes became significantly wider, -1 where they became more local, and else 0.
+
+    Examples
+    --------
+    >>> periods = slice(None, "2010"), slice("2011", None)
+    >>> change = pm25map.compare(raster, periods, stride=8, permutations=99)
+    >>> change.attrs["first_period"], change["p_value"].shape
+    ('2001-01 to 2010-12', (2, 2))
     """
     raster = standardize(raster)
     return run_now(raster, plan_change(raster, options), options)

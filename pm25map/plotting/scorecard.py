@@ -35,7 +35,7 @@ def plot_scorecard(card: Card) -> Figure:
 
     Examples
     --------
-    >>> card = pm25map.validate(raster, 4, stride=6)
+    >>> card = pm25map.validate(raster[:, :8, :8], 4, stride=2)
     >>> figure = pm25map.plot_scorecard(card)
     """
     figure = NotebookFigure(_SIZE, dpi=150, facecolor="white", layout="constrained")

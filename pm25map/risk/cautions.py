@@ -12,7 +12,7 @@ def year_asked(years: Years, options: LevelOptions) -> int:
     """The year that the options mean, with notices on it and on their other questions."""
     year = years.last_whole if options.year is None else options.year
     years.note_beyond([year], options.extrapolate)
-    if (longest := options.return_period[-1]) > _FAR * years.length:
+    if (longest := options.periods[-1]) > _FAR * years.length:
         notice(
             f"A return period of {longest:g} years is far past this record of {years.length:.0f}: "
             "the answer rests on the fitted tail alone, and may be off by more than its interval."

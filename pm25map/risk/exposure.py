@@ -17,7 +17,7 @@ from pm25map.margins.years import Year, Years, jackknife_groups
 from pm25map.options import pick, takes_options
 from pm25map.outputs.events import check_room
 from pm25map.outputs.tables import write_table
-from pm25map.raster.arrays import standardize
+from pm25map.raster.arrays import RasterLike, standardize
 from pm25map.raster.grids.grid import Grid
 from pm25map.raster.population import Population
 from pm25map.risk import region, shares
@@ -78,7 +78,7 @@ class _Options(Output, ExposureOptions):
 
 
 @takes_options(_Options)
-def exposure(raster: xr.DataArray, options: _Options) -> xr.Dataset:
+def exposure(raster: RasterLike, options: _Options) -> xr.Dataset:
     """Say how much of an area, or how many of its people, are above a threshold at once.
 
     The answers hold if every year were like `year`. The `output` is a table, as CSV or GeoPackage.
@@ -91,10 +91,19 @@ def exposure(raster: xr.DataArray, options: _Options) -> xr.Dataset:
 
     Returns
     -------
-    For each `region`: its `total` in people or km2; the `share` and the `amount` of that which one
-    step reaches once per `return_period`; the `steps_per_year` with `at_least` each share; and the
-    share's `history`. `NAME_lower` and `NAME_upper` are 95% intervals, and `NAME_observed` is
-    counted in the record as it was, trend and all.
+    Dataset
+        For each `region`: its `total` in people or km2; the `share` and the `amount` of that which
+        one step reaches once per `return_period`; the `steps_per_year` with `at_least` each share;
+        and the share's `history`. `NAME_lower` and `NAME_upper` are 95% intervals, and
+        `NAME_observed` is counted in the record as it was, trend and all.
+
+    Examples
+    --------
+    >>> from shapely import box
+    >>> area = box(-133, 1, -132.5, 1.5)
+    >>> exposed = pm25map.exposure(raster[:, :6, :6], threshold=50, polygons=area)
+    >>> exposed["share"].dims, exposed["total"].units
+    (('region', 'return_period'), 'km2')
     """
     raster, files = standardize(raster), exposure_files(options.output, options.events)
     reads = [raster, options.polygons, options.population]
@@ -130,7 +139,10 @@ def exposure(raster: xr.DataArray, options: _Options) -> xr.Dataset:
         )
 
     settings = pick(vars(options), ExposureOptions) | {"year": asked, "cadence": years.cadence}
-    settings |= {"polygons": None, "population": population and Path(options.population).name}
+    settings |= {
+        "polygons": None,
+        "population": options.population and Path(options.population).name,
+    }
     settings |= {"population_kind": population and population.kind, "record_years": years.length}
     settings |= {"threshold_units": raster.attrs.get("units"), "pm25map_kind": "exposure"}
     attrs = attributes(f"Exposure to {raster.name or 'a raster'}", raster, settings, *reads)

@@ -9,13 +9,13 @@ from pm25map.errors import InputError
 from pm25map.files import check_output
 from pm25map.mapping.attributes import attributes, described
 from pm25map.mapping.options import Output
-from pm25map.mapping.places import nearest_window
+from pm25map.mapping.places import coordinates_of, nearest_window
 from pm25map.margins.land import exceeds
 from pm25map.margins.years import jackknife_groups, jackknife_reach, years_or_blocks
 from pm25map.notices import notice
 from pm25map.options import pick, takes_options
 from pm25map.outputs.maps import check_map_name, label_map, write_map
-from pm25map.raster.arrays import standardize
+from pm25map.raster.arrays import RasterLike, standardize
 from pm25map.raster.grids.grid import Grid
 from pm25map.risk import region
 from pm25map.risk.copula import Copula, core_of, unit_vectors
@@ -55,7 +55,8 @@ def locate(raster: xr.DataArray, options: FootprintOptions) -> tuple[int, int]:
             f"but there are {steps} and --tau is {options.tau:g}: "
             "give a longer record or a lower tau."
         )
-    row, column = nearest_window(grid, options.at, "cell")
+    at = coordinates_of(options.at, grid)
+    row, column = nearest_window(grid, at, "cell")
     box = _near(row, column)
     land = np.isfinite(region.ranks_of(raster[:, *box], options)).any(axis=0)
     if not land[row - box[0].start, column - box[1].start]:
@@ -65,7 +66,7 @@ def locate(raster: xr.DataArray, options: FootprintOptions) -> tuple[int, int]:
             y, x = others[np.hypot(*(others - (row, column)).T).argmin()]
             remedy = f"the nearest that has is --at {grid.x[x]:.9g} {grid.y[y]:.9g}"
         raise InputError(
-            f"The cell at {options.at[0]:g} {options.at[1]:g} has no usable record (it is at sea, "
+            f"The cell at {at[0]:g} {at[1]:g} has no usable record (it is at sea, "
             f"constant or often missing): {remedy}."
         )
     return row, column
@@ -81,7 +82,7 @@ class _Options(Output, FootprintOptions):
 
 
 @takes_options(_Options)
-def footprint(raster: xr.DataArray, options: _Options) -> xr.Dataset:
+def footprint(raster: RasterLike, options: _Options) -> xr.Dataset:
     """Map the chance that each cell is extreme at a step when one place is.
 
     Unrelated cells have a chance of 1 - tau, and cells that move with the place have 1.
@@ -89,13 +90,20 @@ def footprint(raster: xr.DataArray, options: _Options) -> xr.Dataset:
     Parameters
     ----------
     raster
-        Steps on a regular grid, from `open_raster` or of your own.
+        Steps on a regular grid: from `open_raster`, or a DataArray or Dataset of your own.
     {options}
 
     Returns
     -------
-    A map on the data's cells with `chance`, its 95% interval from `chance_lower` to `chance_upper`,
-    and `chance_counted`, the plain count.
+    Dataset
+        A map on the data's cells with `chance`, its 95% interval from `chance_lower` to
+        `chance_upper`, and `chance_counted`, the plain count.
+
+    Examples
+    --------
+    >>> reach = pm25map.footprint(raster[:, :8, :8], at=(-132.65, 1.35))
+    >>> reach["chance"].sel(lon=-132.65, lat=1.35, method="nearest").item()
+    1.0
     """
     raster = standardize(raster)
     if options.output is not None:

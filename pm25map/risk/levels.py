@@ -15,7 +15,7 @@ from pm25map.mapping.tiling.plan import Plan
 from pm25map.margins.years import Year, Years, jackknife_reach, rate_interval
 from pm25map.options import pick, takes_options
 from pm25map.outputs.legends import spell_units
-from pm25map.raster.arrays import standardize
+from pm25map.raster.arrays import RasterLike, standardize
 from pm25map.risk.cautions import note_threshold, year_asked
 from pm25map.risk.margins import NO_LAND, MarginsJob, Tile
 from pm25map.risk.options import LevelOptions
@@ -88,7 +88,7 @@ def plan_levels(raster: xr.DataArray, options: LevelOptions) -> Plan[LevelsJob]:
         years,
         options.max_missing,
         years.year(year, options.extrapolate),
-        options.return_period,
+        options.periods,
         options.threshold,
         str(raster.attrs.get("units", "")),
     )
@@ -103,7 +103,7 @@ class _Options(LevelOptions, Run):
 
 
 @takes_options(_Options)
-def levels(raster: xr.DataArray, options: _Options) -> xr.Dataset:
+def levels(raster: RasterLike, options: _Options) -> xr.Dataset:
     """Map how high each cell's values get, in the data's units.
 
     The T-year level is the one that a single step passes once in T years on average, if every year
@@ -117,8 +117,16 @@ def levels(raster: xr.DataArray, options: _Options) -> xr.Dataset:
 
     Returns
     -------
-    A map on the data's cells with `level_10y` and so on and, given a threshold, `steps_above`.
-    Each has a 95% interval, from `NAME_lower` to `NAME_upper`, that allows for serial dependence.
+    Dataset
+        A map on the data's cells with `level_10y` and so on and, given a threshold, `steps_above`.
+        Each has a 95% interval, from `NAME_lower` to `NAME_upper`, that allows for serial
+        dependence.
+
+    Examples
+    --------
+    >>> high = pm25map.levels(raster[:, :8, :8], return_period=[2, 10], threshold=50)
+    >>> bool((high["level_10y"] > high["level_2y"]).all()), high["level_10y"].units
+    (True, 'ug m-3')
     """
     raster = standardize(raster)
     return run_now(raster, plan_levels(raster, options), options)

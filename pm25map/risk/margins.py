@@ -13,6 +13,7 @@ from scipy import special
 from pm25map.errors import InputError
 from pm25map.estimator.devices import one_thread
 from pm25map.mapping.attributes import attributes
+from pm25map.mapping.options import Output
 from pm25map.mapping.tiling.gathering import gather
 from pm25map.mapping.tiling.plan import Plan, TileResult
 from pm25map.mapping.tiling.tiles import Span, tile_size
@@ -20,8 +21,8 @@ from pm25map.margins.distributions import POOLING, Distributions, fit_distributi
 from pm25map.margins.land import find_land
 from pm25map.margins.options import Preparation
 from pm25map.margins.years import Years, jackknife_groups
-from pm25map.options import takes_options
-from pm25map.raster.arrays import label_raster, standardize
+from pm25map.options import like, takes_options
+from pm25map.raster.arrays import RasterLike, label_raster, standardize
 from pm25map.raster.dates.calendars import Date, as_dates, fields, make_date
 from pm25map.raster.grids.grid import Grid
 from pm25map.risk.options import MarginOptions
@@ -118,18 +119,20 @@ class MarginsJob:
         land = np.isfinite(stack[0])
         return land, np.ascontiguousarray(stack[:, land].T)
 
-    def distributions(self, raster: xr.DataArray) -> tuple[np.ndarray, Distributions]:
-        land, packed = self.gather(raster)
+    def distributions(
+        self, raster: xr.DataArray, label: str = ""
+    ) -> tuple[np.ndarray, Distributions]:
+        land, packed = self.gather(raster, label)
         return land, Distributions.unpack(packed, self.years.timeline)
 
 
 class Margins:
     """Each land cell's distribution, with its season and trend. See `fit_margins`."""
 
-    def __init__(self, raster: xr.DataArray, options: MarginOptions) -> None:
+    def __init__(self, raster: xr.DataArray, options: MarginOptions, label: str = "") -> None:
         self._years, self._grid, self._name = Years.of(raster), Grid.of(raster), raster.name
         job = MarginsJob(self._years, options.max_missing)
-        self._land, self._fitted = job.distributions(raster)
+        self._land, self._fitted = job.distributions(raster, label)
         self._attrs = {"source": attributes("", raster, {})["source"]}
         self._attrs |= {key: raster.attrs[key] for key in ("units",) if key in raster.attrs}
 
@@ -150,7 +153,8 @@ class Margins:
 
         Returns
         -------
-        An array of (time, lat, lon) or (time, y, x) in the data's units; without time for one date.
+        DataArray
+            Of (time, lat, lon) or (time, y, x) in the data's units; without time for one date.
         """
         if not (isinstance(p, float | np.floating) and 0 < p < 1):
             raise InputError(f"p is {p!r}: give one probability between 0 and 1, such as 0.99.")
@@ -175,8 +179,13 @@ class Margins:
         raise InputError(f'time is {str(time)[:60]!r}: give dates, such as "2020-11".')
 
 
-@takes_options(MarginOptions)
-def fit_margins(raster: xr.DataArray, options: MarginOptions) -> Margins:
+@dataclass(frozen=True, kw_only=True)
+class _Options(MarginOptions):
+    progress: bool = like(Output, "progress")
+
+
+@takes_options(_Options)
+def fit_margins(raster: RasterLike, options: _Options) -> Margins:
     """Fit each cell's distribution: a season, a trend, and a tail shared with its neighbours.
 
     These are the margins behind `levels` and `exposure`. Read them with `.quantile(p, time)`.
@@ -186,5 +195,16 @@ def fit_margins(raster: xr.DataArray, options: MarginOptions) -> Margins:
     raster
         Dated steps on a regular grid, over five years or more.
     {options}
+
+    Returns
+    -------
+    Margins
+        The distributions, in memory.
+
+    Examples
+    --------
+    >>> margins = pm25map.fit_margins(raster[:, :8, :8])
+    >>> margins.quantile(0.99, time=["2020-01", "2020-07"]).shape
+    (2, 8, 8)
     """
-    return Margins(standardize(raster), options)
+    return Margins(standardize(raster), options, "Fitting margins" * options.progress)

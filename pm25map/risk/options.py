@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import cast
 
+from pm25map.argument_types import Place, Shapes
 from pm25map.errors import InputError
+from pm25map.files import PathLike
 from pm25map.margins.options import Preparation
 from pm25map.options import check_values, like, option
 
@@ -21,7 +23,7 @@ class MarginOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class LevelOptions(MarginOptions):
-    return_period: Any = option(
+    return_period: float | Sequence[float] = option(
         (10.0,),
         "number",
         "The years in which one step passes a level, on average. May be repeated.",
@@ -45,14 +47,19 @@ class LevelOptions(MarginOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 0 < len(self.return_period) <= 20:
+        if not 0 < len(self.periods) <= 20:
             raise InputError("--return-period takes 1 to 20 numbers of years: give so many.")
-        object.__setattr__(self, "return_period", tuple(sorted(set(self.return_period))))
+        object.__setattr__(self, "return_period", tuple(sorted(set(self.periods))))
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """The return periods, which `check_values` has made a tuple."""
+        return cast(tuple[float, ...], self.return_period)
 
 
 @dataclass(frozen=True)
 class FootprintOptions(Preparation):
-    at: Sequence[float] = option(
+    at: Place = option(
         None,
         "number",
         "The place: longitude and latitude or, on a projected grid, x and y.",
@@ -75,11 +82,13 @@ class ExposureOptions(LevelOptions):
         None, "number", "The concentration to pass, in the data's units.", "X", required=True
     )
     _: KW_ONLY
-    return_period: Any = like(LevelOptions, "return_period", (1.0, 2.0, 5.0, 10.0, 20.0))
-    polygons: Any = option(
+    return_period: float | Sequence[float] = like(
+        LevelOptions, "return_period", (1.0, 2.0, 5.0, 10.0, 20.0)
+    )
+    polygons: Shapes | None = option(
         None, "path", "Regions, each of which gets a row. By default the whole selection.", "FILE"
     )
-    population: Any = option(
+    population: PathLike | None = option(
         None, "path", "A raster of people, on any grid. By default cells count by area.", "FILE"
     )
     population_kind: str | None = option(

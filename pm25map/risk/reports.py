@@ -25,6 +25,21 @@ def describe_map(source: MapLike) -> str:
 
     For a map of dependence they count its estimates and flags, and say if its steps show a season,
     a trend or memory.
+
+    Parameters
+    ----------
+    source
+        A result, or the file of any but an exposure.
+
+    Returns
+    -------
+    str
+        Text to print.
+
+    Examples
+    --------
+    >>> print(pm25map.describe_map(result))
+    Estimated 25 of 25 windows...
     """
     if isinstance(source, xr.Dataset) and source.attrs.get("pm25map_kind") == "exposure":
         return "\n".join(_exposure(source))

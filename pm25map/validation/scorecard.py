@@ -18,13 +18,14 @@ from pm25map.mapping.tiling.plan import Plan
 from pm25map.mapping.tiling.tiles import tile_size
 from pm25map.margins.years import years_or_blocks
 from pm25map.options import option, takes_options
-from pm25map.raster.arrays import standardize
+from pm25map.raster.arrays import RasterLike, standardize
 from pm25map.risk.region import sound_delta
 from pm25map.validation import measures, regional
 from pm25map.validation.halves import HalvesJob
 from pm25map.validation.levels import level_scores
 from pm25map.validation.printing import tables
 from pm25map.validation.verdict import best_window, verdict
+from pm25map.wording import worded
 
 SCORECARD_FORMAT = 1
 _MOST_WINDOWS = 8000
@@ -34,7 +35,7 @@ class Scorecard(dict[str, Any]):
     """The figures of `validate`, as its JSON file holds them. It prints as tables and words."""
 
     def __str__(self) -> str:
-        return "\n".join([*tables(self), "", *self["verdict"]])
+        return worded("\n".join([*tables(self), "", *self["verdict"]]))
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
@@ -46,7 +47,7 @@ class _Options(MapOptions, Cluster):
 
 
 @takes_options(_Options)
-def validate(raster: xr.DataArray, options: _Options) -> Scorecard:
+def validate(raster: RasterLike, options: _Options) -> Scorecard:
     """Map odd and even years apart, and score each half against the other.
 
     The scorecard says how well each layer repeats, whether the halves' intervals agree, how well
@@ -54,13 +55,24 @@ def validate(raster: xr.DataArray, options: _Options) -> Scorecard:
     the shipped window sizes compare. It scores levels, footprints and exposure too, each beside
     simpler methods. Print it, or draw it with `plot_scorecard`.
 
+    With a stride of 1, windows are taken half a window apart, or further on a large raster.
+
     Parameters
     ----------
     raster
-        Steps on a regular grid, from `open_raster` or of your own.
+        Steps on a regular grid: from `open_raster`, or a DataArray or Dataset of your own.
     {options}
 
-    With a stride of 1, windows are taken half a window apart, or further on a large raster.
+    Returns
+    -------
+    Scorecard
+        A dictionary with the content of the JSON file of `pm25map validate`.
+
+    Examples
+    --------
+    >>> card = pm25map.validate(raster[:, :8, :8], 4, stride=2)
+    >>> card["halves"], card["steps"]
+    ('alternate years', [120, 120])
     """
     raster = standardize(raster)
     whole = plan_map(raster, options).job

@@ -22,8 +22,22 @@ def plot_exposure(
 ) -> Figure:
     """Draw a result of `exposure`: per region, the share by return period, and its history.
 
-    Of over six regions, those with the most above the threshold are drawn; choose others with
-    `source.sel(region=[...])`. `title` and `credit` are plain text for the top and the foot.
+    Parameters
+    ----------
+    source
+        That result. Of over six regions, those with the most above the threshold are drawn; choose
+        others with `source.sel(region=[...])`.
+    title, credit
+        As for `plot_map`.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure, which a notebook shows and `save_figure` writes.
+
+    Examples
+    --------
+    >>> figure = pm25map.plot_exposure(pm25map.exposure(raster[:, :4, :4], threshold=50))
     """
     check_kind(source, "exposure")
     source = source if "region" in source.dims else source.expand_dims("region")

@@ -10,6 +10,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
 from pm25map.layers import split_name
 from pm25map.outputs.maps import MapLike
@@ -51,13 +52,27 @@ def _view(source: MapLike, kind: str, choose: Any) -> View:
 def plot_levels(
     source: MapLike,
     *,
-    outlines: Any = "borders",
+    outlines: Shapes = "borders",
     title: str | None = None,
     credit: str | None = None,
 ) -> Figure:
     """Draw each layer of a result of `levels` between the ends of its 95% interval.
 
-    The arguments are those of `plot_map`.
+    Parameters
+    ----------
+    source
+        That result, or its file.
+    outlines, title, credit
+        As for `plot_map`.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure, which a notebook shows and `save_figure` writes.
+
+    Examples
+    --------
+    >>> figure = pm25map.plot_levels(pm25map.levels(raster[:, :8, :8]))
     """
     view = _view(source, "levels", list)
     rows = [
@@ -87,13 +102,27 @@ def plot_levels(
 def plot_footprint(
     source: MapLike,
     *,
-    outlines: Any = "borders",
+    outlines: Shapes = "borders",
     title: str | None = None,
     credit: str | None = None,
 ) -> Figure:
     """Draw a result of `footprint`: the chance, the plain count, and the ends of the interval.
 
-    The arguments are those of `plot_map`.
+    Parameters
+    ----------
+    source
+        That result, or its file.
+    outlines, title, credit
+        As for `plot_map`.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure, which a notebook shows and `save_figure` writes.
+
+    Examples
+    --------
+    >>> figure = pm25map.plot_footprint(pm25map.footprint(raster[:, :8, :8], at=(-132.65, 1.35)))
     """
     panels = {
         "chance": "Chance, from the model",
@@ -125,13 +154,28 @@ def plot_footprint(
 def plot_change(
     source: MapLike,
     *,
-    outlines: Any = "borders",
+    outlines: Shapes = "borders",
     title: str | None = None,
     credit: str | None = None,
 ) -> Figure:
     """Draw a result of `compare`: chi in each period, what changed and where, and the eras.
 
-    The arguments are those of `plot_map`.
+    Parameters
+    ----------
+    source
+        That result, or its file.
+    outlines, title, credit
+        As for `plot_map`.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure, which a notebook shows and `save_figure` writes.
+
+    Examples
+    --------
+    >>> change = pm25map.compare(raster, (2001, 2010, 2011, 2020), stride=8, permutations=99)
+    >>> figure = pm25map.plot_change(change)
     """
     view = _view(source, "change", _change_layers)
     names, attrs = [name for name in view.names if name != "flag"], view.data.attrs
