@@ -6,9 +6,10 @@ LOWEST = build/lowest
 TESTS ?= tests/raster tests/outputs
 QGIS_PYTHON ?= /usr/bin/python3
 WORKERS ?= 2
+DATA ?= data
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: install demo test test-lowest lint check-page check-qgis
+.PHONY: install demo test test-lowest lint docs notebooks check-page check-qgis
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
@@ -31,6 +32,15 @@ lint: .venv/tools-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual as a site. Any warning, such as a link to a missing page or heading, is an error.
+docs: install
+	$(BIN)/python $(PIP) --editable '.[docs]'
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
+	cp build/site/README.html build/site/index.html
+
+notebooks: .venv/tools-installed
+	$(BIN)/python notebooks/refresh.py $(DATA)
 
 # Two checks in the programs that users open our outputs with. Each leaves pictures in build/checks,
 # and takes your own maps as MAPS="a.nc b.nc". They need Debian's chromium and chromium-driver,
