@@ -17,7 +17,6 @@ nb_execution_mode = "off"  # the notebooks hold their outputs
 default_role = "code"
 add_module_names = False
 autodoc_typehints, autodoc_typehints_description_target = "description", "documented_params"
-napoleon_use_rtype = False
 
 
 def add_menu(_: Any, name: str, source: list[str]) -> None:

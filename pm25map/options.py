@@ -144,7 +144,11 @@ def takes_options(
 
 def _entries(declaring: Any) -> str:
     indent = {"initial_indent": "    ", "subsequent_indent": "    "}
-    return "\n".join(
-        f"{own.name}\n{textwrap.fill(about.help, 96, **indent)}"  # type: ignore[arg-type]
+    helps = {
+        own.name: about.help.replace("May be repeated.", "May be a list.")
         for own, about in declared(declaring)
+    }
+    return "\n".join(
+        f"{name}\n{textwrap.fill(text, 96, **indent)}"  # type: ignore[arg-type]
+        for name, text in helps.items()
     )

@@ -96,6 +96,7 @@ def test_bare_geometries_are_longitudes_and_latitudes_on_a_projected_grid_too():
     [
         (lambda: nearest_window(UTM, shapely.box(77, 28, 78, 29)), "single point"),
         (lambda: nearest_window(UTM, shapely.Point()), "empty"),
+        (lambda: nearest_window(UTM, pd.Series({"geometry": shapely.Point(7, 8)})), "lost its CRS"),
         (lambda: nearest_window(UTM, 77), "not a place"),
         (lambda: pm25map.polygon_table(small_map(UTM), shapely.Point(77, 28)), "no polygons"),
         (lambda: pm25map.polygon_table(small_map(UTM), (77, 28, 78, 29)), "tuple cannot be read"),

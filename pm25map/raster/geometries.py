@@ -61,7 +61,9 @@ def _shapes(source: Any) -> Any:
     from pm25map.raster.polygons import with_crs
 
     frame = as_features(source)
-    if not hasattr(frame, "total_bounds") or np.isnan(frame.total_bounds).any():
+    if not hasattr(frame, "total_bounds"):
+        raise InputError("A lone row of a table has lost its CRS: give frame.iloc[[row]] instead.")
+    if np.isnan(frame.total_bounds).any():
         raise InputError("The geometry is empty: give one with coordinates, or plain numbers.")
     return with_crs(frame, "The GeoDataFrame").geometry
 
