@@ -49,7 +49,7 @@ def test_it_ends_with_the_layers_and_the_window_to_use(card):
     assert "smoothness" in use and "delta" in avoid
     assert [size["window"] for size in card["sizes"]] == [4, 8, 16]
     assert card["best_window"] in (8, 16)  # within a region, more cells are better
-    assert str(card).splitlines()[-1].startswith(f"Use --window {card['best_window']}")
+    assert str(card).splitlines()[-1].startswith(f"Use window={card['best_window']}")
     assert "No year is much rougher" in str(card)
 
 
