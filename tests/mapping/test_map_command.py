@@ -56,7 +56,7 @@ def test_gdal_finds_each_value_at_its_windows_centre(cube, tmp_path):
         ("--bbox 69 19 71.65 21.65", ["No complete window", "--min-land"]),
         ("--window 12", ["pm25map train --window 12"]),
         ("--tau 0.99", ["0.8 to 0.95"]),
-        ("--tau nan", ["0.8 to 0.95"]),
+        ("--tau nan", ["--tau", "a number"]),
         ("--min-land 0.2", ["0.5 or more"]),
         ("--max-missing 0.5", ["0.1 or less"]),
         ("--bootstrap 99999999", ["10,000"]),

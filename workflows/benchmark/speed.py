@@ -144,7 +144,7 @@ class Bench:
         india, table = ["--bbox", "68", "8", "90", "30"], self.output.with_name("exposure.csv")
         options = ["-o", table, "--threshold", "100", "--events", "10000", "--overwrite", "--quiet"]
         command = [sys.executable, "-m", "pm25map", "exposure", self.arguments[1], *india, *options]
-        for _ in range(2):
+        for _ in range(3):
             mapped = self.run(
                 [*india, "--deseasonalize", "--detrend", "--bootstrap", str(RESAMPLES)]
             )
