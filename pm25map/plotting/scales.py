@@ -114,11 +114,8 @@ class Scale:
         if self.ticks:
             bar.set_ticks(list(self.ticks), labels=list(self.ticks.values()))
         else:
-            bar.set_ticks(
-                MaxNLocator(
-                    int(np.clip(room / (0.2 if upright else 0.26), 4, 7)), steps=[1, 2, 4, 5, 10]
-                )
-            )
+            apart = 0.2 if upright else 0.36 if (self.norm.vmin or 0) < 0 else 0.26  # a sign's room
+            bar.set_ticks(MaxNLocator(int(np.clip(room / apart, 4, 7)), steps=[1, 2, 4, 5, 10]))
             bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
         bar.set_label(wrap(self.title if upright else self.label, room + 0.2), labelpad=2)
         style_ticks(axes)
