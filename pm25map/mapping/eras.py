@@ -8,7 +8,6 @@ import numpy as np
 from pm25map.estimator.windows import Windows, along
 from pm25map.margins.anomalies import anomalies, curves_to_remove
 from pm25map.margins.land import find_land
-from pm25map.margins.options import Preparation
 from pm25map.margins.timeline import Timeline
 
 ERA = 1.5
@@ -19,7 +18,7 @@ def roughness(
     values: np.ndarray, windows: Windows, timeline: Timeline, years: np.ndarray
 ) -> dict[int, np.ndarray]:
     """Per year and window, the mean squared difference between neighbouring cells' anomalies."""
-    removed = Preparation(deseasonalize=timeline.phase is not None, detrend=True)
+    removed = timeline.anomalies
     _, land = find_land(values, removed.tau, removed.max_missing)
     field = np.full(values.shape, np.nan, np.float32)
     field[land] = anomalies(values[land], *curves_to_remove(removed, timeline) or ())[0]

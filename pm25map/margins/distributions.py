@@ -12,7 +12,6 @@ from scipy import ndimage, special
 
 from pm25map.margins.anomalies import curve_terms
 from pm25map.margins.curves import HeldOutCurves, product, with_constant
-from pm25map.margins.options import Preparation
 from pm25map.margins.pareto_tail import fit_pareto, pareto_excess
 from pm25map.margins.ranks import in_cache
 from pm25map.margins.timeline import Timeline
@@ -30,9 +29,7 @@ _HALVINGS = 6
 
 
 def _terms(timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:
-    return curve_terms(
-        Preparation(deseasonalize=timeline.phase is not None, detrend=True), timeline
-    )
+    return curve_terms(timeline.anomalies, timeline)
 
 
 @dataclass(frozen=True)

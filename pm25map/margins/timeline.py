@@ -50,6 +50,11 @@ class Timeline:
         days = np.array([(date - dates[0]).total_seconds() / 86400 for date in dates])
         return cls.dated(days / 365.25, year_fraction(raster))
 
+    @property
+    def anomalies(self) -> Preparation:
+        """Remove the trend and, if the record can show one, the season."""
+        return Preparation(deseasonalize=self.phase is not None, detrend=True)
+
     def check(self, preparation: Preparation) -> None:
         if preparation.deseasonalize and self.phase is None:
             raise InputError(

@@ -1,6 +1,6 @@
 """How much of an area, or how many of its people, are above a threshold at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,6 @@ from pm25map.errors import InputError
 from pm25map.files import check_outputs
 from pm25map.mapping.attributes import attributes
 from pm25map.mapping.options import Output
-from pm25map.margins.options import Preparation
 from pm25map.margins.years import Year, Years, jackknife_groups
 from pm25map.options import pick, takes_options
 from pm25map.outputs.events import check_room
@@ -120,11 +119,7 @@ def exposure(raster: RasterLike, options: _Options) -> xr.Dataset:
     people = None if population is None else population.on(land)
     whole = whole_selection(grid, land, people)
     areas = [whole] if options.polygons is None else areas_in(features, grid, land, people)
-    removed = Preparation(
-        deseasonalize=years.timeline.phase is not None,
-        detrend=True,
-        max_missing=options.max_missing,
-    )
+    removed = replace(years.timeline.anomalies, max_missing=options.max_missing)
     scores = region.scores_of(region.ranks_of(raster, removed), land)
     delta = region.delta_of(raster, removed, "Mapping delta" * progress)[land]
 

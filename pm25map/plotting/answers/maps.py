@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
 from pm25map.layers import split_name
-from pm25map.outputs.maps import MapLike
+from pm25map.outputs.maps import MapLike, using_map
 from pm25map.plotting import hatching
 from pm25map.plotting.frame import Frame, name_place, values_image
 from pm25map.plotting.map_layers import View, check_panels, facts
@@ -44,8 +44,9 @@ def check_kind(result: Any, kind: str) -> None:
 
 
 def _view(source: MapLike, kind: str, choose: Any) -> View:
-    check_kind(View.of(source, lambda names: names[:1]).data, kind)
-    return View.of(source, choose)
+    with using_map(source) as result:
+        check_kind(result, kind)
+        return View.of(result, choose)
 
 
 @styled
