@@ -61,16 +61,11 @@ class Batch:
     def pieces(self, device: torch.device, size: int = 128) -> Iterator["Batch"]:
         return (self.take(sets, device) for sets in torch.arange(len(self)).split(size))
 
-    def summarize(
-        self, network: Network, counts: Tensor | None = None, parts: int = 1
-    ) -> tuple[Tensor, Tensor]:
-        """The sets' summaries and standardized conditions; `counts` resamples the rows."""
+    def summarize(self, network: Network, parts: int = 1) -> tuple[Tensor, Tensor]:
+        """The sets' summaries and standardized conditions."""
         told = network.standardize_conditions(self.conditions)
-        fixed, learned = self.fixed, network.body.learned(self.rows, told, self.owner)
-        if counts is not None:
-            fixed = _sum(network.body.fixed(self.rows) * counts[:, None], self.owner, len(self))
-            learned = learned * counts[:, None]
-        sums = torch.cat([fixed, _sum(learned, self.owner, len(self))], dim=1)
+        learned = network.body.learned(self.rows, told, self.owner)
+        sums = torch.cat([self.fixed, _sum(learned, self.owner, len(self))], dim=1)
         return network.summary(sums, self.conditions, parts), told
 
 
@@ -106,7 +101,7 @@ def make_batch(network: Network, sets: Sequence[Exceedances], aspects: Sequence[
     pieces = []
     for start in range(0, max(score.shape[-1], 1), step):
         usable = None if valid is None else valid[..., start : start + step]
-        mask = None if usable is None or usable.numpy().all() else usable.float()
+        mask = None if usable is None or usable.numpy().all() else usable.byte()
         pieces.append(body.rows(score[..., start : start + step].contiguous(), mask))
     rows, lengths = torch.cat(pieces), torch.tensor([len(steps) for steps in active])
     told, uneven = zip(

@@ -62,8 +62,11 @@ class Body(nn.Module, ABC):
         """The learned terms of rows; `owner` says which line of `conditions` each belongs to."""
 
     @abstractmethod
-    def describe(self, score: Tensor, valid: Tensor | None, windows: Windows) -> Tensor:
-        """The work that a tile's windows share, shaped (..., window rows, columns, steps)."""
+    def describe(
+        self, score: Tensor, valid: Tensor | None, windows: Windows, places: Tensor
+    ) -> Tensor:
+        """The work that a tile's windows share, shaped (..., places). Those count along
+        (window rows, window columns, steps)."""
 
     @abstractmethod
     def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
@@ -72,6 +75,10 @@ class Body(nn.Module, ABC):
     @abstractmethod
     def summary(self, sums: Tensor, steps: Tensor) -> Tensor:
         """The head's input, from the terms' sums over a record of so many steps."""
+
+    @abstractmethod
+    def pull_back(self, slopes: Tensor, sums: Tensor, steps: Tensor) -> Tensor:
+        """From slopes along the summary, shaped (windows, outputs, ...), those along the sums."""
 
 
 class PooledBody(Body):
@@ -95,7 +102,7 @@ class PooledBody(Body):
 
     def rows(self, score: Tensor, valid: Tensor | None) -> Tensor:
         one = Windows(score.shape, self.window)
-        return log_(step_statistics(score, valid, one)[:, 0, 0].T + self.floor)
+        return log_(step_statistics(score, valid, one).T + self.floor)
 
     def fixed(self, rows: Tensor) -> Tensor:
         return (rows.exp() - self.floor).clamp_(min=0)
@@ -105,8 +112,10 @@ class PooledBody(Body):
         hidden.add_(self.told(conditions).index_select(0, owner))
         return self.second(functional.silu(hidden, inplace=True)).relu_()
 
-    def describe(self, score: Tensor, valid: Tensor | None, windows: Windows) -> Tensor:
-        return step_statistics(score, valid, windows)
+    def describe(
+        self, score: Tensor, valid: Tensor | None, windows: Windows, places: Tensor
+    ) -> Tensor:
+        return step_statistics(score, valid, windows, places)
 
     def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
         # `learned`, transposed: the statistics arrive plane by plane, and are left that way.
@@ -124,6 +133,12 @@ class PooledBody(Body):
         return log_(
             torch.addcdiv(self.summary_floor, sums[..., MOMENTS:], sums[..., :1].clamp(min=1e-6))
         )
+
+    def pull_back(self, slopes: Tensor, sums: Tensor, steps: Tensor) -> Tensor:
+        amount, others = sums[:, None, :1], sums[:, None, MOMENTS:]
+        along_others = slopes / (others + self.summary_floor * amount)
+        along_amount = -(along_others * others).sum(dim=-1, keepdim=True) / amount
+        return torch.cat([functional.pad(along_amount, (0, MOMENTS - 1)), along_others], dim=-1)
 
 
 _FROM_SIXTEEN = ((64, 10), (128, 5), (256, 3))
@@ -174,14 +189,20 @@ class ConvolutionalBody(Body):
     def learned(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
         return self.convolve(rows).flatten(1) - self._quiet(rows)
 
-    def describe(self, score: Tensor, valid: Tensor | None, windows: Windows) -> Tensor:
+    def describe(
+        self, score: Tensor, valid: Tensor | None, windows: Windows, places: Tensor
+    ) -> Tensor:
         every = slice(None, None, windows.stride)
         batches = score.permute(2, 0, 1).split(64)
         features = torch.cat([self.convolve(batch)[..., every, every] for batch in batches])
-        return (features - self._quiet(score)[:, None, None]).permute(1, 2, 3, 0).contiguous()
+        picked = features.permute(1, 2, 3, 0).flatten(1).index_select(1, places)
+        return picked - self._quiet(score)[:, None]
 
     def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
         return [described]
 
     def summary(self, sums: Tensor, steps: Tensor) -> Tensor:
         return sums / steps + self._quiet(sums)
+
+    def pull_back(self, slopes: Tensor, sums: Tensor, steps: Tensor) -> Tensor:
+        return slopes / steps[:, None]

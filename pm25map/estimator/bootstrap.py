@@ -1,5 +1,9 @@
-"""The bootstrap on per-step terms: a resample is a vector of counts over steps, so the sums of
-all resamples are one matrix product, and only the narrow head runs per resample."""
+"""The bootstrap, to first order in the steps' weights.
+
+A resample is a vector of counts over steps. Each step's influence on the head's outputs is its
+terms times the head's slopes, so all resamples of all windows are one matrix product. The whole
+head on each resample would take a hundred times the arithmetic.
+"""
 
 import numpy as np
 import torch
@@ -7,61 +11,59 @@ from torch import Tensor
 
 from pm25map.estimator.kernels import linear
 from pm25map.estimator.metadata import Metadata
-from pm25map.estimator.network import Network
 from pm25map.estimator.readout import from_point
 from pm25map.layers import BOOTSTRAP_SUFFIXES
 
-_STEP_MULTIPLE = 8  # fewer distinct shapes, so that matrix kernels are reused
+_TAIL = 0.025
+# Numpy sorts so many in vector registers. With AVX-512, two lines of 500 take a quarter of the
+# time of one line of 1,000, or of selecting from it.
+_SORTED_AT_ONCE = 512
 
 
-class Bootstrap:
-    def __init__(
-        self, network: Network, metadata: Metadata, counts: Tensor, parts: int, rows: int
-    ) -> None:
-        """`counts` is shaped (resamples, steps); about `rows` go through the head at once."""
-        self.network, self.metadata, self.parts = network, metadata, parts
-        # The record itself goes first: resamples are measured from the narrow head's answer to it.
-        self.counts = torch.cat([torch.ones_like(counts[:1]), counts]).T.contiguous()
-        self.windows_at_once = max(rows // self.counts.shape[1], 1)
+def influence(slopes: Tensor, terms: list[Tensor], steps: Tensor, length: int) -> Tensor:
+    """What one more draw of each step adds to `Network.point`: (windows, outputs, length).
 
-    def moves(self, terms: list[Tensor], plain: Tensor, told: Tensor) -> Tensor:
-        """How far each resample moves the logits, shaped (windows, parameters, resamples)."""
-        joined = torch.cat([piece.permute(1, 2, 0) for piece in terms], dim=-1)
-        pieces = (values.split(self.windows_at_once) for values in (joined, plain, told))
-        logits = torch.cat([self._logits(*piece) for piece in zip(*pieces, strict=True)], dim=1)
-        return (logits[1:] - logits[:1]).permute(1, 2, 0)
-
-    def _logits(self, terms: Tensor, plain: Tensor, told: Tensor) -> Tensor:
-        """(resamples, windows, parameters), from terms shaped (windows, steps, terms)."""
-        counts = self.counts
-        if self.network.body.fixed_size:  # the first term tells the steps that can be skipped
-            exceeding = terms[..., 0].amax(dim=0)
-            used = -(-int(exceeding.count_nonzero()) // _STEP_MULTIPLE) * _STEP_MULTIPLE
-            quiet = (exceeding == 0).byte()  # CUDA cannot sort booleans in torch 2.5
-            steps = quiet.argsort(stable=True)[:used]
-            terms, counts = terms.transpose(0, 1)[steps], counts[steps]
-        else:
-            terms = terms.transpose(0, 1)
-        sums = linear(counts.T, terms.flatten(1).T).unflatten(1, terms.shape[1:])
-        return self.network.resample(self.network.summary(sums, plain, self.parts), told)
-
-    def spread(self, centre: Tensor, moves: list[Tensor]) -> dict[str, Tensor]:
-        """Percentiles and standard deviations of the resamples around the head's own estimates."""
-        found = []
-        for middle, move in zip(centre.split([len(move) for move in moves]), moves, strict=True):
-            logits = (middle[..., None] + move).transpose(1, 2)
-            values = from_point(logits, self.metadata).transpose(1, 2).contiguous().cpu().numpy()
-            values.sort()  # several times faster than torch's sort, or numpy's selection
-            bounds = [_quantile(values, level) for level in (0.025, 0.975)]
-            found.append(np.stack([*bounds, values.std(axis=-1, ddof=1)]))
-        return {
-            name + suffix: torch.from_numpy(values[:, i])
-            for suffix, values in zip(BOOTSTRAP_SUFFIXES, np.concatenate(found, 1), strict=True)
-            for i, name in enumerate(self.metadata.targets)
-        }
+    The terms are those of `Body.terms`, at the `steps` shaped (windows, steps) among `length`.
+    """
+    parts = slopes.split([len(piece) for piece in terms], dim=-1)
+    first, *others = (s @ piece.transpose(0, 1) for s, piece in zip(parts, terms, strict=True))
+    found = sum(others, first)
+    whole = found.new_zeros((*found.shape[:2], length))
+    return whole.scatter_(2, steps[:, None].expand(found.shape), found)
 
 
-def _quantile(ordered: np.ndarray, level: float) -> np.ndarray:
-    below, share = divmod(level * (ordered.shape[-1] - 1), 1)
-    low, high = ordered[..., int(below)], ordered[..., int(below) + 1]
-    return low + share * (high - low)
+def spread(
+    point: Tensor, influences: Tensor, counts: Tensor, metadata: Metadata, rows: int
+) -> dict[str, Tensor]:
+    """The resamples' percentiles and standard deviation, for every target.
+
+    `counts` is shaped (resamples, steps). About `rows` resamples of windows are held at once.
+    """
+    extra, at_once = (counts - 1).T.contiguous().T, max(rows // len(counts), 1)
+    found = []
+    for centre, part in zip(point.split(at_once), influences.split(at_once), strict=True):
+        logits = linear(part.transpose(0, 1).contiguous(), extra).add_(centre.T[..., None])
+        values = from_point(logits.movedim(0, -1), metadata).values()
+        found.append([_describe(resamples.cpu()) for resamples in values])
+    joined = torch.from_numpy(np.concatenate(found, axis=-1))
+    return {
+        name + suffix: joined[i, j]
+        for j, suffix in enumerate(BOOTSTRAP_SUFFIXES)
+        for i, name in enumerate(metadata.targets)
+    }
+
+
+def _describe(resamples: Tensor) -> list[np.ndarray]:
+    """The 2.5% and 97.5% points and the standard deviation of each line, which it destroys."""
+    values, count = resamples.numpy(), resamples.shape[-1]
+    pieces = np.array_split(values, -(-count // _SORTED_AT_ONCE), axis=-1)
+    for piece in pieces:
+        piece.sort()
+    depth, share = divmod(_TAIL * (count - 1), 1)
+    bounds = []
+    for sign in (1, -1):
+        ends = sign * np.hstack([piece[:, ::sign][:, : int(depth) + 2] for piece in pieces])
+        outer, inner = np.sort(ends)[:, int(depth) : int(depth) + 2].T
+        bounds.append(sign * (outer + share * (inner - outer)))
+    values -= values.mean(axis=-1, keepdims=True)
+    return [*bounds, np.sqrt(np.einsum("wr,wr->w", values, values) / (count - 1))]

@@ -59,8 +59,9 @@ def network_of(estimator: "Estimator") -> "Network":
 
     if estimator._network is None:
         network = Network(estimator.metadata)
-        try:
-            network.load_state_dict({k: torch.tensor(w) for k, w in estimator._weights.items()})
+        weights = {name: torch.tensor(w) for name, w in estimator._weights.items()}
+        try:  # format 1 has a second head, which nothing needs
+            network.load_state_dict({k: w for k, w in weights.items() if k[:9] != "resample."})
         except RuntimeError as error:
             cause = "its weights do not fit its metadata"
             raise storage.unusable(estimator._path, cause) from error

@@ -1,9 +1,13 @@
 """Operations that take much of a map's time, each with a faster form for CPUs."""
 
+from typing import Any, TypeVar
+
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
+
+Array = TypeVar("Array", np.ndarray, Tensor)
 
 # Torch sends float32 products to MKL, which leaves part of an AMD processor's width unused. oneDNN,
 # in the same wheel, makes a map's products 1.15 to 1.2 times as fast on an EPYC with AVX-512. Its
@@ -23,6 +27,25 @@ def large_empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
     return like.new_empty(shape)
 
 
+def quickest(values: Tensor) -> Any:
+    """On a CPU, the same memory as an array: numpy adds bytes in half of torch's time."""
+    return values.numpy() if values.device.type == "cpu" else values
+
+
+def as_type(values: Array, name: str) -> Array:
+    if isinstance(values, np.ndarray):
+        return values.astype(name, copy=False)
+    return values.to(getattr(torch, name))
+
+
+def pick(values: Array, places: Array) -> Array:
+    """The elements at these places of the flattened array."""
+    flat = values.reshape(-1)
+    if isinstance(flat, np.ndarray):
+        return flat.take(places, mode="wrap")  # spares the check of bounds
+    return flat.index_select(0, places)
+
+
 def log_(values: Tensor) -> Tensor:
     """The logarithm, in place where no gradient is needed. On CPUs numpy's is 2.5 times as fast."""
     if not _plain_cpu(values):
@@ -39,3 +62,10 @@ def linear(values: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor
     if values.device.type == "mps":  # torch 2.8 misreads views there, without an error
         values, weight = values.contiguous(), weight.contiguous()
     return functional.linear(values, weight, bias)
+
+
+class Layer(nn.Linear):
+    """A linear layer with the faster product."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        return linear(input, self.weight, self.bias)

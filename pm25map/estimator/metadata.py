@@ -46,7 +46,8 @@ class Architecture:
     step: int = 64
     learned: int = 48
     head: int = 192
-    resample: int = 64
+    resample: int = 0
+    """Of a second head, which files of format 1 have and nothing uses."""
     misfit: int = 256
     realistic: bool = False
     """Whether it is also told of anomalies, persistence and uneven ground."""
@@ -78,6 +79,12 @@ class Metadata:
     def from_ellipse(self) -> bool:
         """Whether range, stretch and rotation follow from the mean range and the ellipse."""
         return "mean_range" in self.further
+
+    @property
+    def direct(self) -> list[str]:
+        """The targets whose point estimates are their own medians."""
+        shape = ("range", "stretch", "rotation") if self.from_ellipse else ()
+        return [name for name in self.targets if name not in shape]
 
     @property
     def derived(self) -> tuple[str, ...]:
@@ -130,7 +137,7 @@ class Metadata:
         _require_whole("the window", self.window, 4, MAX_WINDOW)
         _require_whole("the number of parameters", len(self.prior), 1, MAX_PARAMETERS)
         for name, width in widths.items():
-            _require_whole(f"the {name} width", width, 1, MAX_WIDTH)
+            _require_whole(f"the {name} width", width, int(name != "resample"), MAX_WIDTH)
         for steps in support.steps:
             _require_whole("the number of steps", steps, 2, MAX_STEPS)
         _require(self.further.keys() <= set(FURTHER), "a target is unknown")

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pm25map.estimator.bodies import Standardize
+from pm25map.estimator.kernels import linear
 
 
 class _Masked(nn.Linear):
@@ -26,7 +27,7 @@ class _Masked(nn.Linear):
         self.register_buffer("mask", order_out[:, None] >= order_in, persistent=False)
 
     def forward(self, values: Tensor) -> Tensor:
-        return functional.linear(values, self.weight * self.mask, self.bias)
+        return linear(values, self.weight * self.mask, self.bias)
 
 
 class Misfit(nn.Module):

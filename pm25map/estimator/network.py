@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from pm25map.estimator.bodies import Body, ConvolutionalBody, PooledBody, Standardize
 from pm25map.estimator.conditions import LOG_STEPS, all_conditions, record_conditions
-from pm25map.estimator.kernels import linear
+from pm25map.estimator.kernels import Layer, linear
 from pm25map.estimator.metadata import Metadata
 from pm25map.estimator.misfit import Misfit, NoiseAlarm
 from pm25map.estimator.unevenness import unevenness_size
@@ -24,25 +24,6 @@ class Posterior(NamedTuple):
     """The logit of the probability that delta >= 1/2."""
     ellipse: Tensor
     """log(axis ratio) times (cos, sin) of twice the azimuth: continuous, unlike the rotation."""
-
-
-class ResampleHead(nn.Module):
-    """A narrow copy of the head's medians, taught by it, that makes resamples cheap."""
-
-    def __init__(self, summary: int, conditions: int, width: int, parameters: int) -> None:
-        super().__init__()
-        self.standardize = Standardize(summary)
-        self.first = nn.Linear(summary, width)
-        self.told = nn.Linear(conditions, width, bias=False)
-        self.second = nn.Linear(width, width)
-        self.last = nn.Linear(width, parameters)
-
-    def forward(self, summary: Tensor, conditions: Tensor) -> Tensor:
-        hidden = linear(summary, *self.standardize.fold_into(self.first))
-        hidden.add_(self.told(conditions))
-        for layer in (self.second, self.last):
-            hidden = linear(functional.silu(hidden, inplace=True), layer.weight, layer.bias)
-        return hidden
 
 
 class Network(nn.Module):
@@ -69,14 +50,12 @@ class Network(nn.Module):
         self.noise = NoiseAlarm(before) if self.realistic else None
         for width in widths:
             activation = nn.ReLU() if sizes.kind == "cnn" else nn.SiLU()
-            self.head.extend([nn.Linear(before, width), activation])
+            self.head.extend([Layer(before, width), activation])
             before = width
         self.head.append(nn.Linear(before, 3 * self.count + 3))
         self.register_buffer("widen", torch.ones(2, self.count))
-        self.point_size = self.count + 2 * metadata.from_ellipse
-        self.resample = ResampleHead(
-            self.body.summary_size, conditions, sizes.resample, self.point_size
-        )
+        self._point = [list(metadata.targets).index(name) for name in metadata.direct]
+        self._point += [-2, -1] * metadata.from_ellipse
         self.float()  # whatever the caller's default type is
 
     @property
@@ -85,7 +64,28 @@ class Network(nn.Module):
 
     def summary(self, sums: Tensor, conditions: Tensor, parts: int = 1) -> Tensor:
         """The head's input, from the sums of the body's terms and the plain conditions."""
-        return self.body.summary(sums, conditions[..., LOG_STEPS, None].exp() * parts)
+        return self.body.summary(sums, _steps(conditions, parts))
+
+    def slopes(self, sums: Tensor, conditions: Tensor, parts: int) -> Tensor:
+        """The derivatives of `point` along the sums, shaped (windows, outputs, terms).
+
+        By hand, because maps run without autograd, which would also take each output alone.
+        """
+        values = self.inputs(
+            self.summary(sums, conditions, parts), self.standardize_conditions(conditions)
+        )
+        *hidden, last = (layer for layer in self.head if isinstance(layer, nn.Linear))
+        gains = []
+        for layer, activation in zip(hidden, list(self.head)[1::2], strict=True):
+            before = layer(values)
+            values = activation(before)
+            gate = before.sigmoid() if isinstance(activation, nn.SiLU) else (before > 0).float()
+            gains.append(gate + values * (1 - gate))
+        slopes = last.weight[self._point]
+        for layer, gain in zip(hidden[::-1], gains[::-1], strict=True):
+            slopes = linear(slopes * gain[:, None], layer.weight.T)
+        along_summary = slopes[..., : self.body.summary_size] * self.standardize_summary.scale
+        return self.body.pull_back(along_summary, sums, _steps(conditions, parts))
 
     def inputs(self, summary: Tensor, told: Tensor) -> Tensor:
         return torch.cat([self.standardize_summary(summary), told], dim=-1)
@@ -103,8 +103,8 @@ class Network(nn.Module):
         )
 
     def point(self, posterior: Posterior) -> Tensor:
-        """All that the point estimates follow from: the medians, and perhaps the ellipse."""
-        return torch.cat([posterior.centre, posterior.ellipse], dim=-1)[..., : self.point_size]
+        """All that the point estimates follow from: medians, and perhaps the ellipse."""
+        return torch.cat([posterior.centre, posterior.ellipse], dim=-1)[..., self._point]
 
     def rescale_dependence(self, slope: float, shift: float) -> None:
         """Replace the logit of asymptotic dependence by slope * logit + shift."""
@@ -115,3 +115,7 @@ class Network(nn.Module):
     def checked(self, summary: Tensor, unevenness: Tensor) -> Tensor:
         """The statistics that the misfit score examines: those without weights."""
         return torch.cat([summary[..., : -self.body.learned_size], unevenness], dim=-1)
+
+
+def _steps(conditions: Tensor, parts: int) -> Tensor:
+    return conditions[..., LOG_STEPS, None].exp() * parts

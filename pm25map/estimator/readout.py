@@ -9,48 +9,53 @@ from pm25map.estimator.metadata import Metadata
 from pm25map.estimator.network import Network
 
 
-def _scales(like: Tensor, metadata: Metadata) -> tuple[Tensor, Tensor, list[int]]:
-    """The targets' bounds on the head's scales, and the places of the logarithmic ones."""
-    logs = [i for i, name in enumerate(metadata.targets) if name in metadata.logarithmic]
-    bounds = like.new_tensor(list(metadata.targets.values()))
-    bounds[logs] = bounds[logs].log()
-    return bounds[:, 0], bounds[:, 1], logs
+def _scale(name: str, metadata: Metadata) -> tuple[float, float]:
+    """A target's lower bound on the head's scale, and the way from there to the upper."""
+    bounds = metadata.targets[name]
+    low, high = map(math.log, bounds) if name in metadata.logarithmic else bounds
+    return low, high - low
 
 
 def unit_scale(values: Tensor, metadata: Metadata) -> Tensor:
     """Targets, along the last axis, as places from 0 to 1 within their bounds."""
-    low, high, logs = _scales(values, metadata)
-    values = values.clone()
-    values[..., logs] = values[..., logs].log()
-    return (values - low) / (high - low)
+    places = []
+    for name, column in zip(metadata.targets, values.unbind(dim=-1), strict=True):
+        low, width = _scale(name, metadata)
+        places.append(((column.log() if name in metadata.logarithmic else column) - low) / width)
+    return torch.stack(places, dim=-1)
 
 
-def from_logits(logits: Tensor, metadata: Metadata) -> Tensor:
-    """Targets, along the last axis, from the logits of their places within their bounds."""
-    low, high, logs = _scales(logits, metadata)
-    values = low + (high - low) * logits.sigmoid()
-    for place in logs:
-        values[..., place].exp_()
-    return values
+def _from_logit(logit: Tensor, name: str, metadata: Metadata) -> Tensor:
+    low, width = _scale(name, metadata)
+    values = (logit.sigmoid() * width).add_(low)
+    return values.exp_() if name in metadata.logarithmic else values
 
 
-def from_point(point: Tensor, metadata: Metadata) -> Tensor:
+def from_logits(logits: Tensor, metadata: Metadata) -> dict[str, Tensor]:
+    """Targets, from the logits of their places within their bounds along the last axis."""
+    columns = zip(metadata.targets, logits.unbind(dim=-1), strict=True)
+    return {name: _from_logit(column, name, metadata) for name, column in columns}
+
+
+def from_point(point: Tensor, metadata: Metadata) -> dict[str, Tensor]:
     """The targets' point estimates, from `Network.point`.
 
     Where the long axis is near north or east, the medians of range, stretch and rotation would
     each fall between two ways of writing one ellipse, and together describe another.
     """
-    if not metadata.from_ellipse:
-        return from_logits(point, metadata)
-    values, (cos, sin) = from_logits(point[..., :-2], metadata), point[..., -2:].unbind(dim=-1)
-    named = dict(zip(metadata.targets, values.unbind(dim=-1), strict=True))
-    azimuth = torch.atan2(sin, cos) / 2
-    size = _log_ratio(cos, sin, metadata)
-    log_stretch = torch.where(azimuth > 0, -size, size)
-    named["rotation"].copy_(torch.where(azimuth > 0, azimuth - math.pi / 2, azimuth))
-    named["stretch"].copy_(log_stretch.exp())
-    named["range"].copy_(named["mean_range"] * (log_stretch / -2).exp())
-    return values
+    columns = point.unbind(dim=-1)
+    named = {
+        name: _from_logit(column, name, metadata)
+        for name, column in zip(metadata.direct, columns, strict=False)
+    }
+    if metadata.from_ellipse:
+        cos, sin = columns[-2:]
+        azimuth = torch.atan2(sin, cos) / 2
+        eastward = azimuth.sign().relu_()
+        named["rotation"] = azimuth.sub(eastward, alpha=math.pi / 2)
+        named["stretch"] = (_log_ratio(cos, sin, metadata) * (1 - 2 * eastward)).exp()
+        named["range"] = named["mean_range"] * named["stretch"].rsqrt()
+    return {name: named[name] for name in metadata.targets}
 
 
 def _log_ratio(cos: Tensor, sin: Tensor, metadata: Metadata) -> Tensor:
@@ -65,13 +70,11 @@ def read_out(
     posterior = network.posterior(summary, told)
     point = network.point(posterior)
     centre = from_point(point, metadata)
-    lower = from_logits(posterior.lower, metadata).minimum(centre)
-    upper = from_logits(posterior.upper, metadata).maximum(centre)
-    outputs = {
-        name + suffix: values[..., place]
-        for suffix, values in (("", centre), ("_lower", lower), ("_upper", upper))
-        for place, name in enumerate(metadata.targets)
-    }
+    outputs = dict(centre)
+    for name, bound in from_logits(posterior.lower, metadata).items():
+        outputs[f"{name}_lower"] = bound.minimum(centre[name])
+    for name, bound in from_logits(posterior.upper, metadata).items():
+        outputs[f"{name}_upper"] = bound.maximum(centre[name])
     if "prob_dependent" in metadata.derived:
         outputs["prob_dependent"] = posterior.dependence.sigmoid()
     if "azimuth" in metadata.derived:

@@ -1,11 +1,12 @@
 """Local statistics of the censored scores, averaged over each window at each step."""
 
+import math
 from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
 
-from pm25map.estimator.kernels import large_empty
+from pm25map.estimator.kernels import Array, as_type, large_empty, pick, quickest
 from pm25map.estimator.windows import Lag, Windows, along
 
 MOMENTS = 4
@@ -46,32 +47,42 @@ def floors(window: int) -> Tensor:
     return torch.tensor(moments + pairs + [_SHARE, _SQUARE] * len(triple_lags(window)))
 
 
-def step_statistics(score: Tensor, valid: Tensor | None, windows: Windows) -> Tensor:
-    """Statistics shaped (statistics, window rows, window columns, steps).
+def step_statistics(
+    score: Tensor, valid: Tensor | None, windows: Windows, places: Tensor | None = None
+) -> Tensor:
+    """Statistics shaped (statistics, places), for places in (window rows, window columns, steps).
 
     After the moments come, per pair lag, the share of pairs that both exceed, the share with one
     exceeding, the absolute difference, and the squared difference where both exceed; then, per
     triple lag, the share of triples that exceed and their squared second difference. Means are
-    over the groups that have values. `valid` is 0 or 1, may have one step for all, and is None
-    where nothing is missing.
+    over the groups that have values. `valid` holds bytes 0 or 1, may have one step for all, and is
+    None where nothing is missing. Without `places`, all are given.
     """
-    result = large_empty((len(floors(windows.size)), *windows.shape, score.shape[-1]), score)
-    start = 0
-    for planes, usable in _local_statistics(score, valid, windows.size):
-        first = start
-        for plane in planes:
-            windows.mean(plane, out=result[start])
-            start += 1
+    steps = score.shape[-1]
+    if places is None:
+        places = torch.arange(math.prod(windows.shape) * steps, device=score.device)
+    result = large_empty((len(floors(windows.size)), len(places)), score)
+    lines, wanted = iter(quickest(result)), quickest(places)
+    mask = None if valid is None else quickest(valid)
+    counted = wanted // steps if valid is not None and valid.shape[-1] == 1 else wanted
+    for planes, usable in _local_statistics(quickest(score), mask, windows.size):
         if usable is not None:
-            result[first:start] /= windows.mean(usable).clamp_(min=1e-9)
+            weight = 1 / as_type(pick(windows.total(usable), counted), "float32").clip(1e-9)
+        for plane in planes:
+            line = next(lines)
+            line[:] = pick(windows.total(plane), wanted)
+            line *= 1 / windows.groups(plane) if usable is None else weight
     return result
 
 
 def _local_statistics(
-    score: Tensor, valid: Tensor | None, window: int
-) -> Iterator[tuple[Iterable[Tensor], Tensor | None]]:
-    """Per kind of group of cells: its planes, each to be used before the next, and its mask."""
-    above = torch.sign(score)
+    score: Array, valid: Array | None, window: int
+) -> Iterator[tuple[Iterable[Array], Array | None]]:
+    """Per kind of group of cells: its planes, each to be used before the next, and its mask.
+
+    Half of the planes only count, and as bytes they take a quarter of the time.
+    """
+    above = as_type(score > 0, "uint8")
     yield (above, (1 if valid is None else valid) - above, score, score * score), valid
     for lag in pair_lags(window):
         usable = None if valid is None else _all(along(valid, lag))
@@ -79,20 +90,27 @@ def _local_statistics(
     for lag in triple_lags(window):
         usable = None if valid is None else _all(along(valid, lag, 3))
         (a, b, c), every = along(score, lag, 3), _all(along(above, lag, 3))
-        yield (every, (a + c).sub_(b, alpha=2).square_().mul_(every)), usable
+        bend = a + c
+        bend -= b
+        bend -= b
+        yield (every, _square_where(bend, every)), usable
 
 
-def _pairs(scores: list[Tensor], above: list[Tensor], usable: Tensor | None) -> Iterator[Tensor]:
-    """Two arrays serve for all four planes, so that they stay in the cache."""
-    both = _all(above)
-    yield both
-    difference = torch.empty_like(both)
-    for a, b in (above, scores):
-        torch.sub(a, b, out=difference).abs_()
-        yield difference if usable is None else difference.mul_(usable)
-    yield difference.square_().mul_(both)
+def _pairs(scores: list[Array], above: list[Array], usable: Array | None) -> Iterator[Array]:
+    both, one, difference = _all(above), above[0] ^ above[1], abs(scores[0] - scores[1])
+    if usable is not None:
+        one &= usable
+        difference *= usable
+    yield from (both, one, difference)
+    yield _square_where(difference, both)
 
 
-def _all(indicators: list[Tensor]) -> Tensor:
-    product = indicators[0] * indicators[1]
-    return product.mul_(indicators[2]) if len(indicators) == 3 else product
+def _square_where(values: Array, marked: Array) -> Array:
+    values *= values
+    values *= marked
+    return values
+
+
+def _all(indicators: list[Array]) -> Array:
+    product = indicators[0] & indicators[1]
+    return product & indicators[2] if len(indicators) == 3 else product

@@ -14,11 +14,12 @@ from torch import Tensor
 
 from pm25map.errors import InputError, Pm25mapError
 from pm25map.estimator.agreement import TOLERANCE, largest_difference
-from pm25map.estimator.bootstrap import Bootstrap
+from pm25map.estimator.bootstrap import influence, spread
 from pm25map.estimator.conditions import context
 from pm25map.estimator.devices import is_out_of_memory, turn_on
 from pm25map.estimator.metadata import Metadata
 from pm25map.estimator.network import Network
+from pm25map.estimator.quiet_steps import Group, groups_of
 from pm25map.estimator.readout import read_out
 from pm25map.estimator.windows import Windows
 from pm25map.margins.ranks import Exceedances
@@ -63,7 +64,7 @@ class Sweep:
         sizes = _SIZES[device.type]
         while True:
             try:
-                outputs = self._field(data, aspect, wanted, device, sizes)
+                outputs, order = self._field(data, aspect, wanted, device, sizes)
                 break
             except RuntimeError as error:
                 if not is_out_of_memory(error):
@@ -75,7 +76,7 @@ class Sweep:
                         "use --device cpu, or fewer resamples."
                     ) from None
         if device.type != "cpu":
-            self._verify(outputs, data, aspect, wanted, device)
+            self._verify(outputs, data, aspect, order, device)
         return outputs
 
     def _verify(
@@ -83,15 +84,15 @@ class Sweep:
         outputs: dict[str, np.ndarray],
         data: Exceedances,
         aspect: np.ndarray,
-        wanted: np.ndarray,
+        order: np.ndarray,
         device: torch.device,
     ) -> None:
         """Do the first and the last window again on the CPU. A GPU's faults can be silent, and
         can depend on the arrays' sizes, so no test beforehand would find them all."""
-        for place in np.unique(np.flatnonzero(wanted)[[0, -1]]):
-            one = np.zeros_like(wanted)
+        for place in np.unique(order[[0, -1]]):
+            one = np.zeros(aspect.shape, bool)
             one.flat[place] = True
-            again = self._field(data, aspect, one, torch.device("cpu"), _SIZES["cpu"])
+            again, _ = self._field(data, aspect, one, torch.device("cpu"), _SIZES["cpu"])
             difference, name = largest_difference(
                 *({name: v[one] for name, v in layers.items()} for layers in (outputs, again))
             )
@@ -108,60 +109,75 @@ class Sweep:
         wanted: np.ndarray,
         device: torch.device,
         sizes: _Sizes,
-    ) -> dict[str, np.ndarray]:
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The outputs, and the windows' numbers in the order in which they were done."""
+        numbers, order = np.arange(wanted.size).reshape(wanted.shape), []
         steps, size = data.score.shape[-1], self.metadata.window
         side = min(sizes.span // self.stride, math.isqrt(sizes.window_steps // steps))
         outputs: dict[str, np.ndarray] = defaultdict(lambda: np.full(wanted.shape, np.nan, "f4"))
         for block in _blocks(wanted, max(side, 1)):
             cells = [slice(s.start * self.stride, (s.stop - 1) * self.stride + size) for s in block]
-            inputs = self._inputs(data.crop(*cells), aspect[block], wanted[block])
+            inputs = self._inputs(data.crop(*cells), aspect[block], wanted[block], sizes.rows)
             with turn_on(device):
                 found = self._estimates(_placed(self.network, device), inputs, sizes.rows)
+            order.append(numbers[block].ravel()[inputs.order])
             for name, values in found.items():
-                outputs[name][block][wanted[block]] = values
-        return dict(outputs)
+                outputs[name].put(order[-1], values)
+        return dict(outputs), np.concatenate(order)
 
-    def _inputs(self, data: Exceedances, aspect: np.ndarray, wanted: np.ndarray) -> "_Inputs":
+    def _inputs(
+        self, data: Exceedances, aspect: np.ndarray, wanted: np.ndarray, rows: int
+    ) -> "_Inputs":
         windows = Windows(data.land.shape, self.metadata.window, self.stride)
         active = np.flatnonzero(data.score.max(axis=(0, 1)))
         score = data.score.take(active, axis=-1)
-        plain, uneven = context(data, score, windows, aspect, self.network.realistic)
+        groups = groups_of(score, windows, wanted, rows)
+        order = np.concatenate([group.windows for group in groups])
+        plain, uneven = (
+            torch.from_numpy(values.reshape(wanted.size, -1)[order])
+            for values in context(data, score, windows, aspect, self.network.realistic)
+        )
         return _Inputs(
             windows,
-            np.flatnonzero(wanted),
+            groups,
+            order,
             data.parts,
             torch.from_numpy(score),
             _mask(data, active, windows, wanted),
-            torch.from_numpy(plain[wanted]),
-            torch.from_numpy(uneven[wanted]),
+            plain,
+            uneven,
             None if self.counts is None else self.counts[:, active],
         )
 
     def _estimates(self, network: Network, block: "_Inputs", rows: int) -> dict[str, np.ndarray]:
         """All that touches the device."""
-        device, places = network.device, block.places
+        device, length = network.device, block.score.shape[-1]
         plain = block.plain.to(device)
         told = network.standardize_conditions(plain)
         valid = None if block.valid is None else block.valid.to(device)
-        described = network.body.describe(block.score.to(device), valid, block.windows)
-        described = described.flatten(1, 2)
-        bootstrap = None
+        places = np.concatenate([group.places(length) for group in block.groups])
+        described = network.body.describe(
+            block.score.to(device), valid, block.windows, torch.from_numpy(places).to(device)
+        )
+        shapes = [group.steps.shape for group in block.groups]
+        members = [count for count, _ in shapes]
+        pieces = described.split([math.prod(shape) for shape in shapes], dim=1)
+        totals, kept = [], []
+        for piece, shape, own in zip(pieces, shapes, told.split(members), strict=True):
+            terms = network.body.terms(piece.unflatten(1, shape), own)
+            totals.append(torch.cat([part.sum(dim=-1) for part in terms]).T)
+            kept.append(terms if block.counts is not None else [])
+        sums = torch.cat(totals)
+        summary = network.summary(sums, plain, block.parts)
+        outputs, point = read_out(network, self.metadata, summary, told, block.uneven.to(device))
         if block.counts is not None:
+            slopes = network.slopes(sums, plain, block.parts).split(members)
+            influences = [
+                influence(own, terms, torch.from_numpy(group.steps).to(device), length)
+                for own, terms, group in zip(slopes, kept, block.groups, strict=True)
+            ]
             counts = block.counts.to(device)
-            bootstrap = Bootstrap(network, self.metadata, counts, block.parts, rows)
-
-        at_once = max(rows // block.score.shape[-1], 1)
-        pieces = [slice(start, start + at_once) for start in range(0, len(places), at_once)]
-        sums, moves = [], []
-        for part in pieces:
-            terms = network.body.terms(_columns(described, places[part]), told[part])
-            sums.append(torch.cat([piece.sum(dim=-1) for piece in terms]).T)
-            if bootstrap:
-                moves.append(bootstrap.moves(terms, plain[part], told[part]))
-        summary = network.summary(torch.cat(sums), plain, block.parts)
-        outputs, centre = read_out(network, self.metadata, summary, told, block.uneven.to(device))
-        if bootstrap:
-            outputs |= bootstrap.spread(centre, moves)
+            outputs |= spread(point, torch.cat(influences), counts, self.metadata, 8 * rows)
         return {name: values.cpu().numpy() for name, values in outputs.items()}
 
 
@@ -170,8 +186,9 @@ class _Inputs(NamedTuple):
     while one of them has the GPU."""
 
     windows: Windows
-    places: np.ndarray
-    """Of the wanted windows, to which the lines of `plain` and `uneven` belong."""
+    groups: list[Group]
+    order: np.ndarray
+    """The windows of all groups, to which the lines of `plain` and `uneven` belong."""
     parts: int
     score: Tensor
     valid: Tensor | None
@@ -212,11 +229,4 @@ def _mask(
         return None
     has_gaps = (complete != data.land).any()
     mask = data.valid.take(active, axis=-1) if has_gaps else data.land[..., None]
-    return torch.from_numpy(mask.astype(np.float32))
-
-
-def _columns(described: Tensor, places: np.ndarray) -> Tensor:
-    """The given windows, without a copy where they are consecutive."""
-    if places[-1] - places[0] == len(places) - 1:
-        return described[:, places[0] : places[-1] + 1]
-    return described.index_select(1, torch.from_numpy(places).to(described.device))
+    return torch.from_numpy(mask.astype(np.uint8))

@@ -1,14 +1,13 @@
 """Means over every window of a field at once, of single cells and of pairs of cells."""
 
-from typing import TypeVar
+import math
 
 import numpy as np
-import torch
+
+from pm25map.estimator.kernels import Array, as_type
 
 Lag = tuple[int, int]
 """Cells north (never negative) and east."""
-
-Array = TypeVar("Array", np.ndarray, torch.Tensor)
 
 
 def along(field: Array, lag: Lag, points: int = 2) -> list[Array]:
@@ -36,22 +35,46 @@ class Windows:
         a window count."""
         return self.size - self.rows + rows, self.size - self.columns + columns
 
-    def mean(self, plane: torch.Tensor, out: torch.Tensor | None = None) -> torch.Tensor:
-        """Window means of a plane shaped (rows, columns, steps).
+    def groups(self, plane: Array) -> int:
+        """How many of a plane's elements lie in each window."""
+        return math.prod(self._extent(*plane.shape[:2]))
 
-        Direct sums, unlike running ones, never cancel: zeros stay zeros, small means keep their
+    def total(self, plane: Array) -> Array:
+        """Window sums of a plane shaped (rows, columns, steps), of floats or of bytes 0 and 1.
+
+        Direct sums, unlike running ones, never cancel: zeros stay zeros, small sums keep their
         digits, and nothing outside a window touches it.
         """
         height, width = self._extent(*plane.shape[:2])
-        strips = plane.unfold(0, height, self.stride).sum(dim=-1)
-        return torch.sum(strips.unfold(1, width, self.stride), -1, out=out).mul_(1 / height / width)
+        strips = _sums(plane, height, self.stride)
+        if plane.itemsize == 1 and height * width > 255:
+            strips = as_type(strips, "int16")
+        return _sums(strips.swapaxes(0, 1), width, self.stride).swapaxes(0, 1)
 
     def mean_of(self, plane: np.ndarray) -> np.ndarray:
         """Window means of one plane without steps, in double precision."""
         if plane.shape == self._extent(*plane.shape):
             return plane.sum(dtype=float, keepdims=True) / plane.size
-        return self.mean(torch.from_numpy(plane.astype(float))).numpy()
+        return self.total(plane.astype(float)) / self.groups(plane)
 
     def ratio(self, numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
         """The ratio of two planes' window means, zero where the denominator has nothing."""
         return self.mean_of(numerator) / np.maximum(self.mean_of(denominator), 1e-30)
+
+
+def _sums(values: Array, count: int, stride: int) -> Array:
+    """Sums of `count` neighbours along the first axis, `stride` apart.
+
+    Sums of two give sums of four, and so on: 16 take four passes, and half the time of 16 loads.
+    """
+    if len(values) == count:
+        return values.sum(0, dtype=values.dtype)[None]
+    total, have = values, 1
+    for digit in f"{count:b}"[1:]:
+        length = len(values) - 2 * have - int(digit) + 1
+        kept = slice(0, length, stride if 2 * have + int(digit) == count else 1)
+        total = total[kept] + total[have:][kept]
+        if digit == "1":
+            total += values[2 * have :][kept]
+        have = 2 * have + int(digit)
+    return total if count > 1 else values[::stride]

@@ -35,7 +35,8 @@ def yearly_parting(data: Exceedances, windows: Windows, starts: np.ndarray) -> n
             yearly = np.add.reduceat(
                 marks[..., : starts[-1]], starts[:-1], axis=-1, dtype=np.float32
             )
-            sums = sums + windows.mean(torch.from_numpy(yearly).flatten(2)).numpy()
+            plane = yearly.reshape(*yearly.shape[:2], -1)
+            sums = sums + windows.total(plane) / windows.groups(plane)
         found.append(np.reshape(sums, (-1, 2, len(starts) - 1)))
     return np.array(found).transpose(2, 0, 1, 3)
 

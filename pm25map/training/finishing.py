@@ -1,4 +1,4 @@
-"""The parts fitted after the main network: calibration, the resample head, the misfit score."""
+"""The parts fitted after the main network: calibration and the misfit score."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -28,19 +28,14 @@ class Summaries:
 
 
 @torch.no_grad()
-def summarize(
-    network: Network, sample: Sample, *, resampled: bool = False, mirror: int | None = None
-) -> Summaries:
-    """The summaries of a sample's sets, or of one bootstrap resample of each.
-
-    With `mirror`, the window's size, those of their mirror images follow.
-    """
+def summarize(network: Network, sample: Sample, *, mirror: int | None = None) -> Summaries:
+    """The summaries of a sample's sets. With `mirror`, the window's size, those of their mirror
+    images follow."""
     parts, pieces = [], torch.arange(min(len(sample.batch), _MOST_SETS)).split(128)
     for window, sets in product([None, mirror] if mirror else [None], pieces):
         batch = sample.batch.take(sets, network.device)
         batch = batch.mirrored(window) if window else batch
-        counts = torch.poisson(torch.ones_like(batch.owner).float()) if resampled else None
-        parts.append((*batch.summarize(network, counts), batch.unevenness))
+        parts.append((*batch.summarize(network), batch.unevenness))
     return Summaries(*map(torch.cat, zip(*parts, strict=True)))
 
 
@@ -75,20 +70,6 @@ def calibrate_dependence(network: Network, unseen: Summaries, dependent: Tensor)
         curvature = design.T * (chance * (1 - chance)) @ design + line.new_ones(2).diag()
         line += torch.linalg.solve(curvature, design.T @ (dependent.float() - chance) - line)
     network.rescale_dependence(*line.tolist())
-
-
-def fit_resample_head(network: Network, plain: Summaries, resampled: Summaries) -> None:
-    """Teach the narrow head the medians, and above all how resampling moves them."""
-    head, summaries = network.resample, torch.stack([plain.summary, resampled.summary])
-    with torch.no_grad():
-        teacher = torch.stack([network.point(network.posterior(s, plain.told)) for s in summaries])
-        head.standardize.fit(plain.summary)
-
-    def loss(sets: Tensor) -> Tensor:
-        error = head(summaries[:, sets], plain.told[sets]) - teacher[:, sets]
-        return 0.3 * error.abs().mean() + (error[1] - error[0]).abs().mean()
-
-    _descend(head.parameters(), loss, len(plain.told), epochs=12)
 
 
 def fit_misfit(network: Network, seen: Summaries, unseen: Summaries) -> None:
@@ -126,8 +107,9 @@ def fit_noise_alarm(
     assert alarm is not None
     with torch.no_grad():
         spoiled = summarize(network, noisy)
-        upper = from_logits(network.posterior(spoiled.summary, spoiled.told).upper, metadata)
-        harmed = noisy.truth[: len(upper), place].to(upper.device) > upper[:, place]
+        logits = network.posterior(spoiled.summary, spoiled.told).upper
+        upper = from_logits(logits, metadata)["smoothness"]
+        harmed = noisy.truth[: len(upper), place].to(upper.device) > upper
         bad = network.inputs(spoiled.summary, spoiled.told)[harmed]
         good = network.inputs(seen.summary, seen.told)
     repeats = max(len(good) // max(8 * len(bad), 1), 1)
@@ -162,7 +144,6 @@ def finish(
         if "prob_dependent" in metadata.derived:
             delta = truth[:, list(metadata.prior).index("delta")]
             calibrate_dependence(network, unseen, delta >= 0.5)
-    fit_resample_head(network, seen, summarize(network, training, resampled=True, mirror=mirror))
     fit_misfit(network, seen, unseen)
     if noisy:
         fit_noise_alarm(network, metadata, seen, unseen, noisy)

@@ -154,7 +154,7 @@ def _start_from(network: Network, start: Estimator) -> None:
     if network.realistic and not start.metadata.architecture.realistic:
         last = f"head.{len(network.head) - 1}."
         for name, value in own.items():
-            if name not in weights or name.startswith(("misfit.", "resample.", "widen", last)):
+            if name not in weights or name.startswith(("misfit.", "widen", last)):
                 weights[name] = value
             elif value.shape[-1] > weights[name].shape[-1] and _has_conditions(name):
                 wider = value.clone() if value.dim() == 1 else torch.zeros_like(value)

@@ -8,6 +8,7 @@ from samples import assert_same_map, concentrations, spoiled
 from pm25map import Recipe, get_process, map_dependence
 from pm25map.errors import InputError
 from pm25map.estimator.bodies import PooledBody
+from pm25map.estimator.bootstrap import influence
 from pm25map.estimator.conditions import all_conditions
 from pm25map.estimator.devices import choose_device
 from pm25map.estimator.network import Network
@@ -28,13 +29,17 @@ def test_no_tensor_is_left_on_the_cpu(architecture, prior):
     )
     with torch.no_grad():
         told = network.standardize_conditions(plain)
-        described = network.body.describe(score, score, Windows(score.shape, 8)).flatten(1, 2)
-        sums = torch.cat(network.body.terms(described, told)).sum(dim=-1).T
+        places = torch.arange(60, device="meta")
+        described = network.body.describe(score, score.byte(), Windows(score.shape, 8), places)
+        terms = network.body.terms(described.unflatten(1, (12, 5)), told)
+        sums = torch.cat(terms).sum(dim=-1).T
         summary = network.summary(sums, plain)
         outputs, _ = read_out(
             network, metadata, summary, told, plain[:, : unevenness_size(network.realistic)]
         )
-        outputs["resampled"] = network.resample(summary, told)
+        outputs["resampled"] = influence(
+            network.slopes(sums, plain, 1), terms, places.view(12, 5), 9
+        )
     assert {value.device.type for value in outputs.values()} == {"meta"}
     assert {len(value) for value in outputs.values()} == {12}
 
@@ -43,11 +48,11 @@ def test_running_out_of_memory_shrinks_the_work(monkeypatch):
     raster, options = spoiled(concentrations()), {"min_land": 0.5, "bootstrap": 20}
     expected, describe, sizes = map_dependence(raster, **options).compute(), PooledBody.describe, []
 
-    def small_device(self, score, valid, windows):
+    def small_device(self, score, valid, windows, places):
         sizes.append(np.prod(windows.shape))
         if sizes[-1] > 20:
             raise torch.OutOfMemoryError
-        return describe(self, score, valid, windows)
+        return describe(self, score, valid, windows, places)
 
     monkeypatch.setattr(PooledBody, "describe", small_device)
     assert_same_map(map_dependence(raster, **options).compute(), expected)

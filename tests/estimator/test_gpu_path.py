@@ -116,9 +116,9 @@ def test_a_gpu_gets_wider_blocks_than_the_cpu(monkeypatch):
     install(monkeypatch, 1)
     describe, widest = PooledBody.describe, {}
 
-    def noting(self, score, valid, windows):
+    def noting(self, score, valid, windows, places):
         widest.setdefault(score.device.type, windows.shape[1])
-        return describe(self, score, valid, windows)
+        return describe(self, score, valid, windows, places)
 
     monkeypatch.setattr(PooledBody, "describe", noting)
     swept("cpu", 50), swept("cuda", 50)

@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from pm25map.estimator.bodies import CNN_LAYERS, ConvolutionalBody
+from pm25map.estimator.quiet_steps import groups_of
 from pm25map.estimator.statistics import floors, pair_lags, step_statistics, triple_lags
 from pm25map.estimator.windows import Windows
 
@@ -40,13 +41,44 @@ def test_shared_statistics_equal_loops_over_each_window(size, stride, missing):
     valid = rng.random(shape) >= missing
     x = np.maximum(rng.normal(size=shape), 0) * valid
     windows = Windows(shape, size, stride)
-    mask = torch.tensor(valid).float() if missing else None
+    mask = torch.tensor(valid).byte() if missing else None
     found = step_statistics(torch.tensor(x).float(), mask, windows).numpy()
+    found = found.reshape(-1, *windows.shape, 2)
     assert len(found) == len(floors(size))
     for i, j, t in np.ndindex(*windows.shape, 2):
         cut = np.s_[i * stride : i * stride + size, j * stride : j * stride + size, t]
         expected = plain_statistics(x[cut], valid[cut])
         np.testing.assert_allclose(found[:, i, j, t], expected, rtol=1e-4, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("dtype", ["uint8", "float32"])
+def test_window_sums_equal_numpys_for_any_size_and_stride(seed, dtype):
+    rng = np.random.default_rng(seed)
+    size, stride = rng.integers([2, 1], [41, 6])
+    field = size + rng.integers(0, 12, 2)
+    lag = rng.integers(0, size, 2)
+    plane = (rng.random((*field - lag, 3)) < [0.01, 0.5, 1]).astype(dtype)
+    views = np.lib.stride_tricks.sliding_window_view(plane, size - lag, axis=(0, 1))
+    expected = views[::stride, ::stride].sum(axis=(-2, -1), dtype=float)
+    windows = Windows(field, size, stride)
+    assert (windows.total(plane) == expected).all()
+    assert (windows.total(torch.from_numpy(plane)).numpy() == expected).all()
+
+
+@pytest.mark.parametrize("size", [1, 30, 10_000])
+def test_groups_hold_each_wanted_window_once_with_all_its_busy_steps(size):
+    rng = np.random.default_rng(size)
+    score, windows = rng.random((9, 12, 21)) < 0.03, Windows((9, 12), 4, 2)
+    wanted = rng.random(windows.shape) < 0.7
+    groups = groups_of(score, windows, wanted, size)
+    assert sorted(np.concatenate([g.windows for g in groups])) == list(np.flatnonzero(wanted))
+    for group in groups:
+        for number, steps in zip(*group, strict=True):
+            i, j = 2 * np.array(np.unravel_index(number, windows.shape))
+            busy = np.flatnonzero(score[i : i + 4, j : j + 4].any(axis=(0, 1)))
+            assert list(steps[: len(busy)]) == list(busy)
+            assert len(set(steps)) == len(steps)
 
 
 @pytest.mark.parametrize(

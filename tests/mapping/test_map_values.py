@@ -8,9 +8,12 @@ import xarray as xr
 from samples import PARAMETERS, as_raster, assert_same_map, concentrations, spoiled, uniform
 from scipy import stats
 
-from pm25map import load_estimator, map_dependence
+from pm25map import Recipe, get_process, load_estimator, map_dependence
 from pm25map.estimator.batches import make_batch
+from pm25map.estimator.bootstrap import spread
+from pm25map.estimator.conditions import all_conditions
 from pm25map.estimator.estimator import network_of
+from pm25map.estimator.network import Network
 from pm25map.estimator.readout import from_point
 from pm25map.mapping.resampling import resample_counts
 from pm25map.mapping.tiling import staging
@@ -61,20 +64,79 @@ def test_a_long_record_equals_the_slow_twin():
     assert_equals_twin(concentrations(9, 9, 2500), load_estimator(8), 1)
 
 
+def weighted_point(network, raster, counts):
+    """A cut-out window's `Network.point` as a function of its steps' weights, and `counts` at
+    those steps."""
+    data = rank_and_censor(raster.values.transpose(1, 2, 0), 0.9)
+    batch = make_batch(network, [data], [np.cos(np.radians(raster["lat"].mean().item()))])
+    told = network.standardize_conditions(batch.conditions)
+    learned = network.body.learned(batch.rows, told, batch.owner)
+    terms = torch.cat([network.body.fixed(batch.rows), learned], dim=1)
+
+    def point(weights):
+        summary = network.summary(weights @ terms, batch.conditions)
+        return network.point(network.posterior(summary, told.expand(len(weights), -1)))
+
+    return point, torch.tensor(counts[:, data.score.any(axis=(0, 1))])
+
+
+def in_units(point, estimator):
+    named = from_point(point, estimator.metadata)
+    return np.transpose([v.numpy() * (CELL_KM if "range" in n else 1) for n, v in named.items()])
+
+
+@pytest.mark.parametrize("architecture", ["pooled", "cnn"])
+@pytest.mark.parametrize("prior", ["map", "wide"])
+def test_the_heads_slopes_equal_autograds(architecture, prior):
+    torch.manual_seed(0)
+    metadata = Recipe(window=4, architecture=architecture).metadata(get_process("hw", prior))
+    network = Network(metadata).requires_grad_(False)
+    network.standardize_summary.scale.uniform_(0.5, 2)
+    sums = 5 * torch.rand(2, network.body.fixed_size + network.body.learned_size)
+    plain = 1 + torch.rand(2, all_conditions(network.realistic))
+
+    def point(sums):
+        return network.point(network.posterior(network.summary(sums, plain, 3), plain)).sum(dim=0)
+
+    expected = torch.autograd.functional.jacobian(point, sums).transpose(0, 1)
+    torch.testing.assert_close(network.slopes(sums, plain, 3), expected, rtol=1e-3, atol=1e-7)
+
+
+@pytest.mark.parametrize("resamples", [2, 41, 513, 1100])
+def test_the_spread_of_resamples_equals_numpys(resamples):
+    metadata = load_estimator(4, prior="map").metadata
+    rng = torch.Generator().manual_seed(resamples)
+    point, influences = torch.randn(7, 5, generator=rng), torch.randn(7, 5, 60, generator=rng) / 9
+    counts = torch.tensor(resample_counts(60, resamples, 1, 0))
+    found = spread(point, influences, counts, metadata, 3 * resamples)
+    logits = point + torch.einsum("wpt,rt->rwp", influences, counts - 1)
+    for name, values in from_point(logits, metadata).items():
+        twin = [*np.percentile(values, [2.5, 97.5], axis=0), values.std(dim=0)]
+        for suffix, expected in zip(("lower", "upper", "sd"), twin, strict=True):
+            np.testing.assert_allclose(found[f"{name}_boot_{suffix}"], expected, 1e-3, 1e-4)
+
+
+def test_bootstrap_spread_is_near_that_of_the_whole_head_on_each_resample():
+    raster = as_raster(np.concatenate([uniform(16, 16, 276, s) for s in range(15)], axis=2))
+    found = map_dependence(raster, stride=16, bootstrap=200).compute()
+    estimator, counts, ratios = load_estimator(), resample_counts(276, 200, 1, 0), []
+    for j in range(15):
+        point, active = weighted_point(
+            network_of(estimator), raster[..., 16 * j :][..., :16], counts
+        )
+        ours = [found[f"{name}_boot_sd"][0, j] for name in estimator.metadata.targets]
+        ratios.append(ours / in_units(point(active), estimator).std(axis=0, ddof=1))
+    np.testing.assert_allclose(np.median(ratios, axis=0), 1, atol=0.1)
+
+
 def test_the_bootstrap_equals_resampling_each_window(raster, whole):
     estimator, counts = load_estimator(), resample_counts(len(raster), 30, 3, 0)
     names = list(estimator.metadata.targets)
-    network = network_of(estimator)
     for i, j in [(0, 0), (6, 11), (3, 2)]:
-        data = rank_and_censor(raster.values[:, i : i + 16, j : j + 16].transpose(1, 2, 0), 0.9)
-        batch = make_batch(network, [data], [np.cos(np.radians(whole["lat"][i].item()))])
-        active = torch.tensor(counts[:, data.score.any(axis=(0, 1))])
-        moved = torch.cat([network.resample(*batch.summarize(network, row)) for row in active])
-        plain = batch.summarize(network)
-        logits = network.point(network.posterior(*plain)) + moved - network.resample(*plain)
-        values = from_point(logits, estimator.metadata).numpy() * [
-            CELL_KM if "range" in n else 1 for n in names
-        ]
+        window = raster[:, i : i + 16, j : j + 16]
+        point, active = weighted_point(network_of(estimator), window, counts)
+        centre, moves = torch.autograd.functional.jvp(point, torch.ones_like(active), active - 1)
+        values = in_units(centre + moves, estimator)
         twin = [*np.percentile(values, [2.5, 97.5], axis=0), values.std(axis=0, ddof=1)]
         for suffix, expected in zip(("lower", "upper", "sd"), twin, strict=True):
             found = [whole[f"{name}_boot_{suffix}"][i, j] for name in names]

@@ -12,7 +12,7 @@ from collections import Counter
 
 began = time.process_time()
 from pm25map.cli import main  # noqa: E402
-from pm25map.estimator import bodies, bootstrap, network, sweep  # noqa: E402
+from pm25map.estimator import bodies, bootstrap, misfit, network, sweep  # noqa: E402
 from pm25map.mapping import chi, window_estimates  # noqa: E402
 from pm25map.mapping.tiling import resuming  # noqa: E402
 from pm25map.raster import reading  # noqa: E402
@@ -47,10 +47,11 @@ def counted(product):
 clock(reading, "open_raster", "Opening files")
 clock(window_estimates, "prepare", "Ranks")
 clock(bodies.PooledBody, "describe", "Window statistics")
+clock(sweep, "groups_of", "Window statistics")
 clock(bodies.PooledBody, "terms", "Step network")
 clock(sweep, "read_out", "Head and misfit")
-clock(bootstrap.Bootstrap, "moves", "Resamples")
-clock(bootstrap.Bootstrap, "spread", "Resamples")
+for owner, name in [(network.Network, "slopes"), (sweep, "influence"), (sweep, "spread")]:
+    clock(owner, name, "Resamples")
 for owner, name in [
     (chi, "empirical_chi"),
     (chi, "fitted_chi"),
@@ -60,7 +61,7 @@ for owner, name in [
     clock(owner, name, "Conditions and diagnostics")
 clock(resuming, "_save", "Writing")
 clock(resuming, "_assemble", "Writing")
-for module in (bodies, bootstrap, network):
+for module in (bodies, bootstrap, misfit, network):
     module.linear = counted(module.linear)
 
 main(sys.argv[1:], standalone_mode=False)
