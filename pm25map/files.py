@@ -81,8 +81,13 @@ def check_outputs(paths: Sequence[Path], overwrite: bool, reads: Iterable[object
 
 
 @contextmanager
-def atomic(path: PathLike, overwrite: bool, reads: Iterable[object] = ()) -> Iterator[Path]:
-    """Give a temporary path beside `path`, and move it (a file or a Zarr store) there at last."""
+def atomic(
+    path: PathLike, overwrite: bool, reads: Iterable[object] = (), *, durable: bool = True
+) -> Iterator[Path]:
+    """Give a temporary path beside `path`, and move it (a file or a Zarr store) there at last.
+
+    Only a `durable` file is sure to be whole after a power cut.
+    """
     path = check_output(path, overwrite, reads)
     folder = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.part")
     try:
@@ -90,7 +95,7 @@ def atomic(path: PathLike, overwrite: bool, reads: Iterable[object] = ()) -> Ite
         folder.mkdir()
         temporary = folder / path.name
         yield temporary
-        if temporary.is_file():
+        if durable and temporary.is_file():
             with temporary.open("rb+") as file:
                 os.fsync(file.fileno())
         check_output(path, overwrite)

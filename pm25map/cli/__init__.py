@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from pm25map import __version__
+from pm25map.cli.startup import run_and_leave
 from pm25map.errors import Pm25mapError, Pm25mapWarning
 from pm25map.wording import naming_flags
 
@@ -68,3 +69,8 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="pm25map")
 def main() -> None:
     """Map how far, and in which direction, pollution extremes reach."""
+
+
+def program() -> None:
+    """The command line as a process of its own."""
+    run_and_leave(lambda: main(prog_name="pm25map"))

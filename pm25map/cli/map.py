@@ -26,9 +26,13 @@ def command(inputs: tuple[str, ...], output: str, quiet: bool, **options: Any) -
     with importing():
         from pm25map.mapping.dependence import map_to_file
         from pm25map.mapping.report import describe_map
+        from pm25map.mapping.tiling.staging import read_if_quick
         from pm25map.raster.reading import open_raster
 
     selection = take(options, Selection)
-    raster = while_torch_loads(lambda: open_raster(inputs, **selection))
+    on_cluster = options["workers"] or options["scheduler"]
+    raster = while_torch_loads(
+        lambda: open_raster(inputs, **selection), None if on_cluster else read_if_quick
+    )
     map_to_file(raster, output, progress=not quiet, **options)
     click.echo(f"Wrote {output}\n{describe_map(output)}")

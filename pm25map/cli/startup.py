@@ -1,5 +1,6 @@
-"""Start quickly, by settings of the whole process that a command may make but a library not."""
+"""Start and end quickly, by settings of the whole process that a library may not make."""
 
+import atexit
 import gc
 import importlib
 import os
@@ -30,10 +31,35 @@ def importing() -> Iterator[None]:
         gc.enable()
 
 
-def while_torch_loads(work: Callable[[], Result]) -> Result:
+def run_and_leave(command: Callable[[], object]) -> None:
+    """Run a command. If it succeeds, end the process once all exit handlers have run: taking
+    torch and the other libraries apart, object by object, would add 4% to India's map."""
+    atexit.register(_leave)  # the first to be registered is the last to run
+    succeeded = False
+    try:
+        command()
+    except SystemExit as end:
+        succeeded = not end.code
+        raise
+    finally:
+        if not succeeded:
+            atexit.unregister(_leave)
+
+
+def _leave() -> None:
+    with suppress(OSError, AttributeError, ValueError):  # Python's own exit reports those
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(0)
+
+
+def while_torch_loads(
+    work: Callable[[], Result], head_start: Callable[[Result], Result] | None = None
+) -> Result:
     """Do the work, in a forked process if that is safe: loading torch keeps only one core busy.
 
-    On two cores, that takes India's map from 8.2 to 7.4 s.
+    Only there does its result get the `head_start`. On two cores, opening files like this takes a
+    tenth off India's map, and reading them 5% more.
     """
     if sys.platform != "linux" or "torch" in sys.modules or len(os.sched_getaffinity(0)) < 2:
         result = work()
@@ -44,7 +70,7 @@ def while_torch_loads(work: Callable[[], Result]) -> Result:
         try:
             os.close(reader)
             with open(writer, "wb") as pipe:
-                pipe.write(_outcome(work))
+                pipe.write(_outcome(lambda: head_start(work()) if head_start else work()))
         finally:
             os._exit(0)
     os.close(writer)
@@ -62,7 +88,7 @@ def while_torch_loads(work: Callable[[], Result]) -> Result:
 
 def _outcome(work: Callable[[], object]) -> bytes:
     try:
-        return pickle.dumps(work())
+        return pickle.dumps(work(), pickle.HIGHEST_PROTOCOL)
     except Pm25mapError as error:
         return pickle.dumps(error)
 

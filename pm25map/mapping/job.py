@@ -67,10 +67,11 @@ class MapJob:
         """The map's variables, with the flag last."""
         about, resampled = self.estimator.metadata, self.settings.bootstrap
         suffixes = ("", "_lower", "_upper", *(BOOTSTRAP_SUFFIXES if resampled else ()))
+        has_chi = "chi_fitted" in about.targets or with_chi(about.process, about.prior)
         names = (
             *(name + suffix for name in about.targets for suffix in suffixes),
             *about.derived,
-            *(["chi_fitted"] if with_chi(about.process, about.prior) else []),
+            *(["chi_fitted"] if has_chi else []),
             "chi_empirical",
             *(["seasonality"] if self.timeline.phase is not None else []),
             "trend",

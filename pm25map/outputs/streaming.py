@@ -49,12 +49,12 @@ def pieces(ds: xr.Dataset, dims: Dims) -> Iterator[tuple[dict[str, slice], xr.Da
 def stream_netcdf(ds: xr.Dataset, dims: Dims, path: Path) -> None:
     names = _gridded(ds, dims)
     frame = ds.drop_vars(names).reset_coords().compute()
-    with disk_errors():
-        encoding = {dim: {"_FillValue": None} for dim in dims}
-        frame.to_netcdf(path, engine="netcdf4", encoding=encoding)
     with disk_errors(), LOCK:
-        file = netCDF4.Dataset(path, "a")
+        file = netCDF4.Dataset(path, "w")
     try:
+        with disk_errors():  # to_netcdf would take 0.2 s to import dask.distributed
+            encoding = {dim: {"_FillValue": None} for dim in dims}
+            frame.dump_to_store(xr.backends.NetCDF4DataStore(file), encoding=encoding)
         with disk_errors(), LOCK:
             for name in names:
                 _create(file, name, ds[name])

@@ -13,7 +13,7 @@ from pm25map.mapping.tiling import graph
 from pm25map.mapping.tiling.cluster import check_device, connect, run_tasks
 from pm25map.mapping.tiling.plan import Plan, TileJob
 from pm25map.mapping.tiling.resuming import run_to_files
-from pm25map.outputs.maps import label_map, open_map
+from pm25map.outputs.maps import open_map
 
 
 def gather(
@@ -33,13 +33,10 @@ def gather(
         stage = graph.stage_for(raster, scratch, client)
         name, tasks = graph.tile_graph(graph.lazy_values(raster), plan, plan.tiles, stage)
         tiles = run_tasks(tasks, [(name, *index) for index in plan.tiles], client, bar)
-    stack = np.empty((len(plan.job.layers), *plan.centres.shape), np.float32)
     counts: Counter[str] = Counter()
-    for i, j in reversed(plan.tiles):
-        tile = tiles.pop()
-        stack[:, plan.rows[i].windows, plan.columns[j].windows] = tile.stack
+    for tile in tiles:
         counts.update(tile.counts)
-    return stack, counts
+    return plan.join((index, tiles.pop().stack) for index in reversed(plan.tiles)), counts
 
 
 def run_now(
@@ -53,5 +50,4 @@ def run_now(
         result.close()  # it opens again when it is read, and meanwhile can be replaced
         return result
     stack, counts = gather(raster, plan, run, "Mapping" * run.progress, scratch)
-    layers = dict(zip(plan.job.layers, stack, strict=True))
-    return plan.job.conclude(label_map(layers, plan.centres, plan.attrs), counts)
+    return plan.job.conclude(plan.label(stack), counts)

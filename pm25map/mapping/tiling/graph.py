@@ -19,7 +19,6 @@ from pm25map.mapping.tiling.plan import Index, Plan, TileJob, TileResult
 from pm25map.mapping.tiling.scratch import Scratch
 from pm25map.mapping.tiling.staging import Cut, Piece
 from pm25map.mapping.tiling.tiles import Span
-from pm25map.outputs.maps import label_map
 from pm25map.work_folders import fingerprint
 
 
@@ -103,10 +102,8 @@ def on_top(graph: HighLevelGraph, below: str, name: str, tasks: dict[Any, Any]) 
 
 def as_map(plan: Plan[TileJob], name: str, graph: Any) -> xr.Dataset:
     """Label a graph in which (name, 0, row, column) is a tile's stack of layers."""
-    layers = plan.job.layers
-    chunks = ((len(layers),), *plan.chunks)
-    stack = dask.array.Array(graph, name, chunks, meta=np.empty((0, 0, 0), np.float32))
-    return label_map(dict(zip(layers, stack, strict=True)), plan.centres, plan.attrs)
+    chunks = ((len(plan.job.layers),), *plan.chunks)
+    return plan.label(dask.array.Array(graph, name, chunks, meta=np.empty((0, 0, 0), np.float32)))
 
 
 def _as_list(*pieces: Piece) -> list[Piece]:

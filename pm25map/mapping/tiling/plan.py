@@ -1,6 +1,6 @@
 """What a per-tile job must offer, and all that is needed to run one beside the raster's values."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any, Generic, Protocol, TypeVar
@@ -10,6 +10,7 @@ import xarray as xr
 
 from pm25map import __version__
 from pm25map.mapping.tiling.tiles import Span, spans, tile_size
+from pm25map.outputs.maps import label_map
 from pm25map.raster.grids.grid import Grid
 from pm25map.raster.masks import region_mask
 
@@ -95,6 +96,17 @@ class Plan(Generic[Job]):
         region = None if self.inside is None else self.inside.name
         device = getattr(self.job, "device", None)  # tiles of a faulty GPU must not be reused
         return __version__, self.job.facts, self.centres, self.chunks, region, device
+
+    def join(self, stacks: Iterable[tuple[Index, np.ndarray]]) -> np.ndarray:
+        """The stacks of all tiles as one."""
+        whole = np.empty((len(self.job.layers), *self.centres.shape), np.float32)
+        for (i, j), stack in stacks:
+            whole[:, self.rows[i].windows, self.columns[j].windows] = stack
+        return whole
+
+    def label(self, stack: Any) -> xr.Dataset:
+        """The whole stack, lazy or not, as a map."""
+        return label_map(dict(zip(self.job.layers, stack, strict=True)), self.centres, self.attrs)
 
 
 def _chunks(*axes: list[Span]) -> tuple[tuple[int, ...], ...]:

@@ -1,6 +1,7 @@
 """Run jobs into files, keeping each finished tile on disk so that a stopped run can go on."""
 
 import json
+import math
 import zipfile
 from collections import Counter
 from collections.abc import Mapping
@@ -21,6 +22,7 @@ from pm25map.mapping.options import Cluster
 from pm25map.mapping.tiling import graph, staging
 from pm25map.mapping.tiling.cluster import check_device, connect, run_tasks
 from pm25map.mapping.tiling.plan import Index, Plan, TileJob, TileResult
+from pm25map.outputs import streaming
 from pm25map.outputs.maps import check_map_name, write_map
 from pm25map.work_folders import discard_others, fingerprint, run_folder, workspace
 
@@ -88,7 +90,8 @@ def _tile_file(folder: Path, index: Index) -> Path:
 
 def _save(path: Path, tile: TileResult) -> None:
     save = np.savez_compressed if np.isnan(tile.stack[0]).all() else np.savez
-    with atomic(path, overwrite=True) as temporary:
+    # Its checksum is tested before any reuse, and waiting for the disk would add 3% to a map.
+    with atomic(path, overwrite=True, durable=False) as temporary:
         save(temporary, stack=tile.stack, counts=json.dumps(tile.counts))
 
 
@@ -115,10 +118,14 @@ def _assemble(plan: Plan[TileJob], folder: Path, output: Path) -> Path:
     counts: Counter[str] = Counter()
     for file in files.values():
         counts.update(json.loads(_load(file, "counts").item()))
-    name = f"load-{folder.name}"
-    tasks = {(name, 0, *index): (partial(_load, file, "stack"),) for index, file in files.items()}
+    stacks = {index: partial(_load, file, "stack") for index, file in files.items()}
+    if 4 * len(plan.job.layers) * math.prod(plan.centres.shape) <= streaming.PIECE_BYTES:
+        joined = plan.label(plan.join((index, load()) for index, load in stacks.items()))
+    else:  # costs a task per layer and tile
+        name = f"load-{folder.name}"
+        joined = graph.as_map(plan, name, {(name, 0, *i): (load,) for i, load in stacks.items()})
     try:
-        result = plan.job.conclude(graph.as_map(plan, name, tasks), counts)
+        result = plan.job.conclude(joined, counts)
     except InputError:
         discard_others(folder.parent)
         raise
