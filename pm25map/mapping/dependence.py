@@ -20,7 +20,7 @@ class _LazyOptions(MapOptions):
     scratch: PathLike | None = option(
         None,
         "path",
-        "A folder, seen by every worker, in which to stage a selection of over 256 MiB. The "
+        "A folder, seen by every worker, in which to stage a selection of over 128 MiB. The "
         "default is the system's temporary folder or, with a Dask client, the workers' memory.",
     )
     progress: bool = option(False, "switch", "Compute the map now, and show a progress bar.")

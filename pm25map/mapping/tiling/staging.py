@@ -4,7 +4,7 @@ Each chunk of the raster is read once and becomes a piece, shaped (rows, columns
 stay in memory for a small selection, and go to disk for a large one.
 """
 
-import os
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,8 +16,7 @@ from pm25map.errors import OutputError
 from pm25map.files import atomic
 from pm25map.provenance import files_behind
 
-IN_MEMORY_BYTES = 256 << 20
-_QUICK_BYTES = 128 << 20
+IN_MEMORY_BYTES = 128 << 20
 
 Piece = np.ndarray | Path
 
@@ -25,8 +24,8 @@ Piece = np.ndarray | Path
 def read_if_quick(raster: xr.DataArray) -> xr.DataArray:
     """The raster with its chunks in memory and its dask name, if that takes only seconds."""
     files = files_behind(raster)
-    quick = all(map(os.path.isfile, files)) and sum(map(os.path.getsize, files)) <= _QUICK_BYTES
-    if quick and raster.nbytes <= _QUICK_BYTES:
+    stored = sum(file.stat().st_size if file.is_file() else math.inf for file in files)
+    if max(stored, raster.nbytes) <= IN_MEMORY_BYTES:
         return raster.persist(scheduler=dask.threaded.get)
     return raster
 
