@@ -25,8 +25,9 @@ demo: install
 	$(BIN)/pm25map demo -o demo --overwrite
 
 # A file's tests share costly fixtures, so each file stays with one worker.
+# Bytecode is always kept, or every worker and child process would compile the package again.
 test: .venv/tools-installed
-	$(ONE_THREAD) $(BIN)/python -m pytest --numprocesses $(WORKERS) --dist loadfile
+	$(ONE_THREAD) PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses $(WORKERS) --dist loadfile
 
 lint: .venv/tools-installed
 	$(BIN)/ruff check .

@@ -1,12 +1,14 @@
 """Check the notebooks' stored outputs, and run those that need no data, at a small size."""
 
+import ast
 import re
 from pathlib import Path
 
 import nbformat
 import pytest
-from jupyter_client import KernelManager
-from nbclient import NotebookClient
+from IPython.core.formatters import DisplayFormatter
+
+import pm25map
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
 RUNS = {
@@ -17,12 +19,18 @@ RUNS = {
 
 
 @pytest.fixture(scope="module")
-def kernel(tmp_path_factory):
-    """Shared, so that the libraries are imported once."""
-    manager = KernelManager()
-    manager.start_kernel(cwd=tmp_path_factory.mktemp("notebooks"))
-    yield manager
-    manager.shutdown_kernel(now=True)
+def small_islands():
+    """Twenty years of a part of the northern island, with its coast and a seam."""
+    return pm25map.simulate_islands()[-240:, 52:92, 32:72]
+
+
+def run_cell(source, names):
+    """What Jupyter would show of the cell's last expression, by media type."""
+    cell = ast.parse(source)
+    last = cell.body.pop().value if isinstance(cell.body[-1], ast.Expr) else None
+    exec(compile(cell, "<cell>", "exec"), names)
+    shown = eval(compile(ast.Expression(last), "<cell>", "eval"), names) if last else None
+    return {} if shown is None else DisplayFormatter().format(shown)[0]
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
@@ -39,17 +47,16 @@ def test_stored_outputs_are_whole_small_and_free_of_paths(path):
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_notebook(name, kernel):
+@pytest.mark.usefixtures("brief_finishing", "coarse_figures")
+@pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
+def test_notebook(name, small_islands, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(pm25map, "simulate_islands", small_islands.copy)
     smaller, figures, text = RUNS[name]
     notebook = nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
-    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    assert code[0].source.startswith("DATA = None")
-    code[0].source = f"%reset -f\n{code[0].source}\n{smaller}"
-    client = NotebookClient(notebook, km=kernel, timeout=600)
-    try:
-        client.execute()
-    finally:
-        client.kc.stop_channels()
-    outputs = [output for cell in code for output in cell.outputs]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == figures
-    assert text in "".join(output.get("text", "") for output in outputs)
+    first, *others = (cell.source for cell in notebook.cells if cell.cell_type == "code")
+    assert first.startswith("DATA = None")
+    names = {"__name__": "__main__"}
+    outputs = [run_cell(source, names) for source in (first, smaller, *others)]
+    assert sum("image/png" in output for output in outputs) == figures
+    assert text in capsys.readouterr().out

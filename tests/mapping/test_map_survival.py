@@ -7,18 +7,29 @@ import subprocess
 import sys
 import time
 
+import children
 import netCDF4
 import numpy as np
 import pytest
+from distributed import Client
+from raster_samples import assert_same, cube, save
 from samples import assert_refused, assert_same_map, concentrations, run, spoiled
 
-from pm25map import map_dependence, open_map
+from pm25map import map_dependence, open_map, open_raster, write_map
 from pm25map.mapping import window_estimates as kernel
 from pm25map.mapping.tiling import staging
+from pm25map.outputs.maps import label_map
+from pm25map.raster.grids.grid import Grid
 from pm25map.work_folders import workspace
 
 OPTIONS = ("--min-land", "0.5", "--bootstrap", "20", "--tile", "2")
 TILES = 24
+
+
+@pytest.fixture(scope="module", autouse=True)
+def fork_server():
+    with children.fork_server():
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -47,13 +58,19 @@ def mapped(monkeypatch):
     return calls
 
 
-def start(*arguments):
-    """A job in a shell's background inherits an ignored Ctrl-C, so its default is put back."""
-    return subprocess.Popen(
-        [sys.executable, "-m", *map(str, arguments)],
-        stderr=subprocess.DEVNULL,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    )
+@pytest.fixture
+def start():
+    """Like `children.start`, but no process outlives the test."""
+    started = []
+
+    def start(*arguments):
+        started.append(children.start(*arguments))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.join()
 
 
 def finished_tiles(folder):
@@ -64,7 +81,7 @@ def wait_for(condition):
     deadline = time.monotonic() + 120
     while not condition():
         assert time.monotonic() < deadline
-        time.sleep(0.002)
+        time.sleep(0.01)
 
 
 def assert_stored(folder, expected):
@@ -74,12 +91,15 @@ def assert_stored(folder, expected):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
-def test_a_stopped_run_spares_the_old_output_and_resumes(command, tmp_path, expected, mapped, stop):
+def test_a_stopped_run_spares_the_old_output_and_resumes(
+    command, tmp_path, expected, mapped, start, stop
+):
     (tmp_path / "m.nc").write_text("earlier")
-    with start("pm25map", *command, "--overwrite") as process:
-        wait_for(lambda: len(finished_tiles(tmp_path)) >= 3)
-        process.send_signal(stop)
-    assert process.returncode != 0
+    process = start("pm25map", *command, "--overwrite")
+    wait_for(lambda: len(finished_tiles(tmp_path)) >= 3)
+    os.kill(process.pid, stop)
+    process.join()
+    assert process.exitcode != 0
     assert (tmp_path / "m.nc").read_text() == "earlier"
     kept = finished_tiles(tmp_path)
     kept[0].write_bytes(kept[0].read_bytes()[:100])
@@ -134,32 +154,37 @@ def test_a_local_cluster_gives_the_same_map(command, tmp_path, expected, mapped)
     assert_stored(tmp_path, expected)
 
 
-def test_a_real_scheduler_gives_the_same_map_when_a_worker_dies(
-    command, tmp_path, expected, mapped
-):
-    from distributed import Client
+def test_reading_and_writing_on_a_cluster(tmp_path):
+    path = save(cube(), tmp_path / "in.nc")
+    with Client(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None):
+        raster = open_raster(path, mask=save(cube()[0].notnull(), tmp_path / "land.nc"))
+        assert_same(raster, cube())
+        for name in ("map.nc", "map.zarr"):
+            write_map(label_map({"range": raster.data[1]}, Grid.of(raster), {}), tmp_path / name)
+            with open_map(tmp_path / name) as found:
+                np.testing.assert_array_equal(found["range"], cube()[1])
 
+
+def test_a_real_scheduler_gives_the_same_map_when_a_worker_dies(
+    command, tmp_path, expected, mapped, start
+):
     file, local = tmp_path / "scheduler.json", ("--host", "127.0.0.1", "--no-dashboard")
     shared = ("--scheduler-file", file, *local, "--dashboard-address", "127.0.0.1:0")
-    processes = [start("dask", "scheduler", "--port", 0, *shared)]
-    processes += [start("dask", "worker", "--nthreads", 1, "--no-nanny", *shared) for _ in "12"]
-    try:
-        wait_for(file.exists)
-        with Client(scheduler_file=file) as client:
-            client.wait_for_workers(2, timeout=120)
-            lazy = map_dependence(spoiled(concentrations()), min_land=0.5, bootstrap=20, tile=3)
-            assert_same_map(lazy.compute(), expected)
-            assert not mapped
-            address = client.scheduler.address
-        processes.append(start("pm25map", *command, "--scheduler", address))
-        wait_for(lambda: len(finished_tiles(tmp_path)) >= 3)
-        processes[1].kill()
-        assert not (tmp_path / "m.nc").exists()
-        assert processes[-1].wait(120) == 0
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+    start("dask", "scheduler", "--port", 0, *shared)
+    workers = [start("dask", "worker", "--nthreads", 1, "--no-nanny", *shared) for _ in "12"]
+    wait_for(file.exists)
+    with Client(scheduler_file=file) as client:
+        client.wait_for_workers(2, timeout=120)
+        lazy = map_dependence(spoiled(concentrations()), min_land=0.5, bootstrap=20, tile=3)
+        assert_same_map(lazy.compute(), expected)
+        assert not mapped
+        address = client.scheduler.address
+    mapping = start("pm25map", *command, "--scheduler", address)
+    wait_for(lambda: len(finished_tiles(tmp_path)) >= 3)
+    workers[0].kill()
+    assert not (tmp_path / "m.nc").exists()
+    mapping.join(120)
+    assert mapping.exitcode == 0
     assert_stored(tmp_path, expected)
 
 

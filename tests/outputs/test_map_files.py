@@ -11,15 +11,13 @@ import dask.array
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client
-from raster_samples import assert_same, cube, grid_of, save, small_map
+from raster_samples import cube, grid_of, save, small_map
 
 from pm25map.errors import InputError, OutputError
 from pm25map.outputs import streaming
 from pm25map.outputs.geotiff import write_geotiffs
 from pm25map.outputs.maps import label_map, open_map, write_map
 from pm25map.raster.grids.grid import Grid
-from pm25map.raster.reading import open_raster
 
 GRID = grid_of(4326, 70, 20, 0.1, 40, 50)
 either_format = pytest.mark.parametrize("name", ["map.nc", "map.zarr"])
@@ -68,17 +66,6 @@ def test_streams_in_bounded_pieces_computing_each_tile_once(tmp_path, monkeypatc
     assert max(results) <= 4
     with open_map(tmp_path / name) as found:
         np.testing.assert_array_equal(found.to_dataarray().sortby("variable"), [-values, values])
-
-
-def test_reading_and_writing_on_a_cluster(tmp_path):
-    path = save(cube(), tmp_path / "in.nc")
-    with Client(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None):
-        raster = open_raster(path, mask=save(cube()[0].notnull(), tmp_path / "land.nc"))
-        assert_same(raster, cube())
-        for name in ("map.nc", "map.zarr"):
-            write_map(label_map({"range": raster.data[1]}, Grid.of(raster), {}), tmp_path / name)
-            with open_map(tmp_path / name) as found:
-                np.testing.assert_array_equal(found["range"], cube()[1])
 
 
 @either_format

@@ -1,13 +1,14 @@
 """What users wrote and stored against each release still works. The folders are never edited."""
 
 import json
-import os
 import runpy
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from samples import run
 
 from pm25map.cli import main
 
@@ -15,10 +16,25 @@ RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/program.
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
+def run_in_this_process(command, *arguments, elsewhere=subprocess.run, **options):
+    """Stands in for `subprocess.run`, so that pm25map need not load its libraries again."""
+    if command[0] != "pm25map":
+        return elsewhere(command, *arguments, **options)
+    result = run(*command[1:])
+    assert result.exit_code == 0, result.output
+    return subprocess.CompletedProcess(command, 0)
+
+
+def test_the_command_is_installed():
+    command = [Path(sys.executable).with_name("pm25map"), "--version"]
+    assert subprocess.check_output(command, text=True).startswith("pm25map")
+
+
 @each_release
+@pytest.mark.usefixtures("brief_finishing")
 def test_the_program_runs_on_the_stored_files(release, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(release, tmp_path / "copy"))
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.setattr(subprocess, "run", run_in_this_process)
     runpy.run_path("program.py")
     assert Path("results", "windows.png").exists()
 
