@@ -32,8 +32,6 @@ def plan_figures(
     name, windows = options.pop("output", None), options.pop("window", tuple(plans))
     request = Request(**options)
     file = Path(name or f"{request.kind}.png")
-    if name and (file.name != name or "\\" in name):
-        raise InputError(f"output is {name!r}: give a file's name, without a folder.")
     if unknown := [window for window in windows if window not in plans]:
         sizes = ", ".join(map(str, plans))
         raise InputError(f"no map has the window {unknown[0]}: choose from {sizes}.")

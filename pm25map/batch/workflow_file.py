@@ -152,7 +152,7 @@ def _table(given: Any, name: str | None, folder: Path) -> dict[str, Any]:
             table[key] = value if built_in else _whole(folder, value)
     if "time" in table:
         table["time"] = tuple(map(str, table["time"]))
-    own = table.get("output", "") if name in QUESTIONS else ""
+    own = table.get("output", "") if name else ""
     if Path(own).name != own or "\\" in own:
         raise InputError(f"output is {own!r}: give a file's name, without a folder.")
     return table

@@ -1,7 +1,7 @@
 """Check a workflow against its data, then make its maps, exports and figures."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -67,10 +67,23 @@ def run_workflow(
     Estimated 4 of 4 windows...
     """
     workflow = read_workflow(path, [inputs] if isinstance(inputs, str) else inputs, output)
+    raster = open_raster(workflow.inputs, **pick(workflow.map, Selection))
+    carry_out(workflow, raster, overwrite, figures_only, progress, say)
+
+
+def carry_out(
+    workflow: Workflow,
+    raster: xr.DataArray,
+    overwrite: bool,
+    figures_only: bool,
+    progress: bool,
+    say: Callable[[str], object],
+) -> None:
+    """Run a workflow on the raster that it selects."""
     options, folder = dict(workflow.map), workflow.output
+    take(options, Selection)
     with blaming(f"{workflow.name}, [map]"):
         cluster = Cluster(**take(options, Cluster))
-    raster = open_raster(workflow.inputs, **take(options, Selection))
     answers = _plan_answers(workflow, raster)
     with blaming(f"{workflow.name}, [map]"):
         only_questions = answers and not (options or workflow.plots)
@@ -83,7 +96,7 @@ def run_workflow(
     exports = {file: folder / f"geotiff-{name}" for file, (name, _) in rasters.items()}
     exports = {} if workflow.export is None else exports
     outputs = [folder / figure.name for figure in figures]
-    reads = [path, raster, options.get("region"), *map(export.get, ("polygons", "points"))]
+    reads = [workflow.name, raster, options.get("region"), *map(export.get, ("polygons", "points"))]
     reads += [plan.job.estimator for plan in plans.values()] + [f.request for f in figures]
     reads += [answer.reads for answer, _ in answers]
     if figures_only:
@@ -98,8 +111,7 @@ def run_workflow(
                 _exported(export, rasters[file][1], to, raster) for file, to in exports.items()
             ]
         outputs += chain(maps.values(), *exported, *(answer.files for answer, _ in answers))
-    if twice := [name for name, n in Counter(str(o).lower() for o in outputs).items() if n > 1]:
-        raise InputError(f"{twice[0]} would be written twice: give each table its own output.")
+    _refuse_repeats(outputs)
     check_outputs(outputs, overwrite, reads)
 
     if figures_only:
@@ -120,6 +132,13 @@ def run_workflow(
         sources, file = [maps[window] for window in figure.windows], folder / figure.name
         with blaming(f"Cannot draw {figure.name} (mend it, then add --figures-only)"):
             say(f"Wrote {figure.request.write(sources, raster, file, overwrite)}")
+
+
+def _refuse_repeats(outputs: Iterable[PathLike]) -> None:
+    """Some file systems do not tell capitals apart."""
+    for name, times in Counter(str(output).lower() for output in outputs).items():
+        if times > 1:
+            raise InputError(f"{name} would be written twice: give each table its own output.")
 
 
 def _plan_maps(raster: xr.DataArray, options: dict[str, Any]) -> dict[int, Plan[MapJob]]:
@@ -145,9 +164,7 @@ def _plan_figures(
     for number, table in enumerate(workflow.plots, start=1):
         with blaming(f"{workflow.name}, [[plot]] {number}"):
             figures += plan_figures(table, plans, raster)
-            name, times = Counter(figure.name.lower() for figure in figures).most_common(1)[0]
-            if times > 1:
-                raise InputError(f"{name} would be written twice: give this figure its own output.")
+            _refuse_repeats(figure.name for figure in figures)
     return figures
 
 

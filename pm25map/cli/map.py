@@ -5,10 +5,8 @@ from typing import Any
 import click
 
 from pm25map.cli.flags import flags, selection_options
-from pm25map.cli.startup import importing, while_torch_loads
+from pm25map.cli.startup import open_while_loading
 from pm25map.mapping.options import Cluster, MapOptions
-from pm25map.options import take
-from pm25map.raster.selection import Selection
 
 
 @click.command()
@@ -23,16 +21,9 @@ def command(inputs: tuple[str, ...], output: str, quiet: bool, **options: Any) -
     INPUT is a file, several, a folder, a glob or a Zarr store. A stopped run goes on where it
     was when the same command is given again.
     """
-    with importing():
-        from pm25map.mapping.dependence import map_to_file
-        from pm25map.mapping.report import describe_map
-        from pm25map.mapping.tiling.staging import read_if_quick
-        from pm25map.raster.reading import open_raster
+    raster = open_while_loading(inputs, options, "pm25map.mapping.dependence")
+    from pm25map.mapping.dependence import map_to_file
+    from pm25map.mapping.report import describe_map
 
-    selection = take(options, Selection)
-    on_cluster = options["workers"] or options["scheduler"]
-    raster = while_torch_loads(
-        lambda: open_raster(inputs, **selection), None if on_cluster else read_if_quick
-    )
     map_to_file(raster, output, progress=not quiet, **options)
     click.echo(f"Wrote {output}\n{describe_map(output)}")

@@ -7,9 +7,7 @@ import click
 
 from pm25map.batch.questions import QUESTIONS
 from pm25map.cli.flags import flags, selection_options
-from pm25map.cli.startup import importing
-from pm25map.options import take
-from pm25map.raster.selection import Selection
+from pm25map.cli.startup import open_while_loading
 
 _MAP = ("MAP.nc", "NetCDF file, or NAME.zarr.")
 
@@ -26,11 +24,9 @@ def question_command(name: str, text: str, output: tuple[str, str] = _MAP) -> cl
     def command(
         inputs: tuple[str, ...], output: str, overwrite: bool, quiet: bool, **options: Any
     ) -> None:
-        with importing():
-            from pm25map.batch.answers import Answer
-            from pm25map.raster.reading import open_raster
+        raster = open_while_loading(inputs, options, "pm25map.batch.answers")
+        from pm25map.batch.answers import Answer
 
-        raster = open_raster(inputs, **take(options, Selection))
         click.echo(Answer(name, Path(output), options).write(raster, overwrite, not quiet))
 
     return command

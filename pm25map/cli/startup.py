@@ -6,14 +6,15 @@ import importlib
 import os
 import pickle
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import TypeVar
+from functools import partial
+from typing import Any
 
 from pm25map.errors import Pm25mapError
 from pm25map.memory import reuse_freed_memory
-
-Result = TypeVar("Result")
+from pm25map.options import take
+from pm25map.raster.selection import Selection
 
 
 @contextmanager
@@ -53,29 +54,38 @@ def _leave() -> None:
         os._exit(0)
 
 
-def while_torch_loads(
-    work: Callable[[], Result], head_start: Callable[[Result], Result] | None = None
-) -> Result:
-    """Do the work, in a forked process if that is safe: loading torch keeps only one core busy.
+def open_while_loading(inputs: Sequence[str], options: dict[str, Any], module: str) -> Any:
+    """Open the raster that these options select, and take them out. Meanwhile import the module and
+    torch, which keeps only one core busy.
 
-    Only there does its result get the `head_start`. On two cores, opening files like this takes a
-    tenth off India's map, and reading them 5% more.
+    On two cores, opening the files in a forked process takes a tenth off India's map, and
+    reading them there 5% more.
     """
+    with importing():
+        from pm25map.mapping.tiling.staging import read_if_quick
+        from pm25map.raster.reading import open_raster
+
+    opened = partial(open_raster, inputs, **take(options, Selection))
     if sys.platform != "linux" or "torch" in sys.modules or len(os.sched_getaffinity(0)) < 2:
-        result = work()
-        _load_torch()
-        return result
+        raster = opened()
+        _load(module)
+        return raster
+    on_cluster = options.get("workers") or options.get("scheduler")
+    return _forked(opened if on_cluster else lambda: read_if_quick(opened()), module)
+
+
+def _forked(work: Callable[[], object], module: str) -> object:
     reader, writer = os.pipe()
     if (child := os.fork()) == 0:
         try:
             os.close(reader)
             with open(writer, "wb") as pipe:
-                pipe.write(_outcome(lambda: head_start(work()) if head_start else work()))
+                pipe.write(_outcome(work))
         finally:
             os._exit(0)
     os.close(writer)
     with open(reader, "rb") as pipe:
-        _load_torch()
+        _load(module)
         answer = pipe.read()
     with suppress(ChildProcessError):
         os.waitpid(child, 0)
@@ -93,6 +103,7 @@ def _outcome(work: Callable[[], object]) -> bytes:
         return pickle.dumps(error)
 
 
-def _load_torch() -> None:
+def _load(module: str) -> None:
     with importing():
-        importlib.import_module("pm25map.mapping.window_estimates")
+        for name in (module, "pm25map.mapping.window_estimates"):
+            importlib.import_module(name)

@@ -1,0 +1,57 @@
+"""What only a process of its own does: reading in a forked child, and leaving without clean-up."""
+
+import subprocess
+import sys
+
+import pytest
+from samples import concentrations
+
+_ENDING = """
+import atexit, sys
+from pm25map.cli.startup import run_and_leave
+
+class Late:
+    def __del__(self):
+        print("torn down")
+
+def command():
+    atexit.register(print, "handler")
+    print("work")
+    {ending}
+
+late = Late()
+run_and_leave(command)
+"""
+_OPENING = """
+import sys
+import numpy as np
+from pm25map.cli import startup
+from pm25map.raster.reading import open_raster
+
+startup._load = lambda module: None
+startup.os.sched_getaffinity = lambda _: {0, 1}
+for options in ({"coarsen": 2}, {"coarsen": 2, "workers": 2}):
+    early = startup.open_while_loading(["in.nc"], options, "")
+    plain = open_raster("in.nc", coarsen=2)
+    assert early.identical(plain) and early.data.name == plain.data.name
+    held = all(isinstance(chunk, np.ndarray) for chunk in dict(early.data.dask).values())
+    print(held, options)
+"""
+
+
+def python(code, folder=None):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=folder)
+
+
+@pytest.mark.parametrize(("ending", "status"), [("sys.exit(0)", 0), ("sys.exit(3)", 3), ("1/0", 1)])
+def test_only_success_leaves_early_and_after_its_handlers(ending, status):
+    done = python(_ENDING.format(ending=ending))
+    assert done.returncode == status
+    assert done.stdout.splitlines() == ["work", "handler", *["torn down"] * bool(status)]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not fork")
+def test_a_raster_read_ahead_is_the_same_and_none_is_sent_to_a_cluster(tmp_path):
+    concentrations(8, 8, 60).to_netcdf(tmp_path / "in.nc")
+    done = python(_OPENING, tmp_path)
+    assert done.stdout.splitlines() == ["True {}", "False {'workers': 2}"], done.stderr
