@@ -1,5 +1,7 @@
 """Small simulated rasters, shared by the tests of the estimator and the pipeline."""
 
+from functools import lru_cache
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,6 +16,11 @@ PARAMETERS = list(TYPICAL)
 
 
 def uniform(rows, columns, steps=120, seed=0, aspect=1.0, **changes):
+    return _simulated(rows, columns, steps, seed, aspect, **changes).copy(order="K")
+
+
+@lru_cache(maxsize=64)
+def _simulated(rows, columns, steps, seed, aspect, **changes):
     lattice, rng = Lattice(rows, columns, aspect), np.random.default_rng(seed)
     return get_process().simulate(TYPICAL | changes, lattice, steps, rng)
 

@@ -3,6 +3,7 @@
 import ast
 import inspect
 from dataclasses import fields
+from functools import cache
 from pathlib import Path
 from typing import ClassVar
 
@@ -48,9 +49,16 @@ def allowed(package):
     return {package}.union(*map(allowed, BELOW.get(package, ())))
 
 
+@cache
+def nodes(path):
+    """The imports, functions and attributes in a file."""
+    kinds = ast.Import, ast.ImportFrom, ast.FunctionDef, ast.Attribute
+    return [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, kinds)]
+
+
 def imports(path):
     """Each import from pm25map, wherever in the file, as its dotted parts."""
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in nodes(path):
         if isinstance(node, ast.ImportFrom):
             assert not node.level
             names = [f"{node.module}.{alias.name}" for alias in node.names]
@@ -77,7 +85,7 @@ def test_no_package_uses_anothers_private_names():
     defined, used = {}, []
     for path in FILES:
         assert not [parts for parts in imports(path) if private(parts[-1])], path
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in nodes(path):
             if isinstance(node, ast.FunctionDef):
                 defined.setdefault(node.name, set()).add(package_of(path))
             elif isinstance(node, ast.Attribute) and private(node.attr):
@@ -129,6 +137,7 @@ class Patches(BuiltIn):
         return np.where(rng.random((steps, 1, 1)) < parameters["range"] / 11, own[:, :1, :1], own)
 
 
+@pytest.mark.usefixtures("brief_finishing")
 def test_a_new_process_is_one_class_and_one_registration(monkeypatch, tmp_path):
     monkeypatch.setitem(catalogue.PROCESSES, "patches", f"{__name__}.Patches")
     process = pm25map.get_process("patches", "study")

@@ -14,7 +14,7 @@ from pm25map.synthetic import islands
 
 
 @pytest.fixture(scope="module")
-def demo(tmp_path_factory):
+def demo(tmp_path_factory, coarse_figures):
     folder = tmp_path_factory.mktemp("demo")
     run = CliRunner().invoke(main, ["demo", "-o", str(folder)])
     assert run.exit_code == 0, run.output

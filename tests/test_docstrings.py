@@ -33,6 +33,7 @@ def shared():
 
 @pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
 @pytest.mark.parametrize("name", [*NAMES, "accessor"])
+@pytest.mark.usefixtures("brief_finishing", "coarse_figures")
 def test_the_examples_run(name, shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_examples(getattr(pm25map, name), shared)

@@ -3,6 +3,7 @@
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
+from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -14,11 +15,25 @@ from pm25map.layers import DOUBTFUL
 records = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "workflows/records.py")))
 
 
+class RealLike(records.RealLike):
+    """Simulates each record once, and leaves the generator as if it had done so again."""
+
+    made: ClassVar = {}
+
+    def simulate(self, parameters, lattice, steps, rng):
+        key = repr((parameters, lattice, steps, rng.bit_generator.state))
+        if key not in self.made:
+            u = super().simulate(parameters, lattice, steps, rng)
+            self.made[key] = u, rng.bit_generator.state
+        u, rng.bit_generator.state = self.made[key]
+        return u.copy()
+
+
 def real_like(sets, spoil=lambda z, rng: z, window=16):
     return assess(
         load_estimator(window),
         sets,
-        process=records.RealLike(),
+        process=RealLike(),
         alter=lambda z, rng: records.own_climates(spoil(z, rng), rng),
         steps=300,
         rounding=0.1,

@@ -190,31 +190,35 @@ def test_a_real_scheduler_gives_the_same_map_when_a_worker_dies(
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
 def test_an_input_several_times_larger_than_a_memory_cap_completes(tmp_path):
-    """3.8 GB of values, mostly sea, under a cap of 1.2 GB on the process's data."""
+    """2.24 GB of values, mostly sea, under a cap of 0.7 GB on the process's data.
+
+    It needs about 0.53 GB, and starts a new interpreter so that all of that is its own.
+    """
     import resource
 
-    island, shape = concentrations(16, 16, 60), (60, 4000, 4000)
+    island, shape = concentrations(16, 16, 60), (60, 2160, 2160)
     with netCDF4.Dataset(tmp_path / "large.nc", "w") as file:
         for name, size in zip(("time", "lat", "lon"), shape, strict=True):
             file.createDimension(name, size)
         for name in ("lat", "lon"):
-            file.createVariable(name, "f8", name)[:] = 0.01 * np.arange(4000)
+            file.createVariable(name, "f8", name)[:] = 0.01 * np.arange(2160)
         stored = file.createVariable(
             "pm25",
-            "f4",
+            "f8",
             ("time", "lat", "lon"),
             "zlib",
             complevel=1,
-            chunksizes=(1, 500, 500),
+            shuffle=False,
+            chunksizes=(1, 360, 360),
             fill_value=np.nan,
         )
-        stored[::4, ::1000, ::1000] = 1  # an islet in every piece, so that none is skipped as sea
+        stored[::4, ::720, ::720] = 1  # an islet in every piece, so that none is skipped as sea
         stored[:, 1024:1040, 2048:2064] = island.values
     subprocess.run(
         [sys.executable, "-m", "pm25map", "map", "large.nc", "-o", "m.nc", "--stride", "16", "-q"],
         cwd=tmp_path,
         env=os.environ | {"DASK_NUM_WORKERS": "2", "OMP_NUM_THREADS": "1"},
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (1_200_000_000,) * 2),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (700_000_000,) * 2),
         check=True,
     )
     with open_map(tmp_path / "m.nc") as result:

@@ -146,8 +146,8 @@ def test_the_bootstrap_equals_resampling_each_window(raster, whole):
 def test_bootstrap_spread_is_near_the_true_sampling_spread():
     records = [uniform(16, 16, 276, seed) for seed in range(40)]
     raster = as_raster(np.concatenate(records, axis=2), south=0)
-    found = map_dependence(raster, stride=16, bootstrap=100)
-    for name, values in found.compute().items():
+    found = map_dependence(raster, stride=16, bootstrap=100).compute()
+    for name, values in found.items():
         if name in PARAMETERS:
             assert 0.5 < found[f"{name}_boot_sd"].mean() / values.std() < 2, name
 

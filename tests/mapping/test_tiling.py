@@ -128,6 +128,7 @@ def test_the_callers_torch_keeps_its_threads():
 
 
 @pytest.mark.parametrize("prior", ["wide", "map"])
+@pytest.mark.usefixtures("brief_finishing")
 def test_a_float64_default_changes_nothing(tmp_path, prior):
     raster, options = concentrations(17, 17), {"bootstrap": 9, "detrend": True, "prior": prior}
     expected = map_dependence(raster, **options).compute()

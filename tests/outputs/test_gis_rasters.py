@@ -47,7 +47,9 @@ def test_gdal_finds_each_value_at_its_windows_centre(
     path = save_tiff(tmp_path / "in.tif", np.ones((1, *shape), "f4"), crs, west, north, step)
     grid = Grid.of(open_raster(path, coarsen=coarsen)).windows(window, stride)
     write_map(small_map(grid), tmp_path / "map.nc")
-    write_geotiffs(tmp_path / "map.nc", tmp_path)
+    with open_map(tmp_path / "map.nc") as ds:
+        assert ds["range"].rio.crs.to_epsg() == crs
+        write_geotiffs(ds[["range"]], tmp_path)
     cell = step * coarsen
     row, column = np.indices([(n // coarsen - window) // stride + 1 for n in shape])
     x, y = (
@@ -63,8 +65,6 @@ def test_gdal_finds_each_value_at_its_windows_centre(
             np.testing.assert_allclose(at % 1, 0.5, atol=1e-6)
             found = file.read(1)[at[1].astype(int), at[0].astype(int)]
             np.testing.assert_array_equal(found, (1000 * row + column).ravel())
-    with open_map(tmp_path / "map.nc") as ds:
-        assert ds["range"].rio.crs.to_epsg() == crs
 
 
 def test_cogs_are_valid_and_their_overviews_hold_data(tmp_path):

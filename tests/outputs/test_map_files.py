@@ -2,10 +2,7 @@
 
 import resource
 import signal
-import subprocess
-import sys
 from contextlib import contextmanager
-from pathlib import Path
 
 import dask.array
 import numpy as np
@@ -124,10 +121,13 @@ def test_what_is_not_a_map(tmp_path):
             open_map(path)
 
 
-def test_cf_checker(tmp_path):
+def test_cf_checker(tmp_path, capsys):
+    from compliance_checker.runner import CheckSuite, ComplianceChecker
+
     grids = [GRID, GRID.windows(40, 1), grid_of(32643, 5e5, 2e6, 1000, 4, 5)]
     grids += [grid_of(crs, 1e6, 2e5, 900, 5, 4) for crs in (2263, 5070)]
     paths = [write_map(small_map(grid), tmp_path / f"{i}.nc") for i, grid in enumerate(grids)]
-    checker = Path(sys.executable).with_name("compliance-checker")
-    run = subprocess.run([checker, "--test", "cf:1.11", *paths], capture_output=True, text=True)
-    assert run.stdout.count("All tests passed!") == len(paths), run.stdout + run.stderr
+    CheckSuite.load_all_available_checkers()
+    ComplianceChecker.run_checker(list(map(str, paths)), ["cf:1.11"], 0, "normal")
+    report = capsys.readouterr()
+    assert report.out.count("All tests passed!") == len(paths), report.out + report.err

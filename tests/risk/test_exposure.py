@@ -114,6 +114,7 @@ def test_the_table_the_words_and_the_figure_agree(found, folder):
     assert period[share == 0.5] == pytest.approx(1 / row["steps_per_year_50pct"], rel=1e-3)
 
 
+@pytest.mark.usefixtures("coarse_figures")
 def test_people_and_polygons_through_the_command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     raster = climates.record(4, 4, 72)

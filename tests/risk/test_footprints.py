@@ -75,6 +75,7 @@ def test_gaps_do_not_part_neighbours():
     assert abs((found - whole).mean()) < 0.06
 
 
+@pytest.mark.usefixtures("coarse_figures")
 def test_the_command_its_figure_and_its_refusals(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     raster = climates.record(8, 8, 72)

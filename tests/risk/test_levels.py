@@ -121,6 +121,7 @@ def test_notices(raster, options, words):
         assert np.isfinite(levels(raster[:, :2, :2], **options).to_array()).all()
 
 
+@pytest.mark.usefixtures("coarse_figures")
 def test_the_command_writes_a_map_that_exports(raster, found, tmp_path):
     raster.to_netcdf(tmp_path / "a.nc")
     options = ["--return-period", "20", "--return-period", "2.5", "--threshold", "100"]

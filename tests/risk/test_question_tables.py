@@ -18,6 +18,7 @@ def raster(tmp_path, monkeypatch):
     return values
 
 
+@pytest.mark.usefixtures("coarse_figures")
 def test_every_table_writes_its_files_and_takes_keys_from_the_map(raster, tmp_path):
     (tmp_path / "w.toml").write_text(
         TOP + "[map]\nwindow = 4\ntau = 0.8\n[export]\n[levels]\nreturn-period = 5\n"

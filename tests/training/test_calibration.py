@@ -42,6 +42,7 @@ def test_an_overconfident_probability_is_tempered(case):
     torch.testing.assert_close(posterior().dependence.sigmoid(), true, atol=0.02, rtol=0)
 
 
+@pytest.mark.usefixtures("brief_finishing")
 def test_training_calibrates_once_it_has_enough_validation_sets(tmp_path, monkeypatch):
     monkeypatch.setattr(finishing, "_FEWEST_TO_CALIBRATE", 16)
     for sets, calibrated in ((8, False), (16, True)):

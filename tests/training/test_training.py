@@ -59,6 +59,7 @@ def test_a_users_process_is_learned_and_mapped(tmp_path, architecture, loss):
     assert (found["share_boot_sd"] > 0).all()
 
 
+@pytest.mark.usefixtures("brief_finishing")
 def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, monkeypatch):
     recipe = replace(TINY, pretrain=(20,), refresh_data=1, refresh_parameters=2)
     whole = train(SHOCK, recipe, tmp_path / "whole")
@@ -82,6 +83,7 @@ def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, monkeypatch):
     assert not np.allclose(other._weights["head.0.weight"], whole._weights["head.0.weight"])
 
 
+@pytest.mark.usefixtures("brief_finishing")
 def test_training_stops_early_when_validation_worsens(tmp_path):
     recipe = replace(TINY, sets=8, epochs=500, patience=2)
     assert train(SHOCK, recipe, tmp_path / "e").metadata.recipe["epochs_run"] < 500
@@ -158,6 +160,7 @@ def test_starting_from_an_estimator_with_other_layers_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("margins", ["ranks", "exact"])
+@pytest.mark.usefixtures("brief_finishing", "coarse_figures")
 def test_the_commands_train_assess_and_map_another_process(tmp_path, margins):
     file, small = tmp_path / "gp.safetensors", "--sets 16 --validation-sets 8 --test-sets 8"
     options = f"--process gp --prior study --window 5 --margins {margins} --epochs 1 {small}"

@@ -65,6 +65,7 @@ def test_an_era_stands_out(patches):
     assert "2002 to 2004 (rougher" in str(found)
 
 
+@pytest.mark.usefixtures("coarse_figures")
 def test_the_command_writes_json_and_a_figure_which_the_json_can_draw_again(tmp_path):
     concentrations(steps=130).drop_vars("time").to_netcdf(tmp_path / "a.nc")
     command = "validate", tmp_path / "a.nc", "-o", tmp_path / "s.json", "--bootstrap", 20
