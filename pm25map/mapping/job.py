@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -21,11 +21,15 @@ from pm25map.mapping.options import DEFAULT_WINDOW, MapOptions, Settings
 from pm25map.mapping.report import tally, why_empty
 from pm25map.mapping.tiling.plan import Plan, TileResult
 from pm25map.mapping.tiling.tiles import GPU_SPAN, Span, tile_size
+from pm25map.margins.options import Preparation
 from pm25map.margins.timeline import Timeline
 from pm25map.options import pick
 from pm25map.processes.catalogue import with_chi
 from pm25map.raster.geometries import is_geometry
 from pm25map.raster.grids.grid import Grid
+
+if TYPE_CHECKING:
+    from pm25map.mapping.window_estimates import Ranked
 
 MAX_RESAMPLED_STEPS = 100_000_000
 
@@ -84,14 +88,32 @@ class MapJob:
     def facts(self) -> object:
         return self.estimator.checksum, self.settings, self.grid, self.timeline.facts, self.layers
 
+    @property
+    def cell_facts(self) -> object:
+        about = self.estimator.metadata.support
+        served = about.steps, about.max_missing, about.knows_anomalies
+        return pick(vars(self.settings), Preparation), served, self.timeline.facts
+
+    def cell_work(self, values: np.ndarray) -> "Ranked":
+        from pm25map.mapping.window_estimates import rank_tile  # only tiles need torch
+
+        return rank_tile(self, values)
+
+    def window_work(
+        self, done: "Ranked", rows: Span, columns: Span, inside: np.ndarray | None
+    ) -> TileResult:
+        from pm25map.mapping.window_estimates import map_tile
+
+        own = done.crop(*(slice(span.cells.stop - span.cells.start) for span in (rows, columns)))
+        layers = map_tile(self, own, rows.windows, columns.windows, inside)
+        flat = (own.data.enough & ~own.data.land)[: rows.own, : columns.own]
+        stack = np.stack([layers[name] for name in self.layers], dtype=np.float32)
+        return TileResult(stack, tally(layers["flag"], flat))
+
     def run(
         self, values: np.ndarray, rows: Span, columns: Span, inside: np.ndarray | None
     ) -> TileResult:
-        from pm25map.mapping.window_estimates import map_tile  # only here is torch needed
-
-        layers, flat = map_tile(self, values, rows.windows, columns.windows, inside)
-        stack = np.stack([layers[name] for name in self.layers], dtype=np.float32)
-        return TileResult(stack, tally(layers["flag"], flat[: rows.own, : columns.own]))
+        return self.window_work(self.cell_work(values), rows, columns, inside)
 
     def conclude(self, result: xr.Dataset, counts: Mapping[str, float]) -> xr.Dataset:
         if cause := why_empty(counts, self.settings):

@@ -1,5 +1,6 @@
 """From the values of cells in memory to every layer of their windows, for maps and single fits."""
 
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
@@ -18,7 +19,7 @@ from pm25map.mapping.resampling import resample_counts
 from pm25map.margins.land import is_land_enough
 from pm25map.margins.preparation import prepare
 from pm25map.margins.ranks import Exceedances
-from pm25map.margins.time_structure import time_structure
+from pm25map.margins.time_structure import Ratio, time_structure
 
 if TYPE_CHECKING:
     from pm25map.mapping.job import MapJob
@@ -28,18 +29,43 @@ Layers = dict[str, np.ndarray]
 _counts = lru_cache(maxsize=1)(resample_counts)
 
 
+@dataclass(frozen=True)
+class Ranked:
+    """All that is worked out cell by cell, and so serves every window size."""
+
+    data: Exceedances
+    structure: dict[str, Ratio] | None
+    """None without land."""
+
+    def crop(self, *cells: slice) -> "Ranked":
+        structure = self.structure and {
+            name: Ratio(*(plane[cells] for plane in ratio))
+            for name, ratio in self.structure.items()
+        }
+        return Ranked(self.data.crop(*cells), structure or None)
+
+
+@one_thread()
+def rank_tile(job: "MapJob", values: np.ndarray) -> Ranked:
+    data = prepare(values, job.settings, job.timeline, job.estimator.metadata.support)
+    return Ranked(data, time_structure(data, job.timeline) if data.land.any() else None)
+
+
 @one_thread()
 def map_tile(
-    job: "MapJob", values: np.ndarray, rows: slice, columns: slice, inside: np.ndarray | None
-) -> tuple[Layers, np.ndarray]:
-    """The layers of these windows of the job, and the cells that have data but no exceedance."""
-    data = prepare(values, job.settings, job.timeline, job.estimator.metadata.support)
+    job: "MapJob", ranked: Ranked, rows: slice, columns: slice, inside: np.ndarray | None
+) -> Layers:
+    """The layers of these windows of the job."""
     ground = Ground.at(job.grid, job.centres.y[rows], job.centres.x[columns])
-    return estimate_windows(job, data, ground, inside), data.enough & ~data.land
+    return estimate_windows(job, ranked.data, ground, inside, ranked.structure)
 
 
 def estimate_windows(
-    job: "MapJob", data: Exceedances, ground: Ground, inside: np.ndarray | None = None
+    job: "MapJob",
+    data: Exceedances,
+    ground: Ground,
+    inside: np.ndarray | None = None,
+    structure: dict[str, Ratio] | None = None,
 ) -> Layers:
     """Estimates in km and from true north, NaN where there are none, and their flags."""
     about = job.estimator.metadata
@@ -52,6 +78,8 @@ def estimate_windows(
     if not wanted.any():
         return dict.fromkeys(job.layers, np.full(windows.shape, np.nan)) | {"flag": flag}
     layers = _estimate(job, data, windows, np.where(wanted, ground.aspect, 1.0), wanted)
+    for name, planes in (structure or time_structure(data, job.timeline)).items():
+        layers[name] = windows.ratio(*planes)
     flag |= doubts(layers, data, windows, about) * wanted
     kept = {name: np.where(wanted, v, np.nan) for name, v in ground.convert(layers).items()}
     return kept | {"flag": flag}
@@ -69,6 +97,4 @@ def _estimate(
     if "chi_fitted" in job.layers and "chi_fitted" not in layers:
         layers["chi_fitted"] = chi.fitted_chi(layers, about, aspect, settings.tau)
     layers["chi_empirical"] = chi.empirical_chi(data, windows)
-    for name, planes in time_structure(data, job.timeline).items():
-        layers[name] = windows.ratio(*planes)
     return layers

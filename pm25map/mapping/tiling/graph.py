@@ -1,8 +1,8 @@
 """The Dask graph: read each chunk once, gather each tile with its halo, map it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from itertools import product
+from itertools import product, zip_longest
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -15,11 +15,13 @@ from dask.highlevelgraph import HighLevelGraph
 from pm25map.files import PathLike
 from pm25map.mapping.tiling import staging
 from pm25map.mapping.tiling.cluster import active_client, check_device
-from pm25map.mapping.tiling.plan import Index, Plan, TileJob, TileResult
+from pm25map.mapping.tiling.plan import Index, Plan, SharingJob, TileJob, TileResult
 from pm25map.mapping.tiling.scratch import Scratch
 from pm25map.mapping.tiling.staging import Cut, Piece
 from pm25map.mapping.tiling.tiles import Span
 from pm25map.work_folders import fingerprint
+
+Gather = Callable[..., np.ndarray]
 
 
 def lazy_result(raster: xr.DataArray, plan: Plan[TileJob], scratch: PathLike | None) -> xr.Dataset:
@@ -53,20 +55,50 @@ def tile_graph(
     plan: Plan[TileJob],
     tiles: Iterable[Index],
     stage: Scratch | Path | None,
+    sharing: Sequence[Plan[Any]] = (),
 ) -> tuple[str, HighLevelGraph]:
     """A graph in which (name, row, column) is that tile's `TileResult`, and the name.
 
     Graphs of one raster and stage share their reading. Without a stage it is held in memory.
+    The graphs of several plans that are `sharing`, this one included, also share work on cells.
     """
     source = fingerprint(values.name, stage.folder if isinstance(stage, Scratch) else stage)
     name = f"tile-{fingerprint(source, plan.facts)}"
-    job, record, folder = f"job-{name}", f"record-{source}", f"folder-{source}"
+    job, below = f"job-{name}", f"record-{source}"
+    arrays: list[Any] = [values] if plan.inside is None else [values, plan.inside]
+    graph = HighLevelGraph.from_collections(below, _records(values, source, stage), arrays[:1])
+    cutter = _Cutter(values, source, sharing or [plan])
+    if len(sharing) > 1:
+        cells = f"cells-{fingerprint(source, [other.facts for other in sharing])}"
+        shared: dict[Any, Any] = {f"job-{cells}": (partial(_same, sharing[0].job),)}
+        for index in {index for other in sharing for index in other.tiles}:
+            cut, needs = cutter.tile(*index)
+            shared[cells, *index] = (partial(_cell_work, cut), f"job-{cells}", *needs)
+        graph, below = on_top(graph, below, cells, shared), cells
+
+    tasks: dict[Any, Any] = {job: (partial(_same, plan.job),)}
+    for i, j in tiles:
+        spans = plan.rows[i], plan.columns[j]
+        inside = None if plan.inside is None else (plan.inside.name, i, j)
+        if len(sharing) > 1:
+            tasks[name, i, j] = (partial(_window_work, *spans), job, inside, (below, i, j))
+        else:
+            cut, needs = cutter.tile(i, j)
+            tasks[name, i, j] = (partial(_tile, *spans, cut), job, inside, *needs)
+    top = HighLevelGraph.from_collections(name, tasks, arrays[1:])
+    needed = {**graph.dependencies, **top.dependencies, name: top.dependencies[name] | {below}}
+    return name, HighLevelGraph({**graph.layers, **top.layers}, needed)
+
+
+def _records(values: dask.array.Array, source: str, stage: Scratch | Path | None) -> dict[Any, Any]:
+    """Tasks that list the pieces of each spatial chunk."""
+    folder = f"folder-{source}"
     records: dict[Any, Any] = {
         folder: (stage if isinstance(stage, Scratch) else partial(_same, stage),)
     }
     for i, j in product(*map(range, values.numblocks[1:])):
         pieces = [(f"piece-{source}", t, i, j) for t in range(values.numblocks[0])]
-        records[record, i, j] = (_as_list, *pieces)
+        records[f"record-{source}", i, j] = (_as_list, *pieces)
         for key in pieces:
             index, chunk = key[1:], (values.name, *key[1:])
             if stage is None:
@@ -75,24 +107,30 @@ def tile_graph(
                 records[key] = (partial(staging.piece_path, stage, index),)
             else:
                 records[key] = (partial(staging.put, index), folder, chunk)
+    return records
 
-    tasks: dict[Any, Any] = {job: (partial(_same, plan.job),)}
-    touched = [
-        [staging.overlaps(span.cells, chunks) for span in axis]
-        for axis, chunks in zip((plan.rows, plan.columns), values.chunks[1:], strict=True)
-    ]
-    for i, j in tiles:
-        parts = list(product(touched[0][i], touched[1][j]))
+
+class _Cutter:
+    """Finds among the records all the cells that a tile has in any of these plans."""
+
+    def __init__(self, values: dask.array.Array, source: str, plans: Sequence[Plan[Any]]) -> None:
+        self.values, self.source = values, source
+        self.touched = []
+        axes = [plan.rows for plan in plans], [plan.columns for plan in plans]
+        for axis, chunks in zip(axes, values.chunks[1:], strict=True):
+            alike = ([span.cells for span in spans if span] for spans in zip_longest(*axis))
+            widest = (max(cells, key=attrgetter("stop")) for cells in alike)
+            self.touched.append([staging.overlaps(cells, chunks) for cells in widest])
+
+    def tile(self, i: int, j: int) -> tuple[Gather, list[Any]]:
+        """A function that gives the tile's values, and the keys of its folder and its records."""
+        down, across = self.touched[0][i], self.touched[1][j]
+        parts = list(product(down, across))
         cuts = [Cut((y[1], x[1]), (y[2], x[2])) for y, x in parts]
-        run = partial(_tile, plan.rows[i], plan.columns[j], cuts, len(values), values.dtype)
-        inside = None if plan.inside is None else (plan.inside.name, i, j)
-        tasks[name, i, j] = (run, job, inside, folder, *((record, y[0], x[0]) for y, x in parts))
-
-    arrays: list[Any] = [values] if plan.inside is None else [values, plan.inside]
-    below = HighLevelGraph.from_collections(record, records, arrays[:1])
-    graph = HighLevelGraph.from_collections(name, tasks, arrays)
-    needs = {**graph.dependencies, **below.dependencies, name: graph.dependencies[name] | {record}}
-    return name, HighLevelGraph({**graph.layers, **below.layers}, needs)
+        shape = down[-1][2].stop, across[-1][2].stop, len(self.values)
+        records = [(f"record-{self.source}", y[0], x[0]) for y, x in parts]
+        cut = partial(_gather, cuts, shape, self.values.dtype)
+        return cut, [f"folder-{self.source}", *records]
 
 
 def on_top(graph: HighLevelGraph, below: str, name: str, tasks: dict[Any, Any]) -> HighLevelGraph:
@@ -114,17 +152,27 @@ def _same(value: object) -> object:
     return value
 
 
-def _tile(
-    rows: Span,
-    columns: Span,
+def _gather(
     cuts: list[Cut],
-    steps: int,
+    shape: tuple[int, int, int],
     dtype: np.dtype,
-    job: TileJob,
-    inside: np.ndarray | None,
     _folder: Path | None,  # keeps a temporary one alive
     *records: list[Piece],
+) -> np.ndarray:
+    return staging.gather(cuts, list(records), shape, dtype)
+
+
+def _tile(
+    rows: Span, columns: Span, cut: Gather, job: TileJob, inside: np.ndarray | None, *needs: Any
 ) -> TileResult:
-    height, width = (span.cells.stop - span.cells.start for span in (rows, columns))
-    values = staging.gather(cuts, list(records), (height, width, steps), dtype)
-    return job.run(values, rows, columns, inside)
+    return job.run(cut(*needs), rows, columns, inside)
+
+
+def _cell_work(cut: Gather, job: SharingJob, *needs: Any) -> Any:
+    return job.cell_work(cut(*needs))
+
+
+def _window_work(
+    rows: Span, columns: Span, job: SharingJob, inside: np.ndarray | None, done: Any
+) -> TileResult:
+    return job.window_work(done, rows, columns, inside)

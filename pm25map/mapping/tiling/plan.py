@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from itertools import product
-from typing import Any, Generic, Protocol, TypeVar
+from itertools import chain, product
+from typing import Any, Generic, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,7 @@ from pm25map.mapping.tiling.tiles import Span, spans, tile_size
 from pm25map.outputs.maps import label_map
 from pm25map.raster.grids.grid import Grid
 from pm25map.raster.masks import region_mask
+from pm25map.work_folders import fingerprint
 
 Index = tuple[int, int]
 
@@ -42,6 +43,21 @@ class TileJob(Protocol):
 
     def conclude(self, result: xr.Dataset, counts: Mapping[str, float]) -> xr.Dataset:
         """Finish a result, perhaps lazy, from the counts of all tiles. An InputError refuses it."""
+
+
+@runtime_checkable
+class SharingJob(Protocol):
+    """A job whose `run` has two stages. Jobs with equal `cell_facts` do the first only once."""
+
+    @property
+    def cell_facts(self) -> object: ...
+
+    def cell_work(self, values: np.ndarray) -> Any: ...
+
+    def window_work(
+        self, done: Any, rows: Span, columns: Span, inside: np.ndarray | None
+    ) -> TileResult:
+        """`done` starts at the tile's first cell, and may reach beyond its last."""
 
 
 Job = TypeVar("Job", bound=TileJob, covariant=True)
@@ -96,6 +112,14 @@ class Plan(Generic[Job]):
         region = None if self.inside is None else self.inside.name
         device = getattr(self.job, "device", None)  # tiles of a faulty GPU must not be reused
         return __version__, self.job.facts, self.centres, self.chunks, region, device
+
+    def shares_with(self, other: "Plan[Any]") -> bool:
+        """Whether their tiles start at the same cells, and treat each cell alike."""
+        if not (isinstance(self.job, SharingJob) and isinstance(other.job, SharingJob)):
+            return False
+        pairs = chain(*map(zip, (self.rows, self.columns), (other.rows, other.columns)))
+        aligned = all(a.cells.start == b.cells.start for a, b in pairs)
+        return aligned and fingerprint(self.job.cell_facts) == fingerprint(other.job.cell_facts)
 
     def join(self, stacks: Iterable[tuple[Index, np.ndarray]]) -> np.ndarray:
         """The stacks of all tiles as one."""

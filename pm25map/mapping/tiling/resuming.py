@@ -4,9 +4,10 @@ import json
 import math
 import zipfile
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import ExitStack
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +56,9 @@ def run_to_files(
             folder = folders[path] = run_folder(works[path], fingerprint(values.name, plan.facts))
             discard_others(works[path], folder, staged)
             left = [i for i in plan.tiles if not _is_whole(_tile_file(folder, i))]
-            name, tasks = graph.tile_graph(values, plan, left, stage)
+            name, tasks = graph.tile_graph(
+                values, plan, left, stage, _sharing(plan, plans.values())
+            )
             saved = f"save-{fingerprint(name, folder)}"
             saves = {(saved, *i): (partial(_save, _tile_file(folder, i)), (name, *i)) for i in left}
             graphs.append(graph.on_top(tasks, name, saved, saves))
@@ -82,6 +85,13 @@ def run_to_files(
         for path, finished in made.items():
             with atomic(path, overwrite) as temporary:
                 finished.replace(temporary)
+
+
+def _sharing(plan: Plan[TileJob], plans: Collection[Plan[TileJob]]) -> list[Plan[TileJob]]:
+    """The plans that do their work on cells together, if this is one: for five window sizes, that
+    is a third of the ranking."""
+    together = [other for other in plans if other.shares_with(plan)]
+    return together if all(a.shares_with(b) for a, b in combinations(together, 2)) else []
 
 
 def _tile_file(folder: Path, index: Index) -> Path:
