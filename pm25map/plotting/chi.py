@@ -167,7 +167,7 @@ def _key(with_model: bool) -> list[Artist]:
 
 def _caption(place: str, fitted: dict[str, float], flag: int, attrs: Mapping[str, Any]) -> str:
     values = ", ".join(
-        f"{name} {value:.{0 if abs(value) >= 100 else 2}f} {layer(name).units}".removesuffix(" 1")
+        f"{name} {value:.{0 if abs(value) >= 10 else 2}f} {layer(name).units}".removesuffix(" 1")
         for name, value in fitted.items()
     )
     text = f"{caption(facts(attrs))} Window at {place}: {values}."

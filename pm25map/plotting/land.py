@@ -73,14 +73,15 @@ def _painted(
     land, real = np.zeros(x.shape, bool), np.isfinite(x + y)
     if not len(areas):
         return land
-    west, south, east, north = shapely.total_bounds(areas)
+    low, high = np.hsplit(shapely.bounds(areas), 2)
+    (west, south), (east, north) = np.nanmin(low, axis=0), np.nanmax(high, axis=0)
     for turn in (-360, 0, 360) if crs.is_geographic(wkt) else (0,):
         here = real & (x + turn >= west) & (x + turn <= east) & (y >= south) & (y <= north)
         if not here.any():
             continue
         across, up, side = x[here] + turn, y[here], 2 * max(x.shape)
         box = across.min() - 1e-9, up.min() - 1e-9, across.max() + 1e-6, up.max() + 1e-6
-        near = shapely.intersects(shapely.envelope(areas), shapely.box(*box))
+        near = ((low <= box[2:]) & (high >= box[:2])).all(axis=1)
         if near.any():
             wide, tall = (box[2] - box[0]) / side, (box[3] - box[1]) / side
             to_place = Affine(wide, 0, box[0], 0, -tall, box[3])
