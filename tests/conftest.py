@@ -26,7 +26,7 @@ def pytest_collection():
 
 @pytest.fixture(scope="module")
 def coarse_figures():
-    """Figures are saved at 50 dpi, whatever is asked for."""
+    """For the rest of the module, figures are saved at 50 dpi, whatever is asked for."""
     from matplotlib.figure import Figure
 
     save = Figure.savefig

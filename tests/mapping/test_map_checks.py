@@ -74,7 +74,7 @@ def test_a_seasonal_cycle_is_named_and_can_be_removed():
     scores = special.ndtri(uniform(16, 16, 276))
     cycle = np.cos(MONTH * np.pi / 6)[:, None, None]
     raster = as_raster(scores * (1 + 0.3 * cycle) + 3 * cycle)
-    plain, seasonal = map_dependence(as_raster(scores)), map_dependence(raster)
+    plain, seasonal = map_dependence(as_raster(scores)).compute(), map_dependence(raster).compute()
     removed = map_dependence(raster, deseasonalize=True).compute()
     assert "deseasonalize=True" in describe_map(seasonal)
     assert "deseasonalize=True" not in describe_map(removed)
@@ -95,7 +95,7 @@ def test_anomalies_of_a_smooth_rounded_field_are_flagged_only_under_the_papers_p
 
 
 def test_the_many_ties_of_a_long_record_are_no_doubt():
-    result = map_dependence(concentrations(16, 16, 6000).round())
+    result = map_dependence(concentrations(16, 16, 6000).round()).compute()
     assert not has(result, Flag.TOO_MANY_TIES).any()
 
 

@@ -23,6 +23,7 @@ def study(work, sets):
     return [pd.read_csv(path) for path in sorted((work / "fits").iterdir())]
 
 
+@pytest.mark.usefixtures("coarse_figures")
 def test_a_second_run_goes_on_and_the_table_follows_from_the_fits(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
     _, earlier = study(tmp_path, 2)

@@ -51,7 +51,8 @@ def test_a_users_process_is_learned_and_mapped(tmp_path, architecture, loss):
     assert [path.name for path in tmp_path.iterdir()] == ["e.safetensors"]
 
     u = SHOCK.simulate({"share": 0.7}, Lattice(6, 7), 60, np.random.default_rng(0))
-    found = map_dependence(as_raster(u, south=-0.25), estimator=estimator, tau=0.8, bootstrap=20)
+    raster = as_raster(u, south=-0.25)
+    found = map_dependence(raster, estimator=estimator, tau=0.8, bootstrap=20).compute()
     cut_out = [u[:, i : i + 4, j : j + 4] for i in range(3) for j in range(4)]
     twin = estimator.estimate(cut_out, tau=0.8)["share"]
     np.testing.assert_allclose(found["share"].values.ravel(), twin, atol=1e-3)
