@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from pm25map.cli.process_options import process_options
+from pm25map.estimator.metadata import ARCHITECTURES
 
 
 def _bounds(name: str, default: tuple[float, float], about: str) -> Callable[[Any], Any]:
@@ -29,7 +30,9 @@ def _choice(name: str, choices: list[str], about: str) -> Callable[[Any], Any]:
     help="Replace one parameter's prior; the range is in cell heights. May be repeated.",
 )
 @click.option("--window", default=16, metavar="G", help="Cells along a window's side, 4 to 64.")
-@_choice("--architecture", ["pooled", "cnn"], "The default network, or the paper's CNN.")
+@_choice(
+    "--architecture", [*ARCHITECTURES], "The default, the paper's CNN, or one for exact margins."
+)
 @_choice("--margins", ["ranks", "exact"], "Maps need ranks; the paper trains on exact margins.")
 @_choice("--loss", ["absolute", "squared"], "Estimate the posterior median, or the mean.")
 @_bounds("--steps", (60, 1200), "Record lengths to serve.")

@@ -13,7 +13,10 @@ from torch.nn import functional
 from pm25map.errors import EstimatorError
 from pm25map.estimator.kernels import linear, log_
 from pm25map.estimator.statistics import MOMENTS, floors, step_statistics
+from pm25map.estimator.warping import WARPED, warped_statistics
 from pm25map.estimator.windows import Windows
+
+_CUT_CELLS = 200_000  # of the windows that are cut out at once
 
 
 class Standardize(nn.Module):
@@ -86,6 +89,7 @@ class PooledBody(Body):
 
     floor: Tensor
     summary_floor: Tensor
+    further_inputs = 0
 
     def __init__(self, window: int, conditions: int, hidden: int, learned: int) -> None:
         super().__init__()
@@ -95,8 +99,8 @@ class PooledBody(Body):
         summary_floor = torch.cat([floor[MOMENTS:] / 2, torch.full((learned,), 0.05)])
         self.register_buffer("floor", floor)
         self.register_buffer("summary_floor", summary_floor)
-        self.standardize = Standardize(len(floor))
-        self.first = nn.Linear(len(floor), hidden)
+        self.standardize = Standardize(len(floor) + self.further_inputs)
+        self.first = nn.Linear(len(floor) + self.further_inputs, hidden)
         self.told = nn.Linear(conditions, hidden, bias=False)
         self.second = nn.Linear(hidden, learned)
 
@@ -108,9 +112,12 @@ class PooledBody(Body):
         return (rows.exp() - self.floor).clamp_(min=0)
 
     def learned(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
+        return self.second(self._hidden(rows, conditions, owner)).relu_()
+
+    def _hidden(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
         hidden = functional.linear(rows, *self.standardize.fold_into(self.first))
         hidden.add_(self.told(conditions).index_select(0, owner))
-        return self.second(functional.silu(hidden, inplace=True)).relu_()
+        return functional.silu(hidden, inplace=True)
 
     def describe(
         self, score: Tensor, valid: Tensor | None, windows: Windows, places: Tensor
@@ -139,6 +146,45 @@ class PooledBody(Body):
         along_others = slopes / (others + self.summary_floor * amount)
         along_amount = -(along_others * others).sum(dim=-1, keepdim=True) / amount
         return torch.cat([functional.pad(along_amount, (0, MOMENTS - 1)), along_others], dim=-1)
+
+
+class WarpedBody(PooledBody):
+    """A pooled body whose network is deeper, and also reads the statistics of `warping`."""
+
+    further_inputs = WARPED
+
+    def __init__(self, window: int, conditions: int, hidden: int, learned: int) -> None:
+        super().__init__(window, conditions, hidden, learned)
+        self.middle = nn.Linear(hidden, hidden)
+
+    def rows(self, score: Tensor, valid: Tensor | None) -> Tensor:
+        return torch.cat([super().rows(score, valid), warped_statistics(score).T], dim=1)
+
+    def fixed(self, rows: Tensor) -> Tensor:
+        return super().fixed(rows[:, : self.fixed_size])
+
+    def _hidden(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
+        hidden = super()._hidden(rows, conditions, owner)
+        return hidden + functional.silu(self.middle(hidden), inplace=True)
+
+    def describe(
+        self, score: Tensor, valid: Tensor | None, windows: Windows, places: Tensor
+    ) -> Tensor:
+        cut = score.unfold(0, self.window, windows.stride).unfold(1, self.window, windows.stride)
+        steps, columns = score.shape[-1], windows.shape[1]
+        warped = []
+        for some in places.split(_CUT_CELLS // self.window**2):
+            cells = cut[some // steps // columns, some // steps % columns, some % steps]
+            warped.append(warped_statistics(cells.permute(1, 2, 0).contiguous()))
+        return torch.cat([super().describe(score, valid, windows, places), torch.cat(warped, 1)])
+
+    def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
+        fixed, warped = described.split([self.fixed_size, WARPED])
+        rows = torch.cat([log_(fixed + self.floor[:, None, None]), warped]).flatten(1).T
+        count, steps = fixed.shape[1:]
+        owner = torch.arange(count * steps, device=rows.device) // steps
+        learned = self.learned(rows, conditions, owner).T.unflatten(1, (count, steps))
+        return [fixed, learned * fixed[0].sign()]
 
 
 _FROM_SIXTEEN = ((64, 10), (128, 5), (256, 3))

@@ -10,6 +10,7 @@ from pm25map.layers import FURTHER
 
 FORMAT = 2
 """The defaults of the fields that format 1 lacks describe its files."""
+ARCHITECTURES = ("pooled", "cnn", "warped")
 MAX_WINDOW = 64
 MAX_WIDTH = 1024
 MAX_PARAMETERS = 32
@@ -40,7 +41,7 @@ class Support:
 
 @dataclass(frozen=True)
 class Architecture:
-    """The kind of network, "pooled" or "cnn", and the widths of its layers."""
+    """The kind of network, one of `ARCHITECTURES`, and the widths of its layers."""
 
     kind: str = "pooled"
     step: int = 64
@@ -92,7 +93,7 @@ class Metadata:
         return (
             *(["azimuth", "axis_ratio"] if {"stretch", "rotation"} <= self.prior.keys() else []),
             *(["prob_dependent"] if self.process == "hw" else []),
-            *(["misfit"] if self.architecture.kind == "pooled" else []),
+            *(["misfit"] if self.architecture.kind != "cnn" else []),
         )
 
     def to_json(self) -> str:
@@ -130,7 +131,7 @@ class Metadata:
     def check(self) -> None:
         """Raise ValueError where a declared size or bound makes no sense."""
         widths, support = asdict(self.architecture), self.support
-        _require(widths.pop("kind") in ("pooled", "cnn"), "the architecture is unknown")
+        _require(widths.pop("kind") in ARCHITECTURES, "the architecture is unknown")
         _require(isinstance(widths.pop("realistic"), bool), "the architecture is unknown")
         _require(self.margins in ("ranks", "exact"), "the margins are unknown")
         _require(isinstance(self.process, str), "the process has no name")

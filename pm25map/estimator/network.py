@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pm25map.estimator.bodies import Body, ConvolutionalBody, PooledBody, Standardize
+from pm25map.estimator.bodies import Body, ConvolutionalBody, PooledBody, Standardize, WarpedBody
 from pm25map.estimator.conditions import LOG_STEPS, all_conditions, record_conditions
 from pm25map.estimator.kernels import Layer, linear
 from pm25map.estimator.metadata import Metadata
@@ -38,7 +38,8 @@ class Network(nn.Module):
         if sizes.kind == "cnn":
             self.body, widths = ConvolutionalBody(metadata.window), [500]
         else:
-            self.body = PooledBody(metadata.window, conditions, sizes.step, sizes.learned)
+            kind = WarpedBody if sizes.kind == "warped" else PooledBody
+            self.body = kind(metadata.window, conditions, sizes.step, sizes.learned)
             widths = [sizes.head] * 3
             checked = self.body.summary_size - sizes.learned + unevenness_size(self.realistic)
             given = record_conditions(self.realistic)

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from pm25map.errors import InputError
-from pm25map.estimator.metadata import Architecture, Metadata, Support
+from pm25map.estimator.metadata import ARCHITECTURES, Architecture, Metadata, Support
 from pm25map.processes.base import Process, wide_prior
 from pm25map.processes.catalogue import built_in
 from pm25map.training.climates import COARSEST_ROUNDING
@@ -23,7 +23,8 @@ class Recipe:
     window
         Cells along a side.
     architecture
-        "pooled", or "cnn" for the paper's.
+        "pooled"; "cnn" for the paper's; or "warped", which is slower and takes no coasts or gaps,
+        but is more accurate for the Huser-Wadsworth process on exact margins.
     margins
         "ranks", as maps need, or "exact" uniform margins.
     loss
@@ -45,7 +46,7 @@ class Recipe:
     batch_size
         Data sets in each step of the optimizer.
     learning_rate
-        The peak; by default 0.015 for the pooled network and 0.006 for the CNN.
+        The peak; by default 0.015, or 0.006 for the CNN.
     pretrain
         First train one epoch on records of each of these lengths.
     refresh_data, refresh_parameters
@@ -82,7 +83,7 @@ class Recipe:
 
     def __post_init__(self) -> None:
         for name, choices in (
-            ("architecture", ("pooled", "cnn")),
+            ("architecture", ARCHITECTURES),
             ("margins", ("ranks", "exact")),
             ("loss", ("absolute", "squared")),
         ):
@@ -114,7 +115,7 @@ class Recipe:
 
     @property
     def peak_rate(self) -> float:
-        return self.learning_rate or (0.015 if self.architecture == "pooled" else 0.006)
+        return self.learning_rate or (0.006 if self.architecture == "cnn" else 0.015)
 
     @property
     def support(self) -> Support:
@@ -139,12 +140,13 @@ class Recipe:
             further = {"mean_range": wide.mean_range} if "stretch" in wide else {}
             further["chi_fitted"] = (0.0, 1.0)
         scales = ("range", "smoothness", "stretch", "mean_range") if wide else ()
+        widths = {"step": 128, "learned": 96} if self.architecture == "warped" else {}
         metadata = Metadata(
             # A process that only shares a built-in one's name must not be given its formulas.
             process.name if kind is None or isinstance(process, kind) else f"own {process.name}",
             process.prior,
             self.window,
-            Architecture(self.architecture, realistic=realistic),
+            Architecture(self.architecture, realistic=realistic, **widths),
             self.margins,
             self.loss,
             support,

@@ -18,7 +18,7 @@ from pm25map.estimator.windows import Windows
 
 
 @pytest.mark.parametrize("prior", ["map", "wide"])
-@pytest.mark.parametrize("architecture", ["pooled", "cnn"])
+@pytest.mark.parametrize("architecture", ["pooled", "cnn", "warped"])
 def test_no_tensor_is_left_on_the_cpu(architecture, prior):
     """Torch refuses to mix tensors of the "meta" device with the CPU's, as it does CUDA's."""
     metadata = Recipe(window=8, architecture=architecture).metadata(get_process("hw", prior))

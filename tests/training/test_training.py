@@ -41,7 +41,9 @@ class CommonShock(Process):
 SHOCK = CommonShock({"share": (0, 1)})
 
 
-@pytest.mark.parametrize(("architecture", "loss"), [("pooled", "absolute"), ("cnn", "squared")])
+@pytest.mark.parametrize(
+    ("architecture", "loss"), [("pooled", "absolute"), ("cnn", "squared"), ("warped", "absolute")]
+)
 def test_a_users_process_is_learned_and_mapped(tmp_path, architecture, loss):
     recipe = replace(
         TINY, sets=480, test_sets=96, learning_rate=0.01, architecture=architecture, loss=loss
