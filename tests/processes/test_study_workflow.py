@@ -1,6 +1,7 @@
 """The study workflow at a tiny size, and the estimators that are committed with it."""
 
 import importlib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from click.testing import CliRunner
 from pm25map.estimator.estimator import load_estimator
 from pm25map.processes.base import Lattice
 from pm25map.processes.catalogue import PROCESSES, get_process
+from pm25map.training import simulation
 
 ROOT = Path(__file__).parents[2]
 
@@ -49,3 +51,25 @@ def test_a_committed_estimator_recovers_its_process(name):
     for parameter, (low, high) in process.prior.items():
         error = np.abs(fitted[parameter] - [truth[parameter] for truth in truths]).mean()
         assert error < 0.1 * (high - low)  # the prior's median scores 0.25
+
+
+@pytest.mark.usefixtures("brief_finishing")
+def test_a_series_shares_simulations_and_a_fresh_task_has_other_sets(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    design, runs = (importlib.import_module(f"workflows.study.{n}") for n in ("design", "runs"))
+    monkeypatch.setattr(simulation, "CHUNK", 8)
+    simulate, made = simulation._simulate_chunk, []
+    monkeypatch.setattr(simulation, "_simulate_chunk", lambda *a: made.append(a[2]) or simulate(*a))
+    small = {"window": 4, "validation_sets": 8, "test_sets": 8, "epochs": 1}
+    task, comparisons = design.Task("gp", 4), []
+    for sets, fresh in (16, False), (8, True):
+        recipe = replace(design.MAIN["gp"].recipe, sets=sets, **small)
+        neural = design.Neural("neural", f"gp-{sets}", task, recipe, series="gp")
+        comparisons.append((replace(task, fresh=fresh), neural))
+    runs.Run(tmp_path, sets=2, few_sets=2, minutes=1, retrain=False).compare(comparisons)
+
+    assert [stream.purpose for stream in made].count("train") == 2
+    files = sorted((tmp_path / "estimators").glob("*.safetensors"))
+    assert [load_estimator(path).metadata.recipe["sets"] for path in files] == [16, 8]
+    fresh, usual = (pd.read_csv(path)["true_range"] for path in sorted(tmp_path.glob("fits/*")))
+    assert (len(fresh), len(usual), len({*fresh, *usual})) == (6, 2, 8)

@@ -1,38 +1,21 @@
 """Train, fit and report. Everything finished is kept, so the same command goes on from there."""
 
-import json
-import math
-import time
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
 from fnmatch import fnmatch
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import click
 
 from pm25map.errors import Pm25mapError
-from pm25map.estimator.estimator import load_estimator
 from pm25map.files import atomic
-from pm25map.training.train import train
 from workflows.study import plots, tables
 from workflows.study.design import COMPARISONS, Neural
-from workflows.study.fits import fit_sets, table_path
-
-_COMMITTED = Path(__file__).parents[1] / "estimators"
-
-
-def trained(neural: Neural, work: Path, retrain: bool) -> Path:
-    """The estimator's file: the committed one, an earlier run's, or one trained now."""
-    path = work / "estimators" / f"{neural.file}.safetensors"
-    if neural.kept and not retrain:
-        return _COMMITTED / path.name
-    if not path.exists():
-        process, start = neural.task.model(work), time.process_time()
-        train(process, neural.recipe, path, progress=True)
-        seconds = {"spent": time.process_time() - start}
-        seconds["shared_fields"] = getattr(process, "seconds_saved", 0.0)
-        with atomic(path.with_suffix(".cpu-seconds.json"), overwrite=True) as temporary:
-            temporary.write_text(json.dumps(seconds))
-    return path
+from workflows.study.fits import table_path
+from workflows.study.runs import Run, start_worker
 
 
 def report(work: Path) -> None:
@@ -74,7 +57,7 @@ def report(work: Path) -> None:
     type=click.IntRange(min=2),
     default=200,
     show_default=True,
-    help="Test sets for all pairs, for ranks, and for the scatter around one truth.",
+    help="Test sets for the scatter around one truth.",
 )
 @click.option(
     "--minutes",
@@ -84,29 +67,29 @@ def report(work: Path) -> None:
     help="CPU time for each likelihood estimator on each task.",
 )
 @click.option("--retrain", is_flag=True, help="Train the five committed estimators too.")
-def main(
-    work: Path, only: tuple[str, ...], sets: int, few_sets: int, minutes: float, retrain: bool
-) -> None:
+@click.option(
+    "--workers", type=click.IntRange(min=1), default=1, help="Processes, each on one core."
+)
+def main(work: Path, only: tuple[str, ...], workers: int, **settings: Any) -> None:
     """Repeat the simulation study of Richards et al. (2024)."""
     paths = [table_path(work, task, method.label) for task, method in COMPARISONS]
     for pattern in only:
         if not any(fnmatch(path.stem, pattern) for path in paths):
             names = ", ".join(path.stem for path in paths)
             raise click.ClickException(f"Nothing is named {pattern}: choose from {names}.")
+    # Networks of one process share files, so one worker takes them all, and starts first.
+    queues = defaultdict(list)
+    for path, (task, method) in zip(paths, COMPARISONS, strict=True):
+        if not only or any(fnmatch(path.stem, pattern) for pattern in only):
+            shared = task.process.removeprefix("inverted-"), task.size
+            queues[shared if isinstance(method, Neural) else path].append((task, method))
+    run = Run(work, **settings)
     try:
-        for path, (task, method) in zip(paths, COMPARISONS, strict=True):
-            if only and not any(fnmatch(path.stem, pattern) for pattern in only):
-                continue
-            click.echo(path.stem)
-            process, count = task.model(work), min(sets, few_sets) if task.truth else sets
-            if isinstance(method, Neural):
-                estimator = load_estimator(trained(method, work, retrain))
-                fit = partial(estimator.estimate, tau=task.tau)
-                fit_sets(path, task, process, fit, estimator.checksum, count, math.inf)
-            else:
-                fit = partial(method.fit, process=process, tau=task.tau)
-                count = min(count, few_sets) if method.few else count
-                fit_sets(path, task, process, fit, method.label, count, 60 * minutes)
+        if workers == 1:
+            list(map(run.compare, queues.values()))
+        else:
+            with ProcessPoolExecutor(workers, get_context("spawn"), start_worker) as pool:
+                list(pool.map(run.compare, queues.values()))
         report(work)
     except Pm25mapError as error:
         raise click.ClickException(str(error)) from error

@@ -23,7 +23,7 @@ def table_path(work: Path, task: Task, label: str) -> Path:
 
 def make_test_set(task: Task, process: Process, number: int) -> tuple[dict[str, float], np.ndarray]:
     """The same parameters and data for every estimator, and for every tau."""
-    rng = np.random.default_rng([_TEST_SEED, number])
+    rng = np.random.default_rng([_TEST_SEED + task.fresh, number])
     truth = dict(task.truth or process.draw(rng))
     return truth, process.simulate(truth, task.lattice, STEPS, rng)
 

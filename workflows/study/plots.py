@@ -30,7 +30,11 @@ def _legend(figure: Figure) -> None:
 
 def recovery(fits: Fits) -> Figure:
     """Estimates against the truth: one column per task, on the sets that all estimators fitted."""
-    shown = {task: tables for task, tables in fits.items() if tables.keys() & _COLOURS.keys()}
+    shown = {
+        task: tables
+        for task, tables in fits.items()
+        if tables.keys() & _COLOURS.keys() and not task.endswith("-fresh")
+    }
     figure = Figure(figsize=(max(2.5 * len(shown), 7), 7.6), layout="constrained")
     grid = figure.add_gridspec(len(_COLUMNS), max(len(shown), 1))
     for column, (task, tables) in enumerate(shown.items()):
