@@ -5,6 +5,8 @@ FOLDER holds the monthly ACAG V5 Asia files.
 
 import argparse
 
+import numpy as np
+
 from pm25map import Flag, map_dependence, open_raster, validate
 from pm25map.layers import DOUBTFUL
 from pm25map.memory import reuse_freed_memory
@@ -23,6 +25,30 @@ def summarize(label, result):
         print(f"  median {name}: {result[name].median():.3g}")
 
 
+def coasts(data):
+    """Cut inland windows to the shapes of coastal ones, and compare with the whole windows."""
+    inland, rng = data.sel(lon=slice(76, 116), lat=slice(22, 44.4)), np.random.default_rng(0)
+
+    def mapped(raster):
+        return map_dependence(raster, stride=16, min_land=0.5, **BOTH).compute()
+
+    whole = mapped(inland)["mean_range"]
+    shapes = np.lib.stride_tricks.sliding_window_view(data[0].notnull().values, (16, 16))
+    share, (row, column) = shapes.mean(axis=(2, 3)), np.indices(inland.shape[1:]) % 16
+    masks = {"northern half": row >= 8, "eastern half": column >= 8}
+    for low, high in ((0.5, 0.55), (0.55, 0.8), (0.8, 0.99)):
+        drawn = rng.choice(shapes[(low <= share) & (share < high)], whole.shape)
+        masks[f"coasts with {low:.0%} to {high:.0%} land"] = np.block([[*band] for band in drawn])
+    for label, land in masks.items():
+        cut = mapped(inland.where(land))
+        shift = np.log(cut["mean_range"] / whole)
+        held = ((cut["mean_range_lower"] < whole) & (whole < cut["mean_range_upper"])).sum()
+        print(
+            f"{label}: the median mean range moves by {np.expm1(shift.median()):+.0%}; "
+            f"{held / shift.count():.0%} of {shift.count().item()} intervals hold the whole's"
+        )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
@@ -37,5 +63,6 @@ if __name__ == "__main__":
         )
         share = held.sum() / anomalies[name].count()
         print(f"  its interval holds the anomalies' {name}: {share:.0%}")
+    coasts(data)
     card = validate(data, **BOTH)
     print(card, card["flags"], sep="\n")

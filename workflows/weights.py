@@ -8,7 +8,7 @@ import argparse
 import shutil
 from pathlib import Path
 
-from pm25map import Recipe, get_process, train
+from pm25map import Recipe, get_process, load_estimator, train
 from pm25map.estimator.storage import WEIGHTS, shipped
 from pm25map.memory import reuse_freed_memory
 
@@ -18,8 +18,8 @@ RECIPES = {
         4: (32_000, 4_000, 6, 0.002, (4, "wide")),
         8: (40_000, 4_000, 6, 0.002, (8, "wide")),
         16: (96_000, 6_000, 5, 0.002, (16, "wide")),
-        24: (24_000, 2_000, 5, 0.0015, (24, "wide")),
-        32: (14_000, 2_000, 5, 0.0015, (32, "wide")),
+        24: (60_000, 3_000, 6, 0.0015, (24, "wide")),
+        32: (46_000, 2_000, 6, 0.0015, (32, "wide")),
     },
     "map": {
         4: (120_000, 12_000, 6, 0.015, None),
@@ -41,6 +41,8 @@ def main() -> None:
     for window in given.windows:
         sets, validation_sets, epochs, rate, start = RECIPES[given.prior][window]
         output = (given.work or Path("results/weights", given.prior)) / f"hw-{window}.safetensors"
+        # A network that goes on from its own weights must not be given the same sets again.
+        seed = load_estimator(window).metadata.seed + 100 if given.prior == "wide" else window
         recipe = Recipe(
             window=window,
             sets=sets,
@@ -48,7 +50,7 @@ def main() -> None:
             test_sets=200,
             epochs=epochs,
             learning_rate=rate,
-            seed=window + 100 * (given.prior == "wide"),
+            seed=seed,
         )
         train(
             get_process("hw", given.prior),
