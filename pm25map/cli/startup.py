@@ -62,6 +62,7 @@ def open_while_loading(inputs: Sequence[str], options: dict[str, Any], module: s
     reading them there 5% more.
     """
     with importing():
+        from pm25map.mapping.tiling import forks
         from pm25map.mapping.tiling.staging import read_if_quick
         from pm25map.raster.reading import open_raster
 
@@ -70,6 +71,7 @@ def open_while_loading(inputs: Sequence[str], options: dict[str, Any], module: s
         raster = opened()
         _load(module)
         return raster
+    forks.allow()
     on_cluster = options.get("workers") or options.get("scheduler")
     return _forked(opened if on_cluster else lambda: read_if_quick(opened()), module)
 

@@ -10,7 +10,9 @@ import time
 import children
 import netCDF4
 import numpy as np
+import psutil
 import pytest
+import shapely
 from distributed import Client
 from raster_samples import assert_same, cube, save
 from samples import assert_refused, assert_same_map, concentrations, run, spoiled
@@ -24,6 +26,7 @@ from pm25map.work_folders import workspace
 
 OPTIONS = ("--min-land", "0.5", "--bootstrap", "20", "--tile", "2")
 TILES = 24
+ON_LINUX = pytest.mark.skipif(sys.platform != "linux", reason="other systems do not fork")
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -90,15 +93,28 @@ def assert_stored(folder, expected):
     assert not list(folder.glob("*m.nc.*"))
 
 
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.mark.parametrize("kind", ["threads", pytest.param("forks", marks=ON_LINUX)])
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_run_spares_the_old_output_and_resumes(
-    command, tmp_path, expected, mapped, start, stop
+    command, tmp_path, expected, mapped, start, stop, kind
 ):
     (tmp_path / "m.nc").write_text("earlier")
-    process = start("pm25map", *command, "--overwrite")
+    (tmp_path / "hold").touch()
+    process = start("held_command", kind, *command, "--overwrite")
     wait_for(lambda: len(finished_tiles(tmp_path)) >= 3)
+    forks = psutil.Process(process.pid).children()
+    assert len(forks) == (0 if kind == "threads" else 2)
     os.kill(process.pid, stop)
+    (tmp_path / "hold").unlink()
     process.join()
+    wait_for(lambda: all(map(has_ended, forks)))
     assert process.exitcode != 0
     assert (tmp_path / "m.nc").read_text() == "earlier"
     kept = finished_tiles(tmp_path)
@@ -106,6 +122,36 @@ def test_a_stopped_run_spares_the_old_output_and_resumes(
     assert run(*command, "--overwrite").exit_code == 0
     assert len(mapped) == TILES - len(kept) + 1
     assert_stored(tmp_path, expected)
+
+
+@ON_LINUX
+def test_a_killed_fork_stops_the_run_and_forks_can_finish_it(command, tmp_path, expected, start):
+    (tmp_path / "hold").touch()
+    process = start("held_command", "forks", *command)
+    wait_for(lambda: len(finished_tiles(tmp_path)) >= 3)
+    psutil.Process(process.pid).children()[0].kill()
+    process.join(120)
+    assert process.exitcode == 1 and not (tmp_path / "m.nc").exists()
+    assert len(finished_tiles(tmp_path)) >= 3
+    (tmp_path / "hold").unlink()
+    start("held_command", "forks", *command).join(120)
+    assert_stored(tmp_path, expected)
+
+
+@ON_LINUX
+def test_forks_give_the_same_maps_of_two_sizes_in_a_region(tmp_path, start):
+    raster = concentrations(12, 12, 60)
+    raster.to_netcdf(tmp_path / "in.nc")
+    region = shapely.box(70, 20, 70.6, 22)
+    (tmp_path / "west.geojson").write_text(shapely.to_geojson(region))
+    lines = ["format = 1", "inputs = 'in.nc'", "output = '.'", "[map]", "window = [4, 8]"]
+    (tmp_path / "two.toml").write_text("\n".join([*lines, "tile = 4", "region = 'west.geojson'"]))
+    start("held_command", "forks", "run", tmp_path / "two.toml").join(120)
+    for size in (4, 8):
+        alone = map_dependence(raster, size, region=region).compute()
+        assert 0 < alone["range"].count() < alone["range"].size
+        with open_map(tmp_path / f"map-{size}.nc") as together:
+            assert_same_map(together, alone)
 
 
 @pytest.mark.parametrize("change", ["nothing", "option", "input"])

@@ -5,13 +5,11 @@ import subprocess
 import sys
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
 PM25MAP = [sys.executable, "-m", "pm25map"]
 # A child's peak memory starts from its parent's, so a small process stands between.
-_MEASURE = (
-    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
-    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-)
+_MEASURE = Path(__file__).resolve().with_name("peak_memory.py")
 
 
 @dataclass(frozen=True, order=True)
@@ -26,8 +24,8 @@ class Timing:
 def measure(command, folder=None):
     """Its time and peak memory. A package in `folder` is used in place of the installed one."""
     start = time.perf_counter()
-    printed = subprocess.check_output([sys.executable, "-c", _MEASURE, *command], cwd=folder)
-    return Timing(time.perf_counter() - start, int(printed.split()[-1]) * 1024e-9)
+    printed = subprocess.check_output([sys.executable, _MEASURE, *command], cwd=folder)
+    return Timing(time.perf_counter() - start, int(printed.split()[-1]) * 1e-9)
 
 
 def in_turns(runs, rounds):

@@ -28,6 +28,11 @@ def active_client() -> Any:
         return None
 
 
+def local_cores() -> int:
+    """How many tiles this process runs at once."""
+    return dask.config.get("num_workers", CPU_COUNT)
+
+
 @contextmanager
 def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     """A client of a new local cluster, of a running scheduler, the active one, or None."""
@@ -101,7 +106,7 @@ def run_tasks(graph: HighLevelGraph, keys: list[Any], client: Any, bar: tqdm) ->
         wanted = set(keys)
         # A pool of our own is waited for after a failure, so no task outlives the folder's lock.
         with (
-            ThreadPoolExecutor(dask.config.get("num_workers", CPU_COUNT)) as pool,
+            ThreadPoolExecutor(local_cores()) as pool,
             Callback(posttask=lambda key, *_: bar.update() if key in wanted else None),
         ):
             return list(dask.threaded.get(graph, keys, pool=pool))

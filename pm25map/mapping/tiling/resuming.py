@@ -3,15 +3,16 @@
 import json
 import math
 import zipfile
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
-from itertools import combinations
+from itertools import chain, combinations
 from pathlib import Path
 from typing import Any
 
-import dask
+import dask.threaded
 import numpy as np
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
@@ -20,7 +21,7 @@ from tqdm import tqdm
 from pm25map.errors import InputError, OutputError
 from pm25map.files import atomic, check_output
 from pm25map.mapping.options import Cluster
-from pm25map.mapping.tiling import graph, staging
+from pm25map.mapping.tiling import forks, graph, staging
 from pm25map.mapping.tiling.cluster import check_device, connect, run_tasks
 from pm25map.mapping.tiling.plan import Index, Plan, TileJob, TileResult
 from pm25map.outputs import streaming
@@ -50,8 +51,14 @@ def run_to_files(
         works = {path: stack.enter_context(workspace(path, reads)) for path in plans}
         staged = run_folder(next(iter(works.values())), fingerprint(values.name, values.chunks))
         stage = staged if raster.nbytes > staging.IN_MEMORY_BYTES else None
+        client = stack.enter_context(connect(cluster.workers, cluster.scheduler))
+        for plan in plans.values():
+            check_device(plan.job, client)
+        forked = not (stage or client) and forks.can_run(plan.job for plan in plans.values())
+        if forked:
+            values, plans = _read(values), {path: _with_region(p) for path, p in plans.items()}
         folders, graphs = {}, []
-        keys: list[tuple[Any, ...]] = []
+        by_tile: dict[Index, list[Any]] = defaultdict(list)
         for path, plan in plans.items():
             folder = folders[path] = run_folder(works[path], fingerprint(values.name, plan.facts))
             discard_others(works[path], folder, staged)
@@ -62,29 +69,38 @@ def run_to_files(
             saved = f"save-{fingerprint(name, folder)}"
             saves = {(saved, *i): (partial(_save, _tile_file(folder, i)), (name, *i)) for i in left}
             graphs.append(graph.on_top(tasks, name, saved, saves))
-            keys.extend(saves)
+            for index in left:
+                by_tile[index].append((saved, *index))
 
+        keys, whole = list(chain(*by_tile.values())), HighLevelGraph.merge(*graphs)
         total = sum(len(plan.rows) * len(plan.columns) for plan in plans.values())
         if progress and len(keys) < total:
             tqdm.write(f"Reusing {total - len(keys):,} of {total:,} tiles from an earlier run.")
-        with (
-            connect(cluster.workers, cluster.scheduler) as client,
-            tqdm(
-                desc="Mapping",
-                unit="tile",
-                total=total,
-                initial=total - len(keys),
-                disable=not progress,
-            ) as bar,
-        ):
-            for plan in plans.values():
-                check_device(plan.job, client)
-            run_tasks(HighLevelGraph.merge(*graphs), keys, client, bar)
+        with tqdm(
+            desc="Mapping",
+            unit="tile",
+            total=total,
+            initial=total - len(keys),
+            disable=not progress,
+        ) as bar:
+            if forked:
+                forks.run(whole, list(by_tile.values()), bar)
+            else:
+                run_tasks(whole, keys, client, bar)
 
         made = {path: _assemble(plan, folders[path], path) for path, plan in plans.items()}
         for path, finished in made.items():
             with atomic(path, overwrite) as temporary:
                 finished.replace(temporary)
+
+
+def _read(lazy: Any) -> Any:
+    """The same array under the same name, with its chunks in memory."""
+    return lazy.persist(scheduler=dask.threaded.get)
+
+
+def _with_region(plan: Plan[TileJob]) -> Plan[TileJob]:
+    return plan if plan.inside is None else replace(plan, inside=_read(plan.inside))
 
 
 def _sharing(plan: Plan[TileJob], plans: Collection[Plan[TileJob]]) -> list[Plan[TileJob]]:
