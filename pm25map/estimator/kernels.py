@@ -14,6 +14,8 @@ Array = TypeVar("Array", np.ndarray, Tensor)
 # entry point is private, so torch's own product is used wherever that is missing.
 _ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 _WORTH_A_KERNEL = 1 << 20  # multiplications: oneDNN builds a kernel for each new shape
+# On EPYCs, numpy's logarithm is 2.5 times as fast as torch's with AVX-512, and 0.65 without.
+_NUMPY_LOG = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 def _plain_cpu(values: Tensor) -> bool:
@@ -47,9 +49,11 @@ def pick(values: Array, places: Array) -> Array:
 
 
 def log_(values: Tensor) -> Tensor:
-    """The logarithm, in place where no gradient is needed. On CPUs numpy's is 2.5 times as fast."""
+    """The logarithm, in place where no gradient is needed."""
     if not _plain_cpu(values):
         return values.log()
+    if not _NUMPY_LOG:
+        return values.log_()
     array = values.numpy()
     np.log(array, out=array)
     return values
