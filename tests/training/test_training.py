@@ -44,6 +44,7 @@ SHOCK = CommonShock({"share": (0, 1)})
 @pytest.mark.parametrize(
     ("architecture", "loss"), [("pooled", "absolute"), ("cnn", "squared"), ("warped", "absolute")]
 )
+@pytest.mark.usefixtures("brief_finishing")
 def test_a_users_process_is_learned_and_mapped(tmp_path, architecture, loss):
     recipe = replace(
         TINY, sets=480, test_sets=96, learning_rate=0.01, architecture=architecture, loss=loss
