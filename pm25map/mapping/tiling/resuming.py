@@ -57,22 +57,12 @@ def run_to_files(
         forked = not (stage or client) and forks.can_run(plan.job for plan in plans.values())
         if forked:
             values, plans = _read(values), {path: _with_region(p) for path, p in plans.items()}
-        folders, graphs = {}, []
-        by_tile: dict[Index, list[Any]] = defaultdict(list)
+        folders = {}
         for path, plan in plans.items():
-            folder = folders[path] = run_folder(works[path], fingerprint(values.name, plan.facts))
-            discard_others(works[path], folder, staged)
-            left = [i for i in plan.tiles if not _is_whole(_tile_file(folder, i))]
-            name, tasks = graph.tile_graph(
-                values, plan, left, stage, _sharing(plan, plans.values())
-            )
-            saved = f"save-{fingerprint(name, folder)}"
-            saves = {(saved, *i): (partial(_save, _tile_file(folder, i)), (name, *i)) for i in left}
-            graphs.append(graph.on_top(tasks, name, saved, saves))
-            for index in left:
-                by_tile[index].append((saved, *index))
-
-        keys, whole = list(chain(*by_tile.values())), HighLevelGraph.merge(*graphs)
+            folders[path] = run_folder(works[path], fingerprint(values.name, plan.facts))
+            discard_others(works[path], folders[path], staged)
+        whole, groups = _unfinished(values, {folders[p]: plan for p, plan in plans.items()}, stage)
+        keys = list(chain(*groups))
         total = sum(len(plan.rows) * len(plan.columns) for plan in plans.values())
         if progress and len(keys) < total:
             tqdm.write(f"Reusing {total - len(keys):,} of {total:,} tiles from an earlier run.")
@@ -84,7 +74,7 @@ def run_to_files(
             disable=not progress,
         ) as bar:
             if forked:
-                forks.run(whole, list(by_tile.values()), bar)
+                forks.run(whole, groups, bar)
             else:
                 run_tasks(whole, keys, client, bar)
 
@@ -92,6 +82,23 @@ def run_to_files(
         for path, finished in made.items():
             with atomic(path, overwrite) as temporary:
                 finished.replace(temporary)
+
+
+def _unfinished(
+    values: Any, plans: Mapping[Path, Plan[TileJob]], stage: Path | None
+) -> tuple[HighLevelGraph, list[list[Any]]]:
+    """The tasks that save the tiles which each plan's folder lacks, and their keys by tile."""
+    graphs = []
+    by_tile: dict[Index, list[Any]] = defaultdict(list)
+    for folder, plan in plans.items():
+        left = [i for i in plan.tiles if not _is_whole(_tile_file(folder, i))]
+        name, tasks = graph.tile_graph(values, plan, left, stage, _sharing(plan, plans.values()))
+        saved = f"save-{fingerprint(name, folder)}"
+        saves = {(saved, *i): (partial(_save, _tile_file(folder, i)), (name, *i)) for i in left}
+        graphs.append(graph.on_top(tasks, name, saved, saves))
+        for index in left:
+            by_tile[index].append((saved, *index))
+    return HighLevelGraph.merge(*graphs), list(by_tile.values())
 
 
 def _read(lazy: Any) -> Any:
