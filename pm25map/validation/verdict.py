@@ -132,4 +132,5 @@ def best_window(sizes: Sequence[Card]) -> int | None:
 
 def _window(card: Card) -> str:
     why = f"no size predicts the other half's local chi over {_ALIKE - 1:.0%} better"
-    return f"Use --window {card['best_window']}: {why if card['sizes'] else 'none was compared'}."
+    why = why if card["sizes"] else "no other size was compared"
+    return f"Use --window {card['best_window']}: {why}."
