@@ -18,7 +18,7 @@ The examples of the other names use this `raster`, a corner of the demo's simula
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The names are listed in __init__.pyi. Each is imported on first use, so that the command line
 # starts at once.
