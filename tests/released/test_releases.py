@@ -1,5 +1,6 @@
 """What users wrote and stored against each release still works. The folders are never edited."""
 
+import inspect
 import json
 import runpy
 import shutil
@@ -10,6 +11,7 @@ from pathlib import Path
 import pytest
 from samples import run
 
+import pm25map
 from pm25map.cli import main
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/program.py"))
@@ -44,3 +46,16 @@ def test_every_flag_is_kept(release):
     for name, flags in json.loads((release / "flags.json").read_text()).items():
         options = main.get_command(None, name).params
         assert set(flags) <= {flag for own in options for flag in (*own.opts, *own.secondary_opts)}
+
+
+@pytest.mark.parametrize(
+    "file", sorted(Path(__file__).parent.glob("*/arguments.json")), ids=lambda f: f.parent.name
+)
+def test_every_name_and_argument_is_kept(file):
+    for name, kept in json.loads(file.read_text()).items():
+        public = getattr(pm25map, name)
+        if kept:
+            now = inspect.signature(public).parameters
+            in_order = [key for key, own in now.items() if own.kind is own.POSITIONAL_OR_KEYWORD]
+            assert in_order[: len(kept["positional"])] == kept["positional"], name
+            assert set(kept["keywords"]) <= set(now), name
