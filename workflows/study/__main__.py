@@ -62,7 +62,7 @@ def report(work: Path) -> None:
 @click.option(
     "--minutes",
     type=click.FloatRange(min=0, min_open=True),
-    default=60.0,
+    default=120.0,
     show_default=True,
     help="CPU time for each likelihood estimator on each task.",
 )
