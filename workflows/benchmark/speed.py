@@ -73,7 +73,7 @@ class Bench:
     def options(self):
         """What the paper's prior and anomalies cost."""
         kinds = {"default": [], "--prior map": ["--prior", "map"], "anomalies": ANOMALIES}
-        in_turns({k: partial(self.run, [*PAPER_SIZE, *own]) for k, own in kinds.items()}, 3)
+        in_turns({k: partial(self.run, [*PAPER_SIZE, *own]) for k, own in kinds.items()}, 7)
 
     def stages(self):
         peak = baselines.product_rate()
