@@ -12,7 +12,7 @@ from itertools import chain, combinations
 from pathlib import Path
 from typing import Any
 
-import dask.threaded
+import dask
 import numpy as np
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
@@ -56,7 +56,8 @@ def run_to_files(
             check_device(plan.job, client)
         forked = not (stage or client) and forks.can_run(plan.job for plan in plans.values())
         if forked:
-            values, plans = _read(values), {path: _with_region(p) for path, p in plans.items()}
+            values = staging.read_now(values)
+            plans = {path: _with_region(plan) for path, plan in plans.items()}
         folders = {}
         for path, plan in plans.items():
             folders[path] = run_folder(works[path], fingerprint(values.name, plan.facts))
@@ -101,13 +102,8 @@ def _unfinished(
     return HighLevelGraph.merge(*graphs), list(by_tile.values())
 
 
-def _read(lazy: Any) -> Any:
-    """The same array under the same name, with its chunks in memory."""
-    return lazy.persist(scheduler=dask.threaded.get)
-
-
 def _with_region(plan: Plan[TileJob]) -> Plan[TileJob]:
-    return plan if plan.inside is None else replace(plan, inside=_read(plan.inside))
+    return plan if plan.inside is None else replace(plan, inside=staging.read_now(plan.inside))
 
 
 def _sharing(plan: Plan[TileJob], plans: Collection[Plan[TileJob]]) -> list[Plan[TileJob]]:

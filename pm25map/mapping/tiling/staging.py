@@ -7,6 +7,7 @@ stay in memory for a small selection, and go to disk for a large one.
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import dask.threaded
 import numpy as np
@@ -21,12 +22,17 @@ IN_MEMORY_BYTES = 128 << 20
 Piece = np.ndarray | Path
 
 
+def read_now(lazy: Any) -> Any:
+    """The same array under the same dask name, with its chunks in memory."""
+    return lazy.persist(scheduler=dask.threaded.get)
+
+
 def read_if_quick(raster: xr.DataArray) -> xr.DataArray:
-    """The raster with its chunks in memory and its dask name, if that takes only seconds."""
+    """The raster, read now if that takes only seconds."""
     files = files_behind(raster)
     stored = sum(file.stat().st_size if file.is_file() else math.inf for file in files)
     if max(stored, raster.nbytes) <= IN_MEMORY_BYTES:
-        return raster.persist(scheduler=dask.threaded.get)
+        return read_now(raster)
     return raster
 
 
