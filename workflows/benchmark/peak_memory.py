@@ -11,9 +11,10 @@ from pathlib import Path
 peak = 0
 
 
-def kilobytes(pid, field):
+def kilobytes(pid):
+    """The process's memory, in which shared pages count in proportion."""
     lines = Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines()
-    return sum(int(line.split()[1]) for line in lines if line.startswith(field))
+    return sum(int(line.split()[1]) for line in lines if line.startswith("Pss:"))
 
 
 def watch(pid):
@@ -23,7 +24,7 @@ def watch(pid):
         time.sleep(0.5)
         with suppress(OSError):
             if forks := Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
-                peak = max(peak, sum(kilobytes(one, "Pss:") for one in [pid, *forks]))
+                peak = max(peak, sum(kilobytes(one) for one in [pid, *forks]))
 
 
 if __name__ == "__main__":
