@@ -30,12 +30,22 @@ from pm25map.raster.reading import open_raster
 
 startup._load = lambda module: None
 startup.os.sched_getaffinity = lambda _: {0, 1}
-for options in ({"coarsen": 2}, {"coarsen": 2, "workers": 2}):
-    early = startup.open_while_loading(["in.nc"], options, "")
+given = {"coarsen": 2}, {"coarsen": 2, "workers": 2}
+opened = [(startup.open_while_loading(["in.nc"], options, ""), options) for options in given]
+for early, options in opened:
     plain = open_raster("in.nc", coarsen=2)
     assert early.identical(plain) and early.data.name == plain.data.name
     held = all(isinstance(chunk, np.ndarray) for chunk in dict(early.data.dask).values())
     print(held, options)
+"""
+_WITH_THREADS = """
+import os
+from pm25map.cli import startup
+from pm25map.raster.reading import open_raster
+
+open_raster("in.nc").compute(scheduler="threads")
+startup._load, os.fork, os.sched_getaffinity = lambda module: None, None, lambda _: {0, 1}
+print(startup.open_while_loading(["in.nc"], {}, "").shape)
 """
 
 
@@ -55,3 +65,9 @@ def test_a_raster_read_ahead_is_the_same_and_none_is_sent_to_a_cluster(tmp_path)
     concentrations(8, 8, 60).to_netcdf(tmp_path / "in.nc")
     done = python(_OPENING, tmp_path)
     assert done.stdout.splitlines() == ["True {}", "False {'workers': 2}"], done.stderr
+
+
+def test_a_process_that_has_threads_is_not_forked(tmp_path):
+    concentrations(8, 8, 60).to_netcdf(tmp_path / "in.nc")
+    done = python(_WITH_THREADS, tmp_path)
+    assert done.stdout.splitlines() == ["(60, 8, 8)"], done.stderr

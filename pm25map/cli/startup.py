@@ -6,6 +6,7 @@ import importlib
 import os
 import pickle
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -67,7 +68,9 @@ def open_while_loading(inputs: Sequence[str], options: dict[str, Any], module: s
         from pm25map.raster.reading import open_raster
 
     opened = partial(open_raster, inputs, **take(options, Selection))
-    if sys.platform != "linux" or "torch" in sys.modules or len(os.sched_getaffinity(0)) < 2:
+    # A fork has none of its parent's other threads, and would wait for ever on a pool of them.
+    fresh = "torch" not in sys.modules and threading.active_count() == 1
+    if sys.platform != "linux" or not fresh or len(os.sched_getaffinity(0)) < 2:
         raster = opened()
         _load(module)
         return raster
