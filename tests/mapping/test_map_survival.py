@@ -260,7 +260,7 @@ def test_an_input_several_times_larger_than_a_memory_cap_completes(tmp_path):
         )
         stored[::4, ::720, ::720] = 1  # an islet in every piece, so that none is skipped as sea
         stored[:, 1024:1040, 2048:2064] = island.values
-    options = ["--stride", "16", "--tile", "8", "-q"]  # tiles larger than the default, and fewer
+    options = ["--stride", "16", "-q"]
     subprocess.run(
         [sys.executable, "-m", "pm25map", "map", "large.nc", "-o", "m.nc", *options],
         cwd=tmp_path,
