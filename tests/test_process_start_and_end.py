@@ -47,6 +47,15 @@ open_raster("in.nc").compute(scheduler="threads")
 startup._load, os.fork, os.sched_getaffinity = lambda module: None, None, lambda _: {0, 1}
 print(startup.open_while_loading(["in.nc"], {}, "").shape)
 """
+_WITHOUT_SCIPY = """
+import sys
+from pm25map.cli import main
+
+main(["map", "in.nc", "-o", "map.nc", "--window", "8", "-q"], standalone_mode=False)
+print("scipy" in sys.modules)
+from scipy import special
+print(special.ndtr(0))
+"""
 
 
 def python(code, folder=None):
@@ -65,6 +74,12 @@ def test_a_raster_read_ahead_is_the_same_and_none_is_sent_to_a_cluster(tmp_path)
     concentrations(8, 8, 60).to_netcdf(tmp_path / "in.nc")
     done = python(_OPENING, tmp_path)
     assert done.stdout.splitlines() == ["True {}", "False {'workers': 2}"], done.stderr
+
+
+def test_a_map_does_not_load_scipy_and_leaves_it_usable(tmp_path):
+    concentrations(8, 8, 60).to_netcdf(tmp_path / "in.nc")
+    done = python(_WITHOUT_SCIPY, tmp_path)
+    assert done.stdout.splitlines()[-2:] == ["False", "0.5"], done.stderr
 
 
 def test_a_process_that_has_threads_is_not_forked(tmp_path):

@@ -63,6 +63,7 @@ def open_while_loading(inputs: Sequence[str], options: dict[str, Any], module: s
     reading them there 5% more.
     """
     with importing():
+        import_dask_arrays()
         from pm25map.mapping.tiling import forks
         from pm25map.mapping.tiling.staging import read_if_quick
         from pm25map.raster.reading import open_raster
@@ -77,6 +78,18 @@ def open_while_loading(inputs: Sequence[str], options: dict[str, Any], module: s
     forks.allow()
     on_cluster = options.get("workers") or options.get("scheduler")
     return _forked(opened if on_cluster else lambda: read_if_quick(opened()), module)
+
+
+def import_dask_arrays() -> None:
+    """Where Dask finds scipy, it loads its sparse arrays and Fourier transforms. No command gives
+    Dask either, and they take a twentieth of a map's time, so scipy is hidden for a moment."""
+    if "scipy" in sys.modules:
+        return
+    sys.modules["scipy"] = None  # type: ignore[assignment]
+    try:
+        importlib.import_module("dask.array")
+    finally:
+        del sys.modules["scipy"]
 
 
 def _forked(work: Callable[[], object], module: str) -> object:

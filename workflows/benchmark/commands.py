@@ -1,5 +1,6 @@
 """Time whole commands of pm25map, with start-up, reading, diagnostics and writing."""
 
+import compileall
 import statistics
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 PM25MAP = [sys.executable, "-m", "pm25map"]
+ROOT = Path(__file__).resolve().parents[2]
 # A child's peak memory starts from its parent's, so a small process stands between.
 _MEASURE = Path(__file__).resolve().with_name("peak_memory.py")
 
@@ -19,6 +21,11 @@ class Timing:
 
     def __str__(self):
         return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB"
+
+
+def compile_package(folder):
+    """As an installed one is, even where Python is told to write no bytecode."""
+    compileall.compile_dir(folder / "pm25map", quiet=1)
 
 
 def measure(command, folder=None):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from commands import PM25MAP, in_turns, measure
+from commands import PM25MAP, ROOT, compile_package, in_turns, measure
 
 from pm25map import open_raster
 from pm25map.plotting.land import land_within
@@ -123,6 +123,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--work", type=Path, default="results/scale")
     given = parser.parse_args()
+    compile_package(ROOT)
     scale = Scale(given.folder, given.work)
     for part in given.only:
         getattr(scale, part)()

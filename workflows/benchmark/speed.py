@@ -5,7 +5,6 @@ nothing else running.
 """
 
 import argparse
-import compileall
 import json
 import os
 import subprocess
@@ -17,7 +16,7 @@ from pathlib import Path
 
 import baselines
 import xarray as xr
-from commands import PM25MAP, in_turns, measure
+from commands import PM25MAP, ROOT, compile_package, in_turns, measure
 
 BOX, PERIOD = ["92", "21", "116.2", "39.2"], ["1998-01", "2020-12"]
 PAPER_SIZE = ["--bbox", *BOX, "--time", *PERIOD]
@@ -45,13 +44,11 @@ class Bench:
 
     @cached_property
     def release(self):
-        """A folder with the release's package, compiled as an installed one is."""
-        archive = subprocess.check_output(
-            ["git", "archive", RELEASE, "pm25map"], cwd=HERE.parents[1]
-        )
+        """A folder with the release's package."""
+        archive = subprocess.check_output(["git", "archive", RELEASE, "pm25map"], cwd=ROOT)
         (folder := self.folder / RELEASE).mkdir()
         subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-        compileall.compile_dir(folder, quiet=1)
+        compile_package(folder)
         return folder
 
     def ratios(self):
@@ -139,6 +136,7 @@ if __name__ == "__main__":
     parser.add_argument("folder")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     given = parser.parse_args()
+    compile_package(ROOT)
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(given.folder, scratch)
         for part in given.only:

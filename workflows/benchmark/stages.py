@@ -11,11 +11,14 @@ import time
 from collections import Counter
 
 began = time.process_time()
-from pm25map.cli import main  # noqa: E402
-from pm25map.estimator import bodies, bootstrap, misfit, network, sweep  # noqa: E402
-from pm25map.mapping import chi, window_estimates  # noqa: E402
-from pm25map.mapping.tiling import resuming  # noqa: E402
-from pm25map.raster import reading  # noqa: E402
+from pm25map.cli import main, startup  # noqa: E402
+
+with startup.importing():
+    startup.import_dask_arrays()
+    from pm25map.estimator import bodies, bootstrap, misfit, network, sweep
+    from pm25map.mapping import chi, window_estimates
+    from pm25map.mapping.tiling import resuming
+    from pm25map.raster import reading
 
 totals, lock = Counter({"Imports": time.process_time() - began}), threading.Lock()
 operations = []
