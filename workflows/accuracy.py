@@ -81,24 +81,24 @@ UNSEEN = {
 SETS = {4: 2000, 8: 2000, 16: 3000, 24: 1000, 32: 1000}
 SIZES = {f"G = {g}": Case(sets, window=g) for g, sets in SETS.items()}
 CONDITIONS = {
-    "60 steps": Case(1000, {"steps": 60}),
-    "1,200 steps": Case(500, {"steps": 1200}),
+    "60 steps": Case(2000, {"steps": 60}),
+    "1,200 steps": Case(2000, {"steps": 1200}),
     "7,305 days": Case(300, {"steps": 7305}),
-    "Equator": Case(600, {"latitude": 0}),
-    "60 degrees": Case(600, {"latitude": 60}),
-    "tau 0.8": Case(600, {"tau": 0.8}),
-    "tau 0.95": Case(600, {"tau": 0.95}),
-    "Rounded to 0.1": Case(600, {"rounding": 0.1}),
-    "Rounded to 1": Case(600, {"rounding": 1}),
-    "10% gaps": Case(600, {"gaps": 0.1}),
-    "Half land": Case(600, {"land": 0.5}),
-    "Seasonal, rounded, left in": Case(600, {"alter": seasonal, "rounding": 0.1}, chi=False),
+    "Equator": Case(2000, {"latitude": 0}),
+    "60 degrees": Case(2000, {"latitude": 60}),
+    "tau 0.8": Case(2000, {"tau": 0.8}),
+    "tau 0.95": Case(2000, {"tau": 0.95}),
+    "Rounded to 0.1": Case(2000, {"rounding": 0.1}),
+    "Rounded to 1": Case(2000, {"rounding": 1}),
+    "10% gaps": Case(2000, {"gaps": 0.1}),
+    "Half land": Case(2000, {"land": 0.5}),
+    "Seasonal, rounded, left in": Case(2000, {"alter": seasonal, "rounding": 0.1}, chi=False),
     "Seasonal, rounded, removed": Case(
-        600, {"alter": seasonal, "rounding": 0.1, "deseasonalize": True}
+        2000, {"alter": seasonal, "rounding": 0.1, "deseasonalize": True}
     ),
-    "Seasonal, unrounded, removed": Case(600, {"alter": seasonal, "deseasonalize": True}),
+    "Seasonal, unrounded, removed": Case(2000, {"alter": seasonal, "deseasonalize": True}),
     "Serially dependent": Case(
-        600, {"process": Persistent(get_process("hw", "wide").priors["wide"])}
+        2000, {"process": Persistent(get_process("hw", "wide").priors["wide"])}
     ),
 }
 TRUTHS = [  # range in km, smoothness, delta, stretch, rotation
@@ -202,9 +202,9 @@ def probability():
 def papers_prior():
     names = list(get_process().prior)
     header("", "sets", *names)
-    estimates, truth = measure("The paper's prior", Case(2000, prior="map"))
+    estimates, truth = measure("The paper's prior", Case(12000, prior="map"))
     scores = score(estimates, truth[names]).values()
-    row("G = 16", "2,000", *(f"{s['mae']:.3g} ({s['coverage']:.1%})" for s in scores))
+    row("G = 16", "12,000", *(f"{s['mae']:.3g} ({s['coverage']:.1%})" for s in scores))
 
 
 def bootstrap():
