@@ -9,7 +9,9 @@ import numpy as np
 
 from pm25map.estimator.windows import Windows
 
-_STEP_MULTIPLE = 4  # fewer distinct shapes, so that matrix kernels are reused
+# Lines have few distinct lengths, however long the record: a matrix kernel is built for each shape,
+# and kept in memory.
+_LENGTHS, _STEP_MULTIPLE = 64, 4
 
 
 class Group(NamedTuple):
@@ -31,9 +33,9 @@ def groups_of(score: np.ndarray, windows: Windows, wanted: np.ndarray, size: int
     quiet = windows.total((score > 0).view(np.uint8))[wanted] == 0
     busy = length - quiet.sum(axis=1)
     steps, left = quiet.argsort(axis=1, kind="stable"), np.argsort(-busy, kind="stable")
-    groups = []
+    multiple, groups = _STEP_MULTIPLE * max(length // (_LENGTHS * _STEP_MULTIPLE), 1), []
     while left.size:
-        longest = min(-(-max(busy[left[0]], 1) // _STEP_MULTIPLE) * _STEP_MULTIPLE, length)
+        longest = min(-(-max(busy[left[0]], 1) // multiple) * multiple, length)
         own, left = np.split(left, [max(size // longest, 1)])
         groups.append(Group(numbers[own], steps[own, :longest]))
     return groups

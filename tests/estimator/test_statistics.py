@@ -66,10 +66,11 @@ def test_window_sums_equal_numpys_for_any_size_and_stride(seed, dtype):
     assert (windows.total(torch.from_numpy(plane)).numpy() == expected).all()
 
 
+@pytest.mark.parametrize("length", [21, 3000])
 @pytest.mark.parametrize("size", [1, 30, 10_000])
-def test_groups_hold_each_wanted_window_once_with_all_its_busy_steps(size):
+def test_groups_hold_each_wanted_window_once_with_all_its_busy_steps(size, length):
     rng = np.random.default_rng(size)
-    score, windows = rng.random((9, 12, 21)) < 0.03, Windows((9, 12), 4, 2)
+    score, windows = rng.random((9, 12, length)) < 0.03, Windows((9, 12), 4, 2)
     wanted = rng.random(windows.shape) < 0.7
     groups = groups_of(score, windows, wanted, size)
     assert sorted(np.concatenate([g.windows for g in groups])) == list(np.flatnonzero(wanted))
@@ -79,6 +80,13 @@ def test_groups_hold_each_wanted_window_once_with_all_its_busy_steps(size):
             busy = np.flatnonzero(score[i : i + 4, j : j + 4].any(axis=(0, 1)))
             assert list(steps[: len(busy)]) == list(busy)
             assert len(set(steps)) == len(steps)
+
+
+def test_a_long_record_gives_few_shapes_and_little_padding():
+    busy = np.arange(1, 3000, 7)
+    score, windows = np.arange(3000) < busy[None, :, None], Windows((1, len(busy)), 1)
+    lengths = [g.steps.shape[1] for g in groups_of(score, windows, busy[None] > 0, 1)]
+    assert len(set(lengths)) < 100 and sum(lengths) < 1.02 * busy.sum()
 
 
 @pytest.mark.parametrize(
