@@ -12,6 +12,7 @@ dependencies:
   - click>=8.2
   - dask-core>=2025.1
   - distributed>=2025.1
+  - exactextract>=0.2.2
   - filelock>=3.13
   - geopandas>=1.0
   - h5py>=3.12.1
@@ -21,12 +22,15 @@ dependencies:
   - netcdf4>=1.7.2
   - numpy>=2.0
   - pandas>=2.2.2
+  - psutil>=5.9
   - pyproj>=3.6.1
   - python-calamine>=0.3
   - rasterio>=1.4
+  - rioxarray>=0.18
   - safetensors>=0.4
   - scipy>=1.13
   - shapely>=2.0.4
+  - threadpoolctl>=3.5
   - pytorch>=2.5,<3
   - tqdm>=4.66
   - xarray>=2025.4

@@ -1,19 +1,30 @@
 # The public names. Editors and type checkers read this list, and so does __init__.py.
 
+from .analyses import describe_map as describe_map
+from .analyses.compare import compare as compare
+from .analyses.compare.figure import plot_change as plot_change
+from .analyses.dependence import map_dependence as map_dependence
+from .analyses.dependence import map_to_file as map_to_file
+from .analyses.dependence.inspection import describe_raster as describe_raster
+from .analyses.exposure import exposure as exposure
+from .analyses.exposure.figure import plot_exposure as plot_exposure
+from .analyses.fit import fit_window as fit_window
+from .analyses.footprint import footprint as footprint
+from .analyses.footprint.figure import plot_footprint as plot_footprint
+from .analyses.levels import levels as levels
+from .analyses.levels.figure import plot_levels as plot_levels
+from .analyses.levels.margins import fit_margins as fit_margins
+from .analyses.validate import validate as validate
+from .analyses.validate.figure import plot_scorecard as plot_scorecard
 from .batch.workflow_run import run_workflow as run_workflow
 from .errors import EstimatorError as EstimatorError
 from .errors import InputError as InputError
 from .errors import OutputError as OutputError
 from .errors import Pm25mapError as Pm25mapError
 from .errors import Pm25mapWarning as Pm25mapWarning
-from .estimator.estimator import load_estimator as load_estimator
 from .layers import Flag as Flag
-from .likelihood.fit import fit_likelihood as fit_likelihood
-from .mapping.change import compare as compare
-from .mapping.dependence import map_dependence as map_dependence
-from .mapping.dependence import map_to_file as map_to_file
-from .mapping.inspection import describe_raster as describe_raster
-from .mapping.window_fit import fit_window as fit_window
+from .models.likelihood.fit import fit_likelihood as fit_likelihood
+from .models.windows.estimator import load_estimator as load_estimator
 from .outputs.export import export_map as export_map
 from .outputs.geotiff import write_geotiffs as write_geotiffs
 from .outputs.maps import open_map as open_map
@@ -21,10 +32,6 @@ from .outputs.maps import write_map as write_map
 from .outputs.point_tables import point_table as point_table
 from .outputs.polygon_tables import polygon_table as polygon_table
 from .outputs.polygon_tables import write_table as write_table
-from .plotting.answers.exposure import plot_exposure as plot_exposure
-from .plotting.answers.maps import plot_change as plot_change
-from .plotting.answers.maps import plot_footprint as plot_footprint
-from .plotting.answers.maps import plot_levels as plot_levels
 from .plotting.chi import plot_chi as plot_chi
 from .plotting.ellipses import plot_ellipses as plot_ellipses
 from .plotting.explorer.page import explore as explore
@@ -33,22 +40,15 @@ from .plotting.map_figures import plot_intervals as plot_intervals
 from .plotting.map_figures import plot_map as plot_map
 from .plotting.map_figures import plot_windows as plot_windows
 from .plotting.saving import save_figure as save_figure
-from .plotting.scorecard import plot_scorecard as plot_scorecard
 from .processes.base import Lattice as Lattice
 from .processes.base import Process as Process
 from .processes.catalogue import get_process as get_process
 from .raster.arrays import standardize as standardize
 from .raster.reading import open_raster as open_raster
-from .risk.exposure import exposure as exposure
-from .risk.footprints import footprint as footprint
-from .risk.levels import levels as levels
-from .risk.margins import fit_margins as fit_margins
-from .risk.reports import describe_map as describe_map
 from .synthetic.islands import simulate_islands as simulate_islands
 from .synthetic.process_raster import simulate_raster as simulate_raster
 from .training.assessment import assess as assess
 from .training.recipe import Recipe as Recipe
 from .training.train import train as train
-from .validation.scorecard import validate as validate
 
 __version__: str

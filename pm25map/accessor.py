@@ -18,17 +18,25 @@ from typing import Any
 import xarray as xr
 
 import pm25map
+from pm25map.analyses import ANALYSES
+from pm25map.analyses.common.running import function_of
 
 _NAME = "pm25"
-_OF_RASTERS = (
-    *("standardize", "describe_raster", "map_dependence", "map_to_file", "fit_window", "validate"),
-    *("levels", "fit_margins", "footprint", "exposure", "compare", "plot_field"),
-)
+_OF_RASTERS = ("standardize", "describe_raster", "map_to_file", "fit_margins", "plot_field")
 _OF_RESULTS = (
     *("describe_map", "write_map", "export_map", "write_geotiffs", "polygon_table", "point_table"),
     *("plot_map", "plot_intervals", "plot_ellipses", "plot_chi", "explore"),
-    *("plot_levels", "plot_footprint", "plot_exposure", "plot_change"),
 )
+_ANALYSES = {one.function.__name__ if one.function else name: one for name, one in ANALYSES.items()}
+_FIGURES = {
+    one.figure.__name__: one.figure for one in ANALYSES.values() if one.figure and one.layers
+}
+
+
+def _function(name: str) -> Callable[..., Any]:
+    if name in dir(pm25map):
+        return getattr(pm25map, name)
+    return function_of(_ANALYSES[name]) if name in _ANALYSES else _FIGURES[name]
 
 
 class Accessor:
@@ -38,12 +46,12 @@ class Accessor:
         self._data = data
 
     def __dir__(self) -> list[str]:
-        return [*_OF_RASTERS, *_OF_RESULTS]
+        return [*_OF_RASTERS, *_OF_RESULTS, *_ANALYSES, *_FIGURES]
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         if name not in dir(self):
             raise AttributeError(f".{_NAME} has no method {name!r}: dir() lists those it has.")
-        return MethodType(getattr(pm25map, name), self._data)
+        return MethodType(_function(name), self._data)
 
 
 def _accessor(data: xr.DataArray | xr.Dataset) -> Accessor | xr.DataArray:

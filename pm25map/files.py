@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pm25map.errors import OutputError
+from pm25map.options import named
 from pm25map.provenance import refuse_inputs
 
 PathLike = str | os.PathLike[str]
@@ -53,7 +54,9 @@ def check_output(path: PathLike, overwrite: bool, reads: Iterable[object] = ()) 
     path = Path(path)
     refuse_inputs([path], reads)
     if os.path.lexists(path) and not overwrite:
-        raise OutputError(f"{path} exists: choose another name, or replace it with --overwrite.")
+        raise OutputError(
+            f"{path} exists: choose another name, or replace it with {named('overwrite', True)}."
+        )
     if path.is_dir() and not is_zarr_store(path):
         raise OutputError(f"{path} is a folder: give the name of a file.")
     try:
@@ -74,7 +77,7 @@ def check_outputs(paths: Sequence[Path], overwrite: bool, reads: Iterable[object
     if len(taken) > 1 and not overwrite:
         raise OutputError(
             f"{taken[0]} exists, and so do {len(taken) - 1} more outputs: "
-            "choose another folder, or replace them with --overwrite."
+            f"choose another folder, or replace them with {named('overwrite', True)}."
         )
     for path in [*taken, *paths]:
         check_output(path, overwrite)

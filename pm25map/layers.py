@@ -1,8 +1,10 @@
 """The variables of a map, declared once for NetCDF, GeoTIFF, tables and figures."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from enum import IntFlag
-from typing import Any
+from fnmatch import fnmatchcase
+from typing import Any, Literal
 
 MAP_FORMAT = 1
 """Version of the map layout, stored in the global attribute ``pm25map_format``."""
@@ -32,32 +34,77 @@ DOUBTFUL = Flag.TOO_MANY_TIES | Flag.AT_PRIOR_BOUND | Flag.MISFIT
 
 @dataclass(frozen=True)
 class Layer:
-    """How one variable is named and coloured. `limits` fixes the colour scale where it is set."""
+    """How one variable is named and coloured, in files, figures, styles and the page.
+
+    `long_name` and `units` may have {fields}, which a result fills in. A name that it is declared
+    under may have a * for what varies.
+    """
 
     long_name: str
     units: str = "1"
     colours: str = "viridis"
     limits: tuple[float, float] | None = None
+    """They fix the colour scale."""
+    heading: str = ""
+    """A shorter name, for figures."""
+    meaning: str = ""
+    """What the numbers on its colour bar are, where the units do not say."""
+    sign: Literal["any", "positive", "by chance"] = "any"
+    """Whether it can be negative. One that is so by chance alone gets no diverging colours."""
+    classes: tuple[str, ...] = ()
+    """The words for its values, if they are only the whole numbers within `limits`."""
 
 
-LAYERS = {
-    "range": Layer("Range", "km"),
-    "mean_range": Layer("Geometric mean of the ranges along and across the long axis", "km"),
-    "smoothness": Layer("Smoothness", colours="cividis"),
-    "delta": Layer("Tail dependence parameter delta", colours="RdBu_r", limits=(0, 1)),
-    "stretch": Layer("Stretch", colours="magma"),
-    "rotation": Layer("Rotation", "radian", "plasma"),
-    "azimuth": Layer("Azimuth of the long axis", "degree", "twilight", (0, 180)),
-    "axis_ratio": Layer("Long axis over short axis", colours="magma"),
-    "prob_dependent": Layer("Probability of asymptotic dependence", "1", "RdBu_r", (0, 1)),
-    "chi_fitted": Layer("Fitted chi", limits=(0, 1)),
-    "chi_empirical": Layer("Empirical chi", limits=(0, 1)),
-    "misfit": Layer("Misfit score", colours="inferno"),
-    "seasonality": Layer("Share of exceedance variance due to the season", colours="cividis"),
-    "trend": Layer("Share of exceedance variance due to the trend", colours="cividis"),
-    "autocorrelation": Layer("Lag-one autocorrelation of exceedances", colours="cividis"),
-    "flag": Layer("Why a window has no estimate or a doubtful one"),
+def _positive(long_name: str, heading: str, units: str = "1", **more: Any) -> Layer:
+    return Layer(long_name, units, heading=heading, sign="positive", **more)
+
+
+def _score(long_name: str, colours: str = "cividis", meaning: str = "") -> Layer:
+    return Layer(long_name, colours=colours, meaning=meaning, sign="by chance")
+
+
+def probability(long_name: str, heading: str = "", colours: str = "viridis") -> Layer:
+    return Layer(long_name, "1", colours, (0, 1), heading, "probability")
+
+
+WINDOW_LAYERS = {
+    "range": _positive("Range", "Range λ", "km"),
+    "mean_range": _positive(
+        "Geometric mean of the ranges along and across the long axis", "Mean range", "km"
+    ),
+    "smoothness": _positive("Smoothness", "Smoothness κ", colours="cividis"),
+    "delta": Layer(
+        "Tail dependence parameter delta",
+        colours="RdBu_r",
+        limits=(0, 1),
+        heading="Tail dependence δ",
+        meaning="asymptotically dependent from 0.5",
+    ),
+    "stretch": _positive("Stretch", "Stretch α", colours="magma"),  # noqa: RUF001
+    "rotation": Layer("Rotation", "radian", "plasma", heading="Rotation ω"),
+    "azimuth": Layer(
+        "Azimuth of the long axis",
+        "degree",
+        "twilight",
+        (0, 180),
+        heading="Long-axis azimuth",
+        meaning="degrees clockwise from north",
+    ),
+    "axis_ratio": _positive(
+        "Long axis over short axis", "Axis ratio", colours="magma", meaning="long axis / short axis"
+    ),
+    "prob_dependent": probability("Probability of asymptotic dependence", colours="RdBu_r"),
+    "chi_fitted": probability("Fitted chi", "Fitted χ"),
+    "chi_empirical": probability("Empirical chi", "Empirical χ"),
+    "misfit": _score("Misfit score", "inferno", "flagged above 1"),
+    "seasonality": _score("Share of exceedance variance due to the season"),
+    "trend": _score("Share of exceedance variance due to the trend"),
+    "autocorrelation": _score("Lag-one autocorrelation of exceedances"),
+    "flag": Layer("Why a window has no estimate or a doubtful one", heading="Flags"),
 }
+"""What an estimator gives for a window. Any kind of result may hold these."""
+OF_KINDS: dict[str, Mapping[str, Layer]] = {}
+"""The further layers of each kind of result, which `analyses` enters from its declarations."""
 
 FURTHER = ("mean_range", "chi_fitted")
 """Layers that may have intervals, but are no parameters of the process."""
@@ -69,6 +116,9 @@ INTERVALS = {
     "_lower": "2.5% posterior quantile",
     "_upper": "97.5% posterior quantile",
 }
+ENDS = {"_lower": "lower end of the 95% interval", "_upper": "upper end of the 95% interval"}
+"""Of the intervals that come from no posterior."""
+WITH_ENDS = ("", *ENDS)
 BOOTSTRAP_SUFFIXES = ("_boot_lower", "_boot_upper", "_boot_sd")
 
 
@@ -78,20 +128,36 @@ def split_name(name: str) -> tuple[str, str]:
     return name.removesuffix(suffix), suffix
 
 
-def layer(name: str) -> Layer:
-    """Describe any variable of a map, the parameters of a user's own process included."""
-    parameter, suffix = split_name(name)
-    base = LAYERS.get(parameter, Layer(parameter))
+def layer(name: str, kind: str = "", **fields: object) -> Layer:
+    """Describe any variable of this kind of result, the parameters of a user's process included."""
+    (parameter, suffix), own = split_name(name), OF_KINDS.get(kind, {})
+    alike = (about for pattern, about in own.items() if fnmatchcase(parameter, pattern))
+    base = own.get(parameter) or next(alike, None)
+    ends = INTERVALS | (ENDS if base else {})
+    base = base or WINDOW_LAYERS.get(parameter, Layer(parameter))
+    try:
+        long_name, units = (text.format(**fields) for text in (base.long_name, base.units))
+    except (KeyError, IndexError, ValueError):  # the result itself must say
+        long_name, units = parameter, "1"
+    base = replace(base, long_name=long_name.rstrip(), units=units or "1")
     if suffix == "_boot_sd":
         base = replace(base, colours="viridis", limits=None)
-    return replace(base, long_name=f"{base.long_name}, {INTERVALS[suffix]}") if suffix else base
+    if not suffix:
+        return base
+    heading = base.heading and f"{base.heading}, {ends[suffix]}"
+    return replace(base, long_name=f"{base.long_name}, {ends[suffix]}", heading=heading)
 
 
-def labels_of(name: str) -> dict[str, Any]:
+def kind_of(attrs: Mapping[Any, Any]) -> str:
+    """A result's kind, from its attributes. That of a map of dependence is empty."""
+    return str(attrs.get("pm25map_kind", ""))
+
+
+def labels_of(name: str, kind: str = "", **fields: object) -> dict[str, Any]:
     """A variable's CF attributes."""
     import numpy as np
 
-    about = layer(name)
+    about = layer(name, kind, **fields)
     labels: dict[str, Any] = {"long_name": about.long_name, "grid_mapping": "spatial_ref"}
     if name != "flag":
         return labels | {"units": about.units}

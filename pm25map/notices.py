@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pm25map.errors import Pm25mapWarning
-from pm25map.wording import worded
 
 _SHOWN: dict[Any, Any] = {}
 
@@ -15,7 +14,7 @@ def notice(message: str) -> None:
 
     That place is no file, or a notebook would print its path and a line of our code each time.
     """
-    warnings.warn_explicit(worded(message), Pm25mapWarning, "<pm25map>", 1, __name__, _SHOWN)
+    warnings.warn_explicit(message, Pm25mapWarning, "<pm25map>", 1, __name__, _SHOWN)
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:
@@ -29,3 +28,7 @@ def table(rows: Sequence[Sequence[str]]) -> list[str]:
     """Lines of aligned cells: the first column to the left, the others to the right."""
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return ["   ".join([a.ljust(first), *map(str.rjust, b, widths)]).rstrip() for a, *b in rows]
+
+
+def roughly(amount: Any, digits: int = 3) -> str:
+    return f"{float(f'{float(amount):.{digits}g}'):,.0f}"

@@ -3,7 +3,8 @@
 import inspect
 import math
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import MISSING, Field, dataclass, field, fields, replace
 from functools import update_wrapper
 from numbers import Integral, Real
@@ -17,11 +18,12 @@ Data = TypeVar("Data")
 Given = TypeVar("Given")
 Result = TypeVar("Result")
 
-_PLAIN: dict[str, tuple[type, type, str]] = {
+_TYPES: dict[str, tuple[type, type, str]] = {
     "whole": (Integral, int, "a whole number"),
     "number": (Real, float, "a number"),
     "switch": (Integral, bool, "true or false"),
 }
+_naming_flags = False  # not a context variable, because notices come from Dask's threads too
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Option:
     word: str | None = None
     """What a caption says where this switch is on."""
     required: bool = False
+    inherited: bool = True
+    """Whether a workflow's table takes it from [map], where it lacks the key."""
 
 
 def option(default: Any, kind: Kind, help: str, metavar: str | None = None, **more: Any) -> Any:
@@ -71,6 +75,40 @@ def flag_of(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def named(name: str, *values: object) -> str:
+    """An option, perhaps with its values, as the reader of a message would type it.
+
+    That is `--min-land 0.5` in a command or a workflow, and `min_land=0.5` in Python.
+    """
+    texts = [f"{v:.9g}" if isinstance(v, float) else str(v) for v in values]
+    if _naming_flags:
+        return " ".join([flag_of(name), *(texts if values and values[0] is not True else ())])
+    typed = [f'"{t}"' if isinstance(v, str) else t for v, t in zip(values, texts, strict=True)]
+    if len(typed) > 1:
+        return f"{name}=({', '.join(typed)})"
+    return f"{name}={typed[0]}" if typed else f"`{name}`"
+
+
+def mentions(error: Exception, names: Iterable[str]) -> bool:
+    """Whether an error's remedy is one of these options."""
+    return any(f" {form}" in str(error) for name in names for form in (named(name), f"{name}="))
+
+
+@contextmanager
+def naming_flags(on: bool = True) -> Iterator[None]:
+    """Let `named` give flags."""
+    global _naming_flags
+    before, _naming_flags = _naming_flags, on
+    try:
+        yield
+    finally:
+        _naming_flags = before
+
+
+def names_flags() -> bool:
+    return _naming_flags
+
+
 def take(given: dict[str, Any], declaring: type) -> dict[str, Any]:
     """Remove a class's options from `given`, and return them."""
     return {own.name: given.pop(own.name) for own in fields(declaring) if own.name in given}
@@ -82,32 +120,32 @@ def pick(given: Mapping[str, Any], declaring: type) -> dict[str, Any]:
 
 
 def check_values(options: Any) -> None:
-    """Refuse numbers and switches of the wrong type or size, and make the others plain."""
+    """Refuse numbers and switches of the wrong type or size, and make the others built-in ones."""
     for own, about in declared(type(options)):
-        value, flag = getattr(options, own.name), flag_of(own.name)
+        value, flag = getattr(options, own.name), named(own.name)
         if about.count > 1 or (value is None and own.default is None):
             continue
         if about.choices and value not in about.choices:
             raise InputError(f"{flag} is {value!r}: choose from {', '.join(about.choices)}.")
-        if about.kind in _PLAIN and about.repeat:
+        if about.kind in _TYPES and about.repeat:
             several = isinstance(value, Iterable) and not isinstance(value, str)
-            value = tuple(_plain(one, about, flag) for one in (value if several else [value]))
-        elif about.kind in _PLAIN:
-            value = _plain(value, about, flag)
+            value = tuple(_checked(one, about, flag) for one in (value if several else [value]))
+        elif about.kind in _TYPES:
+            value = _checked(value, about, flag)
         object.__setattr__(options, own.name, value)
 
 
-def _plain(value: Any, about: Option, flag: str) -> Any:
-    accepted, plain, description = _PLAIN[about.kind]
+def _checked(value: Any, about: Option, flag: str) -> Any:
+    accepted, built_in, description = _TYPES[about.kind]
     numpy_bool = about.kind == "switch" and getattr(value, "dtype", None) == "bool"
     known = isinstance(value, accepted)
-    known = known and (plain is not float or abs(value) < math.inf)
+    known = known and (built_in is not float or abs(value) < math.inf)
     if not (known or numpy_bool):
         raise InputError(f"{flag} is {value!r}: give {description}.")
     if about.limits and not about.limits[0] <= value <= about.limits[1]:
         low, high = about.limits
         raise InputError(f"{flag} is {value}: use a value from {low} to {high:,}.")
-    return plain(value)
+    return built_in(value)
 
 
 def takes_options(

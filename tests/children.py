@@ -12,7 +12,7 @@ from multiprocessing import forkserver
 import dask
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_LOADED = ["distributed", "pm25map.mapping.dependence", "pm25map.mapping.window_estimates"]
+_LOADED = ["distributed", "pm25map.analyses.dependence.job", "pm25map.models.windows.estimates"]
 
 
 @contextmanager

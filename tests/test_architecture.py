@@ -2,8 +2,11 @@
 
 import ast
 import inspect
+import re
+from collections import Counter
 from dataclasses import fields
 from functools import cache
+from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import ClassVar
 
@@ -12,41 +15,37 @@ import pytest
 from samples import concentrations, run
 
 import pm25map
+from pm25map.analyses import ANALYSES
 from pm25map.batch.keys import TABLES
 from pm25map.cli import main
-from pm25map.mapping.options import Cluster, MapOptions, Settings
-from pm25map.margins.options import Preparation
+from pm25map.engine.options import Cluster
+from pm25map.models.windows.options import MapOptions, Settings
 from pm25map.processes import catalogue
 from pm25map.processes.built_in import BuiltIn
 from pm25map.raster.selection import Selection
+from pm25map.record.options import Preparation
 
 SOURCE = Path(pm25map.__file__).parent
 FILES = sorted(SOURCE.rglob("*.py"))
-BELOW = {
-    "raster": set(),
-    "processes": set(),
-    "margins": {"raster"},
-    "outputs": {"raster"},
-    "likelihood": {"processes"},
-    "estimator": {"margins", "processes"},
-    "mapping": {"raster", "margins", "processes", "estimator", "likelihood", "outputs"},
-    "synthetic": {"mapping"},
-    "training": {"mapping"},
-    "risk": {"mapping"},
-    "validation": {"risk"},
-    "plotting": {"training", "validation"},
-    "batch": {"plotting", "synthetic"},
-    "cli": {"batch"},
-}
+ORDER = [
+    "",
+    "raster",
+    "monitors",
+    "engine",
+    "record",
+    "processes",
+    "models",
+    "outputs",
+    "synthetic",
+]
+ORDER += ["plotting", "analyses", "training", "batch", "cli"]
+"""Each imports only from those before it. The first is the top level."""
+ENTRANCES = {SOURCE / f"{name}.py" for name in ("__init__", "__main__", "accessor")}
 RELEASED_PATHS = {SOURCE / "raster" / name for name in ("geotiff.py", "zonal.py")}
 
 
 def package_of(path):
     return path.relative_to(SOURCE).parts[0] if path.parent != SOURCE else ""
-
-
-def allowed(package):
-    return {package}.union(*map(allowed, BELOW.get(package, ())))
 
 
 @cache
@@ -67,15 +66,51 @@ def imports(path):
         yield from (name.split(".")[1:] for name in names if name.startswith("pm25map."))
 
 
+def module_of(parts):
+    """The file that an import's dotted parts end in."""
+    for count in range(len(parts), -1, -1):
+        base = SOURCE.joinpath(*parts[:count])
+        for path in (base / "__init__.py", base.with_suffix(".py")):
+            if path in FILES:
+                return path
+
+
+@cache
+def imported(path):
+    """The files that this one imports, also inside functions and as `Deferred` names."""
+    later = re.findall(r'Deferred\(__name__, "(\w+):', path.read_text())
+    return {*map(module_of, imports(path)), *(path.with_name(f"{name}.py") for name in later)}
+
+
 def test_imports_point_one_way():
-    assert {package_of(path) for path in FILES} - {""} <= BELOW.keys()
-    wrong = [
-        (path.name, *parts)
-        for path in set(FILES) - RELEASED_PATHS - {SOURCE / "__main__.py", SOURCE / "__init__.py"}
-        for parts in imports(path)
-        if parts[0] in BELOW and parts[0] not in allowed(package_of(path))
-    ]
-    assert not wrong
+    for path in set(FILES) - RELEASED_PATHS - ENTRANCES:
+        for other in imported(path):
+            assert other not in ENTRANCES, path
+            assert ORDER.index(package_of(other)) <= ORDER.index(package_of(path)), (path, other)
+
+
+def test_no_imports_form_a_circle():
+    graph = {path: imported(path) for path in FILES}
+    graph[SOURCE / "analyses" / "__init__.py"] |= {*(SOURCE / "analyses").glob("*/__init__.py")}
+    assert set(TopologicalSorter(graph).static_order()) == set(FILES)
+
+
+def test_the_engine_knows_no_statistics_and_leaves_processes_to_dask():
+    for path in FILES:
+        text = path.read_text()
+        assert not re.search(r"os\.fork|os\._exit|prctl|multiprocessing|torch\.ops", text), path
+        assert package_of(path) != "engine" or not re.search("import (torch|scipy)", text), path
+
+
+def test_nothing_outside_their_package_names_the_analyses():
+    for path in (path for path in FILES if package_of(path) != "analyses"):
+        texts = {n.value for n in ast.walk(ast.parse(path.read_text())) if type(n) is ast.Constant}
+        assert not texts & (ANALYSES.keys() - {"map"}), path  # [map] is a workflow's own table
+
+
+def test_no_two_classes_share_a_name():
+    found = [name for path in FILES for name in re.findall(r"^class (\w+)", path.read_text(), re.M)]
+    assert [name for name, times in Counter(found).items() if times > 1] == []
 
 
 def test_no_package_uses_anothers_private_names():

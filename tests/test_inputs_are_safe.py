@@ -13,7 +13,7 @@ from samples import assert_refused, concentrations, run
 
 import pm25map
 from pm25map import OutputError, map_dependence, open_raster, write_map
-from pm25map.estimator.storage import shipped
+from pm25map.models.windows.storage import shipped
 
 
 @pytest.fixture(scope="module")

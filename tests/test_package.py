@@ -1,6 +1,7 @@
 """The package as a whole: its declared dependencies, its public names and its help."""
 
 import re
+import runpy
 import subprocess
 import sys
 import tomllib
@@ -53,3 +54,8 @@ def test_help_imports_nothing_heavy():
 
 def test_the_citation_has_this_version():
     assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == pm25map.__version__
+
+
+def test_the_reference_has_the_entries_that_the_declarations_give():
+    script = runpy.run_path(str(ROOT / "docs" / "reference.py"))
+    assert script["page"]() == script["PAGE"].read_text("utf-8"), "run docs/reference.py"

@@ -1,34 +1,44 @@
 """Messages name arguments in Python, and flags in commands and workflows."""
 
+import ast
 import pickle
+import re
+from pathlib import Path
 
 import pytest
 from raster_samples import cube, read, save
 from samples import assert_refused, run
 
 import pm25map
-from pm25map.wording import worded
+from pm25map.cli import COMMANDS, main
+from pm25map.options import named, naming_flags
 
 
 @pytest.mark.parametrize(
-    ("message", "expected"),
+    ("given", "argument", "flag"),
     [
-        ("Try a smaller --window, or --min-land 0.5.", "Try a smaller `window`, or min_land=0.5."),
-        (
-            "a.nc exists: replace it with --overwrite.",
-            "a.nc exists: replace it with overwrite=True.",
-        ),
-        ("The nearest is --at -1.5 2e+06.", "The nearest is at=(-1.5, 2e+06)."),
-        ("None in --time 2030 2031-02: end.", 'None in time=("2030", "2031-02"): end.'),
-        ("As in --select band=PM 2.5, or not.", 'As in select="band=PM 2.5", or not.'),
-        ("Use --device cpu.", 'Use device="cpu".'),
-        ("--crs 'x --tau 1' is not understood.", "`crs` 'x --tau 1' is not understood."),
-        ("Drop --tau, or `pm25map train --tau`.", "Drop `tau`, or `pm25map train --tau`."),
-        ("The file's --var, the files' --crs.", "The file's `var`, the files' `crs`."),
+        (["min_land"], "`min_land`", "--min-land"),
+        (["min_land", 0.5], "min_land=0.5", "--min-land 0.5"),
+        (["overwrite", True], "overwrite=True", "--overwrite"),
+        (["at", -1.5, 2e6], "at=(-1.5, 2000000)", "--at -1.5 2000000"),
+        (["time", "2030", None], 'time=("2030", None)', "--time 2030 None"),
+        (["select", "band=PM 2.5"], 'select="band=PM 2.5"', "--select band=PM 2.5"),
     ],
 )
-def test_flags_become_arguments(message, expected):
-    assert worded(message) == expected
+def test_an_option_is_named_as_its_reader_types_it(given, argument, flag):
+    assert named(*given) == argument
+    with naming_flags():
+        assert named(*given) == flag
+
+
+def test_messages_name_only_declared_options_and_spell_no_flag_themselves():
+    known = {own.name for name in COMMANDS for own in main.get_command(None, name).params}
+    for path in Path(pm25map.__file__).parent.rglob("*.py"):
+        text = path.read_text()
+        assert set(re.findall(r"\bnamed\([\"'](\w+)", text)) <= known, path
+        for node in ast.walk(ast.parse(text)) if not {"cli", "batch"} & {*path.parts} else ():
+            if isinstance(node, ast.Raise):  # whole commands stand in backticks
+                assert not re.search("--[a-z]", re.sub("`.*?`", "", ast.unparse(node))), path
 
 
 NAMES = ["--time.nc", "a--tau.nc", "run --tau 0.9.nc", "old --time series", "a, --detrend, b.nc"]

@@ -15,9 +15,10 @@ from samples import assert_same_map, concentrations
 import pm25map
 import pm25map.accessor
 from pm25map import InputError, open_raster, standardize
-from pm25map.mapping.change import plan_change
-from pm25map.mapping.options import ChangeOptions
-from pm25map.mapping.places import nearest_window
+from pm25map.analyses.compare.job import plan_change
+from pm25map.analyses.compare.options import ChangeOptions
+from pm25map.record.places import nearest_window
+from pm25map.record.record import Record
 
 CUBE = cube()
 UTM = grid_of(32643, 700_000, 3_100_000, 10_000, 8, 8)  # around Delhi
@@ -126,7 +127,7 @@ def test_a_footprint_at_a_point_and_periods_as_slices():
         [slice(None, "2004"), slice("2005", None)],
         [(2000, 2004), slice("2005", None)],
     ):
-        attrs = plan_change(standardize(raster), ChangeOptions(periods, 4)).attrs
+        attrs = plan_change(Record.of(raster), ChangeOptions(periods, 4)).attrs
         assert attrs["first_period"] == "2000-01 to 2004-12"
         assert attrs["second_period"] == "2005-01 to 2009-12"
 

@@ -16,10 +16,10 @@ import records
 from pm25map import assess, get_process, load_estimator, save_figure
 from pm25map.layers import DOUBTFUL, Flag
 from pm25map.memory import reuse_freed_memory
-from pm25map.plotting.assessment import plot_assessment
 from pm25map.processes.gaussian import gaussian_fields
 from pm25map.processes.huser_wadsworth import HuserWadsworth
 from pm25map.training.assessment import CELL_KM, Scenario
+from pm25map.training.figure import plot_assessment
 from pm25map.training.scores import reliability, score
 
 RESULTS = Path("results/accuracy")

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 
 from pm25map import load_estimator, open_raster
-from pm25map.estimator.batches import make_batch
-from pm25map.estimator.estimator import network_of
-from pm25map.estimator.readout import from_point
-from pm25map.estimator.sweep import Sweep
-from pm25map.mapping.resampling import resample_counts
-from pm25map.margins.options import Preparation
-from pm25map.margins.preparation import prepare
-from pm25map.margins.timeline import Timeline
+from pm25map.models.windows.batches import make_batch
+from pm25map.models.windows.estimator import network_of
+from pm25map.models.windows.readout import from_point
+from pm25map.models.windows.resampling import resample_counts
+from pm25map.models.windows.sweep import Sweep
+from pm25map.record.options import Preparation
+from pm25map.record.preparation import prepare
+from pm25map.record.timeline import Timeline
 
 WINDOWS, RESAMPLES, ASPECT = 300, 1000, 0.9
 ANOMALIES = Preparation(deseasonalize=True, detrend=True)
@@ -26,11 +26,14 @@ def ratios(estimator, data, counts):
     """One window's bootstrap standard deviations, over those from the whole head."""
     network, about = network_of(estimator), estimator.metadata
     batch = make_batch(network, [data], [ASPECT])
-    told = network.standardize_conditions(batch.conditions)
-    terms = network.body.fixed(batch.rows), network.body.learned(batch.rows, told, batch.owner)
+    standardized = network.standardize_conditions(batch.conditions)
+    terms = (
+        network.body.fixed(batch.rows),
+        network.body.learned(batch.rows, standardized, batch.owner),
+    )
     sums = counts[:, data.score.any(axis=(0, 1))] @ torch.cat(terms, dim=1)
     posterior = network.posterior(
-        network.summary(sums, batch.conditions), told.expand(len(sums), -1)
+        network.summary(sums, batch.conditions), standardized.expand(len(sums), -1)
     )
     whole = from_point(network.point(posterior), about)
     ours = Sweep(network, about, 1, counts)(data, np.full((1, 1), ASPECT), np.ones((1, 1), bool))

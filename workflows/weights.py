@@ -9,8 +9,8 @@ import shutil
 from pathlib import Path
 
 from pm25map import Recipe, get_process, load_estimator, train
-from pm25map.estimator.storage import WEIGHTS, shipped
 from pm25map.memory import reuse_freed_memory
+from pm25map.models.windows.storage import WEIGHTS, shipped
 
 # Per window: training sets, validation sets, epochs, peak learning rate, and where to start.
 RECIPES = {

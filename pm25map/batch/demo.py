@@ -7,12 +7,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from pm25map import __version__
+from pm25map.analyses import describe_map
+from pm25map.analyses.dependence import map_to_file
 from pm25map.files import PathLike, check_output, check_outputs
-from pm25map.mapping.dependence import map_to_file
-from pm25map.mapping.job import MapJob
-from pm25map.mapping.options import MapOptions
-from pm25map.mapping.report import describe_map
+from pm25map.models.windows.model import WindowModel
+from pm25map.models.windows.options import MapOptions
 from pm25map.outputs.geotiff import geotiff_paths, write_geotiffs
 from pm25map.outputs.maps import label_map, open_map
 from pm25map.plotting.ellipses import plot_ellipses
@@ -20,10 +19,11 @@ from pm25map.plotting.map_layers import View, caption, facts
 from pm25map.plotting.page_layout import Words, styled
 from pm25map.plotting.panel_grid import Panel, draw_panels
 from pm25map.plotting.saving import save_figure
-from pm25map.raster.arrays import standardize
 from pm25map.raster.reading import open_raster
+from pm25map.record.record import Record
 from pm25map.synthetic import islands
 from pm25map.synthetic.process_raster import write_simulation
+from pm25map.version import __version__
 
 _SHOWN = {
     "mean_range": ".0f",
@@ -44,7 +44,7 @@ def run_demo(folder: PathLike, *, seed: int = 0, overwrite: bool = False) -> str
         for name in ("simulated.nc", "map.nc", "truth.png", "ellipses.png")
     )
     simulated, tiffs = islands.simulate_islands(seed), Path(folder, "geotiff")
-    layers = MapJob.of(standardize(simulated), MapOptions(min_land=_MIN_LAND)).layers
+    layers = WindowModel.of(Record.of(simulated), MapOptions(min_land=_MIN_LAND)).layers
     check_outputs(geotiff_paths(layers, tiffs, multiband=False), overwrite)
     attrs = {
         "Conventions": "CF-1.11",

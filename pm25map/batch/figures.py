@@ -7,14 +7,14 @@ from typing import Any
 
 import xarray as xr
 
+from pm25map.analyses.dependence.job import MapJob
+from pm25map.engine.plan import Plan
 from pm25map.errors import InputError
-from pm25map.mapping.job import MapJob
-from pm25map.mapping.places import nearest_window, records_of, window_at
-from pm25map.mapping.tiling.plan import Plan
-from pm25map.margins.land import is_land_enough
-from pm25map.margins.preparation import prepare
 from pm25map.plotting.field import find_step
 from pm25map.plotting.request import Request
+from pm25map.record.land import is_land_enough
+from pm25map.record.places import nearest_window, records_of, window_at
+from pm25map.record.preparation import prepare
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def plan_figures(
 
 def _check_place(at: Any, plan: Plan[MapJob], raster: xr.DataArray) -> None:
     """Read the one window there, to see that it will have an estimate."""
-    job, size = plan.job, plan.job.window
+    job, size = plan.job.model, plan.job.model.window
     row, column = nearest_window(plan.centres, at)
     cells = records_of(window_at(raster, plan.centres, row, column, size))
     land = prepare(cells, job.settings, job.timeline, job.estimator.metadata.support).land.mean()

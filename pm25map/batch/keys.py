@@ -7,10 +7,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pm25map.batch.questions import QUESTIONS
+from pm25map.analyses import ANALYSES
 from pm25map.errors import InputError
-from pm25map.mapping.options import Cluster, MapOptions
 from pm25map.options import declared
+from pm25map.outputs.options import ExportOptions
+from pm25map.plotting.options import FigureOptions
 from pm25map.raster.selection import Selection
 
 FORMAT = 1
@@ -91,28 +92,18 @@ def _keys_of(*classes: type) -> dict[str, Kind]:
     return keys
 
 
+QUESTIONS = {name: analysis for name, analysis in ANALYSES.items() if name != "map"}
+"""The tables that may be repeated. [map] also selects the data, and gives them their defaults."""
 TOP = {"format": _WHOLE, "inputs": _PATHS, "output": _PATH}
 TABLES = {
     "map": {
-        **_keys_of(Selection, MapOptions, Cluster),
+        **_keys_of(Selection, *ANALYSES["map"].classes),
         "window": _WINDOWS,
         "estimator": _PATHS,
     },
-    "export": {"multiband": _SWITCH, "polygons": _PATH, "points": _PATH, "table-format": _NAME},
-    "plot": {
-        **dict.fromkeys(("kind", "output", "interval"), _NAME),
-        "window": _WINDOWS,
-        "layer": Kind("a name or a list of names, in quotes", _is_name, 0),
-        "date": _DATE,
-        "at": Kind("two numbers: [longitude, latitude]", _is_number, 2),
-        "hatch": _SWITCH,
-        "cities": _SWITCH,
-        "outlines": _PATH,
-        "title": _TEXT,
-        "credit": _TEXT,
-        "dpi": _WHOLE,
-    },
-    **{name: {**_keys_of(*classes), "output": _NAME} for name, classes in QUESTIONS.items()},
+    "export": _keys_of(ExportOptions),
+    "plot": {**_keys_of(FigureOptions), "output": _NAME, "window": _WINDOWS},
+    **{name: {**_keys_of(*one.classes), "output": _NAME} for name, one in QUESTIONS.items()},
 }
 
 
@@ -127,11 +118,9 @@ def read_table(given: Mapping[str, Any], table: str | None) -> dict[str, Any]:
     for key in given:
         if key not in kinds:
             raise InputError(f"{_shown(key)}{where} is not a key: {_advice(key, table)}")
-    for field, about in declared(*QUESTIONS.get(table or "", ())):
-        if about.required and field.name not in given:
-            raise InputError(
-                f"{field.name}{where} is missing: give {kinds[field.name].description}."
-            )
+    for field, about in declared(*QUESTIONS[table].classes) if table in QUESTIONS else ():
+        if about.required and (key := field.name.replace("_", "-")) not in given:
+            raise InputError(f"{key}{where} is missing: give {kinds[key].description}.")
     return {key.replace("-", "_"): kinds[key].read(given[key], key + where) for key in given}
 
 

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from pm25map.batch import keys
-from pm25map.batch.questions import QUESTIONS
-from pm25map.errors import InputError, Pm25mapError, keep_flags, placed
+from pm25map.batch.keys import QUESTIONS
+from pm25map.errors import InputError, Pm25mapError
 from pm25map.files import PathLike
+from pm25map.options import naming_flags
 from pm25map.plotting.outlines import BUILT_IN
-from pm25map.wording import naming_flags
 
 MAX_BYTES, MAX_LINE = 100_000, 2000
 MAX_FIGURES = 200
@@ -40,21 +40,10 @@ def blaming(where: str) -> Iterator[None]:
     try:
         yield
     except Pm25mapError as error:
-        raise placed(error, where) from error
+        raise type(error)(f"{where}: {error}") from error
 
 
-@contextmanager
-def as_command() -> Iterator[None]:
-    """A workflow's keys are named as flags, so its messages name those even in Python."""
-    with naming_flags():
-        try:
-            yield
-        except Pm25mapError as error:
-            keep_flags(error)
-            raise
-
-
-@as_command()
+@naming_flags()
 def read_workflow(
     path: PathLike, inputs: Sequence[str] = (), output: PathLike | None = None
 ) -> Workflow:

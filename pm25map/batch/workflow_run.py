@@ -8,25 +8,24 @@ from typing import Any
 
 import xarray as xr
 
-from pm25map.batch.answers import Answer
+from pm25map.analyses import ANALYSES
+from pm25map.analyses.common.running import Task, results
 from pm25map.batch.figures import PlannedFigure, plan_figures
-from pm25map.batch.questions import QUESTIONS
-from pm25map.batch.workflow_file import Workflow, as_command, blaming, read_workflow
+from pm25map.batch.workflow_file import Workflow, blaming, read_workflow
+from pm25map.engine.options import Cluster
+from pm25map.engine.plan import Plan
 from pm25map.errors import InputError
 from pm25map.files import PathLike, check_outputs
-from pm25map.mapping.job import MapJob, plan_map
-from pm25map.mapping.options import Cluster, MapOptions
-from pm25map.mapping.report import describe_map
-from pm25map.mapping.tiling.plan import Plan
-from pm25map.mapping.tiling.resuming import run_to_files
-from pm25map.options import pick, take
+from pm25map.models.windows.model import choose_estimator
+from pm25map.options import declared, naming_flags, pick
 from pm25map.outputs.export import export_map, export_paths
 from pm25map.raster.grids.grid import Grid
 from pm25map.raster.reading import open_raster
 from pm25map.raster.selection import Selection
+from pm25map.record.record import Record
 
 
-@as_command()
+@naming_flags()
 def run_workflow(
     path: PathLike,
     *,
@@ -54,7 +53,7 @@ def run_workflow(
     progress
         Show progress bars.
     say
-        Is told of each output.
+        Is called with the report of each output.
 
     Examples
     --------
@@ -67,71 +66,47 @@ def run_workflow(
     Estimated 4 of 4 windows...
     """
     workflow = read_workflow(path, [inputs] if isinstance(inputs, str) else inputs, output)
-    raster = open_raster(workflow.inputs, **pick(workflow.map, Selection))
-    carry_out(workflow, raster, overwrite, figures_only, progress, say)
-
-
-def carry_out(
-    workflow: Workflow,
-    raster: xr.DataArray,
-    overwrite: bool,
-    figures_only: bool,
-    progress: bool,
-    say: Callable[[str], object],
-) -> None:
-    """Run a workflow on the raster that it selects."""
-    options, folder = dict(workflow.map), workflow.output
-    take(options, Selection)
+    record = Record(open_raster(workflow.inputs, **pick(workflow.map, Selection)))
+    run, folder = {"overwrite": overwrite, "progress": progress}, workflow.output
+    options = {key: value for key, value in workflow.map.items() if key not in vars(Selection())}
+    questions = _plan_questions(workflow, record, run)
     with blaming(f"{workflow.name}, [map]"):
-        cluster = Cluster(**take(options, Cluster))
-    answers = _plan_answers(workflow, raster)
-    with blaming(f"{workflow.name}, [map]"):
-        only_questions = answers and not (options or workflow.plots)
-        plans = {} if only_questions else _plan_maps(raster, options)
-    figures = _plan_figures(workflow, plans, raster)
-    maps = {window: folder / f"map-{window}.nc" for window in plans}
-    export = workflow.export or {}
-    rasters = {maps[g]: (str(g), plan.job.layers) for g, plan in plans.items()}
-    rasters |= {a.output: (a.output.stem, tuple(layers)) for a, layers in answers if layers}
-    exports = {file: folder / f"geotiff-{name}" for file, (name, _) in rasters.items()}
-    exports = {} if workflow.export is None else exports
+        only_questions = questions and not (workflow.plots or options.keys() - vars(Cluster()))
+        maps = {} if only_questions else _plan_maps(record, options | run, folder)
+    figures = _plan_figures(workflow, {g: task.plan for g, task in maps.items()}, record.data)
+    tasks, export = [*maps.values(), *questions], workflow.export or {}
+    names = {task: str(window) for window, task in maps.items()}
+    names |= {task: task.outputs[0].stem for task in questions if task.layers}
+    exports = {} if workflow.export is None else {t: folder / f"geotiff-{names[t]}" for t in names}
     outputs = [folder / figure.name for figure in figures]
-    reads = [workflow.name, raster, options.get("region"), *map(export.get, ("polygons", "points"))]
-    reads += [plan.job.estimator for plan in plans.values()] + [f.request for f in figures]
-    reads += [answer.reads for answer, _ in answers]
+    reads = [workflow.name, *map(export.get, ("polygons", "points")), *(t.reads for t in tasks)]
+    reads += [figure.request for figure in figures]
     if figures_only:
-        if missing := [file for file in rasters if not file.exists()]:
+        if missing := [task.outputs[0] for task in names if not task.outputs[0].exists()]:
             raise InputError(f"{missing[0]} does not exist: run without --figures-only first.")
-        reads += rasters
-        redrawn = [answer for answer, layers in answers if layers and answer.picture]
-        outputs += filter(None, (answer.picture for answer in redrawn))
+        reads += [task.outputs for task in names]
+        outputs += filter(None, (task.picture for task in names))
     else:
         with blaming(f"{workflow.name}, [export]"):
-            exported = [
-                _exported(export, rasters[file][1], to, raster) for file, to in exports.items()
-            ]
-        outputs += chain(maps.values(), *exported, *(answer.files for answer, _ in answers))
+            exported = [_exported(export, t.layers, to, record.data) for t, to in exports.items()]
+        outputs += chain(*(task.files for task in tasks), *exported)
     _refuse_repeats(outputs)
     check_outputs(outputs, overwrite, reads)
 
     if figures_only:
-        for answer in redrawn:
-            answer.draw(answer.output, overwrite)
-            say(f"Wrote {answer.picture}")
+        for task in (task for task in names if task.picture):
+            task.draw(task.outputs[0])
+            say(f"Wrote {task.picture}")
     else:
-        if wanted := {maps[window]: plan for window, plan in plans.items()}:
-            run_to_files(raster, wanted, cluster, overwrite=overwrite, progress=progress)
-        for file in maps.values():
-            say(f"Wrote {file}\n{describe_map(file)}")
-        for answer, _ in answers:
-            say(answer.write(raster, overwrite, progress))
-        for file, place in exports.items():
-            export_map(file, place, **export, overwrite=overwrite)
+        for task, result in results(tasks):
+            say(task.report(result))
+        for task, place in exports.items():
+            export_map(task.outputs[0], place, **export, overwrite=overwrite)
             say(f"Wrote {place}")
     for figure in figures:
-        sources, file = [maps[window] for window in figure.windows], folder / figure.name
+        sources, file = [maps[g].outputs[0] for g in figure.windows], folder / figure.name
         with blaming(f"Cannot draw {figure.name} (mend it, then add --figures-only)"):
-            say(f"Wrote {figure.request.write(sources, raster, file, overwrite)}")
+            say(f"Wrote {figure.request.write(sources, record.data, file, overwrite)}")
 
 
 def _refuse_repeats(outputs: Iterable[PathLike]) -> None:
@@ -141,24 +116,30 @@ def _refuse_repeats(outputs: Iterable[PathLike]) -> None:
             raise InputError(f"{name} would be written twice: give each table its own output.")
 
 
-def _plan_maps(raster: xr.DataArray, options: dict[str, Any]) -> dict[int, Plan[MapJob]]:
-    """The plan of each window size."""
+def _plan_maps(record: Record, options: dict[str, Any], folder: Path) -> dict[int, Task]:
+    """The map of each window size."""
     windows, estimators = options.pop("window", ()), options.pop("estimator", ())
     if windows and estimators and len(windows) != len(estimators):
         raise InputError("window and estimator differ in length: give one estimator per window.")
-    count, plans = len(windows or estimators) or 1, {}
+    count, tasks = len(windows or estimators) or 1, {}
     for window, estimator in zip(
         windows or [None] * count, estimators or [None] * count, strict=True
     ):
-        plan = plan_map(raster, MapOptions(window, estimator=estimator, **options))
-        if plan.job.window in plans:
-            raise InputError(f"the window {plan.job.window} comes twice: give each size once.")
-        plans[plan.job.window] = plan
-    return plans
+        size = choose_estimator(estimator, window, options.get("prior")).metadata.window
+        if size in tasks:
+            raise InputError(f"the window {size} comes twice: give each size once.")
+        own = {"window": window, "estimator": estimator, "output": folder / f"map-{size}.nc"}
+        tasks[size] = _checked(Task(ANALYSES["map"], record, options | own))
+    return tasks
+
+
+def _checked(task: Task) -> Task:
+    _ = task.files, task.layers
+    return task
 
 
 def _plan_figures(
-    workflow: Workflow, plans: Mapping[int, Plan[MapJob]], raster: xr.DataArray
+    workflow: Workflow, plans: Mapping[int, Plan[Any]], raster: xr.DataArray
 ) -> list[PlannedFigure]:
     figures = []
     for number, table in enumerate(workflow.plots, start=1):
@@ -168,22 +149,25 @@ def _plan_figures(
     return figures
 
 
-def _plan_answers(workflow: Workflow, raster: xr.DataArray) -> list[tuple[Answer, Sequence[str]]]:
-    """Each question's answer, and its layers. A key that a table lacks is taken from [map]."""
+def _plan_questions(workflow: Workflow, record: Record, run: dict[str, Any]) -> list[Task]:
+    """A key that a table lacks is taken from [map]."""
     shared = dict(workflow.map)
     for key in ("window", "estimator"):
         if len(several := shared.pop(key, ())) == 1:
             shared[key] = several[0]
-    answers = []
-    for question, tables in workflow.questions.items():
-        inherited = {k: v for own in QUESTIONS[question] for k, v in pick(shared, own).items()}
+    tasks = []
+    for name, tables in workflow.questions.items():
+        analysis, many = ANALYSES[name], len(tables) > 1
+        keys = {own.name for own, about in declared(*analysis.classes) if about.inherited}
+        inherited = {key: value for key, value in shared.items() if key in keys}
         for number, table in enumerate(tables, start=1):
-            options, several = inherited | table, len(tables) > 1
-            name = question + f"-{number}" * several + (".csv" if question == "exposure" else ".nc")
-            answer = Answer(question, workflow.output / options.pop("output", name), options)
-            with blaming(f"{workflow.name}, [{question}]" + f" {number}" * several):
-                answers.append((answer, answer.check(raster)))
-    return answers
+            file = name + f"-{number}" * many + Path(analysis.output.example).suffix
+            given = (
+                inherited | table | run | {"output": workflow.output / table.get("output", file)}
+            )
+            with blaming(f"{workflow.name}, [{name}]" + f" {number}" * many):
+                tasks.append(_checked(Task(analysis, record, given)))
+    return tasks
 
 
 def _exported(
@@ -196,7 +180,7 @@ def _exported(
 
         read_polygons(export["polygons"])
     if "points" in export:
-        from pm25map.outputs.stations.reading import read_stations
+        from pm25map.monitors.station_lists import read_stations
 
         read_stations(export["points"], Grid.of(raster).wkt)
     return paths

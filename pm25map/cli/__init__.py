@@ -1,44 +1,32 @@
 """The command line: options and messages only. Commands import the heavy libraries when run."""
 
+import gc
 import importlib
 import warnings
 from typing import Any
 
 import click
 
-from pm25map import __version__
-from pm25map.cli.startup import run_and_leave
+from pm25map.analyses import ANALYSES
+from pm25map.cli.analyses import command_of
 from pm25map.errors import Pm25mapError, Pm25mapWarning
-from pm25map.wording import naming_flags
+from pm25map.memory import reuse_freed_memory
+from pm25map.options import naming_flags
+from pm25map.version import __version__
 
-COMMANDS = (
-    "demo",
-    "inspect",
-    "validate",
-    "map",
-    "levels",
-    "footprint",
-    "exposure",
-    "compare",
-    "export",
-    "plot",
-    "explore",
-    "run",
-    "simulate",
-    "train",
-    "assess",
-    "fit",
-    "doctor",
-)
+_TOOLS = ("export", "plot", "explore", "run", "simulate", "train", "assess", "doctor")
+COMMANDS = ("demo", "inspect", *ANALYSES, *_TOOLS)
 
 
 class _Commands(click.Group):
-    """Finds each command in the module of its name, and prints users' mistakes as one line."""
+    """Finds each command in its analysis or its module, and prints users' mistakes as one line."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name in ANALYSES:
+            return command_of(ANALYSES[cmd_name])
         if cmd_name not in COMMANDS:
             return None
         return importlib.import_module(f"{__name__}.{cmd_name}").command
@@ -73,4 +61,11 @@ def main() -> None:
 
 def program() -> None:
     """The command line as a process of its own."""
-    run_and_leave(lambda: main(prog_name="pm25map"))
+    reuse_freed_memory()
+    # Libraries make a million lasting objects as they load. The garbage collector would search them
+    # again and again, and once more at exit.
+    gc.set_threshold(200_000, 50)
+    try:
+        main(prog_name="pm25map")
+    finally:
+        gc.freeze()

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from pm25map.cli.flags import flags
-from pm25map.mapping.options import MapOptions
+from pm25map.models.windows.options import MapOptions
 
 
 @click.command(context_settings={"show_default": True})
@@ -16,9 +16,9 @@ from pm25map.mapping.options import MapOptions
 @click.option(
     "--sets", type=click.IntRange(2, 1_000_000), default=1000, help="Simulated data sets."
 )
-@click.option("--steps", type=int, help="Record length.  [default: 276, if it is served]")
-@click.option("--tau", type=float, help="Censoring level.  [default: 0.9, if it is served]")
-@click.option("--latitude", type=float, help="Sets the cells' shape.  [default: 24, if served]")
+@click.option("--steps", type=int, help="Record length.  [default: 276, if it is supported]")
+@click.option("--tau", type=float, help="Censoring level.  [default: 0.9, if it is supported]")
+@click.option("--latitude", type=float, help="Sets the cells' shape.  [default: 24, if supported]")
 @click.option("--rounding", default=0.0, metavar="STEP", help="Round values, which are near 30.")
 @click.option("--gaps", default=0.0, metavar="F", help="Share of steps that each cell misses.")
 @click.option("--land", default=1.0, metavar="F", help="Share of each window that is land.")
@@ -38,8 +38,7 @@ def command(
 ) -> None:
     """Measure an estimator's error and coverage on fresh simulations."""
     from pm25map.files import check_output
-    from pm25map.mapping.job import choose_estimator
-    from pm25map.memory import reuse_freed_memory
+    from pm25map.models.windows.model import choose_estimator
     from pm25map.plotting.saving import check_format, save_figure
     from pm25map.training.assessment import Scenario, assess
     from pm25map.training.scores import score, score_table
@@ -49,7 +48,6 @@ def command(
     if output:
         check_format(output, 300)
         check_output(output, overwrite, [estimator])
-    reuse_freed_memory()
     chosen = choose_estimator(estimator, window, prior)
     given = {name: value for name, value in conditions.items() if value is not None}
     scenario = Scenario.usual(chosen.metadata.support, **given)
@@ -69,7 +67,7 @@ def command(
     if "misfit" in estimates:
         click.echo(f"The misfit flag fires on {(estimates['misfit'] > 1).mean():.1%}.")
     if output:
-        from pm25map.plotting.assessment import plot_assessment
+        from pm25map.training.figure import plot_assessment
 
         save_figure(plot_assessment(estimates, truth, units), output, overwrite=overwrite)
         click.echo(f"Wrote {output}")

@@ -2,8 +2,6 @@
 
 import click
 
-from pm25map.memory import reuse_freed_memory
-
 
 @click.command("demo")
 @click.option(
@@ -25,7 +23,6 @@ def command(output: str, seed: int, overwrite: bool) -> None:
     as real data would be. Needs no data and no network.
     """
     click.echo("Mapping two islands with four regions. The data are simulated, not observed.")
-    reuse_freed_memory()
     from pm25map.batch.demo import run_demo
 
     click.echo(run_demo(output, seed=seed, overwrite=overwrite))

@@ -4,6 +4,9 @@ from typing import Any
 
 import click
 
+from pm25map.cli.flags import flags
+from pm25map.plotting.options import FigureOptions
+
 
 @click.command("explore")
 @click.argument("maps", nargs=-1, required=True, metavar="MAP...")
@@ -15,15 +18,7 @@ import click
     metavar="NAME",
     help="A variable to include, with its intervals; repeat for more.  [default: all]",
 )
-@click.option(
-    "--outlines",
-    default="borders",
-    show_default=True,
-    metavar="FILE",
-    help="A vector file to draw, or one of: borders (with coasts), coasts, none.",
-)
-@click.option("--title", metavar="TEXT", help="A title for the page.")
-@click.option("--credit", metavar="TEXT", help="A line at the foot, such as the data's source.")
+@flags(FigureOptions, only=("outlines", "title", "credit"))
 @click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 def command(maps: tuple[str, ...], output: str, overwrite: bool, **options: Any) -> None:
     """Write maps as one page to pan, zoom and click.

@@ -4,24 +4,14 @@ from typing import Any
 
 import click
 
+from pm25map.cli.flags import flags
+from pm25map.outputs.options import ExportOptions
+
 
 @click.command("export")
 @click.argument("path", metavar="MAP")
 @click.option("-o", "--output", required=True, metavar="DIR", help="Folder to write into.")
-@click.option("--multiband", is_flag=True, help="Also write all_layers.tif, a band per variable.")
-@click.option("--polygons", metavar="FILE", help="Also write a table with a row per polygon.")
-@click.option(
-    "--points",
-    metavar="FILE",
-    help="Also write a table with a row per station: CSV, Excel or a vector file.",
-)
-@click.option(
-    "--table-format",
-    type=click.Choice(["gpkg", "csv"]),
-    default="gpkg",
-    show_default=True,
-    help="Format of the tables for --polygons and --points.",
-)
+@flags(ExportOptions)
 @click.option("--overwrite", is_flag=True, help="Replace files that exist.")
 def command(path: str, output: str, **options: Any) -> None:
     """Write a map as Cloud Optimized GeoTIFFs with QGIS styles.

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from pm25map.cli.flags import flags, selection_options
-from pm25map.mapping.options import MapOptions
+from pm25map.models.windows.options import MapOptions
 from pm25map.options import take
 from pm25map.raster.selection import Selection
 
@@ -18,7 +18,7 @@ def command(inputs: tuple[str, ...], **options: Any) -> None:
 
     INPUT is a NetCDF, GeoTIFF or GRIB file, several, a folder, a glob or a Zarr store.
     """
-    from pm25map.mapping.inspection import describe_raster
+    from pm25map.analyses.dependence.inspection import describe_raster
     from pm25map.raster.reading import open_raster
 
     raster = open_raster(inputs, **take(options, Selection))

@@ -3,30 +3,17 @@
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
+from pm25map.cli.flags import flags
 from pm25map.errors import InputError
+from pm25map.plotting.options import NEED_DATA, FigureOptions
 
 
 @click.command("plot", context_settings={"show_default": True})
 @click.argument("maps", nargs=-1, required=True, metavar="MAP...")
 @click.option("-o", "--output", required=True, metavar="FIGURE.png", help="A PNG, PDF or SVG file.")
-@click.option(
-    "--kind",
-    type=click.Choice(["map", "intervals", "windows", "ellipses", "field", "chi"]),
-    help="The figure to draw.  [default: map, or windows for several maps]",
-)
-@click.option(
-    "--layer",
-    multiple=True,
-    metavar="NAME",
-    help="A variable of the map to draw; repeat for more.  [default: chi and the parameters]",
-)
-@click.option(
-    "--interval",
-    type=click.Choice(["posterior", "bootstrap"]),
-    default="posterior",
-    help="Which intervals to draw.",
-)
+@flags(FigureOptions)
 @click.option(
     "--data",
     multiple=True,
@@ -34,26 +21,11 @@ from pm25map.errors import InputError
     help="For field and chi: the file, folder or quoted glob that the map was made from.",
 )
 @click.option("--mask", metavar="FILE", help="With --data: the mask that the map was made with.")
-@click.option(
-    "--date", metavar="DATE", help="For field: such as 2012-07.  [default: the highest mean's]"
-)
-@click.option("--at", type=float, nargs=2, metavar="LON LAT", help="For chi: the place, or X Y.")
-@click.option("--hatch/--no-hatch", default=True, help="Hatch the doubtful windows.")
-@click.option(
-    "--outlines",
-    default="borders",
-    metavar="FILE",
-    help="A vector file to draw, or one of: borders (with coasts), coasts, none.",
-)
-@click.option("--cities/--no-cities", default=True, help="Mark the largest cities.")
-@click.option("--title", metavar="TEXT", help="A title above the panels.")
-@click.option("--credit", metavar="TEXT", help="A line at the foot, such as the data's source.")
-@click.option("--dpi", default=300, metavar="N", help="Dots per inch.")
 @click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 def command(
     maps: tuple[str, ...],
     output: str,
-    kind: str | None,
+    kind: str,
     data: tuple[str, ...],
     mask: str | None,
     overwrite: bool,
@@ -71,16 +43,17 @@ def command(
       field      an observed field beside its ranks (needs --data)
       chi        observed against fitted chi at a place (needs --data, --at)
     """
-    from pm25map.plotting.request import NEED_DATA, Request, raster_of
+    from pm25map.plotting.request import Request, raster_of
 
-    request = Request(kind=kind or ("windows" if len(maps) > 1 else "map"), **options)
+    given = click.get_current_context().get_parameter_source("kind") != ParameterSource.DEFAULT
+    request = Request(kind=kind if given or len(maps) == 1 else "windows", **options)
     if len(maps) > 1 and request.kind != "windows":
         raise InputError(f"The kind {kind} draws one map: give one, or choose --kind windows.")
     if request.kind in NEED_DATA and not data:
         raise InputError(f"The kind {kind} needs the map's inputs: name them with --data.")
     if request.kind not in NEED_DATA and (data or mask):
         raise InputError(
-            "--data and --mask serve the kinds field and chi: choose one, or drop them."
+            "--data and --mask are for the kinds field and chi: choose one, or drop them."
         )
     request.write(maps, raster_of(maps[0], data, mask) if data else None, output, overwrite)
     click.echo(f"Wrote {output}")

@@ -4,8 +4,6 @@ from typing import Any
 
 import click
 
-from pm25map.cli.startup import importing, open_while_loading
-
 
 @click.command("run")
 @click.argument("path", metavar="WORKFLOW.toml")
@@ -29,11 +27,6 @@ def command(
     The file's keys are named as the options of `map`, `export` and `plot`, and its paths start
     from its own folder. Several window sizes are mapped from one reading of the data.
     """
-    with importing():
-        from pm25map.batch.workflow_file import read_workflow
+    from pm25map.batch.workflow_run import run_workflow
 
-    workflow = read_workflow(path, inputs, output)
-    raster = open_while_loading(workflow.inputs, dict(workflow.map), "pm25map.batch.workflow_run")
-    from pm25map.batch.workflow_run import carry_out
-
-    carry_out(workflow, raster, progress=not quiet, say=click.echo, **options)
+    run_workflow(path, inputs=inputs, output=output, progress=not quiet, say=click.echo, **options)

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from pm25map.cli.process_options import process_options
-from pm25map.estimator.metadata import ARCHITECTURES
+from pm25map.models.windows.metadata import ARCHITECTURES
 
 
 def _bounds(name: str, default: tuple[float, float], about: str) -> Callable[[Any], Any]:
@@ -35,9 +35,9 @@ def _choice(name: str, choices: list[str], about: str) -> Callable[[Any], Any]:
 )
 @_choice("--margins", ["ranks", "exact"], "Maps need ranks; the paper trains on exact margins.")
 @_choice("--loss", ["absolute", "squared"], "Estimate the posterior median, or the mean.")
-@_bounds("--steps", (60, 1200), "Record lengths to serve.")
-@_bounds("--tau", (0.8, 0.95), "Censoring levels to serve; equal bounds fix it.")
-@_bounds("--aspect", (0.25, 1.5), "Cell widths over heights to serve.")
+@_bounds("--steps", (60, 1200), "Record lengths to support.")
+@_bounds("--tau", (0.8, 0.95), "Censoring levels to support; equal bounds fix it.")
+@_bounds("--aspect", (0.25, 1.5), "Cell widths over heights to support.")
 @click.option(
     "--imperfections/--no-imperfections",
     default=True,
@@ -82,13 +82,11 @@ def command(
     The defaults make one for maps. A stopped run goes on from its last epoch when the same
     command is given again.
     """
-    from pm25map.memory import reuse_freed_memory
     from pm25map.processes.catalogue import get_process
     from pm25map.training.recipe import Recipe
     from pm25map.training.scores import score_table
     from pm25map.training.train import train
 
-    reuse_freed_memory()
     priors = {name: (low, high) for name, low, high in bounds}
     estimator = train(
         get_process(process, prior, anisotropic=anisotropic, bounds=priors),

@@ -2,8 +2,8 @@
 
 import math
 import shutil
-from collections.abc import Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import xarray as xr
 
 from pm25map.errors import OutputError
 from pm25map.files import atomic
+from pm25map.options import named
 from pm25map.outputs.maps import storable
 from pm25map.outputs.streaming import disk_errors
 from pm25map.raster.dates.calendars import Date, to_coordinate
@@ -27,21 +28,21 @@ def check_room(path: Path, events: int, grid: Grid) -> None:
     if needed > free:
         raise OutputError(
             f"{events:,} events need {needed / 1e9:,.1f} GB, and {path.parent} has "
-            f"{free / 1e9:,.1f}: ask for fewer, use --coarsen, or choose another place."
+            f"{free / 1e9:,.1f}: ask for fewer, use {named('coarsen')}, or choose another place."
         )
 
 
-def write_events(
+@contextmanager
+def writing_events(
     path: Path,
     grid: Grid,
     dates: list[Date],
     frequency: np.ndarray,
-    blocks: Iterable[np.ndarray],
     labels: Mapping[str, Any],
     attrs: Mapping[str, Any],
     overwrite: bool,
-) -> None:
-    """`blocks` gives the events in order, each shaped (events, rows, columns).
+) -> Iterator[Any]:
+    """Give the variable to fill with the events, shaped (events, rows, columns).
 
     They are not compressed: that would take several times as long as making them.
     """
@@ -70,17 +71,4 @@ def write_events(
             )
             stored.setncatts({**labels, "grid_mapping": "spatial_ref"})
             stored.set_auto_maskandscale(False)
-            _store(stored, blocks)
-
-
-def _store(variable: netCDF4.Variable, blocks: Iterable[np.ndarray]) -> None:
-    """Each block is written while the next is made."""
-    start, writing = 0, None
-    with ThreadPoolExecutor(1) as writer:
-        for block in blocks:
-            if writing:
-                writing.result()
-            writing = writer.submit(variable.__setitem__, slice(start, start + len(block)), block)
-            start += len(block)
-        if writing:
-            writing.result()
+            yield stored

@@ -9,6 +9,7 @@ import pandas as pd
 from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
 from pm25map.files import PathLike, check_outputs
+from pm25map.options import named
 from pm25map.outputs.geotiff import geotiff_paths, write_geotiffs
 from pm25map.outputs.maps import MapLike, layer_names, using_map
 from pm25map.provenance import files_behind
@@ -87,7 +88,7 @@ def export_paths(
 ) -> list[Path]:
     """Every file that `export_map` may write for a map with these layers; tables come last."""
     if table_format not in ("gpkg", "csv"):
-        raise InputError(f"--table-format is {table_format!r}: choose gpkg or csv.")
+        raise InputError(f"{named('table_format')} is {table_format!r}: choose gpkg or csv.")
     given = {"polygons": polygons, "points": points}
     tables = [Path(folder, f"{name}.{table_format}") for name in given if given[name] is not None]
     return [*geotiff_paths(layers, folder, multiband), *tables]

@@ -2,12 +2,15 @@
 
 import errno
 import re
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 
+import dask.array
 import numpy as np
 import rasterio
 import rasterio.shutil
+import rioxarray  # noqa: F401 (adds .rio)
 import xarray as xr
 from rasterio._err import CPLE_BaseError
 from rasterio.transform import Affine
@@ -96,14 +99,14 @@ def _sidecar(path: Path) -> Path:
 
 
 def _write_cog(ds: xr.Dataset, bands: list[str], path: Path) -> None:
-    """By way of a plain file, so that memory is bounded and the overviews see finished data."""
-    plain = path.with_suffix(".plain.tif")
+    """By way of a draft, so that memory is bounded and the overviews see finished data."""
+    draft = path.with_suffix(".draft.tif")
     try:
         with rasterio.Env(GDAL_CACHEMAX=128 * 2**20, GDAL_PAM_ENABLED=True):
-            _write_plain(ds, bands, plain)
+            _write_tiled(ds, bands, draft)
             # Nearest, because the mean of two azimuths or two flags is neither of them.
             rasterio.shutil.copy(
-                plain,
+                draft,
                 path,
                 driver="COG",
                 compress="deflate",
@@ -117,32 +120,33 @@ def _write_cog(ds: xr.Dataset, bands: list[str], path: Path) -> None:
         raise OSError(errno.EIO, "GDAL failed; the disk may be full") from error
 
 
-def _write_plain(ds: xr.Dataset, bands: list[str], path: Path) -> None:
-    grid = Grid.of(ds)
-    whole_numbers = bands == ["flag"]
-    with rasterio.open(
-        path,
-        "w",
-        driver="GTiff",
-        height=grid.rows.size,
-        width=grid.columns.size,
-        count=len(bands),
-        dtype="int16" if whole_numbers else "float32",
-        nodata=None if whole_numbers else np.nan,
-        crs=grid.wkt,
-        transform=Affine.from_gdal(*grid.geotransform),
-        tiled=True,
-        interleave="band",
-        bigtiff="if_safer",
-    ) as file:
-        file.update_tags(**{str(k): str(v) for k, v in ds.attrs.items() if k != "Conventions"})
-        for band, name in enumerate(bands, start=1):
-            attrs = {str(k): str(v) for k, v in ds[name].attrs.items() if k != "grid_mapping"}
-            file.set_band_description(band, name)
-            file.set_band_unit(band, attrs.get("units", ""))
-            file.update_tags(band, **attrs)
-            for window in _windows(grid):
-                file.write(_north_up(ds[name], grid, window), band, window=window)
+def _write_tiled(ds: xr.Dataset, bands: list[str], path: Path) -> None:
+    grid, whole_numbers = Grid.of(ds), bands == ["flag"]
+    kind, planes = np.int16 if whole_numbers else np.float32, []
+    for name in bands:
+        north_up = (
+            ds[name].transpose(*grid.dims)[::-1].variable.chunk({grid.dims[0]: _BAND_OF_ROWS})
+        )
+        planes.append(north_up.data.astype(kind))
+    # Without coordinates, from which rioxarray would take a transform with their rounding.
+    stack = xr.DataArray(dask.array.stack(planes), dims=("band", "y", "x"))
+    stack.rio.write_crs(grid.wkt, inplace=True)
+    stack.rio.write_transform(Affine.from_gdal(*grid.geotransform), inplace=True)
+    stack.rio.write_nodata(None if whole_numbers else np.nan, inplace=True)
+    labels = [{k: str(v) for k, v in ds[n].attrs.items() if k != "grid_mapping"} for n in bands]
+    tags = {str(k): str(v) for k, v in ds.attrs.items() if k != "Conventions"}
+    with dask.config.set(scheduler="synchronous"):
+        stack.rio.to_raster(
+            path,
+            tags=tags | {"band_tags": labels},
+            lock=threading.Lock(),
+            recalc_transform=False,
+            tiled=True,
+            interleave="band",
+            bigtiff="if_safer",
+        )
+    with rasterio.open(path, "r+") as file:
+        file.descriptions, file.units = bands, [own.get("units", "") for own in labels]
 
 
 def _verify(ds: xr.Dataset, bands: list[str], path: Path) -> None:

@@ -8,14 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pm25map.layers import layer, split_name
+from pm25map.layers import Layer, kind_of, layer, split_name
 from pm25map.outputs.maps import layer_names
 
 DIVERGING = "RdBu_r"
 _SAMPLE_SIDE = 512
-_POSITIVE = ("range", "mean_range", "smoothness", "stretch", "axis_ratio")
-# Scores that are negative by chance, and whose zero is no watershed.
-_SCORES = ("misfit", "seasonality", "trend", "autocorrelation")
 _UNITS = {"1": "", "radian": "radians", "degree": "degrees"}
 _MICROGRAMS = re.compile(
     r"\[?(\\mu|u|µ|μ|micro)\s*g(ram)?s?[ ./]*m(\^|\*\*)?-?[3³]\]?", re.IGNORECASE
@@ -40,16 +37,17 @@ class Legend:
     units: str
     colours: str
     limits: tuple[float, float] | None
-    difference: bool = False
+    difference: bool
+    declared: Layer
 
     @classmethod
-    def of(cls, name: str, attrs: Any = None, difference: bool = False) -> "Legend":
+    def of(cls, name: str, attrs: Any = None, difference: bool = False, kind: str = "") -> "Legend":
         """A variable's own attributes count for more than what its name suggests."""
-        attrs, usual = attrs or {}, layer(name)
+        attrs, usual = attrs or {}, layer(name, kind)
         units = str(attrs.get("units", usual.units))
         long_name = str(attrs.get("long_name", usual.long_name))
         limits = usual.limits if units == usual.units else None
-        legend = cls(name, long_name, spell_units(units), usual.colours, limits, difference)
+        legend = cls(name, long_name, spell_units(units), usual.colours, limits, difference, usual)
         if legend.wraps:
             return replace(legend, colours="twilight_shifted", limits=(-90, 90))
         return replace(legend, colours=DIVERGING, limits=None) if difference else legend
@@ -57,7 +55,7 @@ class Legend:
     @property
     def as_declared(self) -> bool:
         """Whether it is the layer that `layers` knows by this name."""
-        return self.long_name == layer(self.name).long_name
+        return self.long_name == self.declared.long_name
 
     @property
     def label(self) -> str:
@@ -81,7 +79,7 @@ class Legend:
         if self.limits:
             return Ramp(self.colours, *self.limits)
         low, high = span(finite(samples))
-        signed = low < 0 < high and self.name not in _SCORES
+        signed = low < 0 < high and self.declared.sign != "by chance"
         if signed or self.colours == DIVERGING:
             return Ramp(DIVERGING, -max(-low, high), max(-low, high))
         return Ramp(self.colours, low, high)
@@ -117,11 +115,13 @@ def legends_of(ds: xr.Dataset) -> dict[str, Legend]:
     Subtraction leaves no mark on a Dataset, so a difference is known by its negative values in a
     layer that can have none. Two such layers show that one whole map was taken from another.
     """
-    names = layer_names(ds)
-    negative = {name for name in names if _never_negative(name) and (sample_of(ds[name]) < 0).any()}
-    whole = len(negative) > 1 and "pm25map_kind" not in ds.attrs
+    names, kind = layer_names(ds), kind_of(ds.attrs)
+    negative = {
+        name for name in names if _never_negative(name, kind) and (sample_of(ds[name]) < 0).any()
+    }
+    whole = len(negative) > 1 and not kind
     return {
-        name: Legend.of(name, ds[name].attrs, whole or split_name(name)[0] in negative)
+        name: Legend.of(name, ds[name].attrs, whole or split_name(name)[0] in negative, kind)
         for name in names
     }
 
@@ -137,6 +137,7 @@ def meaningful(legends: dict[str, Legend]) -> list[str]:
     ]
 
 
-def _never_negative(name: str) -> bool:
-    limits = layer(name).limits
-    return not split_name(name)[1] and (name in _POSITIVE or bool(limits and limits[0] >= 0))
+def _never_negative(name: str, kind: str) -> bool:
+    about = layer(name, kind)
+    positive = about.sign == "positive" or bool(about.limits and about.limits[0] >= 0)
+    return positive and not split_name(name)[1]

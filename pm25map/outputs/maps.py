@@ -12,7 +12,7 @@ import xarray as xr
 
 from pm25map.errors import InputError
 from pm25map.files import PathLike, atomic, check_name
-from pm25map.layers import MAP_FORMAT, NO_ESTIMATE, labels_of
+from pm25map.layers import MAP_FORMAT, NO_ESTIMATE, kind_of, labels_of
 from pm25map.outputs.streaming import stream_netcdf, stream_zarr
 from pm25map.outputs.tidying import tidy_map
 from pm25map.provenance import Traced, files_behind
@@ -29,7 +29,11 @@ def label_map(arrays: Mapping[str, Any], grid: Grid, attrs: Mapping[str, Any]) -
     variables = {}
     for name, values in arrays.items():
         dtype = np.int16 if name == "flag" else np.float32
-        variables[name] = (grid.dims, values.astype(dtype, copy=False), labels_of(name))
+        variables[name] = (
+            grid.dims,
+            values.astype(dtype, copy=False),
+            labels_of(name, kind_of(attrs)),
+        )
     return xr.Dataset(variables, grid.coords(), {**attrs, **_FIXED})
 
 

@@ -8,14 +8,15 @@ from scipy import ndimage, spatial
 
 from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
+from pm25map.monitors.station_lists import read_stations
 from pm25map.notices import notice
 from pm25map.outputs.flag_classes import verdict
 from pm25map.outputs.legends import legends_of, meaningful
 from pm25map.outputs.maps import MapLike, has_estimate, using_map
-from pm25map.outputs.stations.reading import read_stations
 from pm25map.outputs.tables import with_columns
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.grid import Grid
+from pm25map.record.places import cells_of
 
 _CANDIDATES = 4  # the nearest on a sphere, among which is the nearest on the ellipsoid
 
@@ -55,7 +56,7 @@ def point_table(map_or_path: MapLike, points: Shapes | pd.DataFrame) -> geopanda
             raise InputError("The map has no layers to look up: pass the whole map.")
         x, y = _coordinates(stations)
         own = stations.crs.to_wkt()
-        pixel = _pixels(grid, own, x, y)
+        pixel = cells_of(grid, x, y, own)
         if (pixel < 0).all():
             _explain_miss(grid, own, x, y)
         estimated, values = np.zeros(grid.shape, bool), {}
@@ -92,21 +93,8 @@ def _degrees(wkt: str, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.nda
     return (x, y) if crs.is_geographic(wkt) else crs.transformer(wkt, crs.WGS84).transform(x, y)
 
 
-def _pixels(grid: Grid, wkt: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Flat positions, or -1. As in GDAL, a pixel holds its western and its northern edge."""
-    if not crs.same(wkt, grid.wkt):
-        x, y = crs.transformer(wkt, grid.wkt).transform(x, y)
-    west, _, _, north = grid.bounds
-    x, y = (np.where(np.isfinite(values), values, np.nan) for values in (x, y))
-    east = np.round(x - west, 9) % 360 if grid.geographic else x - west
-    column = np.floor(np.round(east / grid.columns.step, 7))
-    row = grid.rows.size - 1 - np.floor(np.round((north - y) / grid.rows.step, 7))
-    inside = (row >= 0) & (row < grid.rows.size) & (column >= 0) & (column < grid.columns.size)
-    return np.where(inside, row * grid.columns.size + column, -1).astype(int)
-
-
 def _explain_miss(grid: Grid, wkt: str, x: np.ndarray, y: np.ndarray) -> None:
-    swapped = (_pixels(grid, wkt, y, x) >= 0).any()
+    swapped = (cells_of(grid, y, x, wkt) >= 0).any()
     advice = "their coordinates seem to be swapped" if swapped else "check their coordinates"
     notice(f"No station lies on the map ({grid}): {advice}.")
 

@@ -10,10 +10,10 @@ import geopandas
 import numpy as np
 import pandas as pd
 
-from pm25map import __version__
 from pm25map.errors import OutputError
 from pm25map.files import PathLike, atomic
 from pm25map.provenance import Traced
+from pm25map.version import __version__
 
 _GEOPACKAGE = "1.2"  # QGIS 3.22 warns of 1.4, and we need nothing that came after 1.2
 

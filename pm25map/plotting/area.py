@@ -12,7 +12,7 @@ from pm25map.raster.grids.grid import Grid
 _FLATTEST = 0.25  # the least height of a panel over its width, and the reverse
 
 
-class Area:
+class Extent:
     """Covers all the grids, in their own CRS. Degrees are true to shape at the middle latitude."""
 
     def __init__(self, grids: Sequence[Grid]) -> None:

@@ -12,18 +12,13 @@ from matplotlib.patches import Patch
 
 from pm25map.argument_types import Place
 from pm25map.errors import InputError
-from pm25map.estimator.windows import Lag, Windows, along
 from pm25map.layers import DOUBTFUL, FURTHER, NO_ESTIMATE, flag_words, layer
-from pm25map.mapping.chi import empirical_chi
-from pm25map.mapping.ground import Ground
-from pm25map.mapping.job import served_by
-from pm25map.mapping.places import OTHER_DATA, nearest_window, records_of, window_at
-from pm25map.mapping.predictions import Predictor
-from pm25map.mapping.resampling import resample_counts
-from pm25map.margins.options import Preparation
-from pm25map.margins.preparation import prepare
-from pm25map.margins.ranks import Exceedances
-from pm25map.margins.timeline import Timeline
+from pm25map.models.windows.chi import empirical_chi
+from pm25map.models.windows.ground import Ground
+from pm25map.models.windows.model import support_of
+from pm25map.models.windows.predictions import Predictor
+from pm25map.models.windows.resampling import resample_counts
+from pm25map.models.windows.windows import Lag, Windows, along
 from pm25map.notices import notice
 from pm25map.outputs.maps import MapLike, layer_names, using_map
 from pm25map.plotting.frame import name_place
@@ -33,6 +28,11 @@ from pm25map.plotting.page_layout import Words, styled
 from pm25map.processes.catalogue import with_chi
 from pm25map.raster.arrays import RasterLike, standardize
 from pm25map.raster.grids.grid import Grid
+from pm25map.record.options import Preparation
+from pm25map.record.places import OTHER_DATA, nearest_window, records_of, window_at
+from pm25map.record.preparation import prepare
+from pm25map.record.ranks import Exceedances
+from pm25map.record.timeline import Timeline
 
 _DIRECTIONS = {"North-south": (1, 0), "NE-SW": (1, 1), "East-west": (0, 1), "NW-SE": (1, -1)}
 _RESAMPLES = 400
@@ -135,7 +135,7 @@ def _exceedances(raster: xr.DataArray, cells: np.ndarray, attrs: Mapping[str, An
     preparation, timeline = Preparation.of(attrs), Timeline.of(raster)
     if preparation.deseasonalize and timeline.phase is None:
         raise InputError(OTHER_DATA.format("they have no dates"))
-    return prepare(cells, preparation, timeline, served_by(attrs))
+    return prepare(cells, preparation, timeline, support_of(attrs))
 
 
 def _check_same(data: Exceedances, stored: float) -> None:

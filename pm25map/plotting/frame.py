@@ -17,7 +17,7 @@ from matplotlib.patches import Patch
 from pm25map.errors import InputError
 from pm25map.outputs.flag_classes import NO_VALUE
 from pm25map.plotting import landmarks
-from pm25map.plotting.area import Area
+from pm25map.plotting.area import Extent
 from pm25map.plotting.cities import City, cities_within
 from pm25map.plotting.land import SEA, land_within
 from pm25map.plotting.outlines import is_bare, outlines_within
@@ -44,7 +44,7 @@ def name_place(grid: Grid, x: float, y: float) -> str:
     return f"x = {x:.9g}, y = {y:.9g}"
 
 
-class Frame(Area):
+class Frame(Extent):
     """The first panel gets a scale bar and the cities' names, and the others the cities' dots.
 
     A figure with `cities` must show `key`, which credits them.

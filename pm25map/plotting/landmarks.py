@@ -12,7 +12,7 @@ from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, TextArea, V
 from matplotlib.patches import Rectangle
 from matplotlib.transforms import Bbox
 
-from pm25map.plotting.area import Area
+from pm25map.plotting.area import Extent
 from pm25map.plotting.cities import CREDIT, City, cities_within
 from pm25map.plotting.page_layout import FONT, LETTER, Sheet, casing
 
@@ -52,7 +52,7 @@ def round_down(km: float) -> float:
     return float(choices[choices <= km][-1])
 
 
-def add_scale_bar(axes: Axes, area: Area, sheet: Sheet, corner: str) -> None:
+def add_scale_bar(axes: Axes, area: Extent, sheet: Sheet, corner: str) -> None:
     """True from left to right at the middle of the panel, and says so if that matters."""
     west, south, east, north = area.limits
     km = area.km_per_x(np.linspace(west, east, 3), np.linspace(south, north, 3))
@@ -68,7 +68,7 @@ def city_key() -> Line2D:
     return Line2D([], [], label=f"City ({CREDIT})", **_DOT)
 
 
-def choose_cities(area: Area, sheet: Sheet, corners: Sequence[str]) -> list[tuple[City, int]]:
+def choose_cities(area: Extent, sheet: Sheet, corners: Sequence[str]) -> list[tuple[City, int]]:
     """The largest whose names fit, each with the side of its name: 1 for right, -1 for left."""
     west, south, east, north = area.limits
     size = np.array([sheet.width, sheet.height])

@@ -10,10 +10,11 @@ import xarray as xr
 
 from pm25map.errors import InputError
 from pm25map.layers import DOUBTFUL, split_name
-from pm25map.margins.options import Preparation
+from pm25map.options import named
 from pm25map.outputs.legends import Legend, legends_of, meaningful
 from pm25map.outputs.maps import MapLike, using_map
 from pm25map.raster.grids.grid import Grid
+from pm25map.record.options import Preparation
 
 MAX_PIXELS = 2000
 """Along a side: more than a printed panel can show."""
@@ -36,7 +37,7 @@ def require(wanted: Iterable[str], names: Sequence[str]) -> None:
     for name in wanted:
         if name not in names:
             if "_boot_" in name and split_name(name)[0] in parameters(names):
-                raise InputError(f"The map has no layer {name}: make it with --bootstrap.")
+                raise InputError(f"The map has no layer {name}: make it with {named('bootstrap')}.")
             choices = ", ".join(n for n in names if not split_name(n)[1])
             raise InputError(f"The map has no layer {name!r}: choose from {choices}.")
 

@@ -95,6 +95,13 @@ class Words:
     title: str | None = None
     credit: str | None = None
 
+    def write_on(self, figure: Figure) -> None:
+        """For a figure that matplotlib lays out."""
+        foot = wrap("\n".join(filter(None, (self.caption, self.credit))), figure.get_figwidth())
+        figure.supxlabel(foot, x=0.01, ha="left", size=FONT - 1, color="0.2")
+        if self.title:
+            figure.suptitle(self.title, x=0.01, ha="left", size=FONT + 2, weight="bold")
+
 
 class Sheet:
     """One panel per heading, row by row. `shape` is a panel's height over its width.

@@ -77,14 +77,16 @@ def draw_panels(
 def _scales(groups: Sequence[Sequence[Panel]], colouring: Colouring) -> list[Scale]:
     units = {p.view.legend(p.layer).units for panels in groups for p in panels if p.layer != "flag"}
     if len(units) > 1 and (colouring.vmin, colouring.vmax) != (None, None):
-        raise InputError("vmin and vmax cannot serve layers with different units: name one layer.")
+        raise InputError(
+            "vmin and vmax cannot apply to layers with different units: name one layer."
+        )
     scales = []
     for panels in groups:
         legends = [panel.view.legend(panel.scale or panel.layer) for panel in panels]
         if len({(legend.units, legend.difference) for legend in legends}) > 1:
             raise InputError(
                 f"{legends[0].name} has other units in one map, or is a difference there, so no "
-                "one scale serves: draw the maps separately."
+                "one scale fits: draw the maps separately."
             )
         samples = [panel.view[panel.layer] for panel in panels]
         scale = scale_of(legends[0], samples)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,60 +11,22 @@ from matplotlib.figure import Figure
 
 from pm25map.errors import InputError
 from pm25map.files import PathLike, check_output
-from pm25map.mapping.places import OTHER_DATA
+from pm25map.options import named
 from pm25map.outputs.maps import using_map
 from pm25map.plotting import layer_choices, map_figures
 from pm25map.plotting.ellipses import plot_ellipses
 from pm25map.plotting.field import plot_field
 from pm25map.plotting.map_layers import check_panels, require
+from pm25map.plotting.options import NEED_DATA, OPTIONS, FigureOptions
 from pm25map.plotting.outlines import BUILT_IN, read_outlines
 from pm25map.plotting.saving import check_format, save_figure
 from pm25map.provenance import files_behind
 from pm25map.raster.paths import Inputs
-
-_COMMON = ("kind", "title", "credit", "dpi")
-OPTIONS = {
-    "map": ("layer", "hatch", "outlines", "cities"),
-    "intervals": ("layer", "interval", "hatch", "outlines", "cities"),
-    "windows": ("layer", "hatch", "outlines", "cities"),
-    "ellipses": ("hatch", "outlines", "cities"),
-    "field": ("date", "outlines", "cities"),
-    "chi": ("at",),
-}
-"""Those that each kind of figure takes, beside the common ones."""
-NEED_DATA = ("field", "chi")
+from pm25map.record.places import OTHER_DATA
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
-    """The fields are the options of `pm25map plot`."""
-
-    kind: str = "map"
-    layer: Sequence[str] = ()
-    interval: str = "posterior"
-    date: str | None = None
-    at: Sequence[float] | None = None
-    hatch: bool = True
-    outlines: str = "borders"
-    cities: bool = True
-    title: str | None = None
-    credit: str | None = None
-    dpi: int = 300
-
-    def __post_init__(self) -> None:
-        if self.kind not in OPTIONS:
-            raise InputError(f"There is no kind {self.kind!r}: choose from {', '.join(OPTIONS)}.")
-        for field in fields(self):
-            given = getattr(self, field.name) != field.default
-            if given and field.name not in (*_COMMON, *OPTIONS[self.kind]):
-                kinds = " or ".join(kind for kind, own in OPTIONS.items() if field.name in own)
-                raise InputError(
-                    f"--{field.name} means nothing to the kind {self.kind}: "
-                    f"drop it, or choose --kind {kinds}."
-                )
-        if self.kind == "chi" and self.at is None:
-            raise InputError("The kind chi needs a place: add --at, with a longitude and latitude.")
-
+class Request(FigureOptions):
     def check(self, output: PathLike, maps: Sequence[Sequence[str]]) -> None:
         """Refuse what could not be drawn from maps that will have these layers."""
         check_format(output, self.dpi)
@@ -118,5 +80,5 @@ def raster_of(path: PathLike, inputs: Inputs, mask: PathLike | None) -> xr.DataA
     with using_map(path) as result:
         selection = json.loads(result.attrs.get("selection", "{}"))
     if selection.pop("mask", None) and mask is None:
-        raise InputError(OTHER_DATA.format("it was made with --mask"))
+        raise InputError(OTHER_DATA.format(f"it was made with {named('mask')}"))
     return open_raster(inputs, mask=mask, **selection)

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from pm25map.errors import InputError
 from pm25map.files import PathLike, atomic
+from pm25map.options import named
 
 _FORMATS = (".png", ".pdf", ".svg")
 DPI = (50, 1200)
@@ -17,7 +18,7 @@ def check_format(path: PathLike, dpi: int) -> None:
     if Path(path).suffix.lower() not in _FORMATS:
         raise InputError(f"{path} is no kind of figure: end its name in {', '.join(_FORMATS)}.")
     if not DPI[0] <= dpi <= DPI[1]:
-        raise InputError(f"--dpi is {dpi}: use a value from {DPI[0]} to {DPI[1]:,}.")
+        raise InputError(f"{named('dpi')} is {dpi}: use a value from {DPI[0]} to {DPI[1]:,}.")
 
 
 def save_figure(figure: Figure, path: PathLike, *, dpi: int = 300, overwrite: bool = False) -> Path:

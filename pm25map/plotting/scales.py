@@ -11,31 +11,9 @@ from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from pm25map.errors import InputError
-from pm25map.layers import INTERVALS, layer, split_name
 from pm25map.outputs.flag_classes import CLASSES, classify
 from pm25map.outputs.legends import Legend, finite, span
 from pm25map.plotting.page_layout import Sheet, style_ticks, wrap
-
-_NAMES = {
-    "range": "Range λ",
-    "mean_range": "Mean range",
-    "smoothness": "Smoothness κ",
-    "delta": "Tail dependence δ",
-    "stretch": "Stretch α",  # noqa: RUF001
-    "rotation": "Rotation ω",
-    "azimuth": "Long-axis azimuth",
-    "axis_ratio": "Axis ratio",
-    "chi_fitted": "Fitted χ",
-    "chi_empirical": "Empirical χ",
-    "flag": "Flags",
-}
-_MEANINGS = {
-    "delta": "asymptotically dependent from 0.5",
-    "axis_ratio": "long axis / short axis",
-    "misfit": "flagged above 1",
-    "azimuth": "degrees clockwise from north",
-    **dict.fromkeys(("prob_dependent", "chi_fitted", "chi_empirical"), "probability"),
-}
 
 
 def heading(legend: Legend | str) -> str:
@@ -43,15 +21,13 @@ def heading(legend: Legend | str) -> str:
     legend = Legend.of(legend) if isinstance(legend, str) else legend
     if not legend.as_declared:
         return legend.label
-    parameter, suffix = split_name(legend.name)
-    parts = [_NAMES.get(parameter, layer(parameter).long_name), INTERVALS.get(suffix)]
-    return ", ".join(filter(None, [*parts, "difference" * legend.difference]))
+    return (legend.declared.heading or legend.long_name) + ", difference" * legend.difference
 
 
 def meaning(legend: Legend) -> str:
     """What the numbers on a layer's colour bar are."""
     usual = legend.as_declared and not legend.difference and not legend.name.endswith("_sd")
-    special = usual and _MEANINGS.get(split_name(legend.name)[0])
+    special = usual and legend.declared.meaning
     return special or legend.units or "dimensionless"
 
 
@@ -138,6 +114,14 @@ def scale_of(legend: Legend | str, samples: Iterable[Any]) -> Scale:
         norm, labels = Normalize(-0.5, len(words) - 0.5), ("cause of doubt", "Cause of doubt")
         kinds: dict[float, str] = dict(enumerate(words))
         return Scale(ListedColormap(colours), norm, *labels, ticks=kinds, prepare=classify)
+    if (classes := legend.declared.classes) and legend.limits:
+        low, high = legend.limits
+        few, norm = (
+            colormaps[legend.colours].resampled(len(classes)),
+            Normalize(low - 0.5, high + 0.5),
+        )
+        ticks = {low + place: word for place, word in enumerate(classes)}
+        return Scale(few, norm, meaning(legend), heading(legend), ticks=ticks)
     values = legend.shown(finite(samples))
     ramp = legend.ramp([values])
     fifths = np.linspace(ramp.low, ramp.high, 5).tolist()

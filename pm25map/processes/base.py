@@ -86,7 +86,7 @@ class Process(ABC):
     ) -> np.ndarray:
         """Simulate independent steps on uniform margins, shaped (steps, rows, columns)."""
 
-    def _family(
+    def _related_records(
         self,
         lattice: Lattice,
         lengths: Sequence[int],
@@ -95,8 +95,8 @@ class Process(ABC):
     ) -> Iterator[tuple[Parameters, np.ndarray]]:
         """Yield one training record per length, each a valid draw of parameters and data.
 
-        The records of a family may depend on one another, which lets a process share its costly
-        work among them. Validation and tests use families of one.
+        The records of one call may depend on one another, which lets a process share its costly
+        work among them. Validation and tests ask for one at a time.
         """
         parameters = self.draw(prior_rng)
         record = self.simulate(parameters, lattice, sum(lengths), rng)
@@ -108,7 +108,7 @@ def wide_prior(process: Process) -> WidePrior | None:
     return process._wide
 
 
-def family(
+def related_records(
     process: Process,
     lattice: Lattice,
     lengths: Sequence[int],
@@ -116,4 +116,4 @@ def family(
     rng: np.random.Generator,
 ) -> Iterator[tuple[Parameters, np.ndarray]]:
     """Training records that share their costly work. The method is no part of users' interface."""
-    return process._family(lattice, lengths, prior_rng, rng)
+    return process._related_records(lattice, lengths, prior_rng, rng)

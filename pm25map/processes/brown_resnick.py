@@ -92,7 +92,7 @@ class BrownResnick(BuiltIn):
         """Uniform margins from 1 / Z, which is unit exponential."""
         return np.exp(-inverse)
 
-    def _family(
+    def _related_records(
         self,
         lattice: Lattice,
         lengths: Sequence[int],
@@ -101,7 +101,7 @@ class BrownResnick(BuiltIn):
     ) -> Iterator[tuple[Parameters, np.ndarray]]:
         """Share one pool: max(a Z, (1 - a) Z') of two independent fields is again such a field."""
         if len(lengths) <= 2:
-            yield from super()._family(lattice, lengths, prior_rng, rng)
+            yield from super()._related_records(lattice, lengths, prior_rng, rng)
             return
         parameters = self.draw(prior_rng)
         pool = np.exp(-self._log_fields(parameters, lattice, 2 * max(lengths), rng))

@@ -54,7 +54,7 @@ class RPareto(BuiltIn):
         u = margins.uniform(log_w + rng.standard_exponential((steps, 1)))
         return u.reshape(steps, lattice.rows, lattice.columns)
 
-    def _family(
+    def _related_records(
         self,
         lattice: Lattice,
         lengths: Sequence[int],
@@ -63,7 +63,7 @@ class RPareto(BuiltIn):
     ) -> Iterator[tuple[Parameters, np.ndarray]]:
         """Share the margins and one pool of W; each record has its own picks, R and symmetry."""
         if len(lengths) <= 2:
-            yield from super()._family(lattice, lengths, prior_rng, rng)
+            yield from super()._related_records(lattice, lengths, prior_rng, rng)
             return
         parameters = self.draw(prior_rng)
         functions = SpectralFunctions(semivariogram(parameters, lattice), rng)

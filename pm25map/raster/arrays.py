@@ -5,7 +5,6 @@ Values are floats with NaN for missing. `spatial_ref` holds the CRS, and `time` 
 where there are any.
 """
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,6 +15,7 @@ import xarray as xr
 
 from pm25map.errors import InputError
 from pm25map.notices import notice
+from pm25map.options import mentions
 from pm25map.raster.account import with_account
 from pm25map.raster.bands import STACK
 from pm25map.raster.dates.calendars import Date, as_dates, to_coordinate
@@ -118,7 +118,7 @@ def _pointing_here() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if not re.search(r" --(crs|dates|select|var)\b", error.args[0]):
+        if not mentions(error, ("crs", "dates", "select", "var")):
             raise
         raise type(error)(f"{error.args[0]} `standardize` takes such arguments.") from error
 

@@ -10,7 +10,7 @@ import dask.array
 import numpy as np
 
 from pm25map.raster.grids.placement import Placement
-from pm25map.raster.record import Record, Steps, sources_of
+from pm25map.raster.record import Series, Steps, sources_of
 from pm25map.raster.sources import Reader
 from pm25map.raster.values.packing import NO_LIMITS, common_dtype, stale_limits
 from pm25map.raster.values.plateaus import mask_plateaus
@@ -52,7 +52,7 @@ class _Part:
 
 
 def read_record(
-    record: Record, rows: np.ndarray, columns: np.ndarray, name: str
+    record: Series, rows: np.ndarray, columns: np.ndarray, name: str
 ) -> tuple[dask.array.Array, Tally]:
     """The (steps, rows, columns) values of the chosen cells, and the count of what they lack."""
     down, across = (

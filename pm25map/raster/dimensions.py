@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from pm25map.errors import InputError
+from pm25map.options import named
 from pm25map.raster.bands import BAND, NAMES, Bands
 from pm25map.raster.dates.calendars import duration
 from pm25map.raster.dates.coordinates import (
@@ -39,7 +40,7 @@ _MOST_VERSIONS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Timeline:
+class TimeAxis:
     """A variable's steps: flat `positions` over the dimensions `dims`, at the `fixed` entries.
 
     Later entries of the dimension `versions` fill the gaps of earlier ones. `certain` says that
@@ -78,13 +79,13 @@ def kind_of(dim: str, variables: Variables) -> Kind:
     return "other" if _OTHER.fullmatch(dim.lower()) else "unsure"
 
 
-def find_timeline(
+def find_time_axis(
     data: Variable,
     variables: Variables,
     space: tuple[str, ...],
     choice: Selection,
     band: str | None,
-) -> Timeline:
+) -> TimeAxis:
     """Understand the dimensions that are not `space`. `band` names a series of bands to keep."""
     variables = {name: variable.as_strings() for name, variable in variables.items()}
     sizes = {dim: size for dim, size in data.sizes.items() if dim not in space}
@@ -113,7 +114,7 @@ def find_timeline(
     if stamps.dates is not None:
         exists = np.flatnonzero(stamps.dates)
         positions, stamps = positions[exists], stamps.take(exists)
-    line = Timeline((*sizes,), positions, stamps, fixed, versions, selected=selected, notes=notes)
+    line = TimeAxis((*sizes,), positions, stamps, fixed, versions, selected=selected, notes=notes)
     if stamps.dates is not None:
         return line
     if len(sizes) > 1:
@@ -123,13 +124,13 @@ def find_timeline(
 
 
 def _without_dates(
-    line: Timeline,
+    line: TimeAxis,
     data: Variable,
     variables: Variables,
     bands: dict[str, Bands],
     kinds: dict[str, Kind],
     choice: Selection,
-) -> Timeline:
+) -> TimeAxis:
     """Gather what else is known of the steps, and refuse a dimension that may well not be time."""
     dim = line.dims[0] if line.dims else None
     labelled = bands.get(dim) if dim else next(iter(bands.values()), None)
@@ -154,6 +155,6 @@ def _without_dates(
         own and own.text("units") == "unknown"
     )
     if lone.dates is not None or height or not (numbered or dim == BAND):
-        raise not_time(dim, line.steps, variables, ", or if it is time give --dates")
+        raise not_time(dim, line.steps, variables, f", or if it is time give {named('dates')}")
     note = f"nothing says what the dimension {dim} is, and it is taken as time."
     return replace(line, certain=False, notes=line.notes + (note,) * (dim != BAND))

@@ -4,6 +4,7 @@ import numpy as np
 
 from pm25map.errors import InputError
 from pm25map.notices import listing
+from pm25map.options import named
 from pm25map.raster.bands import BAND, NAMES, Bands, sort_bands
 from pm25map.raster.dates.coordinates import (
     holds_dates,
@@ -26,7 +27,7 @@ def not_time(dim: str, size: int, variables: Variables, more: str = "") -> Input
     held = f" ({listing(labels, 3).replace('and 1 more', '...')})" if labels else ""
     return InputError(
         f"it has a dimension {dim} of {size}{held} that is not known to be time: keep one entry, "
-        f"as in --select {dim}={labels[0] if labels else 1}{more}."
+        f"as in {_entry(dim, labels[0] if labels else 1)}{more}."
     )
 
 
@@ -71,7 +72,7 @@ def select_entries(
             known = listing([*sizes, *(n for n in usable if FACET in variables[n].attrs)], 12)
             raise InputError(
                 f"it has no dimension {quoted(given)} beside its grid: "
-                + (f"--select can name {known}." if known else "drop --select.")
+                + (f"{named('select')} can name {known}." if known else f"drop {named('select')}.")
             )
         counted = name not in usable
         dim = name if counted else next(iter(variables[name].dims), None)
@@ -85,7 +86,7 @@ def select_entries(
         if not found.size:
             error = InputError if counted else NotInFileError
             raise error(
-                f"it has no entry {quoted(wanted)} of {name}: --select {name} can be "
+                f"it has no entry {quoted(wanted)} of {name}: {named('select')} {name} can be "
                 f"{listing(dict.fromkeys(labels), 12)}{', counted from 1' * counted}."
             )
         if dim:
@@ -129,7 +130,7 @@ def choose_bands(
         if band and (positions := bands.named(band, labels)) and np.isin(positions, index).any():
             kept[dim] = np.compress(np.isin(positions, index), positions)
         elif band and not bands.anonymous:
-            raise NotInFileError(f"it has no band {band}: --var can be {names}.")
+            raise NotInFileError(f"it has no band {band}: {named('var')} can be {names}.")
         elif len(series) == 1:
             kept[dim] = next(iter(series.values()))
         elif choice.dates and len(series) == index.size:
@@ -137,14 +138,16 @@ def choose_bands(
         else:
             first = next(iter(series)) or 1
             own = NAMES in variables and "_origin" not in variables[NAMES].attrs
-            remedy = "--var" if own and not choice.var else f"--select {dim}={first}"
-            steps = ", or if they are time steps give --dates" * (len(series) == index.size)
+            remedy = named("var") if own and not choice.var else _entry(dim, first)
+            steps = f", or if they are time steps give {named('dates')}" * (
+                len(series) == index.size
+            )
             raise InputError(
                 f"along its dimension {dim} it holds several quantities ({names}): "
                 f"choose one with {remedy}{steps}."
             )
     if band and not found:
-        raise NotInFileError(f"it has no bands with names, so none is {band}: drop --var.")
+        raise NotInFileError(f"it has no bands with names, so none is {band}: drop {named('var')}.")
     return found
 
 
@@ -155,5 +158,9 @@ def check_facets(variables: Variables, kept: dict[str, np.ndarray]) -> None:
             if len(entries := list(dict.fromkeys(labels))) > 1:
                 raise InputError(
                     f"its bands differ in {name} ({listing(entries, 12)}): keep one, "
-                    f"as in --select {name}={entries[0]}."
+                    f"as in {_entry(name, entries[0])}."
                 )
+
+
+def _entry(dim: str, value: object) -> str:
+    return named("select", f"{dim}={value}")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pm25map.errors import InputError
+from pm25map.options import named
 from pm25map.raster.grids import crs
 
 _EDGE_POINTS = 100  # along a box's width, since a straight edge bends in another CRS
@@ -52,14 +53,23 @@ def point_of(source: Any, wkt: str) -> tuple[float, float]:
     """The x and y of one point, in the given CRS."""
     shapes = _shapes(source)
     if shapes.geom_type.tolist() != ["Point"]:
-        raise InputError("--at takes one place: give a single point, such as a polygon's centroid.")
+        raise InputError(
+            f"{named('at')} takes one place: give a single point, such as a polygon's centroid."
+        )
     point = shapes.to_crs(wkt).iloc[0]
     return point.x, point.y
 
 
-def _shapes(source: Any) -> Any:
-    from pm25map.raster.polygons import with_crs
+def with_crs(frame: Any, name: str) -> Any:
+    """Refuse features whose CRS is absent, or cannot be theirs."""
+    if frame.crs is None:
+        raise InputError(f"{name} has no CRS: assign one, with ogr2ogr -a_srs or set_crs.")
+    if frame.crs.is_geographic and np.abs(frame.total_bounds[1::2]).max() > 90.001:
+        raise InputError(f"{name} has latitudes beyond 90 degrees: correct its CRS or axis order.")
+    return frame
 
+
+def _shapes(source: Any) -> Any:
     frame = as_features(source)
     if not hasattr(frame, "total_bounds"):
         raise InputError("A lone row of a table has lost its CRS: give frame.iloc[[row]] instead.")

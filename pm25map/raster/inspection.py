@@ -5,10 +5,10 @@ import math
 import numpy as np
 import xarray as xr
 
+from pm25map.options import named
 from pm25map.raster.account import Account, account_of
 from pm25map.raster.dates.sequence import cadence, dates_of, describe_gaps, show
 from pm25map.raster.grids.grid import Grid
-from pm25map.wording import worded
 
 
 def describe_input(raster: xr.DataArray) -> dict[str, str]:
@@ -26,7 +26,7 @@ def describe_input(raster: xr.DataArray) -> dict[str, str]:
         "Variable": f"{raster.name}{units}",
         **({"Selected": "; ".join(account.selected)} if account.selected else {}),
         "Grid": str(grid),
-        "CRS": f"{system}, from {worded(account.crs)}",
+        "CRS": f"{system}, from {account.crs}",
         "Cell size": _cell_size(grid),
         **_dates(raster, account.dates),
         **_missing(raster, account),
@@ -48,7 +48,7 @@ def _missing(raster: xr.DataArray, account: Account) -> dict[str, str]:
             return {"Missing": f"{count:,} of {raster.size:,} values are NaN"}
     counts = [item for tally in account.tallies for item in tally.totals().most_common()]
     missing = [(cause, count) for cause, count in counts if not cause.kept]
-    causes = "; ".join(f"{count:,} {worded(cause.text)}" for cause, count in missing)
+    causes = "; ".join(f"{count:,} {cause.text}" for cause, count in missing)
     total = f"{sum(count for _, count in missing):,} of {account.values:,} values"
     doubts = "; ".join(f"{count:,} {cause.text}" for cause, count in counts if cause.kept)
     lines = {"Missing": f"{total}: {causes}" if causes else total}
@@ -69,12 +69,15 @@ def _dates(raster: xr.DataArray, origin: str) -> dict[str, str]:
     count = f"{steps:,} step{'s' * (steps > 1)}"
     if dates is None:
         return {
-            "Dates": worded(f"{count} without dates, so --time and --deseasonalize need --dates")
+            "Dates": (
+                f"{count} without dates, so {named('time')} and {named('deseasonalize', True)} "
+                f"need {named('dates')}"
+            )
         }
     spacing = cadence(dates)
     return {
         "Dates": f"{count}, {spacing}, {show(dates[0], spacing)} to {show(dates[-1], spacing)}",
-        "Dated by": worded(origin),
+        "Dated by": origin,
         "Gaps": describe_gaps(dates) or "no date is absent",
     }
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from pm25map.raster.bands import with_long_names
-from pm25map.raster.dimensions import Timeline, find_timeline
+from pm25map.raster.dimensions import TimeAxis, find_time_axis
 from pm25map.raster.grids.coordinates import space_coordinates
 from pm25map.raster.grids.models import with_ioapi_time
 from pm25map.raster.grids.placement import Placement, no_grid, place, space_dims
@@ -15,7 +15,7 @@ from pm25map.raster.variables import Header, Variable
 @dataclass(frozen=True, eq=False)
 class Layout:
     space: Placement
-    time: Timeline
+    time: TimeAxis
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -39,5 +39,5 @@ def find_layout(
     if too_large:
         check_size(1, data.sizes[dims[0]], data.sizes[dims[1]], too_large)
     header = with_long_names(data, with_ioapi_time(data, header))
-    time = find_timeline(data, header.variables, dims, choice, band)
+    time = find_time_axis(data, header.variables, dims, choice, band)
     return Layout(place(data, header, coordinates, choice), time)

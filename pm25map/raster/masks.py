@@ -11,6 +11,7 @@ import dask.array
 import numpy as np
 
 from pm25map.errors import InputError
+from pm25map.options import named
 from pm25map.raster.formats.location import format_of, locate
 from pm25map.raster.geometries import is_geometry
 from pm25map.raster.grids.cropping import grid_blocks
@@ -71,7 +72,7 @@ def _keep(
     values: np.ndarray, land: np.ndarray, tally: Tally, block_id: tuple[int, ...] = ()
 ) -> np.ndarray:
     gone = int(np.count_nonzero(~np.isnan(values[:, ~land])))
-    tally.add(block_id, +Counter({Cause("outside --mask"): gone}))
+    tally.add(block_id, +Counter({Cause(f"outside {named('mask')}"): gone}))
     return np.where(land, values, values.dtype.type(np.nan))
 
 

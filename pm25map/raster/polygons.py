@@ -12,7 +12,7 @@ import shapely
 
 from pm25map.errors import InputError
 from pm25map.notices import notice
-from pm25map.raster.geometries import as_features
+from pm25map.raster.geometries import as_features, with_crs
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.grid import Grid
 
@@ -33,15 +33,6 @@ def read_polygons(source: Any) -> geopandas.GeoDataFrame:
     if not spatial or not _are_areas(frame.geometry.to_numpy()).any():
         raise InputError(f"{name} holds no polygons: give areas, not points or lines.")
     return with_crs(frame, name)
-
-
-def with_crs(frame: geopandas.GeoDataFrame, name: str) -> geopandas.GeoDataFrame:
-    """Refuse features whose CRS is absent, or cannot be theirs."""
-    if frame.crs is None:
-        raise InputError(f"{name} has no CRS: assign one, with ogr2ogr -a_srs or set_crs.")
-    if frame.crs.is_geographic and np.abs(frame.total_bounds[1::2]).max() > 90.001:
-        raise InputError(f"{name} has latitudes beyond 90 degrees: correct its CRS or axis order.")
-    return frame
 
 
 def _are_areas(shapes: np.ndarray) -> np.ndarray:

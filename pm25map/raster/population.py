@@ -11,6 +11,7 @@ from scipy import ndimage
 from pm25map.errors import InputError
 from pm25map.files import PathLike
 from pm25map.notices import notice
+from pm25map.options import named
 from pm25map.raster.formats.location import locate
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.grid import Grid
@@ -82,7 +83,7 @@ class Population:
         if not _POINTS * ratio <= _MOST_SPLIT:
             raise InputError(
                 f"The cells of the population {self._source} are {ratio:,.0f} times as wide as "
-                "the data's: give a finer one, or use --coarsen."
+                f"the data's: give a finer one, or use {named('coarsen')}."
             )
         return max(math.ceil(_POINTS * ratio - 1e-3), 1)
 
@@ -155,6 +156,6 @@ def _kind_of(source: Source, path: Path) -> str:
             return kinds[0]
     notice(
         f"The population {source} does not say what it holds, and is taken as people per cell: "
-        "check the total, and give --population-kind density if it is per km2."
+        f"check the total, and give {named('population_kind', 'density')} if it is per km2."
     )
     return "counts"

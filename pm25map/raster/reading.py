@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pm25map.notices import notice
-from pm25map.options import takes_options
+from pm25map.options import named, takes_options
 from pm25map.provenance import Traced
 from pm25map.raster.account import with_account
 from pm25map.raster.arrays import label_raster
@@ -61,7 +61,7 @@ def open_raster(inputs: Inputs, selection: Selection) -> xr.DataArray:
     first = record.sources[0]
     bbox = None if selection.bbox is None else edges_of(selection.bbox, record.grid.wkt)
     grid, rows, columns = crop(record.grid, bbox)
-    check_size(record.length, *grid.shape, "choose a part with --bbox or --time")
+    check_size(record.length, *grid.shape, f"choose a part with {named('bbox')} or {named('time')}")
     if coarsen > 1:
         grid, rows, columns = whole_blocks(grid, rows, columns, coarsen)
     _note_distortion(grid)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from pm25map.errors import InputError
 from pm25map.notices import listing, notice
+from pm25map.options import named
 from pm25map.raster.bands import STACK
 from pm25map.raster.dates.calendars import Date
 from pm25map.raster.dates.dating import Dating, date_steps
@@ -27,7 +28,7 @@ Steps = list[tuple[Source, int]]
 
 
 @dataclass(frozen=True)
-class Record:
+class Series:
     """The steps of each tile, by its rows and columns in `grid`. Most records are one tile.
 
     `origin` says where the dates came from.
@@ -51,7 +52,7 @@ def sources_of(steps: Iterable[tuple[Source, int]]) -> list[Source]:
     return list(dict.fromkeys(source for source, _ in steps))
 
 
-def assemble(locations: list[Location], choice: Selection) -> Record:
+def assemble(locations: list[Location], choice: Selection) -> Series:
     sources = _scan_all(locations, choice)
     _check_variables(sources)
     groups = _by_grid(sources)
@@ -62,7 +63,7 @@ def assemble(locations: list[Location], choice: Selection) -> Record:
         steps, dating = _in_order(sources, choice)
         grid = _common_grid(sources_of(steps))
         place = range(grid.rows.size), range(grid.columns.size)
-        record = Record({place: steps}, grid, dating.dates, dating.origin)
+        record = Series({place: steps}, grid, dating.dates, dating.origin)
     _check_alike(record.sources)
     notes = {note: source for source in record.sources[::-1] for note in source.layout.notes}
     for note, source in list(notes.items())[::-1]:
@@ -100,7 +101,7 @@ def _in_order(sources: list[Source], choice: Selection) -> tuple[Steps, Dating]:
 
 def _of_tiles(
     groups: list[list[Source]], grid: Grid, places: list[Place], choice: Selection
-) -> Record:
+) -> Series:
     steps, datings = zip(*(_in_order(group, choice) for group in groups), strict=True)
     for group, dating in zip(groups, datings, strict=True):
         if len(dating.steps) != len(datings[0].steps) or str(dating.dates) != str(datings[0].dates):
@@ -111,14 +112,16 @@ def _of_tiles(
     absent = grid.rows.size * grid.columns.size - sum(len(y) * len(x) for y, x in places)
     holes = f", of which no tile covers {absent:,} cells" if absent else ""
     notice(f"The files are joined as {len(groups)} tiles of one grid{holes}.")
-    return Record(dict(zip(places, steps, strict=True)), grid, datings[0].dates, datings[0].origin)
+    return Series(dict(zip(places, steps, strict=True)), grid, datings[0].dates, datings[0].origin)
 
 
 def _check_variables(sources: list[Source]) -> None:
-    named = {short_name(s.var).lower(): s for s in sources if s.reader.name != STACK}
-    if len(named) > 1:
-        held = listing(f"{source.var} in {source}" for source in named.values())
-        raise InputError(f"The files hold different variables ({held}): choose one with --var.")
+    held_by = {short_name(s.var).lower(): s for s in sources if s.reader.name != STACK}
+    if len(held_by) > 1:
+        held = listing(f"{source.var} in {source}" for source in held_by.values())
+        raise InputError(
+            f"The files hold different variables ({held}): choose one with {named('var')}."
+        )
 
 
 def _by_grid(sources: list[Source]) -> dict[Grid, list[Source]]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from pm25map.argument_types import Box, Shapes
 from pm25map.errors import InputError
-from pm25map.options import check_values, option
+from pm25map.options import check_values, named, option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +69,7 @@ class Selection:
     def __post_init__(self) -> None:
         check_values(self)
         if self.dates is not None and (not _is_list(self.dates) or len(self.dates) != 2):
-            raise InputError("--dates takes a start and a step, such as 2010-01 1month.")
+            raise InputError(f"{named('dates')} takes a start and a step, such as 2010-01 1month.")
         plain = {
             "select": tuple(f"{dim}={value}" for dim, value in self.entries.items()) or None,
             "crs": None if self.crs is None else str(self.crs),
@@ -95,18 +95,21 @@ class Selection:
             dim, _, value = (part.strip() for part in str(text).partition("="))
             if not dim or not value or dim.lower() in map(str.lower, entries):
                 raise InputError(
-                    f"--select {text!r} cannot be used: give DIM=VALUE, once for each dimension."
+                    f"{named('select')} {text!r} cannot be used: give DIM=VALUE, once for each "
+                    "dimension."
                 )
             entries[dim] = value
         return entries
 
 
-def ends_of(period: Any, flag: str = "--time") -> Any:
+def ends_of(period: Any, name: str = "time") -> Any:
     """A slice of time as its start and end, either of which may be None; a pair as it is."""
     if not isinstance(period, slice):
         return period
     if period.step is not None:
-        raise InputError(f"{flag} cannot skip steps: give a slice with only a start and an end.")
+        raise InputError(
+            f"{named(name)} cannot skip steps: give a slice with only a start and an end."
+        )
     return period.start, period.stop
 
 

@@ -1,6 +1,5 @@
 """One variable in one file: understanding it, and reading a box of it."""
 
-import re
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pm25map.errors import InputError
+from pm25map.options import mentions, named
 from pm25map.raster.bands import STACK
 from pm25map.raster.formats.location import Location
 from pm25map.raster.layout import Layout, find_layout
@@ -100,8 +100,12 @@ class Source:
 
 def scan(location: Location, choice: Selection, role: str | None = None) -> Source:
     """Understand a file of data, or one with another role, from its header and coordinates."""
-    remedy = f"give --{role} a file with the {role} alone" if role else "choose one with --var"
-    too_large = None if role or choice.bbox is not None else "choose a part with --bbox"
+    remedy = (
+        f"give {named(role)} a file with the {role} alone"
+        if role
+        else f"choose one with {named('var')}"
+    )
+    too_large = None if role or choice.bbox is not None else f"choose a part with {named('bbox')}"
     with location.open() as whole:
         path, var = choose_variable(whole, choice.var, remedy)
         data, header = whole.variables[path], whole.seen_from(path)
@@ -125,11 +129,11 @@ def scan(location: Location, choice: Selection, role: str | None = None) -> Sour
 
 
 def scan_beside(location: Location, role: str) -> Source:
-    """A raster that serves beside the data, as the "mask" or the "population"."""
+    """A raster that is used beside the data, as the "mask" or the "population"."""
     try:
         return scan(location, Selection(), role)
     except InputError as error:
-        if not re.search(f" --(?!{role})", error.args[0]):
+        if not mentions(error, vars(Selection()).keys() - {role}):
             raise
         raise InputError(
             f"The {role} {error.args[0]} Options apply only to the data, so change the "

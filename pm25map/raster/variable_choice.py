@@ -2,6 +2,7 @@
 
 from pm25map.errors import InputError
 from pm25map.notices import listing
+from pm25map.options import named
 from pm25map.raster.bands import NAMES, STACK
 from pm25map.raster.dimensions import kind_of
 from pm25map.raster.entries import NotInFileError
@@ -35,7 +36,7 @@ def choose_variable(header: Header, var: str | None, remedy: str) -> tuple[str, 
             return STACK, var
         if not paths:
             known = listing(names.values(), 60)
-            raise NotInFileError(f"it has no variable {var}: --var can be {known}.")
+            raise NotInFileError(f"it has no variable {var}: {named('var')} can be {known}.")
     if len(paths) > 1:
         held = listing((names[path] for path in paths), 60)
         raise InputError(f"it holds several variables ({held}): {remedy}.")

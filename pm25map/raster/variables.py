@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pm25map.errors import InputError, placed
+from pm25map.errors import InputError
 
 NO_UNIT = ("", "unknown", "none", "n/a", "-", "1", "unitless", "dimensionless", "index")
 """What producers write where they have no unit to give."""
@@ -146,4 +146,4 @@ def naming(label: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise placed(error, label) from error
+        raise type(error)(f"{label}: {error}") from error

@@ -7,16 +7,16 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from pm25map import __version__
 from pm25map.errors import InputError
 from pm25map.files import PathLike, atomic, check_name
-from pm25map.mapping.ground import Ground
+from pm25map.models.windows.ground import Ground
 from pm25map.notices import notice
 from pm25map.outputs.streaming import disk_errors
 from pm25map.processes.base import Lattice, Parameters
 from pm25map.processes.built_in import BuiltIn
 from pm25map.raster.grids.axes import Axis
 from pm25map.raster.grids.grid import Grid
+from pm25map.version import __version__
 
 SIMULATION_FORMAT = 1
 MAX_CELLS, MAX_STEPS, MAX_VALUES = 4096, 50_000, 20_000_000

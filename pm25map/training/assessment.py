@@ -11,13 +11,13 @@ import xarray as xr
 from scipy import special
 from tqdm import tqdm
 
+from pm25map.analyses.dependence import map_dependence
 from pm25map.errors import EstimatorError, InputError
-from pm25map.estimator.estimator import Estimator
-from pm25map.estimator.metadata import Support
-from pm25map.estimator.support import check_record, serves_aspect
 from pm25map.layers import layer
-from pm25map.mapping.dependence import map_dependence
-from pm25map.options import take
+from pm25map.models.windows.estimator import Estimator
+from pm25map.models.windows.metadata import Support
+from pm25map.models.windows.support import check_record, supports_aspect
+from pm25map.options import named, take
 from pm25map.processes.base import Lattice, Process
 from pm25map.processes.catalogue import built_in
 from pm25map.processes.geometry import with_mean_range
@@ -54,11 +54,11 @@ class Scenario:
         limits = {"latitude": (-85, 85), "rounding": (0, 10), "gaps": (0, 0.5), "land": (0.1, 1)}
         for name, (low, high) in limits.items():
             if not low <= getattr(self, name) <= high:
-                raise InputError(f"--{name} is {getattr(self, name):g}: use {low} to {high}.")
+                raise InputError(f"{named(name)} is {getattr(self, name):g}: use {low} to {high}.")
 
     @classmethod
     def usual(cls, support: Support, **given: Any) -> "Scenario":
-        """The given conditions, and for the others the served ones nearest to the defaults."""
+        """The given conditions, and for the others the supported ones nearest to the defaults."""
         aspect = min(np.clip(cls().aspect, *support.aspect), 1)
         nearest: dict[str, Any] = {
             "steps": int(np.clip(cls.steps, *support.steps)),
@@ -183,18 +183,18 @@ def assess(
 
 def _check(estimator: Estimator, scenario: Scenario) -> None:
     about = estimator.metadata
-    if not serves_aspect(about.support, scenario.aspect):
+    if not supports_aspect(about.support, scenario.aspect):
         raise EstimatorError(
-            f"The estimator does not serve the shape of cells at latitude {scenario.latitude:g}: "
-            "change --latitude (cells are square at 0)."
+            f"The estimator does not support the shape of cells at latitude {scenario.latitude:g}: "
+            f"change {named('latitude')} (cells are square at 0)."
         )
-    for name, served in (
+    for name, supported in (
         ("gaps", scenario.gaps <= about.support.max_missing),
         ("land", scenario.land >= about.support.min_land),
         ("rounding", not scenario.rounding or about.margins == "ranks"),
     ):
-        if not served:
+        if not supported:
             raise EstimatorError(
-                f"The estimator was not trained for --{name} {getattr(scenario, name):g}: "
+                f"The estimator was not trained for {named(name, getattr(scenario, name))}: "
                 "drop the option, or choose a milder value."
             )

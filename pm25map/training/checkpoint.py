@@ -10,8 +10,8 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from pm25map.errors import EstimatorError
-from pm25map.estimator.network import Network
 from pm25map.files import atomic
+from pm25map.models.windows.network import Network
 from pm25map.training.optimizer import RotatedAdam
 
 
@@ -25,7 +25,7 @@ class Progress:
     best_epoch: int = 0
 
 
-class Run:
+class Checkpoint:
     """A network being trained, with its optimizer and its best weights so far."""
 
     def __init__(self, network: Network, path: Path) -> None:

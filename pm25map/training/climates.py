@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pm25map.margins.options import Preparation
-from pm25map.margins.timeline import Timeline
 from pm25map.processes.textures import log_uniform, smooth_fields
+from pm25map.record.options import Preparation
+from pm25map.record.timeline import Timeline
 
 COARSEST_ROUNDING = 1.0
 """The largest rounding step, over the weather's standard deviation."""
@@ -23,7 +23,7 @@ Texture = Callable[[int], np.ndarray]
 
 
 @dataclass(frozen=True)
-class Curves:
+class Pattern:
     """A shift per cell and step, in units of the weather's spread, and a log spread per step."""
 
     weights: np.ndarray
@@ -37,8 +37,8 @@ class Curves:
 class Climate:
     """Concentrations are exp(level + width (shift + spread weather))."""
 
-    season: Curves | None
-    trend: Curves | None
+    season: Pattern | None
+    trend: Pattern | None
 
     @classmethod
     def draw(cls, texture: Texture, timeline: Timeline, rng: np.random.Generator) -> "Climate":
@@ -92,7 +92,7 @@ def _curves(
     own: np.ndarray,
     spread: np.ndarray,
     rng: np.random.Generator,
-) -> Curves:
+) -> Pattern:
     """Weights of these `sizes` that all cells share, and each cell's `own`, of one unit in all."""
     weights = sizes * rng.standard_normal(len(sizes)) + np.zeros_like(own)
     kind, flatter = rng.random(), sizes**0.6 + 1e-9
@@ -100,10 +100,10 @@ def _curves(
         weights += (own - own.mean(axis=0)) * flatter / np.sqrt(terms.var(axis=0) @ flatter**2)
     if 0.7 < kind < 0.9:  # unlike the weather, as other products may be
         weights += sizes * _variation(math.isqrt(len(own)), len(sizes), rng)
-    return Curves(*(np.ascontiguousarray(v, np.float32) for v in (weights, terms.T, spread)))
+    return Pattern(*(np.ascontiguousarray(v, np.float32) for v in (weights, terms.T, spread)))
 
 
-def _season(texture: Texture, timeline: Timeline, rng: np.random.Generator) -> Curves:
+def _season(texture: Texture, timeline: Timeline, rng: np.random.Generator) -> Pattern:
     angles = 2 * np.pi * (timeline.elapsed * (timeline.years or 0))[:, None] * np.arange(1, 5)
     sizes = np.tile(2.8 * rng.random() ** 1.2 * rng.uniform(0.2, 0.6) ** np.arange(4), 2)
     spread = 0.4 * rng.random() ** 1.5 * np.cos(angles[:, 0] + rng.uniform(0, 2 * np.pi))
@@ -111,7 +111,7 @@ def _season(texture: Texture, timeline: Timeline, rng: np.random.Generator) -> C
     return _curves(np.hstack([np.cos(angles), np.sin(angles)]), sizes, own, spread, rng)
 
 
-def _trend(texture: Texture, timeline: Timeline, rng: np.random.Generator) -> Curves:
+def _trend(texture: Texture, timeline: Timeline, rng: np.random.Generator) -> Pattern:
     """A line, and as many slow cosines as the record has room for."""
     line, count = 2 * timeline.elapsed[:, None] - 1, min(timeline.trend().shape[1], 4)
     waves = np.cos(np.pi * timeline.elapsed[:, None] * np.arange(1, count + 1))

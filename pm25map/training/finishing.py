@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pm25map.estimator.metadata import Metadata
-from pm25map.estimator.network import Network
-from pm25map.estimator.readout import from_logits, read_out, unit_scale
+from pm25map.models.windows.metadata import Metadata
+from pm25map.models.windows.network import Network
+from pm25map.models.windows.readout import from_logits, read_out, unit_scale
 from pm25map.training.losses import TAIL, mirrored_truth, pinball
 from pm25map.training.optimizer import RotatedAdam
 from pm25map.training.simulation import Sample
@@ -23,7 +23,7 @@ _FEWEST_TO_CALIBRATE = 1000
 @dataclass(frozen=True)
 class Summaries:
     summary: Tensor
-    told: Tensor
+    standardized: Tensor
     unevenness: Tensor
 
 
@@ -52,7 +52,7 @@ def _descend(
 @torch.no_grad()
 def calibrate_intervals(network: Network, unseen: Summaries, truth: Tensor) -> None:
     """Scale each side of each interval so that it is passed by 2.5% of the validation sets."""
-    posterior = network.posterior(unseen.summary, unseen.told)
+    posterior = network.posterior(unseen.summary, unseen.standardized)
     miss = truth.logit(1e-6) - posterior.centre
     for side, bound in enumerate((posterior.lower, posterior.upper)):
         needed = miss / (bound - posterior.centre)
@@ -63,7 +63,7 @@ def calibrate_intervals(network: Network, unseen: Summaries, truth: Tensor) -> N
 def calibrate_dependence(network: Network, unseen: Summaries, dependent: Tensor) -> None:
     """Shift and scale the logit of asymptotic dependence by logistic regression on the validation
     sets: training leaves it a little too sure."""
-    logit = network.posterior(unseen.summary, unseen.told).dependence
+    logit = network.posterior(unseen.summary, unseen.standardized).dependence
     design, line = torch.stack([logit, torch.ones_like(logit)], dim=1), logit.new_tensor([0.5, 0])
     for _ in range(20):  # Newton's method; the small ridge keeps separable cases finite
         chance = (design @ line).sigmoid()
@@ -81,18 +81,20 @@ def fit_misfit(network: Network, seen: Summaries, unseen: Summaries) -> None:
     misfit.standardize.fit(statistics)
 
     def surprise(sets: Tensor) -> Tensor:
-        errors, log_scale = misfit.errors(statistics[sets], seen.told[sets])
+        errors, log_scale = misfit.errors(statistics[sets], seen.standardized[sets])
         return (errors.square() / 2 + log_scale).mean()
 
     density = [*misfit.direct.parameters(), *misfit.network.parameters()]
     _descend(density, surprise, len(statistics), epochs=12)
 
     with torch.no_grad():
-        distance = misfit.distance(network.checked(unseen.summary, unseen.unevenness), unseen.told)
-        estimates = network.posterior(unseen.summary, unseen.told).centre.sigmoid()
+        distance = misfit.distance(
+            network.checked(unseen.summary, unseen.unevenness), unseen.standardized
+        )
+        estimates = network.posterior(unseen.summary, unseen.standardized).centre.sigmoid()
 
     def miss(sets: Tensor) -> Tensor:
-        median, width = misfit.marks(unseen.told[sets], estimates[sets])
+        median, width = misfit.marks(unseen.standardized[sets], estimates[sets])
         error = distance[sets] - median
         return (pinball(error, 0.5) + 3 * pinball(error - width, 0.95)).mean()
 
@@ -107,11 +109,11 @@ def fit_noise_alarm(
     assert alarm is not None
     with torch.no_grad():
         spoiled = summarize(network, noisy)
-        logits = network.posterior(spoiled.summary, spoiled.told).upper
+        logits = network.posterior(spoiled.summary, spoiled.standardized).upper
         upper = from_logits(logits, metadata)["smoothness"]
         harmed = noisy.truth[: len(upper), place].to(upper.device) > upper
-        bad = network.inputs(spoiled.summary, spoiled.told)[harmed]
-        good = network.inputs(seen.summary, seen.told)
+        bad = network.inputs(spoiled.summary, spoiled.standardized)[harmed]
+        good = network.inputs(seen.summary, seen.standardized)
     repeats = max(len(good) // max(8 * len(bad), 1), 1)
     inputs = torch.cat([good, bad.repeat(repeats, 1)])
     labels = (torch.arange(len(inputs), device=inputs.device) >= len(good)).float()
@@ -126,9 +128,11 @@ def fit_noise_alarm(
         return torch.stack([median, (high - median).clamp(min=1e-3)])
 
     with torch.no_grad():
-        alarm.marks[0] = marks(alarm.logit(network.inputs(unseen.summary, unseen.told)))
+        alarm.marks[0] = marks(alarm.logit(network.inputs(unseen.summary, unseen.standardized)))
         alarm.marks[1] = alarm.marks.new_tensor([0, 1])
-        outputs, _ = read_out(network, metadata, unseen.summary, unseen.told, unseen.unevenness)
+        outputs, _ = read_out(
+            network, metadata, unseen.summary, unseen.standardized, unseen.unevenness
+        )
         alarm.marks[1] = marks(outputs["misfit"])
 
 

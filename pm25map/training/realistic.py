@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from scipy import special
 
-from pm25map.estimator.windows import Windows, along
-from pm25map.mapping.chi import empirical_chi, half_window_lags
-from pm25map.margins.options import Preparation
-from pm25map.margins.ranks import Exceedances, in_cache
-from pm25map.margins.timeline import Timeline
+from pm25map.models.windows.chi import empirical_chi, half_window_lags
+from pm25map.models.windows.windows import Windows, along
 from pm25map.processes.base import Lattice, Parameters, Process
 from pm25map.processes.gaussian import both_exceed, only_first_exceeds
 from pm25map.processes.huser_wadsworth_law import chi_by_level, survival
 from pm25map.processes.textures import persist
 from pm25map.processes.uneven import Regime, draw_regimes
+from pm25map.record.options import Preparation
+from pm25map.record.ranks import Exceedances, in_cache
+from pm25map.record.timeline import Timeline
 from pm25map.training.climates import Climate, Texture
 
 _SCORES = np.linspace(-3, 4, 29)  # Gaussian scores of the levels at which chi is tabulated
@@ -48,7 +48,7 @@ def _pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
     return np.stack([s.ravel() for s in first]), np.stack([s.ravel() for s in second])
 
 
-def weather_family(
+def related_weather(
     process: Process,
     lattice: Lattice,
     lengths: Sequence[int],

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from pm25map.errors import InputError
-from pm25map.estimator.metadata import ARCHITECTURES, Architecture, Metadata, Support
+from pm25map.models.windows.metadata import ARCHITECTURES, Architecture, Metadata, Support
 from pm25map.processes.base import Process, wide_prior
 from pm25map.processes.catalogue import built_in
 from pm25map.training.climates import COARSEST_ROUNDING
@@ -30,7 +30,7 @@ class Recipe:
     loss
         "absolute" (posterior median) or "squared" (posterior mean); both give 95% intervals.
     steps, tau, aspect
-        The bounds of the record lengths, censoring levels and cell shapes to serve.
+        The bounds of the record lengths, censoring levels and cell shapes to support.
     imperfections
         Also train on rounded values and, with the pooled network, coasts and gaps. Under the wide
         prior, that network also gets uneven ground, serial dependence, seasons and trends, with

@@ -12,28 +12,28 @@ from safetensors.torch import load, save_file
 from torch import Tensor
 from tqdm import tqdm
 
-from pm25map import __version__
 from pm25map.errors import InputError
-from pm25map.estimator.batches import Batch, concatenate, make_batch
-from pm25map.estimator.metadata import Metadata, Support
-from pm25map.estimator.network import Network
-from pm25map.estimator.unevenness import MOST_PARTS
 from pm25map.files import atomic
-from pm25map.margins.options import Preparation
-from pm25map.margins.preparation import prepare
-from pm25map.margins.ranks import Exceedances, censor_exact
-from pm25map.margins.timeline import Timeline
-from pm25map.processes.base import Lattice, Parameters, Process, family
+from pm25map.models.windows.batches import Batch, concatenate, make_batch
+from pm25map.models.windows.metadata import Metadata, Support
+from pm25map.models.windows.network import Network
+from pm25map.models.windows.unevenness import MOST_PARTS
+from pm25map.processes.base import Lattice, Parameters, Process, related_records
 from pm25map.processes.geometry import with_mean_range
 from pm25map.processes.textures import log_uniform
+from pm25map.record.options import Preparation
+from pm25map.record.preparation import prepare
+from pm25map.record.ranks import Exceedances, censor_exact
+from pm25map.record.timeline import Timeline
 from pm25map.training import imperfections, realistic
 from pm25map.training.climates import Climate
 from pm25map.training.recipe import Recipe
+from pm25map.version import __version__
 from pm25map.work_folders import fingerprint
 
 CHUNK = 2000
 """Sets per random stream and per file on disk."""
-FAMILY = 8
+RELATED = 8
 """Training sets that share the costly part of their simulation."""
 # The shares of realistic records by length. Long ones cost more, and both ends are edges.
 _LENGTHS = (
@@ -43,7 +43,7 @@ _LENGTHS = (
     (340, 20_000, 0.11),
     (1000, 1200, 0.02),
 )
-_DEALT = 0.03  # the share that is longer still, and so is dealt into parts
+_SPLIT = 0.03  # the share that is longer still, and so is split into parts
 _TRIES = 100
 
 Generators = list[np.random.Generator]
@@ -89,7 +89,7 @@ def _length(recipe: Recipe, realistic: bool, rng: np.random.Generator) -> int:
     shortest, longest = recipe.steps
     if not realistic:
         return round(_vary(recipe.steps, (200, 340), True, rng))
-    if 2 * shortest <= longest and rng.random() < _DEALT:
+    if 2 * shortest <= longest and rng.random() < _SPLIT:
         return round(log_uniform(longest + 1, MOST_PARTS * longest, rng))
     spans = [(max(low, shortest), min(high, longest), share) for low, high, share in _LENGTHS]
     spans = [span for span in spans if span[0] <= span[1]]
@@ -121,7 +121,7 @@ def _observe(
     return data
 
 
-def _plain_sets(
+def _stationary_sets(
     process: Process, about: Metadata, lattice: Lattice, lengths: list[int], generators: Generators
 ) -> Iterator[tuple[Exceedances, Parameters]]:
     rng, support = generators[1], about.support
@@ -131,7 +131,7 @@ def _plain_sets(
             return imperfections.round_values(u, math.exp(rng.uniform(-3.5, 2.3)), rng)
         return u
 
-    records = family(process, lattice, lengths, *generators)
+    records = related_records(process, lattice, lengths, *generators)
     for steps, (parameters, u) in zip(lengths, records, strict=True):
         u = _checked(u, process, (steps, lattice.rows, lattice.columns))
         tau = _vary(support.tau, (0.9, 0.9), False, rng)
@@ -151,7 +151,7 @@ def _realistic_sets(
     noisy: bool,
 ) -> Iterator[tuple[Exceedances, Parameters]]:
     rng = generators[1]
-    for weather in realistic.weather_family(process, lattice, lengths, *generators):
+    for weather in realistic.related_weather(process, lattice, lengths, *generators):
         timeline = realistic.draw_timeline(weather.scores.shape[-1], rng)
         tau = _vary(about.support.tau, (0.9, 0.9), False, rng)
         preparation = realistic.draw_preparation(tau, timeline, rng)
@@ -181,15 +181,15 @@ def _simulate_chunk(
     with torch.random.fork_rng(devices=[]):
         network = Network(about)
     rng, size = generators[1], recipe.window
-    related = FAMILY if stream.purpose in ("train", "pretrain", "noisy") else 1
-    make_sets: Callable[..., Iterator[tuple[Exceedances, Parameters]]] = _plain_sets
+    related = RELATED if stream.purpose in ("train", "pretrain", "noisy") else 1
+    make_sets: Callable[..., Iterator[tuple[Exceedances, Parameters]]] = _stationary_sets
     if network.realistic:
         make_sets = partial(_realistic_sets, noisy=stream.purpose == "noisy")
     batches = []
     truth: list[list[float]] = []
-    for start in range(0, count, FAMILY):
+    for start in range(0, count, RELATED):
         group = []
-        for first in range(start, min(start + FAMILY, count), related):
+        for first in range(start, min(start + RELATED, count), related):
             lattice = Lattice(size, size, _vary(recipe.aspect, (0.75, 1.0), False, rng))
             members = range(min(related, count - first))
             lengths = [_length(recipe, network.realistic, rng) for _ in members]

@@ -8,23 +8,23 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from pm25map import __version__
 from pm25map.errors import EstimatorError
-from pm25map.estimator import storage
-from pm25map.estimator.bodies import PooledBody
-from pm25map.estimator.devices import choose_device
-from pm25map.estimator.estimator import Estimator, load_estimator, network_of
-from pm25map.estimator.metadata import Metadata
-from pm25map.estimator.network import Network
-from pm25map.estimator.readout import read_out
 from pm25map.files import PathLike, check_name, check_output
+from pm25map.models.windows import storage
+from pm25map.models.windows.bodies import PooledBody
+from pm25map.models.windows.devices import choose_device
+from pm25map.models.windows.estimator import Estimator, load_estimator, network_of
+from pm25map.models.windows.metadata import Metadata
+from pm25map.models.windows.network import Network
+from pm25map.models.windows.readout import read_out
 from pm25map.processes.base import Process
-from pm25map.training.checkpoint import Run
+from pm25map.training.checkpoint import Checkpoint
 from pm25map.training.finishing import finish, summarize
 from pm25map.training.losses import mirrored_truth, posterior_loss
 from pm25map.training.recipe import Recipe
 from pm25map.training.scores import score
 from pm25map.training.simulation import Sample, Stream, simulate_sets, simulation_key
+from pm25map.version import __version__
 from pm25map.work_folders import discard_others, fingerprint, run_folder, workspace
 
 _WARM_UP = 30  # steps
@@ -83,7 +83,7 @@ def train(
     process
         From `get_process`, or your own `Process`.
     recipe
-        The network, the data that it must serve, and how long to train it.
+        The network, the data that it must support, and how long to train it.
     output
         The estimator's file, such as "own.safetensors".
     start_from
@@ -121,7 +121,7 @@ def train(
         if start:
             _start_from(network, start)  # refuses the wrong sizes before the long work
         sets = _Sets(process, recipe, run_folder(work, simulation_key(process, recipe)), progress)
-        run = Run(network, run_folder(work, fingerprint(metadata.to_json())) / "checkpoint")
+        run = Checkpoint(network, run_folder(work, fingerprint(metadata.to_json())) / "checkpoint")
         discard_others(work, sets.folder, run.path.parent)
         validation = sets.simulate(Stream("validation"), recipe.validation_sets)
         if not run.resume():
@@ -172,7 +172,7 @@ def _start_from(network: Network, start: Estimator) -> None:
 
 def _has_conditions(name: str) -> bool:
     """Whether the last axis of these weights ends with the conditions."""
-    return name.startswith(("standardize_conditions.", "body.told.", "head.0.weight"))
+    return name.startswith(("standardize_conditions.", "body.from_conditions.", "head.0.weight"))
 
 
 @torch.no_grad()
@@ -187,7 +187,7 @@ def _set_scales(network: Network, sample: Sample) -> None:
         network.standardize_summary.scale[fixed:] = 1
 
 
-def _fit(run: Run, metadata: Metadata, sets: _Sets, validation: Sample) -> None:
+def _fit(run: Checkpoint, metadata: Metadata, sets: _Sets, validation: Sample) -> None:
     recipe, state, network = sets.recipe, run.progress, run.network
     epochs = len(recipe.pretrain) + recipe.epochs
     budget = math.inf if recipe.minutes is None else 60 * recipe.minutes
@@ -225,15 +225,19 @@ def _fit(run: Run, metadata: Metadata, sets: _Sets, validation: Sample) -> None:
 @torch.no_grad()
 def _validation_loss(network: Network, metadata: Metadata, sample: Sample) -> float:
     unseen = summarize(network, sample)
-    truth = sample.truth[: len(unseen.told)].to(network.device)
-    return float(posterior_loss(network.posterior(unseen.summary, unseen.told), truth, metadata)[0])
+    truth = sample.truth[: len(unseen.standardized)].to(network.device)
+    return float(
+        posterior_loss(network.posterior(unseen.summary, unseen.standardized), truth, metadata)[0]
+    )
 
 
 @torch.no_grad()
 def _test(network: Network, metadata: Metadata, sample: Sample) -> dict[str, object]:
     """Risk and coverage on sets that nothing was fitted to, over all the supported conditions."""
     unseen = summarize(network, sample)
-    outputs, _ = read_out(network, metadata, unseen.summary, unseen.told, unseen.unevenness)
-    truth = dict(zip(metadata.targets, sample.truth[: len(unseen.told)].T.numpy(), strict=True))
+    outputs, _ = read_out(network, metadata, unseen.summary, unseen.standardized, unseen.unevenness)
+    truth = dict(
+        zip(metadata.targets, sample.truth[: len(unseen.standardized)].T.numpy(), strict=True)
+    )
     estimates = {name: values.cpu().numpy() for name, values in outputs.items()}
-    return {"sets": len(unseen.told), "parameters": score(estimates, truth)}
+    return {"sets": len(unseen.standardized), "parameters": score(estimates, truth)}

@@ -6,7 +6,7 @@ import pytest
 
 from pm25map.batch.keys import TABLES
 from pm25map.batch.workflow_file import read_workflow
-from pm25map.cli import export, map, plot
+from pm25map.cli import main
 from pm25map.errors import InputError
 from pm25map.plotting.request import Request
 
@@ -15,15 +15,20 @@ SHIPPED = Path(__file__).parents[2] / "workflows" / "maps"
 
 
 @pytest.mark.parametrize(
-    ("table", "module", "without", "extra"),
+    ("table", "without", "extra"),
     [
-        ("map", map, {"output", "quiet"}, set()),
-        ("export", export, {"output"}, set()),
-        ("plot", plot, {"data", "mask"}, {"window"}),
+        ("map", {"output", "quiet"}, set()),
+        ("export", {"output"}, set()),
+        ("plot", {"data", "mask"}, {"window"}),
     ],
 )
-def test_keys_are_the_commands_options(table, module, without, extra):
-    options = {o[2:] for param in module.command.params for o in param.opts if o.startswith("--")}
+def test_keys_are_the_commands_options(table, without, extra):
+    options = {
+        o[2:]
+        for param in main.get_command(None, table).params
+        for o in param.opts
+        if o.startswith("--")
+    }
     assert set(TABLES[table]) == options - without - {"overwrite"} | extra
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 import pm25map
-from pm25map.batch import workflow_run as running
+from pm25map.analyses.common import running
 from pm25map.cli import main
 
 TOP = 'format = 1\ninputs = "data/*.nc"\noutput = "out"\n'

@@ -9,7 +9,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 from pm25map.cli import main
-from pm25map.likelihood.fit import fit_likelihood
+from pm25map.models.likelihood.fit import fit_likelihood
 
 EXACT = Path(__file__).parents[2] / "workflows" / "estimators" / "gp.safetensors"
 LIKELIHOOD = "--method likelihood --process gp --prior study"

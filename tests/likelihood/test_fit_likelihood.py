@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize
 
 from pm25map.errors import InputError
-from pm25map.likelihood.fit import fit_likelihood
-from pm25map.likelihood.pairwise import PAIRS, PairwiseLikelihood
+from pm25map.models.likelihood.fit import fit_likelihood
+from pm25map.models.likelihood.pairwise import PAIRS, PairwiseLikelihood
 from pm25map.processes.base import Lattice
 from pm25map.processes.catalogue import get_process
 

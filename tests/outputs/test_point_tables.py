@@ -13,7 +13,7 @@ from samples import assert_refused, run
 
 from pm25map import Flag, InputError, point_table, write_geotiffs, write_map
 from pm25map.errors import Pm25mapWarning
-from pm25map.outputs.stations.reading import read_stations
+from pm25map.monitors.station_lists import read_stations
 from pm25map.raster.grids.grid import Grid
 
 CLEAN = "code,name,lat,lon\n007,Pondichéry,21.5,72.25\n012,Goa,-3.75,-70.5\n"

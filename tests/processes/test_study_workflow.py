@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from pm25map.estimator.estimator import load_estimator
+from pm25map.models.windows.estimator import load_estimator
 from pm25map.processes.base import Lattice
 from pm25map.processes.catalogue import PROCESSES, get_process
 from pm25map.training import simulation

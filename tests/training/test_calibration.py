@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from pm25map import Recipe, get_process, train
-from pm25map.estimator.conditions import all_conditions
-from pm25map.estimator.network import Network
+from pm25map.models.windows.conditions import all_conditions
+from pm25map.models.windows.network import Network
 from pm25map.training import finishing
 from pm25map.training.finishing import Summaries, calibrate_dependence, calibrate_intervals
 
@@ -18,7 +18,7 @@ def case():
     network = Network(Recipe(window=4).metadata(get_process())).requires_grad_(False)
     summary = 5 * torch.randn(SETS, network.body.summary_size)
     unseen = Summaries(summary, torch.randn(SETS, all_conditions(False)), torch.zeros(SETS, 2))
-    return network, unseen, lambda: network.posterior(unseen.summary, unseen.told)
+    return network, unseen, lambda: network.posterior(unseen.summary, unseen.standardized)
 
 
 def test_each_side_of_an_interval_is_scaled_to_its_own_tail(case):

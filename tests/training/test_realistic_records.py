@@ -9,21 +9,21 @@ from samples import TYPICAL, uniform
 from scipy import signal, stats
 
 from pm25map import InputError, Lattice, Recipe, get_process
-from pm25map.estimator.batches import make_batch
-from pm25map.estimator.network import Network
-from pm25map.estimator.readout import from_point, unit_scale
-from pm25map.estimator.windows import Windows
-from pm25map.mapping.chi import empirical_chi
-from pm25map.margins.options import Preparation
-from pm25map.margins.ranks import rank_and_censor
-from pm25map.margins.timeline import Timeline
+from pm25map.models.windows.batches import make_batch
+from pm25map.models.windows.chi import empirical_chi
+from pm25map.models.windows.network import Network
+from pm25map.models.windows.readout import from_point, unit_scale
+from pm25map.models.windows.windows import Windows
 from pm25map.processes.gaussian import matern
 from pm25map.processes.geometry import distance, with_mean_range
 from pm25map.processes.textures import persist
 from pm25map.processes.uneven import displacement, matern_factor
+from pm25map.record.options import Preparation
+from pm25map.record.ranks import rank_and_censor
+from pm25map.record.timeline import Timeline
 from pm25map.training.climates import Climate
 from pm25map.training.losses import ellipse, mirrored_truth
-from pm25map.training.realistic import imperfect_removal, long_run_chi, weather_family
+from pm25map.training.realistic import imperfect_removal, long_run_chi, related_weather
 
 WIDE = get_process("hw", "wide")
 ABOUT = Recipe(window=8).metadata(WIDE)
@@ -113,7 +113,7 @@ def test_persistence_is_the_autoregressive_filter():
 def test_the_target_for_chi_is_what_a_very_long_record_counts(seed):
     rng, steps = np.random.default_rng(seed), 60_000
     process = get_process("hw", "wide", bounds={"range": (2, TYPICAL["range"]), "delta": (0, 0.6)})
-    (weather,) = weather_family(process, Lattice(4, 4), [steps], rng, rng)
+    (weather,) = related_weather(process, Lattice(4, 4), [steps], rng, rng)
     assert stats.kstest(weather.scores[0, 0, ::40], "norm").pvalue > 0.001
     years = np.arange(steps) * 25 / steps
     timeline, as_read = Timeline.dated(years, years % 1), Preparation()
@@ -127,7 +127,7 @@ def test_the_target_for_chi_is_what_a_very_long_record_counts(seed):
 
 def test_the_target_follows_the_count_where_anomalies_are_imperfect():
     rng, steps = np.random.default_rng(0), 300
-    (weather,) = weather_family(WIDE, Lattice(8, 8), [steps], rng, rng)
+    (weather,) = related_weather(WIDE, Lattice(8, 8), [steps], rng, rng)
     none, both = Climate(None, None), Preparation(deseasonalize=True, detrend=True)
     perfect = replace(rank_and_censor(weather.scores, 0.9), removed=(True, True))
     assert imperfect_removal(weather, none, both, perfect) == pytest.approx(0, abs=1e-9)

@@ -7,8 +7,8 @@ import time
 
 import torch
 
-from pm25map.estimator.bodies import ConvolutionalBody
-from pm25map.estimator.kernels import linear
+from pm25map.models.windows.bodies import ConvolutionalBody
+from pm25map.models.windows.kernels import linear
 
 
 def best_seconds(work, repeats=3):

@@ -15,9 +15,9 @@ from pm25map.cli import main, startup  # noqa: E402
 
 with startup.importing():
     startup.import_dask_arrays()
-    from pm25map.estimator import bodies, bootstrap, misfit, network, sweep
-    from pm25map.mapping import chi, window_estimates
-    from pm25map.mapping.tiling import resuming
+    from pm25map.engine import resuming
+    from pm25map.models.windows import bodies, bootstrap, chi, misfit, network, sweep
+    from pm25map.models.windows import estimates as window_estimates
     from pm25map.raster import reading
 
 totals, lock = Counter({"Imports": time.process_time() - began}), threading.Lock()

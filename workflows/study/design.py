@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from pm25map.likelihood.fit import fit_likelihood
+from pm25map.models.likelihood.fit import fit_likelihood
 from pm25map.processes.base import Lattice, Parameters, Process
 from pm25map.processes.catalogue import get_process
 from pm25map.training.recipe import Recipe

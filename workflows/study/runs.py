@@ -9,9 +9,9 @@ from pathlib import Path
 
 import torch
 
-from pm25map.estimator.estimator import load_estimator
 from pm25map.files import atomic
 from pm25map.memory import reuse_freed_memory
+from pm25map.models.windows.estimator import load_estimator
 from pm25map.training.train import train
 from workflows.study.design import Likelihood, Neural, Task
 from workflows.study.fits import fit_sets, table_path

@@ -14,7 +14,7 @@ from pm25map.layers import DOUBTFUL, INTERVALS, split_name
 from pm25map.outputs.flag_classes import CLASSES, NO_VALUE, classify, verdict
 from pm25map.outputs.legends import finite
 from pm25map.plotting import cities
-from pm25map.plotting.area import Area
+from pm25map.plotting.area import Extent
 from pm25map.plotting.land import SEA, land_within
 from pm25map.plotting.map_layers import View, names_of
 from pm25map.plotting.outlines import is_bare, outlines_within
@@ -26,7 +26,7 @@ _ENDS = {"95% interval": ("_lower", "_upper"), "95% bootstrap": ("_boot_lower", 
 
 
 def page_content(views: Sequence[View], outlines: Any, credit: str | None) -> dict[str, Any]:
-    area, bare = Area([view.grid for view in views]), is_bare(outlines)
+    area, bare = Extent([view.grid for view in views]), is_bare(outlines)
     west, south, east, north = area.limits
     x, y = np.linspace(west, east, _SCALE_SAMPLES), np.linspace(south, north, _SCALE_SAMPLES)
     land = land_within(outlines, area.wkt, area.limits, area.image_shape(_LAND_PIXELS))
@@ -48,7 +48,7 @@ def page_content(views: Sequence[View], outlines: Any, credit: str | None) -> di
     }
 
 
-def _map(view: View, name: str, views: Sequence[View], area: Area) -> dict[str, Any]:
+def _map(view: View, name: str, views: Sequence[View], area: Extent) -> dict[str, Any]:
     grid, bounds = view.grid, area.bounds_of(view.grid)
     content: dict[str, Any] = {
         "name": name,
@@ -103,7 +103,7 @@ def _image(values: np.ndarray, bounds: Sequence[float]) -> dict[str, Any]:
     return {"packed": packed, "shape": values.shape, "bounds": bounds}
 
 
-def _lines(outlines: Any, area: Area) -> list[list[list[float]]]:
+def _lines(outlines: Any, area: Extent) -> list[list[list[float]]]:
     """Lines of [y, x] points, as Leaflet takes them, cut at the edge of the area."""
     runs = [
         run[np.isfinite(run[:, 0])]

@@ -8,6 +8,7 @@ from datetime import timedelta
 
 import numpy as np
 
+from pm25map.options import named
 from pm25map.raster.dates.calendars import (
     Date,
     as_dates,
@@ -192,8 +193,8 @@ def _within_bounds(name: str, variables: Variables, dates: np.ndarray) -> Stamps
     if key is None:
         if names[0] and dates.size > 1 and all(map(_starts_month, dates)):
             note = (
-                f"{name} refers to bounds ({names[0]}) that are not there. If each step is "
-                "stamped at its end, as in CESM, the dates are one step late: give --dates."
+                f"{name} refers to bounds ({names[0]}) that are not there. If each step is stamped "
+                f"at its end, as in CESM, the dates are one step late: give {named('dates')}."
             )
             return replace(plain, notes=(note,))
         return plain

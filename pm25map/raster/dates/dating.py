@@ -8,6 +8,7 @@ from itertools import islice
 
 from pm25map.errors import InputError
 from pm25map.notices import notice
+from pm25map.options import named
 from pm25map.raster.bands import BAND
 from pm25map.raster.dates.calendars import fields
 from pm25map.raster.dates.file_names import (
@@ -70,14 +71,15 @@ def date_steps(parts: Sequence[Part], choice: Selection) -> Dating:
     if choice.dates:
         if dates and len({*map(fields, dates)}) > 1:
             steps = _sorted(parts, Dating(steps, dates, origin), None).steps
-            notice(f"--dates replaces the dates from {origin}, in their order.")
+            notice(f"{named('dates')} replaces the dates from {origin}, in their order.")
         start, step = map(str, choice.dates)
-        dates, origin = regular_dates(start, step, len(steps)), "--dates"
+        dates, origin = regular_dates(start, step, len(steps)), named("dates")
     if dates:
         return _sorted(parts, Dating(steps, dates, origin), choice.period)
     if choice.time is not None:
         raise InputError(
-            f"{parts[0].label} has no dates, inside or in its name: give --dates, or drop --time."
+            f"{parts[0].label} has no dates, inside or in its name: give {named('dates')}, or drop "
+            f"{named('time')}."
         )
     if len(parts) > 1:
         notice("The files have no dates, and are taken in the order of their names.")
@@ -90,18 +92,18 @@ def _sorted(parts: Sequence[Part], dating: Dating, period: Sequence[object] | No
     labels = [parts[dating.steps[i][0]].label for i in kept]
     remedy = "give each date once" + ", with a glob that matches one product" * (len(parts) > 1)
     if "names" in dating.origin or "text" in dating.origin:
-        remedy += ", or if the names hold more of the date, give --date-format"
+        remedy += f", or if the names hold more of the date, give {named('date_format')}"
     elif parts[0].time.dims == (BAND,):
-        remedy += ", or if the bands are not time, keep one with --select band=1"
+        remedy += f", or if the bands are not time, keep one with {named('select', 'band=1')}"
     elif len(parts[0].time.dims) > 1 or re.search("plus|valid_time", dating.origin):
-        remedy += ", or if forecasts overlap, keep one lead time with --select"
+        remedy += f", or if forecasts overlap, keep one lead time with {named('select')}"
     order = [kept[i] for i in date_order([dates[i] for i in kept], labels, remedy)]
     dates = [dates[i] for i in order]
     eves = all(date.day == date.daysinmonth and 10 <= date.hour < 23 for date in dates)
     if eves and cadence(dates) == "monthly":
         notice(
             f"Each date is late on a month's last day ({show(dates[0])}). If it stands for local "
-            "midnight of the next month's first day, give --dates."
+            f"midnight of the next month's first day, give {named('dates')}."
         )
     return Dating([dating.steps[i] for i in order], dates, dating.origin)
 
@@ -135,6 +137,6 @@ def _inside(parts: Sequence[Part], date_format: str | None) -> tuple[list[Dates]
     if texts and not periods and re.search(r"\d{4}", every_text[0]):
         notice(
             f"No dates were made out in {origins[next(iter(texts))]} ({quoted(every_text[0])}): "
-            "if there are any, give --date-format."
+            f"if there are any, give {named('date_format')}."
         )
     return found, origins

@@ -8,6 +8,7 @@ from pathlib import PurePath
 
 from pm25map.errors import InputError
 from pm25map.notices import listing, notice
+from pm25map.options import named
 from pm25map.raster.dates.calendars import Date, add_months, fields, make_date, run_of_dates
 from pm25map.raster.dates.names import (
     MONTH_WORD,
@@ -20,7 +21,7 @@ from pm25map.raster.dates.names import (
 from pm25map.raster.dates.sequence import (
     show,
 )
-from pm25map.raster.dimensions import Timeline
+from pm25map.raster.dimensions import TimeAxis
 from pm25map.raster.selection import Selection
 from pm25map.raster.variables import quoted
 
@@ -38,7 +39,7 @@ class Part:
 
     label: str
     path: PurePath | None
-    time: Timeline
+    time: TimeAxis
 
 
 def periods_of(parts: Sequence[Part], choice: Selection, needed: bool) -> list[Period | None]:
@@ -57,7 +58,8 @@ def periods_of(parts: Sequence[Part], choice: Selection, needed: bool) -> list[P
             return nothing
         misfit = next((n for n in (*tails, *texts) if not periods_in([n], pattern)), "any name")
         raise InputError(
-            f"--date-format {quoted(pattern)} finds no date in {quoted(misfit)}: correct it."
+            f"{named('date_format')} {quoted(pattern)} finds no date in {quoted(misfit)}: correct "
+            "it."
         )
     if not paths:
         return nothing
@@ -99,24 +101,24 @@ def names_are_better(
     parts: Sequence[Part], found: list[Dates], periods: list[Period | None], choice: Selection
 ) -> bool:
     """Whether files of one step take their dates from their names, though they hold some."""
-    named = [period for period in periods if period]
+    in_names = [period for period in periods if period]
     own = [dates[0] for dates in found if dates]
-    if len(named) < len(parts) or not own or any(part.time.steps > 1 for part in parts):
+    if len(in_names) < len(parts) or not own or any(part.time.steps > 1 for part in parts):
         return False
     if choice.date_format:
         return True
-    if len(own) < len(parts) or len({period.start for period in named}) < max(len(parts), 2):
+    if len(own) < len(parts) or len({period.start for period in in_names}) < max(len(parts), 2):
         return False
     if len({*map(fields, own)}) == 1:
         notice("Every file holds the same date, so the dates in their names are used.")
         return True
     if len({*map(fields, own)}) < len(own) and all(
         fields(date) == fields(make_date(period.start.year))
-        for date, period in zip(own, named, strict=True)
+        for date, period in zip(own, in_names, strict=True)
     ):
         return True  # they hold only the year
-    length = {"annual": 1, "monthly": 2, "daily": 3}.get(named[0].span, 0)
-    pairs = list(zip(parts, own, named, strict=True))
+    length = {"annual": 1, "monthly": 2, "daily": 3}.get(in_names[0].span, 0)
+    pairs = list(zip(parts, own, in_names, strict=True))
     if length in (1, 2) and all(fields(d) == fields(end_of(p.start, p.span)) for _, d, p in pairs):
         notice("Each file is stamped at the end of the period in its name, so the names are used.")
         return True
@@ -124,7 +126,7 @@ def names_are_better(
         if fields(date)[:length] != fields(period.start)[:length]:
             notice(
                 f"{part.label} holds the date {show(date)}, which is used though its name says "
-                "otherwise. To go by the names, give --date-format."
+                f"otherwise. To go by the names, give {named('date_format')}."
             )
             break
     return False
@@ -191,8 +193,8 @@ def check_undated(parts: Sequence[Part], found: list[Dates], periods: list[Perio
         )
         return
     raise InputError(
-        f"{part.label} has {finding}: keep one, as in --select {dim}=1, "
-        "or if they are time give --dates."
+        f"{part.label} has {finding}: keep one, as in {named('select', dim + '=1')}, "
+        f"or if they are time give {named('dates')}."
     )
 
 
@@ -202,11 +204,11 @@ def check_order(parts: Sequence[Part]) -> None:
         months = {re.findall(MONTH_WORD, part.label)[0] for part in parts}
         if len(months) > 1:
             raise InputError(
-                f"Names such as {parts[0].label} do not sort by time, so --dates would mix them "
-                "up: give --date-format instead, as in %b_%y."
+                f"Names such as {parts[0].label} do not sort by time, so {named('dates')} would "
+                f"mix them up: give {named('date_format')} instead, as in %b_%y."
             )
     labels = listing((part.label for part in parts), 3)
-    notice(f"--dates goes to the files in the order of their names: {labels}.")
+    notice(f"{named('dates')} goes to the files in the order of their names: {labels}.")
 
 
 def _is_one_date(period: Period, steps: int) -> bool:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pm25map.errors import InputError
+from pm25map.options import named
 from pm25map.raster.dates.calendars import Date, add_months, day_of_year, make_date
 from pm25map.raster.dates.numbers import MONTH_NAMES, decimal_years, month_number
 from pm25map.raster.variables import quoted
@@ -134,8 +135,8 @@ def compile_format(date_format: str) -> re.Pattern[str]:
     whole = given and sorted(given) == sorted("YmdHMS"[: len(given)])
     if not whole or not {*used} <= {*_DIRECTIVES} or pieces.count("*") > 2:
         raise InputError(
-            f"--date-format {quoted(date_format)} cannot be used: give %Y or %y, and then as "
-            "needed %m or %b, %d or %j, %H, %M and %S, each once, with * at most twice."
+            f"{named('date_format')} {quoted(date_format)} cannot be used: give %Y or %y, and then "
+            "as needed %m or %b, %d or %j, %H, %M and %S, each once, with * at most twice."
         )
     pattern = _START if pieces[0][0] == "%" and pieces[0] != "%b" else ""
     for before, piece, after in zip(["", *pieces], pieces, [*pieces[1:], ""], strict=False):
@@ -231,5 +232,5 @@ def _ambiguity(first: _Reading, second: _Reading) -> AmbiguousDatesError:
     mark = match.string[match.end("d") : match.start("m")]
     return AmbiguousDatesError(
         f"The date in {quoted(match.string)} may have the day or the month first: say which, "
-        f"with --date-format %d{mark}%m{mark}%Y or %m{mark}%d{mark}%Y."
+        f"with {named('date_format')} %d{mark}%m{mark}%Y or %m{mark}%d{mark}%Y."
     )

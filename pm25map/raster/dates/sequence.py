@@ -9,6 +9,7 @@ import xarray as xr
 
 from pm25map.errors import InputError
 from pm25map.notices import listing
+from pm25map.options import named
 from pm25map.raster.dates.calendars import Date, as_dates, duration, fields, make_date, run_of_dates
 from pm25map.raster.variables import quoted
 
@@ -98,18 +99,18 @@ def date_order(dates: Sequence[Date], origins: Sequence[str], remedy: str) -> li
     return order
 
 
-def within(dates: Sequence[Date], period: Sequence[object], flag: str = "--time") -> list[int]:
+def within(dates: Sequence[Date], period: Sequence[object], name: str = "time") -> list[int]:
     """Positions of the dates in an inclusive period. `2020-12` stands for that whole month, and
     None for the record's own start or end."""
     if isinstance(period, str) or not np.iterable(period) or len(period) != 2:
-        raise InputError("--time takes a start and an end, such as 1998-01 2020-12.")
-    start, end = (() if bound is None else _bound(bound, flag) for bound in period)
+        raise InputError(f"{named(name)} takes a start and an end, such as 1998-01 2020-12.")
+    start, end = (() if bound is None else _bound(bound, name) for bound in period)
     keys = [fields(date) for date in dates]
     kept = [i for i, key in enumerate(keys) if start <= key and key[: len(end)] <= end]
     if not kept:
         first, last = min(dates, key=fields), max(dates, key=fields)
         raise InputError(
-            f"No step lies in {flag} {period[0]} {period[1]}: "
+            f"No step lies in {named(name, *(b if b is None else str(b) for b in period))}: "
             f"choose a start and a later end from {show(first)} to {show(last)}."
         )
     return kept
@@ -121,24 +122,25 @@ def regular_dates(start: str, step: str, count: int) -> list[Date]:
     times, unit = (int(match[1] or 1), duration(match[2])) if match else (0, None)
     if not times or not unit or 0 < unit[1] < 1:
         raise InputError(
-            f"The step {quoted(step)} of --dates is not understood: "
+            f"The step {quoted(step)} of {named('dates')} is not understood: "
             "write it as 1year, 1month, 8days, 6h or 30min."
         )
-    first = _bound(start, "--dates")
+    first = _bound(start, "dates")
     try:
         return run_of_dates(make_date(*first), (times * unit[0], times * unit[1]), count)
     except (ValueError, OverflowError) as error:
         raise InputError(
-            f"--dates {quoted(start)} {quoted(step)} gives dates that do not exist: correct it."
+            f"{named('dates')} {quoted(start)} {quoted(step)} gives dates that do not exist: "
+            "correct it."
         ) from error
 
 
-def _bound(bound: object, flag: str) -> tuple[int, ...]:
+def _bound(bound: object, name: str) -> tuple[int, ...]:
     match = _BOUND.fullmatch(str(bound).strip().removesuffix(".000000000"))
     parts = tuple(int(part) for part in match.groups() if part) if match else ()
     if not parts or not all(1 <= n <= most for n, most in zip(parts[1:], (12, 31), strict=False)):
         text = quoted(bound)[1:-1]
-        raise InputError(f"{flag} {text} is not a date: write 2020, 2020-12 or 2020-12-31.")
+        raise InputError(f"{named(name)} {text} is not a date: write 2020, 2020-12 or 2020-12-31.")
     return parts
 
 

@@ -6,6 +6,7 @@ import dask.array
 import numpy as np
 
 from pm25map.errors import InputError
+from pm25map.options import named
 from pm25map.raster.grids.axes import Axis
 from pm25map.raster.grids.grid import Grid
 
@@ -14,7 +15,7 @@ def crop(grid: Grid, bbox: Sequence[float] | None) -> tuple[Grid, np.ndarray, np
     """The grid of the cells whose centres lie in the box, and their rows and columns."""
     if bbox is None:
         return grid, np.arange(grid.rows.size), np.arange(grid.columns.size)
-    text = "--bbox " + " ".join(f"{edge:.9g}" for edge in bbox)
+    text = named("bbox", *map(float, bbox))
     if len(bbox) != 4 or not np.isfinite(bbox).all() or bbox[1] > bbox[3]:
         raise InputError(f"{text} is not a box: give west, south, east and north, in that order.")
     west, south, east, north = bbox
@@ -62,7 +63,9 @@ def whole_blocks(
 ) -> tuple[Grid, np.ndarray, np.ndarray]:
     """Drop what is left over by blocks of size x size cells from the south-west corner."""
     if size > min(grid.shape):
-        raise InputError(f"--coarsen {size} is more than the selection ({grid}): choose less.")
+        raise InputError(
+            f"{named('coarsen', size)} is more than the selection ({grid}): choose less."
+        )
     height, width = (cells - cells % size for cells in grid.shape)
     part = Grid(grid.rows.part(0, height), grid.columns.part(0, width), grid.wkt)
     return part, rows[:height], columns[:width]

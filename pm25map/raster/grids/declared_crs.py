@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pm25map.errors import InputError
+from pm25map.options import named
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.coordinates import Pair
 from pm25map.raster.grids.units import metres_in
@@ -38,8 +39,8 @@ class UnknownCrsError(InputError):
 def declared_crs(data: Variable, header: Header, lines: Pair | None) -> Declared | None:
     """From the grid mapping or, unless the coordinates are degrees, from any other attribute."""
     degrees, failure = bool(lines and lines.degrees), None
-    named = (data.text("grid_mapping").replace(":", " ").split() or [""])[0]
-    for name in (name for name in (named, *_HOLDERS) if name in header.variables):
+    stated = (data.text("grid_mapping").replace(":", " ").split() or [""])[0]
+    for name in (name for name in (stated, *_HOLDERS) if name in header.variables):
         attrs = header.variables[name].attrs
         if found := _from_mapping(attrs, attrs.get("_origin", f"the variable {name}"), lines):
             return found
@@ -49,7 +50,9 @@ def declared_crs(data: Variable, header: Header, lines: Pair | None) -> Declared
         if text := _from_texts(loose, _WKT_KEYS + _TEXT_KEYS):
             return Declared(text[0], f"the attribute {text[1]}")
     if failure and not degrees:
-        raise UnknownCrsError(f"its CRS (in {failure}) is not understood: give it with --crs.")
+        raise UnknownCrsError(
+            f"its CRS (in {failure}) is not understood: give it with {named('crs')}."
+        )
     return None
 
 

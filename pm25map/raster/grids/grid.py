@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pm25map.errors import InputError
+from pm25map.options import named
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.axes import Axis, exact_axis, fit_axis
 
@@ -94,7 +95,7 @@ class Grid:
         if size > min(self.shape):
             raise InputError(
                 f"No window of {size} x {size} cells fits in {self.rows.size} x "
-                f"{self.columns.size} cells: select a larger area or a smaller --window."
+                f"{self.columns.size} cells: select a larger area or a smaller {named('window')}."
             )
         return Grid(self.rows.windows(size, stride), self.columns.windows(size, stride), self.wkt)
 

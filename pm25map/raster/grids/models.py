@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pm25map.errors import InputError
+from pm25map.options import named
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.coordinates import Pair
 from pm25map.raster.variables import Header, Variable
@@ -74,7 +75,7 @@ def model_lines(model: str, data: Variable, header: Header, wkt: str) -> Pair:
     if (sizes != stated).any():
         raise InputError(
             f"it has {sizes[0]} x {sizes[1]} cells, but its {model} attributes place "
-            f"{stated[0]:g} x {stated[1]:g}: give the uncut file, with --bbox."
+            f"{stated[0]:g} x {stated[1]:g}: give the uncut file, with {named('bbox')}."
         )
     degrees = crs.is_geographic(wkt)
     units = "degrees" if degrees else "m"

@@ -9,6 +9,7 @@ import numpy as np
 from pm25map.argument_types import Box
 from pm25map.errors import InputError
 from pm25map.notices import listing
+from pm25map.options import named
 from pm25map.raster.geometries import edges_of
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.axes import Axis, IrregularError, fit_axis, fit_longitude
@@ -86,8 +87,8 @@ def place(data: Variable, header: Header, coordinates: Coordinates, choice: Sele
         return _fit(lines, stated, choice.bbox)
     if lines:
         raise InputError(
-            "it has no CRS, so distances are unknown: give it, as in --crs EPSG:5070, or "
-            "--crs EPSG:4326 for latitude and longitude."
+            f"it has no CRS, so distances are unknown: give it, as in {named('crs', 'EPSG:5070')}, "
+            f"or {named('crs', 'EPSG:4326')} for latitude and longitude."
         )
     raise _curvilinear()
 
@@ -107,15 +108,15 @@ def _find_crs(
         return own
     if (wkt := crs.from_text(f"EPSG:{given}" if given.isdecimal() else given)) is None:
         raise InputError(
-            f"--crs {quoted(given)} is not understood: give a code such as EPSG:5070, "
+            f"{named('crs')} {quoted(given)} is not understood: give a code such as EPSG:5070, "
             "a PROJ string or WKT."
         )
     if own and not crs.same(own.wkt, wkt):
         raise InputError(
-            f"it has another CRS ({crs.parse(own.wkt).name}, from {own.origin}), and --crs is for "
-            "files that have none: drop --crs, or correct the file."
+            f"it has another CRS ({crs.parse(own.wkt).name}, from {own.origin}), and "
+            f"{named('crs')} is for files that have none: drop {named('crs')}, or correct the file."
         )
-    return own._replace(has_unit=True) if own else Declared(wkt, "--crs")
+    return own._replace(has_unit=True) if own else Declared(wkt, named("crs"))
 
 
 def _from_planes(
@@ -142,8 +143,8 @@ def _from_planes(
 
 def _curvilinear() -> InputError:
     return InputError(
-        "the grid is curvilinear: if it is regular in some projection, give that with --crs, "
-        "or else regrid it with cdo remapbil or gdalwarp."
+        "the grid is curvilinear: if it is regular in some projection, give that with "
+        f"{named('crs')}, or else regrid it with cdo remapbil or gdalwarp."
     )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pm25map.errors import InputError
+from pm25map.options import named
 from pm25map.raster.values.tally import Cause, Counts, mask, undeclared
 from pm25map.raster.variables import Variable
 
@@ -59,7 +60,9 @@ class Packing:
         if variable.undone.keys() & _UNPACKING:
             attrs = {k: v for k, v in attrs.items() if k not in _LIMITS} | _limits_left(variable)
         if stored.kind not in "biuf":
-            raise InputError(f"its values are not real numbers ({stored}): choose another --var.")
+            raise InputError(
+                f"its values are not real numbers ({stored}): choose another {named('var')}."
+            )
         wrap = 0
         if variable.text("_Unsigned").lower() == "true" and stored.kind == "i":
             stored, wrap = np.dtype(f"u{stored.itemsize}"), 256**stored.itemsize

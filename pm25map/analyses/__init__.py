@@ -1,0 +1,48 @@
+"""The questions that pm25map answers. Each is a module or a package here that has an `ANALYSIS`."""
+
+import importlib
+import pkgutil
+from typing import TYPE_CHECKING
+
+from pm25map.analyses.common.analysis import MAP, Analysis
+from pm25map.layers import OF_KINDS, kind_of
+
+if TYPE_CHECKING:
+    from pm25map.outputs.maps import MapLike
+
+_MODULES = [importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__)]
+ANALYSES: dict[str, Analysis] = {
+    module.ANALYSIS.name: module.ANALYSIS for module in _MODULES if hasattr(module, "ANALYSIS")
+}
+_BY_KIND = {analysis.kind: analysis for analysis in ANALYSES.values()}
+OF_KINDS.update({kind: one.layers for kind, one in _BY_KIND.items() if kind and one.output is MAP})
+
+
+def describe_map(source: "MapLike") -> str:
+    """The lines that end a command, for a map or for any other result.
+
+    For a map of dependence they count its estimates and flags, and say if its steps show a season,
+    a trend or memory.
+
+    Parameters
+    ----------
+    source
+        A result, or the file of any but an exposure.
+
+    Returns
+    -------
+    str
+        Text to print.
+
+    Examples
+    --------
+    >>> print(pm25map.describe_map(result))
+    Estimated 25 of 25 windows...
+    """
+    from pm25map.outputs.maps import using_map
+
+    analysis = _BY_KIND.get(kind_of(getattr(source, "attrs", {})))
+    if analysis and analysis.output is not MAP:
+        return analysis.summary(source)
+    with using_map(source) as result:
+        return _BY_KIND.get(kind_of(result.attrs), _BY_KIND[""]).summary(result)

@@ -1,0 +1,1 @@
+"""What all analyses share: their declaration, their outputs, and how they are run."""

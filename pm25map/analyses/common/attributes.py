@@ -1,0 +1,38 @@
+"""What every result says of its origin, and of its layers."""
+
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from typing import Any
+
+import xarray as xr
+
+from pm25map.layers import INTERVALS, kind_of, labels_of
+from pm25map.provenance import Traced
+from pm25map.record.record import Record
+from pm25map.version import __version__
+
+
+def attributes(
+    title: str, record: Record, settings: Mapping[str, Any], *reads: object
+) -> dict[str, Any]:
+    """Global attributes, with the settings that are given. `reads` is all else that was read."""
+    raster, now = record.data, datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    attrs = {
+        "title": title,
+        "source": Traced(f"pm25map {__version__}", raster, *reads),
+        "history": f"{now} made by pm25map {__version__}",
+        "pm25map_version": __version__,
+        **{k: int(v) if isinstance(v, bool) else v for k, v in settings.items() if v is not None},
+        "steps": len(raster),
+        **{name: raster.attrs[name] for name in ("inputs", "selection") if name in raster.attrs},
+    }
+    if "time" in raster.coords:
+        first, last = (str(date)[:19].replace(" ", "T") for date in raster["time"].values[[0, -1]])
+        attrs |= {"time_coverage_start": first, "time_coverage_end": last}
+    return attrs
+
+
+def fill_labels(result: xr.Dataset, name: str, **fields: object) -> None:
+    """Give a layer, and the ends of its intervals, the names that these fields complete."""
+    for own in result.keys() & {name + end for end in ("", *INTERVALS)}:
+        result[own].attrs |= labels_of(str(own), kind_of(result.attrs), **fields)

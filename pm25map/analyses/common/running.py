@@ -1,0 +1,163 @@
+"""Run analyses on a record, for functions, commands and workflows alike."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, make_dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from pm25map.analyses.common.analysis import MAP, Analysis, Planes
+from pm25map.analyses.common.attributes import attributes
+from pm25map.analyses.common.options import Output, Picture, Run
+from pm25map.engine.gathering import gather
+from pm25map.engine.options import Cluster
+from pm25map.engine.plan import Plan, TileJob
+from pm25map.engine.resuming import run_to_files
+from pm25map.files import PathLike, check_outputs
+from pm25map.options import declared, pick, takes_options
+from pm25map.outputs.maps import label_map, open_map, write_map
+from pm25map.provenance import refuse_inputs
+from pm25map.raster.arrays import RasterLike
+from pm25map.record.record import Record
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One analysis of a record, with its options under their names in Python."""
+
+    analysis: Analysis
+    record: Record
+    given: Mapping[str, Any]
+
+    @cached_property
+    def options(self) -> Any:
+        return self.analysis.options(**pick(self.given, self.analysis.options))
+
+    @cached_property
+    def run(self) -> Run:
+        return Run(**pick(self.given, Run))
+
+    @cached_property
+    def outputs(self) -> list[Path]:
+        """The result's own file comes first."""
+        path = self.run.output
+        return [] if path is None else self.analysis.output.files(Path(path), self.options)
+
+    @property
+    def picture(self) -> Path | None:
+        wanted = self.analysis.figure and self.outputs and self.given.get("figure", Picture.figure)
+        return self.outputs[0].with_name(f"{self.outputs[0].stem}.png") if wanted else None
+
+    @property
+    def files(self) -> list[Path]:
+        return [*self.outputs, *filter(None, [self.picture])]
+
+    @property
+    def reads(self) -> list[object]:
+        paths = (own.name for own, about in declared(type(self.options)) if about.kind == "path")
+        return [self.record.data, *(getattr(self.options, name) for name in paths)]
+
+    @cached_property
+    def plan(self) -> Plan[Any]:
+        assert self.analysis.plan
+        plan = self.analysis.plan(self.record, self.options)
+        kind = {"pm25map_kind": self.analysis.kind} if self.analysis.kind else {}
+        return replace(plan, attrs=plan.attrs | kind)
+
+    @cached_property
+    def layers(self) -> tuple[str, ...]:
+        """Those of the map to come, if it is one. Asking for them refuses what can be foreseen."""
+        if self.analysis.plan:
+            return self.plan.job.layers
+        if self.analysis.check:
+            self.analysis.check(self.record, self.options)
+        return tuple(self.analysis.layers) if self.analysis.output is MAP else ()
+
+    def check(self) -> "Task":
+        if self.run.output is not None:  # the gravest refusal first
+            refuse_inputs([Path(self.run.output)], self.reads)
+        check_outputs(self.files, self.run.overwrite, self.reads)
+        _ = self.layers
+        return self
+
+    def compute(self) -> Any:
+        """The result in memory, which is also written if there is an output."""
+        if not self.analysis.compute:
+            return gather_map(self.record, self.plan, self.run)
+        run = replace(self.run, output=next(iter(self.outputs), None))
+        result = self.analysis.compute(self.record, self.options, run)
+        if isinstance(result, Planes):
+            settings = {"pm25map_kind": self.analysis.kind, **vars(self.options), **result.facts}
+            attrs = attributes(result.title, self.record, settings, *self.reads)
+            result = label_map(result.layers, self.record.grid, attrs)
+            if run.output is not None:
+                write_map(result, run.output, overwrite=run.overwrite)
+        return result
+
+    def draw(self, result: Any) -> None:
+        if self.picture and self.analysis.figure:
+            from pm25map.plotting.saving import save_figure  # matplotlib is slow to load
+
+            words = {name: self.given.get(name) for name in ("title", "credit")}
+            figure = self.analysis.figure(result, **words)
+            save_figure(figure, self.picture, dpi=200, overwrite=self.run.overwrite)
+
+    def report(self, result: Any) -> str:
+        """Draw any figure, and say what was written and what it holds."""
+        self.draw(result)
+        wrote = f"Wrote {' and '.join(map(str, self.files))}\n" if self.files else ""
+        return wrote + self.analysis.summary(result)
+
+
+def results(tasks: Sequence[Task]) -> Iterator[tuple[Task, Any]]:
+    """Do checked tasks of one record. Maps by tiles are made together, so they share one reading
+    and one ranking; a stopped run of them goes on where it was, and they are read as they are used.
+    """
+    stored = [task for task in tasks if task.analysis.plan and task.outputs]
+    for run in dict.fromkeys(replace(task.run, output=None) for task in stored):
+        together = [task for task in stored if replace(task.run, output=None) == run]
+        plans = {task.outputs[0]: task.plan for task in together}
+        how = {"overwrite": run.overwrite, "progress": run.progress}
+        run_to_files(together[0].record.data, plans, write_plan, run, **how)
+    for task in tasks:
+        if task in stored:
+            with open_map(task.outputs[0]) as result:  # it opens again when it is read
+                result.attrs["source"] = task.plan.attrs["source"]
+                yield task, result
+        else:
+            yield task, task.compute()
+
+
+def answer(analysis: Analysis, raster: RasterLike, options: Any, **more: Any) -> Any:
+    """The result of a call from Python, which draws no figure."""
+    task = Task(analysis, Record.of(raster), {**vars(options), "figure": False, **more})
+    ((_, result),) = results([task.check()])
+    return result
+
+
+def function_of(analysis: Analysis) -> Callable[..., Any]:
+    """For an analysis whose function is not written out."""
+
+    def function(raster: RasterLike, options: Any) -> Any:
+        return answer(analysis, raster, options)
+
+    bases = analysis.options, Run if Cluster in analysis.classes else Output
+    function.__name__, function.__doc__ = analysis.name, f"{analysis.text}\n\n{{options}}"
+    return takes_options(make_dataclass("Options", [], bases=bases, frozen=True))(function)
+
+
+def label_stack(plan: Plan[TileJob], stack: Any) -> xr.Dataset:
+    return label_map(dict(zip(plan.job.layers, stack, strict=True)), plan.centres, plan.attrs)
+
+
+def write_plan(plan: Plan[TileJob], stack: Any, counts: Mapping[str, float], path: Path) -> None:
+    write_map(plan.job.conclude(label_stack(plan, stack), counts), path, overwrite=True)
+
+
+def gather_map(
+    record: Record, plan: Plan[TileJob], run: Run, scratch: PathLike | None = None
+) -> xr.Dataset:
+    ((stack, counts),) = gather(record.data, [plan], run, run.label("Mapping"), scratch)
+    return plan.job.conclude(label_stack(plan, stack), counts)

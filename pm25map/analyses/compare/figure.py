@@ -1,0 +1,83 @@
+"""The figure of `compare`."""
+
+import json
+
+from matplotlib.figure import Figure
+
+from pm25map.analyses.common.figures import map_sheet, view_of
+from pm25map.argument_types import Shapes
+from pm25map.layers import layer
+from pm25map.outputs.maps import MapLike
+from pm25map.plotting import hatching
+from pm25map.plotting.eras import draw_eras
+from pm25map.plotting.frame import Frame
+from pm25map.plotting.page_layout import Words, styled
+from pm25map.plotting.scales import scale_of, spanning
+
+
+@styled
+def plot_change(
+    source: MapLike,
+    *,
+    outlines: Shapes = "borders",
+    title: str | None = None,
+    credit: str | None = None,
+) -> Figure:
+    """Draw a result of `compare`: chi in each period, what changed and where, and the eras.
+
+    Parameters
+    ----------
+    source
+        That result, or its file.
+    outlines, title, credit
+        As for `plot_map`.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure, which a notebook shows and `save_figure` writes.
+
+    Examples
+    --------
+    >>> change = pm25map.compare(raster, (2001, 2010, 2011, 2020), stride=8, permutations=99)
+    >>> figure = pm25map.plot_change(change)
+    """
+    view = view_of(source, _change_layers, "compare", "change")
+    names, attrs = [name for name in view.names if name != "flag"], view.data.attrs
+    frame = Frame([view.grid], outlines)
+    size = layer("mean_range")
+    headings = [view.legend(n).label.replace(size.long_name, size.heading) for n in names[:-1]]
+    headings += [
+        f"Significant, at {100 * attrs['false_discoveries']:g}% false discoveries",
+        "Has the product eras?",
+    ]
+    text = (
+        f"Changes are {attrs['second_period']} less {attrs['first_period']}, and may be the "
+        f"product's own. {view.caption(names)}"
+    )
+    key = [
+        *[hatching.hatch_key("Doubtful in either period")] * bool(view.doubtful.any()),
+        *frame.key(),
+    ]
+    sheet = map_sheet(headings, 3, frame, Words(text, title, credit), "panel", key)
+    for index, name in enumerate(names):
+        legend = view.legend(name)
+        scale = scale_of(legend, [view[name]])
+        if index < 2:
+            scale = spanning([view[n] for n in names[:2]], legend.colours, legend.declared.meaning)
+        axes = frame.panel(sheet, index, view.grid, view[name], scale)
+        if view.doubtful.any():
+            hatching.hatch(axes, sheet, view.doubtful)
+        scale.add_bar(sheet, index)
+    axes = sheet.panel(len(names))
+    left, bottom, width, height = axes.get_position().bounds
+    axes.set_position((left + 0.2 * width, bottom, 0.8 * width, height))
+    axes.tick_params(labelleft=True)
+    draw_eras(axes, json.loads(attrs["roughness_by_year"]), "Year")
+    return sheet.figure
+
+
+def _change_layers(names: list[str]) -> list[str]:
+    chi = next((name[: -len("_first")] for name in names if name.endswith("_first")), "chi_fitted")
+    size = [name for name in ("mean_range_change", "range_change") if name in names][:1]
+    return [f"{chi}_first", f"{chi}_second", f"{chi}_change", *size, "discovery"]

@@ -1,0 +1,109 @@
+"""The map of dependence as a per-tile job."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pm25map.analyses.common.attributes import attributes
+from pm25map.analyses.common.options import Run
+from pm25map.analyses.common.running import gather_map, label_stack
+from pm25map.analyses.dependence.summary import tally, why_empty
+from pm25map.engine.graph import lazy_stack
+from pm25map.engine.plan import CellWork, Plan, Tile, TileJob, TileResult
+from pm25map.engine.tiles import tile_size
+from pm25map.errors import EstimatorError, InputError
+from pm25map.files import PathLike
+from pm25map.models.windows.device_names import expects_gpu
+from pm25map.models.windows.model import WindowModel
+from pm25map.models.windows.options import MapOptions
+from pm25map.raster.arrays import RasterLike
+from pm25map.raster.geometries import is_geometry
+from pm25map.record.ranking import Ranked
+from pm25map.record.record import Record
+
+_GPU_SPAN = 96  # cells: a tile bounds the estimator's blocks, and a GPU wants large ones
+
+
+@dataclass(frozen=True)
+class MapJob(TileJob):
+    model: WindowModel
+
+    @property
+    def layers(self) -> tuple[str, ...]:
+        return self.model.layers
+
+    @property
+    def facts(self) -> object:
+        return self.model.facts
+
+    @property
+    def inputs(self) -> tuple[CellWork | None, ...]:
+        return (self.model.ranking,)
+
+    @property
+    def requirement(self) -> Callable[[], None] | None:
+        return self.model.requirement
+
+    def run(self, tile: Tile, ranked: Ranked) -> TileResult:
+        from pm25map.models.windows.estimates import estimate_windows  # only tiles need torch
+
+        data, ground = ranked.data, self.model.ground(tile.rows, tile.columns)
+        layers = estimate_windows(self.model, data, ground, tile.inside, ranked.structure)
+        flat = (data.enough & ~data.land)[: tile.rows.own, : tile.columns.own]
+        stack = np.stack([layers[name] for name in self.layers], dtype=np.float32)
+        return TileResult(stack, tally(layers["flag"], flat))
+
+    def conclude(self, result: xr.Dataset, counts: Mapping[str, float]) -> xr.Dataset:
+        if cause := why_empty(counts, self.model.settings):
+            raise InputError(cause)
+        return result.assign_attrs(cells_without_exceedance=counts["flat cells"])
+
+
+def plan_map(record: Record, options: MapOptions) -> Plan[MapJob]:
+    model = WindowModel.of(record, options)
+    if model.estimator.metadata.margins != "ranks":
+        raise EstimatorError(
+            "This estimator was trained on exact margins, and would give biased maps from "
+            "ranks: train one with `pm25map train --margins ranks`."
+        )
+    tile = options.tile
+    if tile is None and expects_gpu(options.device):
+        tile = tile_size(record.data.shape, model.window, options.stride, None, _GPU_SPAN)
+    return Plan.over(
+        MapJob(model),
+        model.grid,
+        len(record),
+        _attributes(record, model, options.region),
+        window=model.window,
+        stride=options.stride,
+        tile=tile,
+        region=options.region,
+    )
+
+
+def _attributes(record: Record, model: WindowModel, region: Any) -> dict[str, Any]:
+    title = f"Spatial dependence of the extremes of {record.name}"
+    attrs = {
+        **attributes(title, record, vars(model.settings), model.estimator, region),
+        "references": "Richards, Sainsbury-Dale, Zammit-Mangion and Huser (2024), JMLR 25(390)",
+        "process": model.estimator.metadata.process,
+        "estimator_sha256": model.estimator.checksum,
+        "estimator_support": json.dumps(asdict(model.estimator.metadata.support)),
+        "chi_distance_cells": model.window // 2,
+    }
+    if region is not None:
+        attrs["region"] = "polygons" if is_geometry(region) else str(region)
+    return attrs
+
+
+def lazy_map(
+    raster: RasterLike, options: MapOptions, scratch: PathLike | None, progress: bool
+) -> xr.Dataset:
+    plan = plan_map(record := Record.of(raster), options)
+    if progress:
+        return gather_map(record, plan, Run(progress=True), scratch)
+    return label_stack(plan, lazy_stack(record.data, plan, scratch))

@@ -1,0 +1,106 @@
+"""The figure of `exposure`."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from pm25map.analyses.common.figures import check_kind
+from pm25map.analyses.exposure.summary import region_name, threshold_words
+from pm25map.analyses.levels.cautions import NOT_LEGAL
+from pm25map.notices import roughly
+from pm25map.plotting.map_layers import facts
+from pm25map.plotting.page_layout import NotebookFigure, Words, style_ticks, styled
+
+_MOST_REGIONS, _WIDTH, _ROW = 6, 7.08, 1.25
+_BLUE = "#0072b2"
+
+
+@styled
+def plot_exposure(
+    source: xr.Dataset, *, title: str | None = None, credit: str | None = None
+) -> Figure:
+    """Draw a result of `exposure`: per region, the share by return period, and its history.
+
+    Parameters
+    ----------
+    source
+        That result. Of over six regions, those with the most above the threshold are drawn; choose
+        others with `source.sel(region=[...])`.
+    title, credit
+        As for `plot_map`.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure, which a notebook shows and `save_figure` writes.
+
+    Examples
+    --------
+    >>> figure = pm25map.plot_exposure(pm25map.exposure(raster[:, :4, :4], threshold=50))
+    """
+    check_kind(source, "exposure")
+    source = source if "region" in source.dims else source.expand_dims("region")
+    usual = source["steps_per_year"].mean("at_least") * source["total"]
+    chosen = np.argsort(-usual.values, kind="stable")[:_MOST_REGIONS]
+    attrs, unit = source.attrs, source["total"].attrs["units"]
+    size = _WIDTH, 1 + _ROW * max(len(chosen), 1.7)
+    figure = NotebookFigure(size, dpi=150, facecolor="white", layout="constrained")
+    panels = figure.subplots(
+        len(chosen), 2, sharex="col", sharey=True, squeeze=False, width_ratios=(1, 1.5)
+    )
+    for place, (left, right) in zip(chosen, panels, strict=True):
+        one = source.isel(region=place)
+        _curve(left, one)
+        _history(right, one["history"])
+        whole = f"{roughly(one['total'])} {unit.replace('km2', 'km²')}"
+        left.set_title(f"{region_name(one)}: {whole}", loc="left")
+        left.set(ylim=(-0.02, 1.02), ylabel="Share above")
+        left.yaxis.set_major_formatter(PercentFormatter(1))
+        for axes in (left, right):
+            style_ticks(axes)
+            axes.spines[["top", "right"]].set_visible(False)
+    panels[0, 1].set_title("The record as it was", loc="left")
+    panels[-1, 0].set_xlabel("Return period (years)")
+    panels[0, 0].legend(frameon=False, loc="best", borderpad=0)
+    text = (
+        f"The share of {'people' if unit == 'people' else 'the area'} above "
+        f"{threshold_words(attrs)} at once, from {', '.join(facts(attrs))}."
+        + f" {NOT_LEGAL}." * (attrs["cadence"] == "monthly")
+        + f" These are the {len(chosen)} most exposed of {len(usual):,} regions."
+        * (len(usual) > len(chosen))
+    )
+    Words(text, title, credit).write_on(figure)
+    return figure
+
+
+def _curve(axes: Axes, one: xr.Dataset) -> None:
+    longest = max(2 * one.attrs["record_years"], one["return_period"].max().item())
+    shortest = min(0.5 / one["steps_per_year"].max().clip(1).item(), 0.1)
+    shares = np.array([0, *one["at_least"].values, 1])
+    middle, late, early, observed = (
+        np.array([shortest, *1 / one[f"steps_per_year{end}"].values.clip(1e-7), 1e7])
+        for end in ("", "_lower", "_upper", "_observed")
+    )
+    axes.fill_betweenx(shares, early, late, color=_BLUE, alpha=0.2, lw=0, label="95% interval")
+    axes.plot(
+        middle, shares, color=_BLUE, lw=1.2, label=f"If all years were like {one.attrs['year']}"
+    )
+    last = np.diff(observed, append=np.inf) > 0
+    axes.plot(
+        observed[last][1:],
+        shares[last][1:],
+        "o",
+        color="0.15",
+        ms=1.5,
+        label="The record as it was",
+    )
+    axes.set(xscale="log", xlim=(shortest, longest))
+    axes.xaxis.set_major_formatter("{x:g}")
+
+
+def _history(axes: Axes, history: xr.DataArray) -> None:
+    time = history["time"].dt
+    axes.vlines(time.year + (time.dayofyear - 1) / 365.25, 0, history, color="0.25", lw=0.6)
+    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))

@@ -1,0 +1,208 @@
+"""Fit one window, by the estimator of maps or by a likelihood."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from pm25map.analyses.common.options import Run
+from pm25map.analyses.dependence.summary import REASONS, advice
+from pm25map.analyses.fit.options import FitOptions
+from pm25map.errors import EstimatorError, InputError
+from pm25map.files import write_json
+from pm25map.layers import Flag, flag_words
+from pm25map.models.likelihood.fit import fit_likelihood
+from pm25map.models.windows.doubts import at_prior_bound
+from pm25map.models.windows.estimates import estimate_windows
+from pm25map.models.windows.estimator import Estimator
+from pm25map.models.windows.ground import Ground
+from pm25map.models.windows.model import WindowModel, choose_estimator
+from pm25map.models.windows.options import DEFAULT_WINDOW, MapOptions
+from pm25map.notices import notice
+from pm25map.options import named, pick
+from pm25map.processes.catalogue import get_process
+from pm25map.processes.priors import Prior
+from pm25map.raster.grids.grid import Grid
+from pm25map.record.options import Preparation
+from pm25map.record.places import nearest_window, records_of, window_at
+from pm25map.record.preparation import Limits, prepare
+from pm25map.record.ranks import Exceedances, censor_exact
+from pm25map.record.record import Record
+from pm25map.record.timeline import Timeline
+from pm25map.version import __version__
+
+FIT_FORMAT = 1
+_MAX_VALUES = 20_000_000
+_NOTABLE_TIES = 0.025
+
+Report = dict[str, Any]
+
+
+def compute(record: Record, options: FitOptions, run: Run) -> Report:
+    estimator = None
+    if options.estimator is not None:
+        estimator = choose_estimator(options.estimator, None, options.prior)
+    window = _cut(record.data, options, estimator)
+    ground, grid = Ground.at_centre(Grid.of(window)), Grid.of(window)
+    if not ground.rectangular.item():
+        raise InputError("The cells here are too far from rectangular: reproject the data first.")
+    if options.method == "neural":
+        found = _neural(window, ground, options, estimator)
+    else:
+        found = _likelihood(window, ground, options)
+    report = {
+        "pm25map_fit_format": FIT_FORMAT,
+        "pm25map_version": __version__,
+        "method": options.method,
+        "grid": str(grid),
+        "steps": len(window),
+        **pick(vars(options), Preparation),
+        "margins": options.margins,
+        "cell_height_km": ground.height.item(),
+        "cell_width_km": (ground.height * ground.aspect).item(),
+        **found,
+    }
+    if run.output is not None:
+        write_json(report, run.output, run.overwrite)
+    return report
+
+
+def _cut(raster: xr.DataArray, options: FitOptions, estimator: Estimator | None) -> xr.DataArray:
+    if options.at is not None or options.window:
+        size = options.window or (estimator.metadata.window if estimator else DEFAULT_WINDOW)
+        centres = Grid.of(raster).windows(size)
+        middle = centres.x.mean(), centres.y.mean()
+        place = nearest_window(centres, middle if options.at is None else options.at)
+        raster = window_at(raster, centres, *place, size)
+    if raster.size > _MAX_VALUES:
+        raise InputError(
+            f"The selection holds {raster.size:,} values and one fit takes {_MAX_VALUES:,}: pick a "
+            f"window with {named('at')} and {named('window')}, or a period with {named('time')}."
+        )
+    return raster
+
+
+def _neural(
+    window: xr.DataArray, ground: Ground, options: FitOptions, estimator: Estimator | None
+) -> Report:
+    _, rows, columns = window.shape
+    if rows != columns or (estimator and estimator.metadata.window != rows):
+        takes = f"{estimator.metadata.window} cells a side" if estimator else "a square"
+        raise InputError(
+            f"The data have {rows} x {columns} cells and the estimator takes {takes}: "
+            f"pick such a window with {named('at')} and {named('window')}."
+        )
+    shared = pick(vars(options), Preparation)
+    model = WindowModel.of(
+        Record(window), MapOptions(rows, estimator=estimator, prior=options.prior, **shared)
+    )
+    about = model.estimator.metadata
+    if about.margins == "exact" and options.margins == "ranks":
+        raise EstimatorError(
+            "This estimator was trained on exact margins and would be biased by ranks: use one "
+            "trained on ranks or, if the values are known to be uniform, "
+            f"{named('margins', 'uniform')}."
+        )
+    model = replace(model, settings=replace(model.settings, min_land=about.support.min_land))
+    data = _censor(records_of(window), options, model.timeline, about.support, about.margins)
+    layers = {name: value.item() for name, value in estimate_windows(model, data, ground).items()}
+    flag = Flag(layers.pop("flag"))
+    if Flag.NOT_ENOUGH_LAND in flag:
+        raise InputError(
+            f"Only {data.land.mean():.0%} of these cells have an exceedance and few enough gaps, "
+            f"and the estimator needs {about.support.min_land:.0%}: choose another place."
+        )
+    if Flag.UNSUPPORTED_CELL_SHAPE in flag:
+        raise EstimatorError(
+            f"Cells are {ground.aspect.item():.3g} times as wide as high, which the estimator does "
+            "not support: reproject the data, or train one with `pm25map train --aspect`."
+        )
+    for bit in flag:
+        notice(f"Doubt these estimates: they {REASONS[bit]}.")
+    for line in advice({**vars(model.settings), "steps": len(window)}, layers):
+        notice(line)
+    return _found(about.process, about.prior, {n: layers[n] for n in model.layers[:-1]}, flag) | {
+        "margins": "ranks" if about.margins == "ranks" else "uniform",
+        "estimator_checksum": model.estimator.checksum,
+    }
+
+
+def _likelihood(window: xr.DataArray, ground: Ground, options: FitOptions) -> Report:
+    process = get_process(
+        options.process or "hw", options.prior or "map", anisotropic=options.anisotropic
+    )
+    values, timeline = records_of(window), Timeline.of(window)
+    timeline.check(options)
+    data = _censor(values, options, timeline, None, "exact")
+    u = data.uniform() if options.margins == "ranks" else np.where(data.valid, values, np.nan)
+    given: dict[str, Any] = {"seed": options.seed or 0}
+    given |= {n: v for n in ("cutoff", "points") if (v := getattr(options, n)) is not None}
+    fitted = fit_likelihood(
+        u.transpose(2, 0, 1), process, tau=options.tau, aspect=ground.aspect.item(), **given
+    )
+    if options.margins == "ranks":
+        notice(
+            "A likelihood takes ranks for exact margins, which biases it where neighbouring cells "
+            "are strongly dependent. An estimator trained on ranks allows for them."
+        )
+    if (ties := data.ties[data.land].mean()) > _NOTABLE_TIES:
+        notice(
+            f"{ties:.0%} of the exceedances are tied to a higher one, and a likelihood takes no "
+            "account of ties: prefer a neural estimator."
+        )
+    if not fitted["converged"].item():
+        notice("The search for the maximum did not converge: do not use these estimates.")
+    found = {str(name): variable.values for name, variable in fitted.drop_vars("at_bound").items()}
+    if near := [name for name, at in at_prior_bound(found, process.prior).items() if at.any()]:
+        notice(f"Against a bound of the prior, so the truth may lie beyond: {', '.join(near)}.")
+    estimates = {name: value.item() for name, value in ground.convert(found).items()}
+    flag = Flag.AT_PRIOR_BOUND if near else Flag(0)
+    return _found(process.name, process.prior, estimates, flag) | {
+        "options": {name: str(value) for name, value in given.items()}
+    }
+
+
+def _found(process: str, prior: Prior, estimates: dict[str, float], flag: Flag) -> Report:
+    return {
+        "process": process,
+        "prior_in_cell_heights": dict(prior),
+        "estimates": estimates,
+        "flag": int(flag),
+        "flag_meanings": flag_words(flag),
+    }
+
+
+def _censor(
+    values: np.ndarray, options: FitOptions, timeline: Timeline, limits: Limits | None, margins: str
+) -> Exceedances:
+    """`margins` are those that the method can take: it may rank even uniform values."""
+    data = prepare(values, options, timeline, limits)
+    if not data.enough.any():
+        raise InputError(
+            f"No cell here has values at {1 - options.max_missing:.0%} of its steps: "
+            "choose another place."
+        )
+    if options.margins == "uniform":
+        _check_uniform(values[data.enough], options.tau)
+        if margins == "exact":
+            return censor_exact(np.where(data.enough[..., None], values, np.nan), options.tau)
+    if not data.land.any():
+        raise InputError(
+            f"No rank exceeds tau = {options.tau:g}: give a longer or less tied record, or a "
+            "lower tau."
+        )
+    return data
+
+
+def _check_uniform(cells: np.ndarray, tau: float) -> None:
+    """Allow for chance as if all cells were one."""
+    given, steps = cells[np.isfinite(cells)], cells.shape[-1]
+    low, high, share = given.min(), given.max(), (given > tau).mean()
+    fewest, most = stats.binom.interval(1 - 1e-6, steps, 1 - tau)
+    if low < 0 or high > 1 or not fewest <= share * steps <= most:
+        raise InputError(
+            f"The values run from {low:g} to {high:g} and {share:.0%} exceed tau = {tau:g}, "
+            f"so they are not uniform between 0 and 1: use {named('margins', 'ranks')}."
+        )

@@ -1,0 +1,97 @@
+"""The options of a single fit."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from pm25map.argument_types import Place
+from pm25map.errors import InputError
+from pm25map.options import named, option
+from pm25map.processes.catalogue import PROCESSES
+from pm25map.record.options import Preparation
+
+if TYPE_CHECKING:
+    from pm25map.files import PathLike
+    from pm25map.models.windows.estimator import Estimator
+
+_ONLY = {
+    "neural": ("estimator",),
+    "likelihood": ("process", "anisotropic", "cutoff", "points", "seed"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(Preparation):
+    at: Place | None = option(
+        None,
+        "number",
+        "Fit the window centred here (x and y if projected), not the whole selection.",
+        "LON LAT",
+        count=2,
+    )
+    window: int | None = option(
+        None,
+        "whole",
+        "Cells along the window's side. With a place, by default the estimator's size or 16.",
+        "G",
+        limits=(2, 10**6),
+    )
+    margins: str = option(
+        "ranks",
+        "name",
+        "Rank each cell's values, or take them as uniform already, as simulated ones are.",
+        choices=("ranks", "uniform"),
+    )
+    method: str = option(
+        "neural",
+        "name",
+        "The likelihood is full for hw and r-pareto, and pairwise for the others.",
+        choices=tuple(_ONLY),
+    )
+    prior: str | None = option(
+        None,
+        "name",
+        "Neural: that of the shipped estimator, wide (the default) or map. Likelihood: the "
+        "bounds of the search, map (the default), wide or study.",
+        "NAME",
+    )
+    estimator: "Estimator | PathLike | None" = option(
+        None, "path", "Neural: an estimator other than those shipped.", "FILE"
+    )
+    process: str | None = option(
+        None, "name", "Likelihood: the process; by default hw.", choices=tuple(PROCESSES)
+    )
+    anisotropic: bool | None = option(
+        None,
+        "switch",
+        "Likelihood: with or without stretch and rotation; by default without only under the "
+        "study prior.",
+        opposite="isotropic",
+    )
+    cutoff: float | None = option(
+        None,
+        "number",
+        "Pairwise: largest distance within a pair, in cell heights, or inf; by default 3.",
+    )
+    points: int | None = option(
+        None, "whole", "Full: quasi-Monte Carlo points, a power of two; by default 128."
+    )
+    seed: int | None = option(
+        None, "whole", "Full: seed of those points; by default 0.", inherited=False
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 < self.tau < 1:
+            raise InputError(f"tau is {self.tau:g}: give a level between 0 and 1, such as 0.9.")
+        for other, names in _ONLY.items():
+            for name in names:
+                if other != self.method and getattr(self, name) is not None:
+                    raise InputError(
+                        f"{named(name)} does not apply to a {self.method} fit: "
+                        f"leave it out, or use {named('method', other)}."
+                    )
+        if self.margins == "uniform" and self.words:
+            raise InputError(
+                f"Values that are {self.words[0]} are no longer uniform: use "
+                f"{named('margins', 'ranks')}."
+            )

@@ -1,0 +1,73 @@
+"""`footprint`: the chance that each cell is extreme when one place is."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from pm25map.analyses.common.analysis import Analysis, Deferred
+from pm25map.analyses.common.analysis import Format as Format
+from pm25map.analyses.common.options import Output
+from pm25map.analyses.common.options import Run as Run
+from pm25map.analyses.footprint.options import FootprintOptions
+from pm25map.layers import WITH_ENDS, probability
+from pm25map.options import like as like
+from pm25map.options import option as option
+from pm25map.options import takes_options
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from pm25map.raster.arrays import RasterLike
+
+
+_CHANCE = probability("Chance of an extreme when the place has one", colours="YlGnBu")
+_COUNTED = probability("Share of the place's extremes in which the cell had one", colours="YlGnBu")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _FootprintArguments(Output, FootprintOptions):
+    pass
+
+
+@takes_options(_FootprintArguments)
+def footprint(raster: "RasterLike", options: _FootprintArguments) -> "xr.Dataset":
+    """Map the chance that each cell is extreme at a step when one place is.
+
+    Unrelated cells have a chance of 1 - tau, and cells that move with the place have 1.
+
+    Parameters
+    ----------
+    raster
+        Steps on a regular grid: from `open_raster`, or a DataArray or Dataset of your own.
+    {options}
+
+    Returns
+    -------
+    Dataset
+        A map on the data's cells with `chance`, its 95% interval from `chance_lower` to
+        `chance_upper`, and `chance_counted`, the plain count.
+
+    Examples
+    --------
+    >>> reach = pm25map.footprint(raster[:, :8, :8], at=(-132.65, 1.35))
+    >>> reach["chance"].sel(lon=-132.65, lat=1.35, method="nearest").item()
+    1.0
+    """
+    from pm25map.analyses.common.running import answer
+
+    return answer(ANALYSIS, raster, options)
+
+
+ANALYSIS = Analysis(
+    "footprint",
+    """Map the chance that each cell is extreme when one place is.
+
+    Extremes are those for the season and the decade, unless --no-deseasonalize or --no-detrend.
+    """,
+    FootprintOptions,
+    layers={**{"chance" + end: _CHANCE for end in WITH_ENDS}, "chance_counted": _COUNTED},
+    check=Deferred(__name__, "compute:locate"),
+    compute=Deferred(__name__, "compute:compute"),
+    summary=Deferred(__name__, "compute:summarize"),
+    figure=Deferred(__name__, "figure:plot_footprint"),
+    function=footprint,
+)

@@ -1,0 +1,98 @@
+"""A footprint from the regional model, with its jackknife interval and the count beside it."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from pm25map.analyses.common.analysis import Planes
+from pm25map.analyses.common.options import Run
+from pm25map.analyses.footprint.options import FootprintOptions
+from pm25map.engine.cluster import in_threads
+from pm25map.errors import InputError
+from pm25map.layers import WITH_ENDS
+from pm25map.models.jackknife import jackknife_groups, jackknife_reach
+from pm25map.models.regional.model import SURROUNDINGS, RegionalModel
+from pm25map.notices import notice, roughly
+from pm25map.options import named
+from pm25map.raster.grids.grid import Grid
+from pm25map.record.land import exceeds
+from pm25map.record.places import coordinates_of
+from pm25map.record.record import Record
+
+_FEWEST_STEPS, _FEWEST_EXTREMES = 30, 2
+
+
+def counted_chance(site: np.ndarray, ranks: np.ndarray, tau: float) -> np.ndarray:
+    """Of the site's extreme steps at which a cell has a value, the share at which it is extreme."""
+    then = ranks[..., exceeds(site, tau)]
+    seen = np.isfinite(then).sum(axis=-1)
+    return exceeds(then, tau).sum(axis=-1) / np.where(seen, seen, np.nan)
+
+
+def locate(record: Record, options: FootprintOptions) -> tuple[int, ...]:
+    """The place's row and column, if it has a record that can be used."""
+    steps, grid = len(record), record.grid
+    if steps < _FEWEST_STEPS or (1 - options.tau) * (steps + 1) <= _FEWEST_EXTREMES:
+        raise InputError(
+            f"A footprint needs {_FEWEST_STEPS} steps, and {_FEWEST_EXTREMES} of them above tau, "
+            f"but there are {steps} and {named('tau')} is {options.tau:g}: "
+            "give a longer record or a lower tau."
+        )
+    at, cell = coordinates_of(options.at, grid.wkt), record.cell_at(options.at)
+    land = np.isfinite(record.ranks(options).u).any(axis=-1)
+    if not land[cell]:
+        remedy = f"choose a place on land; none is within {SURROUNDINGS} cells"
+        others = np.argwhere(land)
+        if (away := np.hypot(*(others - cell).T)).min(initial=np.inf) <= SURROUNDINGS:
+            y, x = others[away.argmin()]
+            remedy = f"the nearest that has is {named('at', grid.x[x], grid.y[y])}"
+        raise InputError(
+            f"The cell at {at[0]:g} {at[1]:g} has no usable record (it is at sea, "
+            f"constant or often missing): {remedy}."
+        )
+    return cell
+
+
+def compute(record: Record, options: FootprintOptions, run: Run) -> Planes:
+    cell, model, tau = locate(record, options), RegionalModel.of(record, options), options.tau
+    site, u = model.number_of(*cell), model.ranks.u
+    tail, groups = model.tail_around(site), jackknife_groups(record.years)
+
+    def angles(steps: np.ndarray | slice) -> np.ndarray:
+        """The chances, on a scale where their errors hardly depend on their size."""
+        return np.arcsin(np.sqrt(model.chance(site, tail.copula(steps), tau, steps=steps)))
+
+    fits = [slice(None), *(groups != group for group in np.unique(groups))]
+    centre, *others = in_threads((partial(angles, steps) for steps in fits), run.label("Fitting"))
+    reach, layers = jackknife_reach(np.array(others)), {}
+    for end, side in zip(WITH_ENDS, (0, -1, 1), strict=True):
+        plane = layers[f"chance{end}"] = np.full(record.shape, np.nan)
+        plane[model.land] = np.sin((centre + side * reach).clip(0, np.pi / 2)) ** 2
+        plane[cell], plane[np.isnan(u).all(axis=-1)] = 1, np.nan
+    layers["chance_counted"] = counted_chance(u[cell], u, tau)
+
+    if (extremes := int(exceeds(u[cell], tau).sum())) < 5:
+        notice(f"The place has only {extremes} steps above tau, so the plain count says little.")
+    facts = {"at": [record.grid.x[cell[1]], record.grid.y[cell[0]]], "extremes": extremes}
+    return Planes(f"Footprint of the extremes of {record.name}", layers, facts)
+
+
+def summarize(result: xr.Dataset) -> str:
+    grid, attrs = Grid.of(result), result.attrs
+    areas = grid.cell_areas_km2(grid.y, grid.x)
+    reached = {
+        end: roughly(areas[result[name].values >= 0.5].sum(), 2)
+        for end in WITH_ENDS
+        if (name := f"chance{end}") in result
+    }
+    lines = [
+        f"The place had {attrs['extremes']:,} extremes; "
+        f"unrelated cells have a chance of {1 - attrs['tau']:.2g}."
+    ]
+    if len(reached) == 3:
+        lines.append(
+            f"The chance is one half or more over {reached['']} km2 of the selection "
+            f"({reached['_lower']} to {reached['_upper']} at the ends of its interval)."
+        )
+    return "\n".join(lines)

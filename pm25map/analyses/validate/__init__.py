@@ -1,0 +1,79 @@
+"""`validate`: a scorecard of a user's own data, from alternate years. It needs no truth."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pm25map.analyses.common.analysis import Analysis, Deferred, Format
+from pm25map.analyses.common.options import Output
+from pm25map.analyses.common.options import Run as Run
+from pm25map.analyses.validate.scorecard import Scorecard
+from pm25map.engine.options import Cluster
+from pm25map.files import check_name
+from pm25map.models.windows.options import MapOptions
+from pm25map.options import like, takes_options
+from pm25map.options import option as option
+
+if TYPE_CHECKING:
+    from pm25map.raster.arrays import RasterLike
+
+
+def _files(path: Path, _: MapOptions) -> list[Path]:
+    check_name(path, "JSON")
+    return [path if path.suffix.lower() == ".json" else path.with_name(f"{path.name}.json")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ValidationArguments(MapOptions, Cluster):
+    progress: bool = like(Output, "progress")
+
+
+@takes_options(_ValidationArguments)
+def validate(raster: "RasterLike", options: _ValidationArguments) -> Scorecard:
+    """Map odd and even years apart, and score each half against the other.
+
+    The scorecard says how well each layer repeats, whether the halves' intervals agree, how well
+    fitted chi predicts the other years against plain counting, how rough each year is, and how
+    the shipped window sizes compare. It scores levels, footprints and exposure too, each beside
+    simpler methods. Print it, or draw it with `plot_scorecard`.
+
+    With a stride of 1, windows are taken half a window apart, or further on a large raster.
+
+    Parameters
+    ----------
+    raster
+        Steps on a regular grid: from `open_raster`, or a DataArray or Dataset of your own.
+    {options}
+
+    Returns
+    -------
+    Scorecard
+        A dictionary with the content of the JSON file of `pm25map validate`.
+
+    Examples
+    --------
+    >>> card = pm25map.validate(raster[:, :8, :8], 4, stride=2)
+    >>> card["halves"], card["steps"]
+    ('alternate years', [120, 120])
+    """
+    from pm25map.analyses.common.running import answer
+
+    return answer(ANALYSIS, raster, options)
+
+
+ANALYSIS = Analysis(
+    "validate",
+    """Say which layers and which window your data support.
+
+    Odd and even years are mapped apart, with the options of `map`, and each half is scored
+    against the other. No truth is needed.
+    """,
+    MapOptions,
+    check=Deferred(__name__, "compute:plan_halves"),
+    compute=Deferred(__name__, "compute:compute"),
+    figure=Deferred(__name__, "figure:plot_scorecard"),
+    summary=str,
+    output=Format("FILE.json", "The scorecard's figures.", _files, "scorecard.json", False),
+    function=validate,
+    distributed=True,
+)

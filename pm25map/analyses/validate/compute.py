@@ -1,0 +1,103 @@
+"""Check the answers of a user's own data against the years that they have not seen."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pm25map.analyses.common.options import Run
+from pm25map.analyses.dependence.job import plan_map
+from pm25map.analyses.validate import measures, regional
+from pm25map.analyses.validate.halves import HalvesJob
+from pm25map.analyses.validate.levels import level_scores, plan_levels
+from pm25map.analyses.validate.scorecard import SCORECARD_FORMAT, Scorecard
+from pm25map.analyses.validate.verdict import best_window, verdict
+from pm25map.engine.gathering import gather
+from pm25map.engine.plan import Plan
+from pm25map.engine.tiles import tile_size
+from pm25map.errors import EstimatorError, InputError
+from pm25map.files import write_json
+from pm25map.models.windows.model import WindowModel
+from pm25map.models.windows.options import MapOptions
+from pm25map.models.windows.storage import shipped_sizes
+from pm25map.models.windows.support import check_record
+from pm25map.options import named, naming_flags
+from pm25map.record.record import Record
+from pm25map.version import __version__
+
+_MOST_WINDOWS = 8000
+
+
+def compute(record: Record, options: MapOptions, run: Run) -> Scorecard:
+    plan = plan_halves(record, options)
+    job, plans = plan.job, [plan, *plan_levels(record, options.max_missing)]
+    if record.data.size <= regional.MOST_VALUES and not (run.workers or run.scheduler):
+        record.load()
+    (stack, _), *others = gather(record.data, plans, run, run.label("Maps and levels"))
+    layers = dict(zip(job.layers, stack, strict=True))
+    settings, estimator = job.jobs[job.main][0].settings, job.jobs[job.main][0].estimator
+    stride = settings.stride
+    main, about = measures.Halves(layers, job.main), estimator.metadata
+    if not len(main):
+        raise InputError(
+            f"No window of {job.main} x {job.main} cells has an estimate in both halves: try a "
+            f"smaller {named('window')}, {named('min_land', 0.5)}, or another area."
+        )
+    sizes = [s for s in measures.size_scores(layers, job) if s["local_chi_error"] is not None]
+    structure = [name for name in ("seasonality", "trend") if name in job.jobs[job.main][0].layers]
+    part = regional.part_in_memory(record, plan.centres, main.where)
+    footprints, exposure = regional.scores(part, options, run.label("Footprints and exposure"))
+    card = Scorecard(
+        pm25map_scorecard_format=SCORECARD_FORMAT,
+        pm25map_version=__version__,
+        inputs=str(record.data.attrs.get("inputs", "an array")),
+        estimator_sha256=estimator.checksum,
+        options=vars(settings),
+        shows=settings.shows,
+        halves="alternate years" if record.has_years else "alternate blocks of steps",
+        steps=[int((record.years % 2 == half).sum()) for half in (0, 1)],
+        windows=len(main),
+        separate_windows=round(len(main) * min(stride / job.main, 1) ** 2),
+        **{name: float(main.of(name).mean()) for name in structure},
+        layers=measures.layer_scores(main, about, bool(options.bootstrap)),
+        chi=measures.chi_scores(main, options.tau),
+        flags=measures.flag_scores(main, about),
+        roughness_by_year=measures.roughness_by_year(main, job),
+        sizes=sizes,
+        best_window=best_window(sizes) or job.main,
+        levels=level_scores(*(counts for _, counts in others)) if others else [],
+        footprints=footprints,
+        exposure=exposure,
+    )
+    with naming_flags():  # as in the file
+        card["verdict"] = verdict(card)
+    if run.output is not None:
+        write_json(card, run.output, run.overwrite)
+    return card
+
+
+def plan_halves(record: Record, options: MapOptions) -> Plan[HalvesJob]:
+    whole, years = plan_map(record, options).job.model, record.years
+    steps = [np.flatnonzero(years % 2 == half) for half in (0, 1)]
+    try:
+        check_record(whole.estimator.metadata, min(map(len, steps)), options.tau)
+    except EstimatorError as error:
+        raise InputError(
+            f"The halves have {len(steps[0])} and {len(steps[1])} steps, and each needs "
+            f"{whole.estimator.metadata.support.steps[0]}: give a longer record."
+        ) from error
+    main, side = whole.window, min(whole.grid.shape)
+    others = [] if options.estimator else [g for g in shipped_sizes() if g <= max(side / 2, main)]
+    stride = options.stride
+    if stride == 1:
+        sparse = math.ceil(math.sqrt(math.prod(whole.grid.shape) / _MOST_WINDOWS))
+        stride = max(min(main // 2, side // 8), sparse, 1)
+    jobs, halves = {}, [record[own] for own in steps]
+    for size in sorted({main, *others}):
+        own = replace(options, window=size, stride=stride)
+        own = own if size == main else replace(own, bootstrap=0, block=1)
+        jobs[size] = WindowModel.of(halves[0], own), WindowModel.of(halves[1], own)
+    job = HalvesJob(jobs, main, years, whole.timeline, whole.grid.windows(max(jobs), stride))
+    tile = options.tile or tile_size(record.data.shape, job.largest, stride, None, span=128)
+    cut = {"window": job.largest, "stride": stride, "tile": tile}
+    return Plan.over(job, record.grid, len(record), {}, **cut, region=options.region)

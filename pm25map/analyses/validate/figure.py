@@ -1,0 +1,106 @@
+"""A scorecard as one figure."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pm25map.analyses.validate.verdict import BROADLY, WELL
+from pm25map.plotting.eras import BLUE, GUIDE, ORANGE, draw_eras
+from pm25map.plotting.page_layout import FONT, NotebookFigure, Words, style_ticks, styled
+
+Card = Mapping[str, Any]
+
+_GREY, _SIZE = "0.65", (7.08, 5.0)
+
+
+@styled
+def plot_scorecard(card: Card, *, title: str | None = None, credit: str | None = None) -> Figure:
+    """Draw the result of `validate`, or the content of its JSON file.
+
+    Parameters
+    ----------
+    card
+        A scorecard, or a dictionary of the same content.
+    title, credit
+        As for `plot_map`.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure, which a notebook shows and `save_figure` writes.
+
+    Examples
+    --------
+    >>> card = pm25map.validate(raster[:, :8, :8], 4, stride=2)
+    >>> figure = pm25map.plot_scorecard(card)
+    """
+    figure = NotebookFigure(_SIZE, dpi=150, facecolor="white", layout="constrained")
+    upper, lower = np.ravel(np.array(figure.subfigures(2, 1, height_ratios=(1.15, 1))))
+    panels = [*upper.subplots(1, 2, sharey=True), *lower.subplots(1, 3, width_ratios=(1, 1.7, 1))]
+    for axes, draw in zip(panels, (_repeats, _agreement, _chi, _years, _sizes), strict=True):
+        style_ticks(axes)
+        axes.spines[["top", "right"]].set_visible(False)
+        draw(axes, card)
+    size = card["options"]["window"]
+    text = (
+        f"{card['inputs']}: {card['shows']}, in {card['halves']}; {card['windows']:,} windows "
+        f"of {size} \N{MULTIPLICATION SIGN} {size} cells, τ = {card['options']['tau']:g}."
+    )
+    Words(text, title, credit).write_on(figure)
+    return figure
+
+
+def _bars(axes: Axes, card: Card, key: str) -> None:
+    values = [scores.get(key) for scores in card["layers"].values()]
+    bars = axes.barh(list(card["layers"]), [value or 0 for value in values], 0.65, color=BLUE)
+    labels = ["" if value is None else f"{value:.2f}" for value in values]
+    axes.bar_label(bars, labels, padding=2, size=FONT - 1)
+
+
+def _repeats(axes: Axes, card: Card) -> None:
+    _bars(axes, card, "repeats")
+    for limit in (BROADLY, WELL):
+        axes.axvline(limit, **GUIDE)
+    axes.invert_yaxis()
+    axes.set(xlim=(min(axes.get_xlim()[0], 0), 1.1), xlabel="Correlation between the halves")
+    axes.set_title("(a) Does the pattern repeat?", loc="left")
+
+
+def _agreement(axes: Axes, card: Card) -> None:
+    _bars(axes, card, "rms_z")
+    axes.axvline(1, **GUIDE)
+    axes.set_xlim(0, max(axes.get_xlim()[1] * 1.1, 1.3))
+    axes.set_xlabel("Difference over stated spread (rms z; up to 1 is fine)")
+    axes.set_title("(b) Do the halves' intervals agree?", loc="left")
+
+
+def _chi(axes: Axes, card: Card) -> None:
+    places = np.arange(len(card["chi"]))
+    for shift, name, colour in ((-0.2, "model", BLUE), (0.2, "counting", _GREY)):
+        errors = [scores[f"{name}_error"] or 0 for scores in card["chi"]]
+        axes.bar(places + shift, errors, 0.38, color=colour, label=name.capitalize())
+    axes.set_xticks(places, [f"{scores['level']:g}" for scores in card["chi"]])
+    axes.set(xlabel="Quantile", ylabel="RMS error in the other half's χ")
+    axes.margins(y=0.3)
+    axes.legend(frameon=False, loc="upper left", borderpad=0, handlelength=1)
+    axes.set_title("(c) Does χ predict?", loc="left")
+
+
+def _years(axes: Axes, card: Card) -> None:
+    dated = card["halves"] == "alternate years"
+    draw_eras(axes, card["roughness_by_year"], "Year" if dated else "Block")
+    axes.set_title("(d) Has the product eras?", loc="left")
+
+
+def _sizes(axes: Axes, card: Card) -> None:
+    errors = {scores["window"]: scores["local_chi_error"] for scores in card["sizes"]}
+    axes.plot(list(errors), list(errors.values()), "o-", color=BLUE, ms=3, lw=1)
+    if errors:
+        axes.plot(card["best_window"], errors[card["best_window"]], "o", color=ORANGE, ms=5)
+    else:
+        axes.text(0.5, 0.5, "No other size\nto compare", ha="center", transform=axes.transAxes)
+    axes.set(xticks=list(errors), xlabel="Window, in cells", ylabel="RMS error in local χ")
+    axes.set_title("(e) Which window?", loc="left")

@@ -1,0 +1,129 @@
+"""The per-tile job that maps alternate years apart, with several window sizes on shared centres."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pm25map.engine.plan import Tile, TileJob, TileResult
+from pm25map.models.windows.chi import empirical_chi
+from pm25map.models.windows.eras import roughness
+from pm25map.models.windows.estimates import estimate_windows
+from pm25map.models.windows.ground import Ground
+from pm25map.models.windows.model import WindowModel
+from pm25map.models.windows.predictions import Predictor
+from pm25map.models.windows.windows import Windows
+from pm25map.processes.catalogue import with_chi
+from pm25map.raster.grids.grid import Grid
+from pm25map.record.preparation import prepare
+from pm25map.record.ranks import Exceedances
+from pm25map.record.timeline import Timeline
+
+Layers = dict[str, np.ndarray]
+
+BLOCK = 8
+"""Window sizes are compared on the central block of so many cells each way..."""
+LOCAL_LAGS = ((0, 2), (2, 0), (0, 4), (4, 0))
+"""...by their chi at these lags."""
+
+
+def beyond(tau: float) -> float:
+    """The higher level at which predictions are tried: 0.97 for a tau of 0.9."""
+    return round(1 - 0.3 * (1 - tau), 6)
+
+
+@dataclass(frozen=True)
+class HalvesJob(TileJob):
+    """Its layers are named "SIZE HALF NAME", "HALF NAME" or "roughness YEAR"."""
+
+    jobs: Mapping[int, tuple[WindowModel, WindowModel]]
+    """By window size, the map of each half."""
+    main: int
+    """The size that is examined in full."""
+    years: np.ndarray
+    """The year of each step."""
+    timeline: Timeline
+    centres: Grid
+
+    @property
+    def largest(self) -> int:
+        return max(self.jobs)
+
+    @property
+    def requirement(self) -> Callable[[], None] | None:
+        return self.jobs[self.main][0].requirement
+
+    @cached_property
+    def layers(self) -> tuple[str, ...]:
+        names = [f"roughness {year}" for year in np.unique(self.years)]
+        local = [f"local {number}" for number in range(len(LOCAL_LAGS))]
+        for half in (0, 1):
+            names += [f"{half} {name}" for name in (*local, "counted beyond")]
+            for size, jobs in self.jobs.items():
+                names += [
+                    f"{size} {half} {n}" for n in (*jobs[half].layers, *local, "fitted beyond")
+                ]
+        return tuple(names)
+
+    @property
+    def facts(self) -> object:
+        return [job.facts for jobs in self.jobs.values() for job in jobs], self.years.tolist()
+
+    def run(self, tile: Tile, values: np.ndarray) -> TileResult:
+        rows, columns, inside = tile
+        stack = np.full((len(self.layers), rows.size, columns.size), np.nan, np.float32)
+        if np.isfinite(values).any() and (inside is None or inside.any()):
+            centres = self.centres.y[rows.windows], self.centres.x[columns.windows]
+            ground = Ground.at(self.jobs[self.main][0].grid, *centres)
+            found = self._roughness(values)
+            for half in (0, 1):
+                found |= self._half(half, values[..., self.years % 2 == half], ground, inside)
+            for plane, name in zip(stack, self.layers, strict=True):
+                plane[:] = found.get(name, np.nan)
+        return TileResult(stack)
+
+    def _middle(self, shape: tuple[int, ...], size: int) -> tuple[tuple[slice, slice], Windows]:
+        """The cells, and the windows, of a smaller size on the centres of the largest."""
+        edge, spare = (self.largest - size) // 2, self.largest - size
+        rows, columns = (slice(edge, edge + cells - spare) for cells in shape[:2])
+        stride = self.jobs[self.main][0].settings.stride
+        return (rows, columns), Windows((shape[0] - spare, shape[1] - spare), size, stride)
+
+    def _counted(self, data: Exceedances, size: int, *lags: tuple[int, int]) -> np.ndarray:
+        cells, windows = self._middle(data.land.shape, size)
+        return empirical_chi(data.crop(*cells), windows, lags)
+
+    def _half(
+        self, half: int, values: np.ndarray, ground: Ground, inside: np.ndarray | None
+    ) -> Layers:
+        main = self.jobs[self.main][half]
+        settings, support, higher = (
+            main.settings,
+            main.estimator.metadata.support,
+            beyond(main.settings.tau),
+        )
+        data = prepare(values, settings, main.timeline, support)
+        rarer = prepare(values, replace(settings, tau=higher), main.timeline, support)
+        found = {f"{half} counted beyond": self._counted(rarer, self.main)}
+        compared = self.largest >= BLOCK
+        for number, lag in enumerate(LOCAL_LAGS * compared):
+            found[f"{half} local {number}"] = self._counted(data, BLOCK, lag)
+        for size, jobs in self.jobs.items():
+            cells, _ = self._middle(values.shape, size)
+            layers = estimate_windows(jobs[half], data.crop(*cells), ground, inside)
+            about = jobs[half].estimator.metadata
+            if process := with_chi(about.process, about.prior):
+                predictor = Predictor(process, {n: layers[n] for n in about.prior}, ground, size)
+                if "chi_fitted" in about.further:
+                    predictor = predictor.through(layers["chi_fitted"], settings.tau)
+                layers["fitted beyond"] = predictor.half_a_window(higher)
+                for number, lag in enumerate(LOCAL_LAGS * compared):
+                    layers[f"local {number}"] = predictor.chi(lag, settings.tau)
+            found |= {f"{size} {half} {name}": plane for name, plane in layers.items()}
+        return found
+
+    def _roughness(self, values: np.ndarray) -> Layers:
+        cells, windows = self._middle(values.shape, self.main)
+        yearly = roughness(values[cells], windows, self.timeline, self.years)
+        return {f"roughness {year}": plane for year, plane in yearly.items()}

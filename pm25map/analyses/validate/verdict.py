@@ -1,0 +1,137 @@
+"""A scorecard in plain words."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pm25map.analyses.dependence.summary import advice
+from pm25map.models.windows.eras import describe_eras
+from pm25map.options import named
+
+Card = Mapping[str, Any]
+
+WELL, BROADLY = 0.7, 0.4
+"""The correlation between the halves from which a layer repeats well, or in broad patterns."""
+_FEWEST_PLACES = 8  # windows that would fit without overlap
+_AGREEING_Z = 1.2
+_NOTABLE = 1.05  # the ratio of two errors
+_ALIKE = 1.02  # the same, for two window sizes
+_MISCALIBRATED = 1.6  # times as often, or as seldom, as a quantile should be passed
+_BIASED = 0.05  # of a chance
+_JUMPING = ("range", "stretch", "rotation")
+
+
+def verdict(card: Card) -> list[str]:
+    """What to know of the record, and last of all which layers and which window to use."""
+    means = {name: card[name] for name in ("seasonality", "trend") if name in card}
+    return [
+        *advice({**card["options"], "steps": min(card["steps"])}, means),
+        *describe_eras(card["roughness_by_year"], card["halves"] == "alternate years"),
+        _intervals(card["layers"]),
+        *map(_chi, card["chi"]),
+        _flags(card["flags"]),
+        *_answers(card),
+        *_layers(card),
+        _window(card),
+    ]
+
+
+def _intervals(layers: Card) -> str:
+    z = {name: scores["rms_z"] for name, scores in layers.items() if "rms_z" in scores}
+    if narrow := [
+        f"{name} ({value:.1f} times)" for name, value in z.items() if value > _AGREEING_Z
+    ]:
+        return (
+            f"The halves differ more than the intervals allow for {', '.join(narrow)}: widen them."
+        )
+    return (
+        "The halves agree within their intervals. They share their ground and their product, so "
+        "errors that come from those cannot show here."
+    )
+
+
+def _chi(scores: Card) -> str:
+    model, counting = scores["model_error"], scores["counting_error"]
+    how = "about as well as"
+    if counting and max(model / counting, counting / model) > _NOTABLE:
+        how = "better than" if model < counting else "worse than"
+    level = scores["level"]
+    return f"At the {level:g} quantile the model predicts the other half's chi {how} counting."
+
+
+def _flags(scores: Card) -> str:
+    text = f"{scores['share_doubtful']:.0%} of windows are doubtful"
+    if "flagged" not in scores:
+        return f"{text}; too few are, or too many, to see here what the flags mark."
+    flagged, others = scores["flagged"], scores["unflagged"]
+    worse = [
+        words
+        for key, words in (
+            ("rms_z", "agree less between halves"),
+            ("chi_error", "predict chi worse"),
+        )
+        if flagged[key] > 1.1 * others[key]
+    ]
+    if worse:
+        return f"{text}, and they {' and '.join(worse)}: leave them out."
+    return f"{text}. They repeat and predict as well as the rest, but may be biased in both halves."
+
+
+def _answers(card: Card) -> list[str]:
+    """Whether levels, footprints and exposure hold on held-out years."""
+
+    def off(passed: float, quantile: float) -> bool:
+        chance = 2.5 * (quantile * (1 - quantile) / sum(card["steps"])) ** 0.5  # of one place
+        near = 1 / _MISCALIBRATED <= passed / (1 - quantile) <= _MISCALIBRATED
+        return not near and abs(passed + quantile - 1) > chance
+
+    doubts = {
+        "levels": [
+            off(s["passed"], s["quantile"]) or s["loss_over_monthly"] > _NOTABLE
+            for s in card["levels"]
+        ],
+        "footprints": [
+            abs(s["model_bias"]) > _BIASED or s["model_error"] > s["counting_error"]
+            for s in card["footprints"]
+        ],
+        "exposure": [off(s["passed"]["model"], s["quantile"]) for s in card["exposure"]],
+    }
+    groups = {
+        "On held-out years these hold: {}.": [k for k, v in doubts.items() if v and not any(v)],
+        "Take care with {}: they miss on held-out years, as the tables show.": [
+            name for name, found in doubts.items() if any(found)
+        ],
+        "The record is too short, too small or undated to try {}.": [
+            k for k, v in doubts.items() if not v
+        ],
+    }
+    return [text.format(", ".join(names)) for text, names in groups.items() if names]
+
+
+def _layers(card: Card) -> list[str]:
+    if card["separate_windows"] < _FEWEST_PLACES:
+        return [
+            "The area holds too few separate windows to say which layers repeat: take a larger one."
+        ]
+    left_out = _JUMPING if "mean_range" in card["layers"] else ()
+    repeats = {n: s["repeats"] or 0 for n, s in card["layers"].items() if n not in left_out}
+    lines = []
+    for low, high, text in (
+        (WELL, 2, "Use {}: the patterns repeat."),
+        (BROADLY, WELL, "Read only broad patterns in {}."),
+        (-2, BROADLY, "Do not map {}: differences between places are mostly noise."),
+    ):
+        if names := [name for name, value in repeats.items() if low <= value < high]:
+            lines.append(text.format(", ".join(names)))
+    return lines
+
+
+def best_window(sizes: Sequence[Card]) -> int | None:
+    """The size that predicts best or, among those that do so alike, the largest and steadiest."""
+    least = min((scores["local_chi_error"] for scores in sizes), default=0)
+    return max((s["window"] for s in sizes if s["local_chi_error"] <= _ALIKE * least), default=None)
+
+
+def _window(card: Card) -> str:
+    why = f"no size predicts the other half's local chi over {_ALIKE - 1:.0%} better"
+    why = why if card["sizes"] else "no other size was compared"
+    return f"Use {named('window', card['best_window'])}: {why}."

@@ -1,0 +1,33 @@
+"""The command of any analysis, from its declaration."""
+
+from typing import Any
+
+import click
+
+from pm25map.analyses.common.analysis import Analysis
+from pm25map.cli.flags import flags, selection_options
+from pm25map.options import take
+from pm25map.raster.selection import Selection
+
+
+def command_of(analysis: Analysis) -> click.Command:
+    output = analysis.output
+    need = {"required": True} if output.required else {"default": output.default}
+
+    @click.command(analysis.name, help=analysis.text, context_settings={"show_default": True})
+    @click.option("-o", "--output", metavar=output.example, help=output.help, **need)
+    @selection_options
+    @flags(*analysis.classes)
+    @click.option("--overwrite", is_flag=True, help="Replace the outputs if they exist.")
+    @click.option("-q", "--quiet", is_flag=True, help="Show no progress bar.")
+    def command(inputs: tuple[str, ...], quiet: bool, **options: Any) -> None:
+        from pm25map.analyses.common.running import Task, results
+        from pm25map.raster.reading import open_raster
+        from pm25map.record.record import Record
+
+        record = Record(open_raster(inputs, **take(options, Selection)))
+        task = Task(analysis, record, options | {"progress": not quiet})
+        for _, result in results([task.check()]):
+            click.echo(task.report(result))
+
+    return command

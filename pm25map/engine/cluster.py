@@ -1,0 +1,149 @@
+"""Run tasks on this machine's threads or on a dask.distributed cluster, with a progress bar."""
+
+import logging
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+import dask.threaded
+from dask.callbacks import Callback
+from dask.highlevelgraph import HighLevelGraph
+from tqdm import tqdm
+
+from pm25map.engine.options import Cluster
+from pm25map.engine.plan import TileJob
+from pm25map.engine.resources import count_threads, count_workers, one_blas_thread
+from pm25map.errors import InputError, Pm25mapError
+from pm25map.memory import reuse_freed_memory
+from pm25map.options import named, names_flags, naming_flags
+
+Result = TypeVar("Result")
+
+_CONNECT_SECONDS = 10
+_worker: int | None = None
+
+
+def active_client() -> Any:
+    """The current dask.distributed client, or None. Does not import that library for nothing."""
+    try:
+        return sys.modules["distributed"].get_client()
+    except (KeyError, ValueError):
+        return None
+
+
+def worker_number() -> int | None:
+    """This process's place among the workers of a local cluster, if it is one."""
+    return _worker
+
+
+@contextmanager
+def connect(where: Cluster, task_bytes: int = 0) -> Iterator[Any]:
+    """A client of a new local cluster, of a running scheduler, the active one, or None."""
+    workers, scheduler = where.workers, where.scheduler
+    if workers is None and scheduler is None:
+        yield active_client()
+        return
+    if workers is not None and scheduler is not None:
+        raise InputError(
+            f"{named('workers')} starts a cluster and {named('scheduler')} joins one: give only "
+            "one."
+        )
+    from distributed import Client, LocalCluster
+
+    with ExitStack() as stack:
+        if workers is not None:
+            count, limit = count_workers(workers, task_bytes)
+            # Most of a worker's memory is not Dask's to free, so a paused one would wait for ever.
+            stack.enter_context(dask.config.set({"distributed.worker.memory.pause": False}))
+            cluster = LocalCluster(
+                n_workers=count,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.ERROR,
+                memory_limit=limit,
+            )
+            client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
+            client.register_worker_callbacks(_set_up_worker)
+        else:
+            try:
+                client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"No Dask scheduler answers at {scheduler}: start one with `dask scheduler`, "
+                    "and give the address that it prints."
+                ) from error
+            stack.enter_context(client)
+        yield client
+
+
+def _set_up_worker(dask_worker: Any) -> None:
+    """For each process of a local cluster, which are named 0, 1, ..., and any that replaces one."""
+    global _worker
+    _worker = int(dask_worker.name)
+    reuse_freed_memory()
+
+
+def check_machines(job: TileJob, client: Any) -> None:
+    """Try the job's `requirement` wherever its tiles will run, before any value is read."""
+    if job.requirement is None:
+        return
+    if client is None:
+        return job.requirement()
+    for worker, refusal in client.run(_refusal, job.requirement, names_flags()).items():
+        if refusal:
+            raise InputError(f"On the worker {worker}: {refusal}")
+
+
+def _refusal(requirement: Callable[[], None], flags: bool) -> str | None:
+    """As text, since a worker would log an error with its traceback."""
+    try:
+        with naming_flags(flags):
+            requirement()
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def in_threads(calls: Iterable[Callable[[], Result]], label: str = "") -> list[Result]:
+    """The results of calls that share this process's memory. A `label` brings a progress bar."""
+    if len(calls := list(calls)) == 1:
+        with one_blas_thread():
+            return [calls[0]()]
+    tasks: dict[Any, Any] = {("call", number): (call,) for number, call in enumerate(calls)}
+    with tqdm(desc=label, total=len(tasks), disable=not label) as bar, one_blas_thread():
+        return run_tasks(HighLevelGraph.from_collections("call", tasks), list(tasks), None, bar)
+
+
+def run_tasks(
+    graph: HighLevelGraph, keys: list[Any], client: Any, bar: tqdm, task_bytes: int = 0
+) -> list[Any]:
+    """Compute the keys, moving the bar on for each."""
+    graph = graph.cull(set(keys))
+    if client is None:
+        wanted = set(keys)
+        # A pool of our own is waited for after a failure, so no task outlives the folder's lock.
+        with (
+            ThreadPoolExecutor(count_threads(task_bytes)) as pool,
+            Callback(posttask=lambda key, *_: bar.update() if key in wanted else None),
+        ):
+            return list(dask.threaded.get(graph, keys, pool=pool))
+    from distributed import KilledWorker, as_completed
+    from distributed.client import FutureCancelledError
+
+    if not client.nthreads():
+        bar.write("Waiting for a worker to join the scheduler.")
+    futures = client.get(graph, keys, sync=False)
+    try:
+        for future in as_completed(futures, loop=client.loop):
+            future.result()
+            bar.update()
+        return list(client.gather(futures))
+    except (KilledWorker, FutureCancelledError) as error:
+        raise Pm25mapError(
+            "The cluster lost its scheduler, or several workers on one tile: see their logs, try "
+            f"a smaller {named('tile')}, and run again. Finished tiles are kept."
+        ) from error

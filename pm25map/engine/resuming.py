@@ -1,0 +1,125 @@
+"""Run jobs into files, keeping each finished tile on disk so that a stopped run can go on."""
+
+import json
+import math
+import zipfile
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+from tqdm import tqdm
+
+from pm25map.engine import staging
+from pm25map.engine.cluster import check_machines, connect, run_tasks
+from pm25map.engine.graph import Graph, as_stack, lazy_values
+from pm25map.engine.options import Cluster
+from pm25map.engine.plan import Index, Plan, TileJob, TileResult
+from pm25map.errors import InputError, OutputError
+from pm25map.files import atomic, check_output
+from pm25map.work_folders import discard_others, fingerprint, run_folder, workspace
+
+Write = Callable[[Plan[TileJob], Any, Mapping[str, float], Path], object]
+"""Writes a plan's file, from its stack of layers, which may be lazy, and its summed counts."""
+
+
+def run_to_files(
+    raster: xr.DataArray,
+    plans: Mapping[Path, Plan[TileJob]],
+    write: Write,
+    cluster: Cluster,
+    *,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> None:
+    """Write each plan's result, from one reading of a clean raster.
+
+    Unfinished work is kept in OUTPUT.work, and is reused as long as the values and the job's
+    facts are the same.
+    """
+    reads = [raster, *(xr.Dataset(attrs=plan.attrs) for plan in plans.values())]
+    for path in plans:
+        check_output(path, overwrite, reads)
+    values = lazy_values(raster, hashed=True)
+    task_bytes = max(plan.task_bytes for plan in plans.values())
+    with ExitStack() as stack:
+        works = {path: stack.enter_context(workspace(path, reads)) for path in plans}
+        staged = run_folder(next(iter(works.values())), fingerprint(values.name, values.chunks))
+        client = stack.enter_context(connect(cluster, task_bytes))
+        large = raster.nbytes > staging.IN_MEMORY_BYTES and (raster.chunks or client)
+        graph, folders, keys = Graph(values, staged if large else None), {}, []
+        for path, plan in plans.items():
+            check_machines(plan.job, client)
+            folder = folders[path] = run_folder(works[path], fingerprint(values.name, plan.facts))
+            discard_others(works[path], folder, staged)
+            left = [index for index in plan.tiles if not _is_whole(_tile_file(folder, index))]
+            name = graph.add(plan, left)
+            saved = f"save-{fingerprint(name, folder)}"
+            for i in left:
+                graph.tasks[saved, *i] = (partial(_save, _tile_file(folder, i)), (name, *i))
+                keys.append((saved, *i))
+        total = sum(len(plan.tiles) for plan in plans.values())
+        done = total - len(keys)
+        if progress and done:
+            tqdm.write(f"Reusing {done:,} of {total:,} tiles from an earlier run.")
+        with tqdm(None, "Mapping", total, unit="tile", initial=done, disable=not progress) as bar:
+            run_tasks(graph.whole(saved), keys, client, bar, task_bytes)
+
+        for path, plan in plans.items():
+            _assemble(plan, folders[path], path.name, write)
+        for path, folder in folders.items():
+            with atomic(path, overwrite) as temporary:
+                (folder / path.name).replace(temporary)
+
+
+def _tile_file(folder: Path, index: Index) -> Path:
+    return folder / f"tile-{index[0]}-{index[1]}.npz"
+
+
+def _save(path: Path, tile: TileResult) -> None:
+    save = np.savez_compressed if np.isnan(tile.stack[0]).all() else np.savez
+    # Its checksum is tested before any reuse, and waiting for the disk would add 3% to a map.
+    with atomic(path, overwrite=True, durable=False) as temporary:
+        save(temporary, stack=tile.stack, counts=json.dumps(tile.counts))
+
+
+def _is_whole(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as file:
+            return file.testzip() is None
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def _load(path: Path, name: str) -> np.ndarray:
+    if not path.exists():
+        raise OutputError(
+            f"A worker's tile {path} is not here: write the map to a folder that every worker sees."
+        )
+    with np.load(path) as file:
+        return file[name]
+
+
+def _assemble(plan: Plan[TileJob], folder: Path, name: str, write: Write) -> None:
+    """Join the tiles into a map inside the work folder, so that a kill leaves nothing outside."""
+    files = {index: _tile_file(folder, index) for index in plan.tiles}
+    counts: Counter[str] = Counter()
+    for file in files.values():
+        counts.update(json.loads(_load(file, "counts").item()))
+    stacks = {index: partial(_load, file, "stack") for index, file in files.items()}
+    if 4 * len(plan.job.layers) * math.prod(plan.centres.shape) <= staging.IN_MEMORY_BYTES:
+        joined: Any = plan.join((index, load()) for index, load in stacks.items())
+    else:  # costs a task per layer and tile
+        key = f"load-{folder.name}"
+        joined = as_stack(plan, key, {(key, 0, *i): (load,) for i, load in stacks.items()})
+    try:
+        with dask.config.set(scheduler="synchronous"):
+            write(plan, joined, counts, folder / name)
+    except InputError:
+        discard_others(folder.parent)
+        raise

@@ -1,1 +1,0 @@
-"""The networks, the estimator file format and the shipped weights."""

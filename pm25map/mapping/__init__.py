@@ -1,1 +1,0 @@
-"""From a raster to estimates: maps, single windows, and checks of both."""

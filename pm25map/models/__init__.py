@@ -1,0 +1,1 @@
+"""What is fitted: windows, margins, the regional copula, and likelihoods."""

@@ -1,0 +1,1 @@
+"""Each cell's distribution, with its season, trend and tail."""

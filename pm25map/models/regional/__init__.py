@@ -1,0 +1,1 @@
+"""The copula of a whole region, behind footprints, exposure and simulated events."""

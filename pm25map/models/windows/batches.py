@@ -1,0 +1,120 @@
+"""Separate data sets of one window each, in the ragged form that training and fitting share."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pm25map.models.windows.conditions import DIAGONALS, context
+from pm25map.models.windows.network import Network
+from pm25map.models.windows.statistics import mirror_order
+from pm25map.models.windows.windows import Windows
+from pm25map.record.ranks import Exceedances
+
+_CELL_STEPS = 100_000  # of one call for statistics: enough to hide its overhead, yet in the cache
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`rows` holds the steps with an exceedance, set after set; the rest has one line per set."""
+
+    rows: Tensor
+    lengths: Tensor
+    fixed: Tensor
+    conditions: Tensor
+    unevenness: Tensor
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def _starts(self) -> Tensor:
+        return self.lengths.cumsum(0) - self.lengths
+
+    @cached_property
+    def owner(self) -> Tensor:
+        """The set of each row."""
+        return torch.repeat_interleave(self.lengths)
+
+    def take(self, sets: Tensor, device: torch.device) -> "Batch":
+        """The chosen sets, in single precision on the device."""
+        lengths = self.lengths[sets]
+        shift = torch.repeat_interleave(self._starts[sets] - lengths.cumsum(0) + lengths, lengths)
+        rows = self.rows.index_select(0, shift + torch.arange(len(shift))).to(device).float()
+        per_set = (self.lengths, self.fixed, self.conditions, self.unevenness)
+        return Batch(rows, *(values[sets].to(device) for values in per_set))
+
+    def mirrored(self, window: int) -> "Batch":
+        """A pooled network's batch of the same sets with east and west exchanged."""
+        order, conditions = mirror_order(window), self.conditions.clone()
+        conditions[:, DIAGONALS] = self.conditions[:, DIAGONALS[::-1]]
+        places = torch.tensor(order, device=self.rows.device)
+        rows = self.rows.gather(1, places.expand(len(self.rows), -1))
+        return Batch(rows, self.lengths, self.fixed[:, order], conditions, self.unevenness)
+
+    def pieces(self, device: torch.device, size: int = 128) -> Iterator["Batch"]:
+        return (self.take(sets, device) for sets in torch.arange(len(self)).split(size))
+
+    def summarize(self, network: Network, parts: int = 1) -> tuple[Tensor, Tensor]:
+        """The sets' summaries and standardized conditions."""
+        standardized = network.standardize_conditions(self.conditions)
+        learned = network.body.learned(self.rows, standardized, self.owner)
+        sums = torch.cat([self.fixed, _sum(learned, self.owner, len(self))], dim=1)
+        return network.summary(sums, self.conditions, parts), standardized
+
+
+def _sum(terms: Tensor, owner: Tensor, sets: int) -> Tensor:
+    return terms.new_zeros((sets, terms.shape[1])).index_add_(0, owner, terms)
+
+
+def concatenate(batches: list[Batch]) -> Batch:
+    """Join batches, emptying the list as it goes so that a large whole is never held twice."""
+    joined = {
+        name: torch.cat([getattr(batch, name) for batch in batches])
+        for name in batches[0].tensors()
+        if name != "rows"
+    }
+    rows = batches[0].rows.new_empty((int(joined["lengths"].sum()), *batches[0].rows.shape[1:]))
+    for part in rows.split([len(batch.rows) for batch in batches]):
+        part.copy_(batches.pop(0).rows)
+    return Batch(rows, **joined)
+
+
+@torch.no_grad()
+def make_batch(network: Network, sets: Sequence[Exceedances], aspects: Sequence[float]) -> Batch:
+    """Compute what needs no weights. `network` is on the CPU."""
+    body, size = network.body, sets[0].land.shape[0]
+    one = Windows((size, size), size)
+    active = [np.flatnonzero(data.score.reshape(size * size, -1).max(axis=0)) for data in sets]
+    scores = [data.score.take(steps, axis=-1) for data, steps in zip(sets, active, strict=True)]
+    score, valid = torch.from_numpy(np.concatenate(scores, axis=-1)), None
+    if not all(data.valid.all() for data in sets):
+        masks = [data.valid.take(steps, axis=-1) for data, steps in zip(sets, active, strict=True)]
+        valid = torch.from_numpy(np.concatenate(masks, axis=-1))
+    step = max(_CELL_STEPS // size**2, 128)
+    pieces = []
+    for start in range(0, max(score.shape[-1], 1), step):
+        usable = None if valid is None else valid[..., start : start + step]
+        mask = None if usable is None or usable.numpy().all() else usable.byte()
+        pieces.append(body.rows(score[..., start : start + step].contiguous(), mask))
+    rows, lengths = torch.cat(pieces), torch.tensor([len(steps) for steps in active])
+    standardized, uneven = zip(
+        *(
+            context(data, part, one, aspect, network.realistic)
+            for data, part, aspect in zip(sets, scores, aspects, strict=True)
+        ),
+        strict=True,
+    )
+    return Batch(
+        rows,
+        lengths,
+        _sum(body.fixed(rows), torch.repeat_interleave(lengths), len(sets)),
+        torch.from_numpy(np.concatenate(standardized)[:, 0]),
+        torch.from_numpy(np.concatenate(uneven)[:, 0]),
+    )

@@ -1,0 +1,254 @@
+"""The part of a DeepSets network that turns single steps into terms to be summed over time.
+
+A step with no exceedance in the window has all-zero terms, so it can be skipped. The first
+`fixed_size` terms have no weights; the others are learned.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from pm25map.errors import EstimatorError
+from pm25map.models.windows.kernels import linear, log_
+from pm25map.models.windows.statistics import MOMENTS, floors, step_statistics
+from pm25map.models.windows.warping import WARPED, warped_statistics
+from pm25map.models.windows.windows import Windows
+
+_CUT_CELLS = 200_000  # of the windows that are cut out at once
+
+
+class Standardize(nn.Module):
+    """A fixed shift and scale, set once from the training data."""
+
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.register_buffer("centre", torch.zeros(size))
+        self.register_buffer("scale", torch.ones(size))
+
+    def fit(self, sample: Tensor) -> None:
+        """What never varied in training gets scale zero: no weight has learned to read it."""
+        spread = sample.std(dim=0)
+        self.centre.copy_(sample.mean(dim=0))
+        self.scale.copy_(torch.where(spread > 1e-4, 1 / spread.clamp(min=0.02), 0.0))
+
+    def forward(self, values: Tensor) -> Tensor:
+        return (values - self.centre) * self.scale
+
+    def fold_into(self, layer: nn.Linear) -> tuple[Tensor, Tensor]:
+        """The weight and bias of layer(self(values)), which save two passes over the values."""
+        weight = layer.weight * self.scale
+        return weight, layer.bias - weight @ self.centre
+
+
+class Body(nn.Module, ABC):
+    """Takes single windows, whose steps are stored as `rows`, and whole tiles."""
+
+    fixed_size: int
+    learned_size: int
+    summary_size: int
+
+    @abstractmethod
+    def rows(self, score: Tensor, valid: Tensor | None) -> Tensor:
+        """Inputs shaped (steps, ...) from one window's scores; no weights are involved."""
+
+    @abstractmethod
+    def fixed(self, rows: Tensor) -> Tensor:
+        """The terms without weights, shaped (steps, fixed_size)."""
+
+    @abstractmethod
+    def learned(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
+        """The learned terms of rows; `owner` says which line of `conditions` each belongs to."""
+
+    @abstractmethod
+    def describe(
+        self, score: Tensor, valid: Tensor | None, windows: Windows, places: Tensor
+    ) -> Tensor:
+        """The work that a tile's windows share, shaped (..., places). Those count along
+        (window rows, window columns, steps)."""
+
+    @abstractmethod
+    def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
+        """All terms, in pieces shaped (terms, windows, steps), from (..., windows, steps)."""
+
+    @abstractmethod
+    def summary(self, sums: Tensor, steps: Tensor) -> Tensor:
+        """The head's input, from the terms' sums over a record of so many steps."""
+
+    @abstractmethod
+    def pull_back(self, slopes: Tensor, sums: Tensor, steps: Tensor) -> Tensor:
+        """From slopes along the summary, shaped (windows, outputs, ...), those along the sums."""
+
+
+class PooledBody(Body):
+    """Window means of local statistics, and a small network on their logarithms."""
+
+    floor: Tensor
+    summary_floor: Tensor
+    further_inputs = 0
+
+    def __init__(self, window: int, conditions: int, hidden: int, learned: int) -> None:
+        super().__init__()
+        floor = floors(window)
+        self.window, self.fixed_size, self.learned_size = window, len(floor), learned
+        self.summary_size = len(floor) - MOMENTS + learned
+        summary_floor = torch.cat([floor[MOMENTS:] / 2, torch.full((learned,), 0.05)])
+        self.register_buffer("floor", floor)
+        self.register_buffer("summary_floor", summary_floor)
+        self.standardize = Standardize(len(floor) + self.further_inputs)
+        self.first = nn.Linear(len(floor) + self.further_inputs, hidden)
+        self.from_conditions = nn.Linear(conditions, hidden, bias=False)
+        self.second = nn.Linear(hidden, learned)
+
+    def rows(self, score: Tensor, valid: Tensor | None) -> Tensor:
+        one = Windows(score.shape, self.window)
+        return log_(step_statistics(score, valid, one).T + self.floor)
+
+    def fixed(self, rows: Tensor) -> Tensor:
+        return (rows.exp() - self.floor).clamp_(min=0)
+
+    def learned(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
+        return self.second(self._hidden(rows, conditions, owner)).relu_()
+
+    def _hidden(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
+        hidden = functional.linear(rows, *self.standardize.fold_into(self.first))
+        hidden.add_(self.from_conditions(conditions).index_select(0, owner))
+        return functional.silu(hidden, inplace=True)
+
+    def describe(
+        self, score: Tensor, valid: Tensor | None, windows: Windows, places: Tensor
+    ) -> Tensor:
+        return step_statistics(score, valid, windows, places)
+
+    def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
+        # `learned`, transposed: the statistics arrive plane by plane, and are left that way.
+        shape, (weight, bias) = described.shape[1:], self.standardize.fold_into(self.first)
+        logs = log_(described + self.floor[:, None, None]).flatten(1)
+        hidden = linear(weight, logs.T)
+        hidden.unflatten(1, shape).add_((self.from_conditions(conditions) + bias).T[..., None])
+        learned = linear(self.second.weight, functional.silu(hidden, inplace=True).T)
+        learned = learned.add_(self.second.bias[:, None]).relu_().unflatten(1, shape)
+        return [described, learned.mul_(described[0].sign())]
+
+    def summary(self, sums: Tensor, steps: Tensor) -> Tensor:
+        # Under ranks the moments' sums are constants, which only resampling would move. Dividing
+        # by the exceedances and dropping them keeps resamples among the inputs seen in training.
+        return log_(
+            torch.addcdiv(self.summary_floor, sums[..., MOMENTS:], sums[..., :1].clamp(min=1e-6))
+        )
+
+    def pull_back(self, slopes: Tensor, sums: Tensor, steps: Tensor) -> Tensor:
+        amount, others = sums[:, None, :1], sums[:, None, MOMENTS:]
+        along_others = slopes / (others + self.summary_floor * amount)
+        along_amount = -(along_others * others).sum(dim=-1, keepdim=True) / amount
+        return torch.cat([functional.pad(along_amount, (0, MOMENTS - 1)), along_others], dim=-1)
+
+
+class WarpedBody(PooledBody):
+    """A pooled body whose network is deeper, and also reads the statistics of `warping`."""
+
+    further_inputs = WARPED
+
+    def __init__(self, window: int, conditions: int, hidden: int, learned: int) -> None:
+        super().__init__(window, conditions, hidden, learned)
+        self.middle = nn.Linear(hidden, hidden)
+
+    def rows(self, score: Tensor, valid: Tensor | None) -> Tensor:
+        return torch.cat([super().rows(score, valid), warped_statistics(score).T], dim=1)
+
+    def fixed(self, rows: Tensor) -> Tensor:
+        return super().fixed(rows[:, : self.fixed_size])
+
+    def _hidden(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
+        hidden = super()._hidden(rows, conditions, owner)
+        return hidden + functional.silu(self.middle(hidden), inplace=True)
+
+    def describe(
+        self, score: Tensor, valid: Tensor | None, windows: Windows, places: Tensor
+    ) -> Tensor:
+        cut = score.unfold(0, self.window, windows.stride).unfold(1, self.window, windows.stride)
+        steps, columns = score.shape[-1], windows.shape[1]
+        warped = []
+        for some in places.split(_CUT_CELLS // self.window**2):
+            cells = cut[some // steps // columns, some // steps % columns, some % steps]
+            warped.append(warped_statistics(cells.permute(1, 2, 0).contiguous()))
+        return torch.cat([super().describe(score, valid, windows, places), torch.cat(warped, 1)])
+
+    def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
+        fixed, warped = described.split([self.fixed_size, WARPED])
+        rows = torch.cat([log_(fixed + self.floor[:, None, None]), warped]).flatten(1).T
+        count, steps = fixed.shape[1:]
+        owner = torch.arange(count * steps, device=rows.device) // steps
+        learned = self.learned(rows, conditions, owner).T.unflatten(1, (count, steps))
+        return [fixed, learned * fixed[0].sign()]
+
+
+_FROM_SIXTEEN = ((64, 10), (128, 5), (256, 3))
+CNN_LAYERS = {
+    4: ((64, 2), (128, 2), (256, 2)),
+    6: ((128, 3), (256, 3), (256, 2)),
+    8: ((64, 5), (128, 3), (256, 2)),
+    16: _FROM_SIXTEEN,
+    24: ((32, 9), *_FROM_SIXTEEN),
+    32: ((32, 17), *_FROM_SIXTEEN),
+}
+"""Channels and kernel size of each unpadded convolution, from Richards et al. (2024)."""
+
+
+class ConvolutionalBody(Body):
+    """The paper's CNN on two channels: the censored score and the indicator of censoring."""
+
+    fixed_size, learned_size, summary_size = 0, 256, 256
+
+    def __init__(self, window: int) -> None:
+        super().__init__()
+        if window not in CNN_LAYERS:
+            raise EstimatorError(
+                f"The paper has no CNN for windows of {window} cells: choose a size from "
+                f"{', '.join(map(str, CNN_LAYERS))}, or the pooled architecture."
+            )
+        self.window, self.layers = window, nn.Sequential()
+        before = 2
+        for channels, kernel in CNN_LAYERS[window]:
+            self.layers.extend([nn.Conv2d(before, channels, kernel), nn.ReLU(inplace=True)])
+            before = channels
+
+    def convolve(self, fields: Tensor) -> Tensor:
+        """Features (steps, 256, window rows, window columns) of scores (steps, rows, columns)."""
+        channels_last = torch.stack([fields, 1 - fields.sign()], dim=-1)
+        return self.layers(channels_last.permute(0, 3, 1, 2))
+
+    def _quiet(self, like: Tensor) -> Tensor:
+        """The features of a step without an exceedance."""
+        return self.convolve(like.new_zeros((1, self.window, self.window))).flatten()
+
+    def rows(self, score: Tensor, valid: Tensor | None) -> Tensor:
+        return score.permute(2, 0, 1)
+
+    def fixed(self, rows: Tensor) -> Tensor:
+        return rows.new_zeros((len(rows), 0))
+
+    def learned(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
+        return self.convolve(rows).flatten(1) - self._quiet(rows)
+
+    def describe(
+        self, score: Tensor, valid: Tensor | None, windows: Windows, places: Tensor
+    ) -> Tensor:
+        every = slice(None, None, windows.stride)
+        batches = score.permute(2, 0, 1).split(64)
+        features = torch.cat([self.convolve(batch)[..., every, every] for batch in batches])
+        picked = features.permute(1, 2, 3, 0).flatten(1).index_select(1, places)
+        return picked - self._quiet(score)[:, None]
+
+    def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
+        return [described]
+
+    def summary(self, sums: Tensor, steps: Tensor) -> Tensor:
+        return sums / steps + self._quiet(sums)
+
+    def pull_back(self, slopes: Tensor, sums: Tensor, steps: Tensor) -> Tensor:
+        return slopes / steps[:, None]

@@ -1,0 +1,99 @@
+"""What a network is given about each window beside its steps: the record's length, tau, the cell
+shape, how much is sea, missing or tied and, if it is realistic, what the record is like."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pm25map.models.windows.unevenness import MOST_PARTS, unevenness, unevenness_size
+from pm25map.models.windows.windows import Windows, along
+from pm25map.record.land import count_steps
+from pm25map.record.ranks import Exceedances
+from pm25map.record.time_structure import persistence
+
+LOG_STEPS, DIAGONALS = 0, (9, 10)
+"""The places among the conditions of the record's length, and of the land along each diagonal."""
+_PERSISTENCE_LAGS = (1, 4, 12)  # together they tell serial dependence from a season or a trend
+
+
+class Context(NamedTuple):
+    """Each is shaped (window rows, window columns, values)."""
+
+    conditions: np.ndarray
+    unevenness: np.ndarray
+
+
+def record_conditions(realistic: bool) -> int:
+    """How many conditions describe the record and the grid, and not the field."""
+    return 13 + realistic * (5 + len(_PERSISTENCE_LAGS))
+
+
+def all_conditions(realistic: bool) -> int:
+    return record_conditions(realistic) + realistic * unevenness_size(realistic)
+
+
+def context(
+    data: Exceedances,
+    score: np.ndarray,
+    windows: Windows,
+    aspect: np.ndarray | float,
+    realistic: bool,
+) -> Context:
+    """`score` is that of `data`, less any steps without an exceedance."""
+    columns = _of_any_record(data, windows, aspect)
+    uneven = unevenness(score, data, windows, realistic)
+    if realistic:
+        columns += [*_of_real_records(data, windows), *uneven.transpose(2, 0, 1)]
+    conditions = np.empty((*windows.shape, len(columns)), np.float32)
+    for place, column in enumerate(columns):
+        conditions[..., place] = column
+    return Context(conditions, uneven)
+
+
+def _of_real_records(data: Exceedances, windows: Windows) -> list[np.ndarray | float]:
+    return [
+        *map(float, data.removed),
+        np.log(windows.ratio(np.minimum(data.rounding, 2), data.land) + 0.003),
+        np.log(1.01 - windows.ratio(data.ties, data.land)),
+        *(windows.ratio(*planes) for planes in persistence(data, _PERSISTENCE_LAGS)),
+        math.log(min(data.parts, MOST_PARTS)),
+    ]
+
+
+def _of_any_record(
+    data: Exceedances, windows: Windows, aspect: np.ndarray | float
+) -> list[np.ndarray | float]:
+    land, far = data.land, 3 * windows.size // 4
+    count = count_steps(data.valid)
+    steps = np.maximum(windows.ratio(count, land), 1)
+    exceeding = windows.ratio(count_steps(data.score > 0), count)
+    ties = windows.ratio(data.ties, land)
+    has_gaps = (count[land] < data.valid.shape[-1]).any()
+    return [
+        np.log(steps / data.parts),
+        math.log(1 - data.tau),
+        np.log(aspect),
+        np.log(np.maximum(exceeding / (1 - data.tau), 0.1)),
+        ties,
+        np.log(ties + 0.003),
+        windows.mean_of(land),
+        *(
+            windows.mean_of(np.logical_and(*along(land, lag)))
+            for lag in ((0, far), (far, 0), (far, far), (far, -far))
+        ),
+        *(
+            np.log1p(300 * _unshared_gaps(data, windows, distance) / steps) if has_gaps else 0.0
+            for distance in (1, windows.size // 2)
+        ),
+    ]
+
+
+def _unshared_gaps(data: Exceedances, windows: Windows, distance: int) -> np.ndarray:
+    """How many steps only one of two land cells has: each such gap shifts their ranks apart."""
+    total = np.zeros(windows.shape)
+    for lag in ((0, distance), (distance, 0)):
+        pairs = np.logical_and(*along(data.land, lag))
+        unshared = count_steps(np.logical_xor(*along(data.valid, lag)))
+        total += windows.ratio(unshared * pairs, pairs) / 2
+    return total

@@ -1,0 +1,124 @@
+"""Where the network runs, and how tasks share that device. No real GPU has run this yet."""
+
+import platform
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import torch
+
+from pm25map.engine.cluster import worker_number
+from pm25map.errors import InputError
+from pm25map.models.windows.device_names import device_kind
+from pm25map.notices import notice
+from pm25map.options import named
+
+_LOCK = threading.Lock()
+_CALLERS: list[int] = []
+"""The caller's number of threads, once for each task that is now kept to one."""
+_GPU = threading.Lock()
+
+# Before it, Metal has no strided arrays, and torch's softplus and SiLU of a view are wrong.
+_FIRST_MACOS = 15
+# Only CUDA's own allocator raises torch.OutOfMemoryError. Its libraries and Metal say these.
+_FULL = ("out of memory", "_STATUS_ALLOC_FAILED", "Invalid buffer size")
+
+
+def gpus() -> list[str]:
+    """Those that torch sees, whether or not they work."""
+    cards = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    return [f"cuda:{i}" for i in range(cards)] + ["mps"] * torch.backends.mps.is_available()
+
+
+def choose_device(name: str | None) -> str:
+    """The named device if it works; without a name, a working CUDA card or else the CPU.
+
+    Apple's GPU has to be named, as torch has often given wrong numbers on it without an error.
+    """
+    kind = device_kind(name)
+    if kind == "cpu" or (kind == "auto" and not torch.cuda.is_available()):
+        return "cpu"
+    device = {"auto": "cuda", "mps": "mps"}.get(kind, str(name))
+    if (device if device != "cuda" else "cuda:0") not in gpus():
+        raise InputError(
+            f"Torch finds no GPU {name!r} on this machine: use {named('device', 'cpu')}."
+        )
+    if device == "cuda" and (worker := worker_number()) is not None:  # they take the cards in turn
+        device = f"cuda:{worker % torch.cuda.device_count()}"
+    if (fault := _fault(device)) is None:
+        return device
+    if kind != "auto":
+        raise InputError(
+            f"The GPU {device} cannot be used ({fault}): use {named('device', 'cpu')}."
+        )
+    notice(f"The GPU {device} cannot be used ({fault}), so the CPU is: see `pm25map doctor`.")
+    return "cpu"
+
+
+@cache
+def _fault(device: str) -> str | None:
+    """Why the GPU cannot compute, if so. Torch calls a card available even if it was built without
+    kernels for it, or if another program has all its memory."""
+    if device == "mps" and int(platform.mac_ver()[0].partition(".")[0] or 0) < _FIRST_MACOS:
+        return f"it needs macOS {_FIRST_MACOS} or later"
+    values = torch.arange(16, dtype=torch.float32).reshape(4, 4)
+    try:
+        with turn_on(torch.device(device)):
+            there = values.to(device)
+            found = (there @ there + 1).cpu()
+    except Exception as error:  # a failed start has several types, and not all are RuntimeErrors
+        return first_line(error)
+    return None if found.equal(values @ values + 1) else "it multiplies wrongly"
+
+
+def first_line(error: Exception) -> str:
+    """Torch follows the cause with lines of advice on debugging."""
+    return str(error).strip().partition("\n")[0] or type(error).__name__
+
+
+def is_out_of_memory(error: RuntimeError) -> bool:
+    return isinstance(error, torch.OutOfMemoryError) or any(text in str(error) for text in _FULL)
+
+
+@contextmanager
+def turn_on(device: torch.device) -> Iterator[None]:
+    """Have a GPU to oneself, in full single precision. The CPU needs no turns.
+
+    Each thread would otherwise hold a block in the GPU's memory, and Metal aborts the process if
+    two use it at once. By default cuDNN's convolutions keep only 10 bits of their inputs.
+    """
+    if device.type == "cpu":
+        yield
+        return
+    cudnn = torch.backends.cudnn
+    owner, setting, full = (
+        (cudnn.conv, "fp32_precision", "ieee")  # torch 2.9 and later
+        if hasattr(cudnn, "conv")
+        else (cudnn, "allow_tf32", False)
+    )
+    with _GPU:
+        before = getattr(owner, setting)
+        setattr(owner, setting, full)
+        try:
+            yield
+        finally:
+            setattr(owner, setting, before)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Tiles run side by side, and torch's own threads would multiply with them.
+
+    The setting is shared, so a task that starts while another runs must not take the other's one
+    thread for the caller's choice.
+    """
+    with _LOCK:
+        current = torch.get_num_threads()
+        _CALLERS.append(_CALLERS[0] if _CALLERS else current)
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        with _LOCK:
+            torch.set_num_threads(_CALLERS.pop())

@@ -1,0 +1,56 @@
+"""The rules by which an estimate is doubtful."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pm25map.layers import Flag
+from pm25map.models.windows.metadata import Metadata, Support
+from pm25map.models.windows.windows import Windows
+from pm25map.processes.priors import Prior
+from pm25map.record.land import count_steps
+from pm25map.record.ranks import Exceedances
+
+Estimates = Mapping[str, np.ndarray]
+
+_NEAR = 0.1
+
+
+def doubts(
+    estimates: Estimates, data: Exceedances, windows: Windows, metadata: Metadata
+) -> np.ndarray:
+    """The bits of `flag` that the estimates earn. Their range is in cell heights."""
+    rounded = too_rounded(data, windows, metadata.support)
+    if any(data.removed) and not metadata.support.knows_anomalies and "smoothness" in estimates:
+        # Such an estimator takes the noise in anomalies of rounded values for roughness. On
+        # simulations, its estimates below 1 are unbiased and those above it too low by about 0.3.
+        rounded |= (windows.ratio(data.ties, data.land) > 0.02) & (estimates["smoothness"] > 1)
+    bounded = np.any(list(at_prior_bound(estimates, metadata.targets).values()), axis=0)
+    misfit = estimates.get("misfit", np.zeros(1)) > 1
+    return Flag.TOO_MANY_TIES * rounded | Flag.AT_PRIOR_BOUND * bounded | Flag.MISFIT * misfit
+
+
+def too_rounded(data: Exceedances, windows: Windows, support: Support) -> np.ndarray:
+    """Where values are more coarsely rounded than the estimator was trained to read."""
+    if support.knows_anomalies and any(data.removed):
+        return windows.ratio(np.minimum(data.rounding, 4), data.land) > support.max_rounding
+    tied = windows.ratio(data.ties, data.land) > support.max_ties
+    if support.enough_levels and tied.any():
+        levels = windows.ratio(count_steps(data.score > 0) * (1 - data.ties), data.land)
+        tied &= levels < support.enough_levels * data.parts
+    return tied
+
+
+def at_prior_bound(estimates: Estimates, prior: Prior) -> dict[str, np.ndarray]:
+    """Per parameter: where it is within 10% of a bound's value, and of the prior's width, from it.
+
+    The rotation wraps round, a delta of 0 is an ordinary Gaussian process, and chi's bounds are
+    not the prior's, so none of those counts.
+    """
+    near = {}
+    for name, (low, high) in prior.items():
+        near[name] = np.zeros(np.shape(estimates[name]), bool)
+        for bound in {"rotation": (), "chi_fitted": (), "delta": (high,)}.get(name, (low, high)):
+            reach = _NEAR * min(abs(bound) or np.inf, high - low)
+            near[name] |= np.abs(estimates[name] - bound) < reach
+    return near

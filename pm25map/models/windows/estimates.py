@@ -1,0 +1,69 @@
+"""From ranked cells in memory to every layer of their windows, for maps and single fits."""
+
+from functools import lru_cache
+
+import numpy as np
+import torch
+
+from pm25map.layers import NO_ESTIMATE, Flag
+from pm25map.models.windows import chi
+from pm25map.models.windows.devices import choose_device, one_thread
+from pm25map.models.windows.doubts import doubts
+from pm25map.models.windows.estimator import network_of
+from pm25map.models.windows.ground import Ground
+from pm25map.models.windows.model import WindowModel
+from pm25map.models.windows.resampling import resample_counts
+from pm25map.models.windows.sweep import Sweep
+from pm25map.models.windows.windows import Windows
+from pm25map.record.land import is_land_enough
+from pm25map.record.ranks import Exceedances
+from pm25map.record.time_structure import Ratio, time_structure
+
+Layers = dict[str, np.ndarray]
+
+_counts = lru_cache(maxsize=1)(resample_counts)
+
+
+@one_thread()
+def estimate_windows(
+    model: WindowModel,
+    data: Exceedances,
+    ground: Ground,
+    inside: np.ndarray | None = None,
+    structure: dict[str, Ratio] | None = None,
+) -> Layers:
+    """Estimates in km and from true north, NaN where there are none, and their flags."""
+    about = model.estimator.metadata
+    windows = Windows(data.land.shape, about.window, model.settings.stride)
+    flag = Flag.NOT_ENOUGH_LAND * ~is_land_enough(
+        windows.mean_of(data.land), model.settings.min_land
+    )
+    flag |= Flag.UNSUPPORTED_CELL_SHAPE * ~ground.supported_by(about.support)
+    if inside is not None:
+        flag |= Flag.OUTSIDE_REGION * ~inside
+    wanted = flag & NO_ESTIMATE == 0
+    if not wanted.any():
+        return dict.fromkeys(model.layers, np.full(windows.shape, np.nan)) | {"flag": flag}
+    layers = _estimate(model, data, windows, np.where(wanted, ground.aspect, 1.0), wanted)
+    for name, planes in (
+        time_structure(data, model.timeline) if structure is None else structure
+    ).items():
+        layers[name] = windows.ratio(*planes)
+    flag |= doubts(layers, data, windows, about) * wanted
+    kept = {name: np.where(wanted, v, np.nan) for name, v in ground.convert(layers).items()}
+    return kept | {"flag": flag}
+
+
+def _estimate(
+    model: WindowModel, data: Exceedances, windows: Windows, aspect: np.ndarray, wanted: np.ndarray
+) -> Layers:
+    settings, about, counts = model.settings, model.estimator.metadata, None
+    if settings.bootstrap:
+        steps = data.score.shape[-1]
+        counts = torch.from_numpy(_counts(steps, settings.bootstrap, settings.block, settings.seed))
+    network, device = network_of(model.estimator), choose_device(model.device)
+    layers = Sweep(network, about, settings.stride, counts, device)(data, aspect, wanted)
+    if "chi_fitted" in model.layers and "chi_fitted" not in layers:
+        layers["chi_fitted"] = chi.fitted_chi(layers, about, aspect, settings.tau)
+    layers["chi_empirical"] = chi.empirical_chi(data, windows)
+    return layers

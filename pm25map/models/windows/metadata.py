@@ -1,0 +1,171 @@
+"""What an estimator file says about itself, and the checks on it. Needs no torch."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from pm25map.errors import EstimatorError
+from pm25map.layers import FURTHER
+
+FORMAT = 2
+"""The defaults of the fields that format 1 lacks describe its files."""
+ARCHITECTURES = ("pooled", "cnn", "warped")
+MAX_WINDOW = 64
+MAX_WIDTH = 1024
+MAX_PARAMETERS = 32
+MAX_STEPS = 200_000
+
+Bounds = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Support:
+    """The data that an estimator was trained on, and so may be given."""
+
+    steps: tuple[int, int]
+    tau: Bounds
+    aspect: Bounds
+    min_land: float = 1.0
+    max_missing: float = 0.0
+    max_ties: float = 0.0
+    enough_levels: int = 0
+    """If not zero, so many distinct exceedances in a cell suffice, however tied they are."""
+    max_rounding: float = 0.0
+    """The coarsest rounding step of anomalies, over their spread; zero if it never saw any."""
+
+    @property
+    def knows_anomalies(self) -> bool:
+        return self.max_rounding > 0
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """The kind of network, one of `ARCHITECTURES`, and the widths of its layers."""
+
+    kind: str = "pooled"
+    step: int = 64
+    learned: int = 48
+    head: int = 192
+    resample: int = 0
+    """Of a second head, which files of format 1 have and nothing uses."""
+    misfit: int = 256
+    realistic: bool = False
+    """Whether it is also given anomalies, persistence and uneven ground."""
+
+
+@dataclass(frozen=True)
+class Metadata:
+    process: str
+    prior: dict[str, Bounds]
+    window: int
+    architecture: Architecture
+    margins: str
+    loss: str
+    support: Support
+    seed: int
+    recipe: dict[str, Any] = field(default_factory=dict)
+    test: dict[str, Any] = field(default_factory=dict)
+    further: dict[str, Bounds] = field(default_factory=dict)
+    """What the head estimates with intervals beside the parameters, and the bounds of each."""
+    logarithmic: tuple[str, ...] = ()
+    """Those of the targets that the head estimates on a logarithmic scale."""
+
+    @property
+    def targets(self) -> dict[str, Bounds]:
+        """All that has an interval, in the order of the head's outputs."""
+        return self.prior | self.further
+
+    @property
+    def from_ellipse(self) -> bool:
+        """Whether range, stretch and rotation follow from the mean range and the ellipse."""
+        return "mean_range" in self.further
+
+    @property
+    def direct(self) -> list[str]:
+        """The targets whose point estimates are their own medians."""
+        shape = ("range", "stretch", "rotation") if self.from_ellipse else ()
+        return [name for name in self.targets if name not in shape]
+
+    @property
+    def derived(self) -> tuple[str, ...]:
+        """What the network gives beside the parameters and their intervals."""
+        return (
+            *(["azimuth", "axis_ratio"] if {"stretch", "rotation"} <= self.prior.keys() else []),
+            *(["prob_dependent"] if self.process == "hw" else []),
+            *(["misfit"] if self.architecture.kind != "cnn" else []),
+        )
+
+    def to_json(self) -> str:
+        # The prior is a list, because the order of parameters is the order of the outputs.
+        lists = {
+            key: [[name, *bounds] for name, bounds in getattr(self, key).items()]
+            for key in ("prior", "further")
+        }
+        return json.dumps({"format": FORMAT, **asdict(self), **lists})
+
+    @classmethod
+    def from_json(cls, text: str) -> "Metadata":
+        """Parse and check; a damaged text raises ValueError, TypeError or a LookupError."""
+        fields = dict(json.loads(text))
+        version = fields.pop("format")
+        if version not in range(1, FORMAT + 1):
+            raise EstimatorError(
+                f"it has format {version!r} and this pm25map reads up to {FORMAT}: upgrade pm25map"
+            )
+        support: dict[str, Any] = {
+            name: tuple(value) if isinstance(value, list) else value
+            for name, value in dict(fields.pop("support")).items()
+        }
+        metadata = cls(
+            prior=_bounds(fields.pop("prior")),
+            further=_bounds(fields.pop("further", [])),
+            logarithmic=tuple(fields.pop("logarithmic", ())),
+            architecture=Architecture(**fields.pop("architecture")),
+            support=Support(**support),
+            **fields,
+        )
+        metadata.check()
+        return metadata
+
+    def check(self) -> None:
+        """Raise ValueError where a declared size or bound makes no sense."""
+        widths, support = asdict(self.architecture), self.support
+        _require(widths.pop("kind") in ARCHITECTURES, "the architecture is unknown")
+        _require(isinstance(widths.pop("realistic"), bool), "the architecture is unknown")
+        _require(self.margins in ("ranks", "exact"), "the margins are unknown")
+        _require(isinstance(self.process, str), "the process has no name")
+        _require_whole("the window", self.window, 4, MAX_WINDOW)
+        _require_whole("the number of parameters", len(self.prior), 1, MAX_PARAMETERS)
+        for name, width in widths.items():
+            _require_whole(f"the {name} width", width, int(name != "resample"), MAX_WIDTH)
+        for steps in support.steps:
+            _require_whole("the number of steps", steps, 2, MAX_STEPS)
+        _require(self.further.keys() <= set(FURTHER), "a target is unknown")
+        _require(not self.from_ellipse or "azimuth" in self.derived, "it lacks an ellipse")
+        for name, (low, high) in self.targets.items():
+            # Parameters become variable names and file names.
+            _require(str(name).isidentifier() and name.isascii(), f"{name!r} is not a plain name")
+            _require(-math.inf < low < high < math.inf, f"the prior of {name} is no interval")
+        for name in self.logarithmic:
+            _require(self.targets[name][0] > 0, f"{name} has no logarithm")
+        for low, high in (support.steps, support.tau, support.aspect):
+            _require(0 < low <= high < math.inf, "a supported range is no interval")
+        for share in (support.tau[1], support.min_land, support.max_missing, support.max_ties):
+            _require(0 <= share <= 1, "a supported share is outside 0 to 1")
+
+
+def _bounds(listed: Any) -> dict[str, Bounds]:
+    return {name: (float(low), float(high)) for name, low, high in listed}
+
+
+def _require(holds: bool, otherwise: str) -> None:
+    if not holds:
+        raise ValueError(otherwise)
+
+
+def _require_whole(what: str, value: object, low: int, high: int) -> None:
+    _require(
+        isinstance(value, int) and low <= value <= high,
+        f"{what} is {value!r}, not a whole number from {low} to {high:,}",
+    )

@@ -1,0 +1,158 @@
+"""An estimator with its settings, checked against a record before any value is read."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from pm25map.engine.tiles import Span
+from pm25map.errors import EstimatorError, InputError
+from pm25map.layers import BOOTSTRAP_SUFFIXES
+from pm25map.models.windows.device_names import device_kind
+from pm25map.models.windows.estimator import Estimator
+from pm25map.models.windows.ground import Ground
+from pm25map.models.windows.metadata import Metadata, Support
+from pm25map.models.windows.options import DEFAULT_WINDOW, MapOptions, Settings
+from pm25map.models.windows.storage import SHIPPED_PRIORS
+from pm25map.models.windows.support import check_record
+from pm25map.options import named, pick
+from pm25map.processes.catalogue import with_chi
+from pm25map.raster.grids.grid import Grid
+from pm25map.record.ranking import Ranking
+from pm25map.record.record import Record
+from pm25map.record.timeline import Timeline
+
+MAX_RESAMPLED_STEPS = 100_000_000
+
+
+@dataclass(frozen=True)
+class WindowModel:
+    estimator: Estimator
+    settings: Settings
+    grid: Grid
+    timeline: Timeline
+    device: str | None = None
+
+    @classmethod
+    def of(cls, record: Record, options: MapOptions) -> "WindowModel":
+        """Refuse what the estimator was not trained for, or the record cannot give."""
+        estimator = choose_estimator(options.estimator, options.window, options.prior)
+        settings = Settings(**pick(vars(options), Settings))
+        if settings.window is None:
+            settings = replace(settings, window=estimator.metadata.window)
+        if options.estimator is None:
+            settings = replace(settings, prior=options.prior or SHIPPED_PRIORS[0])
+        _check_estimator(settings, estimator.metadata, len(record))
+        _check_raster(settings, estimator.metadata.window, record.data.shape)
+        record.timeline.check(settings)
+        device_kind(options.device)
+        return cls(estimator, settings, record.grid, record.timeline, options.device)
+
+    @property
+    def window(self) -> int:
+        return self.estimator.metadata.window
+
+    @property
+    def centres(self) -> Grid:
+        return self.grid.windows(self.window, self.settings.stride)
+
+    @cached_property
+    def layers(self) -> tuple[str, ...]:
+        """The map's variables, with the flag last."""
+        about, resampled = self.estimator.metadata, self.settings.bootstrap
+        suffixes = ("", "_lower", "_upper", *(BOOTSTRAP_SUFFIXES if resampled else ()))
+        has_chi = "chi_fitted" in about.targets or with_chi(about.process, about.prior)
+        names = (
+            *(name + suffix for name in about.targets for suffix in suffixes),
+            *about.derived,
+            *(["chi_fitted"] if has_chi else []),
+            "chi_empirical",
+            *(["seasonality"] if self.timeline.phase is not None else []),
+            "trend",
+            "autocorrelation",
+            "flag",
+        )
+        return tuple(dict.fromkeys(names))
+
+    @property
+    def facts(self) -> object:
+        """The device is among them, so that no tile of a faulty GPU is reused."""
+        own = self.estimator.checksum, self.settings, self.device
+        return *own, self.grid, self.timeline.facts, self.layers
+
+    @property
+    def ranking(self) -> Ranking:
+        return Ranking(self.settings.preparation, self.timeline, self.estimator.metadata.support)
+
+    @property
+    def requirement(self) -> Callable[[], None] | None:
+        """For the engine: a GPU that is named must work wherever tiles run."""
+        return None if device_kind(self.device) in ("auto", "cpu") else self._check_device
+
+    def _check_device(self) -> None:
+        from pm25map.models.windows.devices import choose_device  # torch takes seconds to load
+
+        choose_device(self.device)
+
+    def ground(self, rows: Span, columns: Span) -> Ground:
+        return Ground.at(self.grid, self.centres.y[rows.windows], self.centres.x[columns.windows])
+
+
+def support_of(attrs: Mapping[str, Any]) -> Support:
+    """What the estimator of a map supports. The first maps, which do not say, had the paper's."""
+    if "estimator_support" in attrs:
+        return Support(**json.loads(attrs["estimator_support"]))
+    return Estimator(DEFAULT_WINDOW, "map").metadata.support
+
+
+def choose_estimator(estimator: Any, window: int | None, prior: str | None = None) -> Estimator:
+    """The given estimator or file, or else the shipped one for the window and the prior."""
+    if estimator is None:
+        return Estimator(DEFAULT_WINDOW if window is None else window, prior)
+    if prior is not None:
+        raise InputError(
+            f"An estimator of your own has its own prior: drop {named('prior')} or "
+            f"{named('estimator')}."
+        )
+    return estimator if isinstance(estimator, Estimator) else Estimator(estimator)
+
+
+def _check_estimator(settings: Settings, about: Metadata, steps: int) -> None:
+    support = about.support
+    if settings.window != about.window:
+        raise EstimatorError(
+            f"{named('window')} is {settings.window}, but the estimator is for windows of "
+            f"{about.window} cells: drop {named('window')}, or give another {named('estimator')}."
+        )
+    check_record(about, steps, settings.tau)
+    if settings.min_land < support.min_land:
+        raise EstimatorError(
+            f"{named('min_land')} is {settings.min_land:g}, but the estimator was trained on at "
+            f"least {support.min_land:.0%} land: use {support.min_land:g} or more."
+        )
+    if settings.max_missing > support.max_missing > 0:
+        raise EstimatorError(
+            f"{named('max_missing')} is {settings.max_missing:g}, but the estimator was trained on "
+            f"gaps of up to {support.max_missing:.0%}: use {support.max_missing:g} or less."
+        )
+
+
+def _check_raster(settings: Settings, window: int, shape: tuple[int, ...]) -> None:
+    steps, rows, columns = shape
+    if min(rows, columns) < window:
+        raise InputError(
+            f"The selection is {rows} x {columns} cells, so no window of {window} x "
+            f"{window} fits: select a larger area, or a smaller {named('window')}."
+        )
+    if settings.bootstrap * steps > MAX_RESAMPLED_STEPS:
+        raise InputError(
+            f"{settings.bootstrap:,} resamples of {steps:,} steps pass the limit of "
+            f"{MAX_RESAMPLED_STEPS:,} in all: use "
+            f"{named('bootstrap', MAX_RESAMPLED_STEPS // steps)}."
+        )
+    if settings.block > max(steps // 4, 1):
+        raise InputError(
+            f"Blocks of {settings.block} steps leave too few to resample in a record of {steps}: "
+            f"use {named('block', steps // 4)} or less."
+        )

@@ -1,0 +1,77 @@
+"""The options of a map. Each field is a flag, a workflow key and an argument."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING
+
+from pm25map.argument_types import Shapes
+from pm25map.errors import InputError
+from pm25map.options import named, option
+from pm25map.record.options import Preparation
+
+if TYPE_CHECKING:
+    from pm25map.files import PathLike
+    from pm25map.models.windows.estimator import Estimator
+
+DEFAULT_WINDOW = 16
+MAX_RESAMPLES = 10_000
+
+
+@dataclass(frozen=True)
+class Settings(Preparation):
+    """Those that decide a map's values. Each is also an attribute of the map."""
+
+    window: int | None = option(
+        None,
+        "whole",
+        f"Cells along a window's side: 4, 8, 16, 24 or 32. By default {DEFAULT_WINDOW}, or the "
+        "estimator's size.",
+        "G",
+    )
+    _: KW_ONLY
+    stride: int = option(1, "whole", "Cells between neighbouring windows.", "N", limits=(1, 10**6))
+    min_land: float = option(1.0, "number", "Least share of land in a window.", "F", limits=(0, 1))
+    bootstrap: int = option(
+        0, "whole", "Number of resamples of the steps.", "B", limits=(0, MAX_RESAMPLES)
+    )
+    block: int = option(
+        1, "whole", "Resample blocks of this many consecutive steps.", "N", limits=(1, 10**6)
+    )
+    seed: int = option(0, "whole", "Seed of the resamples or shuffles.", "S", limits=(0, 2**31 - 1))
+    prior: str | None = option(
+        None,
+        "name",
+        "The shipped estimators' prior: wide (the default), or map for the paper's.",
+        "NAME",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.bootstrap == 1:
+            raise InputError(
+                f"One resample has no spread: give {named('bootstrap', 200)}, say, or 0 for none."
+            )
+        if self.block > 1 and not self.bootstrap:
+            raise InputError(
+                f"{named('block')} sets how steps are resampled: add {named('bootstrap')}, or drop "
+                "it."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapOptions(Settings):
+    region: Shapes | None = option(
+        None, "path", "Keep the windows centred in these polygons.", "FILE"
+    )
+    estimator: "Estimator | PathLike | None" = option(
+        None, "path", "An estimator of your own, in place of the shipped one.", "FILE"
+    )
+    device: str | None = option(
+        None, "name", "cpu, cuda or mps. By default a CUDA card, if one works.", "NAME"
+    )
+    tile: int | None = option(
+        None,
+        "whole",
+        "Windows along a tile's side. It changes only the rounding.",
+        "N",
+        limits=(1, 10**9),
+    )

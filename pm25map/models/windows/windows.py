@@ -1,0 +1,80 @@
+"""Means over every window of a field at once, of single cells and of pairs of cells."""
+
+import math
+
+import numpy as np
+
+from pm25map.models.windows.kernels import Array, as_type
+
+Lag = tuple[int, int]
+"""Cells north (never negative) and east."""
+
+
+def along(field: Array, lag: Lag, points: int = 2) -> list[Array]:
+    """Views of a (rows, columns, ...) field that line up `points` cells, each `lag` from the last.
+
+    Element [i, j] belongs to the group whose bounding box has its south-west corner there.
+    """
+    north, east = lag
+    rows, columns = field.shape[0] - north * (points - 1), field.shape[1] - abs(east) * (points - 1)
+    west = max(-east, 0) * (points - 1)
+    corners = [(k * north, west + k * east) for k in range(points)]
+    return [field[i : i + rows, j : j + columns] for i, j in corners]
+
+
+class Windows:
+    """The `size` x `size` windows, `stride` apart, of a field shaped (rows, columns, ...)."""
+
+    def __init__(self, field: tuple[int, ...], size: int, stride: int = 1) -> None:
+        rows, columns = field[:2]
+        self.rows, self.columns, self.size, self.stride = rows, columns, size, stride
+        self.shape = ((rows - size) // stride + 1, (columns - size) // stride + 1)
+
+    def _extent(self, rows: int, columns: int) -> tuple[int, int]:
+        """Planes made from `along` are smaller than the field: only the groups that lie wholly in
+        a window count."""
+        return self.size - self.rows + rows, self.size - self.columns + columns
+
+    def groups(self, plane: Array) -> int:
+        """How many of a plane's elements lie in each window."""
+        return math.prod(self._extent(*plane.shape[:2]))
+
+    def total(self, plane: Array) -> Array:
+        """Window sums of a plane shaped (rows, columns, steps), of floats or of bytes 0 and 1.
+
+        Direct sums, unlike running ones, never cancel: zeros stay zeros, small sums keep their
+        digits, and nothing outside a window touches it.
+        """
+        height, width = self._extent(*plane.shape[:2])
+        strips = _sums(plane, height, self.stride)
+        if plane.itemsize == 1 and height * width > 255:
+            strips = as_type(strips, "int16")
+        return _sums(strips.swapaxes(0, 1), width, self.stride).swapaxes(0, 1)
+
+    def mean_of(self, plane: np.ndarray) -> np.ndarray:
+        """Window means of one plane without steps, in double precision."""
+        if plane.shape == self._extent(*plane.shape):
+            return plane.sum(dtype=float, keepdims=True) / plane.size
+        return self.total(plane.astype(float)) / self.groups(plane)
+
+    def ratio(self, numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+        """The ratio of two planes' window means, zero where the denominator has nothing."""
+        return self.mean_of(numerator) / np.maximum(self.mean_of(denominator), 1e-30)
+
+
+def _sums(values: Array, count: int, stride: int) -> Array:
+    """Sums of `count` neighbours along the first axis, `stride` apart.
+
+    Sums of two give sums of four, and so on: 16 take four passes, and half the time of 16 loads.
+    """
+    if len(values) == count:
+        return values.sum(0, dtype=values.dtype)[None]
+    total, have = values, 1
+    for digit in f"{count:b}"[1:]:
+        length = len(values) - 2 * have - int(digit) + 1
+        kept = slice(0, length, stride if 2 * have + int(digit) == count else 1)
+        total = total[kept] + total[have:][kept]
+        if digit == "1":
+            total += values[2 * have :][kept]
+        have = 2 * have + int(digit)
+    return total if count > 1 else values[::stride]

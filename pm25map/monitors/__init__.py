@@ -1,0 +1,1 @@
+"""Lists of stations, from tables and vector files. Input only."""

@@ -1,0 +1,119 @@
+"""From a file or a frame to points with a CRS."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import geopandas
+import numpy as np
+import pandas as pd
+import shapely
+
+from pm25map.errors import InputError
+from pm25map.monitors.coordinates import is_header, is_units, place_columns, read_coordinate
+from pm25map.monitors.rows import TEXT, WORKBOOKS, read_rows
+from pm25map.notices import listing, notice
+from pm25map.raster.geometries import as_features, with_crs
+from pm25map.raster.grids import crs
+from pm25map.raster.polygons import read_features
+
+
+def read_stations(source: Any, wkt: str = crs.WGS84) -> geopandas.GeoDataFrame:
+    """The user's columns and points. Columns named x and y are taken to be in the CRS `wkt`."""
+    source = as_features(source)
+    if isinstance(source, pd.DataFrame):
+        name, frame = "The table", source
+    elif isinstance(source, str | Path):
+        path = Path(source).expanduser()
+        if not path.exists():
+            raise InputError(f"{path} does not exist: check the path.")
+        is_table = path.is_file() and path.suffix.lower() in (*TEXT, *WORKBOOKS)
+        name, frame = path.name, _read_table(path) if is_table else _read_vector(path)
+    else:
+        raise InputError(
+            f"A {type(source).__name__} is no list of stations: give a DataFrame or a file."
+        )
+    if not len(frame):
+        raise InputError(f"{name} has no stations: add a row for each.")
+    if isinstance(frame, geopandas.GeoDataFrame) and frame.active_geometry_name:
+        return _checked(frame, name)
+    located = _located(frame, name, wkt)
+    return located if frame is source else located.reset_index(drop=True)
+
+
+def _read_vector(path: Path) -> pd.DataFrame:
+    try:
+        return read_features(path)
+    except InputError as error:
+        raise InputError(
+            f"{path} cannot be read as stations: give a CSV, Excel or vector file."
+        ) from error
+
+
+def _read_table(path: Path) -> pd.DataFrame:
+    """All is kept as text, so that a code such as 007 keeps its zeros. Rows keep their numbers."""
+    (_, header), *rows = read_rows(path, is_header) or [(0, [])]
+    column = min(place_columns(header, path.name).values())
+    if rows and is_units("".join(rows[0][1][column : column + 1])):
+        del rows[0]
+    rows = [(number, cells) for number, cells in rows if cells != header]
+    width = max(column for column, heading in enumerate(header) if heading) + 1
+    for number, cells in rows:
+        if any(cells[width:]):
+            raise InputError(
+                f"{path.name}, row {number} has more cells than the header: name every column, "
+                "and put quotes around text or numbers that hold the separator."
+            )
+    filled = [(own + [""] * width)[:width] for _, own in rows]
+    table = pd.DataFrame(filled, [number for number, _ in rows], dtype=object, columns=range(width))
+    table = table[[column for column in table if header[column] or table[column].any()]]
+    table.columns = _distinct([header[column] or f"column_{column + 1}" for column in table])
+    return table
+
+
+def _distinct(headings: Sequence[str]) -> list[str]:
+    """A GeoPackage takes no name twice, in whatever case."""
+    seen = [heading.lower() for heading in headings]
+    earlier = [seen[:column].count(heading) for column, heading in enumerate(seen)]
+    return [f"{text}_{n + 1}" if n else text for text, n in zip(headings, earlier, strict=True)]
+
+
+def _located(table: pd.DataFrame, name: str, wkt: str) -> geopandas.GeoDataFrame:
+    header, table = [str(heading) for heading in table.columns], table.copy()
+    columns = place_columns(header, name)
+    in_degrees = "longitude" in columns or crs.is_geographic(wkt)
+    places = []
+    for axis, column in zip(
+        ("longitude", "latitude") if in_degrees else "xy", columns.values(), strict=True
+    ):
+        values = []
+        for row, cell in table.iloc[:, column].items():
+            try:
+                values.append(read_coordinate(str(cell), axis, header[column]))
+            except ValueError as error:
+                raise InputError(f"{name}, row {row}: the {axis} {str(cell)!r} {error}.") from error
+        places.append(np.array(values))
+        table.isetitem(column, places[-1])
+    known = np.isfinite(places[0] + places[1])
+    if not known.any():
+        raise InputError(f"{name} has no station with both coordinates: fill them in.")
+    if not known.all():
+        notice(f"{name} has rows without coordinates: {listing(table.index[~known])}.")
+    if not in_degrees:
+        if np.nanmax(np.abs(places)) <= 360:
+            raise InputError(
+                f"{name} has x and y that may be degrees, but the map is projected: call the "
+                "columns longitude and latitude, or give a vector file with a CRS."
+            )
+        notice(f"The x and y of {name} are taken to be in the map's CRS, {crs.parse(wkt).name}.")
+    points = np.where(known, shapely.points(*places), None)  # type: ignore[arg-type]
+    table = table.rename(columns={"geometry": "geometry_input"})
+    return geopandas.GeoDataFrame(table, geometry=points, crs=crs.WGS84 if in_degrees else wkt)
+
+
+def _checked(frame: geopandas.GeoDataFrame, name: str) -> geopandas.GeoDataFrame:
+    shapes = frame.geometry.to_numpy()
+    counts = shapely.get_num_coordinates(shapes)
+    if (counts > 1).any() or not counts.any():
+        raise InputError(f"{name} is not one point per row: give points, or use it as polygons.")
+    return with_crs(frame, name)

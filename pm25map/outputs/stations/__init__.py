@@ -1,1 +1,0 @@
-"""Read a list of stations, as people save one."""

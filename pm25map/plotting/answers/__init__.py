@@ -1,1 +1,0 @@
-"""Figures of levels, footprints, exposure and change."""

@@ -1,0 +1,70 @@
+"""The exact share of each cell of a grid that a polygon covers."""
+
+import numpy as np
+import shapely
+from exactextract import exact_extract
+from exactextract.raster import NumPyRasterSource
+
+from pm25map.raster.grids import crs
+from pm25map.raster.grids.grid import Grid
+
+_PIECES = 200  # along a polygon or the grid, so that edges bend with a change of CRS
+
+
+def as_area(shape: shapely.Geometry | None) -> shapely.Geometry:
+    """All that a shape's polygons enclose, as a valid one. They may cross or overlap."""
+    parts = shapely.get_parts(shapely.make_valid(shapely.get_parts(shapely.force_2d(shape))))
+    parts = shapely.get_parts(parts)
+    return shapely.union_all(parts[shapely.get_dimensions(parts) == 2])
+
+
+def on_grid(shape: shapely.Geometry | None, wkt: str, grid: Grid) -> shapely.Geometry:
+    """The part of a shape that lies on a grid, in the grid's CRS and its turn of longitude."""
+    shape, frame = as_area(shape), shapely.box(*grid.bounds)
+    if not crs.same(wkt, grid.wkt):
+        # Cut first: what lies far from a projected grid may have no place in its CRS.
+        west, south, east, north = crs.transformer(grid.wkt, wkt).transform_bounds(*grid.bounds, 99)
+        if crs.is_geographic(wkt) and np.isfinite([west, south, east, north]).all():
+            near = shapely.box(west, south, east + 360 * (east < west), north).buffer(0.1)
+            shape = _within(shape, near, turning=True)
+        if not shape.is_empty:
+            shape = _moved(shape, wkt, grid.wkt)
+    return _within(shape, frame, grid.geographic)
+
+
+def _within(shape: shapely.Geometry, frame: shapely.Geometry, turning: bool) -> shapely.Geometry:
+    turns = (-360, 0, 360) if turning else (0,)
+    copies = [
+        shapely.transform(shape, lambda xy, turn=turn: xy + np.array([turn, 0])) for turn in turns
+    ]
+    return as_area(shapely.union_all(shapely.intersection(copies, frame)))
+
+
+def _moved(shape: shapely.Geometry, source: str, target: str) -> shapely.Geometry:
+    transform = crs.transformer(source, target).transform
+
+    def move(ring: shapely.Geometry) -> shapely.Geometry:
+        x, y = transform(*shapely.get_coordinates(ring).T)
+        x = np.unwrap(x, period=360) if crs.is_geographic(target) else x
+        return as_area(shapely.Polygon(np.column_stack([x, y])))
+
+    west, south, east, north = shape.bounds
+    moved = []
+    for part in shapely.get_parts(shape.segmentize(max(east - west, north - south) / _PIECES)):
+        shell, holes = move(part.exterior), shapely.union_all([*map(move, part.interiors)])
+        moved.append(shell - _within(holes, shell, crs.is_geographic(target)))
+    return shapely.union_all(moved)
+
+
+def coverage(shape: shapely.Geometry, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The flat positions of the cells under a shape from `on_grid`, and its share of each."""
+    if shape.is_empty:
+        return np.zeros(0, int), np.zeros(0)
+    cells = NumPyRasterSource(np.broadcast_to(np.uint8(1), grid.shape), *grid.bounds)
+    feature = {"type": "Feature", "properties": {}, "geometry": shape.__geo_interface__}
+    found = exact_extract(cells, [feature], ["cell_id", "coverage"])[0]["properties"]
+    from_north, column = np.divmod(found["cell_id"].astype(int), grid.shape[1])
+    flat = (grid.shape[0] - 1 - from_north) * grid.shape[1] + column
+    order = np.argsort(flat)
+    order = order[found["coverage"][order] > 1e-9]
+    return flat[order], found["coverage"][order].astype(float)

@@ -1,0 +1,1 @@
+"""A record, prepared once: land, calendar, season, trend, ranks, and the cell of a place."""

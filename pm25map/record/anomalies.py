@@ -1,0 +1,69 @@
+"""Remove each cell's season and trend, from its mean and from its spread."""
+
+import numpy as np
+
+from pm25map.record.curves import Curves
+from pm25map.record.options import Preparation
+from pm25map.record.ranks import in_cache
+from pm25map.record.timeline import Timeline
+
+_MEAN_HARMONICS = 6  # for monthly data, the same as one mean per calendar month
+_SPREAD_HARMONICS = 2
+_LEAST_SPREAD = 0.25  # of a cell's mean spread
+
+
+def curves_to_remove(preparation: Preparation, timeline: Timeline) -> tuple[Curves, Curves] | None:
+    """The curves of the mean and of the spread, or None for the record as read."""
+    if not (preparation.deseasonalize or preparation.detrend):
+        return None
+    mean, spread = curve_terms(preparation, timeline)
+    return Curves(mean), Curves(spread)
+
+
+def curve_terms(preparation: Preparation, timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:
+    """The terms of the mean and of the spread, each shaped (steps, terms)."""
+    mean, spread = [], []
+    if preparation.deseasonalize:
+        mean.append(timeline.season(_MEAN_HARMONICS))
+        spread.append(timeline.season(_SPREAD_HARMONICS))
+    if preparation.detrend:
+        mean.append(trend := timeline.trend())
+        spread.append(trend[:, :1])
+        if preparation.deseasonalize:  # as concentrations grow, so does their seasonal swing
+            mean.append(trend[:, :1] * timeline.season(1))
+    return np.hstack(mean), np.hstack(spread)
+
+
+@in_cache
+def anomalies(cells: np.ndarray, mean: Curves, spread: Curves) -> tuple[np.ndarray, np.ndarray]:
+    """Departures from the mean curve, over the curve of their absolute size.
+
+    The records are shaped (cells, steps), and none is constant. Also gives each cell's rounding
+    step, in the units of its anomalies.
+    """
+    finite = np.isfinite(cells)
+    valid = None if finite.all() else finite
+    if valid is not None:
+        cells = np.where(valid, cells, np.nan)
+    ordered = np.sort(cells, axis=1)
+    lowest, highest = ordered[:, 0], np.fmax.reduce(ordered, axis=1)
+    gaps = np.diff(ordered, axis=1)
+    with np.errstate(invalid="ignore"):
+        step = np.fmin.reduce(gaps * (gaps / gaps), axis=1)  # the least that is not zero
+
+    left = np.subtract(cells, lowest[:, None], dtype=float)
+    if valid is not None:
+        left[~valid] = 0
+    left -= mean.fit(left, valid)
+    if valid is not None:
+        left *= valid
+    size = spread.fit(np.abs(left), valid)
+    noise = 1e-6 * np.subtract(highest, lowest, dtype=float)  # all that a pure curve leaves
+    np.maximum(size, np.maximum(_LEAST_SPREAD * size.mean(axis=1), noise)[:, None], out=size)
+    inverse = np.reciprocal(size, out=size)
+    left *= inverse
+    left[left.max(axis=1) < 0.1] = 0  # so a pure curve is constant, and not land
+    if valid is not None:
+        left[~valid] = np.nan
+    typical = np.sqrt(np.einsum("ct,ct->c", inverse, inverse) / cells.shape[1])
+    return left.astype(np.float32), step * typical

@@ -1,0 +1,86 @@
+"""Rank a large record block by block, so that each cell is ranked once for all tiles."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pm25map.engine.staging import Cut
+from pm25map.record.options import Preparation
+from pm25map.record.preparation import Limits, prepare
+from pm25map.record.ranks import Exceedances
+from pm25map.record.time_structure import Ratio, time_structure
+from pm25map.record.timeline import Timeline
+
+_PLANES = {"enough": bool, "land": bool, "ties": float, "rounding": float}
+
+
+class Ranked(NamedTuple):
+    data: Exceedances
+    structure: dict[str, Ratio]
+    """That of `time_structure`; empty without land."""
+
+
+@dataclass(frozen=True)
+class _Block:
+    """In a sixth of the memory of its values, since it waits for the tiles of the next row."""
+
+    planes: dict[str, np.ndarray]
+    structure: dict[str, np.ndarray]
+    valid: np.ndarray
+    above: np.ndarray
+    """Both hold eight steps in a byte."""
+    scores: np.ndarray
+    """Those of the exceedances, in order."""
+    parts: int
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """The engine's `CellWork` that gives a tile its `Ranked` cells, at some or all steps."""
+
+    preparation: Preparation
+    timeline: Timeline
+    limits: Limits
+    steps: slice = field(default_factory=lambda: slice(None))
+
+    @property
+    def facts(self) -> object:
+        limits = self.limits.steps, self.limits.max_missing, self.limits.knows_anomalies
+        return self.preparation, self.timeline.facts, limits, self.steps
+
+    def __call__(self, values: np.ndarray) -> _Block | None:
+        if np.isnan(values).all():
+            return None
+        data = prepare(values[..., self.steps], self.preparation, self.timeline, self.limits)
+        above = data.score > 0
+        return _Block(
+            {name: getattr(data, name) for name in _PLANES},
+            {name: np.dstack(ratio) for name, ratio in time_structure(data, self.timeline).items()},
+            np.packbits(data.valid, axis=-1),
+            np.packbits(above, axis=-1),
+            data.score[above],
+            data.parts,
+        )
+
+    def join(self, blocks: Sequence[tuple[Cut, _Block | None]], shape: tuple[int, int]) -> Ranked:
+        steps, parts = len(self.timeline.elapsed), 1
+        score, valid = (np.zeros((*shape, steps), kind) for kind in (np.float32, bool))
+        planes = {name: np.zeros(shape, kind) for name, kind in _PLANES.items()}
+        structure: dict[str, np.ndarray] = {}
+        for cut, block in blocks:
+            if block is None:
+                continue
+            above = np.unpackbits(block.above, axis=-1, count=steps).view(bool)
+            whole, parts = np.zeros(above.shape, np.float32), block.parts
+            whole[above] = block.scores
+            score[cut.target] = whole[cut.source]
+            valid[cut.target] = np.unpackbits(block.valid[cut.source], axis=-1, count=steps)
+            for name, plane in block.planes.items():
+                planes[name][cut.target] = plane[cut.source]
+            for name, pair in block.structure.items():
+                structure.setdefault(name, np.zeros((*shape, 2)))[cut.target] = pair[cut.source]
+        tau, removed = self.preparation.tau, self.preparation.removed
+        data = Exceedances(score, valid, **planes, tau=tau, parts=parts, removed=removed)
+        return Ranked(data, {name: Ratio(*np.moveaxis(v, -1, 0)) for name, v in structure.items()})

@@ -1,0 +1,156 @@
+"""The record that every analysis starts from."""
+
+import math
+from collections.abc import Callable, Hashable
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from pm25map.argument_types import Place
+from pm25map.engine.cluster import in_threads
+from pm25map.errors import InputError
+from pm25map.options import named
+from pm25map.raster.arrays import RasterLike, standardize
+from pm25map.raster.dates.calendars import Date
+from pm25map.raster.dates.sequence import dates_of
+from pm25map.raster.grids import crs
+from pm25map.raster.grids.grid import Grid
+from pm25map.record.calendar import Calendar
+from pm25map.record.land import find_land
+from pm25map.record.options import Preparation
+from pm25map.record.places import cell_at, coordinates_of
+from pm25map.record.preparation import Ranks, uniform_ranks
+from pm25map.record.timeline import Timeline
+
+Made = TypeVar("Made")
+
+MOST_VALUES = 400_000_000
+"""Of a record that is held in memory."""
+_BLOCKS, _FEWEST_YEARS = 20, 4  # blocks of steps stand for the years of a record with fewer
+_VALUES_AT_ONCE = 500_000
+
+
+class Record:
+    """Clean data of (time, y, x), or of (time, site) with `lon` and `lat`, and all that follows
+    from them alone. Each part is worked out when it is first asked for, and then kept.
+
+    Jobs that go tile by tile take only `data`, so that a record of any size can be mapped.
+    """
+
+    def __init__(self, data: xr.DataArray) -> None:
+        self.data, self.shape = data, data.shape[1:]
+        self._made: dict[Callable[..., Any], tuple[Any, Any]] = {}
+
+    @classmethod
+    def of(cls, raster: RasterLike) -> "Record":
+        return cls(standardize(raster))
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    def __getitem__(self, index: Any) -> "Record":
+        """Some steps, and perhaps some cells, as a record of their own."""
+        return Record(self.data[index])
+
+    @property
+    def name(self) -> str:
+        return str(self.data.name or "a raster")
+
+    @property
+    def units(self) -> str:
+        return str(self.data.attrs.get("units", ""))
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid.of(self.data)
+
+    @cached_property
+    def dates(self) -> list[Date] | None:
+        return dates_of(self.data)
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        """Each step's place in the record and in its year, for the trend and the season."""
+        return Timeline.of(self.data)
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        """The years and their steps. A record without dates, or a short one, is refused."""
+        return Calendar.of(self.dates, self.timeline)
+
+    @property
+    def has_years(self) -> bool:
+        return len({date.year for date in self.dates or ()}) >= _FEWEST_YEARS
+
+    @cached_property
+    def years(self) -> np.ndarray:
+        """Each step's year or, unless the record `has_years`, the number of its block."""
+        if self.dates and self.has_years:
+            return np.array([date.year for date in self.dates])
+        return 1 + np.arange(len(self)) * _BLOCKS // len(self)
+
+    def cell_at(self, at: Place) -> tuple[int, ...]:
+        """The row and column of the cell that holds a place, or the number of the nearest site."""
+        if "site" not in self.data.dims:
+            return cell_at(self.grid, at)
+        x, y = np.radians(coordinates_of(at, crs.WGS84))
+        lon, lat = (np.radians(self.data[name].values) for name in ("lon", "lat"))
+        cosines = np.sin(y) * np.sin(lat) + np.cos(y) * np.cos(lat) * np.cos(lon - x)
+        return (int(cosines.argmax()),)
+
+    def check_size(self) -> None:
+        if self.data.size > MOST_VALUES:
+            raise InputError(
+                f"This analysis holds its record in memory, and {self.data.size:,} values pass "
+                f"the limit of {MOST_VALUES:,}: choose a part with {named('bbox')} or "
+                f"{named('time')}, or use {named('coarsen')}."
+            )
+
+    def load(self) -> np.ndarray:
+        """The values, shaped as `data`. They are read once, and later jobs find them in memory."""
+        self.check_size()
+        if self.data.chunks:
+            self.data = self.data.compute()
+        return self.data.values
+
+    def once(self, make: Callable[..., Made], *arguments: Hashable) -> Made:
+        """`make(self, *arguments)`. Its latest result is kept, for the next analysis that asks."""
+        if make not in self._made or self._made[make][0] != arguments:
+            self._made.pop(make, None)
+            self._made[make] = arguments, make(self, *arguments)
+        return self._made[make][1]
+
+    def land(self, preparation: Preparation) -> np.ndarray:
+        """Which cells have enough values, and vary enough, to be used."""
+        return self.once(_land, preparation.tau, preparation.max_missing)
+
+    def ranks(self, preparation: Preparation) -> Ranks:
+        """Each cell's ranks, after any season and trend are removed."""
+        self.timeline.check(preparation)
+        return self.once(_ranks, preparation.preparation)
+
+    def fill(self, work: Callable[[np.ndarray], Any], *results: np.ndarray) -> None:
+        """Fill arrays shaped (*shape, ...) with what `work` makes of records (cells, steps)."""
+        values, count = self.load().reshape(len(self), -1), math.prod(self.shape)
+        flat = [result.reshape(count, *result.shape[len(self.shape) :]) for result in results]
+
+        def some(cells: slice) -> None:
+            for result, found in zip(flat, work(values[:, cells].T.copy()), strict=True):
+                result[cells] = found
+
+        size = max(_VALUES_AT_ONCE // len(self), 1)
+        in_threads(partial(some, slice(start, start + size)) for start in range(0, count, size))
+
+
+def _land(record: Record, tau: float, max_missing: float) -> np.ndarray:
+    land = np.empty(record.shape, bool)
+    record.fill(lambda cells: find_land(cells, tau, max_missing)[1:], land)
+    return land
+
+
+def _ranks(record: Record, preparation: Preparation) -> Ranks:
+    ranks = Ranks(np.empty((*record.shape, len(record)), np.float32), np.empty(record.shape))
+    record.fill(partial(uniform_ranks, preparation=preparation, timeline=record.timeline), *ranks)
+    return ranks

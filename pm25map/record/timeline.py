@@ -1,0 +1,98 @@
+"""When a record's steps are, and the smooth curves in time that stand for season and trend."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pm25map.errors import InputError
+from pm25map.options import named
+from pm25map.record.options import Preparation
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FEWEST_YEARS = 3
+_YEARS_PER_TREND_TERM = 8
+_UNDATED_TREND_TERMS, _STEPS_PER_TREND_TERM = 3, 20
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    elapsed: np.ndarray
+    """Each step's place in the record, from 0 to 1. Absent dates leave a space."""
+    years: float | None = None
+    """From the first step to the last, if there are dates."""
+    phase: np.ndarray | None = None
+    """Each step's place in its year, from 0 to 1, if the record can show a seasonal cycle."""
+    trend_terms: int | None = None
+    """Set for other steps that are to share a record's curves."""
+
+    @classmethod
+    def undated(cls, steps: int) -> "Timeline":
+        return cls(np.linspace(0, 1, steps))
+
+    @classmethod
+    def dated(cls, years: np.ndarray, phase: np.ndarray | None) -> "Timeline":
+        """`years` is each step's time in years, from any origin."""
+        span = float(years[-1] - years[0])
+        if phase is not None and np.mod(np.diff(phase), 1).sum() < _FEWEST_YEARS - 0.1:
+            phase = None
+        return cls((years - years[0]) / (span or 1), span, phase)
+
+    @classmethod
+    def of(cls, raster: "xr.DataArray") -> "Timeline":
+        """The timeline of a clean raster."""
+        from pm25map.raster.dates.sequence import dates_of, year_fraction
+
+        dates = dates_of(raster)
+        if not dates:
+            return cls.undated(len(raster))
+        days = np.array([(date - dates[0]).total_seconds() / 86400 for date in dates])
+        return cls.dated(days / 365.25, year_fraction(raster))
+
+    @property
+    def anomalies(self) -> Preparation:
+        """Remove the trend and, if the record can show one, the season."""
+        return Preparation(deseasonalize=self.phase is not None, detrend=True)
+
+    def check(self, preparation: Preparation) -> None:
+        if preparation.deseasonalize and self.phase is None:
+            raise InputError(
+                f"{named('deseasonalize', True)} needs dated steps, shorter than a year, over "
+                f"{_FEWEST_YEARS} years or more: give such a record, or drop the option."
+            )
+
+    @property
+    def facts(self) -> list[object]:
+        """All of it, for a fingerprint."""
+        phase = None if self.phase is None else self.phase.tolist()
+        return [self.elapsed.tolist(), self.years, phase]
+
+    def at(self, elapsed: np.ndarray, phase: np.ndarray | None) -> "Timeline":
+        """Other steps, with this record's terms. They may lie before 0 or after 1."""
+        phase = None if self.phase is None else phase
+        return replace(self, elapsed=elapsed, phase=phase, trend_terms=self._trend_terms())
+
+    def season(self, harmonics: int) -> np.ndarray:
+        """Cosines, then sines, of the year's first harmonics, shaped (steps, terms)."""
+        assert self.phase is not None
+        angles = 2 * np.pi * self.phase[:, None] * np.arange(1, harmonics + 1)
+        return np.hstack([np.cos(angles), np.sin(angles)])
+
+    def trend(self) -> np.ndarray:
+        """A line, then ever more half sine waves: one term per eight years.
+
+        Like a natural spline, such a curve is straight at both ends and does not chase them.
+        Beyond them it goes straight on.
+        """
+        time, rates = self.elapsed[:, None], np.pi * np.arange(1, self._trend_terms())
+        inside = time.clip(0, 1)
+        waves = np.sin(rates * inside) + (time - inside) * rates * np.cos(rates * inside)
+        return np.hstack([2 * time - 1, waves])
+
+    def _trend_terms(self) -> int:
+        terms = _UNDATED_TREND_TERMS
+        if self.years is not None:
+            terms = round(self.years / _YEARS_PER_TREND_TERM)
+        return self.trend_terms or max(min(terms, len(self.elapsed) // _STEPS_PER_TREND_TERM), 1)

@@ -1,1 +1,0 @@
-"""From dependence to answers: levels, footprints, exposure and simulated episodes."""

@@ -1,0 +1,101 @@
+"""The regional model against simulation and closed forms, and footprints against their truth."""
+
+import climates
+import numpy as np
+import pytest
+import xarray as xr
+from samples import TYPICAL, assert_refused, chi, run
+from scipy import special, stats
+
+from pm25map import InputError, footprint, open_map, plot_footprint, plot_levels
+from pm25map.models.regional import common_factor
+from pm25map.models.regional.copula import Copula, sample_cells, unit_vectors
+
+AT = 70.2, 20.2
+
+
+@pytest.fixture(scope="module")
+def vectors():
+    rng = np.random.default_rng(0)
+    shared = np.array([3, 2, 1, 0.3, -0.5])[:, None] * rng.normal(size=40)
+    return unit_vectors(shared + rng.normal(size=(5, 40))).astype(np.float32)
+
+
+@pytest.mark.parametrize("heavy", [0, 0.6, 1])
+def test_draws_have_the_margins_correlations_and_chi_of_the_formulas(vectors, heavy):
+    model = Copula(unit_vectors(vectors[:3].mean(axis=0)), heavy)
+    noise = np.random.default_rng(1).standard_normal((41, 200_000), dtype=np.float32)
+    drawn, kinds = model.draw(vectors, noise), model.kinds(vectors)
+    for tau in (0.05, 0.9, 0.97):
+        above = drawn > common_factor.level(kinds, special.ndtri(tau))[:, None]
+        np.testing.assert_allclose(above.mean(axis=1), 1 - tau, atol=0.003)
+        expected = model.chi(vectors[[1] * 5], vectors, tau)
+        np.testing.assert_allclose(above[:, above[1]].mean(axis=1), expected, atol=0.025)
+        np.testing.assert_allclose(model.chi_with(vectors[1], vectors, tau), expected, atol=0.01)
+    scores = special.ndtri(stats.rankdata(drawn[:, :50_000], axis=1) / 50_001)
+    np.testing.assert_allclose(np.corrcoef(scores), vectors @ vectors.T, atol=0.04)
+
+
+def test_without_the_factor_it_is_scipys_gaussian(vectors):
+    level, rho = special.ndtri(0.1), float(vectors[0] @ vectors[2])
+    expected = stats.multivariate_normal(cov=[[1, rho], [rho, 1]]).cdf([level, level]) / 0.1
+    assert Copula(vectors[0], 0).chi(vectors[:1], vectors[2:3], 0.9) == pytest.approx(
+        expected, abs=1e-3
+    )
+
+
+def test_the_core_follows_the_weights():
+    weights = np.array([0, 1, 5, 0, 4, 0])
+    np.testing.assert_allclose(
+        np.bincount(sample_cells(weights), minlength=6), 30 * weights, atol=1
+    )
+
+
+@pytest.mark.parametrize("delta", [0, 0.6])
+def test_the_chance_is_near_the_truth_and_beats_counting(delta):
+    north, east = np.indices((16, 16)) - 2
+    truth = chi("hw", TYPICAL | {"delta": delta, "range": 3}, east, north, 0.9)
+    records = (climates.record(16, 16, 400, seed, delta=delta, range=3) for seed in range(4))
+    errors = xr.concat([footprint(one, AT) for one in records], "seed") - truth
+    assert abs(errors["chance"].mean()) < 0.05  # a Gaussian copula is 0.13 off at 0.6
+    assert np.square(errors["chance"]).mean() < np.square(errors["chance_counted"]).mean()
+    assert (errors["chance_lower"] * errors["chance_upper"] <= 0).mean() > 0.8
+
+
+def test_the_count_is_plain_and_a_shared_season_raises_it():
+    raster = climates.unrelated(3, 5, 120)
+    found = footprint(raster, AT, deseasonalize=False, detrend=False)
+    above = stats.rankdata(raster, axis=0) > 0.9 * 121
+    np.testing.assert_allclose(found["chance_counted"], above[above[:, 2, 2]].mean(axis=0), 1e-6)
+    assert found["chance"].median() > 0.3 > 0.15 > footprint(raster, AT)["chance"].median()
+
+
+def test_gaps_do_not_part_neighbours():
+    raster = climates.record(8, 8, 240, range=30)
+    gappy = raster.where(np.random.default_rng(0).random(raster.shape) > 0.06)
+    whole, found = (footprint(one, AT)["chance"] for one in (raster, gappy))
+    assert abs((found - whole).mean()) < 0.06
+
+
+@pytest.mark.usefixtures("coarse_figures")
+def test_the_command_its_figure_and_its_refusals(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    raster = climates.record(8, 8, 72)
+    raster[:, :2] = np.nan
+    raster.to_netcdf("a.nc")
+    assert "7 extremes" in run("footprint", "a.nc", "-o", "f.nc", "--at", *AT).stdout
+    with open_map("f.nc") as stored:
+        assert stored["chance"][2, 2] == 1 and stored["chance"][:2].isnull().all()
+        star = plot_footprint(stored).axes[0].lines[-1]
+        assert star.get_xydata()[0] == pytest.approx(AT)
+        with pytest.raises(InputError, match="no result of `levels`"):
+            plot_levels(stored)
+    for options, words in [
+        ("--at 70.3 20", ["at sea", "--at 70.3 20.2"]),
+        ("--at 20.2 70.2", ["No cell", "longitude"]),
+        ("--at 70.2 20.2 --tau 0.99", ["72", "lower tau"]),
+        ("--at 70.2 20.2 --time 2000 2001", ["30 steps"]),
+        ("", ["--at"]),
+    ]:
+        assert_refused(run("footprint", "a.nc", "-o", "g.nc", *options.split()), *words)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.nc", "f.nc", "f.png"]

@@ -1,0 +1,145 @@
+"""The scorecard against two plain maps of the halves, and on records with known faults."""
+
+import json
+import warnings
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from samples import as_raster, assert_refused, concentrations, run, uniform
+from scipy import special, stats
+
+from pm25map import fit_margins, footprint, map_dependence, plot_scorecard, validate
+from pm25map.models.regional.model import RegionalModel
+
+
+@pytest.fixture(scope="module")
+def patches():
+    """Twelve regions whose smoothness differs widely, and whose delta does not."""
+    kinds = enumerate(np.geomspace(0.3, 2, 12))
+    fields = [uniform(16, 16, 240, seed, smoothness=k, range=3) for seed, k in kinds]
+    return as_raster(special.ndtri(np.concatenate(fields, axis=2)))
+
+
+@pytest.fixture(scope="module")
+def card(patches):
+    return validate(patches, stride=16, detrend=True)
+
+
+def test_the_figures_are_those_of_two_maps_of_alternate_years(patches, card):
+    odd = patches["time.year"] % 2 == 1
+    a, b = (
+        map_dependence(patches[half], stride=16, detrend=True).compute() for half in (odd, ~odd)
+    )
+    assert (card["windows"], card["steps"]) == (12, [120, 120])
+    repeats = stats.spearmanr(a["smoothness"][0], b["smoothness"][0]).statistic
+    assert card["layers"]["smoothness"]["repeats"] == pytest.approx(repeats)
+    variance = sum(((m["delta_upper"] - m["delta_lower"]) / 3.92) ** 2 for m in (a, b))
+    z = ((a["delta"] - b["delta"]) ** 2 / variance).mean().item() ** 0.5
+    assert card["layers"]["delta"]["rms_z"] == pytest.approx(z, rel=1e-2)
+    for key, name in (("model_error", "chi_fitted"), ("counting_error", "chi_empirical")):
+        misses = [one[name] - other["chi_empirical"] for one, other in ((a, b), (b, a))]
+        assert card["chi"][0][key] == pytest.approx(np.sqrt(np.square(misses).mean()), rel=1e-2)
+    assert card["chi"][1]["level"] == 0.97 and abs(card["chi"][1]["model_bias"]) < 0.1
+
+
+def test_it_ends_with_the_layers_and_the_window_to_use(card):
+    use, avoid = (
+        next(line for line in card["verdict"] if line.startswith(s)) for s in ("Use", "Do not")
+    )
+    assert "smoothness" in use and "delta" in avoid
+    assert [size["window"] for size in card["sizes"]] == [4, 8, 16]
+    assert card["best_window"] in (8, 16)  # within a region, more cells are better
+    assert str(card).splitlines()[-1].startswith(f"Use window={card['best_window']}")
+    assert "No year is much rougher" in str(card)
+
+
+def test_an_era_stands_out(patches):
+    raster = patches[..., -32:].copy()
+    raster[24:60] += 0.3 * np.random.default_rng(0).normal(size=raster[24:60].shape)
+    found = validate(raster, 8)
+    assert [year for year, value in found["roughness_by_year"].items() if value > 1.5] == [
+        "2002",
+        "2003",
+        "2004",
+    ]
+    assert "2002 to 2004 (rougher" in str(found)
+
+
+@pytest.mark.usefixtures("coarse_figures")
+def test_the_command_writes_json_and_a_figure_which_the_json_can_draw_again(tmp_path):
+    concentrations(steps=130).drop_vars("time").to_netcdf(tmp_path / "a.nc")
+    command = "validate", tmp_path / "a.nc", "-o", tmp_path / "s.json", "--bootstrap", 20
+    assert "too few separate windows" in run(*command).stdout
+    stored = json.loads((tmp_path / "s.json").read_text())
+    assert (
+        stored["pm25map_scorecard_format"] == 1 and stored["halves"] == "alternate blocks of steps"
+    )
+    assert stored["layers"]["chi_fitted"]["bootstrap_rms_z"] > 0
+    assert np.ptp(imread(tmp_path / "s.png")[..., :3], axis=-1).mean() > 0.02  # has colour
+    assert "values as read" in plot_scorecard(stored).get_supxlabel()
+    assert_refused(run(*command), "--overwrite")
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ("--time 2000 2006", ["halves have 48 and 36 steps", "60"]),
+        ("--window 8 --tau 0.5", ["tau"]),
+    ],
+)
+def test_refusals(tmp_path, options, words):
+    concentrations().to_netcdf(tmp_path / "a.nc")
+    assert_refused(
+        run("validate", tmp_path / "a.nc", "-o", tmp_path / "s", *options.split()), *words
+    )
+    assert [path.name for path in tmp_path.iterdir()] == ["a.nc"]
+
+
+def test_held_out_levels_are_those_of_refits():
+    raster = concentrations(6, 6, 120)
+    losses, passed, fold = np.zeros(2), 0, (raster["time.year"].values - 2000) % 5
+    for held in fold == np.arange(5)[:, None]:
+        with warnings.catch_warnings(action="ignore"):
+            model = fit_margins(raster[~held]).quantile(0.9, raster["time"][held]).values
+        monthly = raster[~held].groupby("time.month").quantile(0.9).values
+        errors = raster[held].values - np.array([model, np.tile(monthly, (2, 1, 1))])
+        losses += np.maximum(0.9 * errors, -0.1 * errors).sum(axis=(1, 2, 3))
+        passed += (errors[0] > 0).sum()
+    scores = validate(raster, 4)["levels"][0]
+    assert scores["loss_over_monthly"] == pytest.approx(losses[0] / losses[1], rel=1e-4)
+    assert scores["passed"] == pytest.approx(passed / raster.size, abs=1e-3)
+
+
+def test_the_regional_model_beats_counting_and_independence():
+    found = validate(concentrations(24, 24, 480, range=4, delta=0), 8)
+    assert all(s["model_error"] < 0.9 * s["counting_error"] for s in found["footprints"])
+    usual = found["exposure"][0]
+    assert usual["passed"]["model"] == pytest.approx(0.1, abs=0.02)
+    assert usual["passed"]["independence"] > 0.2
+    assert usual["loss"]["model"] < min(
+        usual["loss"][k] for k in ("independence", "total_dependence")
+    )
+    assert "these hold: levels, footprints, exposure" in str(found)
+
+
+def test_the_footprints_that_are_scored_are_those_that_users_get(monkeypatch):
+    raster, scored, chance = (
+        concentrations(10, 12, 240, range=4, delta=0.6),
+        [],
+        RegionalModel.chance,
+    )
+
+    def noting(model, site, copula, tau, cells):
+        found = chance(model, site, copula, tau, cells)
+        scored.append((model, model.places[site], model.places[cells], tau, copula.heavy, found))
+        return found
+
+    with monkeypatch.context() as patch:
+        patch.setattr(RegionalModel, "chance", noting)
+        validate(raster, 4, deseasonalize=True, detrend=True)
+    for model, site, cells, tau, _, found in (heavy := [one for one in scored if one[4]][:2]):
+        half = raster.sel(time=model.record.data["time"])
+        users = footprint(half, (raster.lon.values[site[1]], raster.lat.values[site[0]]), tau=tau)
+        np.testing.assert_allclose(found, users["chance"].values[*cells.T], atol=1e-3)
+    assert heavy and len(half) == 120

@@ -1,0 +1,91 @@
+"""Anomalies against a plain least-squares twin, and what they must be blind to."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from samples import as_raster, uniform
+from scipy import special
+
+from pm25map import describe_map, load_estimator, map_dependence, standardize
+from pm25map.record.anomalies import anomalies, curves_to_remove
+from pm25map.record.options import Preparation
+from pm25map.record.preparation import prepare
+from pm25map.record.timeline import Timeline
+
+BOTH = Preparation(deseasonalize=True, detrend=True)
+MONTHS = pd.date_range("2000", periods=300, freq="MS")
+DATES = {
+    "months": MONTHS,
+    "days": pd.date_range("2000", "2011-12-31"),
+    "absent dates": MONTHS.delete(np.r_[40:75, 200:204]),
+}
+
+
+def timeline_of(dates):
+    coords = {"time": dates, "lat": [0.0, 1], "lon": [0.0, 1]}
+    return Timeline.of(standardize(xr.DataArray(np.zeros((len(dates), 2, 2)), coords)))
+
+
+def test_monthly_anomalies_equal_a_plain_regression():
+    cells = np.random.default_rng(0).gamma(4, size=(3, 300))
+    cells[0, ::12] = cells[1, 100:125] = np.nan
+    days = (MONTHS - MONTHS[0]).days.to_numpy()
+    t, angle = days / days[-1], 2 * np.pi * (MONTHS.month.to_numpy() - 0.5) / 12
+    waves = [f(k * angle) for k in (1, 2) for f in (np.cos, np.sin)]
+    slow = [t, np.sin(np.pi * t), np.sin(2 * np.pi * t), t * waves[0], t * waves[1]]
+    mean = np.column_stack([*(MONTHS.month == k for k in range(1, 13)), *slow])
+    spread = np.column_stack([np.ones(300), t, *waves])
+    found, _ = anomalies(cells, *curves_to_remove(BOTH, timeline_of(MONTHS)))
+    for record, result in zip(cells, found, strict=True):
+        seen = np.isfinite(record)
+        left = record - mean @ np.linalg.lstsq(mean[seen], record[seen])[0]
+        size = spread @ np.linalg.lstsq(spread[seen], abs(left[seen]))[0]
+        np.testing.assert_allclose(result, left / size, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", DATES)
+@pytest.mark.parametrize("seed", range(3))
+def test_each_cells_own_line_and_season_change_no_rank(kind, seed):
+    dates, rng = DATES[kind], np.random.default_rng(seed)
+    timeline, values = timeline_of(dates), rng.normal(size=(2, 3, len(dates)))
+    values[0][rng.random(values[0].shape) < 0.05] = np.nan
+    level, slope, swing, shift = rng.normal(0, 5, (4, 2, 3, 1))
+    line = slope * (dates - dates[0]).days.to_numpy() / 3000
+    moved = 3 * values + level + line + swing * np.cos(2 * np.pi * timeline.phase + shift)
+    expected = prepare(values, BOTH, timeline)
+    np.testing.assert_allclose(prepare(moved, BOTH, timeline).score, expected.score, atol=0.02)
+    np.testing.assert_array_equal(expected.valid, np.isfinite(values))
+
+
+def test_a_smooth_rise_leaves_extremes_spread_over_the_record():
+    noise = np.random.default_rng(0).normal(size=(8, 8, 300))
+    values = np.exp(0.2 * noise + 0.4 * np.tanh(np.linspace(-2, 2, 300)))
+    for timeline in (timeline_of(MONTHS), Timeline.undated(300)):
+        for detrend, expected in ((False, 0.0), (True, 0.5)):
+            above = prepare(values, Preparation(detrend=detrend), timeline).score > 0
+            assert above[..., :150].sum() / above.sum() == pytest.approx(expected, abs=0.06)
+
+
+def test_rounding_is_measured_or_for_the_papers_estimators_made_ties_again():
+    values = np.round(np.random.default_rng(0).normal(size=(1, 3, 300)), 1)
+    values[0, 1], values[0, 2] = 3, np.arange(300) % 12
+    wide, paper = (
+        prepare(values, BOTH, timeline_of(MONTHS), load_estimator(prior=prior).metadata.support)
+        for prior in ("wide", "map")
+    )
+    assert wide.rounding[0, 0] == pytest.approx(0.1 / np.sqrt(2 / np.pi), rel=0.15)
+    assert wide.ties[0, 0] == 0 and paper.ties[0, 0] > 0.4
+    assert wide.land.tolist() == paper.land.tolist() == [[True, False, False]]
+    assert wide.enough.all()
+
+
+def test_a_trend_is_named_and_can_be_removed():
+    scores = special.ndtri(uniform(16, 16, 300))
+    plain, rising = (as_raster(scores + k * np.linspace(0, 1, 300)[:, None, None]) for k in (0, 3))
+    assert abs(map_dependence(plain)["trend"]) < 0.02
+    left_in, removed = (map_dependence(rising, detrend=on).compute() for on in (False, True))
+    assert left_in["trend"] > 0.08 and "detrend=True" in describe_map(left_in)
+    assert abs(removed["trend"]) < 0.02 and "detrend=True" not in describe_map(removed)
+    assert abs(removed["chi_empirical"] - map_dependence(plain)["chi_empirical"]) < 0.05
+    assert (removed.attrs["detrend"], left_in.attrs["detrend"]) == (1, 0)

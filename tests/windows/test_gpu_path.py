@@ -1,0 +1,264 @@
+"""Whole maps on a stand-in for a GPU, and the choice among GPUs."""
+
+import platform
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from click.testing import CliRunner
+from samples import assert_refused, assert_same_map, concentrations, run, spoiled, uniform
+from stand_in_gpu import install
+
+from pm25map import Recipe, get_process, load_estimator, map_dependence
+from pm25map.analyses.dependence import doctor
+from pm25map.analyses.dependence.job import plan_map
+from pm25map.cli.doctor import command
+from pm25map.engine import cluster, staging
+from pm25map.errors import InputError, Pm25mapError, Pm25mapWarning
+from pm25map.models.windows.agreement import largest_difference
+from pm25map.models.windows.bodies import PooledBody
+from pm25map.models.windows.devices import choose_device, one_thread
+from pm25map.models.windows.estimator import network_of
+from pm25map.models.windows.network import Network
+from pm25map.models.windows.options import MapOptions
+from pm25map.models.windows.sweep import Sweep
+from pm25map.record.ranks import censor_exact
+from pm25map.record.record import Record
+from pm25map.training.optimizer import _follow_bases
+
+NO_KERNELS = "CUDA error: no kernel image is available for execution on the device\nSome advice"
+
+
+@pytest.fixture(scope="module")
+def raster():
+    return spoiled(concentrations(16, 18, 60))
+
+
+def mapped(raster, **options):
+    return map_dependence(raster, window=8, min_land=0.5, **options).compute()
+
+
+def swept(device, columns=9, sweep=None):
+    """The outputs for one row of windows of 8 x 8 cells."""
+    if sweep is None:
+        estimator = load_estimator(8)
+        sweep = Sweep(network_of(estimator), estimator.metadata, 1)
+    data = censor_exact(uniform(8, columns, 60).transpose(1, 2, 0).copy(), 0.9)
+    wanted = np.ones((1, columns - 7), bool)
+    return replace(sweep, device=device)(data, np.ones(wanted.shape), wanted)
+
+
+def failing(error, when=lambda name, tensors: True):
+    def before(name, tensors):
+        if when(name, tensors):
+            raise error
+
+    return before
+
+
+@pytest.mark.parametrize(("device", "used"), [(None, "cuda:0"), ("mps", "mps:0")])
+def test_a_gpu_gives_the_cpus_map(monkeypatch, raster, device, used):
+    expected, gpus = mapped(raster, bootstrap=20, device="cpu"), install(monkeypatch, 1, mps=True)
+    assert_same_map(mapped(raster, bootstrap=20, device=device), expected)
+    assert gpus.used == {used}
+
+
+def test_apples_gpu_must_be_named_and_needs_a_recent_system(monkeypatch):
+    install(monkeypatch, mps=True)
+    monkeypatch.setattr(platform, "mac_ver", lambda: ("14.7", (), "arm64"))
+    assert choose_device(None) == "cpu"
+    with pytest.raises(InputError, match="macOS 15"):
+        choose_device("mps")
+
+
+def test_a_card_without_kernels_is_passed_over_or_refused(monkeypatch, raster):
+    expected = mapped(raster, device="cpu")
+    install(monkeypatch, 1).before = failing(RuntimeError(NO_KERNELS))
+    with pytest.warns(Pm25mapWarning, match=r"no kernel image.*device\), so the CPU"):
+        assert_same_map(mapped(raster), expected, tolerance=0)
+    with pytest.raises(InputError, match=r"no kernel image.*device.+cpu"):
+        choose_device("cuda")
+
+
+def test_a_gpu_that_is_silently_wrong_gives_no_map(monkeypatch, raster):
+    def spoil_the_last_window(name, tensors):
+        if name == "silu" and tensors[0].shape[-1] > 2000:
+            tensors[0][..., -60:] = 0
+
+    install(monkeypatch, 1).before = spoil_the_last_window
+    with pytest.raises(Pm25mapError, match=r"and the CPU differ.*device.+cpu"):
+        mapped(raster)
+
+
+def test_threads_take_turns_on_a_gpu(monkeypatch):
+    install(monkeypatch, 1)
+    describe, both, met = PooledBody.describe, threading.Barrier(2), []
+
+    def meeting(self, score, *others):
+        if score.device.type == "cuda":
+            with suppress(threading.BrokenBarrierError):
+                met.append(both.wait(timeout=0.5))
+        return describe(self, score, *others)
+
+    monkeypatch.setattr(PooledBody, "describe", meeting)
+    with one_thread(), ThreadPoolExecutor(2) as pool:
+        list(pool.map(swept, ["cuda"] * 2))
+    assert both.broken and not met
+
+
+def test_a_gpu_gets_wider_blocks_than_the_cpu(monkeypatch):
+    install(monkeypatch, 1)
+    describe, widest = PooledBody.describe, {}
+
+    def noting(self, score, valid, windows, places):
+        widest.setdefault(score.device.type, windows.shape[1])
+        return describe(self, score, valid, windows, places)
+
+    monkeypatch.setattr(PooledBody, "describe", noting)
+    swept("cpu", 50), swept("cuda", 50)
+    assert widest == {"cpu": 32, "cuda": 43}
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        torch.OutOfMemoryError(),
+        RuntimeError("MPS backend out of memory"),
+        RuntimeError("Invalid buffer size: 9.00 GB"),
+        RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED"),
+    ],
+)
+def test_a_gpu_with_no_room_for_the_weights_is_named(monkeypatch, error):
+    install(monkeypatch, 1).before = failing(error)
+    with pytest.raises(InputError, match=r"memory of cuda: use .*cpu"):
+        swept("cuda")
+
+
+def test_other_errors_are_not_taken_for_a_lack_of_memory(monkeypatch):
+    install(monkeypatch, 1).before = failing(RuntimeError("an illegal instruction"))
+    with pytest.raises(RuntimeError, match="illegal"):
+        swept("cuda")
+
+
+def test_convolutions_keep_full_precision_and_the_setting_is_put_back(monkeypatch):
+    def reduced():
+        cudnn = torch.backends.cudnn
+        return cudnn.conv.fp32_precision == "tf32" if hasattr(cudnn, "conv") else cudnn.allow_tf32
+
+    metadata, seen = Recipe(window=8, architecture="cnn").metadata(get_process("hw", "map")), set()
+    install(monkeypatch, 1).before = lambda name, _: name == "conv2d" and seen.add(reduced())
+    swept("cuda", sweep=Sweep(Network(metadata).requires_grad_(False), metadata, 1))
+    assert seen == {False}
+    assert reduced()
+
+
+def test_local_workers_take_the_cards_in_turn(monkeypatch):
+    install(monkeypatch, 2)
+    monkeypatch.setattr(cluster, "_worker", None)
+    monkeypatch.setattr(cluster, "reuse_freed_memory", lambda: None)
+    chosen = []
+    for number in range(3):
+        cluster._set_up_worker(SimpleNamespace(name=number))
+        chosen.append([choose_device(name) for name in (None, "cuda", "cuda:0")])
+    assert chosen == [[card, card, "cuda:0"] for card in ("cuda:0", "cuda:1", "cuda:0")]
+
+
+def test_a_named_gpu_is_looked_for_where_the_tiles_run(raster):
+    job = plan_map(Record.of(raster), MapOptions(device="cuda:99")).job
+    with pytest.raises(InputError, match=r"^Torch finds no GPU"):
+        cluster.check_machines(job, None)
+    cluster.check_machines(job, SimpleNamespace(run=lambda *_: {"has one": None}))
+    with pytest.raises(InputError, match="On the worker w: Torch finds no GPU"):
+        cluster.check_machines(job, SimpleNamespace(run=lambda ask, *given: {"w": ask(*given)}))
+
+
+def test_a_map_names_a_gpu_with_no_room_for_the_weights(monkeypatch, raster):
+    install(monkeypatch, 1).before = failing(
+        torch.OutOfMemoryError(), lambda _, tensors: tensors[0].numel() > 16
+    )
+    with pytest.raises(InputError, match="memory of cuda"):
+        mapped(raster)
+
+
+@pytest.mark.parametrize("device", ["mps", "tpu"])
+def test_a_missing_device_is_refused_before_the_tiles(monkeypatch, raster, tmp_path, device):
+    install(monkeypatch)
+    monkeypatch.setattr(staging, "hold", None)  # through which every value passes
+    raster.to_netcdf(tmp_path / "in.nc")
+    result = run("map", tmp_path / "in.nc", "-o", tmp_path / "m.nc", "-q", "--device", device)
+    assert_refused(result, device, "cpu")
+    with pytest.raises(InputError, match=device):
+        map_dependence(raster, device=device)
+
+
+def test_a_gpu_gets_larger_tiles_and_its_own_finished_ones(raster):
+    def plan(**options):
+        return plan_map(wide, MapOptions(**options))
+
+    wide = Record.of(raster.reindex(lon=70 + 0.1 * np.arange(200)))
+    assert [plan(device=name).chunks[1][0] for name in ("cpu", "cuda")] == [32, 96]
+    assert plan(device="cpu", tile=9).facts != plan(device="cuda", tile=9).facts
+
+
+def test_the_optimizer_needs_no_double_precision_on_the_gpu(monkeypatch):
+    install(monkeypatch, mps=True)
+    found = []
+    for device in ("cpu", "mps"):
+        gradient = torch.arange(6.0).reshape(2, 3).sin().to(device)
+        state = {"square": gradient.square()}
+        _follow_bases(gradient, state, turn=True)
+        assert {value.device.type for value in state.values()} == {device}
+        found.append({name: value.cpu() for name, value in state.items()})
+    assert all(value.equal(found[1][name]) for name, value in found[0].items())
+
+
+def test_only_real_differences_count():
+    names = ("mean_range", "rotation", "azimuth", "axis_ratio")
+    one = dict(zip(names, np.array([[50, np.nan], [0, 0], [0.01, 0], [2, 2]]), strict=True))
+    turned = one | {"rotation": np.full(2, -1.57), "azimuth": np.array([179.99, 0])}
+    assert largest_difference(turned, one)[0] < 1e-3
+    assert largest_difference(one | {"azimuth": np.array([90.0, 0])}, one)[0] > 1
+    longer = one | {"mean_range": np.array([55, np.nan])}
+    assert largest_difference(longer, one) == (pytest.approx(0.1), "mean_range")
+    assert largest_difference(one | {"mean_range": np.full(2, 50.0)}, one)[0] == np.inf
+
+
+@pytest.fixture
+def small_doctor(monkeypatch):
+    for name, value in {"_CELLS": 17, "_SIMULATED": 16, "_STEPS": 60, "_RESAMPLES": 8}.items():
+        monkeypatch.setattr(doctor, name, value)
+
+
+def test_the_doctor_without_a_gpu(monkeypatch, small_doctor):
+    install(monkeypatch)
+    result = CliRunner().invoke(command, catch_exceptions=False)
+    assert result.exit_code == 0
+    assert torch.__version__ in result.output
+    assert "12 windows of 60 steps" in result.output and "finds no GPU" in result.output
+
+
+def test_the_doctor_tells_a_sound_gpu_from_a_broken_one(monkeypatch, small_doctor):
+    gpus = install(monkeypatch, 2)
+    gpus.before = failing(RuntimeError(NO_KERNELS), lambda *_: gpus.device.index == 1)
+    result = CliRunner().invoke(command)
+    assert "cuda:0    Stand-in agrees with the CPU" in result.output
+    assert "cuda:1    Stand-in FAILS" in result.output and "no kernel image" in result.output
+    assert "Do not map on cuda:1:" in str(result.exception)
+
+
+def test_the_doctor_compares_every_window(monkeypatch):
+    expected = {"smoothness": np.ones((3, 4, 4))}
+    found = {"smoothness": np.ones((3, 4, 4))}
+    found["smoothness"][1, 2, 2] = 1.02
+    install(monkeypatch, 1)
+    monkeypatch.setattr(doctor, "_rasters", list)
+    answers = {"cpu": (expected, 2.0), "cuda:0": (found, 1.0)}
+    monkeypatch.setattr(doctor, "_timed_maps", lambda _, device: answers[device])
+    finding = doctor.examine_devices()[1]
+    assert not finding.sound
+    assert "DIFFERS" in finding.text and "2.0e-02, in smoothness" in finding.text
