@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 
 import geopandas
 import numpy as np
@@ -135,7 +136,8 @@ def test_a_footprint_at_a_point_and_periods_as_slices():
 def test_the_accessor_has_every_function_of_one_raster_or_map():
     functions = [f for name in pm25map.__all__ if inspect.isfunction(f := getattr(pm25map, name))]
     firsts = {f.__name__: next(iter(inspect.signature(f).parameters.values())) for f in functions}
-    expected = {name for name, first in firsts.items() if "Dataset" in str(first.annotation)}
+    kinds = re.compile("Dataset|RasterLike|MapLike")
+    expected = {name for name, first in firsts.items() if kinds.search(str(first.annotation))}
     assert {*dir(CUBE.pm25)} == expected - {"plot_windows"}
     assert "raster" not in inspect.signature(CUBE.pm25.levels).parameters
 

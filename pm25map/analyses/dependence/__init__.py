@@ -5,14 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pm25map.analyses.common.analysis import Analysis, Deferred
-from pm25map.analyses.common.analysis import Format as Format
-from pm25map.analyses.common.options import Output as Output
-from pm25map.analyses.common.options import Run as Run
 from pm25map.engine.options import Cluster
 from pm25map.files import PathLike
 from pm25map.layers import WINDOW_LAYERS
 from pm25map.models.windows.options import MapOptions
-from pm25map.options import like as like
 from pm25map.options import option, takes_options
 
 if TYPE_CHECKING:

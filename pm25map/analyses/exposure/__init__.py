@@ -5,10 +5,7 @@ from typing import TYPE_CHECKING
 
 from pm25map.analyses.common.analysis import Analysis, Deferred, Format
 from pm25map.analyses.common.options import Output
-from pm25map.analyses.common.options import Run as Run
 from pm25map.analyses.exposure.options import VARIABLES, ExposureOptions, exposure_files
-from pm25map.options import like as like
-from pm25map.options import option as option
 from pm25map.options import takes_options
 
 if TYPE_CHECKING:

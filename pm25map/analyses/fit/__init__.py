@@ -4,12 +4,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pm25map.analyses.common.analysis import Analysis, Deferred, Format
-from pm25map.analyses.common.options import Output as Output
-from pm25map.analyses.common.options import Run as Run
 from pm25map.analyses.fit.options import FitOptions
 from pm25map.files import check_name
-from pm25map.options import like as like
-from pm25map.options import option as option
 from pm25map.options import takes_options
 
 if TYPE_CHECKING:

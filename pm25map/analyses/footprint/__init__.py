@@ -4,13 +4,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from pm25map.analyses.common.analysis import Analysis, Deferred
-from pm25map.analyses.common.analysis import Format as Format
 from pm25map.analyses.common.options import Output
-from pm25map.analyses.common.options import Run as Run
 from pm25map.analyses.footprint.options import FootprintOptions
 from pm25map.layers import WITH_ENDS, probability
-from pm25map.options import like as like
-from pm25map.options import option as option
 from pm25map.options import takes_options
 
 if TYPE_CHECKING:

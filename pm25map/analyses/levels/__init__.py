@@ -4,13 +4,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from pm25map.analyses.common.analysis import Analysis, Deferred
-from pm25map.analyses.common.analysis import Format as Format
-from pm25map.analyses.common.options import Output as Output
 from pm25map.analyses.common.options import Run
 from pm25map.analyses.levels.options import LevelOptions
 from pm25map.layers import Layer
-from pm25map.options import like as like
-from pm25map.options import option as option
 from pm25map.options import takes_options
 
 if TYPE_CHECKING:

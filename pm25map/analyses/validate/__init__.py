@@ -6,13 +6,11 @@ from typing import TYPE_CHECKING
 
 from pm25map.analyses.common.analysis import Analysis, Deferred, Format
 from pm25map.analyses.common.options import Output
-from pm25map.analyses.common.options import Run as Run
 from pm25map.analyses.validate.scorecard import Scorecard
 from pm25map.engine.options import Cluster
 from pm25map.files import check_name
 from pm25map.models.windows.options import MapOptions
 from pm25map.options import like, takes_options
-from pm25map.options import option as option
 
 if TYPE_CHECKING:
     from pm25map.raster.arrays import RasterLike
