@@ -80,6 +80,9 @@ WINDOW_LAYERS = {
         heading="Tail dependence δ",
         meaning="asymptotically dependent from 0.5",
     ),
+    "nugget": _positive(
+        "Noise in single cells", "Nugget", colours="cividis", meaning="share of the variance"
+    ),
     "stretch": _positive("Stretch", "Stretch α", colours="magma"),  # noqa: RUF001
     "rotation": Layer("Rotation", "radian", "plasma", heading="Rotation ω"),
     "azimuth": Layer(
@@ -106,7 +109,7 @@ WINDOW_LAYERS = {
 OF_KINDS: dict[str, Mapping[str, Layer]] = {}
 """The further layers of each kind of result, which `analyses` enters from its declarations."""
 
-FURTHER = ("mean_range", "chi_fitted")
+FURTHER = ("mean_range", "chi_fitted", "nugget")
 """Layers that may have intervals, but are no parameters of the process."""
 
 INTERVALS = {

@@ -7,11 +7,10 @@ from itertools import product
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from pm25map.models.windows.metadata import Metadata
 from pm25map.models.windows.network import Network
-from pm25map.models.windows.readout import from_logits, read_out, unit_scale
+from pm25map.models.windows.readout import unit_scale
 from pm25map.training.losses import TAIL, mirrored_truth, pinball
 from pm25map.training.optimizer import RotatedAdam
 from pm25map.training.simulation import Sample
@@ -101,44 +100,7 @@ def fit_misfit(network: Network, seen: Summaries, unseen: Summaries) -> None:
     _descend(misfit.typical.parameters(), miss, len(distance), epochs=20)
 
 
-def fit_noise_alarm(
-    network: Network, metadata: Metadata, seen: Summaries, unseen: Summaries, noisy: Sample
-) -> None:
-    """Tell the training sets from the noisy ones that it harmed, and scale on validation sets."""
-    alarm, place = network.noise, list(metadata.targets).index("smoothness")
-    assert alarm is not None
-    with torch.no_grad():
-        spoiled = summarize(network, noisy)
-        logits = network.posterior(spoiled.summary, spoiled.standardized).upper
-        upper = from_logits(logits, metadata)["smoothness"]
-        harmed = noisy.truth[: len(upper), place].to(upper.device) > upper
-        bad = network.inputs(spoiled.summary, spoiled.standardized)[harmed]
-        good = network.inputs(seen.summary, seen.standardized)
-    repeats = max(len(good) // max(8 * len(bad), 1), 1)
-    inputs = torch.cat([good, bad.repeat(repeats, 1)])
-    labels = (torch.arange(len(inputs), device=inputs.device) >= len(good)).float()
-
-    def loss(sets: Tensor) -> Tensor:
-        return functional.binary_cross_entropy_with_logits(alarm.logit(inputs[sets]), labels[sets])
-
-    _descend(alarm.parameters(), loss, len(inputs), epochs=max(12 // repeats, 1))
-
-    def marks(scores: Tensor) -> Tensor:
-        median, high = scores.quantile(scores.new_tensor([0.5, 0.95]))
-        return torch.stack([median, (high - median).clamp(min=1e-3)])
-
-    with torch.no_grad():
-        alarm.marks[0] = marks(alarm.logit(network.inputs(unseen.summary, unseen.standardized)))
-        alarm.marks[1] = alarm.marks.new_tensor([0, 1])
-        outputs, _ = read_out(
-            network, metadata, unseen.summary, unseen.standardized, unseen.unevenness
-        )
-        alarm.marks[1] = marks(outputs["misfit"])
-
-
-def finish(
-    network: Network, metadata: Metadata, training: Sample, validation: Sample, noisy: Sample | None
-) -> None:
+def finish(network: Network, metadata: Metadata, training: Sample, validation: Sample) -> None:
     mirror = metadata.window if metadata.from_ellipse else None
     seen, unseen = (summarize(network, sample, mirror=mirror) for sample in (training, validation))
     truth = validation.truth[:_MOST_SETS].to(network.device)
@@ -149,5 +111,3 @@ def finish(
             delta = truth[:, list(metadata.prior).index("delta")]
             calibrate_dependence(network, unseen, delta >= 0.5)
     fit_misfit(network, seen, unseen)
-    if noisy:
-        fit_noise_alarm(network, metadata, seen, unseen, noisy)

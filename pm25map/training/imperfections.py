@@ -1,11 +1,11 @@
-"""What real records have and simulations lack: rounding, noise, coasts and gaps.
+"""What real records have and simulations lack: rounding, coasts and gaps.
 
 Records are shaped (rows, columns, steps).
 """
 
 import numpy as np
 
-from pm25map.processes.textures import log_uniform, smooth_fields
+from pm25map.processes.textures import smooth_fields
 
 
 def round_values(u: np.ndarray, coarseness: float, rng: np.random.Generator) -> np.ndarray:
@@ -26,12 +26,6 @@ def round_values(u: np.ndarray, coarseness: float, rng: np.random.Generator) -> 
     return np.rint(values + np.float32(rng.random()))
 
 
-def add_noise(scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Give white noise 0.2 to 60% of the variance of Gaussian scores."""
-    share = log_uniform(0.002, 0.6, rng)
-    return (1 - share) ** 0.5 * scores + share**0.5 * rng.standard_normal(scores.shape, np.float32)
-
-
 def coast(size: int, share: float, rng: np.random.Generator) -> np.ndarray:
     """A land mask with about this share of land: a straight or ragged shore, islands or lakes."""
     reach = float(np.exp(rng.uniform(np.log(0.5), np.log(size))))
@@ -42,6 +36,18 @@ def coast(size: int, share: float, rng: np.random.Generator) -> np.ndarray:
         height = height + north * np.cos(angle) + east * np.sin(angle)
     sea = min(max(round((1 - share) * size**2), 1), size**2 // 2)
     return height > np.sort(height, axis=None)[sea - 1]
+
+
+def straight_edge(size: int, rng: np.random.Generator) -> np.ndarray:
+    """A land mask that a box or a border cuts off, often at exactly half of the window.
+
+    Then some lags have no pair of land cells at all, which a ragged shore hardly ever brings.
+    """
+    north, east = np.mgrid[:size, :size]
+    across = north if rng.random() < 0.7 else north + east
+    least = np.sort(across, axis=None)[size**2 // 2 - 1]
+    last = least if rng.random() < 0.5 else rng.integers(least, across.max())
+    return np.rot90(across <= last, int(rng.integers(4)))
 
 
 def gaps(size: int, steps: int, most: float, rng: np.random.Generator) -> np.ndarray:

@@ -11,6 +11,7 @@ from pm25map.models.windows.readout import unit_scale
 TAIL = 0.025
 # Where the ellipse gives their estimates, range, stretch and rotation need only their intervals.
 _WEIGHTS = {"range": 0.3, "stretch": 0.3, "rotation": 0.2, "mean_range": 1.5, "smoothness": 1.5}
+_WEIGHTS |= {"nugget": 0.6}
 
 
 def pinball(error: Tensor, level: float) -> Tensor:

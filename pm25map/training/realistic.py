@@ -14,6 +14,7 @@ from pm25map.models.windows.windows import Windows, along
 from pm25map.processes.base import Lattice, Parameters, Process
 from pm25map.processes.gaussian import both_exceed, only_first_exceeds
 from pm25map.processes.huser_wadsworth_law import chi_by_level, survival
+from pm25map.processes.nugget import add_nugget, chi_with_nugget
 from pm25map.processes.textures import persist
 from pm25map.processes.uneven import Regime, draw_regimes
 from pm25map.record.options import Preparation
@@ -25,7 +26,7 @@ _SCORES = np.linspace(-3, 4, 29)  # Gaussian scores of the levels at which chi i
 _LEVELS = tuple(special.ndtr(_SCORES).tolist())
 _ANGLES = np.linspace(1e-4, np.pi / 2, 33)
 _RARITIES = special.ndtr(-_SCORES)[:, None]
-_GAUSSIAN_PARTING = only_first_exceeds(_RARITIES, _ANGLES) / _RARITIES  # 1 - chi
+_GAUSSIAN_APART = only_first_exceeds(_RARITIES, _ANGLES) / _RARITIES  # 1 - chi
 _PAIRS, _STEPS = 12, 150  # samples from which the chi of a record with seasons is worked out
 
 
@@ -39,6 +40,10 @@ class Weather:
     chi: np.ndarray
     """Of cells half a window apart, at each of `_LEVELS`."""
     texture: Texture
+
+    def with_nugget(self, nugget: float, rng: np.random.Generator) -> "Weather":
+        chi = [chi_with_nugget(c, nugget, tau) for c, tau in zip(self.chi, _LEVELS, strict=True)]
+        return replace(self, scores=add_nugget(self.scores, nugget, rng), chi=np.array(chi))
 
 
 def _pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -159,7 +164,7 @@ def long_run_chi(
     # The pair is taken as Gaussian, with the correlation that gives its chi at their mean level.
     alike = [
         np.interp(1 - chi, row, _ANGLES)
-        for chi, row in zip(weather.chi, _GAUSSIAN_PARTING, strict=True)
+        for chi, row in zip(weather.chi, _GAUSSIAN_APART, strict=True)
     ]
     both = both_exceed(one, other, np.interp((one + other) / 2, _SCORES, alike))
     return float(np.clip(both.mean() / special.ndtr(-np.stack([one, other])).mean(), 0, 1))

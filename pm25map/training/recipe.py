@@ -4,7 +4,13 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from pm25map.errors import InputError
-from pm25map.models.windows.metadata import ARCHITECTURES, Architecture, Metadata, Support
+from pm25map.models.windows.metadata import (
+    ARCHITECTURES,
+    NUGGET_BOUNDS,
+    Architecture,
+    Metadata,
+    Support,
+)
 from pm25map.processes.base import Process, wide_prior
 from pm25map.processes.catalogue import built_in
 from pm25map.training.climates import COARSEST_ROUNDING
@@ -33,8 +39,8 @@ class Recipe:
         The bounds of the record lengths, censoring levels and cell shapes to support.
     imperfections
         Also train on rounded values and, with the pooled network, coasts and gaps. Under the wide
-        prior, that network also gets uneven ground, serial dependence, seasons and trends, with
-        and without anomalies. Exact margins have none of these.
+        prior, that network also gets uneven ground, serial dependence, a nugget, seasons and
+        trends, with and without anomalies. Exact margins have none of these.
     sets, validation_sets, test_sets
         Numbers of simulated data sets.
     epochs
@@ -138,8 +144,8 @@ class Recipe:
         if wide and realistic:
             support = replace(support, enough_levels=_ENOUGH_LEVELS, max_rounding=COARSEST_ROUNDING)
             further = {"mean_range": wide.mean_range} if "stretch" in wide else {}
-            further["chi_fitted"] = (0.0, 1.0)
-        scales = ("range", "smoothness", "stretch", "mean_range") if wide else ()
+            further |= {"chi_fitted": (0.0, 1.0), "nugget": NUGGET_BOUNDS}
+        scales = ("range", "smoothness", "stretch", "mean_range", "nugget") if wide else ()
         widths = {"step": 128, "learned": 96} if self.architecture == "warped" else {}
         metadata = Metadata(
             # A process that only shares a built-in one's name must not be given its formulas.

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from pm25map.errors import InputError
 from pm25map.files import atomic
 from pm25map.models.windows.batches import Batch, concatenate, make_batch
-from pm25map.models.windows.metadata import Metadata, Support
+from pm25map.models.windows.metadata import LEAST_NUGGET, NUGGET_BOUNDS, Metadata, Support
 from pm25map.models.windows.network import Network
 from pm25map.models.windows.unevenness import MOST_PARTS
 from pm25map.processes.base import Lattice, Parameters, Process, related_records
@@ -44,6 +44,7 @@ _LENGTHS = (
     (1000, 1200, 0.02),
 )
 _SPLIT = 0.03  # the share that is longer still, and so is split into parts
+_CLEAN = 0.45  # the share without a nugget
 _TRIES = 100
 
 Generators = list[np.random.Generator]
@@ -70,7 +71,7 @@ class Stream:
         return f"{self.purpose}-{self.parameters}-{self.data}"
 
     def generators(self, seed: int, chunk: int) -> list[np.random.Generator]:
-        purpose = ("train", "validation", "test", "pretrain", "assess", "noisy").index(self.purpose)
+        purpose = ("train", "validation", "test", "pretrain", "assess").index(self.purpose)
         keys = [(purpose, chunk, self.parameters, data) for data in (0, self.data + 1)]
         return [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=k)) for k in keys]
 
@@ -109,8 +110,12 @@ def _observe(
     for _ in range(_TRIES):  # rounding and gaps can leave too little land
         values = values_of()
         size, _, steps = values.shape
-        if support.min_land < 1 and rng.random() < 0.25:
-            land = imperfections.coast(size, rng.uniform(support.min_land - 0.05, 1), rng)
+        if support.min_land < 1 and (kind := rng.random()) < 0.28:
+            land = (
+                imperfections.straight_edge(size, rng)
+                if kind < 0.1
+                else imperfections.coast(size, rng.uniform(support.min_land - 0.05, 1), rng)
+            )
             values = np.where(land[..., None], values, np.nan)
         if support.max_missing and rng.random() < 0.2:
             missing = imperfections.gaps(size, steps, support.max_missing, rng)
@@ -143,25 +148,24 @@ def _stationary_sets(
 
 
 def _realistic_sets(
-    process: Process,
-    about: Metadata,
-    lattice: Lattice,
-    lengths: list[int],
-    generators: Generators,
-    noisy: bool,
+    process: Process, about: Metadata, lattice: Lattice, lengths: list[int], generators: Generators
 ) -> Iterator[tuple[Exceedances, Parameters]]:
-    rng = generators[1]
-    for weather in realistic.related_weather(process, lattice, lengths, *generators):
+    prior_rng, rng = generators
+    for clean in realistic.related_weather(process, lattice, lengths, *generators):
+        lowest, highest = NUGGET_BOUNDS
+        ends = (lowest, LEAST_NUGGET) if prior_rng.random() < _CLEAN else (LEAST_NUGGET, highest)
+        nugget = log_uniform(*ends, prior_rng)
+        weather = clean.with_nugget(nugget, rng) if nugget > LEAST_NUGGET else clean
         timeline = realistic.draw_timeline(weather.scores.shape[-1], rng)
         tau = _vary(about.support.tau, (0.9, 0.9), False, rng)
         preparation = realistic.draw_preparation(tau, timeline, rng)
         climate = Climate.draw(weather.texture, timeline, rng)
-        scores = imperfections.add_noise(weather.scores, rng) if noisy else weather.scores
-        values_of = partial(climate.concentrations, scores, rng)
+        values_of = partial(climate.concentrations, weather.scores, rng)
         data = _observe(values_of, preparation, timeline, about.support, rng)
         chi = realistic.long_run_chi(weather, climate, preparation, rng)
         chi += realistic.imperfect_removal(weather, climate, preparation, data)
-        yield data, {**with_mean_range(weather.parameters), "chi_fitted": min(max(chi, 0), 1)}
+        further = {"chi_fitted": min(max(chi, 0), 1), "nugget": nugget}
+        yield data, {**with_mean_range(weather.parameters), **further}
 
 
 def _checked(u: np.ndarray, process: Process, shape: tuple[int, int, int]) -> np.ndarray:
@@ -181,10 +185,8 @@ def _simulate_chunk(
     with torch.random.fork_rng(devices=[]):
         network = Network(about)
     rng, size = generators[1], recipe.window
-    related = RELATED if stream.purpose in ("train", "pretrain", "noisy") else 1
-    make_sets: Callable[..., Iterator[tuple[Exceedances, Parameters]]] = _stationary_sets
-    if network.realistic:
-        make_sets = partial(_realistic_sets, noisy=stream.purpose == "noisy")
+    related = RELATED if stream.purpose in ("train", "pretrain") else 1
+    make_sets = _realistic_sets if network.realistic else _stationary_sets
     batches = []
     truth: list[list[float]] = []
     for start in range(0, count, RELATED):
@@ -212,6 +214,7 @@ def simulation_key(process: Process, recipe: Recipe) -> str:
         recipe.architecture,
         recipe.margins,
         recipe.metadata(process).support,
+        recipe.metadata(process).further,
         recipe.pretrain,
     )
     values = np.round(probe, 3).tolist()

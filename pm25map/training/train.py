@@ -8,13 +8,12 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from pm25map.errors import EstimatorError
 from pm25map.files import PathLike, check_name, check_output
 from pm25map.models.windows import storage
 from pm25map.models.windows.bodies import PooledBody
 from pm25map.models.windows.devices import choose_device
-from pm25map.models.windows.estimator import Estimator, load_estimator, network_of
-from pm25map.models.windows.metadata import Metadata
+from pm25map.models.windows.estimator import Estimator, load_estimator
+from pm25map.models.windows.metadata import LEAST_NUGGET, Metadata
 from pm25map.models.windows.network import Network
 from pm25map.models.windows.readout import read_out
 from pm25map.processes.base import Process
@@ -24,6 +23,7 @@ from pm25map.training.losses import mirrored_truth, posterior_loss
 from pm25map.training.recipe import Recipe
 from pm25map.training.scores import score
 from pm25map.training.simulation import Sample, Stream, simulate_sets, simulation_key
+from pm25map.training.warm_start import take_weights
 from pm25map.version import __version__
 from pm25map.work_folders import discard_others, fingerprint, run_folder, workspace
 
@@ -119,7 +119,7 @@ def train(
         torch.manual_seed(recipe.seed)
         network = Network(metadata).to(device)
         if start:
-            _start_from(network, start)  # refuses the wrong sizes before the long work
+            take_weights(network, metadata, start)  # refuses wrong sizes before the long work
         sets = _Sets(process, recipe, run_folder(work, simulation_key(process, recipe)), progress)
         run = Checkpoint(network, run_folder(work, fingerprint(metadata.to_json())) / "checkpoint")
         discard_others(work, sets.folder, run.path.parent)
@@ -127,7 +127,7 @@ def train(
         if not run.resume():
             _set_scales(network, validation)
             if start:
-                _start_from(network, start)
+                take_weights(network, metadata, start)
         _fit(run, metadata, sets, validation)
 
         network.load_state_dict(run.best)
@@ -135,9 +135,8 @@ def train(
             network.cpu()
         training = sets.of_epoch(run.progress.epoch - 1)
         test = sets.simulate(Stream("test"), recipe.test_sets)
-        noisy = sets.simulate(Stream("noisy"), recipe.validation_sets) if network.noise else None
         torch.manual_seed(recipe.seed)
-        finish(network, metadata, training, validation, noisy)
+        finish(network, metadata, training, validation)
         outcome = {"epochs_run": run.progress.epoch, "fit_seconds": round(run.progress.seconds, 1)}
         metadata = replace(
             metadata, recipe=metadata.recipe | outcome, test=_test(network, metadata, test)
@@ -145,34 +144,6 @@ def train(
         weights = {name: w.cpu().contiguous().numpy() for name, w in network.state_dict().items()}
         storage.write(path, metadata, weights, overwrite)
     return load_estimator(path)
-
-
-@torch.no_grad()
-def _start_from(network: Network, start: Estimator) -> None:
-    """Take all its weights or, for a realistic network from one that is not, all that fit."""
-    weights, own = network_of(start).state_dict(), network.state_dict()
-    if network.realistic and not start.metadata.architecture.realistic:
-        last = f"head.{len(network.head) - 1}."
-        for name, value in own.items():
-            if name not in weights or name.startswith(("misfit.", "widen", last)):
-                weights[name] = value
-            elif value.shape[-1] > weights[name].shape[-1] and _has_conditions(name):
-                wider = value.clone() if value.dim() == 1 else torch.zeros_like(value)
-                if wider.shape[:-1] == weights[name].shape[:-1]:
-                    wider[..., : weights[name].shape[-1]] = weights[name]
-                weights[name] = wider
-    try:
-        network.load_state_dict(weights)
-    except RuntimeError as error:
-        raise EstimatorError(
-            f"Cannot start from {start!r}: its layers have other sizes. Train from scratch."
-        ) from error
-    network.widen.fill_(1)
-
-
-def _has_conditions(name: str) -> bool:
-    """Whether the last axis of these weights ends with the conditions."""
-    return name.startswith(("standardize_conditions.", "body.from_conditions.", "head.0.weight"))
 
 
 @torch.no_grad()
@@ -239,5 +210,7 @@ def _test(network: Network, metadata: Metadata, sample: Sample) -> dict[str, obj
     truth = dict(
         zip(metadata.targets, sample.truth[: len(unseen.standardized)].T.numpy(), strict=True)
     )
+    if metadata.has_nugget:
+        truth["nugget"] = truth["nugget"] * (truth["nugget"] >= LEAST_NUGGET)
     estimates = {name: values.cpu().numpy() for name, values in outputs.items()}
     return {"sets": len(unseen.standardized), "parameters": score(estimates, truth)}

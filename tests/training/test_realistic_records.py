@@ -31,7 +31,8 @@ ABOUT = Recipe(window=8).metadata(WIDE)
 
 def truths(count):
     rng = np.random.default_rng(0)
-    drawn = [{**with_mean_range(WIDE.draw(rng)), "chi_fitted": 0.5} for _ in range(count)]
+    further = {"chi_fitted": 0.5, "nugget": 0.01}
+    drawn = [{**with_mean_range(WIDE.draw(rng)), **further} for _ in range(count)]
     return torch.tensor([[one[name] for name in ABOUT.targets] for one in drawn])
 
 

@@ -44,13 +44,14 @@ def too_rounded(data: Exceedances, windows: Windows, support: Support) -> np.nda
 def at_prior_bound(estimates: Estimates, prior: Prior) -> dict[str, np.ndarray]:
     """Per parameter: where it is within 10% of a bound's value, and of the prior's width, from it.
 
-    The rotation wraps round, a delta of 0 is an ordinary Gaussian process, and chi's bounds are
+    The rotation wraps round, a delta or a nugget of 0 is an ordinary process, and chi's bounds are
     not the prior's, so none of those counts.
     """
     near = {}
     for name, (low, high) in prior.items():
         near[name] = np.zeros(np.shape(estimates[name]), bool)
-        for bound in {"rotation": (), "chi_fitted": (), "delta": (high,)}.get(name, (low, high)):
+        special = {"rotation": (), "chi_fitted": (), "delta": (high,), "nugget": (high,)}
+        for bound in special.get(name, (low, high)):
             reach = _NEAR * min(abs(bound) or np.inf, high - low)
             near[name] |= np.abs(estimates[name] - bound) < reach
     return near

@@ -8,8 +8,10 @@ from typing import Any
 from pm25map.errors import EstimatorError
 from pm25map.layers import FURTHER
 
-FORMAT = 2
-"""The defaults of the fields that format 1 lacks describe its files."""
+FORMAT = 3
+"""The defaults of the fields that format 1 lacks describe its files. Format 2 has no nugget."""
+NUGGET_BOUNDS, LEAST_NUGGET = (2e-5, 0.25), 1e-4
+"""The head estimates the nugget's logarithm. Its values below the least stand for no nugget."""
 ARCHITECTURES = ("pooled", "cnn", "warped")
 MAX_WINDOW = 64
 MAX_WIDTH = 1024
@@ -80,6 +82,10 @@ class Metadata:
     def from_ellipse(self) -> bool:
         """Whether range, stretch and rotation follow from the mean range and the ellipse."""
         return "mean_range" in self.further
+
+    @property
+    def has_nugget(self) -> bool:
+        return "nugget" in self.further
 
     @property
     def direct(self) -> list[str]:

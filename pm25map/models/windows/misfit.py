@@ -6,7 +6,8 @@ scaled so that simulations with the same conditions and estimates have their med
 95% point at 1.
 
 That test spreads its power over a hundred statistics, and misses the little noise that is enough
-to bias range and smoothness. So a realistic network also has a classifier for that one harm.
+to bias range and smoothness. So a realistic network without a nugget, as in files of format 2,
+also has a classifier for that one harm.
 """
 
 import torch
@@ -86,10 +87,7 @@ class NoiseAlarm(nn.Module):
         )
         self.register_buffer("marks", torch.tensor([[0.0, 1.0], [0.0, 1.0]]))
 
-    def logit(self, inputs: Tensor) -> Tensor:
-        return self.layers(inputs)[..., 0]
-
     def forward(self, inputs: Tensor, misfit: Tensor) -> Tensor:
         """The larger of its own score and the general one, scaled as that is."""
-        own = (self.logit(inputs) - self.marks[0, 0]) / self.marks[0, 1]
+        own = (self.layers(inputs)[..., 0] - self.marks[0, 0]) / self.marks[0, 1]
         return (own.maximum(misfit) - self.marks[1, 0]) / self.marks[1, 1]

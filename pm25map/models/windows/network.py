@@ -54,7 +54,7 @@ class Network(nn.Module):
         self.standardize_summary = Standardize(self.body.summary_size)
         self.head = nn.Sequential()
         before = self.body.summary_size + conditions
-        self.noise = NoiseAlarm(before) if self.realistic else None
+        self.noise = NoiseAlarm(before) if self.realistic and not metadata.has_nugget else None
         for width in widths:
             activation = nn.ReLU() if sizes.kind == "cnn" else nn.SiLU()
             self.head.extend([Dense(before, width), activation])

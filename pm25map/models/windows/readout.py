@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from pm25map.models.windows.metadata import Metadata
+from pm25map.models.windows.metadata import LEAST_NUGGET, Metadata
 from pm25map.models.windows.network import Network
 
 
@@ -28,7 +28,10 @@ def unit_scale(values: Tensor, metadata: Metadata) -> Tensor:
 def _from_logit(logit: Tensor, name: str, metadata: Metadata) -> Tensor:
     low, width = _scale(name, metadata)
     values = (logit.sigmoid() * width).add_(low)
-    return values.exp_() if name in metadata.logarithmic else values
+    values = values.exp_() if name in metadata.logarithmic else values
+    if name == "nugget" and metadata.has_nugget:
+        return values * (values >= LEAST_NUGGET)
+    return values
 
 
 def from_logits(logits: Tensor, metadata: Metadata) -> dict[str, Tensor]:
