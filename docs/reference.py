@@ -5,6 +5,7 @@ from pathlib import Path
 from pm25map.analyses import ANALYSES
 from pm25map.analyses.common.options import Picture
 from pm25map.engine.options import Cluster
+from pm25map.models.pooling.options import ReachOptions
 from pm25map.models.windows.options import MapOptions
 from pm25map.options import declared, flag_of
 from pm25map.raster.selection import Selection
@@ -41,8 +42,9 @@ def entry(analysis):
     facts += [f"It {words}." for own, words in _SHARED.items() if own in analysis.classes]
     options = declared(analysis.options)
     if analysis.name != "map" and issubclass(analysis.options, MapOptions):
-        facts.append("It takes the options of `map`.")
-        options = [pair for pair in options if pair[0].name not in vars(MapOptions())]
+        but = "" if issubclass(analysis.options, ReachOptions) else ", but for `--distance`"
+        facts.append(f"It takes the options of `map`{but}.")
+        options = [pair for pair in options if pair[0].name not in vars(ReachOptions())]
     layers = ", ".join(f"`{name}`" for name in analysis.layers)
     return [
         f"### `pm25map {analysis.name} INPUT... {usage}`",

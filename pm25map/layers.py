@@ -1,5 +1,6 @@
 """The variables of a map, declared once for NetCDF, GeoTIFF, tables and figures."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from enum import IntFlag
@@ -53,6 +54,7 @@ class Layer:
     """Whether it can be negative. One that is so by chance alone gets no diverging colours."""
     classes: tuple[str, ...] = ()
     """The words for its values, if they are only the whole numbers within `limits`."""
+    comment: str = ""
 
 
 def _positive(long_name: str, heading: str, units: str = "1", **more: Any) -> Layer:
@@ -70,7 +72,9 @@ def probability(long_name: str, heading: str = "", colours: str = "viridis") -> 
 WINDOW_LAYERS = {
     "range": _positive("Range", "Range λ", "km"),
     "mean_range": _positive(
-        "Geometric mean of the ranges along and across the long axis", "Mean range", "km"
+        "Geometric mean of the ranges along and across the long axis",
+        "Local scale (mean range)",
+        "km",
     ),
     "smoothness": _positive("Smoothness", "Smoothness κ", colours="cividis"),
     "delta": Layer(
@@ -106,6 +110,26 @@ WINDOW_LAYERS = {
     "flag": Layer("Why a window has no estimate or a doubtful one", heading="Flags"),
 }
 """What an estimator gives for a window. Any kind of result may hold these."""
+_SELECTION = "Pooled over the map, so it depends on the area that was selected."
+_CHANCE_AT = "Chance that a place {} km away is extreme too"
+POOLED_LAYERS = {
+    name: replace(about, comment=_SELECTION)
+    for name, about in {
+        "half_distance": _positive(
+            "Distance at which the chance of a shared extreme is halfway to that by chance alone",
+            "Distance at which the chance has halved",
+            "km",
+        ),
+        "chi_pooled": probability("Chi half a window apart, pooled", "Pooled χ"),
+        "mean_range_pooled": _positive("Local scale, pooled", "Local scale, pooled", "km"),
+        "delta_pooled": replace(
+            WINDOW_LAYERS["delta"],
+            long_name="Tail dependence parameter delta, pooled",
+            heading="Tail dependence δ, pooled",
+        ),
+    }.items()
+}
+"""What a map adds to its windows' own estimates, beside the layers of `chi_at_distance`."""
 OF_KINDS: dict[str, Mapping[str, Layer]] = {}
 """The further layers of each kind of result, which `analyses` enters from its declarations."""
 
@@ -125,6 +149,23 @@ WITH_ENDS = ("", *ENDS)
 BOOTSTRAP_SUFFIXES = ("_boot_lower", "_boot_upper", "_boot_sd")
 
 
+def chi_at_distance(km: int) -> str:
+    """The layer of the chance that a place so far away is extreme too."""
+    return f"chi_{km}km"
+
+
+def distance_of(name: str) -> int | None:
+    """The inverse of `chi_at_distance`, and None for any other name."""
+    found = re.fullmatch(r"chi_([0-9]+)km", name)
+    return int(found[1]) if found else None
+
+
+def is_pooled(name: str) -> bool:
+    """Whether a layer, or an end of its interval, depends on the selection."""
+    parameter = split_name(name)[0]
+    return parameter in POOLED_LAYERS or distance_of(parameter) is not None
+
+
 def split_name(name: str) -> tuple[str, str]:
     """Split a variable's name into its parameter and its interval suffix, which may be empty."""
     suffix = next((suffix for suffix in INTERVALS if name.endswith(suffix)), "")
@@ -135,7 +176,10 @@ def layer(name: str, kind: str = "", **fields: object) -> Layer:
     """Describe any variable of this kind of result, the parameters of a user's process included."""
     (parameter, suffix), own = split_name(name), OF_KINDS.get(kind, {})
     alike = (about for pattern, about in own.items() if fnmatchcase(parameter, pattern))
-    base = own.get(parameter) or next(alike, None)
+    base = own.get(parameter) or next(alike, None) or POOLED_LAYERS.get(parameter)
+    if base is None and (km := distance_of(parameter)):
+        words = _CHANCE_AT.format(f"{km:,}"), f"Also extreme {km:,} km away"
+        base = replace(probability(*words), comment=_SELECTION)
     ends = INTERVALS | (ENDS if base else {})
     base = base or WINDOW_LAYERS.get(parameter, Layer(parameter))
     try:
@@ -163,7 +207,9 @@ def labels_of(name: str, kind: str = "", **fields: object) -> dict[str, Any]:
     about = layer(name, kind, **fields)
     labels: dict[str, Any] = {"long_name": about.long_name, "grid_mapping": "spatial_ref"}
     if name != "flag":
-        return labels | {"units": about.units}
+        return (
+            labels | {"units": about.units} | ({"comment": about.comment} if about.comment else {})
+        )
     labels["flag_masks"] = np.array([flag.value for flag in Flag], dtype=np.int16)
     return labels | {"flag_meanings": " ".join(str(flag.name).lower() for flag in Flag)}
 

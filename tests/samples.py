@@ -59,7 +59,8 @@ def assert_same_map(found, expected, tolerance=2e-3):
         error = np.nan_to_num(a - b)
         if name == "azimuth":  # only as certain as the ellipse is long
             error = ((error + 90) % 180 - 90) * np.nan_to_num(np.log(expected["axis_ratio"].values))
-        limit = 0 if name == "flag" else tolerance * np.nanmax(np.abs(b))
+        largest = np.nanmax(np.abs(b), initial=0.01 * name.startswith("nugget"))
+        limit = 0 if name == "flag" else tolerance * largest
         assert np.abs(error).max() <= limit, name
 
 

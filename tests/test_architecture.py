@@ -19,7 +19,8 @@ from pm25map.analyses import ANALYSES
 from pm25map.batch.keys import TABLES
 from pm25map.cli import main
 from pm25map.engine.options import Cluster
-from pm25map.models.windows.options import MapOptions, Settings
+from pm25map.models.pooling.options import ReachOptions
+from pm25map.models.windows.options import Settings
 from pm25map.processes import catalogue
 from pm25map.processes.built_in import BuiltIn
 from pm25map.raster.selection import Selection
@@ -139,13 +140,13 @@ def flags(command):
 
 
 def test_flag_key_argument_and_attribute_follow_from_an_options_declaration():
-    every = names(Selection, MapOptions, Cluster)
+    every = names(Selection, ReachOptions, Cluster)
     assert every <= flags("map")
     assert every == {key.replace("-", "_") for key in TABLES["map"]}
     for function, own in (
         (pm25map.open_raster, names(Selection)),
-        (pm25map.map_dependence, names(MapOptions)),
-        (pm25map.map_to_file, names(MapOptions, Cluster)),
+        (pm25map.map_dependence, names(ReachOptions)),
+        (pm25map.map_to_file, names(ReachOptions, Cluster)),
         (pm25map.fit_window, names(Preparation)),
     ):
         assert own <= inspect.signature(function).parameters.keys()

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from pm25map.analyses import describe_map
 from pm25map.analyses.dependence import map_to_file
+from pm25map.analyses.dependence.job import plan_map
 from pm25map.files import PathLike, check_output, check_outputs
-from pm25map.models.windows.model import WindowModel
-from pm25map.models.windows.options import MapOptions
+from pm25map.models.pooling.options import ReachOptions
 from pm25map.outputs.geotiff import geotiff_paths, write_geotiffs
 from pm25map.outputs.maps import label_map, open_map
 from pm25map.plotting.ellipses import plot_ellipses
@@ -44,7 +44,7 @@ def run_demo(folder: PathLike, *, seed: int = 0, overwrite: bool = False) -> str
         for name in ("simulated.nc", "map.nc", "truth.png", "ellipses.png")
     )
     simulated, tiffs = islands.simulate_islands(seed), Path(folder, "geotiff")
-    layers = WindowModel.of(Record.of(simulated), MapOptions(min_land=_MIN_LAND)).layers
+    layers = plan_map(Record.of(simulated), ReachOptions(min_land=_MIN_LAND)).job.layers
     check_outputs(geotiff_paths(layers, tiffs, multiband=False), overwrite)
     attrs = {
         "Conventions": "CF-1.11",

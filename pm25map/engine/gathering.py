@@ -41,5 +41,7 @@ def gather(
         counts: Counter[str] = Counter()
         for tile in tiles[-len(plan.tiles) :]:
             counts.update(tile.counts)
-        found.append((plan.join((index, tiles.pop().stack) for index in plan.tiles), counts))
+        fitted = plan.job.fit([tile.sample for tile in tiles[-len(plan.tiles) :]])
+        stacks = ((index, tiles.pop().stack) for index in plan.tiles)
+        found.append((plan.join(fitted, stacks), counts))
     return found

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import product
-from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,6 @@ import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 
 from pm25map.engine import staging
-from pm25map.engine.cluster import active_client, check_machines
 from pm25map.engine.plan import CellWork, Index, Plan, Tile, TileJob, TileResult
 from pm25map.engine.resources import one_blas_thread
 from pm25map.engine.scratch import Scratch
@@ -24,22 +22,6 @@ from pm25map.work_folders import fingerprint
 
 Source = tuple[Callable[..., Any], list[Any]]
 """A function, and the keys of the tasks whose results it takes."""
-
-
-def lazy_stack(raster: xr.DataArray, plan: Plan[TileJob], scratch: PathLike | None) -> Any:
-    """The job's layers over a clean raster, still to be computed."""
-    check_machines(plan.job, active_client())
-    graph = Graph(lazy_values(raster), stage_for(raster, scratch, active_client()))
-    name = graph.add(plan, plan.tiles)
-    for index in plan.tiles:
-        graph.tasks[f"map-{name}", 0, *index] = (attrgetter("stack"), (name, *index))
-    return as_stack(plan, f"map-{name}", graph.whole(f"map-{name}"))
-
-
-def as_stack(plan: Plan[TileJob], name: str, graph: Any) -> dask.array.Array:
-    """From a graph in which (name, 0, row, column) is a tile's stack of layers."""
-    chunks = ((len(plan.job.layers),), *plan.chunks)
-    return dask.array.Array(graph, name, chunks, meta=np.empty((0, 0, 0), np.float32))
 
 
 def stage_for(raster: xr.DataArray, scratch: PathLike | None, client: Any) -> Scratch | None:

@@ -16,6 +16,7 @@ from pm25map.raster.masks import region_mask
 from pm25map.version import __version__
 
 Index = tuple[int, int]
+Sample = Mapping[str, np.ndarray]
 
 
 class Tile(NamedTuple):
@@ -28,9 +29,11 @@ class Tile(NamedTuple):
 @dataclass(frozen=True)
 class TileResult:
     stack: np.ndarray
-    """The job's layers, shaped (layers, window rows, window columns)."""
+    """The job's `stacked` layers, shaped (layers, window rows, window columns)."""
     counts: Mapping[str, float] = field(default_factory=dict)
     """Whatever the job wants summed over all tiles."""
+    sample: Sample = field(default_factory=dict)
+    """For its `second_pass`. Those of all tiles are held at once, so it must be small."""
 
 
 class CellWork(Protocol):
@@ -48,6 +51,20 @@ class CellWork(Protocol):
         """A tile's input, from the blocks that it touches."""
 
 
+class SecondPass(Protocol):
+    """Layers that depend on all tiles: a model is fitted to their samples, and applied to each."""
+
+    @property
+    def layers(self) -> tuple[str, ...]: ...
+
+    def fit(self, samples: Sequence[Sample]) -> Any: ...
+
+    def apply(
+        self, fitted: Any, rows: slice, columns: slice, layers: Mapping[str, np.ndarray]
+    ) -> Mapping[str, np.ndarray]:
+        """Its layers at these windows, from the job's `stacked` ones. Any left out are NaN."""
+
+
 class TileJob(ABC):
     """Every worker holds one copy. It knows nothing of Dask or files."""
 
@@ -59,6 +76,15 @@ class TileJob(ABC):
     @abstractmethod
     def facts(self) -> object:
         """With the raster and its tiling, these decide every result. See `fingerprint`."""
+
+    @property
+    def stacked(self) -> tuple[str, ...]:
+        """What `run` gives: the layers that no second pass adds, and any that only it reads."""
+        return self.layers
+
+    @property
+    def second_pass(self) -> SecondPass | None:
+        return None
 
     @property
     def inputs(self) -> tuple[CellWork | None, ...]:
@@ -77,6 +103,18 @@ class TileJob(ABC):
     def conclude(self, result: xr.Dataset, counts: Mapping[str, float]) -> xr.Dataset:
         """Finish a result, perhaps lazy, from the counts of all tiles. An InputError refuses it."""
         return result
+
+    def fit(self, samples: Sequence[Sample]) -> Any:
+        return None if self.second_pass is None else self.second_pass.fit(samples)
+
+    def finish(self, fitted: Any, rows: Span, columns: Span, stack: np.ndarray) -> np.ndarray:
+        """A tile's `layers`, from its `stacked` ones."""
+        if self.second_pass is None:
+            return stack
+        planes = dict(zip(self.stacked, stack, strict=True))
+        planes |= self.second_pass.apply(fitted, rows.windows, columns.windows, planes)
+        empty = np.full(stack.shape[1:], np.nan, np.float32)
+        return np.stack([planes.get(name, empty) for name in self.layers], dtype=np.float32)
 
 
 Job = TypeVar("Job", bound=TileJob, covariant=True)
@@ -134,11 +172,12 @@ class Plan(Generic[Job]):
         region = None if self.inside is None else self.inside.name
         return __version__, self.job.facts, self.centres, self.chunks, region
 
-    def join(self, stacks: Iterable[tuple[Index, np.ndarray]]) -> np.ndarray:
-        """The stacks of all tiles as one."""
+    def join(self, fitted: Any, stacks: Iterable[tuple[Index, np.ndarray]]) -> np.ndarray:
+        """The job's layers, from the stacks of all tiles and what it has `fit` to their samples."""
         whole = np.empty((len(self.job.layers), *self.centres.shape), np.float32)
         for (i, j), stack in stacks:
-            whole[:, self.rows[i].windows, self.columns[j].windows] = stack
+            rows, columns = self.rows[i], self.columns[j]
+            whole[:, rows.windows, columns.windows] = self.job.finish(fitted, rows, columns, stack)
         return whole
 
 

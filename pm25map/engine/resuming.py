@@ -17,7 +17,8 @@ from tqdm import tqdm
 
 from pm25map.engine import staging
 from pm25map.engine.cluster import check_machines, connect, run_tasks
-from pm25map.engine.graph import Graph, as_stack, lazy_values
+from pm25map.engine.graph import Graph, lazy_values
+from pm25map.engine.lazy import as_stack
 from pm25map.engine.options import Cluster
 from pm25map.engine.plan import Index, Plan, TileJob, TileResult
 from pm25map.errors import InputError, OutputError
@@ -26,6 +27,8 @@ from pm25map.work_folders import discard_others, fingerprint, run_folder, worksp
 
 Write = Callable[[Plan[TileJob], Any, Mapping[str, float], Path], object]
 """Writes a plan's file, from its stack of layers, which may be lazy, and its summed counts."""
+
+_SAMPLE = "sample "
 
 
 def run_to_files(
@@ -83,9 +86,10 @@ def _tile_file(folder: Path, index: Index) -> Path:
 
 def _save(path: Path, tile: TileResult) -> None:
     save = np.savez_compressed if np.isnan(tile.stack[0]).all() else np.savez
+    sample: dict[str, Any] = {_SAMPLE + name: values for name, values in tile.sample.items()}
     # Its checksum is tested before any reuse, and waiting for the disk would add 3% to a map.
     with atomic(path, overwrite=True, durable=False) as temporary:
-        save(temporary, stack=tile.stack, counts=json.dumps(tile.counts))
+        save(temporary, stack=tile.stack, counts=json.dumps(tile.counts), **sample)
 
 
 def _is_whole(path: Path) -> bool:
@@ -96,27 +100,40 @@ def _is_whole(path: Path) -> bool:
         return False
 
 
-def _load(path: Path, name: str) -> np.ndarray:
+def _open(path: Path) -> Any:
     if not path.exists():
         raise OutputError(
             f"A worker's tile {path} is not here: write the map to a folder that every worker sees."
         )
-    with np.load(path) as file:
-        return file[name]
+    return np.load(path)
+
+
+def _stack(path: Path) -> np.ndarray:
+    with _open(path) as file:
+        return file["stack"]
 
 
 def _assemble(plan: Plan[TileJob], folder: Path, name: str, write: Write) -> None:
     """Join the tiles into a map inside the work folder, so that a kill leaves nothing outside."""
-    files = {index: _tile_file(folder, index) for index in plan.tiles}
+    files, job, samples = {index: _tile_file(folder, index) for index in plan.tiles}, plan.job, []
     counts: Counter[str] = Counter()
-    for file in files.values():
-        counts.update(json.loads(_load(file, "counts").item()))
-    stacks = {index: partial(_load, file, "stack") for index, file in files.items()}
-    if 4 * len(plan.job.layers) * math.prod(plan.centres.shape) <= staging.IN_MEMORY_BYTES:
-        joined: Any = plan.join((index, load()) for index, load in stacks.items())
+    for path in files.values():
+        with _open(path) as file:
+            counts.update(json.loads(file["counts"].item()))
+            keys = (key for key in file if key.startswith(_SAMPLE))
+            samples.append({key.removeprefix(_SAMPLE): file[key] for key in keys})
+    fitted = job.fit(samples)
+    del samples
+
+    def finished(row: int, column: int) -> np.ndarray:
+        return job.finish(fitted, plan.rows[row], plan.columns[column], _stack(files[row, column]))
+
+    if 4 * len(job.layers) * math.prod(plan.centres.shape) <= staging.IN_MEMORY_BYTES:
+        joined: Any = plan.join(fitted, ((index, _stack(path)) for index, path in files.items()))
     else:  # costs a task per layer and tile
         key = f"load-{folder.name}"
-        joined = as_stack(plan, key, {(key, 0, *i): (load,) for i, load in stacks.items()})
+        tasks = {(key, 0, *index): (partial(finished, *index),) for index in files}
+        joined = as_stack(plan, len(job.layers), key, tasks)
     try:
         with dask.config.set(scheduler="synchronous"):
             write(plan, joined, counts, folder / name)

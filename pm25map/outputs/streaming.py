@@ -18,6 +18,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from pm25map.engine.lazy import with_fits_computed
 from pm25map.raster.blocks import group_chunks
 from pm25map.raster.formats.netcdf import LOCK
 from pm25map.raster.grids.grid import Grid
@@ -41,6 +42,8 @@ def pieces(ds: xr.Dataset, dims: Dims) -> Iterator[tuple[dict[str, slice], xr.Da
     )
     columns = group_chunks(x, cells // np.bincount(y).max())
     rows = group_chunks(y, cells // max(span.stop - span.start for span in columns))
+    if len(rows) * len(columns) > 1:
+        ds = with_fits_computed(ds)
     for spans in product(rows, columns):
         box = dict(zip(dims, spans, strict=True))
         yield box, ds.isel(box).compute()

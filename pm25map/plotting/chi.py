@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 
 from pm25map.argument_types import Place
 from pm25map.errors import InputError
-from pm25map.layers import DOUBTFUL, FURTHER, NO_ESTIMATE, flag_words, layer
+from pm25map.layers import DOUBTFUL, FURTHER, NO_ESTIMATE, flag_words, is_pooled, layer
 from pm25map.models.windows.chi import empirical_chi
 from pm25map.models.windows.ground import Ground
 from pm25map.models.windows.model import support_of
@@ -92,16 +92,17 @@ def plot_chi(
     cells = window_at(raster, centres, row, column, int(attrs["window"]))
     data = _exceedances(raster, records_of(cells), attrs)
     _check_same(data, float(window["chi_empirical"]))
-    fitted = {name: float(window[name]) for name in parameters(names) if name not in FURTHER}
+    own = [name for name in parameters(names) if name not in FURTHER and not is_pooled(name)]
+    fitted = {name: float(window[name]) for name in own}
     process = with_chi(attrs["process"], fitted)
-    ground, drawn = Ground.at(Grid.of(raster), y, x), fitted
+    ground, model = Ground.at(Grid.of(raster), y, x), None
     height, width = ground.height.item(), (ground.height * ground.aspect).item()
     scaled = "chi_fitted_lower" in names
-    if process and scaled:
+    if process:
         planes = {name: np.full((1, 1), value) for name, value in fitted.items()}
-        model = Predictor(process, planes, ground, int(attrs["window"]))
-        model = model.through(window["chi_fitted"].values, data.tau)
-        drawn = {name: plane.item() for name, plane in model.parameters.items()}
+        nugget = float(window["nugget"]) if scaled and "nugget" in names else 0.0
+        model = Predictor(process, planes, ground, int(attrs["window"]), nugget)
+        model = model.through(window["chi_fitted"].values, data.tau) if scaled else model
 
     headings = [name.replace("-", "\N{EN DASH}") for name in _DIRECTIONS]
     text = _caption(place, fitted, flag, attrs)
@@ -118,8 +119,8 @@ def plot_chi(
         axes.plot(km * lags, observed, **_DATA)
         axes.fill_between(km * lags, lower, upper, **_BAND)
         dense = np.linspace(0, lags[-1], 200)
-        if process:
-            curve = process.chi(drawn, dense * east * width, dense * north * height, data.tau)
+        if model:
+            curve = model.chi((dense * north, dense * east), data.tau).ravel()
             axes.plot(km * dense, curve, **_MODEL)
         axes.set(xlim=(0, 1.04 * np.hypot(height, width) * lags[-1]), ylim=(0, 1.02))
         axes.set_xlabel("Distance (km)", labelpad=2)

@@ -1,4 +1,4 @@
-"""Dependence ellipses over the range map."""
+"""Dependence ellipses over a map of reach."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from pm25map.errors import InputError
 from pm25map.outputs.maps import MapLike
 from pm25map.plotting.frame import values_image
 from pm25map.plotting.landmarks import add_sample, emptiest_corners, round_down
-from pm25map.plotting.layer_choices import ellipse_layers
+from pm25map.plotting.layer_choices import UNDER_ELLIPSES, ellipse_layers
 from pm25map.plotting.map_layers import View
 from pm25map.plotting.own_axes import AxesLike
 from pm25map.plotting.page_layout import Sheet, Words, styled
@@ -42,7 +42,7 @@ def plot_ellipses(
     vmin: float | None = None,
     vmax: float | None = None,
 ) -> Figure:
-    """Draw the range, and over it the shape and direction of dependence at spaced windows.
+    """Draw how far extremes reach, and over it the local shape of dependence at spaced windows.
 
     An ellipse joins the places that are one range from its centre in the model's own distance.
     All are reduced by one factor, which the key gives.
@@ -71,7 +71,8 @@ def plot_ellipses(
     key = Line2D(
         [], [], ls="", marker="o", mfc="white", mec="k", mew=0.5, label=f"One range, at {size}"
     )
-    under = "mean_range" if "mean_range" in view.names else "range"
+    known = {name: np.isfinite(view[name]).sum() for name in UNDER_ELLIPSES if name in view.names}
+    under = next(name for name, count in known.items() if 2 * count >= known["range"])
 
     def finish(axes: Axes, _: Sheet) -> None:
         shapes[..., 0] += values_image(axes).get_extent()[0] - view.grid.bounds[0]
@@ -88,8 +89,8 @@ def plot_ellipses(
         add_sample(axes, corner, Ellipse((0, 0), *across, **_LOOK), f"Range\n{km:,.9g} km", "range")
 
     return draw_panels(
-        [Panel(f"{heading(under)} and dependence ellipses", view, under)],
-        Words(view.caption(), title, credit),
+        [Panel(f"{heading(under)}, and dependence ellipses", view, under)],
+        Words(view.caption([under]), title, credit),
         hatch=hatch,
         outlines=outlines,
         key=[key],

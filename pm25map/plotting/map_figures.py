@@ -8,12 +8,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
 from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
+from pm25map.layers import is_pooled
 from pm25map.outputs.maps import MapLike, layer_names, using_map
 from pm25map.plotting.layer_choices import interval_layers, map_layers, shared_layers, window_layers
 from pm25map.plotting.map_layers import (
@@ -53,7 +55,7 @@ def plot_map(
     source
         A map, or its file. One map less another, `a - b`, is drawn on scales even about zero.
     layers
-        Any of the map's variables. The default is chi, the ellipse and the other parameters.
+        Any of the map's variables. The default is reach, the ellipse and the other parameters.
     hatch
         Hatch the windows that are flagged as doubtful.
     outlines
@@ -79,7 +81,8 @@ def plot_map(
     (0.0, 1.0)
     """
     view = View.of(source, partial(map_layers, layers))
-    names = listed(layers) or [name for name in view.names if name != "flag"]
+    unseen = [name for name in view.names if is_pooled(name) and np.isnan(view[name]).all()]
+    names = listed(layers) or [name for name in view.names if name not in ("flag", *unseen)]
     return draw_panels(
         [Panel(heading(view.legend(name)), view, name) for name in names],
         Words(view.caption(names), title, credit),
@@ -133,7 +136,7 @@ def plot_intervals(
     names, attrs = [name for name in view.names if name != "flag"], view.data.attrs
     headings = ("Lower (2.5%)", "Estimate", "Upper (97.5%)")
     panels = [Panel(headings[i % 3], view, n, names[i - i % 3 + 1]) for i, n in enumerate(names)]
-    kind = "posterior quantiles"
+    kind = "those of 95% intervals" if any(map(is_pooled, names)) else "posterior quantiles"
     if interval == "bootstrap":
         kind = f"bootstrap percentiles of {attrs.get('bootstrap', 0):,} resamples"
         kind += f" in blocks of {attrs['block']}" if attrs.get("block", 1) > 1 else ""

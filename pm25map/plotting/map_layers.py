@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pm25map.errors import InputError
-from pm25map.layers import DOUBTFUL, split_name
+from pm25map.layers import DOUBTFUL, is_pooled, split_name
 from pm25map.options import named
 from pm25map.outputs.legends import Legend, legends_of, meaningful
 from pm25map.outputs.maps import MapLike, using_map
@@ -19,6 +19,8 @@ from pm25map.record.options import Preparation
 MAX_PIXELS = 2000
 """Along a side: more than a printed panel can show."""
 MAX_PANELS = 48
+
+_HALF_WINDOW = ("chi_fitted", "chi_empirical", "chi_pooled")
 
 Layers = str | Sequence[str] | None
 
@@ -89,7 +91,7 @@ class View:
         """How the map was made, and what a reader must know of the layers shown."""
         attrs = self.data.attrs
         text = caption(facts(attrs), "window" in attrs or "pm25map_kind" not in attrs)
-        text += chi_distances([self], shown)
+        text += chi_distances([self], shown := list(shown)) + pooling_note(attrs, shown)
         if "flag" in self.legends and "flag" not in self.data:
             text += " A difference of two maps, whose flags are not shown."
         return text.strip()
@@ -132,12 +134,22 @@ def caption(phrases: Sequence[str], windows: bool = True) -> str:
 def chi_distances(views: Sequence[View], shown: Iterable[str]) -> str:
     """Chi falls with distance, which differs between window sizes."""
     cells = [view.data.attrs.get("chi_distance_cells") for view in views]
-    if not (all(cells) and any(name.startswith("chi_") for name in shown)):
+    if not (all(cells) and any(name.startswith(_HALF_WINDOW) for name in shown)):
         return ""
     if len(set(cells)) == 1:
         return f" χ is for pairs of cells that are {cells[0]} apart."
     each = ", ".join(map(str, cells))
     return f" χ is for pairs of cells that are, from left to right, {each} apart."
+
+
+def pooling_note(attrs: Mapping[Any, Any], shown: Sequence[str]) -> str:
+    text = ""
+    if "half_distance" in shown and (tau := attrs.get("tau")):
+        text = (
+            f" The chance of a shared extreme has halved at {1 - tau / 2:.0%}: unrelated places "
+            f"have {1 - tau:.0%}."
+        )
+    return text + " Reach and pooled layers depend on the area mapped." * any(map(is_pooled, shown))
 
 
 def shared_facts(views: Sequence[View]) -> list[str]:

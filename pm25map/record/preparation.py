@@ -1,6 +1,7 @@
 """From values to censored ranks: the one path of maps, single fits, figures and training."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -26,14 +27,19 @@ class Limits(Protocol):
 
 
 def prepare(
-    values: np.ndarray, preparation: Preparation, timeline: Timeline, limits: Limits | None = None
+    values: np.ndarray,
+    preparation: Preparation,
+    timeline: Timeline,
+    limits: Limits | None = None,
+    uncensored: bool = False,
 ) -> Exceedances:
     """Find the land among records (rows, columns, steps), take anomalies, rank and censor."""
     tau, longest = preparation.tau, limits.steps[1] if limits else None
     max_missing = min(preparation.max_missing, limits.max_missing if limits else 1)
     curves = curves_to_remove(preparation, timeline)
+    rank = partial(rank_and_censor, tau=tau, longest=longest, uncensored=uncensored)
     if curves is None:
-        return rank_and_censor(values, tau, max_missing=max_missing, longest=longest)
+        return rank(values, max_missing=max_missing)
 
     enough, land = find_land(values, tau, max_missing)
     found, step = anomalies(values[land], *curves)
@@ -44,8 +50,7 @@ def prepare(
         ranked[land] = np.rint(found / (_REGRID * step[:, None]))
     else:
         ranked[land], rounding[land] = found, step
-    data = rank_and_censor(ranked, tau, longest=longest)
-    return replace(data, enough=enough, rounding=rounding, removed=preparation.removed)
+    return replace(rank(ranked), enough=enough, rounding=rounding, removed=preparation.removed)
 
 
 class Ranks(NamedTuple):

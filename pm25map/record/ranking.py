@@ -24,7 +24,7 @@ class Ranked(NamedTuple):
 
 @dataclass(frozen=True)
 class _Block:
-    """In a sixth of the memory of its values, since it waits for the tiles of the next row."""
+    """In under half of the memory of its values, since it waits for the tiles of the next row."""
 
     planes: dict[str, np.ndarray]
     structure: dict[str, np.ndarray]
@@ -34,6 +34,7 @@ class _Block:
     scores: np.ndarray
     """Those of the exceedances, in order."""
     parts: int
+    normal: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -44,16 +45,19 @@ class Ranking:
     timeline: Timeline
     limits: Limits
     steps: slice = field(default_factory=lambda: slice(None))
+    uncensored: bool = False
+    """Whether to keep `Exceedances.normal`."""
 
     @property
     def facts(self) -> object:
         limits = self.limits.steps, self.limits.max_missing, self.limits.knows_anomalies
-        return self.preparation, self.timeline.facts, limits, self.steps
+        return self.preparation, self.timeline.facts, limits, self.steps, self.uncensored
 
     def __call__(self, values: np.ndarray) -> _Block | None:
         if np.isnan(values).all():
             return None
-        data = prepare(values[..., self.steps], self.preparation, self.timeline, self.limits)
+        how = self.preparation, self.timeline, self.limits, self.uncensored
+        data = prepare(values[..., self.steps], *how)
         above = data.score > 0
         return _Block(
             {name: getattr(data, name) for name in _PLANES},
@@ -62,12 +66,14 @@ class Ranking:
             np.packbits(above, axis=-1),
             data.score[above],
             data.parts,
+            data.normal,
         )
 
     def join(self, blocks: Sequence[tuple[Cut, _Block | None]], shape: tuple[int, int]) -> Ranked:
         steps, parts = len(self.timeline.elapsed), 1
         score, valid = (np.zeros((*shape, steps), kind) for kind in (np.float32, bool))
         planes = {name: np.zeros(shape, kind) for name, kind in _PLANES.items()}
+        normal = np.zeros(score.shape, np.uint8) if self.uncensored else None
         structure: dict[str, np.ndarray] = {}
         for cut, block in blocks:
             if block is None:
@@ -77,10 +83,14 @@ class Ranking:
             whole[above] = block.scores
             score[cut.target] = whole[cut.source]
             valid[cut.target] = np.unpackbits(block.valid[cut.source], axis=-1, count=steps)
+            if normal is not None and block.normal is not None:
+                normal[cut.target] = block.normal[cut.source]
             for name, plane in block.planes.items():
                 planes[name][cut.target] = plane[cut.source]
             for name, pair in block.structure.items():
                 structure.setdefault(name, np.zeros((*shape, 2)))[cut.target] = pair[cut.source]
         tau, removed = self.preparation.tau, self.preparation.removed
-        data = Exceedances(score, valid, **planes, tau=tau, parts=parts, removed=removed)
+        data = Exceedances(
+            score, valid, **planes, tau=tau, parts=parts, removed=removed, normal=normal
+        )
         return Ranked(data, {name: Ratio(*np.moveaxis(v, -1, 0)) for name, v in structure.items()})

@@ -16,6 +16,8 @@ from pm25map.record.land import ROUNDING, count_steps, has_enough
 
 _SMALLEST_SCORE = 1e-6  # keeps an exceedance positive in float32
 _VALUES_IN_CACHE = 48_000
+NORMAL_ZERO, NORMAL_SCALE = 128, 32
+"""Uncensored normal scores are kept in bytes: zero + scale * score, and 0 for a missing value."""
 
 OverCells = TypeVar("OverCells", bound=Callable[..., tuple[np.ndarray, ...]])
 
@@ -41,6 +43,8 @@ class Exceedances:
     """How many separately ranked parts the record was split into."""
     removed: tuple[bool, bool] = (False, False)
     """Whether the season, and whether the trend, was removed before ranking."""
+    normal: np.ndarray | None = None
+    """The uncensored scores as bytes, if they were asked for. No network sees them."""
 
     def crop(self, rows: slice, columns: slice) -> "Exceedances":
         planes: dict[str, Any] = {
@@ -77,7 +81,12 @@ def split_steps(steps: int, parts: int) -> list[np.ndarray]:
 
 
 def rank_and_censor(
-    values: np.ndarray, tau: float, *, max_missing: float = 1.0, longest: int | None = None
+    values: np.ndarray,
+    tau: float,
+    *,
+    max_missing: float = 1.0,
+    longest: int | None = None,
+    uncensored: bool = False,
 ) -> Exceedances:
     """Censor u = rank / (n + 1), with average ranks for ties, at tau."""
     steps = values.shape[-1]
@@ -87,18 +96,25 @@ def rank_and_censor(
     parts = split_steps(steps, math.ceil(steps / longest)) if longest and steps > longest else []
     if parts:
         scores, repeats = np.empty(cells.shape, np.float32), np.zeros(len(cells))
+        normals = np.empty((len(cells), steps * uncensored), np.uint8)
         for part in parts:
-            scores[:, part], part_repeats = _top_scores(cells[:, part], tau)
+            scores[:, part], part_repeats, own = _top_scores(cells[:, part], tau, uncensored)
+            normals[:, part[: own.shape[1]]] = own
             repeats += part_repeats
     else:
-        scores, repeats = _top_scores(cells, tau)
+        scores, repeats, normals = _top_scores(cells, tau, uncensored)
     score, ties = np.zeros(values.shape, np.float32), np.zeros(enough.shape)
     exceeding = count_steps(scores > 0)
     score[enough], ties[enough] = scores, repeats / np.maximum(exceeding, 1)
     land = enough.copy()
     land[enough] = exceeding > 0
     valid[~land] = False
-    return Exceedances(score, valid, enough, land, ties, np.zeros(land.shape), tau, len(parts) or 1)
+    data = Exceedances(score, valid, enough, land, ties, np.zeros(land.shape), tau, len(parts) or 1)
+    if not uncensored:
+        return data
+    normal = np.zeros(values.shape, np.uint8)
+    normal[enough] = normals
+    return replace(data, normal=normal * valid.view(np.uint8))
 
 
 @in_cache
@@ -136,9 +152,17 @@ def _score_table(count: int, depth: int, tau: float) -> np.ndarray:
     return table
 
 
+@lru_cache(maxsize=128)
+def _normal_table(count: int, steps: int) -> np.ndarray:
+    """The same for `Exceedances.normal`."""
+    u = (count - np.arange(2 * steps) / 2).clip(1) / (count + 2 - (count > 0))
+    return np.rint(NORMAL_ZERO + NORMAL_SCALE * special.ndtri(u)).clip(1, 255).astype(np.uint8)
+
+
 @in_cache
-def _top_scores(cells: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
-    """Scores for records shaped (cells, steps), and how many exceedances repeat another."""
+def _top_scores(cells: np.ndarray, tau: float, uncensored: bool) -> tuple[np.ndarray, ...]:
+    """Scores for records shaped (cells, steps), how many exceedances repeat another, and the
+    `Exceedances.normal` of all steps or of none."""
     steps = cells.shape[1]
     finite = np.isfinite(cells)
     counts, kind = np.array([steps]), np.zeros(1, int)
@@ -147,14 +171,21 @@ def _top_scores(cells: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
         cells = np.where(finite, cells, -np.inf)
     # A run of ties that reaches below twice the expected exceedances has a censored average rank.
     depth = min(steps, 2 * math.ceil((1 - tau) * (steps + 1)) + 1)
-    top, when = _largest(cells, depth)
-    table = np.concatenate([_score_table(count, depth, tau) for count in counts.tolist()])
+    ranked = steps if uncensored else depth
+    top, when = _largest(cells, ranked)
+    table = np.concatenate([_score_table(count, ranked, tau) for count in counts.tolist()])
 
     twice, first = _places(top)
-    top_scores = table.take(kind[:, None] * 2 * depth + twice)
+    entries = kind[:, None] * 2 * ranked + twice
+    when = when + np.arange(len(cells))[:, None] * steps
+    top_scores = table.take(entries[:, :depth])
     scores = np.zeros(cells.shape, np.float32)
-    scores.ravel()[when + np.arange(len(cells))[:, None] * steps] = top_scores
-    return scores, count_steps((top_scores > 0) & ~first)
+    scores.ravel()[when[:, :depth]] = top_scores
+    normal = np.empty((len(cells), steps * uncensored), np.uint8)
+    if uncensored:
+        table = np.concatenate([_normal_table(count, steps) for count in counts.tolist()])
+        normal.ravel()[when] = table.take(entries)
+    return scores, count_steps((top_scores > 0) & ~first[:, :depth]), normal
 
 
 def _places(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,13 +8,14 @@ import xarray as xr
 from samples import as_raster, concentrations, run, spoiled, uniform
 
 from pm25map import InputError, describe_raster, fit_window, map_dependence, open_map
+from pm25map.layers import is_pooled
 
 pytestmark = pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
 
 
 def assert_agree(report, pixel):
     assert report["flag"] == pixel["flag"]
-    assert report["estimates"].keys() == set(pixel) - {"flag"}
+    assert report["estimates"].keys() == {name for name in pixel if not is_pooled(name)} - {"flag"}
     for name, value in report["estimates"].items():
         allowed = 0.2 if name == "azimuth" else 2e-3
         assert value == pytest.approx(pixel[name].item(), rel=2e-3, abs=allowed), name

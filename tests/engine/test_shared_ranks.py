@@ -9,7 +9,7 @@ from pm25map.analyses.common.running import write_plan
 from pm25map.analyses.dependence.job import plan_map
 from pm25map.engine.options import Cluster
 from pm25map.engine.resuming import run_to_files
-from pm25map.models.windows.options import MapOptions
+from pm25map.models.pooling.options import ReachOptions
 from pm25map.record import ranking
 from pm25map.record.record import Record
 
@@ -34,7 +34,7 @@ def test_maps_share_their_ranks_and_equal_those_made_alone(tmp_path, ranked, fir
     raster = spoiled(concentrations(19, 38, 60)).chunk(lat=7, lon=(5, 33))
     common, record = {"min_land": 0.5, "tile": 8, "detrend": True}, Record.of(raster)
     options = {4: common | first, 8: common | second}
-    plans = {tmp_path / f"{g}.nc": plan_map(record, MapOptions(g, **options[g])) for g in options}
+    plans = {tmp_path / f"{g}.nc": plan_map(record, ReachOptions(g, **options[g])) for g in options}
     run_to_files(record.data, plans, write_plan, Cluster())
     assert sum(ranked) == times * raster.size
     for size, own in options.items():

@@ -16,7 +16,7 @@ import pm25map
 from pm25map import map_dependence, open_map, standardize
 from pm25map.analyses.common.running import label_stack, write_plan
 from pm25map.engine import staging
-from pm25map.engine.graph import lazy_stack
+from pm25map.engine.lazy import lazy_stack
 from pm25map.engine.options import Cluster
 from pm25map.engine.plan import Plan, TileJob, TileResult
 from pm25map.engine.resuming import run_to_files

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from pm25map.analyses.common.analysis import Analysis, Deferred
 from pm25map.engine.options import Cluster
 from pm25map.files import PathLike
-from pm25map.layers import WINDOW_LAYERS
-from pm25map.models.windows.options import MapOptions
+from pm25map.layers import POOLED_LAYERS, WINDOW_LAYERS
+from pm25map.models.pooling.options import ReachOptions
 from pm25map.options import option, takes_options
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _LazyOptions(MapOptions):
+class _LazyOptions(ReachOptions):
     scratch: PathLike | None = option(
         None,
         "path",
@@ -34,7 +34,7 @@ class _Destination:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _FileOptions(MapOptions, Cluster, _Destination):
+class _FileOptions(ReachOptions, Cluster, _Destination):
     overwrite: bool = option(False, "switch", "Replace the file if it exists.")
     progress: bool = option(False, "switch", "Show a progress bar.")
 
@@ -56,8 +56,10 @@ def map_dependence(raster: "RasterLike", options: _LazyOptions) -> "xr.Dataset":
     Returns
     -------
     Dataset
-        A pixel per window, with `chi_fitted`, `mean_range` in km, `azimuth` from true north and the
-        other layers. Intervals run from `NAME_lower` to `NAME_upper`; a sound window's `flag` is 0.
+        A pixel per window. `half_distance` in km and `chi_100km` and its like say how far extremes
+        reach; they and the `_pooled` layers depend on the whole raster. `mean_range` in km and
+        `azimuth` from true north describe the local shape. Intervals run from `NAME_lower` to
+        `NAME_upper`; a sound window's `flag` is 0.
 
     Examples
     --------
@@ -109,8 +111,8 @@ ANALYSIS = Analysis(
     INPUT is a file, several, a folder, a glob or a Zarr store. A stopped run goes on where it
     was when the same command is given again.
     """,
-    MapOptions,
-    layers=WINDOW_LAYERS,
+    ReachOptions,
+    layers=WINDOW_LAYERS | POOLED_LAYERS,
     plan=Deferred(__name__, "job:plan_map"),
     summary=Deferred(__name__, "summary:summarize"),
     function=map_dependence,

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,13 @@ from pm25map.analyses.common.attributes import attributes
 from pm25map.analyses.common.options import Run
 from pm25map.analyses.common.running import gather_map, label_stack
 from pm25map.analyses.dependence.summary import tally, why_empty
-from pm25map.engine.graph import lazy_stack
+from pm25map.engine.lazy import lazy_stack
 from pm25map.engine.plan import CellWork, Plan, Tile, TileJob, TileResult
 from pm25map.engine.tiles import tile_size
 from pm25map.errors import EstimatorError, InputError
 from pm25map.files import PathLike
+from pm25map.models.pooling.options import ReachOptions
+from pm25map.models.pooling.pooling import Pooling
 from pm25map.models.windows.device_names import expects_gpu
 from pm25map.models.windows.model import WindowModel
 from pm25map.models.windows.options import MapOptions
@@ -31,18 +33,28 @@ _GPU_SPAN = 96  # cells: a tile bounds the estimator's blocks, and a GPU wants l
 @dataclass(frozen=True)
 class MapJob(TileJob):
     model: WindowModel
+    pooling: Pooling | None = None
 
     @property
     def layers(self) -> tuple[str, ...]:
-        return self.model.layers
+        *own, flag = self.model.layers
+        return *own, *(self.pooling.layers if self.pooling else ()), flag
+
+    @property
+    def stacked(self) -> tuple[str, ...]:
+        return *self.model.layers, *(self.pooling.covariates if self.pooling else ())
+
+    @property
+    def second_pass(self) -> Pooling | None:
+        return self.pooling
 
     @property
     def facts(self) -> object:
-        return self.model.facts
+        return self.model.facts, self.pooling and self.pooling.facts
 
     @property
     def inputs(self) -> tuple[CellWork | None, ...]:
-        return (self.model.ranking,)
+        return (replace(self.model.ranking, uncensored=bool(self.pooling)),)
 
     @property
     def requirement(self) -> Callable[[], None] | None:
@@ -54,8 +66,12 @@ class MapJob(TileJob):
         data, ground = ranked.data, self.model.ground(tile.rows, tile.columns)
         layers = estimate_windows(self.model, data, ground, tile.inside, ranked.structure)
         flat = (data.enough & ~data.land)[: tile.rows.own, : tile.columns.own]
-        stack = np.stack([layers[name] for name in self.layers], dtype=np.float32)
-        return TileResult(stack, tally(layers["flag"], flat))
+        sample = {}
+        if self.pooling:
+            layers |= self.pooling.measure(data, ground, layers)
+            sample = self.pooling.sample(tile, data, layers)
+        stack = np.stack([layers[name] for name in self.stacked], dtype=np.float32)
+        return TileResult(stack, tally(layers["flag"], flat), sample)
 
     def conclude(self, result: xr.Dataset, counts: Mapping[str, float]) -> xr.Dataset:
         if cause := why_empty(counts, self.model.settings):
@@ -64,17 +80,20 @@ class MapJob(TileJob):
 
 
 def plan_map(record: Record, options: MapOptions) -> Plan[MapJob]:
+    """With `ReachOptions`, the map has its pooled layers too."""
     model = WindowModel.of(record, options)
     if model.estimator.metadata.margins != "ranks":
         raise EstimatorError(
             "This estimator was trained on exact margins, and would give biased maps from "
             "ranks: train one with `pm25map train --margins ranks`."
         )
-    tile = options.tile
+    pooling, tile = None, options.tile
+    if isinstance(options, ReachOptions):
+        pooling = Pooling.of(model, options.distances, record.years)
     if tile is None and expects_gpu(options.device):
         tile = tile_size(record.data.shape, model.window, options.stride, None, _GPU_SPAN)
     return Plan.over(
-        MapJob(model),
+        MapJob(model, pooling),
         model.grid,
         len(record),
         _attributes(record, model, options.region),
@@ -101,7 +120,7 @@ def _attributes(record: Record, model: WindowModel, region: Any) -> dict[str, An
 
 
 def lazy_map(
-    raster: RasterLike, options: MapOptions, scratch: PathLike | None, progress: bool
+    raster: RasterLike, options: ReachOptions, scratch: PathLike | None, progress: bool
 ) -> xr.Dataset:
     plan = plan_map(record := Record.of(raster), options)
     if progress:

@@ -9,20 +9,20 @@ from pm25map.analyses.common.options import Output
 from pm25map.analyses.validate.scorecard import Scorecard
 from pm25map.engine.options import Cluster
 from pm25map.files import check_name
-from pm25map.models.windows.options import MapOptions
+from pm25map.models.pooling.options import ReachOptions
 from pm25map.options import like, takes_options
 
 if TYPE_CHECKING:
     from pm25map.raster.arrays import RasterLike
 
 
-def _files(path: Path, _: MapOptions) -> list[Path]:
+def _files(path: Path, _: ReachOptions) -> list[Path]:
     check_name(path, "JSON")
     return [path if path.suffix.lower() == ".json" else path.with_name(f"{path.name}.json")]
 
 
 @dataclass(frozen=True, kw_only=True)
-class _ValidationArguments(MapOptions, Cluster):
+class _ValidationArguments(ReachOptions, Cluster):
     progress: bool = like(Output, "progress")
 
 
@@ -31,9 +31,9 @@ def validate(raster: "RasterLike", options: _ValidationArguments) -> Scorecard:
     """Map odd and even years apart, and score each half against the other.
 
     The scorecard says how well each layer repeats, whether the halves' intervals agree, how well
-    fitted chi predicts the other years against plain counting, how rough each year is, and how
-    the shipped window sizes compare. It scores levels, footprints and exposure too, each beside
-    simpler methods. Print it, or draw it with `plot_scorecard`.
+    chi predicts the other years against plain counting and a correlation map, how rough each year
+    is, and how the shipped window sizes compare. It scores levels, footprints and exposure too,
+    each beside simpler methods. Print it, or draw it with `plot_scorecard`.
 
     With a stride of 1, windows are taken half a window apart, or further on a large raster.
 
@@ -66,7 +66,7 @@ ANALYSIS = Analysis(
     Odd and even years are mapped apart, with the options of `map`, and each half is scored
     against the other. No truth is needed.
     """,
-    MapOptions,
+    ReachOptions,
     check=Deferred(__name__, "compute:plan_halves"),
     compute=Deferred(__name__, "compute:compute"),
     figure=Deferred(__name__, "figure:plot_scorecard"),

@@ -17,8 +17,8 @@ from pm25map.engine.plan import Plan
 from pm25map.engine.tiles import tile_size
 from pm25map.errors import EstimatorError, InputError
 from pm25map.files import write_json
+from pm25map.models.pooling.options import ReachOptions
 from pm25map.models.windows.model import WindowModel
-from pm25map.models.windows.options import MapOptions
 from pm25map.models.windows.storage import shipped_sizes
 from pm25map.models.windows.support import check_record
 from pm25map.options import named, naming_flags
@@ -28,7 +28,7 @@ from pm25map.version import __version__
 _MOST_WINDOWS = 8000
 
 
-def compute(record: Record, options: MapOptions, run: Run) -> Scorecard:
+def compute(record: Record, options: ReachOptions, run: Run) -> Scorecard:
     plan = plan_halves(record, options)
     job, plans = plan.job, [plan, *plan_levels(record, options.max_missing)]
     if record.data.size <= regional.MOST_VALUES and not (run.workers or run.scheduler):
@@ -59,8 +59,9 @@ def compute(record: Record, options: MapOptions, run: Run) -> Scorecard:
         windows=len(main),
         separate_windows=round(len(main) * min(stride / job.main, 1) ** 2),
         **{name: float(main.of(name).mean()) for name in structure},
-        layers=measures.layer_scores(main, about, bool(options.bootstrap)),
+        layers=measures.layer_scores(main, about, options.distances),
         chi=measures.chi_scores(main, options.tau),
+        reach=measures.reach_scores(main, options.distances if job.second_pass else ()),
         flags=measures.flag_scores(main, about),
         roughness_by_year=measures.roughness_by_year(main, job),
         sizes=sizes,
@@ -76,7 +77,7 @@ def compute(record: Record, options: MapOptions, run: Run) -> Scorecard:
     return card
 
 
-def plan_halves(record: Record, options: MapOptions) -> Plan[HalvesJob]:
+def plan_halves(record: Record, options: ReachOptions) -> Plan[HalvesJob]:
     whole, years = plan_map(record, options).job.model, record.years
     steps = [np.flatnonzero(years % 2 == half) for half in (0, 1)]
     try:
@@ -97,7 +98,8 @@ def plan_halves(record: Record, options: MapOptions) -> Plan[HalvesJob]:
         own = replace(options, window=size, stride=stride)
         own = own if size == main else replace(own, bootstrap=0, block=1)
         jobs[size] = WindowModel.of(halves[0], own), WindowModel.of(halves[1], own)
-    job = HalvesJob(jobs, main, years, whole.timeline, whole.grid.windows(max(jobs), stride))
+    centres = whole.grid.windows(max(jobs), stride)
+    job = HalvesJob(jobs, main, years, whole.timeline, centres, options.distances)
     tile = options.tile or tile_size(record.data.shape, job.largest, stride, None, span=128)
     cut = {"window": job.largest, "stride": stride, "tile": tile}
     return Plan.over(job, record.grid, len(record), {}, **cut, region=options.region)

@@ -7,13 +7,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pm25map.analyses.validate.printing import METHODS
 from pm25map.analyses.validate.verdict import BROADLY, WELL
 from pm25map.plotting.eras import BLUE, GUIDE, ORANGE, draw_eras
 from pm25map.plotting.page_layout import FONT, NotebookFigure, Words, style_ticks, styled
 
 Card = Mapping[str, Any]
 
-_GREY, _SIZE = "0.65", (7.08, 5.0)
+_GREY, _SIZE = "0.65", (7.08, 6.0)
 
 
 @styled
@@ -38,8 +39,8 @@ def plot_scorecard(card: Card, *, title: str | None = None, credit: str | None =
     >>> figure = pm25map.plot_scorecard(card)
     """
     figure = NotebookFigure(_SIZE, dpi=150, facecolor="white", layout="constrained")
-    upper, lower = np.ravel(np.array(figure.subfigures(2, 1, height_ratios=(1.15, 1))))
-    panels = [*upper.subplots(1, 2, sharey=True), *lower.subplots(1, 3, width_ratios=(1, 1.7, 1))]
+    upper, lower = np.ravel(np.array(figure.subfigures(2, 1, height_ratios=(1.5, 1))))
+    panels = [*upper.subplots(1, 2, sharey=True), *lower.subplots(1, 3, width_ratios=(2.1, 1.5, 1))]
     for axes, draw in zip(panels, (_repeats, _agreement, _chi, _years, _sizes), strict=True):
         style_ticks(axes)
         axes.spines[["top", "right"]].set_visible(False)
@@ -78,14 +79,23 @@ def _agreement(axes: Axes, card: Card) -> None:
 
 
 def _chi(axes: Axes, card: Card) -> None:
-    places = np.arange(len(card["chi"]))
-    for shift, name, colour in ((-0.2, "model", BLUE), (0.2, "counting", _GREY)):
-        errors = [scores[f"{name}_error"] or 0 for scores in card["chi"]]
-        axes.bar(places + shift, errors, 0.38, color=colour, label=name.capitalize())
-    axes.set_xticks(places, [f"{scores['level']:g}" for scores in card["chi"]])
-    axes.set(xlabel="Quantile", ylabel="RMS error in the other half's χ")
-    axes.margins(y=0.3)
-    axes.legend(frameon=False, loc="upper left", borderpad=0, handlelength=1)
+    rings = [scores for scores in card.get("reach", ()) if scores["windows"]]
+    tasks = {f"τ {s['level']:g}": s for s in card["chi"]} | {f"{s['km']:,} km": s for s in rings}
+    for method, colour in zip(METHODS, (BLUE, "#8fc4e3", ORANGE, _GREY), strict=True):
+        places, errors = [], []
+        for place, scores in enumerate(tasks.values()):
+            if method in (own := [name for name in METHODS if f"{name}_error" in scores]):
+                places.append(place + (own.index(method) - (len(own) - 1) / 2) * 0.21)
+                errors.append(scores[f"{method}_error"] or 0)
+        if places:
+            axes.bar(places, errors, 0.2, color=colour, label=METHODS[method].capitalize())
+    axes.set_xticks(range(len(tasks)), list(tasks), rotation=0 if len(tasks) < 6 else 60)
+    axes.set(xlabel="Within the window, or on a ring", ylabel="RMS error in the other half's χ")
+    axes.margins(y=0.35)
+    if tasks:
+        axes.legend(
+            frameon=False, loc="upper right", borderpad=0, handlelength=1, ncols=2, columnspacing=1
+        )
     axes.set_title("(c) Does χ predict?", loc="left")
 
 

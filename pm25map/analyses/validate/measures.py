@@ -1,14 +1,16 @@
 """From the layers of both halves to the figures of a scorecard."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from pm25map.analyses.validate.correlation_map import with_constant
 from pm25map.analyses.validate.halves import LOCAL_LAGS, HalvesJob, beyond
 from pm25map.analyses.validate.losses import rms
-from pm25map.layers import DOUBTFUL, NO_ESTIMATE, layer
+from pm25map.layers import DOUBTFUL, NO_ESTIMATE, chi_at_distance, layer
+from pm25map.models.pooling.pooling import POOLED
 from pm25map.models.windows.eras import over_the_usual
 from pm25map.models.windows.metadata import Metadata
 
@@ -31,6 +33,9 @@ class Halves:
     def __len__(self) -> int:
         return int(self.where.sum())
 
+    def __contains__(self, name: str) -> bool:
+        return f"{self.size} 0 {name}" in self.layers
+
     def of(self, name: str, size: int | None = None) -> np.ndarray:
         """A layer of the maps, shaped (2 halves, windows)."""
         return self.counted(name, f"{size or self.size} ")
@@ -47,63 +52,82 @@ def _rank_correlation(pair: np.ndarray) -> float | None:
     return float(stats.spearmanr(*pair).statistic) if varies else None
 
 
-def _scale(name: str, about: Metadata) -> Callable[[np.ndarray], np.ndarray]:
+def _scaled(halves: Halves, name: str, suffix: str = "") -> np.ndarray:
     """Logarithms where intervals are nearer to symmetric in them."""
-    positive = about.targets[name][0] > 0
     multiplies = layer(name).units == "km" or name in ("smoothness", "stretch")
-    return np.log if positive and multiplies else np.asarray
+    positive = not (halves.of(name + "_lower") <= 0).any()
+    return np.log(halves.of(name + suffix)) if multiplies and positive else halves.of(name + suffix)
 
 
-def _z(halves: Halves, name: str, about: Metadata, kind: str = "") -> np.ndarray:
+def _z(halves: Halves, name: str, kind: str = "") -> np.ndarray:
     """The halves' difference over the spread that their intervals imply."""
     centre, lower, upper = (
-        _scale(name, about)(halves.of(name + suffix))
-        for suffix in ("", f"{kind}_lower", f"{kind}_upper")
+        _scaled(halves, name, s) for s in ("", f"{kind}_lower", f"{kind}_upper")
     )
     spread = np.hypot(*(upper - lower)) / _WIDTH
     return np.subtract(*centre) / np.maximum(spread, 1e-9)
 
 
-def layer_scores(halves: Halves, about: Metadata, resampled: bool) -> dict[str, Figures]:
+def layer_scores(halves: Halves, about: Metadata, distances: Sequence[int]) -> dict[str, Figures]:
     """Per layer: how well it repeats, its median, and how well its intervals agree."""
+    pooled = ["half_distance", *map(chi_at_distance, distances), *POOLED.values()]
     derived = [name for name in about.derived if name != "misfit"]
-    chis = [
-        name
-        for name in ("chi_fitted", "chi_empirical")
-        if f"{halves.size} 0 {name}" in halves.layers
-    ]
     scores: dict[str, Figures] = {}
-    for name in dict.fromkeys([*chis, *about.targets, *derived]):
-        pair = halves.of(name)
+    for name in dict.fromkeys([*pooled, "chi_fitted", "chi_empirical", *about.targets, *derived]):
+        if name not in halves or not np.isfinite((pair := halves.of(name)).sum(axis=0)).any():
+            continue
         scores[name] = {"repeats": _rank_correlation(pair), "median": float(np.nanmedian(pair))}
         if name == "azimuth":  # an axis, which means more the longer the ellipse is
             a, b = np.log(halves.of("axis_ratio")) * np.exp(2j * np.radians(pair))
             agreement = (a * b.conj()).real.sum() / max(np.abs(a * b).sum(), 1e-12)
             scores[name] = {"repeats": float(agreement)}
-        if name in about.targets:
-            z = _z(halves, name, about)
-            scores[name] |= {
-                "rms_z": rms(z),
-                "intervals_agree": float((abs(z) < _WIDTH / 2).mean()),
-            }
-            if resampled:
-                scores[name]["bootstrap_rms_z"] = rms(_z(halves, name, about, "_boot"))
+        if f"{name}_lower" in halves and np.isfinite(z := _z(halves, name)).any():
+            agree = float((abs(z[np.isfinite(z)]) < _WIDTH / 2).mean())
+            scores[name] |= {"rms_z": rms(z), "intervals_agree": agree}
+        if f"{name}_boot_lower" in halves:
+            scores[name]["bootstrap_rms_z"] = rms(_z(halves, name, "_boot"))
+    for name in ("mean_range", "delta"):  # chi has the counts to be scored against
+        if POOLED[name] in scores:
+            own = _scaled(halves, name)
+            errors = [rms(one - own[::-1]) or 0 for one in (_scaled(halves, POOLED[name]), own)]
+            scores[POOLED[name]]["error_over_own"] = errors[0] / (errors[1] or 1)
     return scores
 
 
+def _chi_errors(counted: np.ndarray, gaussian: np.ndarray, **ours: np.ndarray) -> Figures:
+    """Of each method against the other half's count, where all have a value; or nothing."""
+    known = np.isfinite([counted, gaussian, *ours.values()]).all(axis=(0, 1))
+    if not known.any():
+        return {}
+    counted, scores = counted[:, known], {}
+    plain = {"counting": counted, "correlation": with_constant(gaussian[:, known], counted)}
+    for name, values in ({name: own[:, known] for name, own in ours.items()} | plain).items():
+        scores[f"{name}_error"] = rms(values - counted[::-1])
+    biases = {f"{name}_bias": float((own[:, known] - counted).mean()) for name, own in ours.items()}
+    return {"windows": int(known.sum()), **scores, **biases}
+
+
 def chi_scores(halves: Halves, tau: float) -> list[Figures]:
-    """How well each half's fit, and its plain count, predict the other half's count."""
-    if f"{halves.size} 0 chi_fitted" not in halves.layers:
+    """How well each half's layers, and two plain methods, predict the other half's count."""
+    if "chi_fitted" not in halves:
         return []
+    ours = {"model": halves.of("chi_fitted")}
+    ours |= {"pooled": halves.of("chi_pooled")} if "chi_pooled" in halves else {}
+    further = halves.counted("counted beyond"), halves.counted("gaussian beyond")
+    levels = {
+        tau: _chi_errors(halves.of("chi_empirical"), halves.counted("gaussian"), **ours),
+        beyond(tau): _chi_errors(*further, model=halves.of("fitted beyond")),
+    }
+    return [{"level": level, **scores} for level, scores in levels.items() if scores]
+
+
+def reach_scores(halves: Halves, distances: Sequence[int]) -> list[Figures]:
+    """The same on rings. One that the selection or its cells cannot show has no windows."""
     scores = []
-    for level, fitted, counted in (
-        (tau, halves.of("chi_fitted"), halves.of("chi_empirical")),
-        (beyond(tau), halves.of("fitted beyond"), halves.counted("counted beyond")),
-    ):
-        miss = fitted - counted[::-1]
-        if np.isfinite(miss).any():
-            errors = {"model_error": rms(miss), "counting_error": rms(counted - counted[::-1])}
-            scores.append({"level": level, **errors, "model_bias": float(np.nanmean(miss))})
+    for km in distances:
+        plain = halves.of(f"counted {km}"), halves.of(f"gaussian {km}")
+        errors = _chi_errors(*plain, pooled=halves.of(chi_at_distance(km)))
+        scores.append({"km": km, "windows": 0} | errors)
     return scores
 
 
@@ -112,7 +136,7 @@ def flag_scores(halves: Halves, about: Metadata) -> Figures:
     flagged = halves.doubtful.any(axis=0)
     scores: Figures = {"share_doubtful": float(halves.doubtful.mean())}
     if min(flagged.sum(), (~flagged).sum()) >= _FEWEST and chi_scores(halves, 0.9):
-        z = np.array([_z(halves, name, about) for name in about.targets])
+        z = np.array([_z(halves, name) for name in about.targets])
         miss = halves.of("chi_fitted") - halves.of("chi_empirical")[::-1]
         for label, some in (("flagged", flagged), ("unflagged", ~flagged)):
             scores[label] = {"rms_z": rms(z[:, some]), "chi_error": rms(miss[:, some])}

@@ -7,6 +7,14 @@ from pm25map.notices import table
 
 Card = Mapping[str, Any]
 
+METHODS = {
+    "pooled": "pooled",
+    "model": "each window's fit",
+    "correlation": "correlation map",
+    "counting": "counting",
+}
+"""Those that predict chi, by the start of their keys in a scorecard."""
+
 
 def _table(
     heading: str, rows: Iterable[tuple[str, Card]], columns: Sequence[tuple[str, str, str]]
@@ -16,7 +24,12 @@ def _table(
         [label, *("" if s.get(key) is None else format(s[key], form) for _, key, form in columns)]
         for label, s in rows
     ]
-    return ["", *table([[heading, *(column[0] for column in columns)], *cells])] if cells else []
+    if not cells:
+        return []
+    filled = [
+        own for own in zip([heading, *(c[0] for c in columns)], *cells, strict=True) if any(own[1:])
+    ]
+    return ["", *table(list(zip(*filled, strict=True)))]
 
 
 def _at(scores: Iterable[Card], key: str) -> list[tuple[str, Card]]:
@@ -45,9 +58,15 @@ def tables(card: Card) -> list[str]:
                 ("repeats", "repeats", ".2f"),
                 ("rms z", "rms_z", ".2f"),
                 ("intervals agree", "intervals_agree", ".0%"),
+                ("error over a window's own", "error_over_own", ".2f"),
             ],
         ),
-        *_table("Error in the other half's chi", _at(card["chi"], "level"), [*errors, bias]),
+        *_table(
+            "Error in the other half's chi",
+            _at(card["chi"], "level")
+            + [(f"{s['km']:,} km away", s) for s in card.get("reach", ())],
+            [(label, f"{key}_error", ".4f") for key, label in METHODS.items()],
+        ),
         *_table(
             "Window",
             [(str(scores["window"]), scores) for scores in card["sizes"]],

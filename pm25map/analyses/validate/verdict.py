@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pm25map.analyses.dependence.summary import advice
+from pm25map.layers import chi_at_distance
 from pm25map.models.windows.eras import describe_eras
 from pm25map.options import named
 
@@ -14,6 +15,7 @@ WELL, BROADLY = 0.7, 0.4
 _FEWEST_PLACES = 8  # windows that would fit without overlap
 _AGREEING_Z = 1.2
 _NOTABLE = 1.05  # the ratio of two errors
+_TIE = 0.005  # the share by which an error must differ from a baseline's
 _ALIKE = 1.02  # the same, for two window sizes
 _MISCALIBRATED = 1.6  # times as often, or as seldom, as a quantile should be passed
 _BIASED = 0.05  # of a chance
@@ -27,7 +29,8 @@ def verdict(card: Card) -> list[str]:
         *advice({**card["options"], "steps": min(card["steps"])}, means),
         *describe_eras(card["roughness_by_year"], card["halves"] == "alternate years"),
         _intervals(card["layers"]),
-        *map(_chi, card["chi"]),
+        *(_chi(scores, f"At the {scores['level']:g} quantile") for scores in card["chi"]),
+        *(_chi(scores, f"{scores['km']:,} km away") for scores in card.get("reach", ())),
         _flags(card["flags"]),
         *_answers(card),
         *_layers(card),
@@ -36,7 +39,7 @@ def verdict(card: Card) -> list[str]:
 
 
 def _intervals(layers: Card) -> str:
-    z = {name: scores["rms_z"] for name, scores in layers.items() if "rms_z" in scores}
+    z = {name: scores["rms_z"] for name, scores in layers.items() if scores.get("rms_z")}
     if narrow := [
         f"{name} ({value:.1f} times)" for name, value in z.items() if value > _AGREEING_Z
     ]:
@@ -49,13 +52,28 @@ def _intervals(layers: Card) -> str:
     )
 
 
-def _chi(scores: Card) -> str:
-    model, counting = scores["model_error"], scores["counting_error"]
-    how = "about as well as"
-    if counting and max(model / counting, counting / model) > _NOTABLE:
-        how = "better than" if model < counting else "worse than"
-    level = scores["level"]
-    return f"At the {level:g} quantile the model predicts the other half's chi {how} counting."
+def _chi(scores: Card, where: str) -> str:
+    """Our best layer against each plain method."""
+    if "counting_error" not in scores:
+        return f"{where}, chi cannot be scored: the area is too small, or its cells too large."
+    pooled = "pooled_error" in scores
+    ours = "the model"
+    if pooled:
+        ours = chi_at_distance(scores["km"]) if "km" in scores else "chi_pooled"
+    error, parts, winners = scores["pooled_error" if pooled else "model_error"], [], []
+    for key, rival in (
+        ("correlation_error", "a plain correlation map"),
+        ("counting_error", "counting"),
+    ):
+        if scores.get(key):
+            more = error / scores[key] - 1
+            size = f"{abs(more):.0%} {'more' if more > 0 else 'less'}"
+            parts.append(
+                f"{size} error than {rival}" if abs(more) >= _TIE else f"the error of {rival}"
+            )
+            winners += [(scores[key], rival)] if more >= _TIE else []
+    text = f"{where}, {ours} predicts the other half's chi with {', and '.join(parts)}."
+    return text + (f" The baseline wins: {min(winners)[1]} is better here." if winners else "")
 
 
 def _flags(scores: Card) -> str:

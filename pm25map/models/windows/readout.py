@@ -30,7 +30,7 @@ def _from_logit(logit: Tensor, name: str, metadata: Metadata) -> Tensor:
     values = (logit.sigmoid() * width).add_(low)
     values = values.exp_() if name in metadata.logarithmic else values
     if name == "nugget" and metadata.has_nugget:
-        return values * (values >= LEAST_NUGGET)
+        return values * (2 * (values / LEAST_NUGGET - 1)).clamp_(0, 1)  # to zero without a jump
     return values
 
 

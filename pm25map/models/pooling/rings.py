@@ -1,0 +1,184 @@
+"""Chi between cells and others on a ring around them, on a lattice of every few cells."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage, special
+
+from pm25map.models.pooling.fay_herriot import CHI_NOISE, Estimate, FayHerriot
+from pm25map.models.pooling.madogram import differences
+from pm25map.models.pooling.planes import interpolate, mean_or, nearby
+from pm25map.raster.grids import crs
+from pm25map.raster.grids.grid import EARTH_RADIUS_KM, Grid
+from pm25map.record.places import cells_of
+
+_DIRECTIONS = 8  # from each cell, and turned from one cell to the next
+_LEAST_SEEN = 1 / 8  # of a ring, on land and inside the selection
+_FEW_CELLS, _USUAL_SPACING, _MOST_VALUES, _MOST_CELLS = 8000, 4, 200_000_000, 150_000
+_VALUES_AT_ONCE = 500_000
+SURROUNDINGS = 1.25
+"""The width, in windows, over which the madogram is also averaged. It is steadier there."""
+
+
+@dataclass(frozen=True)
+class Thinning:
+    """Which cells stand for a record, and how many of them make a window."""
+
+    grid: Grid
+    window: int
+    steps: int
+
+    @cached_property
+    def spacing(self) -> int:
+        cells = math.prod(self.grid.shape)
+        usual = min(math.sqrt(cells / _FEW_CELLS), _USUAL_SPACING)
+        least = math.sqrt(max(cells * self.steps / _MOST_VALUES, cells / _MOST_CELLS))
+        return math.ceil(max(usual, least))
+
+    @cached_property
+    def lattice(self) -> Grid:
+        return self.grid.windows(1, self.spacing)
+
+    @property
+    def box(self) -> int:
+        return max(round(self.window / self.spacing), 3)
+
+    def at_windows(self, planes: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Means over boxes, at the windows that start at these cells."""
+        centre = (self.window - 1) / 2 / self.spacing + (self.box % 2 == 0) / 2
+        return interpolate(planes, rows / self.spacing + centre, columns / self.spacing + centre)
+
+
+@dataclass(frozen=True)
+class Partners:
+    """Cells, by their numbers among the land, with partners on their rings."""
+
+    first: np.ndarray
+    second: np.ndarray
+    km: np.ndarray
+
+    def pieces(self, steps: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        size = max(_VALUES_AT_ONCE // steps, 1)
+        for start in range(0, max(len(self.km), 1), size):
+            yield self.first[start : start + size], self.second[start : start + size]
+
+
+class Rings:
+    """The land cells of a lattice, at their flat `places`, with their `Exceedances.normal` and
+    whether they are `above` tau. The steps are in `groups` that are taken as independent."""
+
+    def __init__(
+        self,
+        thinning: Thinning,
+        places: np.ndarray,
+        normal: np.ndarray,
+        above: np.ndarray,
+        groups: np.ndarray,
+    ) -> None:
+        self.thinning, self.places, self.normal = thinning, places, normal
+        lattice, members = thinning.lattice, [groups == group for group in np.unique(groups)]
+        self._numbers = np.full(math.prod(lattice.shape) + 1, -1)  # the last is for -1: outside
+        self._numbers[places] = np.arange(len(places))
+        self._halves = [normal.compress(groups % 2 == half, axis=1) for half in (0, 1)]
+        self._gaps = not normal.all()
+        self._above, self._valid = (_words(marks, members) for marks in (above, normal > 0))
+        self._extremes = above.sum() / len(places)
+        rows, columns = np.divmod(places, lattice.shape[1])
+        self._turn = (rows * 0.7548777 + columns * 0.5698403) % 1  # spread evenly over any box
+        x, y = lattice.x[columns], lattice.y[rows]
+        if not lattice.geographic:
+            x, y = crs.transformer(lattice.wkt, crs.WGS84).transform(x, y)
+        self._lon, self._lat = np.radians(x), np.radians(y)
+
+    def pairs(self, km: float) -> Partners:
+        """Each cell with the nearest ones to points so far away, where those are land."""
+        angle, lon, lat = km / EARTH_RADIUS_KM, self._lon[:, None], self._lat[:, None]
+        bearing = (self._turn[:, None] + np.arange(_DIRECTIONS)) * (2 * np.pi / _DIRECTIONS)
+        sine = np.sin(lat) * np.cos(angle) + np.cos(lat) * np.sin(angle) * np.cos(bearing)
+        across = np.sin(bearing) * np.sin(angle) * np.cos(lat)
+        east = np.arctan2(across, np.cos(angle) - np.sin(lat) * sine)
+        there = np.degrees(lon + east), np.degrees(np.arcsin(sine.clip(-1, 1)))
+        lattice = self.thinning.lattice
+        partners = self._numbers[
+            cells_of(lattice, *there, None if lattice.geographic else crs.WGS84)
+        ]
+        first, second = np.nonzero(partners >= 0)[0], partners[partners >= 0]
+        lon, lat, cos = self._lon, self._lat, np.cos(self._lat)
+        haversine = np.sin((lat[first] - lat[second]) / 2) ** 2
+        haversine += cos[first] * cos[second] * np.sin((lon[first] - lon[second]) / 2) ** 2
+        return Partners(
+            first, second, 2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(haversine.clip(0, 1)))
+        )
+
+    def means(self, pairs: Partners, *values: np.ndarray) -> np.ndarray:
+        """Planes of the means of values of the pairs, over the box around each point.
+
+        They are NaN where too little of the rings is seen.
+        """
+        shape, box = self.thinning.lattice.shape, self.thinning.box
+        totals = np.zeros((len(values) + 2, math.prod(shape)))
+        totals[0, self.places] = _DIRECTIONS
+        for total, own in zip(totals[1:], (None, *values), strict=True):
+            total[self.places] = np.bincount(pairs.first, own, len(self.places))
+        planes = totals.reshape(-1, *shape)
+        tried, seen, *sums = ndimage.uniform_filter(planes, (1, box, box), mode="constant")
+        enough = (seen > _LEAST_SEEN * tried - 1e-9) & (seen * box**2 > 0.5)
+        return np.array(sums) / np.where(enough, seen, np.nan)
+
+    def counted(self, pairs: Partners) -> Estimate:
+        """Of the extreme steps of either cell, the share at which both are extreme."""
+        counts = []
+        for first, second in pairs.pieces(8 * self._above[0].size):
+            a, b = self._above[first], self._above[second]
+            both = 2 * _count(a & b)
+            if self._gaps:
+                a, b = a & self._valid[second], b & self._valid[first]
+            counts.append(np.hstack([both, _count(a) + _count(b)]))
+        both, either = np.split(self.means(pairs, *np.concatenate(counts).T), 2)
+        total, groups = np.maximum(either.sum(axis=0), 1e-9), len(both)
+        chi = both.sum(axis=0) / total
+        variance = np.square(both - chi * either).sum(axis=0) / total**2 * groups / (groups - 1)
+        spread = np.sqrt(variance + (0.25 / self._extremes) ** 2)  # counts are whole numbers
+        reach = special.stdtrit(groups - 1, 0.975) * spread
+        return Estimate(chi, chi - reach, chi + reach)
+
+    def madogram(self, pairs: Partners) -> np.ndarray:
+        """Two covariates, there and nearby; then half their difference between alternate years."""
+        sums = [
+            [differences(own[first], own[second], self._gaps) for own in self._halves]
+            for first, second in pairs.pieces(self.normal.shape[1])
+        ]
+        planes = self.means(pairs, *np.concatenate(sums, axis=-1).reshape(4, -1))
+        total, count = planes[::2], np.maximum(planes[1::2], 1e-9)
+        found = total.sum(axis=0) / count.sum(axis=0), np.subtract(*total / count) / 2
+        width = SURROUNDINGS * self.thinning.box
+        return np.array([[own, mean_or(nearby(own, width), own)] for own in found])
+
+    def pooled(self, km: float, inner: np.ndarray) -> np.ndarray:
+        """Planes of the ring's true mean distance, and of its chi with the ends of the interval.
+
+        The `inner` madogram is that of a small ring, which chance moves less.
+        """
+        pairs = self.pairs(km)
+        chi = self.counted(pairs)
+        covariates, errors = np.concatenate([self.madogram(pairs), inner], axis=1)
+        if model := FayHerriot.fit(chi, covariates, self.thinning.box, CHI_NOISE, errors=errors):
+            chi = model.pool(chi, covariates, model.local)
+        return np.stack([*self.means(pairs, pairs.km), *np.clip(chi, 0, 1)], dtype=np.float32)
+
+
+def _words(marks: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
+    """Marks (cells, steps) as the bits of words shaped (cells, groups, words)."""
+    size = 8 * math.ceil(max(own.sum() for own in members) / 64)
+    packed = np.zeros((len(marks), len(members), size), np.uint8)
+    for group, own in enumerate(members):
+        bits = np.packbits(marks[:, own], axis=1)
+        packed[:, group, : bits.shape[1]] = bits
+    return packed.view(np.uint64)
+
+
+def _count(words: np.ndarray) -> np.ndarray:
+    return np.bitwise_count(words).sum(axis=-1, dtype=np.int32)

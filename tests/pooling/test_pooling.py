@@ -1,0 +1,170 @@
+"""The regression against known truths, and pooled maps however they are run."""
+
+import numpy as np
+import pytest
+from samples import as_raster, assert_same_map, concentrations, uniform
+from scipy import ndimage, special, stats
+
+from pm25map import load_estimator, map_dependence, map_to_file, open_map, validate, write_map
+from pm25map.analyses.dependence.job import MapJob
+from pm25map.engine import staging
+from pm25map.models.pooling.fay_herriot import Estimate, FayHerriot, Z
+from pm25map.models.pooling.pooling import POOLED, Pooling
+from pm25map.outputs import streaming
+
+OPTIONS = {"window": 4, "stride": 3, "min_land": 0.5}
+
+
+def pooled(direct, covariates, window=1, **more):
+    estimate = Estimate(direct, direct - Z, direct + Z)
+    model = FayHerriot.fit(estimate, covariates, window, 1.0, **more)
+    return model and model.pool(estimate, covariates, model.local)
+
+
+@pytest.mark.parametrize("variance", [0.5, 1, 9])
+def test_an_estimate_keeps_the_share_that_the_textbook_gives(variance):
+    x, own, noise = np.random.default_rng(0).normal(size=(3, 60, 60))
+    truth = 2 + 3 * x + variance**0.5 * own
+    found = pooled(truth + noise, x[None])
+    kept = stats.linregress((truth + noise - 2 - 3 * x).ravel(), (found.value - 2 - 3 * x).ravel())
+    assert kept.slope == pytest.approx(variance / (variance + 1), abs=0.08)
+    assert ((found.lower < truth) & (truth < found.upper)).mean() > 0.93
+
+
+def test_overlapping_windows_are_not_more_evidence():
+    x, y = np.random.default_rng(0).normal(size=(2, 32, 32))
+    assert pooled(y, x[None], window=8) is None
+    moves = [abs(pooled(y, x[None], window).value - y).mean() for window in (7, 1)]
+    assert moves[0] < 0.5 * moves[1]
+
+
+def test_an_unusual_window_and_one_without_covariates_keep_their_own():
+    x, y = np.random.default_rng(0).normal(size=(2, 60, 60))
+    y[5, 5], x[9, 9] = 8, np.nan
+    found = pooled(y, x[None])
+    assert found.value[5, 5] == pytest.approx(6.5) and [v[9, 9] for v in found] == [
+        y[9, 9],
+        y[9, 9] - Z,
+        y[9, 9] + Z,
+    ]
+
+
+def test_chance_that_the_covariates_share_is_taken_out():
+    truth, shared, again = np.random.default_rng(0).normal(size=(3, 60, 60))
+    direct = Estimate(truth + shared, truth + shared - Z, truth + shared + Z)
+    model = FayHerriot.fit(direct, direct.value[None], 1, 1.0, errors=again[None])
+    assert model.coefficients[1] == pytest.approx(0.5, abs=0.04)
+
+
+def test_a_map_of_few_windows_keeps_their_own_estimates():
+    found = map_dependence(concentrations(), stride=2).compute()
+    for own, name in POOLED.items():
+        for end in ("", "_lower", "_upper"):
+            np.testing.assert_allclose(found[name + end], found[own + end], rtol=1e-5)
+
+
+def test_the_papers_estimators_give_no_pooled_layers():
+    assert "half_distance" not in map_dependence(concentrations(), prior="map")
+
+
+def test_pooling_gains_on_a_mosaic_of_known_windows():
+    ranges = np.geomspace(3, 20, 49)[np.random.default_rng(0).permutation(49)].reshape(7, 7)
+    fields = [[uniform(8, 8, 150, int(99 * r), range=r, stretch=1) for r in row] for row in ranges]
+    found = map_dependence(as_raster(np.block(fields), south=0), 8, stride=8).compute()
+    own, ours = (
+        abs(np.log(found[name] / (11.12 * ranges))).mean()
+        for name in ("mean_range", "mean_range_pooled")
+    )
+    assert ours < own
+    held = (found["mean_range_pooled_lower"] < 11.12 * ranges) & (
+        11.12 * ranges < found["mean_range_pooled_upper"]
+    )
+    assert held.mean() >= 0.9
+
+
+@pytest.fixture(scope="module")
+def raster():
+    noise = np.random.default_rng(0).standard_normal((144, 40, 46), "f4")
+    values = sum(s * ndimage.gaussian_filter(noise, (0, s, s), mode="wrap") for s in (1, 4))
+    values[:, :9, :14] = values[::30, 20, 30] = np.nan
+    return as_raster(values)
+
+
+@pytest.fixture(scope="module")
+def expected(raster):
+    found = map_dependence(raster, **OPTIONS, tile=99).compute()
+    assert abs(found["delta_pooled"] - found["delta"]).mean() > 0.01 and found["chi_300km"].count()
+    return found
+
+
+@pytest.mark.parametrize("tile", [2, 5])
+def test_tiles_change_nothing(raster, expected, tile):
+    assert_same_map(map_dependence(raster, **OPTIONS, tile=tile, progress=True), expected)
+
+
+def test_tiles_change_nothing_where_windows_leave_cells_out(raster):
+    maps = [map_dependence(raster, 4, stride=6, tile=tile).compute() for tile in (2, 99)]
+    assert_same_map(*maps)
+
+
+def test_a_run_that_was_stopped_and_one_too_large_to_hold(raster, expected, tmp_path, monkeypatch):
+    run, done = MapJob.run, []
+
+    def counted(job, tile, ranked):
+        done.append(tile)
+        if len(done) == 6:
+            raise KeyboardInterrupt
+        return run(job, tile, ranked)
+
+    monkeypatch.setattr(MapJob, "run", counted)
+    monkeypatch.setattr(staging, "IN_MEMORY_BYTES", 0)
+    with pytest.raises(KeyboardInterrupt):
+        map_to_file(raster, tmp_path / "m.nc", **OPTIONS, tile=5)
+    assert list(tmp_path.glob("m.nc.work/*/tile-*"))
+    with open_map(map_to_file(raster, tmp_path / "m.nc", **OPTIONS, tile=5)) as stored:
+        assert_same_map(stored, expected)
+
+
+def test_a_cluster_gives_the_same(raster, expected):
+    from distributed import Client
+
+    with Client(processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None):
+        assert_same_map(map_dependence(raster, **OPTIONS, tile=7).compute(), expected)
+
+
+def test_a_lazy_map_written_in_pieces_is_fitted_once(raster, expected, tmp_path, monkeypatch):
+    fit, fits = Pooling.fit, []
+    monkeypatch.setattr(Pooling, "fit", lambda *given: fits.append(1) or fit(*given))
+    monkeypatch.setattr(streaming, "PIECE_BYTES", 10_000)
+    lazy = map_dependence(raster, **OPTIONS, tile=7)
+    lazy["delta"][:2, :2].compute()
+    assert not fits
+    with open_map(write_map(lazy, tmp_path / "m.nc")) as stored:
+        assert_same_map(stored, expected)
+    assert len(fits) == 1
+
+
+def test_the_scorecard_has_the_halves_own_pooled_layers_and_a_plain_correlation_map(raster):
+    land = raster[:, 10:, :30]
+    options = {"estimator": load_estimator(4), "stride": 4, "distance": [50, 900]}
+    card, counted, gaussian, maps = validate(land, **options), [], [], []
+    for half in (land[land["time.year"] % 2 == parity] for parity in (0, 1)):
+        maps.append(map_dependence(half, **options).compute())
+        counted.append(maps[-1]["chi_empirical"].values)
+        z = special.ndtri(stats.rankdata(half[:, :28, :28], axis=0) / (len(half) + 1))
+        z = (z / z.std(axis=0)).reshape(-1, 7, 4, 7, 4)
+        pairs = (z[..., 2:], z[..., :2]), (z[:, :, 2:], z[:, :, :2])
+        rho = [(a * b).mean(axis=0) for a, b in pairs]
+        apart = [special.owens_t(special.ndtri(0.9), np.sqrt((1 - r) / (1 + r))) for r in rho]
+        gaussian.append(1 - 10 * sum(own.mean(axis=(1, 3)) for own in apart))
+    plain = [g + (c - g).mean() for c, g in zip(counted, gaussian, strict=True)]
+    for key, values in (("correlation", plain), ("pooled", [one["chi_pooled"] for one in maps])):
+        error = np.sqrt(np.square(np.subtract(values, counted[::-1])).mean())
+        assert card["chi"][0][f"{key}_error"] == pytest.approx(error, rel=5e-3)
+    near, far = card["reach"]
+    assert near["pooled_error"] < near["counting_error"] and far == {"km": 900, "windows": 0}
+    assert "900 km away, chi cannot be scored" in str(card)
+    for share, wins in ((0.9, True), (1.1, False)):
+        card["chi"] = [card["chi"][0] | {"correlation_error": share * error, "counting_error": 1}]
+        card["reach"] = []
+        assert ("The baseline wins: a plain correlation map" in str(card)) == wins

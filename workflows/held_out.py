@@ -1,0 +1,137 @@
+"""Pooled layers on held-out years, beside plain methods: python workflows/held_out.py FOLDER
+
+Odd years predict even ones, and the reverse. Each half is mapped as a user would map it. Counts
+and correlations are worked out here from the ranks, apart from the package's code for them.
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+from accuracy import header, row
+from scipy import special, stats
+
+import pm25map
+from pm25map.layers import DOUBTFUL
+from pm25map.memory import reuse_freed_memory
+from pm25map.record.options import Preparation
+from pm25map.record.record import Record
+
+TAU, WINDOW, RINGS, DIRECTIONS = 0.9, 16, (100, 300, 600), 12
+ANOMALIES = {"deseasonalize": True, "detrend": True}
+
+
+def plain_chi(first, second):
+    """Counted, and by the Gaussian copula from the correlation. Scores are (pairs, steps)."""
+    known = np.isfinite(first + second).all(axis=1)
+    first, second, level = first[known], second[known], special.ndtri(TAU) + 1e-5
+    if not known.any():
+        return np.nan, np.nan
+    a, b = first > level, second > level
+    products = [
+        np.einsum("pt,pt->p", *pair) for pair in ((first, second), (first,) * 2, (second,) * 2)
+    ]
+    rho = (products[0] / np.sqrt(products[1] * products[2])).clip(-0.999, 1)
+    gaussian = 1 - 2 * special.owens_t(level, np.sqrt((1 - rho) / (1 + rho))) / (1 - TAU)
+    return 2 * (a & b).sum() / (a.sum() + b.sum()), gaussian.mean()
+
+
+def plain_window(z, south, west, grid):
+    """Both methods, half a window apart and on each ring around the window's cells."""
+    own, lag, steps = z[south : south + WINDOW, west : west + WINDOW], WINDOW // 2, z.shape[-1]
+    pairs = (own[:, :-lag], own[:, lag:]), (own[:-lag], own[lag:])
+    found = [np.mean([plain_chi(*(v.reshape(-1, steps) for v in pair)) for pair in pairs], axis=0)]
+    rows, columns = np.mgrid[1:WINDOW:3, 1:WINDOW:3].reshape(2, -1, 1)
+    rows, columns = rows + south, columns + west
+    turns = (np.arange(len(rows))[:, None] * 0.618 % 1 + np.arange(DIRECTIONS)) / DIRECTIONS
+    lat, lon, bearing = np.radians(grid.y[rows]), np.radians(grid.x[columns]), 2 * np.pi * turns
+    for angle in np.divide(RINGS, 6371.0088):
+        sine = np.sin(lat) * np.cos(angle) + np.cos(lat) * np.sin(angle) * np.cos(bearing)
+        across = np.sin(bearing) * np.sin(angle) * np.cos(lat)
+        east = lon + np.arctan2(across, np.cos(angle) - np.sin(lat) * sine)
+        i = np.rint((np.degrees(np.arcsin(sine)) - grid.y[0]) / grid.rows.step).astype(int)
+        j = np.rint((np.degrees(east) - grid.x[0]) / grid.columns.step).astype(int)
+        inside = (i >= 0) & (i < z.shape[0]) & (j >= 0) & (j < z.shape[1])
+        centres = z[rows[:, 0], columns[:, 0]][np.nonzero(inside)[0]]
+        found.append(plain_chi(centres, z[i[inside], j[inside]]))
+    return np.array(found)
+
+
+def half_of(raster, parity, stride, **options):
+    """The layers of the half's map, with those of the plain methods."""
+    record = Record(raster.isel(time=raster["time"].dt.year.values % 2 == parity))
+    result = pm25map.map_dependence(record.data, WINDOW, stride=stride, **ANOMALIES, **options)
+    layers = {name: plane.values for name, plane in result.compute().items()}
+    z = special.ndtri(record.ranks(Preparation(**ANOMALIES)).u)
+    plain = np.full((*layers["flag"].shape, 1 + len(RINGS), 2), np.nan)
+    for i, j in np.argwhere(np.isfinite(layers["delta"])):
+        plain[i, j] = plain_window(z, i * stride, j * stride, record.grid)
+    for name, planes in zip(("pooled", *RINGS), plain.transpose(2, 3, 0, 1), strict=True):
+        layers[f"counted {name}"], layers[f"gaussian {name}"] = planes
+    return layers | {"lon": np.broadcast_to(result["lon"].values, layers["flag"].shape)}
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def chi_table(both, parts):
+    header("", "", "windows", "counting", "correlation map", "chi_fitted", "ours", "over the map's",
+           "over counting's", "bias")  # fmt: skip
+    for key, name in [("pooled", "chi_pooled"), *((km, f"chi_{km}km") for km in RINGS)]:
+        counted, gaussian, ours = (both[n] for n in (f"counted {key}", f"gaussian {key}", name))
+        known = np.isfinite(counted + gaussian + ours).all(axis=0)
+        constant = (counted - gaussian)[:, known].mean(axis=1)[:, None, None]
+        for part, where in parts.items():
+            methods = counted, gaussian + constant, both["chi_fitted"], ours
+            misses = [(one - counted[::-1])[:, known & where] for one in methods]
+            errors = [f"{rms(miss):.4f}" for miss in misses]
+            errors[2] *= key == "pooled"
+            ratios = (f"{rms(misses[3]) / rms(misses[k]):.3f}" for k in (1, 0))
+            row(name, part, misses[0].shape[1], *errors, *ratios, f"{misses[3].mean():+.3f}")
+
+
+def parameter_table(both, parts):
+    header("", "", "own error", "pooled", "ratio", "own repeats", "pooled")
+    known = np.isfinite(both["delta"]).all(axis=0)
+    for name, scale in (("mean_range", np.log), ("delta", np.asarray)):
+        for part, where in parts.items():
+            own, pooled = (scale(both[name + end][:, known & where]) for end in ("", "_pooled"))
+            errors = [rms(one - own[::-1]) for one in (own, pooled)]
+            repeats = (f"{stats.spearmanr(*one).statistic:.2f}" for one in (own, pooled))
+            row(name, part, *(f"{v:.3f}" for v in (*errors, errors[1] / errors[0])), *repeats)
+
+
+def flag_table(both):
+    """Errors of a half's windows by their own flag, against the other half's estimate or count."""
+    header("", "share", "chi_fitted", "chi_pooled", "log mean_range", "delta")
+    known, counted = np.isfinite(both["delta"]).all(axis=0), both["counted pooled"][::-1]
+    misses = [both["chi_fitted"] - counted, both["chi_pooled"] - counted]
+    misses += [own - own[::-1] for own in (np.log(both["mean_range"]), both["delta"])]
+    doubtful = both["flag"] & DOUBTFUL.value != 0
+    for label, some in (("doubtful", known & doubtful), ("not", known & ~doubtful)):
+        row(label, f"{some.sum() / known.sum() / 2:.1%}", *(f"{rms(m[some]):.3f}" for m in misses))
+
+
+def report(halves, split):
+    both = {name: np.stack([half[name] for half in halves]) for name in halves[0]}
+    lon = both["lon"][0]
+    parts = {"all": np.isfinite(lon)}
+    if split is not None:
+        parts |= {f"west of {split:g}": lon < split, f"east of {split:g}": lon >= split}
+    chi_table(both, parts)
+    parameter_table(both, parts)
+    flag_table(both)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("input", help="on latitude and longitude, without gaps in time")
+    parser.add_argument("--stride", type=int, default=WINDOW // 2)
+    parser.add_argument("--min-land", type=float, default=1.0)
+    parser.add_argument("--split", type=float, help="also report each side of this longitude")
+    given = parser.parse_args()
+    reuse_freed_memory()
+    warnings.simplefilter("ignore", RuntimeWarning)  # means of no windows
+    raster = pm25map.open_raster(given.input).compute()
+    report([half_of(raster, k, given.stride, min_land=given.min_land) for k in (0, 1)], given.split)

@@ -1,0 +1,152 @@
+"""Does pooling do harm where it should not help? python workflows/pooling.py
+
+Each case maps simulated rasters of 300 steps, and sets the pooled layers beside the windows' own.
+"""
+
+import argparse
+
+import numpy as np
+import records
+from accuracy import header, row
+from scipy import fft, optimize, special
+
+import pm25map
+from pm25map.memory import reuse_freed_memory
+from pm25map.processes.gaussian import matern
+from pm25map.processes.geometry import with_mean_range
+from pm25map.processes.huser_wadsworth import HuserWadsworth
+from pm25map.training.assessment import CELL_KM, side_by_side
+
+STEPS, WINDOW, TAU, SIDE = 300, 16, 0.9, 8  # a raster has SIDE x SIDE separate windows
+RINGS, PROCESS = (100, 300, 600), pm25map.get_process("hw", "wide")
+POOLED = {"chi_fitted": "chi_pooled", "mean_range": "mean_range_pooled", "delta": "delta_pooled"}
+
+
+def chi(parameters):
+    lags = np.eye(2).reshape(2, 2, *[1] * np.ndim(parameters["range"])) * (WINDOW // 2)
+    return HuserWadsworth.chi(parameters, *lags, TAU).mean(axis=0)
+
+
+def truth_of(parameters):
+    mean_range = with_mean_range(parameters)["mean_range"] * CELL_KM
+    return {"chi_fitted": chi(parameters), "mean_range": mean_range, "delta": parameters["delta"]}
+
+
+def mosaic(draw, rng):
+    drawn = [draw(rng) for _ in range(SIDE**2)]
+    fields = [PROCESS.simulate(own, pm25map.Lattice(WINDOW, WINDOW), STEPS, rng) for own in drawn]
+    values = np.block([fields[start : start + SIDE] for start in range(0, SIDE**2, SIDE)])
+    planes = {name: np.reshape([own[name] for own in drawn], (SIDE, SIDE)) for name in drawn[0]}
+    return values, truth_of(planes)
+
+
+def with_the_same_body(delta):
+    """Parameters whose madograms at 1 and 8 cells are those of one Gaussian process."""
+    common, first, other = np.random.default_rng(0).normal(size=(3, 50_000))
+
+    def madograms(logs, delta):
+        rho = matern(np.array([[1], [8]]) / np.exp(logs[0]), np.exp(logs[1]))
+        fields = np.vstack([first, rho * first + np.sqrt(1 - rho**2) * other]).T
+        z = special.ndtri(records.huser_wadsworth(fields, common, delta))
+        return np.log(np.abs(z[:, 1:] - z[:, :1]).mean(axis=0))
+
+    start = np.log([20, 0.8])
+    wanted = madograms(start, 0.0)
+    found = optimize.fsolve(lambda logs: madograms(logs, delta) - wanted, start)
+    return {"range": np.exp(found[0]), "smoothness": np.exp(found[1]), "delta": delta}
+
+
+def field(ranges, deltas, rng):
+    """One noise, filtered for several ranges. Each cell blends the two nearest to its own."""
+    size, torus = len(ranges), 3 * len(ranges)
+    steps = np.minimum(np.arange(torus), torus - np.arange(torus))
+    knots = np.exp(np.arange(np.log(ranges.min()), np.log(ranges.max()) + 0.3, 0.3))
+    spectra = [
+        fft.rfft2(matern(np.hypot(steps[:, None], steps) / knot, 0.8)).real for knot in knots
+    ]
+    weights = (1 - np.abs(np.log(ranges / knots[:, None, None])) / 0.3).clip(0)
+    blend = np.zeros((STEPS, size, size))
+    roots = np.sqrt(np.clip(spectra, 0, None)).astype("f4")
+    for step in blend:
+        noise = fft.rfft2(rng.standard_normal((torus, torus), "f4"))
+        step += (weights * fft.irfft2(noise * roots)[:, :size, :size]).sum(axis=0)
+    log_r = rng.exponential(size=(STEPS, 1, 1))  # all windows share it, and so their errors
+    return deltas * log_r - (1 - deltas) * special.log_ndtr(-blend)
+
+
+def smooth(rng):
+    size = SIDE * WINDOW
+    ranges, deltas = (special.ndtr(records.blurred((size, size), 40, rng)) for _ in range(2))
+    ranges, deltas = 5 * 6**ranges, 0.6 * deltas
+    means = (own.reshape(SIDE, WINDOW, SIDE, WINDOW).mean(axis=(1, 3)) for own in (ranges, deltas))
+    truth = truth_of(dict(zip(("range", "delta"), means, strict=True)) | {"smoothness": 0.8})
+    return field(ranges, deltas, rng), truth
+
+
+def uniform(rng):
+    own = {"range": 5 * 6 ** rng.random(), "smoothness": 0.8, "delta": rng.uniform(0, 0.45)}
+    truth = truth_of(own)
+    truth |= {f"chi_{km}km": HuserWadsworth.chi(own, km / CELL_KM, 0, TAU) for km in RINGS}
+    km = np.geomspace(10, 1500, 300)
+    truth["half_distance"] = np.interp(
+        TAU / 2 - 1, -HuserWadsworth.chi(own, km / CELL_KM, 0, TAU), km
+    )
+    return field(np.full((SIDE * WINDOW,) * 2, own["range"]), own["delta"], rng), truth
+
+
+def cases():
+    light, heavy = with_the_same_body(0.0), with_the_same_body(0.55)
+
+    def tails(share):
+        return lambda rng: mosaic(lambda rng: heavy if rng.random() < share else light, rng)
+
+    return {
+        "Unrelated windows, the whole prior": lambda rng: mosaic(PROCESS.draw, rng),
+        "Unrelated windows, like real ones": lambda rng: mosaic(records.RealLike().draw, rng),
+        "Range and delta vary smoothly": smooth,
+        "The same body, half with a heavy tail": tails(0.5),
+        "The same body, a tenth with a heavy tail": tails(0.1),
+        "The same everywhere": uniform,
+    }
+
+
+def risk(maps, name, true):
+    """The mean absolute error, and the coverage, where the layer has a value."""
+    scale = np.log if name in ("mean_range", "mean_range_pooled", "half_distance") else np.asarray
+    value, lower, upper = (
+        np.array([one[name + end].values for one in maps]) for end in ("", "_lower", "_upper")
+    )
+    known = np.isfinite(value)
+    missed = (true < lower) | (upper < true)
+    return np.abs(scale(value) - scale(true))[known].mean(), 1 - missed[known].mean()
+
+
+def main(rasters, seed, estimator):
+    header("", "windows", *(f"{name}: own, pooled" for name in ("chi", "mean_range", "delta")))
+    for number, (label, simulate) in enumerate(cases().items()):
+        rng, maps, truths = np.random.default_rng([seed, number]), [], []
+        for _ in range(rasters):
+            values, truth = simulate(rng)
+            raster = side_by_side([values], latitude=0)
+            maps.append(
+                pm25map.map_dependence(raster, stride=WINDOW, estimator=estimator).compute()
+            )
+            truths.append({k: np.broadcast_to(v, (SIDE, SIDE)) for k, v in truth.items()})
+        true = {name: np.array([own[name] for own in truths]) for name in truths[0]}
+        cells = []
+        for name, pooled in POOLED.items():
+            pair = (risk(maps, layer, true[name]) for layer in (name, pooled))
+            cells.append(", ".join(f"{error:.3f} ({held:.0%})" for error, held in pair))
+        row(label, rasters * SIDE**2, *cells)
+    reach = [name for name in true if name not in POOLED]
+    header("", *reach)
+    row(label, *("{:.3f} ({:.0%})".format(*risk(maps, name, true[name])) for name in reach))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rasters", type=int, default=16, help="of each case")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--estimator", help="in place of the shipped one")
+    reuse_freed_memory()
+    main(**vars(parser.parse_args()))
