@@ -179,7 +179,7 @@ def layer(name: str, kind: str = "", **fields: object) -> Layer:
     base = own.get(parameter) or next(alike, None) or POOLED_LAYERS.get(parameter)
     if base is None and (km := distance_of(parameter)):
         words = _CHANCE_AT.format(f"{km:,}"), f"Also extreme {km:,} km away"
-        base = replace(probability(*words), comment=_SELECTION)
+        base = replace(probability(*words), limits=None, sign="positive", comment=_SELECTION)
     ends = INTERVALS | (ENDS if base else {})
     base = base or WINDOW_LAYERS.get(parameter, Layer(parameter))
     try:

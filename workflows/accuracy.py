@@ -67,13 +67,13 @@ def real_like(sets, *, process=records.RealLike, spoil=None, prior="wide", **opt
 AS_READ = dict.fromkeys(BOTH, False)
 REAL_LIKE = {
     "Anomalies": real_like(1000),
+    "Anomalies with noise": real_like(1000, process=records.Noisy),
     "As read": real_like(300, **AS_READ),
     "Anomalies, `--prior map`": real_like(200, prior="map"),
     "As read, `--prior map`": real_like(200, prior="map", **AS_READ),
 }
 UNSEEN = {
     "Ridges": real_like(300, process=records.Ridged),
-    "Noise, 0.1 to 5% of the variance": real_like(300, spoil=records.nugget(0.001, 0.05)),
     "Noise as strong as the signal": real_like(100, spoil=records.nugget(0.5, 0.5)),
     "Two unrelated halves": real_like(100, spoil=records.unrelated_halves),
     "Cells repeated 2 x 2": real_like(100, spoil=records.repeated_cells),
@@ -121,6 +121,8 @@ def measure(name, case):
     for columns in (estimates, truth):
         if "mean_range" not in columns:
             columns["mean_range"] = columns["range"] * columns["stretch"] ** 0.5
+    if "nugget" in estimates and "nugget" not in truth:
+        truth["nugget"] = 0.0
     if case.chi:
         half, aspect = (
             CELL_KM * (case.window // 2),
@@ -147,7 +149,8 @@ def risk(estimates, truth, name):
     if name not in truth or truth.empty:
         return ""
     scale = np.log if name in LOGARITHMIC else np.asarray
-    text = f"{np.abs(scale(estimates[name]) - scale(truth[name])).mean():.3f}"
+    digits = 4 if name == "nugget" else 3
+    text = f"{np.abs(scale(estimates[name]) - scale(truth[name])).mean():.{digits}f}"
     if f"{name}_lower" not in estimates:
         return text
     held = truth[name].between(estimates[f"{name}_lower"], estimates[f"{name}_upper"])
@@ -170,7 +173,7 @@ def flags():
     """Errors of the flagged and of the other windows, for each kind of record."""
     names = WIDE[1:4]
     header("", "", "share", *names)
-    for label, case in ({"Anomalies": REAL_LIKE["Anomalies"]} | UNSEEN).items():
+    for label, case in ({name: REAL_LIKE[name] for name in list(REAL_LIKE)[:2]} | UNSEEN).items():
         estimates, truth = measure(label, case)
         for group, some in (("doubtful", flagged(estimates)), ("not", ~flagged(estimates))):
             if some.sum() >= 10:
@@ -227,7 +230,7 @@ def bootstrap():
 
 
 TABLES = {
-    "real-like": lambda: risks(REAL_LIKE, WIDE[1:], DOUBTFUL),
+    "real-like": lambda: risks(REAL_LIKE, [*WIDE[1:], "nugget"], DOUBTFUL),
     "flags": flags,
     "conditions": lambda: risks(CONDITIONS),
     "probability": probability,

@@ -21,7 +21,10 @@ def summarize(label, result):
     for bit in (*DOUBTFUL, DOUBTFUL):
         print(f"  {Flag(bit).name}: {(flag & bit > 0).mean():.1%}")
     print(f"  fitted - empirical chi: mean {gap.mean():.4f}, absolute {abs(gap).mean():.4f}")
-    for name in ("chi_fitted", "mean_range", "smoothness", "delta", "seasonality", "trend"):
+    noise = result["nugget"].quantile([0.5, 0.9, 0.99]).values.round(5)
+    noisy = (result["nugget_lower"] > 0).sum() / flag.size
+    print(f"  nugget: median, 90% and 99% points {noise}; surely above zero in {noisy:.1%}")
+    for name in ("chi_fitted", "mean_range", "smoothness", "delta", "half_distance"):
         print(f"  median {name}: {result[name].median():.3g}")
 
 

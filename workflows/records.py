@@ -78,6 +78,17 @@ class RealLike(Process):
         return u.reshape(steps, *shape)
 
 
+class Noisy(RealLike):
+    """White noise has 0.1 to 5% of the variance of the normal scores."""
+
+    def draw(self, rng):
+        return super().draw(rng) | {"nugget": np.exp(rng.uniform(np.log(0.001), np.log(0.05)))}
+
+    def simulate(self, parameters, lattice, steps, rng):
+        z = special.ndtri(super().simulate(parameters, lattice, steps, rng).clip(1e-15, 1 - 1e-15))
+        return special.ndtr(nugget(parameters["nugget"], parameters["nugget"])(z, rng))
+
+
 class Ridged(RealLike):
     """One or two straight ridges, across which cells are up to three cells further apart."""
 

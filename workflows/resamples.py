@@ -19,6 +19,7 @@ from pm25map.record.preparation import prepare
 from pm25map.record.timeline import Timeline
 
 WINDOWS, RESAMPLES, ASPECT = 300, 1000, 0.9
+NAMES = [name for name in load_estimator().metadata.targets if name != "nugget"]  # mostly zero here
 ANOMALIES = Preparation(deseasonalize=True, detrend=True)
 
 
@@ -37,7 +38,7 @@ def ratios(estimator, data, counts):
     )
     whole = from_point(network.point(posterior), about)
     ours = Sweep(network, about, 1, counts)(data, np.full((1, 1), ASPECT), np.ones((1, 1), bool))
-    return [ours[f"{name}_boot_sd"].item() / values.std().item() for name, values in whole.items()]
+    return [ours[f"{name}_boot_sd"].item() / whole[name].std().item() for name in NAMES]
 
 
 def land_windows(values, size):
@@ -55,9 +56,8 @@ if __name__ == "__main__":
     raster = open_raster(parser.parse_args().folder)
     values, timeline = raster.values.transpose(1, 2, 0), Timeline.of(raster)
     counts = torch.from_numpy(resample_counts(len(raster), RESAMPLES, 1, 0))
-    names = load_estimator().metadata.targets
-    print("|  |", *(f"{name} |" for name in names))
-    print("| --- |", *("--- |" for _ in names))
+    print("|  |", *(f"{name} |" for name in NAMES))
+    print("| --- |", *("--- |" for _ in NAMES))
     cases = {f"G = {size}": (size, ANOMALIES) for size in (4, 8, 16, 24, 32)}
     for label, (size, preparation) in (cases | {"G = 16, as read": (16, Preparation())}).items():
         estimator, found, windows = load_estimator(size), [], land_windows(values, size)

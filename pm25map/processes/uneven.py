@@ -41,11 +41,11 @@ def draw_regimes(
 ) -> list[Regime]:
     """One window's ground, and on it one or two kinds of step."""
     north, east = np.indices((lattice.rows, lattice.columns), dtype=float)
-    plain = rng.random() < 0.2
-    if not plain and rng.random() < 0.85:
+    even = rng.random() < 0.2
+    if not even and rng.random() < 0.85:
         north, east = np.stack([north, east]) + displacement(lattice, rng)
     sites = east.ravel() * lattice.aspect, north.ravel()
-    kinds = [(1.0, parameters)] if plain or rng.random() < 0.15 else _kinds(parameters, rng)
+    kinds = [(1.0, parameters)] if even or rng.random() < 0.15 else _kinds(parameters, rng)
     return [Regime(share, matern_factor(own, *sites)) for share, own in kinds]
 
 

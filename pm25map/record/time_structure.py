@@ -50,7 +50,7 @@ def time_structure(data: Exceedances, timeline: Timeline) -> dict[str, Ratio]:
 
 
 def persistence(data: Exceedances, lags: tuple[int, ...]) -> list[Ratio]:
-    """The exceedances' plain autocorrelations at these lags, which need no dates."""
+    """The exceedances' raw autocorrelations at these lags, which need no dates."""
     above, steps = data.score > 0, data.score.shape[-1]
     hits = count_steps(above)
     chance = hits * np.maximum(hits - 1, 0) / np.maximum(count_steps(data.valid) - 1, 1)

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from pm25map.analyses.dependence import map_dependence
 from pm25map.errors import EstimatorError, InputError
-from pm25map.layers import layer
+from pm25map.layers import is_pooled, layer
 from pm25map.models.windows.estimator import Estimator
 from pm25map.models.windows.metadata import Support
 from pm25map.models.windows.support import check_record, supports_aspect
@@ -171,7 +171,8 @@ def assess(
                 min_land=scenario.land,
                 tile=8,
                 **options,
-            ).compute()
+            )
+            found = found[[name for name in found if not is_pooled(str(name))]].compute()
         else:
             found = estimator.estimate(np.stack(records), scenario.tau, aspect=scenario.aspect)
         estimates.append(pd.DataFrame({name: found[name].values.ravel() for name in found}))

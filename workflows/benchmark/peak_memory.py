@@ -1,4 +1,4 @@
-"""Run a command, and print its peak memory in bytes, with that of its forks. For Linux."""
+"""Run a command, and print its peak memory in bytes, with that of any children. For Linux."""
 
 import resource
 import subprocess

@@ -23,7 +23,7 @@ PAPER_SIZE = ["--bbox", *BOX, "--time", *PERIOD]
 RESAMPLES, STEPS, WINDOWS = 1000, 276, (4, 8, 16, 24, 32)
 BOOTSTRAP = [*PAPER_SIZE, "--bootstrap", str(RESAMPLES)]
 ANOMALIES = ["--deseasonalize", "--detrend"]
-RELEASE = "cc79ea9"
+RELEASE, INDIA = "13ff338", ["--bbox", "68", "8", "90", "30"]
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 HERE = Path(__file__).resolve().parent
 
@@ -52,12 +52,17 @@ class Bench:
         return folder
 
     def ratios(self):
-        for resamples, options, rounds in [(0, PAPER_SIZE, 7), (RESAMPLES, BOOTSTRAP, 3)]:
-            print(f"With {resamples} resamples")
+        jobs = {
+            "The paper's size": (PAPER_SIZE, STEPS, 0, 5),
+            "With resamples": (BOOTSTRAP, STEPS, RESAMPLES, 3),
+            "Asia's anomalies": (ANOMALIES, 300, 0, 3),
+        }
+        for label, (options, steps, resamples, rounds) in jobs.items():
+            print(label)
             runs = {RELEASE: partial(self.run, options, code=self.release)}
             theirs, ours = in_turns(runs | {"now": partial(self.run, options)}, rounds).values()
-            cut_out = baselines.cut_out_seconds(16, STEPS)
-            tile, tile_resample = baselines.whole_tile_seconds(16, STEPS)
+            cut_out = baselines.cut_out_seconds(16, steps)
+            tile, tile_resample = baselines.whole_tile_seconds(16, steps)
             windows = self.windows()
             print(f"{windows:,} windows; the paper's recipe takes {cut_out * 1e3:.2f} ms for each")
             for name, seconds in [
@@ -75,7 +80,7 @@ class Bench:
     def stages(self):
         peak = baselines.product_rate()
         print(f"Float32 matrix products: {peak / 1e9:.0f} GFLOP/s")
-        for options in (PAPER_SIZE, BOOTSTRAP):
+        for options in (PAPER_SIZE, BOOTSTRAP, ANOMALIES):
             command = [sys.executable, HERE / "stages.py", *self.arguments, *options]
             found = json.loads(subprocess.check_output(command).splitlines()[-1])
             rate = found["operations"] / self.run(options).seconds
@@ -114,22 +119,19 @@ class Bench:
         same = xr.load_dataset(self.output).equals(expected)
         print(f"Killed at 75%, the rest takes {rest.seconds / full.seconds:.0%}; same map: {same}")
 
-    def episodes(self):
-        """10,000 episodes of India beside its map with resamples."""
-        india, table = ["--bbox", "68", "8", "90", "30"], self.folder / "exposure.csv"
-        options = ["-o", table, "--threshold", "100", "--events", "10000", "--overwrite", "--quiet"]
-        runs = {
-            "The map": partial(self.run, [*india, *ANOMALIES, "--bootstrap", str(RESAMPLES)]),
-            "Episodes": partial(measure, [*PM25MAP, "exposure", self.data, *india, *options]),
-        }
-        in_turns(runs, 3)
+    def events(self):
+        """10,000 simulated steps of India, now and in the release."""
+        options = ["--threshold", "100", "--events", "10000", "--overwrite", "--quiet"]
+        command = [*PM25MAP, "exposure", self.data, *INDIA, "-o", self.folder / "e.csv", *options]
+        codes = {RELEASE: self.release, "now": None}
+        in_turns({name: partial(measure, command, code) for name, code in codes.items()}, 3)
 
     def training(self):
         command = [sys.executable, HERE / "training.py"]
         subprocess.run(command, check=True, env=os.environ | ONE_THREAD)
 
 
-PARTS = ("ratios", "options", "resume", "stages", "cores", "sizes", "episodes", "training")
+PARTS = ("ratios", "options", "resume", "stages", "cores", "sizes", "events", "training")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

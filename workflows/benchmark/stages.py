@@ -11,14 +11,13 @@ import time
 from collections import Counter
 
 began = time.process_time()
-from pm25map.cli import main, startup  # noqa: E402
-
-with startup.importing():
-    startup.import_dask_arrays()
-    from pm25map.engine import resuming
-    from pm25map.models.windows import bodies, bootstrap, chi, misfit, network, sweep
-    from pm25map.models.windows import estimates as window_estimates
-    from pm25map.raster import reading
+from pm25map.analyses.common import running  # noqa: E402
+from pm25map.cli import main  # noqa: E402
+from pm25map.engine import plan, resuming  # noqa: E402
+from pm25map.memory import reuse_freed_memory  # noqa: E402
+from pm25map.models.pooling import pooling, rings  # noqa: E402
+from pm25map.models.windows import bodies, bootstrap, chi, misfit, network, sweep  # noqa: E402
+from pm25map.record import ranking  # noqa: E402
 
 totals, lock = Counter({"Imports": time.process_time() - began}), threading.Lock()
 operations = []
@@ -47,8 +46,7 @@ def counted(product):
     return count
 
 
-clock(reading, "open_raster", "Opening files")
-clock(window_estimates, "prepare", "Ranks")
+clock(ranking, "prepare", "Ranks")
 clock(bodies.PooledBody, "describe", "Window statistics")
 clock(sweep, "groups_of", "Window statistics")
 clock(bodies.PooledBody, "terms", "Step network")
@@ -58,15 +56,22 @@ for owner, name in [(network.Network, "slopes"), (sweep, "influence"), (sweep, "
 for owner, name in [
     (chi, "empirical_chi"),
     (chi, "fitted_chi"),
-    (window_estimates, "time_structure"),
+    (ranking, "time_structure"),
     (sweep, "context"),
 ]:
     clock(owner, name, "Conditions and diagnostics")
 clock(resuming, "_save", "Writing")
-clock(resuming, "_assemble", "Writing")
+clock(running, "write_map", "Writing")
+for owner, name in [
+    (pooling.Pooling, "measure"),
+    (rings.Rings, "pooled"),
+    (plan.TileJob, "finish"),
+]:
+    clock(owner, name, "Pooling and reach")
 for module in (bodies, bootstrap, misfit, network):
     module.linear = counted(module.linear)
 
+reuse_freed_memory()
 main(sys.argv[1:], standalone_mode=False)
-totals["Decompression and the rest"] = time.process_time() - began - totals.total()
+totals["Reading and the rest"] = time.process_time() - began - totals.total()
 print(json.dumps({"stages": totals, "operations": sum(operations)}))

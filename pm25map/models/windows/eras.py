@@ -34,7 +34,7 @@ def roughness(
 
 
 def over_the_usual(means: Mapping[int, float], years: np.ndarray) -> dict[str, float]:
-    """Each year's roughness over the median year's. Calendar with few of the steps are left out."""
+    """Each year's roughness over the median year's. Years with few steps are left out."""
     numbers, steps = np.unique(years, return_counts=True)
     kept = {str(y): means[y] for y in numbers[2 * steps > np.median(steps)] if y in means}
     usual = float(np.median(list(kept.values()))) if kept else 0

@@ -70,7 +70,7 @@ class Network(nn.Module):
         return self.widen.device
 
     def summary(self, sums: Tensor, conditions: Tensor, parts: int = 1) -> Tensor:
-        """The head's input, from the sums of the body's terms and the plain conditions."""
+        """The head's input, from the sums of the body's terms and the unscaled conditions."""
         return self.body.summary(sums, _steps(conditions, parts))
 
     def slopes(self, sums: Tensor, conditions: Tensor, parts: int) -> Tensor:
