@@ -96,7 +96,8 @@ def plan_map(record: Record, options: MapOptions) -> Plan[MapJob]:
         MapJob(model, pooling),
         model.grid,
         len(record),
-        _attributes(record, model, options.region),
+        _attributes(record, model, options.region)
+        | ({"distance": np.array(pooling.distances)} if pooling and pooling.distances else {}),
         window=model.window,
         stride=options.stride,
         tile=tile,

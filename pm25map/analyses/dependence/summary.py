@@ -6,12 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from pm25map.layers import NO_ESTIMATE, Flag, distance_of
-from pm25map.models.pooling.fay_herriot import FEWEST_WINDOWS
+from pm25map.analyses.dependence.reach_summary import count_reach, describe_reach
+from pm25map.layers import NO_ESTIMATE, Flag
 from pm25map.models.windows.options import Settings
-from pm25map.notices import roughly
 from pm25map.options import named
 from pm25map.outputs.maps import MapLike, has_estimate, using_map
 from pm25map.raster.grids.grid import Grid
@@ -46,7 +44,7 @@ def summarize(source: MapLike) -> str:
                 counts.update({bit: int(np.count_nonzero(flag & bit)) for bit in Flag})
             for name in band.keys() & _STRONG.keys():
                 sums[str(name)] += np.nansum(band[name].values[estimated], dtype=float)
-            counts.update(_count_reach(band, estimated))
+            counts.update(count_reach(band, estimated))
     made = counts["estimated"]
     lines = [f"Estimated {made:,} of {math.prod(grid.shape):,} windows."]
     if "flag" not in result:
@@ -62,68 +60,9 @@ def summarize(source: MapLike) -> str:
             )
     if flat := result.attrs.get("cells_without_exceedance"):
         lines.append(f"{flat:,} cells are constant or too tied to exceed tau, so are not land.")
-    lines += _reach(result, counts)
+    lines += describe_reach(result, counts)
     lines += advice(result.attrs, {k: v / max(made, 1) for k, v in sums.items()})
     return "\n".join(lines)
-
-
-def _count_reach(band: xr.Dataset, estimated: np.ndarray) -> dict[str, float]:
-    counts = {}
-    for name in map(str, band):
-        if name == "half_distance" or distance_of(name):
-            values = band[name].values[estimated]
-            counts[f"seen {name}"] = float(np.isfinite(values).sum())
-            counts[f"sum {name}"] = float(np.nansum(values, dtype=float))
-    if {"half_distance", "half_distance_lower"} <= band.keys():
-        unseen = estimated & np.isnan(band["half_distance"].values)
-        counts["further"] = float((unseen & np.isfinite(band["half_distance_lower"].values)).sum())
-    return counts
-
-
-def _reach(result: xr.Dataset, counts: Mapping[Any, float]) -> list[str]:
-    """How far extremes reach on average, and where the map cannot say."""
-    made, lines = counts["estimated"], []
-    rings = {km: str(name) for name in result if (km := distance_of(str(name)))}
-    means = {
-        name: counts[f"sum {name}"] / counts[f"seen {name}"]
-        for name in ("half_distance", *rings.values())
-        if counts[f"seen {name}"]
-    }
-    if chances := [f"{means[n]:.0%} at {km:,} km" for km, n in rings.items() if n in means]:
-        lines.append(
-            f"When a place is extreme, the mean chance for another is {', '.join(chances)}."
-        )
-    if "half_distance" in means:
-        lines.append(
-            "On average that chance is halfway to that of unrelated places at "
-            f"{roughly(means['half_distance'], 2)} km."
-        )
-    for km, name in rings.items():
-        if unseen := made - counts[f"seen {name}"]:
-            lines.append(
-                f"  No {name} in {unseen:,.0f} windows: the selection has too little land so far "
-                f"away, or cells of over {km:,} km."
-            )
-    if "half_distance" in result and (unseen := made - counts["seen half_distance"]):
-        if further := counts["further"]:
-            lines.append(
-                f"  No half_distance in {further:,.0f} windows: the selection is too small to see "
-                "it. Select a larger area; half_distance_lower has the least that it can be."
-            )
-        if unseen > further:
-            lines.append(
-                f"  No half_distance in {unseen - further:,.0f} windows: it is under one cell, or "
-                "they have no land half a window apart."
-            )
-    if "chi_pooled" in result:
-        stride, window = (result.attrs.get(name, 1) for name in ("stride", "window"))
-        few = made * min(stride / window, 1) ** 2 <= FEWEST_WINDOWS
-        lines.append(
-            "The selection holds few separate windows, so pooling does little or nothing."
-            if few
-            else "Reach and the pooled layers depend on the selection: compare them within one map."
-        )
-    return lines
 
 
 def advice(attrs: Mapping[str, Any], means: Mapping[str, float]) -> list[str]:

@@ -135,8 +135,8 @@ class Pooling:
             planes[:, row : row + own.shape[1], column : column + own.shape[2]] = own
         layers = dict(zip(self._sampled, planes, strict=True))
         window = self.model.window / self.model.settings.stride / self._every
-        own = (layers[name] for name in self.covariates[:-1])
-        around = np.stack([nearby(plane, SURROUNDINGS * window) for plane in own], axis=1)
+        sums = [nearby(layers[name], SURROUNDINGS * window) for name in self.covariates[:-1]]
+        around = np.stack(sums, axis=1)
         covariates = self._covariates(layers, around)
         models = {
             name: FayHerriot.fit(
