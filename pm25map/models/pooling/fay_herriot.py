@@ -17,6 +17,7 @@ FEWEST_WINDOWS = 16
 """Up to so many separate windows, nothing is pooled."""
 CHI_NOISE, PARAMETER_NOISE = 0.6, 0.4
 """Values of `noise_share`, chosen on the held-out years of western Asia."""
+_RIDGE = 0.5  # separate windows' worth of doubt in each slope; the covariates are nearly collinear
 _NARROWING = 0.3  # of the variance, at most: all windows share their steps, and so some error
 _FARTHEST_MOVE = 1.5  # standard deviations (Efron and Morris 1972), which protects the unusual
 _RESIDUALS_WIDTH, _VARIANCE_WIDTH = 1.0, 2.0  # of the surroundings, in windows
@@ -55,27 +56,29 @@ class FayHerriot:
         window: float,
         noise_share: float,
         *,
-        response: np.ndarray | None = None,
+        level: np.ndarray | None = None,
         errors: np.ndarray | None = None,
         neighbours: float = 0.0,
     ) -> "FayHerriot | None":
         """From planes on which a window is so many points wide; None if they hold too few.
 
-        The regression is that of `response`, if it is not of the estimates themselves. `errors` is
-        a draw of the covariates' own. The fit is moved by the share `neighbours` of the residuals
-        nearby.
+        `errors` is a draw of the covariates' own. The regression is moved to the mean of `level`,
+        and by the share `neighbours` of the residuals nearby.
         """
-        response = direct.value if response is None else response
-        known = np.isfinite(response + direct.variance + covariates.sum(axis=0))
+        level = direct.value if level is None else level
+        known = np.isfinite(level + direct.variance + covariates.sum(axis=0))
         separate = known.sum() / max(window, 1) ** 2
         if separate <= FEWEST_WINDOWS:
             return None
         design, variance = _design(covariates)[known], direct.variance[known]
         weights = 1 / (variance + variance.mean())
-        inverse = np.linalg.pinv(design.T * weights @ design, rtol=1e-10, hermitian=True)
-        coefficients = inverse @ (design.T * weights @ response[known])
+        centre = np.average(design, axis=0, weights=weights)
+        ridge = np.diag(weights @ np.square(design - centre)) * _RIDGE / separate
+        inverse = np.linalg.pinv(design.T * weights @ design + ridge, rtol=1e-10, hermitian=True)
+        coefficients = inverse @ (design.T * weights @ direct.value[known])
         if errors is not None:
-            coefficients = _attenuate(coefficients, design, errors[:, known].T, weights)
+            coefficients[1:] = _attenuate(coefficients[1:], design[:, 1:], errors[:, known].T)
+        coefficients[0] += np.average(level[known] - design @ coefficients, weights=weights)
         residual = np.where(known, direct.value - _design(covariates) @ coefficients, np.nan)
         shift = neighbours * mean_or(nearby(residual, _RESIDUALS_WIDTH * window), 0)
         squares = np.square(residual - shift) * separate / (separate - len(coefficients))
@@ -106,22 +109,15 @@ class FayHerriot:
         return Estimate(value, value - sides[0], value + sides[1])
 
 
-def _attenuate(
-    coefficients: np.ndarray, design: np.ndarray, errors: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
+def _attenuate(slopes: np.ndarray, covariates: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Keep of each combination of the covariates the share of its variance that is not chance.
 
     The estimates come from the same steps, so the regression follows that chance too.
     """
-    spread, noise = (
-        np.atleast_2d(np.cov(own.T, aweights=weights))
-        for own in (design[:, 1:], np.nan_to_num(errors))
-    )
+    spread, noise = (np.atleast_2d(np.cov(own.T)) for own in (covariates, np.nan_to_num(errors)))
     spread += np.eye(len(spread)) * (1e-9 * np.trace(spread) + 1e-18)
     chance, axes = linalg.eigh(noise, spread)
-    slopes = axes * (1 - chance).clip(0, 1) @ axes.T @ spread @ coefficients[1:]
-    centre = np.average(design[:, 1:], axis=0, weights=weights)
-    return np.append(coefficients[0] + centre @ (coefficients[1:] - slopes), slopes)
+    return axes * (1 - chance).clip(0, 1) @ axes.T @ spread @ slopes
 
 
 def _design(covariates: np.ndarray) -> np.ndarray:

@@ -144,10 +144,10 @@ class Pooling:
             )
             for name in ("mean_range", "delta")
         }
-        # Counts lean on no prior and no model, and those on the rings continue them.
+        # The counts' mean leans on no prior and no model, and the rings' counts continue it.
         chi = _direct(layers, "chi_fitted")
         models["chi_fitted"] = FayHerriot.fit(
-            chi, covariates, window, CHI_NOISE, response=layers[_COUNTED]
+            chi, covariates, window, CHI_NOISE, level=layers[_COUNTED]
         )
         found, rings = np.zeros((4, 0, 1, 1), np.float32), self.rings(samples)
         if rings and (radii := self._radii()):
