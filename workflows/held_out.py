@@ -36,7 +36,7 @@ def plain_chi(first, second):
     return 2 * (a & b).sum() / (a.sum() + b.sum()), gaussian.mean()
 
 
-def plain_window(z, south, west, grid):
+def plain_window(z, south, west, grid, rings=RINGS):
     """Both methods, half a window apart and on each ring around the window's cells."""
     own, lag, steps = z[south : south + WINDOW, west : west + WINDOW], WINDOW // 2, z.shape[-1]
     pairs = (own[:, :-lag], own[:, lag:]), (own[:-lag], own[lag:])
@@ -45,7 +45,7 @@ def plain_window(z, south, west, grid):
     rows, columns = rows + south, columns + west
     turns = (np.arange(len(rows))[:, None] * 0.618 % 1 + np.arange(DIRECTIONS)) / DIRECTIONS
     lat, lon, bearing = np.radians(grid.y[rows]), np.radians(grid.x[columns]), 2 * np.pi * turns
-    for angle in np.divide(RINGS, 6371.0088):
+    for angle in np.divide(rings, 6371.0088):
         sine = np.sin(lat) * np.cos(angle) + np.cos(lat) * np.sin(angle) * np.cos(bearing)
         across = np.sin(bearing) * np.sin(angle) * np.cos(lat)
         east = lon + np.arctan2(across, np.cos(angle) - np.sin(lat) * sine)

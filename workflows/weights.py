@@ -15,11 +15,11 @@ from pm25map.models.windows.storage import WEIGHTS, shipped
 # Per window: training sets, validation sets, epochs, peak learning rate, and where to start.
 RECIPES = {
     "wide": {
-        4: (32_000, 4_000, 6, 0.002, (4, "wide")),
-        8: (40_000, 4_000, 6, 0.002, (8, "wide")),
-        16: (96_000, 6_000, 5, 0.002, (16, "wide")),
-        24: (60_000, 3_000, 6, 0.0015, (24, "wide")),
-        32: (46_000, 2_000, 6, 0.0015, (32, "wide")),
+        4: (40_000, 4_000, 6, 0.004, (4, "wide")),
+        8: (44_000, 4_000, 6, 0.004, (8, "wide")),
+        16: (88_000, 4_000, 7, 0.004, (16, "wide")),
+        24: (32_000, 2_000, 6, 0.003, (16, "wide")),
+        32: (24_000, 2_000, 7, 0.002, (24, "wide")),
     },
     "map": {
         4: (120_000, 12_000, 6, 0.015, None),

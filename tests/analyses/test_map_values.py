@@ -6,7 +6,7 @@ import pytest
 import torch
 import xarray as xr
 from samples import PARAMETERS, as_raster, assert_same_map, concentrations, spoiled, uniform
-from scipy import stats
+from scipy import special, stats
 
 from pm25map import Recipe, get_process, load_estimator, map_dependence
 from pm25map.engine import staging
@@ -117,7 +117,10 @@ def test_the_spread_of_resamples_equals_numpys(resamples):
 
 
 def test_bootstrap_spread_is_near_that_of_the_whole_head_on_each_resample():
-    raster = as_raster(np.concatenate([uniform(16, 16, 276, s) for s in range(15)], axis=2))
+    scores = special.ndtri(np.concatenate([uniform(16, 16, 276, s) for s in range(15)], axis=2))
+    raster = as_raster(
+        scores + 0.1 * np.random.default_rng(0).normal(size=scores.shape)
+    )  # a nugget
     found = map_dependence(raster, stride=16, bootstrap=200).compute()
     estimator, counts, ratios = load_estimator(), resample_counts(276, 200, 1, 0), []
     for j in range(15):

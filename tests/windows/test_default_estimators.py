@@ -55,17 +55,32 @@ def test_anomalies_on_uneven_ground_are_estimated_well_and_seldom_doubted():
             > 0.88
         )
     assert doubtful(estimates) < 0.15
+    assert (estimates["nugget_lower"] == 0).mean() > 0.9 and estimates["nugget"].median() == 0
+
+
+def test_noise_in_single_cells_is_the_nugget_and_leaves_the_range():
+    estimates, truth = real_like(20, records.nugget(0.02, 0.02))
+    assert estimates["nugget"].median() == pytest.approx(0.02, rel=0.25)
+    assert ((estimates["nugget_lower"] < 0.02) & (estimates["nugget_upper"] > 0.02)).mean() >= 0.8
+    for name, limit in (("mean_range", 0.4), ("smoothness", 0.25)):
+        assert abs(np.log(estimates[name] / truth[name])).mean() < limit
+    assert doubtful(estimates) <= 0.2
+
+
+@pytest.mark.parametrize("axis", [1, 2], ids=["northern half", "eastern half"])
+def test_a_straight_edge_through_the_middle_leaves_the_range(axis):
+    whole = as_raster(
+        np.concatenate([uniform(16, 16, 276, s, range=10) for s in range(15)], axis=2)
+    )
+    cut = whole.where(np.indices(whole.shape)[axis] % 16 >= 8)
+    a, b = (map_dependence(v, stride=16, min_land=0.5)["mean_range"].values for v in (whole, cut))
+    assert abs(np.median(np.log(b / a))) < 0.15
 
 
 @pytest.mark.parametrize(
     "spoil",
-    [
-        records.nugget(0.05, 0.05),
-        records.nugget(0.5, 0.5),
-        records.unrelated_halves,
-        records.repeated_cells,
-    ],
-    ids=["a little noise", "strong noise", "unrelated halves", "repeated cells"],
+    [records.nugget(0.5, 0.5), records.unrelated_halves, records.repeated_cells],
+    ids=["strong noise", "unrelated halves", "repeated cells"],
 )
 def test_harmful_records_are_doubted(spoil):
     assert doubtful(real_like(10, spoil)[0]) >= 0.8

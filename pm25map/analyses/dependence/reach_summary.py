@@ -43,7 +43,7 @@ def describe_reach(result: xr.Dataset, counts: Mapping[Any, float]) -> list[str]
             "The chance of a shared extreme is halfway to that of unrelated places at "
             f"{roughly(means['half_distance'], 2)} km on average{where}."
         )
-    skipped = f", or {named('stride')} skips it" * (stride > window)
+    skipped = f", or {named('stride')} skips it" if stride > window else ""
     for km, name in rings.items():
         if unseen := made - seen[name]:
             lines.append(
