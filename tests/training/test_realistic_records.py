@@ -64,7 +64,7 @@ def test_the_wide_prior_takes_bounds_but_no_direction():
 def test_range_stretch_and_rotation_follow_from_the_mean_range_and_the_ellipse():
     truth = truths(200)
     logits = unit_scale(truth, ABOUT).logit()
-    point = torch.cat([logits[:, [1, 2, 5, 6]], ellipse(truth[:, 3], truth[:, 4])], dim=1)
+    point = torch.cat([logits[:, [1, 2, 5, 6, 7]], ellipse(truth[:, 3], truth[:, 4])], dim=1)
     found = torch.stack(list(from_point(point, ABOUT).values()), dim=1)
     torch.testing.assert_close(found, truth, rtol=1e-3, atol=1e-3)
 

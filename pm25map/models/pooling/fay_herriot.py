@@ -19,7 +19,7 @@ CHI_NOISE, PARAMETER_NOISE = 0.6, 0.4
 """Values of `noise_share`, chosen on the held-out years of western Asia."""
 _RIDGE = 0.5  # separate windows' worth of doubt in each slope; the covariates are nearly collinear
 _NARROWING = 0.3  # of the variance, at most: all windows share their steps, and so some error
-_FARTHEST_MOVE = 1.5  # standard deviations (Efron and Morris 1972), which protects the unusual
+_FARTHEST_MOVE = 1.5  # standard deviations, which protects a window unlike all others
 _RESIDUALS_WIDTH, _VARIANCE_WIDTH = 1.0, 2.0  # of the surroundings, in windows
 
 
@@ -92,8 +92,13 @@ class FayHerriot:
             coefficients, scale * inverse, noise_share, credit, np.stack([shift, true.clip(0)])
         )
 
-    def pool(self, direct: Estimate, covariates: np.ndarray, local: np.ndarray) -> Estimate:
-        """`local` is that of the fit, at the estimates' places. Without covariates, one stays."""
+    def pool(
+        self, direct: Estimate, covariates: np.ndarray, local: np.ndarray, prior: float = np.inf
+    ) -> Estimate:
+        """`local` is that of the fit, at the estimates' places. Without covariates, one stays.
+
+        Estimates that a `prior` of this variance has shrunk are not shrunk for it again.
+        """
         design, variance, (shift, true) = _design(covariates), direct.variance, local
         residual = np.nan_to_num(direct.value - design @ self.coefficients - shift)
         noise, doubt = (
@@ -101,10 +106,11 @@ class FayHerriot:
             ((design @ self.covariance) * design).sum(axis=-1),
         )
         share = np.nan_to_num(self.credit * noise / (noise + true + doubt))
+        share *= (1 - true / prior).clip(0)
         share = np.minimum(share, _FARTHEST_MOVE * np.sqrt(variance) / (np.abs(residual) + 1e-12))
         value, sides = direct.value - share * residual, np.abs(np.array(direct[1:]) - direct.value)
         # A bound shortens one side of an interval, and pooling leaves the bias that it gives.
-        sides += np.minimum(2 * share, 1) * (sides.max(axis=0) - sides)
+        sides += self.credit * (sides.max(axis=0) - sides)
         sides *= np.sqrt(1 - _NARROWING * share)
         return Estimate(value, value - sides[0], value + sides[1])
 

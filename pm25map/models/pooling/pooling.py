@@ -27,6 +27,7 @@ Layers = Mapping[str, np.ndarray]
 POOLED = {"chi_fitted": "chi_pooled", "mean_range": "mean_range_pooled", "delta": "delta_pooled"}
 # The share of nearby residuals that is the ground's own. Chi's are chance that neighbours share.
 _NEIGHBOURS = 0.5
+_DELTA_PRIOR = 0.066  # the wide prior's variance. For the others it is far above any map's
 _MOST_WINDOWS = 400_000
 _RING_RATIO, _FARTHEST_KM = 2**0.5, 2000
 _CELL, _COUNTED = "cell km", "chi_empirical"
@@ -181,7 +182,8 @@ class Pooling:
         for name, model in fitted.models.items():
             estimate = _direct(layers, name)
             if model:
-                estimate = model.pool(estimate, covariates, here(model.local))
+                prior = _DELTA_PRIOR if name == "delta" else np.inf
+                estimate = model.pool(estimate, covariates, here(model.local), prior)
             logarithmic = name == "mean_range"
             found[POOLED[name]] = (
                 np.exp(estimate) * layers[_CELL] if logarithmic else np.clip(estimate, 0, 1)
