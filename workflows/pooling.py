@@ -146,7 +146,7 @@ def main(rasters, seed, estimator):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rasters", type=int, default=16, help="of each case")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--estimator", help="in place of the shipped one")
     reuse_freed_memory()
     main(**vars(parser.parse_args()))
