@@ -22,7 +22,7 @@ from pm25map.engine import cluster, staging
 from pm25map.errors import InputError, Pm25mapError, Pm25mapWarning
 from pm25map.models.windows.agreement import largest_difference
 from pm25map.models.windows.bodies import PooledBody
-from pm25map.models.windows.devices import choose_device, one_thread
+from pm25map.models.windows.devices import choose_device, one_thread, turn_on
 from pm25map.models.windows.estimator import network_of
 from pm25map.models.windows.network import Network
 from pm25map.models.windows.options import MapOptions
@@ -155,6 +155,20 @@ def test_convolutions_keep_full_precision_and_the_setting_is_put_back(monkeypatc
     swept("cuda", sweep=Sweep(Network(metadata).requires_grad_(False), metadata, 1))
     assert seen == {False}
     assert reduced()
+
+
+def test_products_keep_full_precision_whatever_the_caller_allows():
+    products = torch.backends.cuda.matmul
+    new = hasattr(torch.backends.cudnn, "conv")
+    setting, reduced = ("fp32_precision", "tf32") if new else ("allow_tf32", True)
+    before = getattr(products, setting)
+    setattr(products, setting, reduced)
+    try:
+        with turn_on(torch.device("cuda")):
+            assert getattr(products, setting) in ("ieee", False)
+        assert getattr(products, setting) == reduced
+    finally:
+        setattr(products, setting, before)
 
 
 def test_local_workers_take_the_cards_in_turn(monkeypatch):

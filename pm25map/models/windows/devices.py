@@ -3,7 +3,7 @@
 import platform
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 
 import torch
@@ -86,24 +86,23 @@ def turn_on(device: torch.device) -> Iterator[None]:
     """Have a GPU to oneself, in full single precision. The CPU needs no turns.
 
     Each thread would otherwise hold a block in the GPU's memory, and Metal aborts the process if
-    two use it at once. By default cuDNN's convolutions keep only 10 bits of their inputs.
+    two use it at once. By default cuDNN's convolutions keep only 10 bits of their inputs, and so do
+    matrix products if the caller has allowed TF32.
     """
     if device.type == "cpu":
         yield
         return
-    cudnn = torch.backends.cudnn
-    owner, setting, full = (
-        (cudnn.conv, "fp32_precision", "ieee")  # torch 2.9 and later
+    cudnn, products = torch.backends.cudnn, torch.backends.cuda.matmul
+    owners, setting, full = (
+        ((cudnn.conv, products), "fp32_precision", "ieee")  # torch 2.9 and later
         if hasattr(cudnn, "conv")
-        else (cudnn, "allow_tf32", False)
+        else ((cudnn, products), "allow_tf32", False)
     )
-    with _GPU:
-        before = getattr(owner, setting)
-        setattr(owner, setting, full)
-        try:
-            yield
-        finally:
-            setattr(owner, setting, before)
+    with _GPU, ExitStack() as restoring:
+        for owner in owners:
+            restoring.callback(setattr, owner, setting, getattr(owner, setting))
+            setattr(owner, setting, full)
+        yield
 
 
 @contextmanager
