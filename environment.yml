@@ -23,13 +23,14 @@ dependencies:
   - numpy>=2.0
   - pandas>=2.2.2
   - psutil>=5.9
+  - pyogrio>=0.11
   - pyproj>=3.6.1
   - python-calamine>=0.3
   - rasterio>=1.4
   - rioxarray>=0.18
   - safetensors>=0.4
   - scipy>=1.13
-  - shapely>=2.0.4
+  - shapely>=2.1
   - threadpoolctl>=3.5
   - pytorch>=2.5,<3
   - tqdm>=4.66

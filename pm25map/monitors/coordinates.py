@@ -9,8 +9,9 @@ import numpy as np
 from pm25map.errors import InputError
 
 _WORDS = {
-    "longitude": "longitude lon long lng longitud longitudine langengrad 经度 經度 経度",
-    "latitude": "latitude lat latitud latitudine breitengrad 纬度 緯度",
+    "longitude": "longitude lon long lng longitud longitudine langengrad "
+    "długosc λ lambda boylam 经度 經度 経度",
+    "latitude": "latitude lat latitud latitudine breitengrad szerokosc φ phi enlem 纬度 緯度",
     "x": "x easting",
     "y": "y northing",
 }
@@ -18,7 +19,7 @@ _PAIRS = (("longitude", "latitude"), ("x", "y"))
 # What may stand beside such a word. "long name" and "lat error" are no coordinates.
 _BESIDE = re.compile(
     r"site|station|stn|monitor|point|location|gps|geo|wgs|84|epsg|4326|coord(inate)?s?|dd|dms|dec"
-    r"|decimal|deg(rees?)?|in|[nsew]|north|south|east|west|m|met(er|re)s"
+    r"|decimal|deg(rees?)?|geograficzna|etrs|89|nad|83|in|[nsew]|north|south|east|west|m|met(er|re)s"
 )
 _MISSING = {"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "<na>", "-", "--", "?", "."}
 _FILLS = (-999, -9999, -99999)
@@ -73,6 +74,11 @@ def place_columns(header: Sequence[str], name: str) -> dict[str, int]:
 def is_units(text: str) -> bool:
     """Such as "degrees_east", which some portals write under the header."""
     return bool(re.fullmatch(r"\W*((decimal.)?deg(rees?)?|°)[ _]?[a-z]*\W*", text, re.IGNORECASE))
+
+
+def is_words(cells: Sequence[str]) -> bool:
+    """Whether these are headings, and neither coordinates nor marks for missing ones."""
+    return all(t.casefold() not in _MISSING and re.search(r"[^\W\d]{2}", t) for t in cells)
 
 
 def read_coordinate(text: str, axis: str, heading: str) -> float:

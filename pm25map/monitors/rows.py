@@ -4,11 +4,12 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator
-from itertools import islice
+from collections.abc import Callable, Iterator, Sequence
+from itertools import count, islice
 from pathlib import Path
 
 from pm25map.errors import InputError
+from pm25map.monitors.code_pages import code_page
 from pm25map.notices import notice
 
 TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", ".psv", "")
@@ -27,8 +28,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-# What Excel saves for Chinese, Japanese, Korean, Cyrillic, Greek, Arabic and Thai.
-_NOT_LATIN = ["gb18030", "cp950", "cp932", "cp949", "cp1251", "cp1253", "cp1256", "cp874"]
 
 
 def read_rows(path: Path, is_header: Callable[[list[str]], bool]) -> list[Row]:
@@ -47,6 +46,18 @@ def read_rows(path: Path, is_header: Callable[[list[str]], bool]) -> list[Row]:
     return []
 
 
+def distinct(headings: Sequence[str]) -> list[str]:
+    """A GeoPackage takes no name twice, in whatever case."""
+    given = {heading.lower() for heading in headings}
+    found: dict[str, str] = {}
+    for heading in headings:
+        others = (f"{heading}_{number}" for number in count(2))
+        free = (name for name in others if name.lower() not in {*given, *found})
+        name = next(free) if heading.lower() in found else heading
+        found[name.lower()] = name
+    return list(found.values())
+
+
 def _from_header(rows: list[Row], is_header: Callable[[list[str]], bool]) -> list[Row]:
     rows = [(number, [cell.strip() for cell in cells]) for number, cells in rows]
     rows = [row for row in rows if any(row[1])]
@@ -60,10 +71,10 @@ def _lines(text: str) -> Iterator[str]:
 
 def _header_line(text: str, separator: str, is_header: Callable[[list[str]], bool]) -> int | None:
     """How many lines stand above the header. Each is read alone, as a title may hold a quote."""
-    for count, line in enumerate(islice(_lines(text), _HEADER_WITHIN)):
+    for above, line in enumerate(islice(_lines(text), _HEADER_WITHIN)):
         cells = next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
         if is_header(cells):
-            return count
+            return above
     return None
 
 
@@ -100,7 +111,7 @@ def _decode(content: bytes, name: str) -> str:
     try:
         return content.decode(encoding).translate(_UNSEEN)
     except UnicodeDecodeError:
-        encoding = _code_page(content) if encoding == "utf-8" else encoding
+        encoding = code_page(content) if encoding == "utf-8" else encoding
     text = content.decode(encoding, errors="replace").translate(_UNSEEN)
     example = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)
     notice(
@@ -108,21 +119,6 @@ def _decode(content: bytes, name: str) -> str:
         "misspelt, save the file as CSV UTF-8."
     )
     return text
-
-
-def _code_page(content: bytes) -> str:
-    """Accents stand alone among plain letters, while other scripts fill whole words."""
-    text = content.decode(errors="replace")
-    if text.count("\ufffd") < sum(not letter.isascii() for letter in text) / 4:
-        return "utf-8"  # with a stray byte
-    runs = re.findall(rb"[\x80-\xff]+", content)
-    if sum(map(len, runs)) >= 2 * len(runs):
-        from charset_normalizer import from_bytes
-
-        for guess in from_bytes(content, cp_isolation=_NOT_LATIN):
-            if not re.search("[\uff61-\uff9f]", str(guess)):  # Chinese, misread as narrow kana
-                return guess.encoding
-    return "cp1252"
 
 
 def _sheets(path: Path) -> list[list[Row]]:

@@ -1,6 +1,6 @@
 """From a file or a frame to points with a CRS."""
 
-from collections.abc import Sequence
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,20 @@ import pandas as pd
 import shapely
 
 from pm25map.errors import InputError
-from pm25map.monitors.coordinates import is_header, is_units, place_columns, read_coordinate
-from pm25map.monitors.rows import TEXT, WORKBOOKS, read_rows
+from pm25map.monitors.coordinates import (
+    is_header,
+    is_units,
+    is_words,
+    place_columns,
+    read_coordinate,
+)
+from pm25map.monitors.rows import TEXT, WORKBOOKS, Row, distinct, read_rows
 from pm25map.notices import listing, notice
 from pm25map.raster.geometries import as_features, with_crs
 from pm25map.raster.grids import crs
 from pm25map.raster.polygons import read_features
+
+_NOTES = re.compile(r"[*#=]|-{2}|(foot)?notes?\b|sources?\b|remarks?\b|legend\b", re.IGNORECASE)
 
 
 def read_stations(source: Any, wkt: str = crs.WGS84) -> geopandas.GeoDataFrame:
@@ -57,6 +65,7 @@ def _read_table(path: Path) -> pd.DataFrame:
     if rows and is_units("".join(rows[0][1][column : column + 1])):
         del rows[0]
     rows = [(number, cells) for number, cells in rows if cells != header]
+    rows = _without_text(rows, list(place_columns(header, path.name).values()), path.name)
     width = max(column for column, heading in enumerate(header) if heading) + 1
     for number, cells in rows:
         if any(cells[width:]):
@@ -67,15 +76,25 @@ def _read_table(path: Path) -> pd.DataFrame:
     filled = [(own + [""] * width)[:width] for _, own in rows]
     table = pd.DataFrame(filled, [number for number, _ in rows], dtype=object, columns=range(width))
     table = table[[column for column in table if header[column] or table[column].any()]]
-    table.columns = _distinct([header[column] or f"column_{column + 1}" for column in table])
+    table.columns = distinct([header[column] or f"column_{column + 1}" for column in table])
     return table
 
 
-def _distinct(headings: Sequence[str]) -> list[str]:
-    """A GeoPackage takes no name twice, in whatever case."""
-    seen = [heading.lower() for heading in headings]
-    earlier = [seen[:column].count(heading) for column, heading in enumerate(seen)]
-    return [f"{text}_{n + 1}" if n else text for text, n in zip(headings, earlier, strict=True)]
+def _without_text(rows: list[Row], columns: list[int], name: str) -> list[Row]:
+    """Drop the header in a second language, and the notes that follow a heading below the table."""
+
+    def place(row: Row) -> str:
+        return "".join("".join(row[1][column : column + 1]) for column in columns)
+
+    placed = [i for i, row in enumerate(rows) if any(map(str.isdigit, place(row)))]
+    if not placed:
+        return rows
+    first = int(placed[0] > 0 and is_words([rows[0][1][c] for c in columns if c < len(rows[0][1])]))
+    below = range(placed[-1] + 1, len(rows))
+    end = next((i for i in below if _NOTES.match(rows[i][1][0]) and not place(rows[i])), len(rows))
+    if skipped := [number for number, _ in rows[:first] + rows[end:]]:
+        notice(f"{name}: row {listing(skipped)} is taken as a heading or a note, and skipped.")
+    return rows[first:end]
 
 
 def _located(table: pd.DataFrame, name: str, wkt: str) -> geopandas.GeoDataFrame:
@@ -95,6 +114,8 @@ def _located(table: pd.DataFrame, name: str, wkt: str) -> geopandas.GeoDataFrame
         places.append(np.array(values))
         table.isetitem(column, places[-1])
     known = np.isfinite(places[0] + places[1])
+    if in_degrees:
+        known &= ~_at_zero(places[0], places[1], name)
     if not known.any():
         raise InputError(f"{name} has no station with both coordinates: fill them in.")
     if not known.all():
@@ -116,4 +137,17 @@ def _checked(frame: geopandas.GeoDataFrame, name: str) -> geopandas.GeoDataFrame
     counts = shapely.get_num_coordinates(shapes)
     if (counts > 1).any() or not counts.any():
         raise InputError(f"{name} is not one point per row: give points, or use it as polygons.")
-    return with_crs(frame, name)
+    frame = with_crs(frame, name)
+    if frame.crs.is_geographic:
+        west, south, _, _ = shapely.bounds(shapes).T
+        known = np.where(_at_zero(west, south, name), None, shapes)  # type: ignore[call-overload]
+        points = geopandas.GeoSeries(known, frame.index, frame.crs)
+        return frame.assign(**{frame.active_geometry_name: points})
+    return frame
+
+
+def _at_zero(lon: np.ndarray, lat: np.ndarray, name: str) -> np.ndarray:
+    """Agencies write 0, 0 for a place that they do not know."""
+    if (found := (lon == 0) & (lat == 0)).any():
+        notice(f"{name} has {found.sum():,} stations at 0, 0, which is taken as no coordinates.")
+    return found

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pm25map.errors import OutputError
 from pm25map.files import PathLike, atomic
+from pm25map.monitors.rows import distinct
 from pm25map.provenance import Traced
 from pm25map.version import __version__
 
@@ -63,6 +64,10 @@ def write_table(table: geopandas.GeoDataFrame, path: PathLike, *, overwrite: boo
 
 def _write_geopackage(table: geopandas.GeoDataFrame, path: Path) -> None:
     # The format's own two columns must not clash with a user's "fid" or "geom".
+    shapes = table.active_geometry_name
+    others = [name for name in table.columns if name != shapes]
+    names = distinct([shapes, *map(str, others)])[1:]
+    table = table.rename(columns=dict(zip(others, names, strict=True)))
     used = {str(name).lower() for name in table.columns}
     own = {"FID": "fid", "GEOMETRY_NAME": "geom"}
     options = {key: f"gpkg_{name}" for key, name in own.items() if name in used}

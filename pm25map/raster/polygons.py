@@ -2,8 +2,9 @@
 
 import os
 import warnings
+import zipfile
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import geopandas
@@ -11,10 +12,13 @@ import numpy as np
 import shapely
 
 from pm25map.errors import InputError
-from pm25map.notices import notice
+from pm25map.notices import listing, notice
 from pm25map.raster.geometries import as_features, with_crs
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.grid import Grid
+
+_ACROSS = 270  # degrees of longitude, which no edge spans on purpose
+_IN_ARCHIVES = (".shp", ".gpkg", ".geojson")
 
 
 def read_polygons(source: Any) -> geopandas.GeoDataFrame:
@@ -32,7 +36,42 @@ def read_polygons(source: Any) -> geopandas.GeoDataFrame:
     spatial = isinstance(frame, geopandas.GeoDataFrame) and frame.active_geometry_name
     if not spatial or not _are_areas(frame.geometry.to_numpy()).any():
         raise InputError(f"{name} holds no polygons: give areas, not points or lines.")
-    return with_crs(frame, name)
+    frame = with_crs(frame, name)
+    return _joined_at_date_line(frame, name) if frame.crs.is_geographic else frame
+
+
+def _joined_at_date_line(frame: geopandas.GeoDataFrame, name: str) -> geopandas.GeoDataFrame:
+    """An edge from 179 to -179 degrees is two degrees long. Its ring goes on past 180."""
+    shapes = frame.geometry.to_numpy().copy()
+    west, _, east, _ = shapely.bounds(shapes).T
+    crossing = []
+    for row in np.flatnonzero(_are_areas(shapes) & (east - west > _ACROSS)):
+        parts = shapely.get_parts(shapely.force_2d(shapes[row]))
+        polygons = parts[shapely.get_type_id(parts) == shapely.GeometryType.POLYGON]
+        if any(map(_crosses, polygons)):
+            joined = [shapely.transform(p, _eastwards) if _crosses(p) else p for p in polygons]
+            shapes[row] = shapely.MultiPolygon(joined) if len(joined) > 1 else joined[0]
+            crossing.append(row + 1)
+    if not crossing:
+        return frame
+    notice(f"{name}: polygon {listing(crossing)} is taken to cross the date line, the short way.")
+    joined = geopandas.GeoSeries(shapes, frame.index, frame.crs)
+    return frame.assign(**{frame.active_geometry_name: joined})
+
+
+def _crosses(polygon: shapely.Polygon) -> bool:
+    """One that spans the globe from -180 to 180 does not, nor one that circles a pole."""
+    x = shapely.get_coordinates(polygon.exterior)[:, 0]
+    edges = np.abs(np.diff(x))
+    return ((edges > _ACROSS) & (edges < 360 - 1e-6)).any() and np.ptp(
+        np.unwrap(x, period=360)
+    ) < 180
+
+
+def _eastwards(points: np.ndarray) -> np.ndarray:
+    """Of a polygon that is under 180 degrees wide."""
+    x = points[:, 0]
+    return points + np.outer(x < x.max() - 180, (360, 0))
 
 
 def _are_areas(shapes: np.ndarray) -> np.ndarray:
@@ -45,8 +84,11 @@ def read_features(path: Path) -> Any:
         raise InputError(f"{path} does not exist: check the path.")
     try:
         with warnings.catch_warnings(action="ignore"):
-            layers = geopandas.list_layers(path).dropna()["name"].tolist()
-            frame = geopandas.read_file(path, layer=layers[0] if layers else None)
+            source = _inside_archive(path) if zipfile.is_zipfile(path) else path
+            layers = geopandas.list_layers(source).dropna()["name"].tolist()
+            frame = geopandas.read_file(source, layer=next(iter(layers), None), on_invalid="fix")
+    except InputError:
+        raise
     except (RuntimeError, OSError, ValueError, shapely.errors.ShapelyError) as error:
         raise InputError(
             f"{path} cannot be read as polygons: give a GeoPackage, GeoJSON or shapefile."
@@ -54,6 +96,18 @@ def read_features(path: Path) -> Any:
     if len(layers) > 1:
         notice(f"{path.name} has {len(layers)} layers, and only the first, {layers[0]}, is used.")
     return frame
+
+
+def _inside_archive(path: Path) -> Path | str:
+    """GDAL looks only at the top of a ZIP file, but a folder is often zipped whole."""
+    with zipfile.ZipFile(path) as archive:
+        names = [PurePosixPath(name) for name in archive.namelist()]
+    found = [n for n in names if n.suffix.lower() in _IN_ARCHIVES and not n.name.startswith("._")]
+    if not found or any(len(n.parts) == 1 and n.suffix.lower() == ".shp" for n in found):
+        return path
+    if len(found) > 1:
+        raise InputError(f"{path} holds {listing(found)}: unzip it, and give one of them.")
+    return f"/vsizip/{{{path.absolute()}}}/{found[0]}"
 
 
 def points_inside(shapes: np.ndarray, wkt: str, grid: Grid) -> Iterator[np.ndarray]:
