@@ -2,6 +2,7 @@
 
 import json
 
+import climates
 import numpy as np
 import pytest
 from samples import as_raster, assert_refused, concentrations, run, uniform
@@ -77,6 +78,19 @@ def test_the_p_value_is_that_of_a_plain_loop():
     change, reached = permutation.permutation_test(np.concatenate(yearly, axis=-1), later)
     assert change == pytest.approx(changes[0], abs=0.005)
     assert reached == pytest.approx((np.abs(changes) >= abs(changes[0]) - 1e-9).sum(), abs=8)
+
+
+@pytest.mark.parametrize(
+    ("steps", "factor", "anomalies"),
+    [(slice(163, 166), 10, True), (slice(-12, None), 3, True), (slice(24, 36), 20, False)],
+)
+def test_one_wild_year_makes_no_discovery(steps, factor, anomalies):
+    raster = climates.record(16, 24, 192, range=4)
+    raster[steps] *= factor
+    options = {"stride": 8, "permutations": 399, "deseasonalize": anomalies, "detrend": anomalies}
+    with pytest.warns(Pm25mapWarning, match="The test leaves out"):
+        change = compare(raster, (2000, 2007, 2008, 2015), window=8, **options)
+    assert (change["discovery"] == 0).all() and change["p_value"].median() > 0.1
 
 
 def test_it_warns_of_the_product_and_names_its_eras(raster):

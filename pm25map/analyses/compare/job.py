@@ -13,6 +13,7 @@ import xarray as xr
 from pm25map.analyses.common.attributes import fill_labels
 from pm25map.analyses.compare import permutation
 from pm25map.analyses.compare.options import ChangeOptions
+from pm25map.analyses.compare.wild_years import without_wild
 from pm25map.analyses.dependence.job import plan_map
 from pm25map.analyses.dependence.summary import advice, tally, why_empty
 from pm25map.engine.plan import CellWork, Plan, Tile, TileJob, TileResult
@@ -31,6 +32,7 @@ from pm25map.record.ranking import Ranked
 from pm25map.record.record import Record
 
 _FEWEST_YEARS = 3
+_FEW_WILD = 0.005
 _STRUCTURE = ("seasonality", "trend")
 _WARNING = "A change may be the product's own, as its satellites and stations change."
 _TEST = ("parting_change", "p_value", "q_value", "discovery")
@@ -103,13 +105,18 @@ class ChangeJob(TileJob):
 
     def run(self, tile: Tile, values: np.ndarray, *halves: Ranked) -> TileResult:
         job, maps, yearly = self.whole, [], []
+        left_out: Counter[str] = Counter()
         windows = Windows(values.shape, job.window, job.settings.stride)
         ground = job.ground(tile.rows, tile.columns)
         for own, period, (data, structure) in zip(self.maps, self.periods, halves, strict=True):
             maps.append(estimate_windows(own, data, ground, tile.inside, structure))
-            yearly.append(permutation.yearly_discordance(data, windows, np.array(period.starts)))
+            starts, steps = np.array(period.starts), values[..., period.steps]
+            calm, wild = without_wild(data, steps, own.settings, own.timeline, starts)
+            yearly.append(permutation.yearly_discordance(calm, windows, starts))
+            once = np.s_[: tile.rows.own, : tile.columns.own]
+            left_out.update(wild=int(wild[once].sum()), values=int(data.valid[once].sum()))
         flag = maps[0]["flag"] | maps[1]["flag"]
-        kept, counts = flag & NO_ESTIMATE == 0, Counter(tally(flag, np.zeros(0, bool)))
+        kept, counts = flag & NO_ESTIMATE == 0, left_out + Counter(tally(flag, np.zeros(0, bool)))
         stack = np.full((len(self.layers), *windows.shape), np.nan, np.float32)
         stack[-1] = flag
         if not kept.any():
@@ -168,6 +175,11 @@ class ChangeJob(TileJob):
         }
         eras = over_the_usual(means, compared)
         notice(" ".join([_WARNING, *describe_eras(eras)]))
+        if (wild := counts["wild"] / counts["values"]) > _FEW_WILD:
+            notice(
+                f"The test leaves out {wild:.1%} of the values, in years that are far from all "
+                "others, as one of great fires is. The layers of change have them."
+            )
         structure = {name: counts[name] / counts["estimated"] for name in _STRUCTURE}
         shortest = min(len(own.timeline.elapsed) for own in self.maps)
         for line in advice({**result.attrs, "steps": shortest}, structure):
@@ -177,7 +189,7 @@ class ChangeJob(TileJob):
             fill_labels(result, f"{chi}_{which}", of=layer(chi).long_name, period=period.name)
         for name in self._compared:
             fill_labels(result, f"{name}_change", of=layer(name).long_name, units=layer(name).units)
-        return result.assign_attrs(roughness_by_year=json.dumps(eras))
+        return result.assign_attrs(roughness_by_year=json.dumps(eras), share_wild=wild)
 
 
 def plan_change(record: Record, options: ChangeOptions) -> Plan[ChangeJob]:
