@@ -11,8 +11,9 @@ from numbers import Integral, Real
 from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
 
 from pm25map.errors import InputError
+from pm25map.units import split_amount
 
-Kind = Literal["whole", "number", "switch", "name", "text", "path", "date"]
+Kind = Literal["whole", "number", "amount", "switch", "name", "text", "path", "date"]
 Arguments = ParamSpec("Arguments")
 Data = TypeVar("Data")
 Given = TypeVar("Given")
@@ -21,6 +22,7 @@ Result = TypeVar("Result")
 _TYPES: dict[str, tuple[type, type, str]] = {
     "whole": (Integral, int, "a whole number"),
     "number": (Real, float, "a number"),
+    "amount": (Real, float, 'a number, or a concentration with its units, such as "35 ug/m3"'),
     "switch": (Integral, bool, "true or false"),
 }
 _naming_flags = False  # not a context variable, because notices come from Dask's threads too
@@ -137,6 +139,8 @@ def check_values(options: Any) -> None:
 
 def _checked(value: Any, about: Option, flag: str) -> Any:
     accepted, built_in, description = _TYPES[about.kind]
+    if about.kind == "amount" and isinstance(value, str) and (amount := split_amount(value)):
+        return value.strip() if amount[1] else amount[0]
     numpy_bool = about.kind == "switch" and getattr(value, "dtype", None) == "bool"
     known = isinstance(value, accepted)
     known = known and (built_in is not float or abs(value) < math.inf)

@@ -72,6 +72,9 @@ _DATE = Kind('a date, such as "2012-07"', _is_date)
 _KINDS = {
     "whole": _WHOLE,
     "number": _NUMBER,
+    "amount": Kind(
+        'a number, or one with units such as "35 ug/m3"', lambda v: _is_number(v) or _is_name(v)
+    ),
     "switch": _SWITCH,
     "name": _NAME,
     "text": _TEXT,

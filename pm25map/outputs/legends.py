@@ -1,6 +1,5 @@
 """How a map's variables are named and coloured, in figures, on the page and in a GIS alike."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,13 +9,11 @@ import xarray as xr
 
 from pm25map.layers import Layer, kind_of, layer, split_name
 from pm25map.outputs.maps import layer_names
+from pm25map.units import MICROGRAMS, in_micrograms
 
 DIVERGING = "RdBu_r"
 _SAMPLE_SIDE = 512
 _UNITS = {"1": "", "radian": "radians", "degree": "degrees"}
-_MICROGRAMS = re.compile(
-    r"\[?(\\mu|u|µ|μ|micro)\s*g(ram)?s?[ ./]*m(\^|\*\*)?-?[3³]\]?", re.IGNORECASE
-)
 
 
 @dataclass(frozen=True)
@@ -86,7 +83,33 @@ class Legend:
 
 
 def spell_units(units: str) -> str:
-    return "µg/m³" if _MICROGRAMS.fullmatch(units.strip()) else _UNITS.get(units, units)
+    return "µg/m³" if in_micrograms(units) == 1 else _UNITS.get(units, units)
+
+
+def spell_amount(value: float, units: str) -> str:
+    """A concentration is spelt in µg/m³, whatever its units."""
+    factor = in_micrograms(units)
+    return f"{value * (factor or 1):g} {spell_units(MICROGRAMS if factor else units)}".rstrip()
+
+
+def as_shown(variable: xr.DataArray) -> xr.DataArray:
+    """A concentration in µg/m³, and anything else as it is."""
+    factor = in_micrograms(str(variable.attrs.get("units", "")))
+    if factor in (None, 1):
+        return variable
+    return (variable * factor).assign_attrs(variable.attrs, units=MICROGRAMS)
+
+
+def also_shown(ds: xr.Dataset) -> xr.Dataset:
+    """For a table: beside each concentration in other units, the same in µg/m³."""
+    pairs = ((split_name(name), ds[name]) for name in layer_names(ds))
+    return ds.assign(
+        {
+            f"{name}_ug_m3{end}": shown
+            for (name, end), own in pairs
+            if (shown := as_shown(own)) is not own
+        }
+    )
 
 
 def finite(samples: Iterable[Any]) -> np.ndarray:

@@ -11,7 +11,7 @@ from pm25map.errors import InputError
 from pm25map.monitors.station_lists import read_stations
 from pm25map.notices import notice
 from pm25map.outputs.flag_classes import verdict
-from pm25map.outputs.legends import legends_of, meaningful
+from pm25map.outputs.legends import also_shown, legends_of, meaningful
 from pm25map.outputs.maps import MapLike, has_estimate, using_map
 from pm25map.outputs.tables import with_columns
 from pm25map.raster.grids import crs
@@ -48,7 +48,8 @@ def point_table(map_or_path: MapLike, points: Shapes | pd.DataFrame) -> geopanda
     >>> table["nearest_km"].round().tolist(), table["mean_range"].notna().tolist()
     ([0.0, 156.0], [True, False])
     """
-    with using_map(map_or_path) as ds:
+    with using_map(map_or_path) as stored:
+        ds = also_shown(stored)
         grid, legends = Grid.of(ds), legends_of(ds)
         stations, shown = read_stations(points, grid.wkt), meaningful(legends)
         names = [name for name in shown if name != "flag"]

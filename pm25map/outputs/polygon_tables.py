@@ -8,6 +8,7 @@ import numpy as np
 from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
 from pm25map.layers import DOUBTFUL, split_name
+from pm25map.outputs.legends import also_shown
 from pm25map.outputs.maps import MapLike, has_estimate, layer_names, using_map
 from pm25map.outputs.tables import with_columns, write_table
 from pm25map.raster.grids.grid import Grid
@@ -43,7 +44,8 @@ def polygon_table(map_or_path: MapLike, polygons: Shapes) -> geopandas.GeoDataFr
     [10, 15]
     """
     frame = read_polygons(polygons)
-    with using_map(map_or_path) as ds:
+    with using_map(map_or_path) as stored:
+        ds = also_shown(stored)
         grid = Grid.of(ds)
         names = [name for name in layer_names(ds) if not split_name(name)[1]]
         if not names:

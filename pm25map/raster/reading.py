@@ -83,6 +83,7 @@ def open_raster(inputs: Inputs, selection: Selection) -> xr.DataArray:
     if coarsen > 1:
         values, grid = average_blocks(values, grid, coarsen)
     attrs = {"inputs": Traced(describe(paths), files, mask), "selection": json.dumps(options)}
+    attrs |= {"units": selection.units} if selection.units else {}
     raster = label_raster(values, grid, record.dates, short_name(first.var), first.attrs | attrs)
     return with_account(raster, first.layout, record.origin, tallies, size)
 

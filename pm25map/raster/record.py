@@ -22,6 +22,7 @@ from pm25map.raster.selection import Selection
 from pm25map.raster.sources import Source, scan
 from pm25map.raster.tiles import Place, join_grids
 from pm25map.raster.variables import short_name
+from pm25map.units import in_micrograms
 
 Steps = list[tuple[Source, int]]
 """Each step is a source and a position along its time dimensions."""
@@ -164,6 +165,4 @@ def _check_alike(sources: list[Source]) -> None:
 
 def _plain(units: str) -> str:
     """One spelling for the likes of 'ug/m3', 'µg m-3' and 'micrograms per cubic meter'."""
-    text = re.sub("\\\\mu|\u00b5|\u03bc|micro", "u", units.lower()).replace("\u00b3", "3")
-    text = re.sub(r"per cubic met(er|re)", "m3", re.sub(r"grams?", "g", text))
-    return re.sub(r"[^a-z0-9]", "", text)
+    return str(in_micrograms(units) or re.sub(r"[^a-z0-9]", "", units.lower()))

@@ -65,6 +65,12 @@ class Selection:
         "How the names of files or bands write the date, such as %d_%m_%Y.",
         "FORMAT",
     )
+    units: str | None = option(
+        None,
+        "name",
+        "The values' units, such as ug/m3 or kg/m3, where the files state none or wrong ones.",
+        "UNITS",
+    )
 
     def __post_init__(self) -> None:
         check_values(self)
@@ -75,6 +81,7 @@ class Selection:
             "crs": None if self.crs is None else str(self.crs),
             "dates": None if self.dates is None else tuple(map(str, self.dates)),
             "date_format": None if self.date_format is None else str(self.date_format),
+            "units": None if self.units is None else str(self.units),
         }
         for name, value in plain.items():
             object.__setattr__(self, name, value)

@@ -78,7 +78,8 @@ def _values(path: Path, fields: list[Field], shape: tuple[int, ...]) -> Variable
         return np.ma.stack(layers)
 
     dims, dtype = (_MESSAGE, "y", "x"), np.dtype(np.float32)
-    return Variable(dims, (len(fields), *shape), dtype, {}, read, (1, *shape))
+    attrs = {"units": fields[0].units} if fields[0].units else {}
+    return Variable(dims, (len(fields), *shape), dtype, attrs, read, (1, *shape))
 
 
 @contextmanager

@@ -21,6 +21,8 @@ _CAMS = {72: "pm1", 73: "pm2p5", 74: "pm10"}  # ECMWF's table 210
 _CONSTITUENTS = {40008: "pm10", 40009: "pm2p5", 40010: "pm1"}  # WMO's code table 4.230
 _NAMES = {(0, 20, 0): "MASSDEN", (0, 20, 2): "MASSMR"}
 _NCEP_NAMES = {(0, 13, 192): "PMTC", (0, 13, 193): "PMTF"}
+_UNITS = {"MASSMR": "kg kg-1", "PMTC": "ug m-3", "PMTF": "ug m-3"}
+_UNITS |= dict.fromkeys(("MASSDEN", *_CAMS.values()), "kg m-3")
 _HOURS = {0: 1 / 60, 1: 1, 2: 24, 10: 3, 11: 6, 12: 12}
 _MONTHS = {3: 1, 4: 12}
 _PACKINGS = (0, 2, 3, 4, 40, 41, 42)  # simple, complex (two kinds), IEEE, JPEG 2000, PNG, CCSDS
@@ -71,6 +73,11 @@ class Field(NamedTuple):
     hours: float
     facets: dict[str, str]
     decodable: bool
+
+    @property
+    def units(self) -> str | None:
+        """A message holds none: they are those of its parameter's code table."""
+        return _UNITS.get(self.name.partition("_")[0])
 
 
 def list_fields(path: Path) -> list[Field]:
