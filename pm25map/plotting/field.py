@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
-from pm25map.outputs.legends import spell_units
+from pm25map.outputs.legends import as_shown, spell_units
 from pm25map.plotting.frame import Frame
 from pm25map.plotting.map_layers import thin
 from pm25map.plotting.own_axes import AxesLike, sheet_for
@@ -58,7 +58,7 @@ def plot_field(
     --------
     >>> figure = pm25map.plot_field(raster, "2012-07")
     """
-    raster, grid = thin(standardize(raster))
+    raster, grid = thin(as_shown(standardize(raster)))
     step = find_step(raster, date)
     if step is None:
         sums, counts = _computed(raster.sum(grid.dims), raster.count(grid.dims))

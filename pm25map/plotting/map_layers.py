@@ -11,7 +11,7 @@ import xarray as xr
 from pm25map.errors import InputError
 from pm25map.layers import DOUBTFUL, is_pooled, split_name
 from pm25map.options import named
-from pm25map.outputs.legends import Legend, legends_of, meaningful
+from pm25map.outputs.legends import Legend, as_shown, legends_of, meaningful
 from pm25map.outputs.maps import MapLike, using_map
 from pm25map.raster.grids.grid import Grid
 from pm25map.record.options import Preparation
@@ -69,7 +69,8 @@ class View:
 
         A very large map is thinned, unless it is wanted `whole`.
         """
-        with using_map(source) as ds:
+        with using_map(source) as stored:
+            ds = stored.assign({name: as_shown(stored[name]) for name in stored.data_vars})
             legends = legends_of(ds)
             names = meaningful(legends)
             wanted = choose(list(legends))
