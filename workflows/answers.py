@@ -121,23 +121,28 @@ def footprints(rng, sets=50, size=24):
         row(delta, *cells)
 
 
-def exposure(rng, sets=100, size=10):
-    """The whole chain, against 24,000 more steps of the same process in the last year's climate."""
+def exposure(rng, sets=1000, size=10):
+    """The whole chain, against 6,000 more fields of the process, in each month of the last year."""
     covered, ratios = [], []
     north, east = np.indices((size, size)).reshape(2, -1)
     for _ in range(sets):
         (centre, spread), (scores, parameters) = climate(rng), weather(size, rng, 0.5)
-        fields = records.matern_fields(parameters, east, north, 24_000, rng)
-        u = records.huser_wadsworth(fields, rng.normal(size=24_000), parameters["delta"])
-        logs = centre[-12:, None] + spread[-12:, None] * special.ndtri(u).reshape(-1, 12, size**2)
-        limit = np.quantile(logs, 1 - 1 / 24)
-        rates = [12 * ((logs > limit).mean(axis=-1) >= share).mean() for share in (0.1, 0.5, 0.9)]
+        fields = records.matern_fields(parameters, east, north, 6000, rng)
+        u = records.huser_wadsworth(fields, rng.normal(size=6000), parameters["delta"])
+
+        def below(x, centre=centre[-12:], spread=spread[-12:]):
+            return special.ndtr((x - centre) / spread)
+
+        limit = optimize.brentq(lambda x: below(x).sum() - 11.5, 0, 20)
+        reached = np.sort(u, axis=1)[:, [-round(share * size**2) for share in (0.1, 0.5, 0.9)]]
+        rates = (reached[..., None] > below(limit)).mean(axis=0).sum(axis=1)
         raster = side_by_side([np.exp(centre + spread * scores.T).T], 0)
         found = pm25map.exposure(raster, np.exp(limit)).sel(at_least=[0.1, 0.5, 0.9]).squeeze()
         covered.append(holds(found, "steps_per_year", np.array(rates)))
         ratios.append(found["steps_per_year"] / rates)
     header("Share reached", "10%", "50%", "90%")
     row("Steps a year, over the truth", *(f"{r:.2f}" for r in np.median(ratios, axis=0)))
+    row("The same, on average", *(f"{r:.2f}" for r in np.mean(ratios, axis=0)))
     row("Covered", *(f"{share:.0%}" for share in np.mean(covered, axis=0)))
 
 

@@ -13,6 +13,8 @@ _PIECES = 200  # along a polygon or the grid, so that edges bend with a change o
 
 def as_area(shape: shapely.Geometry | None) -> shapely.Geometry:
     """All that a shape's polygons enclose, as a valid one. They may cross or overlap."""
+    if isinstance(shape, shapely.Polygon) and not shape.has_z and shape.is_valid:
+        return shape
     parts = shapely.get_parts(shapely.make_valid(shapely.get_parts(shapely.force_2d(shape))))
     parts = shapely.get_parts(parts)
     return shapely.union_all(parts[shapely.get_dimensions(parts) == 2])
@@ -32,7 +34,26 @@ def on_grid(shape: shapely.Geometry | None, wkt: str, grid: Grid) -> shapely.Geo
     return _within(shape, frame, grid.geographic)
 
 
+def share_on_grid(shape: shapely.Geometry, wkt: str, part: shapely.Geometry, grid: Grid) -> float:
+    """How much of a shape's area is in its `part` from `on_grid`."""
+    if part is shape or part.is_empty:
+        return float(part is shape)
+    share = _area(part, grid.wkt) / _area(as_area(shape), wkt)
+    return 1.0 if share > 0.999 else share
+
+
+def _area(shape: shapely.Geometry, wkt: str) -> float:
+    """On a cylinder of equal area, in units of no account."""
+    shape = shape if crs.is_geographic(wkt) else _moved(shape, wkt, crs.WGS84)
+    fine = shape.segmentize(0.5)
+    return shapely.transform(
+        fine, lambda xy: np.column_stack([xy[:, 0], np.sin(np.radians(xy[:, 1]))])
+    ).area
+
+
 def _within(shape: shapely.Geometry, frame: shapely.Geometry, turning: bool) -> shapely.Geometry:
+    if frame.covers(shape):
+        return shape
     turns = (-360, 0, 360) if turning else (0,)
     copies = [
         shapely.transform(shape, lambda xy, turn=turn: xy + np.array([turn, 0])) for turn in turns

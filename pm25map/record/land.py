@@ -4,6 +4,8 @@ import numpy as np
 
 ROUNDING = 1e-12
 """A rank exceeds tau only by more than this."""
+VARIES = 0.5
+"""The tau of margins, which need no extremes: at this one every cell that varies is land."""
 
 
 def count_steps(marks: np.ndarray) -> np.ndarray:
@@ -35,6 +37,13 @@ def find_land(values: np.ndarray, tau: float, max_missing: float) -> tuple[np.nd
 def exceeds(u: np.ndarray, tau: float) -> np.ndarray:
     """Whether ranks over n + 1, in single precision, are above tau."""
     return u > np.float32(tau)
+
+
+def mostly_tied(values: np.ndarray) -> np.ndarray:
+    """Which records (..., steps) are so often at their lowest value, such as zero, that the ranks
+    of their anomalies say little of how they move with others."""
+    lowest = np.fmin.reduce(values, axis=-1, keepdims=True)
+    return count_steps(values == lowest) > count_steps(np.isfinite(values)) / 3
 
 
 def is_land_enough(share: np.ndarray, min_land: float) -> np.ndarray:

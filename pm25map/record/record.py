@@ -1,7 +1,9 @@
 """The record that every analysis starts from."""
 
 import math
+from bisect import bisect
 from collections.abc import Callable, Hashable
+from datetime import timedelta
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -18,7 +20,8 @@ from pm25map.raster.dates.sequence import dates_of
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.grid import Grid
 from pm25map.record.calendar import Calendar
-from pm25map.record.land import find_land
+from pm25map.record.codes import without_codes
+from pm25map.record.land import count_steps, find_land
 from pm25map.record.options import Preparation
 from pm25map.record.places import cell_at, coordinates_of
 from pm25map.record.preparation import Ranks, uniform_ranks
@@ -30,6 +33,7 @@ MOST_VALUES = 400_000_000
 """Of a record that is held in memory."""
 _BLOCKS, _FEWEST_YEARS = 20, 4  # blocks of steps stand for the years of a record with fewer
 _VALUES_AT_ONCE = 500_000
+_SMALL = 2_000_000  # values, which are kept once they are read
 
 
 class Record:
@@ -78,7 +82,19 @@ class Record:
     @cached_property
     def calendar(self) -> Calendar:
         """The years and their steps. A record without dates, or a short one, is refused."""
-        return Calendar.of(self.dates, self.timeline)
+        return Calendar.of(self.dates, self._steps_with_values())
+
+    def _steps_with_values(self) -> np.ndarray:
+        """A season or an hour that is always empty is so in any one year. So of a large record
+        on disk, the other years are read only if the last has an empty step."""
+        if self.data.size <= _SMALL:
+            self.load()
+        values = self.data.data
+        if self.data.chunks and self.dates:
+            last_year = bisect(self.dates, self.dates[-1] - timedelta(days=365))
+            if _has_values(values[last_year:]).all():
+                return np.ones(len(self), bool)
+        return _has_values(values)
 
     @property
     def has_years(self) -> bool:
@@ -122,6 +138,13 @@ class Record:
             self._made[make] = arguments, make(self, *arguments)
         return self._made[make][1]
 
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """How many values each cell has."""
+        counts = np.empty(self.shape, int)
+        self.fill(lambda cells: [count_steps(np.isfinite(cells))], counts)
+        return counts
+
     def land(self, preparation: Preparation) -> np.ndarray:
         """Which cells have enough values, and vary enough, to be used."""
         return self.once(_land, preparation.tau, preparation.max_missing)
@@ -132,16 +155,25 @@ class Record:
         return self.once(_ranks, preparation.preparation)
 
     def fill(self, work: Callable[[np.ndarray], Any], *results: np.ndarray) -> None:
-        """Fill arrays shaped (*shape, ...) with what `work` makes of records (cells, steps)."""
+        """Fill arrays shaped (*shape, ...) with what `work` makes of records (cells, steps),
+        in which codes for missing values are NaN."""
         values, count = self.load().reshape(len(self), -1), math.prod(self.shape)
         flat = [result.reshape(count, *result.shape[len(self.shape) :]) for result in results]
 
         def some(cells: slice) -> None:
-            for result, found in zip(flat, work(values[:, cells].T.copy()), strict=True):
+            records = without_codes(values[:, cells].T.copy())
+            for result, found in zip(flat, work(records), strict=True):
                 result[cells] = found
 
         size = max(_VALUES_AT_ONCE // len(self), 1)
         in_threads(partial(some, slice(start, start + size)) for start in range(0, count, size))
+
+
+def _has_values(values: Any) -> np.ndarray:
+    cells = tuple(range(1, values.ndim))
+    if isinstance(values, np.ndarray):
+        return ~np.isnan(np.fmax.reduce(values, axis=cells))  # which makes no copy
+    return np.isfinite(values).any(axis=cells).compute()
 
 
 def _land(record: Record, tau: float, max_missing: float) -> np.ndarray:

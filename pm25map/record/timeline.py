@@ -1,5 +1,6 @@
 """When a record's steps are, and the smooth curves in time that stand for season and trend."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -12,7 +13,10 @@ from pm25map.record.options import Preparation
 if TYPE_CHECKING:
     import xarray as xr
 
+    from pm25map.raster.dates.calendars import Date
+
 _FEWEST_YEARS = 3
+_MANY_STEPS = 200  # with which a season shows in one year fewer
 _YEARS_PER_TREND_TERM = 8
 _UNDATED_TREND_TERMS, _STEPS_PER_TREND_TERM = 3, 20
 
@@ -36,20 +40,25 @@ class Timeline:
     def dated(cls, years: np.ndarray, phase: np.ndarray | None) -> "Timeline":
         """`years` is each step's time in years, from any origin."""
         span = float(years[-1] - years[0])
-        if phase is not None and np.mod(np.diff(phase), 1).sum() < _FEWEST_YEARS - 0.1:
+        fewest = _FEWEST_YEARS - (len(years) >= _MANY_STEPS)
+        if phase is not None and np.mod(np.diff(phase), 1).sum() < fewest - 0.1:
             phase = None
         return cls((years - years[0]) / (span or 1), span, phase)
 
     @classmethod
     def of(cls, raster: "xr.DataArray") -> "Timeline":
         """The timeline of a clean raster."""
-        from pm25map.raster.dates.sequence import dates_of, year_fraction
+        from pm25map.raster.dates.sequence import dates_of
 
         dates = dates_of(raster)
-        if not dates:
-            return cls.undated(len(raster))
+        return cls.of_dates(dates) if dates else cls.undated(len(raster))
+
+    @classmethod
+    def of_dates(cls, dates: Sequence["Date"]) -> "Timeline":
+        from pm25map.raster.dates.sequence import year_fraction
+
         days = np.array([(date - dates[0]).total_seconds() / 86400 for date in dates])
-        return cls.dated(days / 365.25, year_fraction(raster))
+        return cls.dated(days / 365.25, year_fraction(dates))
 
     @property
     def anomalies(self) -> Preparation:
@@ -60,7 +69,8 @@ class Timeline:
         if preparation.deseasonalize and self.phase is None:
             raise InputError(
                 f"{named('deseasonalize', True)} needs dated steps, shorter than a year, over "
-                f"{_FEWEST_YEARS} years or more: give such a record, or drop the option."
+                f"{_FEWEST_YEARS} years or more, or {_MANY_STEPS} steps over {_FEWEST_YEARS - 1}: "
+                "give such a record, or drop the option."
             )
 
     @property
@@ -73,6 +83,18 @@ class Timeline:
         """Other steps, with this record's terms. They may lie before 0 or after 1."""
         phase = None if self.phase is None else phase
         return replace(self, elapsed=elapsed, phase=phase, trend_terms=self._trend_terms())
+
+    def split(self, kept: np.ndarray, others: np.ndarray) -> tuple["Timeline", "Timeline"]:
+        """Some steps as a record of their own, and others on it, with its trend held beyond it."""
+        first, last = self.elapsed[kept][[0, -1]]
+        elapsed = ((self.elapsed - first) / (last - first)).clip(0, 1)
+        phases = [None if self.phase is None else self.phase[steps] for steps in (kept, others)]
+        own = Timeline(elapsed[kept], self.years and self.years * (last - first), phases[0])
+        return own, own.at(elapsed[others], phases[1])
+
+    def take(self, steps: np.ndarray | slice) -> "Timeline":
+        """Some steps, with this record's terms."""
+        return self.at(self.elapsed[steps], None if self.phase is None else self.phase[steps])
 
     def season(self, harmonics: int) -> np.ndarray:
         """Cosines, then sines, of the year's first harmonics, shaped (steps, terms)."""

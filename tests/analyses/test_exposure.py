@@ -13,6 +13,7 @@ from test_population import write
 
 from pm25map import InputError, Pm25mapWarning, describe_map, exposure, fit_margins, plot_exposure
 from pm25map.models.regional import shares
+from pm25map.models.regional.tails import Tail
 
 pytestmark = pytest.mark.filterwarnings("ignore:Legal limits")
 
@@ -40,11 +41,11 @@ def test_rare_shares_of_a_common_factor_have_their_closed_form():
     rng = np.random.default_rng(0)
     own = np.linalg.qr(rng.normal(size=(400, 301)))[0].T.astype(np.float32)
     core, limit = 14 * (own[0] + own[1:]), 2.0
-    model = shares.Copula(own[0], 0)
+    tail, fits = Tail(core, np.full(300, 1 / 300), 0), [np.ones(400, bool)]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(shares.Copula, "fit", lambda *_: model)
-        noise = shares.draw_noise(400, shares.DRAWS, rng)
-        rates = shares.rates(*shares.simulate_shares(core, 0, np.full((300, 1), limit), noise))
+        patch.setattr(Tail, "heaviness", lambda *_: [0])
+        limits, noise = np.full((1, 300, 1), limit), shares.area_noise(0)
+        (rates,) = shares.simulate_rates(tail, fits, limits, np.ones(1), noise)
     for share in (0.1, 0.5, 0.9):
         expected = special.ndtr(-(limit * 2**0.5 + special.ndtri(share)))
         assert rates[round(1000 * share) - 1] == pytest.approx(expected, rel=0.2)  # 300 cells blur

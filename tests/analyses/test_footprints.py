@@ -9,7 +9,8 @@ from scipy import special, stats
 
 from pm25map import InputError, footprint, open_map, plot_footprint, plot_levels
 from pm25map.models.regional import common_factor
-from pm25map.models.regional.copula import Copula, sample_cells, unit_vectors
+from pm25map.models.regional.copula import Copula, unit_vectors
+from pm25map.models.regional.tails import sample_cells
 
 AT = 70.2, 20.2
 
@@ -29,7 +30,8 @@ def test_draws_have_the_margins_correlations_and_chi_of_the_formulas(vectors, he
     for tau in (0.05, 0.9, 0.97):
         above = drawn > common_factor.level(kinds, special.ndtri(tau))[:, None]
         np.testing.assert_allclose(above.mean(axis=1), 1 - tau, atol=0.003)
-        expected = model.chi(vectors[[1] * 5], vectors, tau)
+        loadings = model.loadings(vectors[[1] * 5]), model.loadings(vectors)
+        expected = common_factor.chi((vectors @ vectors[1]).astype(float), *loadings, tau)
         np.testing.assert_allclose(above[:, above[1]].mean(axis=1), expected, atol=0.025)
         np.testing.assert_allclose(model.chi_with(vectors[1], vectors, tau), expected, atol=0.01)
     scores = special.ndtri(stats.rankdata(drawn[:, :50_000], axis=1) / 50_001)
@@ -39,16 +41,16 @@ def test_draws_have_the_margins_correlations_and_chi_of_the_formulas(vectors, he
 def test_without_the_factor_it_is_scipys_gaussian(vectors):
     level, rho = special.ndtri(0.1), float(vectors[0] @ vectors[2])
     expected = stats.multivariate_normal(cov=[[1, rho], [rho, 1]]).cdf([level, level]) / 0.1
-    assert Copula(vectors[0], 0).chi(vectors[:1], vectors[2:3], 0.9) == pytest.approx(
+    assert common_factor.chi(np.array([rho]), np.zeros(1), np.zeros(1), 0.9) == pytest.approx(
         expected, abs=1e-3
     )
 
 
 def test_the_core_follows_the_weights():
     weights = np.array([0, 1, 5, 0, 4, 0])
-    np.testing.assert_allclose(
-        np.bincount(sample_cells(weights), minlength=6), 30 * weights, atol=1
-    )
+    np.testing.assert_allclose(sample_cells(weights), [[1, 2, 4], [0.1, 0.5, 0.4]])
+    cells, shares = sample_cells(np.repeat(weights, 500))
+    np.testing.assert_allclose(np.bincount(cells // 500, shares, 6), weights / 10, atol=0.004)
 
 
 @pytest.mark.parametrize("delta", [0, 0.6])

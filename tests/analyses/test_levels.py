@@ -30,14 +30,31 @@ def found(raster):
     return levels(raster, return_period=[20, 2.5], threshold=100)
 
 
+def chance_below(levels):
+    medians = xr.DataArray(climates.log_median(240), dims="time")[
+        levels["time.year"] * 12 - 24_001 + levels["time.month"]
+    ]
+    return special.ndtr((np.log(levels) - medians) / climates.SPREAD)
+
+
 @pytest.mark.parametrize("p", [0.02, 0.5, 0.9, 0.99])
-def test_quantiles_are_passed_that_often_in_another_record(margins, p):
-    medians = xr.DataArray(climates.log_median(240), dims="time")
-    below = special.ndtr((np.log(margins.quantile(p)) - medians) / climates.SPREAD)
-    assert below.mean() == pytest.approx(p, abs=0.25 * min(p, 1 - p))
+def test_quantiles_of_the_records_own_years_are_the_true_ones(margins, p):
+    below = chance_below(margins.quantile(p))
+    assert below.median() == pytest.approx(p, abs=0.25 * min(p, 1 - p))
+    assert below.mean() == pytest.approx(p, abs=min(p, 1 - p) / 3)  # the fit's error adds passes
     for parts in ("time.month", "time.year"):
         by_part = below.groupby(parts).mean(...)
         assert np.abs(by_part - p).max() < 0.3 * (p * (1 - p)) ** 0.5
+
+
+@pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
+@pytest.mark.parametrize("years", [(2004, 2009, 2014), (2019,)])
+def test_quantiles_are_passed_that_often_in_years_that_the_fit_lacks(raster, years):
+    held = raster["time.year"].isin(years).values
+    fitted = fit_margins(raster[~held])
+    for p in (0.02, 0.5, 0.9, 0.99):
+        below = chance_below(fitted.quantile(p, raster["time"][held]))
+        assert below.mean() == pytest.approx(p, abs=0.25 * min(p, 1 - p))
 
 
 def test_levels_and_steps_are_near_the_truth_and_intervals_hold_it(found):
@@ -88,10 +105,11 @@ def test_days_and_a_record_of_one_season():
 
 
 def test_the_trend_is_held_unless_asked(margins):
-    dates = pd.to_datetime(["2019-12-01", "2039-12-20"])
+    dates = pd.to_datetime(["2019-12-01", "2039-12-20", "2020-12-01"])
     with pytest.warns(Pm25mapWarning, match="2039 is outside the record .* held"):
         held = margins.quantile(0.5, time=dates)
-    np.testing.assert_allclose(held[1], held[0])
+    np.testing.assert_allclose(held[1], held[2])
+    np.testing.assert_allclose(held[1], held[0], rtol=0.02)
     with pytest.warns(Pm25mapWarning, match="straight line"):
         continued = margins.quantile(0.5, "2039-12", extrapolate=True)
     assert continued.dims == ("lat", "lon") and 1.15 < (continued / held[0]).median() < 1.6
@@ -160,7 +178,7 @@ def test_a_stopped_run_goes_on(raster, tmp_path, monkeypatch):
     ("change", "options", "words"),
     [
         (lambda r: r.drop_vars("time"), "", ["dates", "--dates"]),
-        (lambda r: r[:47], "", ["47 steps", "5 years"]),
+        (lambda r: r[:47], "", ["47 steps", "4 years"]),
         (lambda r: r * np.nan, "", ["No cell"]),
         (lambda r: r, "--return-period 0.5", ["--return-period", "1 to 10,000"]),
         (lambda r: r, "--threshold nan", ["--threshold", "a number"]),

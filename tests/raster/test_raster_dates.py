@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from pm25map.raster.dates.names import period_in
-from pm25map.raster.dates.sequence import show, year_fraction
+from pm25map.raster.dates.sequence import dates_of, show, year_fraction
 
 
 @pytest.mark.parametrize(
@@ -47,16 +47,16 @@ def series(freq, periods, **options):
 @pytest.mark.parametrize("freq", ["MS", "ME"])
 @pytest.mark.parametrize("calendar", ["standard", "360_day"])
 def test_year_fraction_of_months(freq, calendar):
-    found = year_fraction(series(freq, 30, calendar=calendar))
+    found = year_fraction(dates_of(series(freq, 30, calendar=calendar)))
     np.testing.assert_array_equal(found, (np.arange(30) % 12 + 0.5) / 12)
 
 
 def test_year_fraction_of_days_and_hours():
     expected = [*(np.arange(366) + 0.5) / 366, 0.5 / 365]
-    np.testing.assert_allclose(year_fraction(series("D", 367)), expected)
-    np.testing.assert_allclose(year_fraction(series("6h", 5)), np.arange(5) / 4 / 366)
+    np.testing.assert_allclose(year_fraction(dates_of(series("D", 367))), expected)
+    np.testing.assert_allclose(year_fraction(dates_of(series("6h", 5))), np.arange(5) / 4 / 366)
 
 
 def test_no_year_fraction():
-    assert year_fraction(series("YS", 5)) is None
-    assert year_fraction(series("MS", 5).drop_vars("time")) is None
+    assert year_fraction(dates_of(series("YS", 5))) is None
+    assert year_fraction(dates_of(series("MS", 5).drop_vars("time"))) is None

@@ -10,7 +10,7 @@ from scipy import stats
 from shapely import Point
 
 import pm25map
-from pm25map.models.margins import job
+from pm25map.models.margins.fitting import Cells
 from pm25map.raster.sources import Reader
 from pm25map.record import record as module
 from pm25map.record.options import Preparation
@@ -59,7 +59,7 @@ def test_all_analyses_have_the_same_land_and_a_lacking_season_follows_the_neighb
     raster = whole.copy()
     raster[:, 0, 0], raster[:99, 5, 5], raster[:, 4, 1] = np.nan, np.nan, 3
     raster[whole.groupby("time.month").mean()[:, 2, 3].argmax("month").item() :: 12, 2, 3] = np.nan
-    with pytest.warns(pm25map.Pm25mapWarning, match="1 take that season from their neighbours"):
+    with pytest.warns(pm25map.Pm25mapWarning, match="1 land cells .* from their neighbours"):
         level = pm25map.levels(raster)["level_10y"]
     land = Record.of(raster).land(Preparation())
     assert land.sum() == 33
@@ -73,9 +73,10 @@ def test_all_analyses_have_the_same_land_and_a_lacking_season_follows_the_neighb
 def test_a_cell_whose_season_no_neighbour_has_is_counted():
     raster = climates.record(2, 9, 120)
     raster[::12, :, 2:] = np.nan
-    with pytest.warns(pm25map.Pm25mapWarning, match="6 take .* 8 have none"):
+    with pytest.warns(pm25map.Pm25mapWarning, match="8 lack a season"):
         assert pm25map.levels(raster)["level_10y"].count() == 10
-    assert pm25map.exposure(raster, 50)["share"].notnull().all()
+    found = pm25map.exposure(raster, 50)
+    assert found["share"].notnull().all() and found["covered"] == pytest.approx(10 / 18)
 
 
 def test_a_workflow_reads_once_and_ranks_once(tmp_path, monkeypatch):
@@ -95,6 +96,6 @@ def test_a_workflow_reads_once_and_ranks_once(tmp_path, monkeypatch):
 
 
 def test_events_take_the_margins_that_the_table_took(tmp_path, monkeypatch):
-    steps = counting(monkeypatch, job, "fit_distributions", lambda cells, *_: cells.shape[1])
+    steps = counting(monkeypatch, Cells, "fit", lambda cells: len(cells.years))
     pm25map.exposure(climates.record(4, 4, 120), 50, events=12, output=tmp_path / "e.csv")
     assert steps.count(120) == 1 and xr.load_dataset(tmp_path / "e-events.nc").sizes["time"] == 12

@@ -6,7 +6,6 @@ from samples import concentrations, spoiled
 from scipy import stats
 
 from pm25map.models.margins.pareto_tail import fit_pareto, pareto_excess
-from pm25map.record.curves import HeldOutCurves, with_constant
 from pm25map.record.options import Preparation
 from pm25map.record.places import records_of
 from pm25map.record.preparation import prepare, uniform_ranks
@@ -30,18 +29,6 @@ def test_a_prior_draws_the_shape_and_equal_excesses_do_no_harm():
     free, drawn = fit_pareto(excesses)[1], fit_pareto(excesses, (0, 0.1))[1]
     assert (np.abs(drawn) < np.abs(free)).all()
     assert np.isfinite(fit_pareto(np.array([[0.0] * 5, [1.0] * 5]), (0, 0.1))).all()
-
-
-def test_held_out_departures_are_those_of_refits():
-    rng = np.random.default_rng(0)
-    terms, cells, groups = rng.normal(size=(60, 4)), rng.normal(size=(2, 60)), np.arange(60) // 7
-    found, design = (
-        HeldOutCurves(terms, groups).held_out(cells.astype("f4"), None)[1],
-        with_constant(terms),
-    )
-    for held in groups == np.unique(groups)[:, None]:
-        curve = design[held] @ np.linalg.lstsq(design[~held], cells[:, ~held].T)[0]
-        np.testing.assert_allclose(found[:, held], cells[:, held] - curve.T, atol=1e-5)
 
 
 @pytest.mark.parametrize("anomalies", [False, True])

@@ -28,7 +28,7 @@ def exposure(raster: "RasterLike", options: _ExposureArguments) -> "xr.Dataset":
     Parameters
     ----------
     raster
-        Dated steps on a regular grid, over five years or more.
+        Dated steps on a regular grid, over four years or more.
     {options}
 
     Returns
@@ -37,7 +37,8 @@ def exposure(raster: "RasterLike", options: _ExposureArguments) -> "xr.Dataset":
         For each `region`: its `total` in people or km2; the `share` and the `amount` of that which
         one step reaches once per `return_period`; the `steps_per_year` with `at_least` each share;
         and the share's `history`. `NAME_lower` and `NAME_upper` are 95% intervals, and
-        `NAME_observed` is counted in the record as it was, trend and all.
+        `NAME_observed` is counted in the record as it was, trend and all. `covered` is the share of
+        the region that its total stands for, and `status` says why any has no figures.
 
     Examples
     --------

@@ -11,72 +11,132 @@ from scipy import ndimage
 from pm25map.errors import InputError
 from pm25map.notices import listing, notice
 from pm25map.options import named
-from pm25map.raster.coverage import coverage, on_grid
+from pm25map.raster.coverage import as_area, coverage, on_grid, share_on_grid
 from pm25map.raster.grids.grid import Grid
 from pm25map.raster.polygons import read_polygons
+from pm25map.raster.population import Counted, Population, summed
 
-_EQUAL_AREA = "EPSG:6933"
 WELL_COVERED = 0.9
+_FARTHEST_MOVE = 2  # cells, from the sea to the land
 
 
 @dataclass(frozen=True)
 class Area:
     name: str
-    feature: int
-    """Its row among the polygons."""
     cells: np.ndarray
     """Places among the land cells, in row order."""
     weights: np.ndarray
     """Of those cells, in people or km2."""
-    covered: float = 1.0
-    """The share of the polygon that has data."""
+    covered: float
+    """The share of the area, or of its people, that those cells hold."""
+    lack: str = ""
+    """Why it has no cells, if so."""
 
 
 def features_of(polygons: Any, grid: Grid) -> geopandas.GeoDataFrame:
     """The polygons, or one for the whole selection."""
-    if polygons is not None:
-        return read_polygons(polygons)
-    return geopandas.GeoDataFrame(geometry=[shapely.box(*grid.bounds)], crs=grid.wkt)
+    if polygons is None:
+        return geopandas.GeoDataFrame(geometry=[shapely.box(*grid.bounds)], crs=grid.wkt)
+    frame = read_polygons(polygons)
+    wkt = frame.crs.to_wkt()
+    if all(on_grid(shape, wkt, grid).is_empty for shape in frame.geometry):
+        raise _no_polygon("land with data", grid)
+    return frame
 
 
-def whole_selection(grid: Grid, land: np.ndarray, people: np.ndarray | None) -> Area:
-    weights = (grid.cell_areas_km2(grid.y, grid.x) if people is None else people)[land]
-    return Area("The selection", 0, np.arange(len(weights)), weights)
+def _no_polygon(what: str, grid: Grid) -> InputError:
+    return InputError(f"No polygon holds {what} ({grid}): check their CRS, and {named('bbox')}.")
 
 
-def areas_in(
-    frame: geopandas.GeoDataFrame, grid: Grid, land: np.ndarray, people: np.ndarray | None
-) -> list[Area]:
-    """An area for each polygon that holds land, or people."""
-    number, covers, union = np.cumsum(land) - 1, [], np.zeros(land.shape)
-    shapes = [on_grid(shape, frame.crs.to_wkt(), grid) for shape in frame.geometry]
-    for cells, shares in (coverage(shape, grid) for shape in shapes):
-        covers.append((number[cells[land.flat[cells]]], shares[land.flat[cells]]))
+class Weighing:
+    """Weighs a grid's `land` by area or by people. Its other cells `with_values` are left out, and
+    the rest is taken for sea."""
 
-    sizes = weights = whole_selection(grid, land, None).weights
-    if people is not None:  # on a coast they all live in the part of a cell that is in some polygon
-        np.put(union, *coverage(shapely.union_all(shapes), grid))
-        coast = ndimage.binary_dilation(~land, np.ones((3, 3))) & (union > 0)
-        weights = (people / np.where(coast, union, 1))[land]
-    areas = []
-    for feature, (name, (cells, cover)) in enumerate(zip(_names(frame), covers, strict=True)):
-        if weights[cells] @ cover > 0:
-            whole = frame.geometry.iloc[[feature]].to_crs(_EQUAL_AREA).area.item() / 1e6
-            covered = min(sizes[cells] @ cover / whole, 1)
-            areas.append(Area(name, feature, cells, weights[cells] * cover, covered))
-    if not areas:
-        what = (
-            "land with data"
-            if people is None
-            else f"anyone of {named('population')} on land with data"
-        )
-        raise InputError(f"No polygon holds {what} ({grid}): check their CRS, and {named('bbox')}.")
-    if partial := [area.name for area in areas if area.covered < WELL_COVERED]:
-        notice(
-            f"Only part of {listing(partial)} has data, and the figures are for that part: see "
-            "the column `covered`."
-        )
-    return areas
+    def __init__(
+        self, grid: Grid, land: np.ndarray, with_values: np.ndarray, population: Population | None
+    ) -> None:
+        self._grid, self._population, self._with_values = grid, population, with_values
+        self._land, self._number = land.ravel(), np.cumsum(land) - 1
+        self._km2 = grid.cell_areas_km2(grid.y, grid.x).ravel()
+        distance, nearest = ndimage.distance_transform_edt(~with_values, return_indices=True)
+        coast, own = np.ravel_multi_index(nearest, land.shape).ravel(), np.arange(land.size)
+        self._home = np.where(distance.ravel() <= _FARTHEST_MOVE, coast, own)
+
+    def whole(self) -> Area:
+        """The selection."""
+        if self._population is None:
+            cells = np.flatnonzero(self._with_values)
+            return self._area("The selection", (cells, self._km2[cells]), 1)
+        (people,) = self._population.count(self._with_values)
+        area = self._area("The selection", people, 1)
+        if area.lack:
+            raise self._population.misses()
+        self._note_people([area], [people])
+        return area
+
+    def areas_in(self, frame: geopandas.GeoDataFrame) -> list[Area]:
+        """One for each polygon."""
+        grid, wkt, shapes = self._grid, frame.crs.to_wkt(), [*map(as_area, frame.geometry)]
+        parts = [on_grid(shape, wkt, grid) for shape in shapes]
+        covers = (coverage(part, grid) for part in parts)
+        weights = [(cells, self._km2[cells] * shares) for cells, shares in covers]
+        if self._population is not None:
+            _, *people = self._population.count(self._with_values, parts)
+            weights = [_confined(*pair) for pair in zip(people, weights, strict=True)]
+        areas = []
+        for name, shape, part, own in zip(_names(frame), shapes, parts, weights, strict=True):
+            if part.is_empty:
+                lack = "no polygon" if shape.is_empty else "outside the data"
+                areas.append(Area(name, *own, 0, lack))
+            else:
+                areas.append(self._area(name, own, share_on_grid(shape, wkt, part, grid)))
+        self._check(areas)
+        if self._population is not None:
+            self._note_people(areas, weights)
+        return areas
+
+    def _area(self, name: str, given: Counted, inside: float) -> Area:
+        """`inside` is the share of it that lies on the grid. People offshore go to the coast."""
+        cells, weights = given
+        if self._population is not None:
+            cells, weights = summed([(self._home[cells], weights)])
+        kept = self._land[cells] & (weights > 0)
+        if kept.any():
+            covered = inside * weights[kept].sum() / weights.sum()
+            return Area(name, self._number[cells[kept]], weights[kept], covered)
+        lack = "no usable cell" if self._with_values.flat[cells].any() else "no cell with values"
+        lack = "nobody lives there" if self._land[cells].any() else lack
+        return Area(name, cells[kept], weights[kept], 0, lack)
+
+    def _check(self, areas: list[Area]) -> None:
+        if all(area.lack for area in areas):
+            who = "" if self._population is None else f"anyone of {named('population')} on "
+            raise _no_polygon(f"{who}land with data", self._grid)
+        if lacking := [area.name for area in areas if area.lack]:
+            notice(f"There are no figures for {listing(lacking)}: the column `status` says why.")
+        if partial := [a.name for a in areas if not a.lack and a.covered < WELL_COVERED]:
+            notice(
+                f"Only part of {listing(partial)} has data, and the figures are for that part: see "
+                "the column `covered`."
+            )
+
+    def _note_people(self, areas: list[Area], people: list[Counted]) -> None:
+        everyone = sum(own.sum() for _, own in people)
+        if (lost := everyone - sum(area.weights.sum() for area in areas)) > 0.005 * everyone:
+            notice(
+                f"{lost:,.0f} people ({lost / everyone:.1%}) live in cells that cannot be used, or "
+                "far from any with data, and are left out."
+            )
+
+
+def _confined(people: Counted, km2: Counted) -> Counted:
+    """A polygon's people, in the cells that it covers. Those near its edge may have been put in the
+    next cell, and are shared out by area."""
+    (theirs, counts), (cells, sizes) = people, km2
+    own = np.isin(theirs, cells)
+    found = counts[~own].sum() * sizes / max(sizes.sum(), 1e-300)
+    found[np.searchsorted(cells, theirs[own])] += counts[own]
+    return cells, found
 
 
 def _names(frame: geopandas.GeoDataFrame) -> list[str]:

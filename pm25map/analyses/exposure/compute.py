@@ -1,6 +1,7 @@
 """Exposure from the margins and the regional model, by simulation."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -8,47 +9,62 @@ from typing import Any
 import dask.array
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
 from pm25map.analyses.common.attributes import attributes
 from pm25map.analyses.common.options import Run
-from pm25map.analyses.exposure.areas import areas_in, features_of, whole_selection
+from pm25map.analyses.exposure.areas import Weighing, features_of
 from pm25map.analyses.exposure.events import write_events
 from pm25map.analyses.exposure.options import ExposureOptions, exposure_files
-from pm25map.analyses.exposure.results import exposure_table, history_of, label_exposure
-from pm25map.analyses.levels.cautions import year_asked
+from pm25map.analyses.exposure.results import (
+    Answer,
+    counted_rates,
+    exposure_table,
+    history_of,
+    label_exposure,
+)
+from pm25map.analyses.levels.cautions import threshold_asked, year_asked
+from pm25map.engine.cluster import in_threads
 from pm25map.engine.plan import Tile
 from pm25map.errors import InputError
-from pm25map.models.jackknife import jackknife_groups
+from pm25map.models.jackknife import jackknife_fits, jackknife_groups
+from pm25map.models.margins.checks import note_poor_fits, poor_fits
 from pm25map.models.margins.distributions import Distributions
-from pm25map.models.margins.job import Cells, MarginsJob, fitted_land
+from pm25map.models.margins.fitting import Cells
+from pm25map.models.margins.job import MarginsJob, fitted_land
 from pm25map.models.regional import shares
 from pm25map.models.regional.events import Simulator
 from pm25map.models.regional.model import RegionalModel
+from pm25map.models.regional.tails import sample_cells
 from pm25map.options import named
 from pm25map.outputs.events import check_room
 from pm25map.outputs.tables import write_table
 from pm25map.raster.population import Population
 from pm25map.record.calendar import Year
+from pm25map.record.land import mostly_tied
 from pm25map.record.record import Record
+
+_AREAS_AT_ONCE = 50
 
 
 @dataclass(frozen=True, eq=False)
 class _LimitsJob(MarginsJob):
-    """For the cells `inside`, the threshold's Gaussian score, by replicate and then by season.
-    Then, if `everywhere`, the packed distribution of every cell."""
+    """For the cells `inside`: whether the fit is poor, whether they are `mostly_tied`, and the
+    threshold's Gaussian score, by fit and then by season. Then, if `everywhere`, each cell's
+    widening and packed distribution."""
 
+    asked: int
     year: Year
     threshold: float
     everywhere: bool
 
     @property
     def limits(self) -> int:
-        return (1 + len(np.unique(jackknife_groups(self.calendar.numbers)))) * len(self.year.steps)
+        return len(jackknife_fits(jackknife_groups(self.calendar.numbers))) * len(self.year.steps)
 
     @property
     def layers(self) -> tuple[str, ...]:
-        return *(f"limit {n}" for n in range(self.limits)), *super().layers * self.everywhere
+        limits = (f"limit {n}" for n in range(self.limits))
+        return "poor", "tied", *limits, *("widening", *self.packed) * self.everywhere
 
     def measure(self, cells: Cells, values: np.ndarray, tile: Tile) -> tuple[np.ndarray, Any]:
         found, inside = (
@@ -56,25 +72,33 @@ class _LimitsJob(MarginsJob):
             np.zeros_like(cells.wanted),
         )
         inside[tile.rows.inner, tile.columns.inner] = tile.inside
-        sampled, places = replace(cells, wanted=inside), inside[cells.wanted]
+        places, unseen = inside[cells.wanted], self.calendar.unseen(self.asked)
         if self.everywhere:
-            found[:, self.limits :] = (whole := cells.fit()).pack()
+            whole, widening = cells.fit(), cells.widening(unseen)
+            found[:, 2 + self.limits :] = np.hstack([widening, whole.pack()])
+            whole, widening = whole[places], widening[places]
         if inside.any():
-            fits = chain(
-                [whole[places] if self.everywhere else sampled.fit()], sampled.replicates()
+            sampled = cells.only(inside)
+            if not self.everywhere:
+                whole, widening = sampled.fit(), sampled.widening(unseen)
+            dated = (fit.on(self.year.timeline, widening) for fit in (whole, *sampled.replicates()))
+            poor = poor_fits(whole, values[places], cells.timeline, self.threshold)
+            scores = [one.score(self.threshold) for one in dated]
+            found[places, : 2 + self.limits] = np.column_stack(
+                [poor, mostly_tied(values[places]), *scores]
             )
-            scores = [fit.on(self.year.timeline).score(self.threshold) for fit in fits]
-            found[places, : self.limits] = np.hstack(scores)
         return found, {}
 
 
 def check(record: Record, options: ExposureOptions) -> tuple[Any, Population | None]:
     """Refuse all that can be seen without the values; give the features and the population."""
-    year_asked(record.calendar, options)
     record.check_size()
     people, grid = options.population, record.grid
     population = None if people is None else Population(people, options.population_kind, grid)
-    return features_of(options.polygons, grid), population
+    features = features_of(options.polygons, grid)
+    year_asked(record, options)
+    threshold_asked(record, options.threshold)
+    return features, population
 
 
 def compute(record: Record, options: ExposureOptions, run: Run) -> xr.Dataset:
@@ -87,40 +111,59 @@ def compute(record: Record, options: ExposureOptions, run: Run) -> xr.Dataset:
         )
     if options.events:
         check_room(files[1], options.events, grid)
-    asked, land = year_asked(calendar, options), fitted_land(record, options.max_missing)
-    year = calendar.year(asked, options.extrapolate)
-    people = None if population is None else population.on(land)
-    whole = whole_selection(grid, land, people)
-    areas = [whole] if options.polygons is None else areas_in(features, grid, land, people)
+    asked, threshold = year_asked(record, options), threshold_asked(record, options.threshold)
+    year, land = calendar.year(asked, options.extrapolate), fitted_land(record, options.max_missing)
+    weighing = Weighing(grid, land, record.counts > 0, population)
+    areas = [weighing.whole()] if options.polygons is None else weighing.areas_in(features)
 
     model = RegionalModel.of_anomalies(record, options.max_missing)
-    fitted = np.flatnonzero(land[model.land])
-    tails = [model.tail_of(fitted[area.cells], area.weights) for area in areas]
+    fitted, samples = np.flatnonzero(land[model.land]), []
+    for area in areas:
+        cells, weights = sample_cells(area.weights)
+        samples.append((area.cells[cells], weights))
     sampled = np.zeros(land.shape, bool)
-    sampled[*model.places[np.concatenate([tail.cells for tail in tails])].T] = True
-    job = _LimitsJob(calendar, options.max_missing, year, options.threshold, bool(options.events))
+    sampled.flat[np.flatnonzero(land)[np.concatenate([cells for cells, _ in samples])]] = True
+    job = _LimitsJob(calendar, options.max_missing, asked, year, threshold, bool(options.events))
     plan = job.plan(record)
     plan = replace(plan, inside=dask.array.from_array(sampled, plan.chunks))
-    limits, packed = np.split(job.gather(record, plan, run.label("Margins")), [job.limits], axis=-1)
+    layers = job.gather(record, plan, run.label("Margins"))[0][land]
+    doubts, limits, widening, packed = np.split(layers, np.cumsum([2, job.limits, 1]), axis=1)
+    note_poor_fits(np.nansum(doubts[:, 0]), sampled.sum(), "the column `status`")
 
-    rng, groups = np.random.default_rng(options.seed), jackknife_groups(calendar.numbers)
-    noise, rates = shares.draw_noise(len(record), shares.DRAWS, rng), []
-    for tail in tqdm(tails, desc="Simulating", unit="region", disable=not run.progress):
-        own = limits[*model.places[tail.cells].T].reshape(len(tail.cells), -1, len(year.steps))
-        fits = tail.scores, tail.delta, own.transpose(1, 0, 2)
-        rates.append(shares.rates_with_interval(*fits, groups, year.steps, noise))
+    history = history_of(record, land, areas, threshold)
+    noise, groups = shares.area_noise(options.seed), jackknife_groups(calendar.numbers)
+    periods = np.array(options.periods)
+
+    def answer(number: int) -> Answer:
+        (cells, weights), area = samples[number], areas[number]
+        if area.lack:
+            return Answer.none(area.lack, periods)
+        tail = model.tail_of(fitted[cells], weights)
+        tail = replace(tail, scores=tail.scores.compress(calendar.kept, axis=1))
+        own = limits[cells].reshape(len(cells), -1, len(year.steps)).transpose(1, 0, 2)
+        rates = shares.rates_with_interval(tail, own, groups, year.steps, noise)
+        counted = counted_rates(history.values[number], calendar, year)
+        poor, tied = weights @ doubts[cells]
+        return Answer.of(rates, counted, periods, poor, tied * (len(cells) > 1))
+
+    _ = model.delta  # once, before the threads
+    numbers = range(len(areas))
+    batches = (numbers[start : start + _AREAS_AT_ONCE] for start in numbers[::_AREAS_AT_ONCE])
+    calls: Any = (partial(list, map(answer, batch)) for batch in batches)
+    answers = [*chain(*in_threads(calls, run.label("Simulating")))]
 
     settings = vars(options) | {"year": asked, "cadence": calendar.cadence, "polygons": None}
     settings |= {"population": options.population and Path(options.population).name}
     settings |= {"population_kind": population and population.kind, "record_years": calendar.length}
-    settings |= {"threshold_units": record.units or None, "pm25map_kind": "exposure"}
+    settings |= {"threshold": threshold, "threshold_units": record.units or None}
+    settings |= {"steps_in_year": year.steps.sum(), "pm25map_kind": "exposure"}
     reads = options.polygons, options.population
     attrs = attributes(f"Exposure to {record.name}", record, settings, *reads)
-    history = history_of(record, land, areas, options.threshold)
-    result = label_exposure(areas, np.array(rates), history, calendar, attrs)
+    result = label_exposure(areas, answers, history, calendar, attrs)
     if options.events:
-        copula = model.tail_of(fitted, whole_selection(grid, land, None).weights).copula()
-        margins = Distributions.unpack(packed[land], record.timeline).on(year.timeline)
+        cells, weights = sample_cells(grid.cell_areas_km2(grid.y, grid.x)[land])
+        copula = model.tail_of(fitted[cells], weights).copula()
+        margins = Distributions.unpack(packed, calendar.timeline).on(year.timeline, widening)
         simulator = Simulator(land, model.scores[fitted], copula, margins)
         write_events(files[1], record, simulator, year, attrs, run)
     if files:

@@ -37,7 +37,7 @@ def write_events(
         "units": record.units or "1",
     }
     cells = record.data[0].size
-    at_once = min(max(_VALUES_AT_ONCE // cells, 1), counts.max())
+    at_once = min(max(_VALUES_AT_ONCE // max(cells, 4 * len(record)), 1), counts.max())
     buffers = np.full((2, at_once, cells), np.nan, np.float32)  # one is filled, one is written
     with (
         writing_events(path, record.grid, dates, frequency, labels, attrs, run.overwrite) as stored,

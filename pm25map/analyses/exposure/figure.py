@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from pm25map.analyses.common.figures import check_kind
 from pm25map.analyses.exposure.summary import region_name, threshold_words
 from pm25map.analyses.levels.cautions import NOT_LEGAL
+from pm25map.errors import InputError
 from pm25map.notices import roughly
 from pm25map.plotting.map_layers import facts
 from pm25map.plotting.page_layout import NotebookFigure, Words, style_ticks, styled
@@ -42,6 +43,9 @@ def plot_exposure(
     """
     check_kind(source, "exposure")
     source = source if "region" in source.dims else source.expand_dims("region")
+    source = source.isel(region=source["total"].values > 0)
+    if not source.sizes["region"]:
+        raise InputError("None of these regions has figures to draw: choose others.")
     usual = source["steps_per_year"].mean("at_least") * source["total"]
     chosen = np.argsort(-usual.values, kind="stable")[:_MOST_REGIONS]
     attrs, unit = source.attrs, source["total"].attrs["units"]

@@ -13,8 +13,8 @@ from pm25map.options import like, named, option
 
 MOST_EVENTS = 1_000_000
 VARIABLES = {
-    "total": Layer("The region's whole, where it has data", "{unit}"),
-    "covered": Layer("Share of the polygon's area that has data"),
+    "total": Layer("All of the region that is counted", "{unit}"),
+    "covered": Layer("Share of the region that is counted"),
     "history": Layer("Share above the threshold"),
     "share": Layer("Share above the threshold at once"),
     "amount": Layer("Above the threshold at once", "{unit}"),
@@ -26,8 +26,12 @@ VARIABLES = {
 
 @dataclass(frozen=True)
 class ExposureOptions(LevelOptions):
-    threshold: float = option(
-        None, "number", "The concentration to pass, in the data's units.", "X", required=True
+    threshold: float | str = option(
+        None,
+        "amount",
+        "The concentration to pass: in the data's units, or with its own, as 35ug/m3.",
+        "X",
+        required=True,
     )
     _: KW_ONLY
     return_period: float | Sequence[float] = like(
@@ -42,7 +46,7 @@ class ExposureOptions(LevelOptions):
     population_kind: str | None = option(
         None,
         "name",
-        "People per cell, or per km2 of land. By default what the file's units or name say.",
+        "People per cell, or per km2 of land. By default what the file's units say, or counts.",
         choices=("counts", "density"),
     )
     events: int = option(

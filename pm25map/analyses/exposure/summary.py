@@ -9,7 +9,7 @@ import xarray as xr
 from pm25map.analyses.exposure.areas import WELL_COVERED
 from pm25map.layers import WITH_ENDS
 from pm25map.notices import roughly, table
-from pm25map.outputs.legends import spell_units
+from pm25map.outputs.legends import spell_amount
 
 TABULATED = (0.1, 0.25, 0.5, 0.75, 0.9)
 """The shares whose steps a year are in an exposure table."""
@@ -17,15 +17,17 @@ _MOST_REGIONS = 40
 
 
 def threshold_words(attrs: Mapping[Any, Any]) -> str:
-    return f"{attrs['threshold']:g} {spell_units(attrs.get('threshold_units', ''))}".rstrip()
+    return spell_amount(attrs["threshold"], attrs.get("threshold_units", ""))
 
 
 def region_name(one: xr.Dataset) -> str:
     name = "".join(letter for letter in str(one["region"].item())[:30] if letter.isprintable())
-    return name + " (part)" * bool(one["covered"] < WELL_COVERED)
+    return name + " (part)" * bool(0 < one["covered"] < WELL_COVERED)
 
 
 def _cell(row: xr.Dataset, name: str, form: str) -> str:
+    if row[name].isnull():
+        return "none"
     value, lower, upper = (format(row[name + end].item(), form) for end in WITH_ENDS)
     observed = row[f"{name}_observed"].item()
     history = "" if np.isnan(observed) else f" [{observed:{form}}]"
@@ -39,6 +41,8 @@ def summarize(result: xr.Dataset) -> str:
         f"{result.attrs['year']}, with (95% intervals) and [the record as it was].",
         *(_one_region(result.isel(region=0)) if result.sizes["region"] == 1 else _regions(result)),
     ]
+    if result.sizes["region"] == 1 and (covered := result["covered"].item()) < 0.995:
+        lines.append(f"These figures are for the {covered:.0%} of the region that has usable data.")
     return "\n".join(lines)
 
 

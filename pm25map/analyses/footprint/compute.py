@@ -1,5 +1,7 @@
 """A footprint from the regional model, with its jackknife interval and the count beside it."""
 
+import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,16 +13,22 @@ from pm25map.analyses.footprint.options import FootprintOptions
 from pm25map.engine.cluster import in_threads
 from pm25map.errors import InputError
 from pm25map.layers import WITH_ENDS
-from pm25map.models.jackknife import jackknife_groups, jackknife_reach
+from pm25map.models.jackknife import jackknife_fits, jackknife_groups, jackknife_reach
+from pm25map.models.regional.copula import Copula
 from pm25map.models.regional.model import SURROUNDINGS, RegionalModel
 from pm25map.notices import notice, roughly
 from pm25map.options import named
 from pm25map.raster.grids.grid import Grid
-from pm25map.record.land import exceeds
+from pm25map.record.codes import note_codes
+from pm25map.record.land import exceeds, has_enough, mostly_tied
+from pm25map.record.left_out import count_left_out, note_left_out, why_left_out
 from pm25map.record.places import coordinates_of
 from pm25map.record.record import Record
 
 _FEWEST_STEPS, _FEWEST_EXTREMES = 30, 2
+_MODEL_ERROR = 0.06, 1.0
+"""No refit changes the model's form, or delta. So intervals also allow for an angle of this size,
+and for this share of what the heavy tail adds. Both were set on simulations."""
 
 
 def counted_chance(site: np.ndarray, ranks: np.ndarray, tau: float) -> np.ndarray:
@@ -44,7 +52,10 @@ def locate(record: Record, options: FootprintOptions) -> tuple[int, ...]:
     if not land[cell]:
         remedy = f"choose a place on land; none is within {SURROUNDINGS} cells"
         others = np.argwhere(land)
-        if (away := np.hypot(*(others - cell).T)).min(initial=np.inf) <= SURROUNDINGS:
+        if record.counts[cell] and not has_enough(record.counts[cell], steps, options.max_missing):
+            missing = math.ceil(100 * (1 - record.counts[cell] / steps)) / 100
+            remedy = f"keep it with {named('max_missing', missing)}"
+        elif (away := np.hypot(*(others - cell).T)).min(initial=np.inf) <= SURROUNDINGS:
             y, x = others[away.argmin()]
             remedy = f"the nearest that has is {named('at', grid.x[x], grid.y[y])}"
         raise InputError(
@@ -59,23 +70,43 @@ def compute(record: Record, options: FootprintOptions, run: Run) -> Planes:
     site, u = model.number_of(*cell), model.ranks.u
     tail, groups = model.tail_around(site), jackknife_groups(record.years)
 
-    def angles(steps: np.ndarray | slice) -> np.ndarray:
-        """The chances, on a scale where their errors hardly depend on their size."""
-        return np.arcsin(np.sqrt(model.chance(site, tail.copula(steps), tau, steps=steps)))
+    fits = jackknife_fits(groups)
 
-    fits = [slice(None), *(groups != group for group in np.unique(groups))]
-    centre, *others = in_threads((partial(angles, steps) for steps in fits), run.label("Fitting"))
-    reach, layers = jackknife_reach(np.array(others)), {}
+    def angles(copula: Copula, steps: np.ndarray) -> np.ndarray:
+        """The chances, on a scale where their errors hardly depend on their size."""
+        some = slice(None) if steps.all() else steps
+        return np.arcsin(np.sqrt(model.chance(site, copula, tau, steps=some)))
+
+    copulas = tail.copulas(fits)
+    calls = [partial(angles, *own) for own in zip(copulas, fits, strict=True)]
+    calls.append(partial(angles, replace(copulas[0], heavy=0), fits[0]))
+    *found, gaussian = in_threads(calls, run.label("Fitting"))
+    centre, layers = found[0], {}
+    wrong = np.hypot(_MODEL_ERROR[0], _MODEL_ERROR[1] * (centre - gaussian))
+    reach = np.hypot(jackknife_reach(np.array(found), groups), wrong)
     for end, side in zip(WITH_ENDS, (0, -1, 1), strict=True):
         plane = layers[f"chance{end}"] = np.full(record.shape, np.nan)
         plane[model.land] = np.sin((centre + side * reach).clip(0, np.pi / 2)) ** 2
         plane[cell], plane[np.isnan(u).all(axis=-1)] = 1, np.nan
     layers["chance_counted"] = counted_chance(u[cell], u, tau)
 
+    _note_left_out(record, options)
+    if mostly_tied(record.load()[:, cell[0], cell[1]]):
+        notice(
+            "Over a third of the place's values are tied at zero or another floor, which hides how "
+            "cells move with it: the chances may be off by more than their intervals."
+        )
     if (extremes := int(exceeds(u[cell], tau).sum())) < 5:
         notice(f"The place has only {extremes} steps above tau, so the plain count says little.")
     facts = {"at": [record.grid.x[cell[1]], record.grid.y[cell[0]]], "extremes": extremes}
     return Planes(f"Footprint of the extremes of {record.name}", layers, facts)
+
+
+def _note_left_out(record: Record, options: FootprintOptions) -> None:
+    count, land = record.counts, np.isfinite(record.ranks(options).u).any(axis=-1)
+    counts = count_left_out(count, land, len(record), options.max_missing)
+    note_left_out(counts, why_left_out(counts, options.max_missing))
+    note_codes(np.isfinite(record.load()).sum() - count.sum())
 
 
 def summarize(result: xr.Dataset) -> str:

@@ -30,7 +30,7 @@ def levels(raster: "RasterLike", options: _LevelArguments) -> "xr.Dataset":
     Parameters
     ----------
     raster
-        Dated steps on a regular grid, over five years or more.
+        Dated steps on a regular grid, over four years or more.
     {options}
 
     Returns
@@ -38,7 +38,7 @@ def levels(raster: "RasterLike", options: _LevelArguments) -> "xr.Dataset":
     Dataset
         A map on the data's cells with `level_10y` and so on and, given a threshold, `steps_above`.
         Each has a 95% interval, from `NAME_lower` to `NAME_upper`, that allows for serial
-        dependence.
+        dependence. `poor_fit` is 1 where the fit disagrees with the record's own counts.
 
     Examples
     --------
@@ -61,7 +61,14 @@ ANALYSIS = Analysis(
     LevelOptions,
     layers={
         "level_*": Layer("{period:g}-year level", "{units}", "YlOrRd"),
-        "steps_above": Layer("{steps} a year above {threshold:g} {spelt}", "year-1", "RdPu"),
+        "steps_above": Layer("{steps} a year above {amount}", "year-1", "RdPu"),
+        "poor_fit": Layer(
+            "1 where the fit disagrees with the record's own counts, or has few values",
+            colours="Reds",
+            limits=(0, 1),
+            meaning="the fit is",
+            classes=("sound", "poor"),
+        ),
     },
     plan=Deferred(__name__, "job:plan_levels"),
     summary=Deferred(__name__, "job:summarize"),

@@ -1,27 +1,56 @@
-"""Notices about questions that the record can hardly answer."""
+"""What a question means for a record, with notices where the record can hardly answer it."""
 
 from pm25map.analyses.levels.options import LevelOptions
+from pm25map.errors import InputError
 from pm25map.notices import notice
 from pm25map.options import named
-from pm25map.record.calendar import Calendar
+from pm25map.outputs.legends import spell_amount
+from pm25map.record.record import Record
+from pm25map.units import in_micrograms, split_amount
 
 _FAR = 3  # times the record's length
+_PLAUSIBLE = (1e-3, 1e4)  # µg/m³
 NOT_LEGAL = "Legal limits for PM2.5 are for daily or annual means, and none is monthly"
 
 
-def year_asked(calendar: Calendar, options: LevelOptions) -> int:
-    """The year that the options mean, with notices on it and on their other questions."""
+def year_asked(record: Record, options: LevelOptions) -> int:
+    """The year that the options mean, with notices on it and on their return periods."""
+    calendar = record.calendar
     year = calendar.last_whole if options.year is None else options.year
     calendar.note_beyond([year], options.extrapolate)
+    calendar.note_steps(year)
     if (longest := options.periods[-1]) > _FAR * calendar.length:
         notice(
             f"A return period of {longest:g} years is far past this record of "
             f"{calendar.length:.0f}: the answer rests on the fitted tail alone, and may be off by "
             "more than its interval."
         )
-    if options.threshold is not None and calendar.cadence == "monthly":
-        notice(f"{NOT_LEGAL}: a month above {options.threshold:g} is not a breach of one.")
     return year
+
+
+def threshold_asked(record: Record, given: float | str) -> float:
+    """In the data's units."""
+    value, own = (isinstance(given, str) and split_amount(given)) or (float(given), "")
+    factor = in_micrograms(record.units)
+    if own and not factor:
+        raise InputError(
+            f"{named('threshold', given)} cannot be converted to the data's units "
+            f"({record.units or 'not stated'}): give a bare number in those, or open the data "
+            f"with their units, as in {named('units', 'kg/m3')}."
+        )
+    if own and factor:
+        value = float(f"{value * (in_micrograms(own) or 1) / factor:.12g}")
+    elif factor and value > 0 and not _PLAUSIBLE[0] <= value * factor <= _PLAUSIBLE[1]:
+        meant = f"{value:g}{'ug' if value * factor > 1 else 'kg'}/m3"
+        notice(
+            f"The data are in {record.units}, so {named('threshold', value)} is "
+            f"{spell_amount(value, record.units)}: if that is not meant, give it with its units, "
+            f"as in {named('threshold', meant)}."
+        )
+    if record.calendar.cadence == "monthly":
+        amount = spell_amount(value, record.units)
+        notice(f"{NOT_LEGAL}: a month above {amount} is not a breach of one.")
+    return value
 
 
 def note_threshold(threshold: float, above: float, values: float, units: str) -> None:

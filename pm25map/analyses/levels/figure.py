@@ -1,14 +1,15 @@
 """The figure of `levels`."""
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from pm25map.analyses.common.figures import map_sheet, view_of
 from pm25map.analyses.levels.cautions import NOT_LEGAL
+from pm25map.analyses.levels.job import estimates_of
 from pm25map.argument_types import Shapes
-from pm25map.layers import split_name
 from pm25map.outputs.maps import MapLike
 from pm25map.plotting.frame import Frame
-from pm25map.plotting.map_layers import check_panels, facts
+from pm25map.plotting.map_layers import MAX_PANELS, check_panels, facts
 from pm25map.plotting.page_layout import Words, styled
 from pm25map.plotting.scales import spanning
 
@@ -40,15 +41,17 @@ def plot_levels(
     >>> figure = pm25map.plot_levels(pm25map.levels(raster[:, :8, :8]))
     """
     view = view_of(source, list, "levels")
-    rows = [
-        name for name in view.names if not split_name(name)[1] and f"{name}_lower" in view.names
-    ]
+    every = [name for name in estimates_of(view.names) if f"{name}_lower" in view.names]
+    rows = every[-(MAX_PANELS // 3) :]
     check_panels(3 * len(rows))
     attrs, frame = view.data.attrs, Frame([view.grid], outlines, cities=True)
     text = (
         f"If every year were like {attrs['year']}, with 95% intervals. A T-year level is passed by "
         f"one step in T years, on average. Fitted to {', '.join(facts(attrs))}."
     ) + f" {NOT_LEGAL}." * (attrs["cadence"] == "monthly")
+    text += f" The {len(every) - len(rows)} shortest periods are not drawn." * (rows != every)
+    if "poor_fit" in view.names and (poor := np.nanmean(view["poor_fit"])):
+        text += f" The fit is poor in {100 * poor:.2g}% of the cells: see the layer poor_fit."
     headings = [h for name in rows for h in ("Lower end", view.legend(name).label, "Upper end")]
     sheet = map_sheet(headings, 3, frame, Words(text, title, credit), "row", frame.key("No data"))
     levels = [view[name] for name in rows if name.startswith("level")]

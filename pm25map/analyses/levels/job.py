@@ -1,6 +1,6 @@
 """Return levels, and the steps a year above a threshold, with jackknife intervals."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -10,17 +10,21 @@ import xarray as xr
 from scipy import special
 
 from pm25map.analyses.common.attributes import attributes, fill_labels
-from pm25map.analyses.levels.cautions import note_threshold, year_asked
+from pm25map.analyses.levels.cautions import note_threshold, threshold_asked, year_asked
 from pm25map.analyses.levels.options import LevelOptions
 from pm25map.engine.plan import Plan, Tile
 from pm25map.layers import WITH_ENDS, split_name
-from pm25map.models.jackknife import jackknife_reach, rate_interval
-from pm25map.models.margins.job import Cells, MarginsJob
+from pm25map.models.jackknife import SIDES, jackknife_groups, jackknife_reach, rate_interval
+from pm25map.models.margins.checks import note_poor_fits, poor_fits
+from pm25map.models.margins.fitting import Cells
+from pm25map.models.margins.job import MarginsJob
 from pm25map.notices import table
-from pm25map.outputs.legends import finite, sample_of, spell_units
+from pm25map.outputs.legends import as_shown, finite, sample_of, spell_amount, spell_units
 from pm25map.outputs.maps import layer_names
 from pm25map.record.calendar import Year
 from pm25map.record.record import Record
+
+_LEAST_ROOT = 0.3  # of the mean one
 
 
 def period_label(period: float) -> str:
@@ -30,6 +34,7 @@ def period_label(period: float) -> str:
 
 @dataclass(frozen=True, eq=False)
 class LevelsJob(MarginsJob):
+    asked: int
     year: Year
     periods: tuple[float, ...]
     threshold: float | None
@@ -39,58 +44,75 @@ class LevelsJob(MarginsJob):
     def layers(self) -> tuple[str, ...]:
         names = [f"level_{period_label(period)}" for period in self.periods]
         names += ["steps_above"] * (self.threshold is not None)
-        return tuple(name + end for name in names for end in WITH_ENDS)
+        return *(name + end for name in names for end in WITH_ENDS), "poor_fit"
 
     @property
     def facts(self) -> object:
-        return super().facts, self.year.timeline.facts, self.threshold
+        return super().facts, self.asked, self.year.timeline.facts, self.threshold
 
     def measure(self, cells: Cells, values: np.ndarray, tile: Tile) -> tuple[np.ndarray, Any]:
-        logs, rates, whole = [], [], None
-        for fitted in chain([cells.fit()], cells.replicates()):
-            dated = fitted.on(self.year.timeline)
-            whole = whole or dated
-            roots = np.hstack([dated.return_root(period, self.year) for period in self.periods])
-            logs.append(np.log(roots.clip(1e-30)))
-            if self.threshold is not None:
-                rates.append(special.ndtr(-dated.score(self.threshold)) @ self.year.steps)
-        assert whole is not None
-        ends = logs[0][..., None] + jackknife_reach(np.array(logs[1:]))[..., None] * (0, -1, 1)
-        layers = whole.from_root(np.exp(ends.clip(max=25)).reshape(len(ends), -1))
-        if self.threshold is None:
-            return layers, {}
-        interval = rate_interval(np.array(rates), self.year.steps.sum())
-        counts = {"above": int((values > self.threshold).sum())}
-        counts["values"] = int(np.isfinite(values).sum())
-        return np.column_stack([layers, rates[0], *interval]), counts
+        groups = jackknife_groups(cells.years)
+        widening = cells.widening(self.calendar.unseen(self.asked))
+        whole = cells.fit()
+        poor = poor_fits(whole, values, cells.timeline, self.threshold)
+        dated = [one.on(self.year.timeline, widening) for one in chain([whole], cells.replicates())]
+        roots = np.array(
+            [
+                np.hstack([one.return_root(years, self.year) for years in self.periods])
+                for one in dated
+            ]
+        )
+        # A level at the floor has no logarithm, and its interval must still reach above it.
+        logs = np.log(roots.clip(_LEAST_ROOT * dated[0].mean.mean(axis=1)[:, None]).clip(1e-30))
+        lower, upper = np.exp(
+            logs[0] + np.multiply.outer(SIDES, jackknife_reach(logs, groups).clip(max=9))
+        )
+        ends = np.dstack([roots[0], np.minimum(lower, roots[0]), upper])
+        layers = [dated[0].from_root(ends.reshape(len(ends), -1))]
+        counts = {"poor": int(poor.sum())}
+        if self.threshold is not None:
+            chances = [special.ndtr(-one.score(self.threshold)) for one in dated]
+            rates = np.array(chances) @ self.year.steps
+            layers += [rates[0], *rate_interval(rates, self.year.steps.sum(), groups)]
+            counts["above"] = int((values > self.threshold).sum())
+            counts["values"] = int(np.isfinite(values).sum())
+        return np.column_stack([*layers, poor]), counts
 
     def conclude(self, result: xr.Dataset, counts: Mapping[str, float]) -> xr.Dataset:
         self.report(counts)
+        note_poor_fits(counts["poor"], counts["land"], "the layer `poor_fit`")
         for period in self.periods:
             fill_labels(result, f"level_{period_label(period)}", period=period, units=self.units)
         if self.threshold is not None:
             note_threshold(self.threshold, counts["above"], counts["values"], self.units)
-            steps, spelt = self.calendar.steps_word.capitalize(), spell_units(self.units)
-            fill_labels(result, "steps_above", steps=steps, threshold=self.threshold, spelt=spelt)
+            steps, amount = self.calendar.steps_word, spell_amount(self.threshold, self.units)
+            fill_labels(result, "steps_above", steps=steps.capitalize(), amount=amount)
         return result
 
 
 def plan_levels(record: Record, options: LevelOptions) -> Plan[LevelsJob]:
-    calendar, asked = record.calendar, year_asked(record.calendar, options)
-    year, question = calendar.year(asked, options.extrapolate), (options.periods, options.threshold)
-    job = LevelsJob(calendar, options.max_missing, year, *question, record.units)
-    settings = vars(options) | {"year": asked, "cadence": calendar.cadence}
+    calendar, asked = record.calendar, year_asked(record, options)
+    threshold = None if options.threshold is None else threshold_asked(record, options.threshold)
+    year, question = calendar.year(asked, options.extrapolate), (options.periods, threshold)
+    job = LevelsJob(calendar, options.max_missing, asked, year, *question, record.units)
+    settings = vars(options) | {"year": asked, "threshold": threshold, "cadence": calendar.cadence}
+    settings["steps_in_year"] = year.steps.sum()
     return job.plan(
         record, attributes(f"Return levels of {record.name} for {asked}", record, settings)
     )
 
 
+def estimates_of(names: Sequence[str]) -> list[str]:
+    """The layers that are no end of an interval, and no flag."""
+    return [name for name in names if not split_name(name)[1] and name != "poor_fit"]
+
+
 def summarize(result: xr.Dataset) -> str:
     rows = [[f"If every year were like {result.attrs['year']}", "5% of cells", "median", "95%"]]
-    for name in layer_names(result):
-        if not split_name(name)[1] and (values := finite([sample_of(result[name])])).size:
-            units = spell_units(result[name].attrs["units"]) * name.startswith("level")
+    for name in estimates_of(layer_names(result)):
+        if (values := finite([sample_of(shown := as_shown(result[name]))])).size:
+            units = spell_units(shown.attrs["units"]) * name.startswith("level")
             form = ".3g" if name.startswith("level") else ".2f"
-            label = result[name].attrs["long_name"] + f" ({units})" * bool(units)
+            label = shown.attrs["long_name"] + f" ({units})" * bool(units)
             rows.append([label, *(format(v, form) for v in np.percentile(values, [5, 50, 95]))])
     return "\n".join(table(rows))

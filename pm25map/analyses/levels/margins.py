@@ -11,13 +11,34 @@ from scipy import special
 from pm25map.analyses.common.attributes import attributes
 from pm25map.analyses.common.options import Output
 from pm25map.analyses.levels.options import MarginOptions
+from pm25map.engine.plan import Tile
 from pm25map.errors import InputError
+from pm25map.models.margins.checks import note_poor_fits, poor_fits
 from pm25map.models.margins.distributions import Distributions
+from pm25map.models.margins.fitting import Cells
 from pm25map.models.margins.job import MarginsJob
 from pm25map.options import like, takes_options
 from pm25map.raster.arrays import RasterLike, label_raster
 from pm25map.raster.dates.calendars import Date, as_dates, fields, make_date
+from pm25map.record.calendar import Unseen
 from pm25map.record.record import Record
+
+_YEARS: tuple[Unseen, ...] = (None, "within", "beyond")
+
+
+@dataclass(frozen=True, eq=False)
+class _AnyYearJob(MarginsJob):
+    """Before the distributions: their widening in each kind of year."""
+
+    @property
+    def layers(self) -> tuple[str, ...]:
+        return *map(str, _YEARS), *self.packed
+
+    def measure(self, cells: Cells, values: np.ndarray, tile: Tile) -> tuple[np.ndarray, Any]:
+        fitted = cells.fit()
+        poor = poor_fits(fitted, values, cells.timeline, None)
+        layers = *map(cells.widening, _YEARS), fitted.pack()
+        return np.hstack(layers), {"poor": int(poor.sum())}
 
 
 class Margins:
@@ -25,18 +46,22 @@ class Margins:
 
     def __init__(self, record: Record, options: MarginOptions, label: str = "") -> None:
         self._calendar, self._grid, self._name = record.calendar, record.grid, record.data.name
-        job = MarginsJob(record.calendar, options.max_missing)
-        packed = job.gather(record, job.plan(record), label)
+        job = _AnyYearJob(record.calendar, options.max_missing)
+        packed, counts = job.gather(record, job.plan(record), label)
+        note_poor_fits(counts["poor"], counts["land"], "the layer `poor_fit` of `levels`")
         self._land = np.isfinite(packed[..., 0])
-        self._fitted = Distributions.unpack(packed[self._land], record.timeline)
+        self._widening, packed = np.split(packed[self._land], [len(_YEARS)], axis=1)
+        self._fitted = Distributions.unpack(packed, record.calendar.timeline)
         self._attrs = {"source": attributes("", record, {})["source"]}
         self._attrs |= {"units": record.units} if record.units else {}
 
     def __repr__(self) -> str:
-        return f"<Margins of {len(self._fitted.zero):,} cells, fitted to {self._calendar}>"
+        return f"<Margins of {len(self._fitted):,} cells, fitted to {self._calendar}>"
 
     def quantile(self, p: float, time: Any = None, *, extrapolate: bool = False) -> xr.DataArray:
         """The value that each cell stays at or below with probability `p`.
+
+        For a year that the record lacks, it allows for the fit's errors in such years.
 
         Parameters
         ----------
@@ -56,7 +81,8 @@ class Margins:
             raise InputError(f"p is {p!r}: give one probability between 0 and 1, such as 0.99.")
         dates = list(self._calendar.dates) if time is None else self._dates(time)
         self._calendar.note_beyond([date.year for date in dates], extrapolate)
-        dated = self._fitted.on(self._calendar.at(dates, extrapolate))
+        widening = self._widening[:, [_YEARS.index(self._calendar.unseen(d.year)) for d in dates]]
+        dated = self._fitted.on(self._calendar.at(dates, extrapolate), widening)
         values = np.full((len(dates), *self._land.shape), np.nan, np.float32)
         values[:, self._land] = dated.value(special.ndtri(p)).T
         attrs = {**self._attrs, "long_name": f"{p:g} quantile"}
@@ -89,7 +115,7 @@ def fit_margins(raster: RasterLike, options: _MarginArguments) -> Margins:
     Parameters
     ----------
     raster
-        Dated steps on a regular grid, over five years or more.
+        Dated steps on a regular grid, over four years or more.
     {options}
 
     Returns

@@ -27,8 +27,11 @@ class LevelOptions(MarginOptions):
         repeat=True,
         limits=(1, 10_000),
     )
-    threshold: float | None = option(
-        None, "number", "Also map the steps a year above this, in the data's units.", "X"
+    threshold: float | str | None = option(
+        None,
+        "amount",
+        "Also map the steps a year above this: in the data's units, or with its own, as 35ug/m3.",
+        "X",
     )
     year: int | None = option(
         None,

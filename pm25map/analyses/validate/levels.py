@@ -1,7 +1,10 @@
-"""Score the margins on every fifth year, each in turn left out of the fit."""
+"""Score the margins on years that their fit has not seen.
+
+Those are every fifth year, left out in turn; and each of the later years, from the years before it.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,41 +13,51 @@ from scipy import special
 from pm25map.analyses.validate.losses import pinball
 from pm25map.engine.plan import Plan, Tile
 from pm25map.errors import InputError
-from pm25map.models.margins.job import Cells, MarginsJob
-from pm25map.record.calendar import Calendar
+from pm25map.models.margins.fitting import Cells, trials
+from pm25map.models.margins.job import MarginsJob
+from pm25map.record.calendar import FEWEST_YEARS
 from pm25map.record.record import Record
 
-QUANTILES, _FOLDS = (0.9, 0.99), 5
+QUANTILES = (0.9, 0.99)
+_NEXT_YEARS = 8  # at most, as each costs a fit
 
 
 @dataclass(frozen=True, eq=False)
 class _HeldOutJob(MarginsJob):
-    folds: list[tuple[np.ndarray, Calendar, np.ndarray]]
-    """The steps to fit, their calendar, and the steps to score."""
-
     @property
     def layers(self) -> tuple[str, ...]:
         return ("land",)
 
     def measure(self, cells: Cells, own: np.ndarray, tile: Tile) -> tuple[np.ndarray, Any]:
-        sums = np.zeros((len(QUANTILES), 2, 3))
-        months = np.array([date.month for date in self.calendar.dates])
-        for kept, calendar, held in self.folds:
-            fitted = replace(cells, calendar=calendar, values=cells.values[..., kept]).fit()
-            dated = fitted.on(calendar.at([self.calendar.dates[step] for step in held]))
-            by_month = np.full((len(QUANTILES), len(own), len(held)), np.nan)
-            for month in np.intersect1d(months[held], months[kept]):
-                found = _quantiles(own[:, kept[months[kept] == month]])
-                by_month[:, :, months[held] == month] = found[..., None]
-            seen = np.isfinite(own[:, held] + by_month[0])
-            values = own[:, held][seen]
-            for p, totals, monthly in zip(QUANTILES, sums, by_month, strict=True):
-                for total, level in zip(
-                    totals, (dated.value(special.ndtri(p)), monthly), strict=True
-                ):
-                    error = values - level[seen]
-                    total += pinball(error, p).sum(), (error > 0).sum(), len(error)
+        sums, parts = np.zeros((2, len(QUANTILES), 2, 3)), self.calendar.parts
+        for beyond in (False, True):
+            for kept, held in trials(cells.years, beyond)[-_NEXT_YEARS:]:
+                held = held & np.isin(parts, parts[kept])
+                if held.any() and len(np.unique(cells.years[kept])) >= FEWEST_YEARS - 1:
+                    sums[int(beyond)] += self._score(cells, own, kept, held)
         return np.ones((len(own), 1)), {str(i): float(v) for i, v in enumerate(sums.flat)}
+
+    def _score(
+        self, cells: Cells, own: np.ndarray, kept: np.ndarray, held: np.ndarray
+    ) -> np.ndarray:
+        """By quantile, for the model and each month's own: the loss, the passes and the values."""
+        timeline, others = cells.timeline.split(kept, held)
+        part, months = cells.take(kept, timeline), self.calendar.months
+        within = (part.years[0] < cells.years[held]) & (cells.years[held] < part.years[-1])
+        widening = np.empty((len(own), len(within)))
+        for inside in np.unique(within):
+            widening[:, within == inside] = part.widening("within" if inside else "beyond")
+        dated = part.fit().on(others, widening)
+        by_month = np.full((len(QUANTILES), len(own), held.sum()), np.nan)
+        for month in np.unique(months[held]):
+            found = _quantiles(own[:, kept & (months == month)])
+            by_month[:, :, months[held] == month] = found[..., None]
+        seen, sums = np.isfinite(own[:, held] + by_month[0]), []
+        values = own[:, held][seen]
+        for p, monthly in zip(QUANTILES, by_month, strict=True):
+            errors = (values - level[seen] for level in (dated.value(special.ndtri(p)), monthly))
+            sums.append([(pinball(e, p).sum(), (e > 0).sum(), len(e)) for e in errors])
+        return np.array(sums)
 
 
 def _quantiles(cells: np.ndarray) -> np.ndarray:
@@ -58,22 +71,15 @@ def _quantiles(cells: np.ndarray) -> np.ndarray:
 def plan_levels(record: Record, max_missing: float) -> list[Plan[Any]]:
     """One plan, or none where the record is too short."""
     try:
-        whole, folds = record.calendar, []
-        fold = np.unique(whole.numbers, return_inverse=True)[1] % _FOLDS
-        for number in range(_FOLDS):
-            kept = np.flatnonzero(fold != number)
-            calendar = record[kept, :1, :1].calendar
-            covered = np.isin(whole.part_of_year(whole.timeline), calendar.seasons)
-            folds.append((kept, calendar, np.flatnonzero((fold == number) & covered)))
+        return [_HeldOutJob(record.calendar, max_missing).plan(record)]
     except InputError:
         return []
-    job = _HeldOutJob(whole, max_missing, [own for own in folds if own[2].size])
-    return [job.plan(record)]
 
 
-def level_scores(counts: Mapping[str, float]) -> list[dict[str, Any]]:
+def level_scores(counts: Mapping[str, float], next_year: bool = False) -> list[dict[str, Any]]:
     """Per quantile, beside each calendar month's own."""
-    sums = np.reshape([counts[str(i)] for i in range(6 * len(QUANTILES))], (-1, 2, 3))
+    every = [counts[str(i)] for i in range(12 * len(QUANTILES))]
+    sums = np.reshape(every, (2, -1, 2, 3))[int(next_year)]
     return [
         {
             "quantile": p,

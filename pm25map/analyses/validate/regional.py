@@ -17,6 +17,7 @@ from pm25map.analyses.validate.losses import pinball, rms
 from pm25map.engine.cluster import in_threads
 from pm25map.models.regional import shares
 from pm25map.models.regional.model import RegionalModel
+from pm25map.models.regional.tails import sample_cells
 from pm25map.notices import notice
 from pm25map.raster.grids.grid import Grid
 from pm25map.record.land import exceeds
@@ -29,7 +30,7 @@ APART_KM = (100, 800)
 SHARE_QUANTILES = (0.9, 0.98)
 MOST_VALUES = 150_000_000
 _SITES, _PARTNERS = 80, 80
-_BLOCK, _BLOCKS, _DRAWS = 50, 80, 1500
+_BLOCK, _BLOCKS = 50, 80
 
 
 def part_in_memory(record: Record, centres: Grid, estimated: np.ndarray) -> Record:
@@ -104,18 +105,19 @@ def _exposure_scores(models: list[RegionalModel], tau: float) -> list[Figures]:
     block = np.unique(places // _BLOCK, axis=0, return_inverse=True)[1].ravel()
     sizes = np.bincount(block)
     chosen = rng.permutation(np.flatnonzero(sizes >= max(sizes.max(initial=0) / 2, 8)))[:_BLOCKS]
-    noises = [shares.draw_noise(len(model.record), _DRAWS, rng) for model in models]
+    noise = shares.area_noise(0)
     for cells in (block == number for number in chosen):
         size, observed = cells.sum(), []
         for u in (model.ranks.u[*places[cells].T] for model in models):
             known = np.isfinite(u).sum(axis=0)
             observed.append((exceeds(u, tau).sum(axis=0) / known.clip(1))[2 * known >= size])
         for half, model in enumerate(models):
-            tail = model.tail_of(np.flatnonzero(land[model.land])[cells], np.ones(size))
-            limits = np.full((len(tail.cells), 1), special.ndtri(tau))
-            drawn = shares.simulate_shares(tail.scores, tail.delta, limits, noises[half])
+            some, weights = sample_cells(np.ones(size))
+            tail = model.tail_of(np.flatnonzero(land[model.land])[cells][some], weights)
+            limits, fits = np.full((1, len(some), 1), special.ndtri(tau)), [model.record.years > 0]
+            (chances,) = shares.simulate_rates(tail, fits, limits, np.ones(1), noise)
             forecasts = {
-                "model": shares.share_at(shares.rates(*drawn), 1 / (1 - levels)),
+                "model": shares.share_at(chances, 1 / (1 - levels)),
                 "history": np.quantile(observed[half], levels),
                 "independence": stats.binom.ppf(levels, size, 1 - tau) / size,
                 "total_dependence": 1.0 * (levels > tau + 1e-9),

@@ -1,52 +1,48 @@
 """Each cell's distribution at any date: a season, a trend, and a tail shared with its neighbours.
 
-The cube root of a value is a mean curve plus a spread curve times a residual. Residuals have their
-own quantiles up to the 90th percentile, and a generalized Pareto tail above it.
+A value may be at a floor, such as zero, or at a cap, each with a chance that has a season and a
+trend. Between them, its cube root is a mean curve plus a spread curve times a residual. Residuals
+have their own quantiles up to the 90th percentile, and a generalized Pareto tail above it.
 """
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
-from pm25map.models.margins.pareto_tail import fit_pareto, pareto_excess
-from pm25map.record.anomalies import curve_terms
+from pm25map.models.margins.regressions import NEVER, Regression
+from pm25map.models.margins.ties import Bounds
 from pm25map.record.calendar import Year
-from pm25map.record.curves import HeldOutCurves, with_constant
 from pm25map.record.land import count_steps
-from pm25map.record.ranks import in_cache
 from pm25map.record.timeline import Timeline
 
-POOLING = 3
-"""Residuals' quantiles are averaged over the cells within so many rows and columns."""
 SCORES = np.arange(-3.5, 5.51, 0.25)
-"""The Gaussian scores of the levels at which those quantiles are kept."""
+"""The Gaussian scores of the levels at which the residuals' quantiles are kept."""
 _MOST_SCORE = 7.0
-_TAIL = 0.1
-_SHAPE_PRIOR = (-0.05, 0.15)  # Asia's shapes centre there; 30 excesses alone say little
-_LEAST_SPREAD = 0.5  # of a cell's mean spread
 _HALVINGS = 6
-
-
-def _terms(timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:
-    return curve_terms(timeline.anomalies, timeline)
 
 
 @dataclass(frozen=True)
 class Distributions:
-    """Every field is shaped (cells, values)."""
+    """Every field is shaped (cells, values). Curves are the coefficients of a `Regression`."""
 
-    zero: np.ndarray
-    """Where the cube root starts: at zero, or at a cell's lowest value if that is negative."""
+    bounds: np.ndarray
+    """The fields of `Bounds`."""
     mean: np.ndarray
     spread: np.ndarray
     least_spread: np.ndarray
+    floor_odds: np.ndarray
+    cap_odds: np.ndarray
+    """Of the values that are not at the floor."""
     quantiles: np.ndarray
     """Of the residuals, at `SCORES`."""
 
     @staticmethod
     def sizes(timeline: Timeline) -> list[int]:
-        return [1, *(1 + terms.shape[1] for terms in _terms(timeline)), 1, len(SCORES)]
+        one = timeline.take(slice(1))
+        mean, spread = (len(of(one).harmonics) for of in (Regression.of_mean, Regression.of_spread))
+        return [len(Bounds.__annotations__), mean, spread, 1, spread, spread, len(SCORES)]
 
     @classmethod
     def unpack(cls, packed: np.ndarray, timeline: Timeline) -> "Distributions":
@@ -55,35 +51,62 @@ class Distributions:
     def pack(self) -> np.ndarray:
         return np.hstack([getattr(self, own.name) for own in fields(self)])
 
+    def __len__(self) -> int:
+        return len(self.bounds)
+
     def __getitem__(self, cells: np.ndarray | slice) -> "Distributions":
         return Distributions(*(getattr(self, own.name)[cells] for own in fields(self)))
 
-    def on(self, timeline: Timeline) -> "Dated":
-        mean, spread = (with_constant(terms).T for terms in _terms(timeline))
-        size = np.maximum(self.spread @ spread, self.least_spread)
-        return Dated(self.zero, self.mean @ mean, size, self.quantiles)
+    def on(self, timeline: Timeline, widening: np.ndarray | float = 1.0) -> "Dated":
+        """`widening` multiplies the spread."""
+        mean, spread = (of(timeline).terms.T for of in (Regression.of_mean, Regression.of_spread))
+        size = np.maximum(self.spread @ spread, self.least_spread) * widening
+        at_floor, at_cap = (
+            special.expit(odds @ spread) * (odds[:, :1] != NEVER)
+            if (odds[:, 0] != NEVER).any()
+            else np.broadcast_to(0.0, size.shape)
+            for odds in (self.floor_odds, self.cap_odds)
+        )
+        bounds = Bounds(*self.bounds.T[..., None])
+        return Dated(bounds, self.mean @ mean, size, at_floor, at_cap, self.quantiles)
 
 
 @dataclass(frozen=True)
 class Dated:
     """Distributions at some steps. The curves, and all results, are shaped (cells, steps)."""
 
-    zero: np.ndarray
+    bounds: Bounds
     mean: np.ndarray
     spread: np.ndarray
+    at_floor: np.ndarray
+    at_cap: np.ndarray
     quantiles: np.ndarray
 
+    @cached_property
+    def has_masses(self) -> bool:
+        """Whether any cell's value may be at a floor or a cap."""
+        return bool(self.at_floor.any() or self.at_cap.any())
+
+    def take(self, cells: np.ndarray | slice, steps: slice = slice(None)) -> "Dated":
+        curves = (own[cells, steps] for own in (self.mean, self.spread, self.at_floor, self.at_cap))
+        bounds = Bounds(*(own[cells] for own in self.bounds))
+        return Dated(bounds, *curves, self.quantiles[cells])  # type: ignore[call-arg,arg-type]
+
     def value(self, score: np.ndarray | float) -> np.ndarray:
-        """The quantile with this Gaussian score."""
+        """The quantile with this Gaussian score, before any rounding."""
         return self.from_root(self._root(score))
 
     def score(self, value: np.ndarray | float) -> np.ndarray:
-        """The inverse of `value`. Nothing is below `zero`."""
-        return np.where(value < self.zero, -_MOST_SCORE, self._score(np.cbrt(value - self.zero)))
+        """The Gaussian score of the chance that a step, as recorded, is at or below a value."""
+        floor, cap = self.bounds.floor, self.bounds.cap
+        score = self._score(np.cbrt(np.maximum(self.bounds.unrounded(value) - floor, 0)))
+        # In single precision, as the record is: a cap of 0.1 is not above a threshold of 0.1.
+        below, above = np.float32(value) < floor.astype("f4"), np.float32(value) >= cap.astype("f4")
+        return np.where(below, -_MOST_SCORE, np.where(above, _MOST_SCORE, score))
 
     def from_root(self, root: np.ndarray) -> np.ndarray:
         root = np.maximum(root, 0)
-        return self.zero + root * root * root
+        return np.minimum(self.bounds.floor + root * root * root, self.bounds.cap)
 
     def residual(self, score: np.ndarray | float) -> np.ndarray:
         place = np.atleast_2d((score - SCORES[0]) / (SCORES[1] - SCORES[0]))
@@ -97,7 +120,7 @@ class Dated:
         def surplus(root: np.ndarray) -> np.ndarray:
             return np.log(period * special.ndtr(-self._score(root)) @ year.steps)[:, None]
 
-        alike = self._root(-special.ndtri(min(1 / period / year.steps.sum(), 1 - 1e-9)))
+        alike = self._root(-special.ndtri(min(1 / period / year.steps.sum(), 1 - 1e-9))).clip(0)
         low, high = alike.min(axis=1, keepdims=True), alike.max(axis=1, keepdims=True)
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
@@ -106,77 +129,35 @@ class Dated:
         above, below = surplus(low), surplus(high)
         return low + (high - low) * (above / np.maximum(above - below, 1e-12)).clip(0, 1)
 
+    @cached_property
+    def _highest_between(self) -> np.ndarray:
+        """The root from which a value would count as the cap, where that has its own chance."""
+        floor, cap, rounding, _ = self.bounds
+        return np.where(self.at_cap > 0, np.cbrt(cap - 0.501 * rounding - floor), np.inf)
+
     def _root(self, score: np.ndarray | float) -> np.ndarray:
-        return self.mean + self.spread * self.residual(score)
+        if not self.has_masses:
+            return self.mean + self.spread * self.residual(score)
+        over_floor = special.ndtr(-score) / np.maximum(1 - self.at_floor, 1e-12)
+        between = (over_floor - self.at_cap) / np.maximum(1 - self.at_cap, 1e-12)
+        root = self.mean + self.spread * self.residual(_score_of(between))
+        root = np.minimum(root, self._highest_between)
+        top = np.cbrt(self.bounds.cap - self.bounds.floor)
+        return np.where(between >= 1, 0, np.where((between <= 0) & (self.at_cap > 0), top, root))
 
     def _score(self, root: np.ndarray) -> np.ndarray:
+        """As if the values at the cap were above it."""
         residual = (root - self.mean) / self.spread
         below = count_steps(self.quantiles[:, None, 1:-1] < residual[..., None])
         low, high = (np.take_along_axis(self.quantiles, below + i, axis=1) for i in (0, 1))
         place = below + (residual - low) / np.maximum(high - low, 1e-9)
-        return (SCORES[0] + place * (SCORES[1] - SCORES[0])).clip(-_MOST_SCORE, _MOST_SCORE)
+        score = (SCORES[0] + place * (SCORES[1] - SCORES[0])).clip(-_MOST_SCORE, _MOST_SCORE)
+        if not self.has_masses:
+            return score
+        between = np.where((root > 0) | (self.at_floor == 0), special.ndtr(-score), 1)
+        between *= root < self._highest_between
+        return _score_of((1 - self.at_floor) * (self.at_cap + (1 - self.at_cap) * between))
 
 
-def fit_distributions(
-    cells: np.ndarray, pooled: np.ndarray, wanted: np.ndarray, timeline: Timeline, years: np.ndarray
-) -> Distributions:
-    """Fit the `wanted` cells of a plane, with the residuals of the `pooled` cells around each.
-
-    `cells` holds the records (cells, steps) of both, in row order. Residuals are those that a fit
-    without their own year would leave. So quantiles are passed as often as they say in new years,
-    and not only in the fitted ones.
-    """
-    mean, spread = (HeldOutCurves(terms, years) for terms in _terms(timeline))
-    *curves, body, top = _fit_cells(cells, mean, spread)
-    given = pooled | wanted
-    quantiles = sums_around(with_constant(np.hstack([body, top])[pooled[given]]), pooled)[wanted]
-    body, top = np.split(quantiles[:, 1:] / quantiles[:, :1], [body.shape[1]], axis=1)
-    scale, shape = _fit_tails(top)
-    rarity = special.ndtr(-SCORES[body.shape[1] :]) * (len(years) + 1) / top.shape[1]
-    tail = top[:, :1] + pareto_excess(rarity, scale[:, None], shape[:, None])
-    zero, centre, size, least = (values[wanted[given]] for values in curves)
-    return Distributions(zero, centre, size, least, np.hstack([body, tail]))
-
-
-@in_cache
-def _fit_cells(
-    cells: np.ndarray, mean: HeldOutCurves, spread: HeldOutCurves
-) -> tuple[np.ndarray, ...]:
-    """Each cell's curves, its residuals' quantiles below the tail, and those from there up."""
-    finite, steps = np.isfinite(cells), cells.shape[1]
-    valid = None if finite.all() else finite
-    cells = cells if valid is None else np.where(valid, cells, 0)
-    zero = cells.min(axis=1, keepdims=True, initial=0)
-    root = np.cbrt(cells - zero).astype(np.float32) * finite
-    centre, departures = mean.held_out(root, valid)
-    absolute = np.abs(departures)
-    size, misses = spread.held_out(absolute, valid)
-    least = _LEAST_SPREAD * absolute.sum(axis=1, keepdims=True) / finite.sum(axis=1)[:, None]
-    least += 1e-5 * root.max(axis=1, keepdims=True) + 1e-30  # all that a pure curve leaves
-    residuals = np.divide(departures, np.maximum(absolute - misses, least, dtype="f4"), order="C")
-    ordered = np.sort(residuals if valid is None else np.where(valid, residuals, np.inf), axis=1)
-
-    top = np.arange(round(_TAIL * steps) + 1, 0, -1) / (steps + 1)
-    body = special.ndtr(SCORES[special.ndtr(-SCORES) > top[0]])
-    counts = np.array([[steps]]) if valid is None else finite.sum(axis=1, keepdims=True)
-    place = (np.append(body, 1 - top) * (counts + 1) - 1).clip(0, counts - 1)
-    below = np.minimum(place.astype(int), counts - 2)
-    low, high = (np.take_along_axis(ordered, below + i, axis=1) for i in (0, 1))
-    found = low + (place - below) * (high - low)
-    # Below the lowest residual, quantiles go on as a Gaussian's would.
-    found[:, : len(body)] += np.minimum(SCORES[: len(body)] - special.ndtri(1 / (counts + 1)), 0)
-    return zero.astype(float), centre, size, least, *np.split(found, [len(body)], axis=1)
-
-
-def sums_around(values: np.ndarray, where: np.ndarray) -> np.ndarray:
-    """For each cell of a plane, the sum of the rows of values that lie within `POOLING` of it."""
-    sums = np.zeros((*where.shape, values.shape[1]))
-    sums[where] = values
-    for axis in (0, 1):
-        sums = ndimage.correlate1d(sums, np.ones(2 * POOLING + 1), axis, mode="constant")
-    return sums
-
-
-@in_cache
-def _fit_tails(top: np.ndarray) -> tuple[np.ndarray, ...]:
-    return fit_pareto(top[:, 1:] - top[:, :1], _SHAPE_PRIOR)
+def _score_of(chance_above: np.ndarray) -> np.ndarray:
+    return -special.ndtri(chance_above.clip(0, 1)).clip(-_MOST_SCORE, _MOST_SCORE)

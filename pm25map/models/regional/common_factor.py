@@ -65,6 +65,11 @@ def loadings() -> np.ndarray:
     return np.sign(STRENGTHS) * sizes
 
 
+def possible(loading: np.ndarray) -> np.ndarray:
+    """The nearest loading that a site can have."""
+    return np.minimum(np.maximum(loading, loadings()[0]), loadings()[-1])
+
+
 def kinds_of(loading: np.ndarray) -> np.ndarray:
     """The kind of site whose loading is nearest."""
     return np.rint(np.interp(loading, loadings(), np.arange(len(STRENGTHS)))).astype(int)
@@ -85,6 +90,12 @@ def pair_chi(first: np.ndarray, second: np.ndarray, angle: np.ndarray, tau: floa
 
     both = both_exceed(needed(first), needed(second), angle[..., None]) @ _WEIGHTS
     return (both / (1 - tau)).clip(0, 1)
+
+
+def chi(correlation: np.ndarray, first: np.ndarray, second: np.ndarray, tau: float) -> np.ndarray:
+    """Chi(tau) of two sites with these loadings."""
+    angle = own_angle(correlation, first, second)
+    return pair_chi(kinds_of(first), kinds_of(second), angle, tau)
 
 
 def gaussian_chi(correlation: np.ndarray, tau: float) -> np.ndarray:

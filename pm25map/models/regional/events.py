@@ -25,9 +25,9 @@ class Simulator:
         self._weights = np.pad(model.weights(vectors), ((0, 0), (0, 1)), constant_values=-first)
         self._weights /= second - first
         self._model, self._places, self._steps = model, np.flatnonzero(land), scores.shape[1]
-        residuals = margins.residual(table[model.kinds(vectors)])
-        parts = margins.zero, margins.mean, margins.spread, residuals
-        self._margins = [part.astype(np.float32) for part in parts]
+        self._scores, self._kinds = table.astype(np.float32), model.kinds(vectors)
+        self._margins = margins
+        self._residuals = margins.residual(table[self._kinds]).astype(np.float32)
 
     def draw(
         self, fields: np.ndarray, season: int, rng: np.random.Generator
@@ -40,21 +40,37 @@ class Simulator:
         return [partial(self._fill, fields, season, sources, cells) for cells in pieces]
 
     def _fill(self, fields: np.ndarray, season: int, sources: np.ndarray, cells: slice) -> None:
-        """Between two knots, a cell's cube root is a straight line in its place."""
-        zero, mean, spread, residuals = (part[cells] for part in self._margins)
-        roots = mean[:, season, None] + spread[:, season, None] * residuals
-        slopes = np.diff(roots)
-        count, lines = slopes.shape
-        intercepts = roots[:, :-1] - slopes * np.arange(lines, dtype=np.float32)
-        place = sources @ self._weights[cells].T
-        line = place.clip(0, lines - 0.001, out=place).astype(np.intp)
-        line += lines * np.arange(count)
-        place *= slopes.take(line, mode="wrap")  # that mode spares the check of bounds
-        place += intercepts.take(line, mode="wrap")
-        root = np.maximum(place, 0, out=place)
-        root *= np.square(root)
-        if zero.any():
-            root += zero.T
+        margins = self._margins.take(cells, slice(season, season + 1))
+        place, bounds = sources @ self._weights[cells].T, margins.bounds
+        if margins.has_masses:
+            values = margins.value(_between(self._scores[self._kinds[cells]], place).T).T
+        else:  # the same, several times as fast
+            mean, spread = margins.mean.astype(np.float32), margins.spread.astype(np.float32)
+            values = _between(mean + spread * self._residuals[cells], place)
+            np.maximum(values, 0, out=values)
+            values *= np.square(values)
+            if bounds.floor.any():
+                values += bounds.floor.T.astype(np.float32)
+            if np.isfinite(bounds.cap).any():
+                np.minimum(values, bounds.cap.T, out=values, casting="same_kind")
+        if bounds.rounding.any() and margins.has_masses:
+            ends, exact = (values == bounds.floor.T) | (values == bounds.cap.T), values.copy()
+            bounds.round(values)
+            values[ends] = exact[ends]
+        elif bounds.rounding.any():
+            bounds.round(values)
         places = self._places[cells]
-        for start, stop in pairwise([0, *np.flatnonzero(np.diff(places) > 1) + 1, count]):
-            fields[:, places[start] : places[stop - 1] + 1] = root[:, start:stop]
+        for start, stop in pairwise([0, *np.flatnonzero(np.diff(places) > 1) + 1, len(places)]):
+            fields[:, places[start] : places[stop - 1] + 1] = values[:, start:stop]
+
+
+def _between(knots: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """Interpolate each cell's row of `knots` at its places (draws, cells), which it overwrites."""
+    slopes = np.diff(knots)
+    count, lines = slopes.shape
+    intercepts = knots[:, :-1] - slopes * np.arange(lines, dtype=np.float32)
+    line = place.clip(0, lines - 0.001, out=place).astype(np.intp)
+    line += lines * np.arange(count)
+    place *= slopes.take(line, mode="wrap")  # that mode spares the check of bounds
+    place += intercepts.take(line, mode="wrap")
+    return place

@@ -1,6 +1,6 @@
 """The regional model that footprints, exposure, simulated events and their scores all use."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import product
 
@@ -10,11 +10,13 @@ from scipy import ndimage, special
 from pm25map.engine.cluster import in_threads
 from pm25map.engine.tiles import Span, spans
 from pm25map.layers import NO_ESTIMATE, Flag
-from pm25map.models.regional.copula import Copula, sample_cells, unit_vectors
+from pm25map.models.regional.copula import Copula, unit_vectors
+from pm25map.models.regional.tails import Tail, sample_cells
 from pm25map.models.windows.estimates import estimate_windows
 from pm25map.models.windows.estimator import Estimator
 from pm25map.models.windows.model import WindowModel
 from pm25map.models.windows.options import DEFAULT_WINDOW, MapOptions
+from pm25map.record.land import VARIES
 from pm25map.record.options import Preparation
 from pm25map.record.record import Record
 
@@ -23,21 +25,6 @@ SURROUNDINGS = 40
 _UNUSABLE = NO_ESTIMATE | Flag.TOO_MANY_TIES | Flag.MISFIT
 _FARTHEST_FILL = 8  # cells
 _TILE_CELLS = 80
-
-
-@dataclass(frozen=True)
-class Tail:
-    """What sets the weight of an area's joint tail."""
-
-    cells: np.ndarray
-    """Its `sample_cells`, as places among the land."""
-    scores: np.ndarray
-    """Theirs, shaped (cells, steps)."""
-    delta: float
-    """The mean of the window map's there, or NaN."""
-
-    def copula(self, steps: np.ndarray | slice = slice(None)) -> Copula:
-        return Copula.fit(self.scores[:, steps], self.delta)
 
 
 class RegionalModel:
@@ -54,8 +41,12 @@ class RegionalModel:
 
     @classmethod
     def of_anomalies(cls, record: Record, max_missing: float) -> "RegionalModel":
-        """The one that goes with margins, which have a season and a trend of their own."""
-        return cls.of(record, replace(record.timeline.anomalies, max_missing=max_missing))
+        """The one that goes with margins, which have a season and a trend of their own. Its land
+        is theirs, so it has the cells whose extremes a cap hides."""
+        usual = replace(record.timeline.anomalies, max_missing=max_missing)
+        widest = replace(usual, tau=VARIES)
+        same = record.land(widest).sum() == record.land(usual).sum()
+        return cls.of(record, usual if same else widest)  # a footprint's ranks serve, if they can
 
     @cached_property
     def places(self) -> np.ndarray:
@@ -66,15 +57,15 @@ class RegionalModel:
         """A cell's place among the land."""
         return int(self.land[:row].sum() + self.land[row, :column].sum())
 
-    def tail_of(self, cells: np.ndarray, weights: np.ndarray) -> Tail:
-        """That of an area, in which these land cells have these weights."""
-        return self._tail(cells[sample_cells(weights)], self._whole_delta)
+    def tail_of(self, cells: np.ndarray, shares: np.ndarray) -> Tail:
+        """That of an area, from its `sample_cells` as places among the land."""
+        return self._tail(cells, shares, self.delta)
 
     def tail_around(self, site: int) -> Tail:
         near = np.hypot(*(self.places - self.places[site]).T) <= SURROUNDINGS
         delta, box = np.full(self.land.shape, np.nan), surroundings(*self.places[site])
         delta[box] = self._delta(*box)
-        return self._tail(sample_cells(near), delta)
+        return self._tail(*sample_cells(near), delta)
 
     def chance(
         self,
@@ -88,12 +79,13 @@ class RegionalModel:
         vectors = (unit_vectors(self.scores[some][..., steps]) for some in (site, cells))
         return copula.chi_with(next(vectors), next(vectors), tau)
 
-    def _tail(self, cells: np.ndarray, delta: np.ndarray) -> Tail:
+    def _tail(self, cells: np.ndarray, shares: np.ndarray, delta: np.ndarray) -> Tail:
         known = (own := delta[*self.places[cells].T])[np.isfinite(own)]
-        return Tail(cells, self.scores[cells], float(known.mean()) if known.size else np.nan)
+        return Tail(self.scores[cells], shares, float(known.mean()) if known.size else np.nan)
 
     @cached_property
-    def _whole_delta(self) -> np.ndarray:
+    def delta(self) -> np.ndarray:
+        """At each cell, that of the window map, or NaN."""
         return self._delta(slice(None), slice(None))
 
     @cached_property

@@ -1,71 +1,98 @@
 """How often each share of an area is above a threshold at once, by simulation."""
 
-from functools import partial
+from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
+from scipy import special
 
-from pm25map.engine.cluster import in_threads
-from pm25map.models.jackknife import rate_interval
+from pm25map.models.jackknife import jackknife_fits, jackknife_variance, rate_interval
 from pm25map.models.regional import common_factor as law
 from pm25map.models.regional.copula import Copula, unit_vectors
+from pm25map.models.regional.tails import SAMPLE_CELLS, Tail
 
 DRAWS = 7200
 SHARES = np.arange(1, 1001) / 1000
 _SWEEP = (-3.5, 5.5)
+_FEW_CELLS = 8  # which their mean all but decides, so that half of the draws do
 
 
-def draw_noise(steps: int, draws: int, rng: np.random.Generator) -> np.ndarray:
-    return rng.standard_normal((steps + 1, draws), dtype=np.float32)
+def draw_noise(size: int, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """For `Copula.draw`, with vectors of this size."""
+    return rng.standard_normal((size + 1, draws), dtype=np.float32)
 
 
-def simulate_shares(
-    sample: np.ndarray, delta: float, limits: np.ndarray, noise: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The shares of the sample above their limits, and their probabilities, as (seasons, draws).
+def area_noise(seed: int) -> np.ndarray:
+    """For `simulate_rates`. All areas and fits share it, so that they differ by no luck."""
+    return draw_noise(SAMPLE_CELLS, DRAWS, np.random.default_rng(seed))
 
-    `sample` holds scores (cells, steps), and `limits` the threshold's score (cells, seasons). The
-    area's mean is swept evenly from low to very high, and not drawn, so that a share of once in a
-    century is found as well as a common one.
+
+def simulate_rates(
+    tail: Tail, fits: Sequence[np.ndarray], limits: np.ndarray, steps: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """Per fit, the steps a year with at least each of `SHARES` above the threshold.
+
+    `limits` holds the threshold's score (fits, cells, seasons), and a season has so many `steps`.
+    The area's mean is swept evenly from low to very high, and not drawn, so that a share of once in
+    a century is found as well as a common one.
     """
-    model, vectors, seasons = Copula.fit(sample, delta), unit_vectors(sample), limits.shape[1]
-    draws = noise.shape[1] // seasons
-    sweep = np.interp(np.arange(draws) + 0.5, (0, draws), _SWEEP).astype(np.float32)
-    noise = noise[:, : seasons * draws].copy()
-    noise[:-1] += np.outer(model.direction, np.tile(sweep, seasons) - model.direction @ noise[:-1])
-    levels = law.level(model.kinds(vectors)[:, None], limits).astype(np.float32)
-    above = model.draw(vectors, noise).reshape(len(sample), seasons, draws) > levels[..., None]
-    density = np.exp(-np.square(sweep, dtype=float) / 2)
-    return above.mean(axis=0), np.tile(density / density.sum(), (seasons, 1))
+    _, cells, seasons = limits.shape
+    if cells == 1:
+        return np.outer(special.ndtr(-limits[:, 0]) @ steps, np.ones(len(SHARES)))
+    correlations, weights = tail.correlations(fits), tail.weights.astype(np.float32)
+    # The symmetric root has the vectors' correlations, however long the record is.
+    sizes, axes = np.linalg.eigh(correlations)
+    roots = (axes * np.sqrt(sizes.clip(0))[:, None] @ axes.mT).astype(np.float32)
+    models = [
+        Copula(unit_vectors(weights @ vectors), float(heavy))
+        for vectors, heavy in zip(roots, tail.heaviness(correlations, fits), strict=True)
+    ]
+    kinds = np.array([model.kinds(own) for model, own in zip(models, roots, strict=True)])
+    levels = law.level(kinds[..., None], limits).astype(np.float32)
+    sweep, chances = _sweep(noise.shape[1] // seasons // (1 + (cells <= _FEW_CELLS)))
+    noise, found = noise[: cells + 1, : seasons * len(sweep)], []
+    for model, vectors, own in zip(models, roots, levels, strict=True):
+        swept = noise.copy()
+        swept[:-1] += np.outer(
+            model.direction, np.tile(sweep, seasons) - model.direction @ noise[:-1]
+        )
+        above = model.draw(vectors, swept).reshape(cells, seasons, -1) > own[..., None]
+        found.append(rates(weights @ above.reshape(cells, -1), np.outer(steps, chances)))
+    return np.array(found)
+
+
+@cache
+def _sweep(draws: int) -> tuple[np.ndarray, np.ndarray]:
+    """Evenly spaced Gaussian scores, and their probabilities."""
+    sweep = np.interp(np.arange(draws) + 0.5, (0, draws), _SWEEP)
+    density = np.exp(-np.square(sweep) / 2)
+    return sweep.astype(np.float32), density / density.sum()
 
 
 def rates(shares: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """The steps a year with at least each of `SHARES`, from shares that stand for so many."""
-    reached = np.searchsorted(SHARES, shares.ravel() + 1e-9)
+    reached = ((shares.ravel() + 1e-5) * len(SHARES)).astype(int)
     return np.bincount(reached, steps.ravel(), len(SHARES) + 1)[:0:-1].cumsum()[::-1]
 
 
 def rates_with_interval(
-    sample: np.ndarray,
-    delta: float,
-    limits: np.ndarray,
-    groups: np.ndarray,
-    steps: np.ndarray,
-    noise: np.ndarray,
+    tail: Tail, limits: np.ndarray, groups: np.ndarray, steps: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
-    """`rates` and the two ends of their interval. Each season has so many `steps` in a year.
-
-    `limits` are those of the whole record, and then of the record without each of the groups.
-    """
-
-    def replicate(own: np.ndarray, kept: np.ndarray) -> np.ndarray:
-        shares, chances = simulate_shares(sample[:, kept], delta, own, noise[np.append(kept, True)])
-        return rates(shares, chances * steps[:, None])
-
-    fits = zip(limits, [groups >= 0, *(groups != g for g in np.unique(groups))], strict=True)
-    found = in_threads(partial(replicate, *fit) for fit in fits)
-    lower, upper = rate_interval(np.array(found), steps.sum())
+    """`simulate_rates` and the two ends of their interval. `limits` are of the jackknife's fits."""
+    limits = _without_noise(limits, tail.weights, groups)
+    found = simulate_rates(tail, jackknife_fits(groups), limits, steps, noise)
+    lower, upper = rate_interval(found, steps.sum(), groups)
     falling = np.minimum.accumulate(lower), np.maximum.accumulate(upper[::-1])[::-1]
     return np.array([found[0], *falling])
+
+
+def _without_noise(limits: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Fitted cells differ more than true ones, which would make small shares too common and large
+    ones too rare. So their differences lose the variance that the fits' errors add."""
+    mean = (weights @ limits)[:, None]
+    noise = jackknife_variance(limits - mean, groups)
+    true = (weights @ (np.square(limits[0] - mean[0]) - noise)).clip(0)
+    return mean + (limits - mean) * np.sqrt(true / (true + noise + 1e-12))
 
 
 def share_at(rate: np.ndarray, periods: np.ndarray) -> np.ndarray:

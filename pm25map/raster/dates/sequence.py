@@ -21,9 +21,8 @@ def dates_of(da: xr.DataArray) -> list[Date] | None:
     return as_dates(da["time"].values) if "time" in da.coords else None
 
 
-def year_fraction(da: xr.DataArray) -> np.ndarray | None:
+def year_fraction(dates: Sequence[Date] | None) -> np.ndarray | None:
     """Each step's position in its year, in [0, 1). None without dates and for annual data."""
-    dates = dates_of(da)
     if not dates or cadence(dates) == "annual":
         return None
     return places_in_year(dates, usual_days(dates))
