@@ -111,6 +111,30 @@ def test_held_out_levels_are_those_of_refits():
     assert scores["passed"] == pytest.approx(passed / raster.size, abs=1e-3)
 
 
+def test_next_years_levels_are_those_of_fits_to_the_years_before():
+    raster, errors = concentrations(6, 6, 120), []
+    for end in range(60, 120, 12):
+        with warnings.catch_warnings(action="ignore"):
+            model = fit_margins(raster[:end]).quantile(0.9, raster["time"][end : end + 12])
+        monthly = raster[:end].groupby("time.month").quantile(0.9)
+        errors.append(raster[end : end + 12].values - np.array([model, monthly]))
+    errors, card = np.concatenate(errors, axis=1), validate(raster, 4)
+    losses, scores = (
+        np.maximum(0.9 * errors, -0.1 * errors).sum(axis=(1, 2, 3)),
+        card["levels_next_year"],
+    )
+    assert scores[0]["loss_over_monthly"] == pytest.approx(losses[0] / losses[1], rel=1e-4)
+    assert scores[0]["passed"] == pytest.approx((errors[0] > 0).mean(), abs=1e-3)
+    assert "Levels in the next year" in str(card) and "next year's levels" in str(card)
+
+
+def test_four_years_of_days_get_a_scorecard_of_their_anomalies():
+    days = {"time": np.arange("2010", "2014", dtype="M8[D]")}
+    card = validate(concentrations(4, 4, 1461).assign_coords(days), 4, deseasonalize=True)
+    assert card["steps"] == [731, 730]
+    assert card["levels"][0]["passed"] == pytest.approx(0.1, abs=0.03)
+
+
 def test_the_regional_model_beats_counting_and_independence():
     found = validate(concentrations(24, 24, 480, range=4, delta=0), 8)
     assert all(s["model_error"] < 0.9 * s["counting_error"] for s in found["footprints"])
@@ -120,7 +144,7 @@ def test_the_regional_model_beats_counting_and_independence():
     assert usual["loss"]["model"] < min(
         usual["loss"][k] for k in ("independence", "total_dependence")
     )
-    assert "these hold: levels, footprints, exposure" in str(found)
+    assert "these hold: levels, next year's levels, footprints, exposure" in str(found)
 
 
 def test_the_footprints_that_are_scored_are_those_that_users_get(monkeypatch):

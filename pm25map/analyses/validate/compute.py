@@ -66,7 +66,8 @@ def compute(record: Record, options: ReachOptions, run: Run) -> Scorecard:
         roughness_by_year=measures.roughness_by_year(main, job),
         sizes=sizes,
         best_window=best_window(sizes) or job.main,
-        levels=level_scores(*(counts for _, counts in others)) if others else [],
+        levels=level_scores(others[0][1]) if others else [],
+        levels_next_year=level_scores(others[0][1], next_year=True) if others else [],
         footprints=footprints,
         exposure=exposure,
     )

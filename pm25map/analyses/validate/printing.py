@@ -41,6 +41,11 @@ def tables(card: Card) -> list[str]:
     errors = [("model", "model_error", ".3f"), ("counting", "counting_error", ".3f")]
     bias = ("model's bias", "model_bias", "+.3f")
     methods = ("model", "history", "independence", "total_dependence")
+    levels = [
+        ("passed", "passed", ".1%"),
+        ("each month's own quantile", "monthly_passed", ".1%"),
+        ("loss over that one's", "loss_over_monthly", ".2f"),
+    ]
     shares = []
     for scores in card["exposure"]:
         losses = {
@@ -76,14 +81,9 @@ def tables(card: Card) -> list[str]:
                 ("doubtful", "share_doubtful", ".0%"),
             ],
         ),
+        *_table("Levels in held-out years", _at(card["levels"], "quantile"), levels),
         *_table(
-            "Levels in held-out years",
-            _at(card["levels"], "quantile"),
-            [
-                ("passed", "passed", ".1%"),
-                ("each month's own quantile", "monthly_passed", ".1%"),
-                ("loss over that one's", "loss_over_monthly", ".2f"),
-            ],
+            "Levels in the next year", _at(card.get("levels_next_year", ()), "quantile"), levels
         ),
         *_table(
             "Error in the other half's footprints",

@@ -103,10 +103,14 @@ def _answers(card: Card) -> list[str]:
         return not near and abs(passed + quantile - 1) > chance
 
     doubts = {
-        "levels": [
-            off(s["passed"], s["quantile"]) or s["loss_over_monthly"] > _NOTABLE
-            for s in card["levels"]
-        ],
+        **{
+            name: [
+                off(s["passed"], s["quantile"]) or s["loss_over_monthly"] > _NOTABLE
+                for s in card[key]
+            ]
+            for name, key in (("levels", "levels"), ("next year's levels", "levels_next_year"))
+            if key in card  # which a stored scorecard may lack
+        },
         "footprints": [
             abs(s["model_bias"]) > _BIASED or s["model_error"] > s["counting_error"]
             for s in card["footprints"]
