@@ -1,12 +1,16 @@
 """Write outputs so that nothing partial ever stands under their names."""
 
+import glob
 import json
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from filelock import FileLock
 
 from pm25map.errors import OutputError
 from pm25map.options import named
@@ -14,7 +18,8 @@ from pm25map.provenance import refuse_inputs
 
 PathLike = str | os.PathLike[str]
 
-
+_LOCK = ".lock"
+_STARTING_SECONDS = 60  # in which a run has surely taken its lock
 _FORMATS = {
     "NetCDF": (".nc", ".nc4", ".cdf", ".netcdf"),
     "Zarr": (".zarr",),
@@ -65,6 +70,10 @@ def check_output(path: PathLike, overwrite: bool, reads: Iterable[object] = ()) 
         raise OutputError(
             f"Cannot create the folder {path.parent} ({error.strerror}): choose another place."
         ) from error
+    if not os.access(path.parent, os.W_OK):
+        raise OutputError(
+            f"Cannot write in {path.parent} (Permission denied): choose another place."
+        )
     return path
 
 
@@ -81,6 +90,24 @@ def check_outputs(paths: Sequence[Path], overwrite: bool, reads: Iterable[object
         )
     for path in [*taken, *paths]:
         check_output(path, overwrite)
+    for path in paths:
+        _discard_partial(path)
+
+
+def _discard_partial(path: Path) -> None:
+    """Remove what killed runs left of this output, and of those beside it that are named after it.
+
+    A run that is still writing holds a lock. One killed amid a swap has moved its earlier file.
+    """
+    for folder in path.parent.glob(f".{glob.escape(path.stem)}*.{'[0-9a-f]' * 12}.part"):
+        with suppress(OSError):  # which a lock's timeout is too
+            has_output = any(entry.name != _LOCK for entry in folder.iterdir())
+            if has_output or time.time() - folder.stat().st_mtime > _STARTING_SECONDS:
+                with FileLock(folder / _LOCK, timeout=0):
+                    for earlier in folder.glob("*.earlier"):
+                        if not os.path.lexists(place := folder.with_name(earlier.stem)):
+                            earlier.replace(place)
+                shutil.rmtree(folder, ignore_errors=True)
 
 
 @contextmanager
@@ -93,9 +120,14 @@ def atomic(
     """
     path = check_output(path, overwrite, reads)
     folder = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.part")
+    lock = FileLock(folder / _LOCK)
     try:
         # Not mkdtemp: on Windows, files keep its owner-only rights when they are moved out.
         folder.mkdir()
+        if durable:  # the others are many, and go with their work folder
+            _discard_partial(path)
+            with suppress(OSError, NotImplementedError):  # not every file system has locks
+                lock.acquire(timeout=0)
         temporary = folder / path.name
         yield temporary
         if durable and temporary.is_file():
@@ -114,6 +146,7 @@ def atomic(
             "free some space or choose another place, then run again."
         ) from error
     finally:
+        lock.release()
         shutil.rmtree(folder, ignore_errors=True)
 
 

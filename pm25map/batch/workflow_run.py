@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import xarray as xr
 from pm25map.analyses import ANALYSES
 from pm25map.analyses.common.running import Task, results
 from pm25map.batch.figures import PlannedFigure, plan_figures
+from pm25map.batch.unfinished import Unfinished
 from pm25map.batch.workflow_file import Workflow, blaming, read_workflow
 from pm25map.engine.options import Cluster
 from pm25map.engine.plan import Plan
@@ -19,10 +21,14 @@ from pm25map.files import PathLike, check_outputs
 from pm25map.models.windows.model import choose_estimator
 from pm25map.options import declared, naming_flags, pick
 from pm25map.outputs.export import export_map, export_paths
+from pm25map.provenance import files_behind
 from pm25map.raster.grids.grid import Grid
+from pm25map.raster.paths import stamps
 from pm25map.raster.reading import open_raster
 from pm25map.raster.selection import Selection
 from pm25map.record.record import Record
+from pm25map.version import __version__
+from pm25map.work_folders import fingerprint
 
 
 @naming_flags()
@@ -38,7 +44,7 @@ def run_workflow(
 ) -> None:
     """Do what `pm25map run` does: write a workflow's maps and answers, exports and figures.
 
-    Its messages name flags, as the file's keys do.
+    Its messages name flags, as the file's keys do. A stopped call goes on where it was.
 
     Parameters
     ----------
@@ -81,6 +87,7 @@ def run_workflow(
     outputs = [folder / figure.name for figure in figures]
     reads = [workflow.name, *map(export.get, ("polygons", "points")), *(t.reads for t in tasks)]
     reads += [figure.request for figure in figures]
+    exported: list[list[Path]] = []
     if figures_only:
         if missing := [task.outputs[0] for task in names if not task.outputs[0].exists()]:
             raise InputError(f"{missing[0]} does not exist: run without --figures-only first.")
@@ -91,22 +98,40 @@ def run_workflow(
             exported = [_exported(export, t.layers, to, record.data) for t, to in exports.items()]
         outputs += chain(*(task.files for task in tasks), *exported)
     _refuse_repeats(outputs)
-    check_outputs(outputs, overwrite, reads)
+    facts = __version__, workflow, figures_only, stamps(filter(Path.exists, files_behind(reads)))
+    stopped = Unfinished(folder, fingerprint(facts), outputs)
+    done = stopped.written
+    check_outputs([path for path in outputs if path not in done], overwrite, reads)
+    if done:
+        say(f"Keeping {len(done):,} of {len(outputs):,} files from a run that was stopped.")
 
-    if figures_only:
-        for task in (task for task in names if task.picture):
+    with stopped.running():
+        _answer([*names] if figures_only else tasks, done, figures_only, say)
+        for (task, place), paths in zip(exports.items(), exported, strict=False):
+            if not done.issuperset(paths):
+                export_map(task.outputs[0], place, **export, overwrite=overwrite or bool(done))
+                say(f"Wrote {place}")
+        for figure in (figure for figure in figures if folder / figure.name not in done):
+            sources, file = [maps[g].outputs[0] for g in figure.windows], folder / figure.name
+            remedy = "mend it, then add --figures-only --overwrite"
+            with blaming(f"Cannot draw {figure.name} ({remedy})"):
+                say(f"Wrote {figure.request.write(sources, record.data, file, overwrite)}")
+
+
+def _answer(
+    tasks: Sequence[Task], done: set[Path], figures_only: bool, say: Callable[[str], object]
+) -> None:
+    """Write the tasks' files that are not `done`. A stored map needs only its figure."""
+    left = []
+    for task in (task for task in tasks if not done.issuperset(task.files)):
+        if not (figures_only or (task.layers and task.outputs[0] in done)):
+            begun = not done.isdisjoint(task.files)
+            left.append(replace(task, given={**task.given, "overwrite": True}) if begun else task)
+        elif task.picture and task.picture not in done:
             task.draw(task.outputs[0])
             say(f"Wrote {task.picture}")
-    else:
-        for task, result in results(tasks):
-            say(task.report(result))
-        for task, place in exports.items():
-            export_map(task.outputs[0], place, **export, overwrite=overwrite)
-            say(f"Wrote {place}")
-    for figure in figures:
-        sources, file = [maps[g].outputs[0] for g in figure.windows], folder / figure.name
-        with blaming(f"Cannot draw {figure.name} (mend it, then add --figures-only)"):
-            say(f"Wrote {figure.request.write(sources, record.data, file, overwrite)}")
+    for task, result in results(left):
+        say(task.report(result))
 
 
 def _refuse_repeats(outputs: Iterable[PathLike]) -> None:
