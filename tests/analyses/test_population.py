@@ -177,6 +177,14 @@ def test_people_move_from_the_sea_but_not_from_a_cell_that_is_left_out(tmp_path)
     ]
 
 
+def test_people_beyond_a_polygons_shore_are_counted_in_a_note(tmp_path):
+    land, path = LAND.copy(), write(tmp_path / "a.tif", np.full((2, 4), 400), 70, 21, 0.5)
+    land[:, 0] = False
+    with pytest.warns(Pm25mapWarning, match="100 people are in coastal cells"):
+        (area,) = areas_of([shapely.box(70.15, 20, 70.5, 21)], path, land, land)
+    assert area.weights.sum() == pytest.approx(700)
+
+
 @pytest.mark.parametrize(
     ("dtype", "code"),
     [("uint16", 65535), ("uint32", 2**32 - 1), ("float32", 99999), ("uint8", 255)],

@@ -81,8 +81,9 @@ class Weighing:
         covers = (coverage(part, grid) for part in parts)
         weights = [(cells, self._km2[cells] * shares) for cells, shares in covers]
         if self._population is not None:
-            _, *people = self._population.count(self._with_values, parts)
+            (_, everyone), *people = self._population.count(self._with_values, parts)
             weights = [_confined(*pair) for pair in zip(people, weights, strict=True)]
+            self._note_coast(everyone, summed(weights))
         areas = []
         for name, shape, part, own in zip(_names(frame), shapes, parts, weights, strict=True):
             if part.is_empty:
@@ -118,6 +119,17 @@ class Weighing:
             notice(
                 f"Only part of {listing(partial)} has data, and the figures are for that part: see "
                 "the column `covered`."
+            )
+
+    def _note_coast(self, everyone: np.ndarray, in_polygons: Counted) -> None:
+        """A coarse population is spread beyond the polygons' shore."""
+        cells, people = in_polygons
+        coast = ndimage.binary_dilation(~self._with_values, np.ones((3, 3))).flat[cells]
+        if (outside := (everyone[cells] - people).clip(0)[coast].sum()) > 0.005 * people.sum():
+            notice(
+                f"{outside:,.0f} people are in coastal cells that the polygons cover in part, but "
+                "in no polygon. If those reach the shore, their totals are too low by up to that: "
+                "give a finer population."
             )
 
     def _note_people(self, areas: list[Area], people: list[Counted]) -> None:
