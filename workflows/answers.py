@@ -142,7 +142,6 @@ def exposure(rng, sets=1000, size=10):
         ratios.append(found["steps_per_year"] / rates)
     header("Share reached", "10%", "50%", "90%")
     row("Steps a year, over the truth", *(f"{r:.2f}" for r in np.median(ratios, axis=0)))
-    row("The same, on average", *(f"{r:.2f}" for r in np.mean(ratios, axis=0)))
     row("Covered", *(f"{share:.0%}" for share in np.mean(covered, axis=0)))
 
 
