@@ -56,7 +56,7 @@ class Graph:
     def add(self, plan: Plan[TileJob], tiles: Iterable[Index]) -> str:
         """Give a name such that (name, row, column) is that tile's `TileResult`."""
         name, job = f"tile-{fingerprint(self._source, plan.facts)}", plan.job
-        self.tasks[f"job-{name}"] = (partial(_same, job),)
+        self.tasks[f"job-{name}"] = (job.loaded,)
         self._arrays += [] if plan.inside is None else [plan.inside]
         works = [work and self._add_work(work) for work in job.inputs]
         for i, j in tiles:

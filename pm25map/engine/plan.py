@@ -96,6 +96,10 @@ class TileJob(ABC):
         """A check, if one is needed, that raises an InputError on a machine unfit for the job."""
         return None
 
+    def loaded(self) -> "TileJob":
+        """Itself, once it has loaded what all tiles need. Meanwhile, other threads read."""
+        return self
+
     @abstractmethod
     def run(self, tile: Tile, /, *inputs: Any, **_: Any) -> TileResult:
         """One tile, from one argument for each of `inputs`."""

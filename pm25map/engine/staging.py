@@ -4,8 +4,10 @@ Each chunk of the raster is read once and becomes a piece, shaped (rows, columns
 stay in memory for a small selection, and go to disk for a large one.
 """
 
+import mmap
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 from pathlib import Path
 
@@ -83,9 +85,21 @@ def gather(
     return values
 
 
+@lru_cache(maxsize=4096)
+def _layout(path: Path, _changed: int) -> tuple[tuple[int, ...], np.dtype, int]:
+    """Each block of cells opens its pieces again, and `np.load` would add 3% to Asia's map."""
+    stored = np.load(path, mmap_mode="r")
+    return stored.shape, stored.dtype, stored.offset
+
+
 def _open(piece: Piece) -> np.ndarray:
+    if not isinstance(piece, Path):
+        return piece
     try:
-        return np.load(piece, mmap_mode="r") if isinstance(piece, Path) else piece
+        shape, dtype, offset = _layout(piece, piece.stat().st_mtime_ns)
+        with piece.open("rb") as file:
+            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        return np.frombuffer(mapped, dtype, offset=offset).reshape(shape)
     except (OSError, ValueError, EOFError) as error:
         raise OutputError(
             f"Cannot read the staged file {piece}: every worker must see that folder. "

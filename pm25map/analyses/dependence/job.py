@@ -60,6 +60,11 @@ class MapJob(TileJob):
     def requirement(self) -> Callable[[], None] | None:
         return self.model.requirement
 
+    def loaded(self) -> "MapJob":
+        import pm25map.models.windows.estimates  # noqa: F401 (torch takes over a second)
+
+        return self
+
     def run(self, tile: Tile, ranked: Ranked) -> TileResult:
         from pm25map.models.windows.estimates import estimate_windows  # only tiles need torch
 

@@ -1,13 +1,13 @@
 """Operations that take much of a map's time, each with a faster form for CPUs."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-Array = TypeVar("Array", np.ndarray, Tensor)
+from pm25map.models.windows.windows import Array
 
 # On EPYCs, numpy's logarithm is 2.5 times as fast as torch's with AVX-512, and 0.65 without.
 _NUMPY_LOG = torch.backends.cpu.get_cpu_capability() == "AVX512"
@@ -27,12 +27,6 @@ def large_empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
 def quickest(values: Tensor) -> Any:
     """On a CPU, the same memory as an array: numpy adds bytes in half of torch's time."""
     return values.numpy() if values.device.type == "cpu" else values
-
-
-def as_type(values: Array, name: str) -> Array:
-    if isinstance(values, np.ndarray):
-        return values.astype(name, copy=False)
-    return values.to(getattr(torch, name))
 
 
 def pick(values: Array, places: Array) -> Array:

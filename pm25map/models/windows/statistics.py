@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from pm25map.models.windows.kernels import Array, as_type, large_empty, pick, quickest
-from pm25map.models.windows.windows import Lag, Windows, along
+from pm25map.models.windows.kernels import large_empty, pick, quickest
+from pm25map.models.windows.windows import Array, Lag, Windows, along, as_type
 
 MOMENTS = 4
 """The first statistics: the shares exceeding and censored, the mean score and its mean square."""

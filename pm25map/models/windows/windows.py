@@ -1,13 +1,24 @@
 """Means over every window of a field at once, of single cells and of pairs of cells."""
 
 import math
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from pm25map.models.windows.kernels import Array, as_type
+if TYPE_CHECKING:
+    from torch import Tensor
 
+Array = TypeVar("Array", np.ndarray, "Tensor")
 Lag = tuple[int, int]
 """Cells north (never negative) and east."""
+
+
+def as_type(values: Array, name: str) -> Array:
+    if isinstance(values, np.ndarray):
+        return values.astype(name, copy=False)
+    import torch  # plans and checks use this module too, and should not wait for torch
+
+    return values.to(getattr(torch, name))
 
 
 def along(field: Array, lag: Lag, points: int = 2) -> list[Array]:
