@@ -126,7 +126,9 @@ def run_tasks(
     if client is None:
         wanted = set(keys)
         # A pool of our own is waited for after a failure, so no task outlives the folder's lock.
+        # The limit on BLAS is set and lifted here: from the pool's threads it does not always hold.
         with (
+            one_blas_thread(),
             ThreadPoolExecutor(count_threads(task_bytes)) as pool,
             Callback(posttask=lambda key, *_: bar.update() if key in wanted else None),
         ):
