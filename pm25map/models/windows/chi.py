@@ -7,6 +7,7 @@ import numpy as np
 from pm25map.models.windows.metadata import Metadata
 from pm25map.models.windows.windows import Lag, Windows, along
 from pm25map.processes.catalogue import with_chi
+from pm25map.processes.nugget import chi_with_nugget
 from pm25map.record.land import count_steps
 from pm25map.record.ranks import Exceedances
 
@@ -37,4 +38,6 @@ def fitted_chi(
     north, east = np.array(half_window_lags(metadata.window)).T.reshape(2, 2, *[1] * aspect.ndim)
     process = with_chi(metadata.process, parameters)
     assert process is not None, "only maps of such a process have the layer"
-    return np.mean(np.asarray(process.chi(parameters, east * aspect, north, tau)), axis=0)
+    clean = np.asarray(process.chi(parameters, east * aspect, north, tau))
+    noisy = chi_with_nugget(clean, estimates["nugget"], tau) if metadata.has_nugget else clean
+    return noisy.mean(axis=0)

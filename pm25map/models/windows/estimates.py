@@ -12,6 +12,7 @@ from pm25map.models.windows.doubts import doubts
 from pm25map.models.windows.estimator import network_of
 from pm25map.models.windows.ground import Ground
 from pm25map.models.windows.model import WindowModel
+from pm25map.models.windows.reconciling import reconcile
 from pm25map.models.windows.resampling import resample_counts
 from pm25map.models.windows.sweep import Sweep
 from pm25map.models.windows.windows import Windows
@@ -66,5 +67,11 @@ def _estimate(
     layers = sweep(data, aspect, wanted)
     if "chi_fitted" in model.layers and "chi_fitted" not in layers:
         layers["chi_fitted"] = chi.fitted_chi(layers, about, aspect, settings.tau)
+    # With a season or a trend left in, chi is the record's but the parameters are its weather's.
+    # The estimator files of earlier releases, which know one family, keep their answers.
+    if about.has_families and about.from_ellipse and all(data.removed):
+        estimates = {name: plane[wanted] for name, plane in layers.items()}
+        for name, values in reconcile(estimates, about, aspect[wanted], settings.tau).items():
+            layers[name][wanted] = values
     layers["chi_empirical"] = chi.empirical_chi(data, windows)
     return layers
