@@ -6,7 +6,9 @@ Those for real data come from `pm25map validate`, and the times from benchmark/s
 import argparse
 import time
 import warnings
+from itertools import product
 
+import families
 import numpy as np
 import records
 from accuracy import header, row
@@ -19,6 +21,7 @@ from pm25map.training.assessment import Scenario, side_by_side
 
 STEPS, MONTHS = 300, np.arange(300)
 BOTH = {"deseasonalize": True, "detrend": True}
+CHANCES = ["chance", "chance_lower", "chance_upper", "chance_counted"]
 LAWS = {"Lognormal": stats.norm, "Log-Student, 6": stats.t(6), "Log-Gumbel": stats.gumbel_r}
 
 
@@ -121,6 +124,38 @@ def footprints(rng, sets=20, size=24):
         row(delta, *cells)
 
 
+def rare_footprints(rng, sets=30, size=24):
+    """Cells 4 or more from the place, in each family. As monitors, every fourth cell each way."""
+    header("", "", "years", "bias", "error", "counting's", "covered", "width")
+    north, east = np.indices((size, size)) - 8
+    kinds = {f"Huser-Wadsworth, delta {delta}": ("hw", delta) for delta in (0.15, 0.45, 0.6)}
+    kinds |= {family: (family, None) for family in families.FAMILIES[1:]}
+    for label, (family, delta) in kinds.items():
+        errors, process = {}, pm25map.get_process(family)
+        for _ in range(sets):
+            drawn = families.draw_parameters(family, rng) | {"delta": delta}
+            parameters = {name: drawn[name] for name in process.prior}
+            u = process.simulate(parameters, pm25map.Lattice(size, size), STEPS, rng)
+            (centre, spread), scores = climate(rng), special.ndtri(u.clip(1e-12, 1 - 1e-12))
+            raster = side_by_side([np.exp(centre + spread * scores.T).T], 0)
+            sites = raster[:, ::4, ::4].stack(site=("lat", "lon")).reset_index("site")
+            sites = sites.assign_coords(site=range(sites.sizes["site"]))
+            at = raster.lon[8].item(), raster.lat[8].item()
+            for years, (name, data, every) in product(
+                (10, 100), (("raster", raster, 1), ("monitors", sites, 4))
+            ):
+                result = pm25map.footprint(data, at, return_period=years)[CHANCES]
+                lags = east[::every, ::every].ravel(), north[::every, ::every].ravel()
+                truth = process.chi(parameters, *lags, 1 - 1 / (12 * years))
+                error = result.to_array().values.reshape(4, -1) - truth
+                errors.setdefault((name, years), []).append(error[:, np.hypot(*lags) >= 4])
+        for (name, years), by_record in sorted(errors.items()):
+            model, lower, upper, counted = np.hstack(by_record)
+            sizes = (f"{np.sqrt(np.square(error).mean()):.3f}" for error in (model, counted))
+            interval = f"{(lower * upper <= 0).mean():.0%}", f"{(upper - lower).mean():.2f}"
+            row(label, name, years, f"{model.mean():+.3f}", *sizes, *interval)
+
+
 def exposure(rng, sets=1000, size=10):
     """The whole chain, against 6,000 more fields of the process, in each month of the last year."""
     covered, ratios = [], []
@@ -172,7 +207,10 @@ def change(rng, sets=400):
         row(label, *(f"{(result['p_value'] <= 0.05).mean():.1%}" for result in results))
 
 
-TABLES = {table.__name__: table for table in (levels, tails, footprints, exposure, change)}
+TABLES = {
+    table.__name__: table
+    for table in (levels, tails, footprints, exposure, change, rare_footprints)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

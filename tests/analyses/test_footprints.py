@@ -97,7 +97,7 @@ def test_the_command_its_figure_and_its_refusals(tmp_path, monkeypatch):
     for options, words in [
         ("--at 70.3 20", ["at sea", "--at 70.3 20.2"]),
         ("--at 20.2 70.2", ["No cell", "longitude"]),
-        ("--at 70.2 20.2 --tau 0.99", ["72", "lower tau"]),
+        ("--at 70.2 20.2 --return-period 9000", ["from 1 to 8,333"]),
         ("--at 70.2 20.2 --time 2000 2001", ["30 steps"]),
         ("", ["--at"]),
     ]:

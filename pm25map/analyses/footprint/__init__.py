@@ -45,7 +45,9 @@ class _FootprintArguments(Output, FootprintOptions):
 def footprint(raster: "RasterLike", options: _FootprintArguments) -> "xr.Dataset":
     """Map the chance that each cell is extreme at a step when one place is.
 
-    Unrelated cells have a chance of 1 - tau, and cells that move with the place have 1.
+    Unrelated cells have a chance of 1 - tau, and cells that move with the place have 1. At a
+    level that the record passes too seldom, or never, the chances are fitted at a lower one and
+    extrapolated. On a raster that averages over the families, as a map does.
 
     Parameters
     ----------
@@ -58,14 +60,18 @@ def footprint(raster: "RasterLike", options: _FootprintArguments) -> "xr.Dataset
     -------
     Dataset
         A map on the data's cells with `chance`, its 95% interval from `chance_lower` to
-        `chance_upper`, and `chance_counted`, the plain count. For monitors they are indexed by
-        `site`, beside `distance` in km and `shared_steps`.
+        `chance_upper`, and `chance_counted`, the plain count, which is empty if the place never
+        passed the level. For monitors they are indexed by `site`,
+        beside `distance` in km and `shared_steps`.
 
     Examples
     --------
     >>> reach = pm25map.footprint(raster[:, :8, :8], at=(-132.65, 1.35))
     >>> reach["chance"].sel(lon=-132.65, lat=1.35, method="nearest").item()
     1.0
+    >>> rare = pm25map.footprint(raster[:, :8, :8], at=(-132.65, 1.35), return_period=100)
+    >>> bool((rare["chance"] <= reach["chance"]).all())
+    True
     """
     from pm25map.analyses.common.running import answer
 

@@ -1,14 +1,17 @@
 """A footprint from the regional model, with its jackknife interval and the count beside it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pm25map.analyses.common.analysis import Planes
 from pm25map.analyses.common.options import Run
+from pm25map.analyses.footprint.levels import Levels
 from pm25map.analyses.footprint.options import FootprintOptions
 from pm25map.descriptions import words_of
 from pm25map.engine.cluster import in_threads
@@ -17,39 +20,30 @@ from pm25map.layers import WITH_ENDS
 from pm25map.models.jackknife import jackknife_fits, jackknife_groups, jackknife_reach
 from pm25map.models.regional.copula import Copula
 from pm25map.models.regional.footprints import Footprint, counted_chance
-from pm25map.models.regional.model import SURROUNDINGS, RegionalModel
+from pm25map.models.regional.model import RegionalModel
+from pm25map.models.regional.persistence import carry_interval
+from pm25map.models.regional.window_tails import SURROUNDINGS
 from pm25map.notices import notice, roughly
 from pm25map.options import named
 from pm25map.raster.grids.grid import Grid
 from pm25map.record.codes import note_codes
-from pm25map.record.land import exceeds, has_enough
+from pm25map.record.land import has_enough
 from pm25map.record.left_out import count_left_out, note_left_out, why_left_out
 from pm25map.record.places import coordinates_of
 from pm25map.record.record import Record
 
-_FEWEST_STEPS, _FEWEST_EXTREMES = 30, 2
 _MODEL_ERROR = 0.06, 1.0
 """No refit changes the model's form, or delta. So intervals also allow for an angle of this size,
 as far as the model counts, and for this share of what the heavy tail adds. Both were set on
 simulations."""
 
 
-def check_length(record: Record, options: FootprintOptions) -> None:
-    steps = len(record)
-    if steps < _FEWEST_STEPS or (1 - options.tau) * (steps + 1) <= _FEWEST_EXTREMES:
-        raise InputError(
-            f"A footprint needs {_FEWEST_STEPS} steps, and {_FEWEST_EXTREMES} of them above tau, "
-            f"but there are {steps} and {named('tau')} is {options.tau:g}: "
-            "give a longer record or a lower tau."
-        )
-
-
 def locate(record: Record, options: FootprintOptions) -> tuple[int, ...]:
     """The place's row and column, if it has a record that can be used."""
-    check_length(record, options)
+    fitted = Levels.of(record, options).fitted
     steps, grid = len(record), record.grid
     at, cell = coordinates_of(options.at, grid.wkt), record.cell_at(options.at)
-    land = np.isfinite(record.ranks(options).u).any(axis=-1)
+    land = np.isfinite(record.ranks(fitted).u).any(axis=-1)
     if not land[cell]:
         remedy = f"choose a place on land; none is within {SURROUNDINGS} cells"
         others = np.argwhere(land)
@@ -67,46 +61,73 @@ def locate(record: Record, options: FootprintOptions) -> tuple[int, ...]:
 
 
 def compute(record: Record, options: FootprintOptions, run: Run) -> Planes:
-    cell, model, tau = locate(record, options), RegionalModel.of(record, options), options.tau
+    cell, levels = locate(record, options), Levels.of(record, options)
+    model = RegionalModel.of(record, levels.fitted)
     site, u = model.number_of(*cell), model.ranks.u
-    tail, groups = model.tail_around(site), jackknife_groups(record.years)
-    footprint, fits = Footprint(model, site), jackknife_fits(groups)
+    footprint = Footprint(model, site, model.windows_around(site))
+    chances = _fitted_chances(footprint, levels.fitted.tau, run)
+    if levels.are_apart:
+        ends = levels.fitted.tau, levels.tau
+        chances = carry_interval(chances, *ends, footprint.persistence(*ends))
+    layers = {}
+    for end, chance in zip(WITH_ENDS, chances, strict=True):
+        plane = layers[f"chance{end}"] = np.full(record.shape, np.nan)
+        plane[model.land] = chance
+        plane[cell], plane[np.isnan(u).all(axis=-1)] = 1, np.nan
+    layers["chance_counted"] = counted_chance(u[cell], u, levels.tau)
+
+    note_record(record, levels, cell)
+    facts = {"at": [record.grid.x[cell[1]], record.grid.y[cell[0]]], **levels.facts(u[cell])}
+    return Planes(f"Footprint of the extremes of {record.name}", layers, facts)
+
+
+def _fitted_chances(footprint: Footprint, tau: float, run: Run) -> np.ndarray:
+    """Those of all land cells and the ends of their intervals, shaped (3, cells)."""
+    groups = jackknife_groups(footprint.model.record.years)
+    fits = jackknife_fits(groups)
 
     def angles(copula: Copula, steps: np.ndarray) -> np.ndarray:
         """The chances, on a scale where their errors hardly depend on their size."""
         some = slice(None) if steps.all() else steps
-        return np.arcsin(np.sqrt(footprint.chance(copula, tau, steps=some)))
+        return np.arcsin(np.sqrt(footprint.fitted_chance(copula, tau, steps=some)))
 
-    copulas = tail.copulas(fits)
+    copulas = footprint.model.tail_around(footprint.site, footprint.windows.delta).copulas(fits)
     calls = [partial(angles, *fit) for fit in zip(copulas, fits, strict=True)]
     calls.append(partial(angles, replace(copulas[0], heavy=0), fits[0]))
     *refits, gaussian = in_threads(calls, run.label("Fitting"))
-    centre, layers = refits[0], {}
+    centre = refits[0]
     form = _MODEL_ERROR[0] * (1 - footprint.weight_of_counts(tau))
-    wrong = np.hypot(form, _MODEL_ERROR[1] * (centre - gaussian))
-    reach = np.hypot(jackknife_reach(np.array(refits), groups), wrong)
-    for end, side in zip(WITH_ENDS, (0, -1, 1), strict=True):
-        plane = layers[f"chance{end}"] = np.full(record.shape, np.nan)
-        plane[model.land] = np.sin((centre + side * reach).clip(0, np.pi / 2)) ** 2
-        plane[cell], plane[np.isnan(u).all(axis=-1)] = 1, np.nan
-    layers["chance_counted"] = counted_chance(u[cell], u, tau)
-
-    note_record(record, options, cell)
-    extremes = int(exceeds(u[cell], tau).sum())
-    facts = {"at": [record.grid.x[cell[1]], record.grid.y[cell[0]]], "extremes": extremes}
-    return Planes(f"Footprint of the extremes of {record.name}", layers, facts)
+    model_error = np.hypot(form, _MODEL_ERROR[1] * (centre - gaussian))
+    reach = np.hypot(jackknife_reach(np.array(refits), groups), model_error)
+    return np.sin((centre + np.outer([0, -1, 1], reach)).clip(0, np.pi / 2)) ** 2
 
 
-def note_record(record: Record, options: FootprintOptions, cell: tuple[int, ...]) -> None:
+def note_record(record: Record, levels: Levels, cell: tuple[int, ...]) -> None:
     """Say what is left out, and what makes this place's footprint doubtful."""
-    count, land = record.counts, np.isfinite(record.ranks(options).u).any(axis=-1)
-    counts = count_left_out(count, land, len(record), options.max_missing)
+    u, count, max_missing = record.ranks(levels.fitted).u, record.counts, levels.fitted.max_missing
+    counts = count_left_out(count, np.isfinite(u).any(axis=-1), len(record), max_missing)
     note_left_out(
-        counts, why_left_out(counts, options.max_missing), "sites" if record.has_sites else "cells"
+        counts, why_left_out(counts, max_missing), "sites" if record.has_sites else "cells"
     )
     note_codes(np.isfinite(record.load()).sum() - count.sum())
-    if (extremes := int(exceeds(record.ranks(options).u[cell], options.tau).sum())) < 5:
+    if 0 < (extremes := levels.facts(u[cell])["extremes"]) < 5:
         notice(f"The place has only {extremes} steps above tau, so the plain count says little.")
+
+
+def describe_level(attrs: Mapping[Any, Any], place: str, others: str) -> list[str]:
+    """The first lines of a summary."""
+    years = attrs.get("return_period")
+    above = f" above its {years:,g}-year level" if years else ""
+    lines = [
+        f"{place} had {attrs['extremes']:,} extremes{above}; "
+        f"unrelated {others} have a chance of {words_of(attrs)['by_chance']}."
+    ]
+    if attrs.get("fitted_tau", 1) < attrs["tau"]:
+        lines.append(
+            f"The chances are fitted at the {attrs['fitted_tau']:.3g} quantile, and extrapolated "
+            "from there."
+        )
+    return lines
 
 
 def summarize(result: xr.Dataset) -> str:
@@ -117,10 +138,7 @@ def summarize(result: xr.Dataset) -> str:
         for end in WITH_ENDS
         if (name := f"chance{end}") in result
     }
-    lines = [
-        f"The place had {attrs['extremes']:,} extremes; "
-        f"unrelated cells have a chance of {words_of(attrs)['by_chance']}."
-    ]
+    lines = describe_level(attrs, "The place", "cells")
     if len(reached) == 3:
         lines.append(
             f"The chance is one half or more over {reached['']} km² of the selection "

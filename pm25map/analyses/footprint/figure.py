@@ -58,7 +58,11 @@ def plot_footprint(
         f"{view.legend('chance').reading(words | {'place': place})} {what_is_extreme(attrs)} "
         f"There were {attrs['extremes']:,}. From {', '.join(facts(attrs))}."
     )
-    title = title or f"When {place} has an extreme {words['step']} of {words['quantity']}"
+    years = attrs.get("return_period")
+    event = f"passes its {years:,g}-year level" if years else f"has an extreme {words['step']}"
+    title = title or f"When {place} {event} of {words['quantity']}"
+    if not attrs["extremes"]:
+        panels["chance_counted"] += ": none, as the level was never passed"
     key = [Line2D([], [], label=place[0].upper() + place[1:], **_STAR), *frame.key("No data")]
     sheet = map_sheet([*panels.values()], 2, frame, Words(text, title, credit), "row", key)
     scale = scale_of(view.legend("chance"), [view["chance"]])

@@ -5,17 +5,19 @@ import xarray as xr
 
 from pm25map.analyses.common.analysis import Planes
 from pm25map.analyses.common.options import Run
-from pm25map.analyses.footprint.compute import check_length, note_record
+from pm25map.analyses.footprint.compute import describe_level, note_record
+from pm25map.analyses.footprint.levels import Levels
 from pm25map.analyses.footprint.options import FootprintOptions
 from pm25map.errors import InputError
+from pm25map.models.jackknife import jackknife_groups
 from pm25map.models.regional.footprints import counted_chance
+from pm25map.models.regional.persistence import carry_interval, counted_persistence
 from pm25map.models.site_pairs import FEWEST_SHARED, SitePairs, site_pairs
 from pm25map.models.sites.bands import BAND_EDGES_KM, band_name
 from pm25map.monitors.arrays import distances_km
 from pm25map.notices import listing, notice, table
 from pm25map.options import named
 from pm25map.raster.grids import crs
-from pm25map.record.land import exceeds
 from pm25map.record.places import coordinates_of
 from pm25map.record.record import Record
 
@@ -24,8 +26,8 @@ _SAME_KM, _NOTABLE_KM, _FARTHEST_KM = 0.001, 1, 100
 
 def locate(record: Record, options: FootprintOptions) -> int:
     """The number of the site that has this id or is nearest, if its record can be used."""
-    check_length(record, options)
-    data, usable = record.data, np.isfinite(record.ranks(options).u).any(axis=1)
+    fitted = Levels.of(record, options).fitted
+    data, usable = record.data, np.isfinite(record.ranks(fitted).u).any(axis=1)
     ids = data["site"].values
     if isinstance(options.at, str):
         if not (here := ids == options.at).any():
@@ -61,10 +63,15 @@ def locate(record: Record, options: FootprintOptions) -> int:
 
 def compute(record: Record, options: FootprintOptions, run: Run) -> Planes:
     site, ids = locate(record, options), record.data["site"].values
-    pairs: SitePairs = record.once(site_pairs, options.preparation)
-    u, (chance, lower, upper) = pairs.u, pairs.chances(site)
-    if np.isfinite(chance).sum() < 2:
+    levels = Levels.of(record, options)
+    pairs: SitePairs = record.once(site_pairs, levels.fitted)
+    u, chances = pairs.u, pairs.chances(site)
+    if np.isfinite(chances[0]).sum() < 2:
         raise InputError("No two sites have values at the same steps: give records that overlap.")
+    if levels.are_apart:
+        persistence = counted_persistence(u, pairs.tau, jackknife_groups(record.years))
+        chances = carry_interval(chances, pairs.tau, levels.tau, persistence)
+    chance, lower, upper = chances
     shared = np.isfinite(u[:, np.isfinite(u[site])]).sum(axis=1)
     if apart := (np.isfinite(chance) & (shared < FEWEST_SHARED)).sum():
         notice(
@@ -72,30 +79,27 @@ def compute(record: Record, options: FootprintOptions, run: Run) -> Planes:
             "the chance that other pairs have at their distance: see the layer `shared_steps`."
         )
     layers = {"chance": chance, "chance_lower": lower, "chance_upper": upper}
-    layers |= {"chance_counted": counted_chance(u[site], u, options.tau)}
+    layers |= {"chance_counted": counted_chance(u[site], u, levels.tau)}
     layers |= {"distance": record.distances[site], "shared_steps": shared}
-    note_record(record, options, (site,))
+    note_record(record, levels, (site,))
     facts = {
         "at": [record.data[name].values[site] for name in ("lon", "lat")],
         "at_site": ids[site],
-        "extremes": int(exceeds(u[site], options.tau).sum()),
+        **levels.facts(u[site]),
     }
     return Planes(f"Footprint of the extremes of {record.name}", layers, facts)
 
 
 def summarize(result: xr.Dataset) -> str:
     attrs = result.attrs
-    lines = [
-        f"The site {attrs['at_site']} had {attrs['extremes']:,} extremes; unrelated sites have a "
-        f"chance of {1 - attrs['tau']:.2g}."
-    ]
+    lines = describe_level(attrs, f"The site {attrs['at_site']}", "sites")
     if not {"chance", "distance"} <= {*result}:
-        return lines[0]
+        return "\n".join(lines)
     others = result.isel(site=(result["site"] != attrs["at_site"]) & result["chance"].notnull())
     band = np.digitize(others["distance"], BAND_EDGES_KM[1:-1])
     rows = [["Distance", "sites", "lowest chance", "median", "highest"]]
     for number in np.unique(band):
         chances = np.percentile(others["chance"][band == number], [0, 50, 100])
         name = band_name(*BAND_EDGES_KM[number : number + 2])
-        rows.append([name, str((band == number).sum()), *(f"{own:.2f}" for own in chances)])
+        rows.append([name, str((band == number).sum()), *(f"{chance:.2f}" for chance in chances)])
     return "\n".join([*lines, *table(rows)])

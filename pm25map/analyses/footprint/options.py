@@ -22,4 +22,13 @@ class FootprintOptions(AnomalyOptions):
     tau: float = option(
         0.9, "number", "A cell is extreme above this quantile of its own.", "T", limits=(0.5, 0.999)
     )
+    return_period: float | None = option(
+        None,
+        "number",
+        "In place of tau: a cell is extreme above the level that it passes once in so many years, "
+        "which may be more than the record has.",
+        "YEARS",
+        limits=(1, 10_000),
+        inherited=False,
+    )
     max_missing: float = max_missing_by_record()

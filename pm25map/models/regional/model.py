@@ -1,30 +1,19 @@
 """The regional model that footprints, exposure, simulated events and their scores all use."""
 
 from dataclasses import replace
-from functools import cached_property, partial
-from itertools import product
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, special
 
-from pm25map.engine.cluster import in_threads
-from pm25map.engine.tiles import Span, spans
-from pm25map.layers import NO_ESTIMATE, Flag
 from pm25map.models.regional.copula import Copula, unit_vectors
 from pm25map.models.regional.tails import Tail, sample_cells
-from pm25map.models.windows.estimates import estimate_windows
-from pm25map.models.windows.estimator import Estimator
-from pm25map.models.windows.model import WindowModel
-from pm25map.models.windows.options import DEFAULT_WINDOW, MapOptions
+from pm25map.models.regional.window_tails import SURROUNDINGS, WindowTails
 from pm25map.record.land import VARIES
 from pm25map.record.options import Preparation
 from pm25map.record.record import Record
 
-SURROUNDINGS = 40
-"""The cells within so many of a place set the weight of its joint tail."""
-_UNUSABLE = NO_ESTIMATE | Flag.TOO_MANY_TIES | Flag.MISFIT
 _FARTHEST_FILL = 8  # cells
-_TILE_CELLS = 80
 
 
 class RegionalModel:
@@ -61,13 +50,13 @@ class RegionalModel:
         """That of an area, from its `sample_cells` as places among the land."""
         return self._tail(cells, shares, self.delta)
 
-    def tail_around(self, site: int, delta: np.ndarray | None = None) -> Tail:
-        """Only the site's surroundings are mapped, unless a caller of many sites gives `delta`."""
-        near = np.hypot(*(self.places - self.places[site]).T) <= SURROUNDINGS
-        if delta is None:
-            delta, box = np.full(self.land.shape, np.nan), surroundings(*self.places[site])
-            delta[box] = self._delta(*box)
-        return self._tail(*sample_cells(near), delta)
+    def tail_around(self, site: int, delta: np.ndarray) -> Tail:
+        """That of a site's surroundings, given `WindowTails.delta`."""
+        return self._tail(*self.sample_around(site), delta)
+
+    def sample_around(self, site: int) -> tuple[np.ndarray, np.ndarray]:
+        """The `sample_cells` of a site's surroundings."""
+        return sample_cells(np.hypot(*(self.places - self.places[site]).T) <= SURROUNDINGS)
 
     def chance(
         self,
@@ -82,52 +71,24 @@ class RegionalModel:
         return copula.chi_with(next(vectors), next(vectors), tau)
 
     def _tail(self, cells: np.ndarray, shares: np.ndarray, delta: np.ndarray) -> Tail:
-        known = (own := delta[*self.places[cells].T])[np.isfinite(own)]
+        deltas = delta[*self.places[cells].T]
+        known = deltas[np.isfinite(deltas)]
         return Tail(self.scores[cells], shares, float(known.mean()) if known.size else np.nan)
 
-    @cached_property
+    @property
     def delta(self) -> np.ndarray:
         """At each cell, that of the window map, or NaN."""
-        return self._delta(slice(None), slice(None))
+        return self.windows.delta
 
     @cached_property
-    def _window_model(self) -> WindowModel | None:
-        """That of the default map, on windows half a window apart; None if the record has none."""
-        size = next((g for g in (DEFAULT_WINDOW, 8, 4) if g <= min(self.land.shape)), None)
-        if size is None or len(self.record) < Estimator(size).metadata.support.steps[0]:
-            return None
-        season, trend = self.preparation.removed
-        options = MapOptions(
-            size, stride=size // 2, min_land=0.5, deseasonalize=season, detrend=trend
-        )
-        return WindowModel.of(self.record, options)
+    def windows(self) -> WindowTails:
+        """Those of the whole raster."""
+        return WindowTails.of(self.record, self.preparation, self.ranks, slice(None), slice(None))
 
-    def _delta(self, *box: slice) -> np.ndarray:
-        """At each cell of the box, that of its map's nearest window, if that one is sound."""
-        ranks, shape = self.ranks.crop(*box), self.land[box].shape
-        if self._window_model is None:
-            return np.full(shape, np.nan)
-        model = replace(self._window_model, grid=self.record[:1, *box].grid)
-        size, stride, delta = model.window, model.settings.stride, np.empty(model.centres.shape)
-
-        def tile(rows: Span, columns: Span) -> None:
-            own = ranks.crop(rows.cells, columns.cells)
-            data = own.censor(model.settings, model.estimator.metadata.support)
-            layers = estimate_windows(model, data, model.ground(rows, columns), structure={})
-            sound = layers["flag"] & _UNUSABLE == 0
-            delta[rows.windows, columns.windows] = np.where(sound, layers["delta"], np.nan)
-
-        axes = [spans(cells, size, stride, _TILE_CELLS // stride) for cells in shape]
-        in_threads(partial(tile, *pair) for pair in product(*axes))
-        nearest = (
-            np.rint((np.arange(cells) - (size - 1) / 2) / stride).astype(int).clip(0, windows - 1)
-            for cells, windows in zip(shape, delta.shape, strict=True)
-        )
-        return delta[np.ix_(*nearest)]
-
-
-def surroundings(row: int, column: int) -> tuple[slice, ...]:
-    return tuple(slice(max(i - SURROUNDINGS, 0), i + SURROUNDINGS + 1) for i in (row, column))
+    def windows_around(self, site: int) -> WindowTails:
+        """Those of a site's surroundings alone, which are quicker to map."""
+        box = (slice(max(i - SURROUNDINGS, 0), i + SURROUNDINGS + 1) for i in self.places[site])
+        return WindowTails.of(self.record, self.preparation, self.ranks, *box)
 
 
 def _scores(u: np.ndarray, land: np.ndarray) -> np.ndarray:
