@@ -26,7 +26,7 @@ _OF_RASTERS = ("standardize", "describe_raster", "map_to_file", "fit_margins", "
 _OF_RESULTS = (
     *("describe_map", "write_map", "export_map", "write_geotiffs", "polygon_table", "point_table"),
     *("plot_map", "plot_intervals", "plot_ellipses", "plot_chi", "plot_exposure", "explore"),
-    "airshed_polygons",
+    *("airshed_polygons", "simulate_raster"),
 )
 _ANALYSES = {one.function.__name__ if one.function else name: one for name, one in ANALYSES.items()}
 _FIGURES = {

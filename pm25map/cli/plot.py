@@ -41,7 +41,8 @@ def command(
       windows    several maps side by side, on shared colour scales
       ellipses   the shape and direction of dependence, over the range
       field      an observed field beside its ranks (needs --data)
-      chi        observed against fitted chi at a place (needs --data, --at)
+      chi        observed against fitted chi at a place, by distance and by level
+                 (needs --data, --at)
     """
     from pm25map.plotting.request import Request, raster_of
 

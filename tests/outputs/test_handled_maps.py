@@ -88,7 +88,7 @@ def test_the_chi_figure_of_a_masked_map(result):
     row, column = np.argwhere(kept(result).transpose("lat", "lon").values)[0]
     at = result["lon"][column].item(), result["lat"][row].item()
     figure = pm25map.plot_chi(result.where(kept(result)), spoiled(concentrations()), at)
-    assert len(figure.axes) == 4
+    assert len(figure.axes) == 5
 
 
 @pytest.mark.parametrize("change", [0.5, np.int16(-32768)], ids=["mean", "fill value"])

@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 from click.testing import CliRunner
 from figure_samples import made_up, panels, titles, words
-from samples import concentrations
+from matplotlib.figure import Figure
+from samples import RAW, chi, concentrations
 from scipy import stats
 
 import pm25map
@@ -63,13 +64,51 @@ def test_chi_curves_agree_with_the_map_and_the_true_direction(raster, result):
     figure = pm25map.plot_chi(result, raster, (11.01, 50.89))
     window = result.sel(lon=11.0, lat=50.9)
     assert "50.9°N 11°E" in words(figure)
-    data, model = ([axes.lines[i].get_xydata() for axes in figure.axes] for i in (0, 1))
+    data, model = ([axes.lines[i].get_xydata() for axes in figure.axes[:4]] for i in (0, 1))
     north, north_east, east, north_west = (points[7] for points in data)
     assert (north[0], east[0]) == pytest.approx((88.96, 88.96 * np.cos(np.radians(50.9))), rel=1e-3)
     assert (north[1] + east[1]) / 2 == pytest.approx(window["chi_empirical"].item(), abs=1e-6)
     fitted = [np.interp(points[7, 0], *curve.T) for points, curve in zip(data, model, strict=True)]
     assert (fitted[0] + fitted[2]) / 2 == pytest.approx(window["chi_fitted"].item(), abs=2e-3)
     assert north_west[1] > north_east[1] + 0.1 and fitted[3] > fitted[1] + 0.1
+
+
+def test_the_curves_are_those_of_the_printed_parameters_and_of_each_family(raster, result):
+    window = result.sel(lon=11.0, lat=50.9).to_array().to_series()
+    changed = result.assign(range=2 * result["range"], nugget=0 * result["nugget"])
+    parameters = {name: changed[name].sel(lon=11.0, lat=50.9).item() for name in NW_SE}
+    figure = pm25map.plot_chi(changed, raster, (11, 50.9))
+    km, curve = figure.axes[0].lines[1].get_data()
+    np.testing.assert_allclose(curve, chi("hw", parameters, 0, km, 0.9), atol=1e-6)
+    assert "doubt the parameters" in " ".join(words(figure).split())
+
+    counts, *curves, _, average = pm25map.plot_chi(result, raster, (11, 50.9)).axes[4].lines
+    assert np.interp(10, *counts.get_xydata()[::-1].T) == pytest.approx(
+        window["chi_empirical"], 0.01
+    )
+    for curve in curves:
+        assert np.interp(10, *curve.get_data()) == pytest.approx(window["chi_fitted"], abs=0.005)
+    fitted, max_stable, inverted = (curve.get_ydata()[-1] for curve in curves)
+    assert inverted < fitted < max_stable
+    assert max_stable == pytest.approx((window["chi_fitted"] - 0.1) / 0.9, abs=0.02)
+    assert average.get_xydata()[0] == pytest.approx((120, window["chi_10y"]))
+
+
+@pytest.mark.parametrize("count", [4, 5])
+def test_chi_takes_axes_with_or_without_one_for_the_levels(raster, result, count):
+    axes = Figure().subplots(1, count)
+    pm25map.plot_chi(result, raster, (11, 50.9), ax=axes)
+    assert all(panel.lines for panel in axes)
+
+
+def test_a_season_that_is_left_in_is_named_and_the_curve_follows_the_anomalies():
+    weather = concentrations(16, 16, 300, range=4)
+    seasonal = weather * np.exp(0.8 * np.cos(weather["time"].dt.month * np.pi / 6))
+    figure = pm25map.plot_chi(pm25map.map_dependence(seasonal, **RAW), seasonal, (70.75, 20.75))
+    counts, curve, anomalies = figure.axes[0].lines[:3]
+    fitted = np.interp(counts.get_xdata(), *curve.get_data())
+    errors = [np.abs(line.get_ydata() - fitted).mean() for line in (anomalies, counts)]
+    assert errors[0] < errors[1] and "weather beneath" in " ".join(words(figure).split())
 
 
 def test_chi_follows_the_maps_deseasonalizing(raster):

@@ -1,12 +1,13 @@
 """Fit one window, by the estimator of maps or by a likelihood."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import stats
 
+from pm25map.analyses.common.attributes import subject_of
 from pm25map.analyses.common.options import Run
 from pm25map.analyses.dependence.summary import REASONS, advice
 from pm25map.analyses.fit.options import FIT_FORMAT, FitOptions
@@ -48,20 +49,22 @@ def compute(record: Record, options: FitOptions, run: Run) -> Report:
     if not ground.rectangular.item():
         raise InputError(f"The cells here are too far from rectangular: {REGRID}.")
     if options.method == "neural":
-        found = _neural(window, ground, options, estimator)
+        fitted = _neural(window, ground, options, estimator)
     else:
-        found = _likelihood(window, ground, options)
+        fitted = _likelihood(window, ground, options)
     report = {
         "pm25map_fit_format": FIT_FORMAT,
         "pm25map_version": __version__,
         "method": options.method,
         "grid": str(grid),
+        "grid_axes": asdict(grid),
+        **subject_of(record),
         "steps": len(window),
         **pick(vars(options), Preparation),
         "margins": options.margins,
         "cell_height_km": ground.height.item(),
         "cell_width_km": (ground.height * ground.aspect).item(),
-        **found,
+        **fitted,
     }
     if run.output is not None:
         write_json(report, run.output, run.overwrite)
