@@ -3,9 +3,9 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy import special
 
 from pm25map.record.curves import Curves
+from pm25map.record.land import count_steps
 from pm25map.record.options import Preparation
 from pm25map.record.ranks import in_cache
 from pm25map.record.timeline import Timeline
@@ -13,6 +13,15 @@ from pm25map.record.timeline import Timeline
 _MEAN_HARMONICS = 6  # for monthly data, the same as one mean per calendar month
 _SPREAD_HARMONICS = 2
 _LEAST_SPREAD = 0.25  # of a cell's mean spread
+_TAIL_LENGTHS = (1.25, 1.6)
+"""Between these, a cell's scale changes. They are the spreads from its upper quartile to its
+highest value, of which uniform values have 1 and normal ones 2.7."""
+_MOST_STRETCH = 0.995
+_FLOOR_SHARES = (0.6, 0.85)
+"""The same for the share of its values that are at the floor."""
+_CAP_SHARE = 0.04  # of the values
+_FINE_ROUNDING = 0.25  # spreads; coarser rounding ties the highest values without any cap
+_LEAST_CHANCE = 0.05  # of leaving the floor, at a step that counts
 
 
 def curves_to_remove(preparation: Preparation, timeline: Timeline) -> tuple[Curves, Curves] | None:
@@ -42,32 +51,71 @@ def curve_terms(preparation: Preparation, timeline: Timeline) -> tuple[np.ndarra
 
 @in_cache
 def anomalies(cells: np.ndarray, mean: Curves, spread: Curves) -> tuple[np.ndarray, np.ndarray]:
-    """The `departures`, and each cell's rounding step in their units."""
-    cells = _unbounded(cells)
-    found, inverse = departures(cells, mean, spread)
-    with np.errstate(invalid="ignore"):
-        gaps = np.diff(np.sort(cells, axis=1), axis=1)
-        step = np.fmin.reduce(gaps * (gaps / gaps), axis=1)  # the least that is finite and not zero
-    return found, step * np.sqrt(np.einsum("ct,ct->c", inverse, inverse) / cells.shape[1])
+    """The `departures`, and each cell's rounding step in their units.
 
-
-def _unbounded(cells: np.ndarray) -> np.ndarray:
-    """Records that are uniform between 0 and 1, as simulated ones are, become normal scores.
-
-    Their highest values lie far closer together than a fitted curve's own error, so subtracting
-    the curve would shuffle the extremes.
+    Where a cell's values are packed at either end, the errors of the fitted curves would shuffle
+    its extremes. Such a cell moves to an exponential scale, on which they lie well apart. It moves
+    by degrees, since a sudden change of scale between neighbours would read as roughness.
     """
-    inside = np.flatnonzero(np.fmax.reduce(cells, axis=1) <= 1)
-    if not inside.size:
-        return cells
-    ordered = np.sort(cells[inside], axis=1)
-    count = np.isfinite(ordered).sum(axis=1, keepdims=True)
-    distance = np.fmax.reduce(np.abs(ordered - np.arange(0.5, cells.shape[1]) / count), axis=1)
-    # This is Kolmogorov's distance, with room for steps that depend on one another.
-    uniform = inside[(ordered[:, 0] >= 0) & (distance < 0.05 + 2.5 / np.sqrt(count[:, 0]))]
-    cells = cells.copy()
-    cells[uniform] = special.ndtri(cells[uniform].astype(float).clip(1e-12, 1 - 1e-12))
-    return cells
+    standardized, inverse_spread = departures(cells, mean, spread)
+    per_spread = np.sqrt(np.einsum("ct,ct->c", inverse_spread, inverse_spread) / cells.shape[1])
+    finite = np.isfinite(cells)
+    cells = cells if finite.all() else np.where(finite, cells, np.nan)
+    ordered, last = np.sort(cells, axis=1), count_steps(finite)[:, None] - 1
+    with np.errstate(invalid="ignore"):
+        gaps = np.diff(ordered, axis=1)
+        step = np.fmin.reduce(gaps * (gaps / gaps), axis=1)  # the least that is finite and not zero
+    rounding = step * per_spread
+
+    places = (last * [0, _FLOOR_SHARES[0], 0.75, 1 - _CAP_SHARE, 1]).astype(int) - [0, 0, 0, 1, 0]
+    lowest, middle, quartile, near_top, highest = np.take_along_axis(ordered, places, axis=1).T
+    tail = (highest - quartile) * per_spread + rounding
+    if (short := tail < _TAIL_LENGTHS[1]).any():
+        degree = np.interp(tail[short], _TAIL_LENGTHS, (1, 0))[:, None]
+        standardized[short] = departures(_stretched(cells[short], degree), mean, spread)[0]
+    if (floored := middle == lowest).any():
+        standardized[floored] = _above_floor(cells[floored], standardized[floored], spread)
+    if (capped := (near_top == highest) & (rounding < _FINE_ROUNDING)).any():
+        # Only the curves order the values at a cap. The upper half of them become ties again, as
+        # which the estimator reads them, and by which the window is flagged.
+        at_cap = np.where(cells[capped] == highest[capped, None], standardized[capped], np.nan)
+        ceiling = np.nanmedian(at_cap, axis=1, keepdims=True)
+        standardized[capped] = np.minimum(standardized[capped], ceiling)
+    return standardized, rounding
+
+
+def _stretched(cells: np.ndarray, degree: np.ndarray) -> np.ndarray:
+    """A smooth map that is a line at degree 0, and at 1 makes uniform values nearly exponential.
+
+    Ranks would suit any distribution, but their own noise reads as roughness.
+    """
+    lowest, highest = (end.reduce(cells, axis=1, keepdims=True) for end in (np.fmin, np.fmax))
+    position = (cells.astype(float) - lowest) / (highest - lowest)
+    return -np.log1p(-_MOST_STRETCH * degree**0.25 * position)
+
+
+def _above_floor(cells: np.ndarray, usual: np.ndarray, curves: Curves) -> np.ndarray:
+    """Move the `usual` anomalies of records that are mostly at a floor towards minus the log of
+    the chance of exceeding each value.
+
+    As in a model of peaks over a threshold, the chance of leaving the floor follows the curves,
+    and the excess is exponential. A season in which the values seldom leave the floor cannot show
+    its own extremes, so its steps become missing.
+    """
+    valid = np.isfinite(cells)
+    excess = np.where(valid, cells - np.fmin.reduce(cells, axis=1, keepdims=True), 0).astype(float)
+    above = excess > 0
+    count = count_steps(above)[:, None]
+    share = count / count_steps(valid)[:, None]
+    degree, least = (
+        np.interp(1 - share, _FLOOR_SHARES, (0, 1)),
+        np.minimum(_LEAST_CHANCE, share / 3),
+    )
+    chance = curves.fit(above.astype(float), valid)
+    rarity = excess * count / excess.sum(axis=1, keepdims=True) - np.log(chance.clip(least, 1))
+    blend = degree * above * rarity + (1 - degree) * usual
+    is_hidden = chance < least - (1 - degree) ** 2 / 4  # at degree 0, hardly any step is
+    return np.where(is_hidden, np.nan, blend)
 
 
 def departures(cells: np.ndarray, mean: Curves, spread: Curves) -> tuple[np.ndarray, np.ndarray]:

@@ -7,8 +7,8 @@ import xarray as xr
 from samples import as_raster, uniform
 from scipy import special
 
-from pm25map import describe_map, load_estimator, map_dependence, standardize
-from pm25map.record.anomalies import anomalies, curves_to_remove
+from pm25map import Flag, describe_map, load_estimator, map_dependence, standardize
+from pm25map.record.anomalies import anomalies, curves_to_remove, departures
 from pm25map.record.options import Preparation
 from pm25map.record.preparation import prepare
 from pm25map.record.timeline import Timeline
@@ -91,12 +91,53 @@ def test_a_trend_is_named_and_can_be_removed():
     assert (removed.attrs["detrend"], left_in.attrs["detrend"]) == (1, 0)
 
 
-@pytest.mark.parametrize("scale", [1, 1e-8], ids=["uniform margins", "kilograms"])
-def test_only_values_on_uniform_margins_are_taken_as_normal_scores(scale):
-    rng, years = np.random.default_rng(0), (np.arange(240) + 0.5) / 12
-    u = rng.random((3, 4, 240))
-    u[0, 0, ::20] = np.nan
-    both, timeline = Preparation(deseasonalize=True, detrend=True), Timeline.dated(years, years % 1)
-    twin = special.ndtri(u) if scale == 1 else 50 * u
-    ours, expected = (prepare(values, both, timeline).score for values in (scale * u, twin))
-    np.testing.assert_allclose(ours, expected, atol=1e-6)
+def seasonal_scores(swing, seed=11):
+    """Normal scores of one field, with a season of so many standard deviations."""
+    season = swing * np.cos(2 * np.pi * np.arange(240) / 12)
+    return special.ndtri(uniform(32, 32, 240, seed)) + season[:, None, None]
+
+
+def mapped(values):
+    return map_dependence(as_raster(values), stride=8).compute()
+
+
+@pytest.mark.parametrize("swing", [0, 0.5])
+@pytest.mark.parametrize("kind", ["uniform", "percent", "zeros", "floor"])
+def test_values_that_are_packed_at_an_end_keep_their_reach(kind, swing):
+    ratios, delta_errors = [], []
+    for seed in (11, 12, 13):
+        values = np.exp(scores := seasonal_scores(swing, seed))
+        packed = {
+            "uniform": special.ndtr(scores),
+            "percent": 100 * special.ndtr(scores),
+            "zeros": (values - np.quantile(values, 0.85)).clip(0),
+            "floor": values.clip(np.quantile(values, 0.8)),
+        }[kind]
+        ours, expected = mapped(packed).mean(), mapped(np.exp(0.4 * scores)).mean()
+        ratios.append(ours["half_distance"] / expected["half_distance"])
+        delta_errors.append(ours["delta"] - expected["delta"])
+    assert np.mean(ratios) == pytest.approx(1, abs=0.05)
+    assert swing or abs(np.mean(delta_errors)) < 0.025
+
+
+def test_the_floor_is_never_extreme_and_a_season_at_the_floor_is_missing():
+    values = (np.exp(seasonal_scores(2)[:, :4, :4]) - 7).clip(0).transpose(1, 2, 0)
+    data = prepare(values, BOTH, timeline_of(MONTHS[:240]))
+    assert data.land.all() and not (data.score[values == 0] > 0).any()
+    assert data.valid[..., ::12].all() and data.valid[..., 6::12].mean() < 0.2
+
+
+@pytest.mark.parametrize(("share", "flagged"), [(0.01, False), (0.08, True), (0.13, True)])
+def test_a_cap_that_holds_most_extremes_is_flagged(share, flagged):
+    values = np.exp(0.4 * seasonal_scores(0))
+    capped = np.minimum(values, np.quantile(values, 1 - share, axis=0))
+    assert ((mapped(capped)["flag"] & Flag.TOO_MANY_TIES != 0) == flagged).all()
+
+
+@pytest.mark.parametrize("step", [0.001, 0.1, 2])
+def test_ordinary_records_have_their_plain_departures(step):
+    values = np.rint(20 * np.exp(0.4 * seasonal_scores(1)).reshape(240, -1).T / step) * step
+    curves = curves_to_remove(BOTH, timeline_of(MONTHS[:240]))
+    np.testing.assert_allclose(
+        anomalies(values, *curves)[0], departures(values, *curves)[0], atol=1e-5
+    )

@@ -14,6 +14,7 @@ from pm25map.record.ranks import Exceedances
 Estimates = Mapping[str, np.ndarray]
 
 _NEAR = 0.1
+_MOST_AT_CAP = 0.15  # the ties among anomalies, which have none but those of a cap
 _UNLIKELY = 0.05  # the posterior probability of the Huser-Wadsworth family, whose prior is a half
 
 
@@ -40,7 +41,8 @@ def doubts(
 def too_rounded(data: Exceedances, windows: Windows, support: Support) -> np.ndarray:
     """Where values are more coarsely rounded than the estimator was trained to read."""
     if support.knows_anomalies and any(data.removed):
-        return windows.ratio(np.minimum(data.rounding, 4), data.land) > support.max_rounding
+        coarse = windows.ratio(np.minimum(data.rounding, 4), data.land) > support.max_rounding
+        return coarse | (windows.ratio(data.ties, data.land) > _MOST_AT_CAP)
     tied = windows.ratio(data.ties, data.land) > support.max_ties
     if support.enough_levels and tied.any():
         levels = windows.ratio(count_steps(data.score > 0) * (1 - data.ties), data.land)
