@@ -10,6 +10,7 @@ _ALONE = {
     Flag.AT_PRIOR_BOUND: ("prior", "#e69f00"),
     Flag.MISFIT: ("misfit", "#cc79a7"),
     Flag.OTHER_FAMILY: ("family", "#009e73"),
+    Flag.INTERPOLATED: ("interpolated", "#56b4e9"),
 }
 CLASSES = [("none", "#ffffff"), *_ALONE.values(), ("several", "#332244")]
 """The word and colour of each kind of doubt."""
@@ -21,6 +22,7 @@ _MEANINGS = {
     Flag.AT_PRIOR_BOUND: "an estimate lies at a bound of the prior",
     Flag.MISFIT: "the data are unlike the model's simulations",
     Flag.OTHER_FAMILY: "the extremes probably follow another model than the one that was fitted",
+    Flag.INTERPOLATED: "the data were interpolated from another grid, which smooths them",
 }
 
 

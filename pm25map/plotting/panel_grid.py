@@ -17,7 +17,7 @@ from pm25map.plotting.own_axes import AxesLike, sheet_for
 from pm25map.plotting.page_layout import Sheet, Words
 from pm25map.plotting.scales import Colouring, Scale, heading, scale_of
 
-_DOUBTFUL = "Doubtful: misfit, family, ties or prior bound"
+_DOUBTFUL = "Doubtful: misfit, family, ties, prior bound or interpolation"
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ from pm25map.raster.dates.calendars import Date
 from pm25map.raster.dates.sequence import cadence, show, usual_days, within
 from pm25map.raster.selection import ends_of
 from pm25map.raster.values.codes import without_codes
+from pm25map.raster.values.interpolation import is_interpolated
 from pm25map.record.codes import note_codes
 from pm25map.record.ranking import Ranked
 from pm25map.record.record import Record
@@ -201,9 +202,10 @@ def plan_change(record: Record, options: ChangeOptions) -> Plan[ChangeJob]:
     maps = []
     for period in periods:
         try:
-            maps.append(WindowModel.of(record[period.steps], options))
+            model = WindowModel.of(record[period.steps], options)
         except Pm25mapError as error:
             raise type(error)(f"In the period {period.name}: {error}") from error
+        maps.append(replace(model, interpolated=is_interpolated(record.data[period.steps])))
     plan, years = plan_map(record, options), np.array([date.year for date in dates])
     first, second = (len(period.starts) - 1 for period in periods)
     if (ways := math.comb(first + second, first)) < 200:

@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
+from pm25map.analyses.dependence.summary import REASONS
 from pm25map.errors import REGRID, InputError, Pm25mapError
+from pm25map.layers import Flag
 from pm25map.models.windows.estimator import Estimator
 from pm25map.models.windows.ground import Ground
 from pm25map.models.windows.model import WindowModel
@@ -13,6 +15,7 @@ from pm25map.options import named
 from pm25map.raster.arrays import RasterLike, standardize
 from pm25map.raster.grids.grid import Grid
 from pm25map.raster.inspection import describe_input
+from pm25map.raster.values.interpolation import is_interpolated
 from pm25map.record.census import Cell, Census, take_census
 from pm25map.record.record import Record
 
@@ -66,6 +69,8 @@ def describe_raster(
         **_land(census, tau, max_missing),
         "Windows": (_windows(census, grid, window, min_land)),
     }
+    if is_interpolated(raster):
+        lines["Doubtful"] = f"All windows {REASONS[Flag.INTERPOLATED]}"
     try:
         WindowModel.of(Record(raster), options)
     except Pm25mapError as refusal:

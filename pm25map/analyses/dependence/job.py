@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import dask.array
 import numpy as np
 import xarray as xr
 
@@ -17,6 +18,7 @@ from pm25map.engine.plan import CellWork, Plan, Tile, TileJob, TileResult
 from pm25map.engine.tiles import tile_size
 from pm25map.errors import EstimatorError, InputError
 from pm25map.files import PathLike
+from pm25map.layers import NO_ESTIMATE, Flag
 from pm25map.models.pooling.options import ReachOptions
 from pm25map.models.pooling.pooling import Pooling
 from pm25map.models.windows.device_names import expects_gpu
@@ -24,6 +26,7 @@ from pm25map.models.windows.model import WindowModel
 from pm25map.models.windows.options import MapOptions
 from pm25map.raster.arrays import RasterLike, standardize
 from pm25map.raster.geometries import is_geometry
+from pm25map.raster.values.interpolation import is_interpolated, tested_part
 from pm25map.record.codes import note_codes
 from pm25map.record.ranking import Ranked
 from pm25map.record.record import Record
@@ -90,8 +93,9 @@ class MapJob(TileJob):
         return result.assign_attrs(cells_without_exceedance=counts["flat cells"])
 
 
-def plan_map(record: Record, options: MapOptions) -> Plan[MapJob]:
-    """With `ReachOptions`, the map has its pooled layers too."""
+def plan_map(record: Record, options: MapOptions, reads: bool = True) -> Plan[MapJob]:
+    """With `ReachOptions`, the map has its pooled layers too. Unless it `reads` a sample of the
+    values, the job gives no flag for interpolation."""
     model = WindowModel.of(record, options)
     if model.estimator.metadata.margins != "ranks":
         raise EstimatorError(
@@ -102,6 +106,7 @@ def plan_map(record: Record, options: MapOptions) -> Plan[MapJob]:
     if isinstance(options, ReachOptions):
         model = model.with_rare_levels(record, options)
         pooling = Pooling.of(model, options.distances, record.years)
+    model = replace(model, interpolated=reads and is_interpolated(record.data))
     if tile is None:
         span = _GPU_SPAN if expects_gpu(options.device) else _CPU_SPAN
         tile = tile_size(record.data.shape, model.window, options.stride, None, span)
@@ -136,8 +141,12 @@ def _attributes(record: Record, model: WindowModel, region: Any) -> dict[str, An
 def lazy_map(
     raster: RasterLike, options: ReachOptions, scratch: PathLike | None, progress: bool
 ) -> xr.Dataset:
-    plan = plan_map(record := Record(standardize(raster)), options)
+    plan = plan_map(record := Record(standardize(raster)), options, reads=progress)
     note_kept_season(options, record.timeline)
     if progress:
         return gather_map(record, plan, Run(progress=True), scratch)
-    return label_stack(plan, lazy_stack(record.data, plan, scratch))
+    *layers, flag = lazy_stack(record.data, plan, scratch)
+    sample = dask.array.asarray(record.data.data[tested_part(record.data.shape)]).rechunk(-1)
+    verdict = dask.array.blockwise(is_interpolated, "", sample, "tyx", concatenate=True, dtype=bool)
+    is_flagged = verdict & (flag.astype(int) & NO_ESTIMATE.value == 0)
+    return label_stack(plan, [*layers, flag + Flag.INTERPOLATED.value * is_flagged])

@@ -23,10 +23,12 @@ REASONS = {
     Flag.NOT_ENOUGH_LAND: "have too little land ({min_land})",
     Flag.OUTSIDE_REGION: "are outside the region, or were masked",
     Flag.UNSUPPORTED_CELL_SHAPE: "have cells too narrow, too wide or too skewed",
-    Flag.TOO_MANY_TIES: "have values too coarsely rounded (too many ties)",
+    Flag.TOO_MANY_TIES: "have values too coarsely rounded or capped (too many ties)",
     Flag.AT_PRIOR_BOUND: "have an estimate against a bound of the prior",
     Flag.MISFIT: "are unlike the model's simulations (about 5% would be by chance)",
     Flag.OTHER_FAMILY: "probably follow another family than the Huser-Wadsworth process",
+    Flag.INTERPOLATED: "are of values that were interpolated from another grid, which makes them "
+    "too smooth: use the original grid, or resample by nearest neighbour",
 }
 
 

@@ -26,6 +26,7 @@ from pm25map.options import named, pick
 from pm25map.processes.catalogue import get_process
 from pm25map.processes.priors import Prior
 from pm25map.raster.grids.grid import Grid
+from pm25map.raster.values.interpolation import is_interpolated
 from pm25map.record.options import Preparation
 from pm25map.record.places import nearest_window, records_of, window_at
 from pm25map.record.preparation import Limits, prepare
@@ -48,10 +49,11 @@ def compute(record: Record, options: FitOptions, run: Run) -> Report:
     ground, grid = Ground.at_centre(Grid.of(window)), Grid.of(window)
     if not ground.rectangular.item():
         raise InputError(f"The cells here are too far from rectangular: {REGRID}.")
+    interpolated = is_interpolated(record.data)
     if options.method == "neural":
-        fitted = _neural(window, ground, options, estimator)
+        fitted = _neural(window, ground, options, estimator, interpolated)
     else:
-        fitted = _likelihood(window, ground, options)
+        fitted = _likelihood(window, ground, options, interpolated)
     report = {
         "pm25map_fit_format": FIT_FORMAT,
         "pm25map_version": __version__,
@@ -87,7 +89,11 @@ def _cut(raster: xr.DataArray, options: FitOptions, estimator: Estimator | None)
 
 
 def _neural(
-    window: xr.DataArray, ground: Ground, options: FitOptions, estimator: Estimator | None
+    window: xr.DataArray,
+    ground: Ground,
+    options: FitOptions,
+    estimator: Estimator | None,
+    interpolated: bool,
 ) -> Report:
     _, rows, columns = window.shape
     if rows != columns or (estimator and estimator.metadata.window != rows):
@@ -107,7 +113,8 @@ def _neural(
             "trained on ranks or, if the values are known to be uniform, "
             f"{named('margins', 'uniform')}."
         )
-    model = replace(model, settings=replace(model.settings, min_land=about.support.min_land))
+    settings = replace(model.settings, min_land=about.support.min_land)
+    model = replace(model, settings=settings, interpolated=interpolated)
     data = _censor(records_of(window), options, model.timeline, about.support, about.margins)
     layers = {name: value.item() for name, value in estimate_windows(model, data, ground).items()}
     flag = Flag(layers.pop("flag"))
@@ -131,7 +138,9 @@ def _neural(
     }
 
 
-def _likelihood(window: xr.DataArray, ground: Ground, options: FitOptions) -> Report:
+def _likelihood(
+    window: xr.DataArray, ground: Ground, options: FitOptions, interpolated: bool
+) -> Report:
     process = get_process(
         options.process or "hw", options.prior or "map", anisotropic=options.anisotropic
     )
@@ -163,6 +172,9 @@ def _likelihood(window: xr.DataArray, ground: Ground, options: FitOptions) -> Re
     if fitted.attrs["likelihood"] == "pairwise":
         estimates["pairwise_log_likelihood"] = estimates.pop("log_likelihood")
     flag = Flag.AT_PRIOR_BOUND if near else Flag(0)
+    if interpolated:
+        flag |= Flag.INTERPOLATED
+        notice(f"Doubt these estimates: they {REASONS[Flag.INTERPOLATED]}.")
     return _found(process.name, process.prior, estimates, flag) | {
         "likelihood": fitted.attrs["likelihood"],
         "options": {name: str(value) for name, value in given.items()},

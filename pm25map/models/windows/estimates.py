@@ -50,7 +50,7 @@ def estimate_windows(
         time_structure(data, model.timeline) if structure is None else structure
     ).items():
         layers[name] = windows.ratio(*planes)
-    flag |= doubts(layers, data, windows, about) * wanted
+    flag |= (doubts(layers, data, windows, about) | Flag.INTERPOLATED * model.interpolated) * wanted
     kept = {name: np.where(wanted, v, np.nan) for name, v in ground.convert(layers).items()}
     return kept | {"flag": flag}
 

@@ -44,6 +44,8 @@ class WindowModel:
     device: str | None = None
     rarities: Mapping[str, float] = field(default_factory=dict)
     """For each layer of chi at a return period, the probability that a step passes its level."""
+    interpolated: bool = False
+    """Whether the values were interpolated from another grid, so that all windows are doubtful."""
 
     @classmethod
     def of(cls, record: Record, options: MapOptions) -> "WindowModel":
@@ -103,7 +105,7 @@ class WindowModel:
     def facts(self) -> object:
         """The device is among them, so that no tile of a faulty GPU is reused."""
         own = self.estimator.checksum, self.settings, self.device
-        return *own, self.grid, self.timeline.facts, self.layers, self.rarities
+        return *own, self.grid, self.timeline.facts, self.layers, self.rarities, self.interpolated
 
     @property
     def ranking(self) -> Ranking:

@@ -10,6 +10,7 @@ _REMEDIES = {
     Flag.AT_PRIOR_BOUND: "The truth may lie beyond it: go by the interval.",
     Flag.MISFIT: "The product may have a seam here: prefer a place nearby that is not hatched.",
     Flag.OTHER_FAMILY: "That puts the model's parameters in doubt, but not how far extremes reach.",
+    Flag.INTERPOLATED: "Map the data on their own grid.",
 }
 WORDS = {
     "sea": "No estimate: this is sea or a lake. Choose a place on land.",
