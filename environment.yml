@@ -19,6 +19,7 @@ dependencies:
   - lazy-loader>=0.4
   - matplotlib-base>=3.9
   - netcdf4>=1.7.2
+  - numba>=0.61
   - numpy>=2.0
   - pandas>=2.2.2
   - pillow>=10.3

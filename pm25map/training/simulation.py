@@ -227,7 +227,6 @@ def _simulate_chunk(
             lengths = [_length(recipe, network.realistic, rng) for _ in members]
             for data, named, tail in make_sets(process, about, lattice, lengths, generators):
                 group.append((data, lattice.aspect, [named[name] for name in about.targets], tail))
-        group.sort(key=lambda entry: bool(entry[0].valid.all()))  # masks cost time: keep together
         sets, aspects, parameters_of, tails_of = zip(*group, strict=True)
         batch = make_batch(network, sets, aspects)
         batches.append(replace(batch, rows=batch.rows.half()))

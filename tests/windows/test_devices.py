@@ -30,7 +30,7 @@ def test_no_tensor_is_left_on_the_cpu(architecture, prior):
     with torch.no_grad():
         standardized = network.standardize_conditions(plain)
         places = torch.arange(60, device="meta")
-        described = network.body.describe(score, score.byte(), Windows(score.shape, 8), places)
+        described = network.body.describe(score, Windows(score.shape, 8), places)
         terms = network.body.terms(described.unflatten(1, (12, 5)), standardized)
         sums = torch.cat(terms).sum(dim=-1).T
         summary = network.summary(sums, plain)

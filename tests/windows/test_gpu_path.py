@@ -93,8 +93,8 @@ def test_a_card_without_kernels_is_passed_over_or_refused(monkeypatch, raster):
 
 def test_a_gpu_that_is_silently_wrong_gives_no_map(monkeypatch, raster):
     def spoil_the_last_window(name, tensors):
-        if name == "silu" and tensors[0].shape[-1] > 2000:
-            tensors[0][..., -60:] = 0
+        if name == "silu" and tensors[0].ndim == 3:  # windows, steps and hidden units
+            tensors[0][-1] = 0
 
     install(monkeypatch, 1).before = spoil_the_last_window
     with pytest.raises(Pm25mapError, match=r"and the CPU differ.*device.+cpu"):

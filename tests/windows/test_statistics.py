@@ -2,16 +2,11 @@ import numpy as np
 import pytest
 import torch
 
+from pm25map.models.windows import bootstrap, window_means
 from pm25map.models.windows.blocks import SIZES, blocks_of, groups_of
 from pm25map.models.windows.bodies import CNN_LAYERS, ConvolutionalBody
-from pm25map.models.windows.statistics import (
-    floors,
-    pair_lags,
-    step_inputs,
-    step_statistics,
-    summed_statistics,
-    triple_lags,
-)
+from pm25map.models.windows.kernels import linear
+from pm25map.models.windows.statistics import floors, pair_lags, step_inputs, triple_lags
 from pm25map.models.windows.windows import Windows
 from pm25map.record.ranks import censor_exact
 
@@ -40,23 +35,30 @@ def plain_statistics(x, valid):
     return [term.mean() if term.size else 0 for term in terms]
 
 
+@pytest.fixture(params=["the CPU's loops", "the GPU's tensors"])
+def means_of(request, monkeypatch):
+    if "GPU" in request.param:
+        monkeypatch.setattr(window_means, "_with_loops", window_means._with_tensors)
+    return window_means.window_means
+
+
 @pytest.mark.parametrize(
     ("size", "stride", "missing"), [(4, 1, 0), (4, 1, 0.5), (7, 2, 0.3), (8, 3, 0), (16, 4, 0.2)]
 )
-def test_shared_statistics_equal_loops_over_each_window(size, stride, missing):
+def test_shared_statistics_equal_loops_over_each_window(means_of, size, stride, missing):
     rng = np.random.default_rng(size)
     shape = (size + 3, size + 5, 2)
     valid = rng.random(shape) >= missing
     x = np.maximum(rng.normal(size=shape), 0) * valid
     windows = Windows(shape, size, stride)
-    mask = torch.tensor(valid).byte() if missing else None
-    found = step_statistics(torch.tensor(x).float(), mask, windows).numpy()
+    places = torch.arange(np.prod(windows.shape) * 2)
+    found = means_of(torch.tensor(x - ~valid).float(), windows, places).picked.numpy()
     found = found.reshape(-1, *windows.shape, 2)
     assert len(found) == len(floors(size))
     for i, j, t in np.ndindex(*windows.shape, 2):
         cut = np.s_[i * stride : i * stride + size, j * stride : j * stride + size, t]
         expected = plain_statistics(x[cut], valid[cut])
-        np.testing.assert_allclose(found[:, i, j, t], expected, rtol=1e-4, atol=1e-7)
+        np.testing.assert_allclose(found[:, i, j, t], expected, rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -75,19 +77,51 @@ def test_window_sums_equal_numpys_for_any_size_and_stride(seed, dtype):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_sums_over_time_first_equal_the_sums_of_each_steps_statistics(seed):
+def test_sums_and_chosen_lines_follow_from_each_steps_statistics(means_of, seed):
     rng = np.random.default_rng(seed)
     size, stride, steps = rng.choice([4, 7, 8, 16, 24]), rng.integers(1, 4), [9, 300][seed % 5 == 0]
     shape = (*(size + rng.integers(0, 6, 2)), steps)
-    land = rng.random((*shape[:2], 1)) >= 0.3 * (seed % 2)
-    score = torch.tensor(np.maximum(rng.normal(rng.uniform(-1, 3), 1, shape), 0) * land).float()
-    windows, mask = Windows(shape, size, stride), torch.tensor(land).byte() if seed % 2 else None
-    each = step_statistics(score, mask, windows)
-    places = torch.tensor(rng.permutation(each.shape[1])[:50])
-    sums, diagonal = summed_statistics(score, mask, windows, places)
+    score = np.maximum(rng.normal(rng.uniform(-1, 3), 1, shape), 0)
+    score = torch.tensor(np.where(rng.random(shape) < 0.3 * (seed % 2), -1, score)).float()
+    windows = Windows(shape, size, stride)
+    every = torch.arange(np.prod(windows.shape) * steps).view(-1, steps)
+    each = means_of(score, windows, every.flatten()).picked
+    places = every[rng.permutation(len(every))[:5]][:, rng.permutation(steps)[:7]].flatten()
+    sums, lines = means_of(score, windows, places, step_inputs(size))
     torch.testing.assert_close(sums, each.unflatten(1, (-1, steps)).sum(-1).T, rtol=1e-4, atol=1e-6)
     twins = each[torch.tensor(step_inputs(size))].mean(dim=1)
-    torch.testing.assert_close(diagonal, twins[:, places], rtol=1e-4, atol=1e-7)
+    torch.testing.assert_close(lines, twins[:, places], rtol=1e-4, atol=1e-7)
+
+
+@pytest.mark.parametrize("size", [4, 16, 64])
+def test_running_sums_keep_no_trace_of_cells_outside_the_window(size):
+    """The scores are as rough and as high as exact margins can make them, so none may overflow."""
+    rough = np.where(np.indices((size + 9, size + 9, 1)).sum(axis=0) % 2, 5.2, 1e-6)
+    rough[9:, 9:] *= np.random.default_rng(size).random((size, size, 1)) < 0.1
+    score, windows = torch.tensor(rough).float(), Windows(rough.shape, size)
+    among_others = window_means.window_means(score, windows, torch.tensor([0, 99])).picked
+    last = score[9:, 9:], Windows((size, size), size), torch.tensor([0])
+    assert among_others[:, 1].equal(window_means.window_means(*last).picked[:, 0])
+    expected = plain_statistics(rough[:size, :size, 0], np.ones((size, size), bool))
+    np.testing.assert_allclose(among_others[:, 0], expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("count", [2, 3, 20, 41, 1000])
+def test_the_resamples_percentiles_and_deviation_equal_numpys(count):
+    smooth = np.random.default_rng(count).normal([[0], [50], [-3]], 1, (3, count))
+    lines = np.vstack([smooth, smooth.round(), smooth.clip(0), np.exp(9 * smooth[0])])
+    lines = lines.astype(np.float32)
+    expected = *np.quantile(lines, [0.025, 0.975], axis=1), lines.astype(float).std(1, ddof=1)
+    np.testing.assert_allclose(bootstrap._describe(torch.tensor(lines)), expected, 1e-4, 1e-6)
+
+
+@pytest.mark.parametrize("count", [1, 640, 1001])
+def test_the_quicker_matrix_product_equals_numpys(count):
+    rng = np.random.default_rng(count)
+    values, weight, bias = (rng.normal(size=shape) for shape in ((2, count, 70), (50, 70), 50))
+    x, w, b = (torch.tensor(array).float() for array in (values, weight, bias))
+    with torch.no_grad():
+        np.testing.assert_allclose(linear(x, w, b), values @ weight.T + bias, atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(12))

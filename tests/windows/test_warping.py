@@ -82,12 +82,12 @@ def test_a_tiles_terms_equal_those_of_its_windows_cut_out(stride):
     standardized = torch.randn(
         count, all_conditions(False), generator=torch.Generator().manual_seed(0)
     )
-    described = body.describe(score, None, windows, torch.arange(count * 10))
+    described = body.describe(score, windows, torch.arange(count * 10))
     found = torch.cat(body.terms(described.unflatten(1, (count, 10)), standardized))
     for number, corner in enumerate(np.ndindex(windows.shape)):
         i, j = np.multiply(corner, stride)
         cells = score[i : i + 4, j : j + 4].contiguous()
-        rows, busy = body.rows(cells, None), cells.amax(dim=(0, 1)) > 0
+        rows, busy = body.rows(cells), cells.amax(dim=(0, 1)) > 0
         learned = body.learned(rows, standardized, torch.full((10,), number)) * busy[:, None]
         expected = torch.cat([body.fixed(rows), learned], dim=1)
         torch.testing.assert_close(found[:, number].T, expected, atol=1e-4, rtol=1e-4)

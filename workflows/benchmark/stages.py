@@ -48,7 +48,7 @@ def counted(product):
 
 clock(ranking, "prepare", "Ranks")
 clock(bodies.PooledBody, "describe", "Window statistics")
-clock(sweep, "summed_statistics", "Window statistics")
+clock(sweep, "window_means", "Window statistics")
 clock(sweep, "blocks_of", "Window statistics")
 clock(bodies.PooledBody, "_learned", "Step network")
 clock(staging, "put", "Staging")

@@ -16,7 +16,7 @@ from pm25map.processes.base import Lattice
 from pm25map.processes.catalogue import get_process
 from pm25map.version import __version__
 
-_LIBRARIES = ("numpy", "scipy", "xarray", "dask", "netCDF4", "rasterio", "pyproj")
+_LIBRARIES = ("numpy", "numba", "scipy", "xarray", "dask", "netCDF4", "rasterio", "pyproj")
 _CELLS, _STEPS, _RESAMPLES = 64, 240, 200
 _SIMULATED = 24  # cells along a side; the field is reflected to fill the raster
 _TRUTH = {"range": 8.0, "smoothness": 1.0, "delta": 0.3, "stretch": 1.5, "rotation": -0.7}
@@ -76,7 +76,7 @@ def _examine(gpu: str, rasters: list[xr.DataArray], expected: Layers, on_cpu: fl
 
 
 def _rasters() -> list[xr.DataArray]:
-    """A complete raster, one with a coast, and one with gaps too: each takes its own path."""
+    """A complete raster, one with a coast, and one with gaps too."""
     lattice, rng = Lattice(_SIMULATED, _SIMULATED), np.random.default_rng(0)
     field = get_process().simulate(_TRUTH, lattice, _STEPS, rng)
     more = (0, _CELLS - _SIMULATED)

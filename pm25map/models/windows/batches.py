@@ -104,16 +104,10 @@ def make_batch(network: Network, sets: Sequence[Exceedances], aspects: Sequence[
     one = Windows((size, size), size)
     active = [np.flatnonzero(data.score.reshape(size * size, -1).max(axis=0)) for data in sets]
     scores = [data.score.take(steps, axis=-1) for data, steps in zip(sets, active, strict=True)]
-    score, valid = torch.from_numpy(np.concatenate(scores, axis=-1)), None
-    if not all(data.valid.all() for data in sets):
-        masks = [data.valid.take(steps, axis=-1) for data, steps in zip(sets, active, strict=True)]
-        valid = torch.from_numpy(np.concatenate(masks, axis=-1))
-    step = max(_CELL_STEPS // size**2, 128)
-    pieces = []
-    for start in range(0, max(score.shape[-1], 1), step):
-        usable = None if valid is None else valid[..., start : start + step]
-        mask = None if usable is None or usable.numpy().all() else usable.byte()
-        pieces.append(body.rows(score[..., start : start + step].contiguous(), mask))
+    missing = [~data.valid.take(steps, axis=-1) for data, steps in zip(sets, active, strict=True)]
+    score = torch.from_numpy(np.concatenate(scores, axis=-1) - np.concatenate(missing, axis=-1))
+    at_once = max(_CELL_STEPS // size**2, 128)
+    pieces = [body.rows(part.contiguous()) for part in score.split(at_once, dim=-1)]
     rows, lengths = torch.cat(pieces), torch.tensor([len(steps) for steps in active])
     standardized, uneven = zip(
         *(

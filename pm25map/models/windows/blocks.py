@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pm25map.models.windows.kernels import ROUND
 from pm25map.models.windows.windows import Windows
-from pm25map.record.land import BYTE_STEPS, count_steps
+from pm25map.record.land import count_steps
 from pm25map.record.ranks import Exceedances
 
 
@@ -41,10 +42,9 @@ class Sizes(NamedTuple):
 # A block costs a GPU some hundreds of launches whatever its size. Its sizes are not yet measured:
 # workflows/benchmark/gpu.py times the alternatives.
 SIZES = {
-    "cpu": Sizes(32, 600_000, BYTE_STEPS, 8192, 1024, 64_000),
+    "cpu": Sizes(32, 600_000, 512, 8192, 1024, 64_000),
     "cuda": Sizes(256, 12_000_000, 100_000, 1 << 21, 1 << 16, 1 << 24),
 }
-_NEIGHBOURHOOD = 8  # windows along a side, which share most of their steps with an exceedance
 
 
 class Group(NamedTuple):
@@ -71,13 +71,6 @@ class Block(NamedTuple):
     """The windows of all groups in turn."""
     lines: np.ndarray
     """The places of the same windows among the tile's wanted ones."""
-    has_sea: bool
-    has_gaps: bool
-
-    def by_neighbourhood(self) -> np.ndarray:
-        """The order of `numbers` that goes through the block in small squares."""
-        rows, columns = np.divmod(self.numbers, self.windows.shape[1])
-        return np.lexsort((columns // _NEIGHBOURHOOD, rows // _NEIGHBOURHOOD))
 
 
 def blocks_of(
@@ -87,8 +80,6 @@ def blocks_of(
     busy = windows.total((data.score > 0).view(np.uint8)) > 0
     length, stride = busy.shape[-1], windows.stride
     lines = wanted.cumsum().reshape(wanted.shape) - 1
-    gappy_cells = data.land & (count_steps(data.valid) < length)
-    sea, gaps = (windows.mean_of(cells) > 0 for cells in (~data.land, gappy_cells))
     longest = length if whole_records else min(length, sizes.steps, sizes.window_steps)
     side = min(sizes.span // stride, math.isqrt(sizes.window_steps // longest))
     blocks = []
@@ -96,13 +87,12 @@ def blocks_of(
         rows, columns = (slice(s.start * stride, (s.stop - 1) * stride + windows.size) for s in box)
         inner = Windows(data.land[rows, columns].shape, windows.size, stride)
         chosen, busy_here = wanted[box], busy[box][wanted[box]]
-        masks = bool(sea[box][chosen].any()), bool(gaps[box][chosen].any())
         active = np.flatnonzero(busy_here.any(axis=0))
         for steps in np.array_split(active, math.ceil(len(active) / longest)):
             groups = groups_of(np.flatnonzero(chosen), busy_here.take(steps, axis=1), sizes.rows)
             numbers = np.concatenate([group.windows for group in groups])
             places = lines[box].ravel()[numbers]
-            blocks.append(Block((rows, columns), steps, inner, groups, numbers, places, *masks))
+            blocks.append(Block((rows, columns), steps, inner, groups, numbers, places))
     return blocks
 
 
@@ -116,7 +106,11 @@ def groups_of(numbers: np.ndarray, busy: np.ndarray, size: int) -> list[Group]:
     groups = []
     while left.size:
         longest = max(counts[left[0]], 1)
-        members, left = np.split(left, [max(size // longest, 1)])
+        count = max(size // longest, 1)
+        if count > ROUND // 4:  # both are rounded, so that their product is round
+            longest = min(math.ceil(longest / 4) * 4, busy.shape[1])
+            count -= count % (ROUND // 4)
+        members, left = np.split(left, [count])
         groups.append(Group(numbers[members], steps[members, :longest]))
     return groups
 

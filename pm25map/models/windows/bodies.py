@@ -12,9 +12,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pm25map.errors import EstimatorError
-from pm25map.models.windows.kernels import linear, log_, sum_marked
-from pm25map.models.windows.statistics import MOMENTS, floors, step_inputs, step_statistics
+from pm25map.models.windows.kernels import Dense, linear, log_, planes_last
+from pm25map.models.windows.statistics import MOMENTS, floors, step_inputs
 from pm25map.models.windows.warping import WARPED, warped_statistics
+from pm25map.models.windows.window_means import window_means
 from pm25map.models.windows.windows import Windows
 
 _CUT_CELLS = 200_000  # of the windows that are cut out at once
@@ -47,14 +48,17 @@ class Standardize(nn.Module):
 
 
 class Body(nn.Module, ABC):
-    """Takes single windows, whose steps are stored as `rows`, and whole tiles."""
+    """Takes single windows, whose steps are stored as `rows`, and whole tiles.
+
+    Scores are shaped (rows, columns, steps), and are negative where a value is missing.
+    """
 
     fixed_size: int
     learned_size: int
     summary_size: int
 
     @abstractmethod
-    def rows(self, score: Tensor, valid: Tensor | None) -> Tensor:
+    def rows(self, score: Tensor) -> Tensor:
         """Inputs shaped (steps, ...) from one window's scores; no weights are involved."""
 
     def inputs(self, rows: Tensor) -> Tensor:
@@ -70,9 +74,7 @@ class Body(nn.Module, ABC):
         """The learned terms of rows; `owner` says which line of `conditions` each belongs to."""
 
     @abstractmethod
-    def describe(
-        self, score: Tensor, valid: Tensor | None, windows: Windows, places: Tensor
-    ) -> Tensor:
+    def describe(self, score: Tensor, windows: Windows, places: Tensor) -> Tensor:
         """The work that a tile's windows share, shaped (..., places). Those count along
         (window rows, window columns, steps)."""
 
@@ -108,45 +110,41 @@ class PooledBody(Body):
         self.standardize = Standardize(inputs or len(floor))
         self.first = nn.Linear(inputs or len(floor), hidden)
         self.from_conditions = nn.Linear(conditions, hidden, bias=False)
-        self.second = nn.Linear(hidden, learned)
+        self.second = Dense(hidden, learned)
 
-    def rows(self, score: Tensor, valid: Tensor | None) -> Tensor:
-        one = Windows(score.shape, self.window)
-        return log_(step_statistics(score, valid, one).T + self.floor)
+    def rows(self, score: Tensor) -> Tensor:
+        one, steps = Windows(score.shape, self.window), torch.arange(score.shape[-1])
+        return log_(window_means(score, one, steps).picked.T + self.floor)
 
     def fixed(self, rows: Tensor) -> Tensor:
         return (rows.exp() - self.floor).clamp_(min=0)
 
     def learned(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
-        return self.second(self._hidden(rows, conditions, owner)).relu_()
+        shifts = self.from_conditions(conditions).index_select(0, owner)
+        return self.second(self._hidden(self.inputs(rows), shifts)).relu_()
 
-    def _hidden(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
-        hidden = functional.linear(self.inputs(rows), *self.standardize.fold_into(self.first))
-        hidden.add_(self.from_conditions(conditions).index_select(0, owner))
-        return functional.silu(hidden, inplace=True)
+    def _hidden(self, inputs: Tensor, shifts: Tensor) -> Tensor:
+        """`shifts` is what the conditions add to the first layer."""
+        hidden = linear(inputs, *self.standardize.fold_into(self.first))
+        return functional.silu(hidden.add_(shifts), inplace=True)
 
-    def describe(
-        self, score: Tensor, valid: Tensor | None, windows: Windows, places: Tensor
-    ) -> Tensor:
-        return step_statistics(score, valid, windows, places)
+    def describe(self, score: Tensor, windows: Windows, places: Tensor) -> Tensor:
+        return window_means(score, windows, places).picked
 
     def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
-        return [
-            described,
-            self._learned(described, self.floor, conditions).mul_(described[0].sign()),
-        ]
+        learned = self._learned(self._input_planes(described), conditions)
+        is_busy = described[0, ..., None].sign()
+        return [described[: self.fixed_size], learned.mul_(is_busy).movedim(-1, 0)]
 
-    def _learned(self, statistics: Tensor, floor: Tensor, conditions: Tensor) -> Tensor:
-        """`learned`, transposed: the statistics arrive plane by plane, and are left that way.
+    def _input_planes(self, described: Tensor) -> Tensor:
+        """What the network reads of each step, shaped (inputs, windows, steps)."""
+        return log_(described + self.floor[:, None, None])
 
-        The caller must leave out the quiet steps.
-        """
-        shape, (weight, bias) = statistics.shape[1:], self.standardize.fold_into(self.first)
-        logs = log_(statistics + floor[:, None, None]).flatten(1)
-        hidden = linear(weight, logs.T)
-        hidden.unflatten(1, shape).add_((self.from_conditions(conditions) + bias).T[..., None])
-        learned = linear(self.second.weight, functional.silu(hidden, inplace=True).T)
-        return learned.add_(self.second.bias[:, None]).relu_().unflatten(1, shape)
+    def _learned(self, planes: Tensor, conditions: Tensor) -> Tensor:
+        """`learned` from the `_input_planes`, shaped (windows, steps, terms). The caller must leave
+        out the quiet steps."""
+        shifts = self.from_conditions(conditions)[:, None]
+        return self.second(self._hidden(planes_last(planes), shifts)).relu_()
 
     def summary(self, sums: Tensor, steps: Tensor) -> Tensor:
         # Under ranks the moments' sums are constants, which only resampling would move. Dividing
@@ -180,15 +178,15 @@ class ThinBody(PooledBody):
             return rows
         return torch.logaddexp(*(rows.index_select(1, side) for side in self.pairs)) - math.log(2)
 
-    def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
+    def _input_planes(self, described: Tensor) -> Tensor:
         one, other = (described.index_select(0, side) for side in self.pairs)
-        learned = self._learned(one.lerp_(other, 0.5), self.input_floor, conditions)
-        return [described, learned.mul_(described[0].sign())]
+        return log_(one.lerp_(other, 0.5).add_(self.input_floor[:, None, None]))
 
     def learned_sums(self, inputs: Tensor, conditions: Tensor) -> Tensor:
-        """The learned terms' sums over steps, shaped (terms, windows), from the inputs that
-        `summed_statistics` gives."""
-        return sum_marked(self._learned(inputs, self.input_floor, conditions), inputs[0].sign())
+        """The learned terms' sums over steps, shaped (windows, terms), from the `step_inputs`,
+        shaped (inputs, windows, steps)."""
+        learned = self._learned(log_(inputs + self.input_floor[:, None, None]), conditions)
+        return (inputs[0, :, None].sign() @ learned)[:, 0]
 
 
 class WarpedBody(PooledBody):
@@ -198,34 +196,28 @@ class WarpedBody(PooledBody):
         super().__init__(window, conditions, hidden, learned, len(floors(window)) + WARPED)
         self.middle = nn.Linear(hidden, hidden)
 
-    def rows(self, score: Tensor, valid: Tensor | None) -> Tensor:
-        return torch.cat([super().rows(score, valid), warped_statistics(score).T], dim=1)
+    def rows(self, score: Tensor) -> Tensor:
+        return torch.cat([super().rows(score), warped_statistics(score.relu()).T], dim=1)
 
     def fixed(self, rows: Tensor) -> Tensor:
         return super().fixed(rows[:, : self.fixed_size])
 
-    def _hidden(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
-        hidden = super()._hidden(rows, conditions, owner)
+    def _hidden(self, inputs: Tensor, shifts: Tensor) -> Tensor:
+        hidden = super()._hidden(inputs, shifts)
         return hidden + functional.silu(self.middle(hidden), inplace=True)
 
-    def describe(
-        self, score: Tensor, valid: Tensor | None, windows: Windows, places: Tensor
-    ) -> Tensor:
+    def describe(self, score: Tensor, windows: Windows, places: Tensor) -> Tensor:
         cut = score.unfold(0, self.window, windows.stride).unfold(1, self.window, windows.stride)
         steps, columns = score.shape[-1], windows.shape[1]
         warped = []
         for some in places.split(_CUT_CELLS // self.window**2):
             cells = cut[some // steps // columns, some // steps % columns, some % steps]
             warped.append(warped_statistics(cells.permute(1, 2, 0).contiguous()))
-        return torch.cat([super().describe(score, valid, windows, places), torch.cat(warped, 1)])
+        return torch.cat([super().describe(score, windows, places), torch.cat(warped, 1)])
 
-    def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
+    def _input_planes(self, described: Tensor) -> Tensor:
         fixed, warped = described.split([self.fixed_size, WARPED])
-        rows = torch.cat([log_(fixed + self.floor[:, None, None]), warped]).flatten(1).T
-        count, steps = fixed.shape[1:]
-        owner = torch.arange(count * steps, device=rows.device) // steps
-        learned = self.learned(rows, conditions, owner).T.unflatten(1, (count, steps))
-        return [fixed, learned * fixed[0].sign()]
+        return torch.cat([super()._input_planes(fixed), warped])
 
 
 _FROM_SIXTEEN = ((64, 10), (128, 5), (256, 3))
@@ -267,8 +259,8 @@ class ConvolutionalBody(Body):
         """The features of a step without an exceedance."""
         return self.convolve(like.new_zeros((1, self.window, self.window))).flatten()
 
-    def rows(self, score: Tensor, valid: Tensor | None) -> Tensor:
-        return score.permute(2, 0, 1)
+    def rows(self, score: Tensor) -> Tensor:
+        return score.relu().permute(2, 0, 1)
 
     def fixed(self, rows: Tensor) -> Tensor:
         return rows.new_zeros((len(rows), 0))
@@ -276,9 +268,7 @@ class ConvolutionalBody(Body):
     def learned(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
         return self.convolve(rows).flatten(1) - self._quiet(rows)
 
-    def describe(
-        self, score: Tensor, valid: Tensor | None, windows: Windows, places: Tensor
-    ) -> Tensor:
+    def describe(self, score: Tensor, windows: Windows, places: Tensor) -> Tensor:
         every = slice(None, None, windows.stride)
         batches = score.permute(2, 0, 1).split(64)
         features = torch.cat([self.convolve(batch)[..., every, every] for batch in batches])

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pm25map.compiling import compiled
 from pm25map.layers import BOOTSTRAP_SUFFIXES
-from pm25map.models.windows.kernels import linear, smallest_and_largest, take_steps
+from pm25map.models.windows.kernels import linear
 from pm25map.models.windows.metadata import Metadata
 from pm25map.models.windows.readout import from_point
 
@@ -34,20 +35,14 @@ def spread(
 ) -> dict[str, Tensor]:
     """The resamples' percentiles and standard deviation, for every target.
 
-    `counts` is shaped (resamples, steps). About `rows` resamples of windows are held at once, and
-    only the steps that move any of those windows are multiplied, so give neighbours in a row.
+    `counts` is shaped (resamples, steps). About `rows` resamples of windows are held at once.
     """
-    extra, at_once = (counts - 1).T.contiguous(), max(rows // len(counts), 1)
-    found = []
+    extra_draws, at_once, pieces = counts - 1, max(rows // len(counts), 1), []
     for centre, part in zip(point.split(at_once), influences.split(at_once), strict=True):
-        part, drawn = part.transpose(0, 1), extra
-        if part.device.type == "cpu":  # a GPU would lose more in waiting than it would gain
-            steps = np.flatnonzero(part.numpy().any(axis=(0, 1)))
-            part, drawn = take_steps(part, steps), extra[steps]
-        logits = linear(part.contiguous(), drawn.T).add_(centre.T[..., None])
+        logits = linear(part.transpose(0, 1), extra_draws).add_(centre.T[..., None])
         values = from_point(logits.movedim(0, -1), metadata).values()
-        found.append(torch.stack([_describe(resamples) for resamples in values]))
-    joined = torch.cat(found, dim=-1)
+        pieces.append(torch.stack([_describe(resamples) for resamples in values]))
+    joined = torch.cat(pieces, dim=-1)
     return {
         name + suffix: joined[i, j]
         for j, suffix in enumerate(BOOTSTRAP_SUFFIXES)
@@ -56,10 +51,61 @@ def spread(
 
 
 def _describe(resamples: Tensor) -> Tensor:
-    """The 2.5% and 97.5% points and the standard deviation of each line, which it may reorder."""
-    count = resamples.shape[-1]
-    depth, share = divmod(_TAIL * (count - 1), 1)
-    ends = smallest_and_largest(resamples, int(depth) + 2)
-    resamples = resamples - resamples.mean(dim=-1, keepdim=True)
-    deviation = torch.linalg.vector_norm(resamples, dim=-1) / (count - 1) ** 0.5
-    return torch.stack([*(end[:, -2].lerp(end[:, -1], share) for end in ends), deviation])
+    """The 2.5% and 97.5% points and the standard deviation of each line, shaped (3, lines)."""
+    depth, share = divmod(_TAIL * (resamples.shape[-1] - 1), 1)
+    if resamples.device.type == "cpu":  # sorting the lines would take four times as long
+        return torch.from_numpy(_describe_lines(resamples.contiguous().numpy(), int(depth), share))
+    ends = (resamples.topk(int(depth) + 2, largest=is_upper).values for is_upper in (False, True))
+    return torch.stack([*(end[:, -2].lerp(end[:, -1], share) for end in ends), resamples.std(-1)])
+
+
+@compiled
+def _describe_lines(lines: np.ndarray, depth: int, share: float) -> np.ndarray:
+    result, count = np.empty((3, len(lines)), np.float32), lines.shape[1]
+    bits, keys, ends = lines.view(np.int32), np.empty(count, np.int32), np.empty(4, np.int32)
+    for line in range(len(lines)):
+        total = squares = np.float32(0)
+        for k in range(count):
+            keys[k] = _sort_key(bits[line, k])
+            total += lines[line, k]
+        mean = np.float32(total / count)
+        for k in range(count):
+            squares += (lines[line, k] - mean) * (lines[line, k] - mean)
+        ends[0], ends[1] = _order_statistics(keys, depth)
+        ends[3], ends[2] = _order_statistics(keys, count - 2 - depth)
+        for k in range(4):
+            ends[k] = _sort_key(ends[k])
+        values = ends.view(np.float32)
+        result[0, line] = values[0] + share * (values[1] - values[0])
+        result[1, line] = values[2] + share * (values[3] - values[2])
+        result[2, line] = np.sqrt(squares / (count - 1))
+    return result
+
+
+@compiled
+def _sort_key(bits: int) -> np.int32:
+    """From a float's bits to an integer that sorts as the float does, and back. Numba finds the
+    extremes of integers 20 times as fast as those of floats."""
+    return np.int32(bits ^ ((bits >> 31) & 0x7FFFFFFF))
+
+
+@compiled
+def _order_statistics(keys: np.ndarray, place: int) -> tuple[int, int]:
+    """The values that sorting would put at this place and at the next.
+
+    Bisection looks for a value that separates the two, which takes about nine rounds among 1,000.
+    """
+    low = high = keys[0]
+    for k in range(len(keys)):
+        low, high = min(low, keys[k]), max(high, keys[k])
+    while low < high:
+        middle, count, below, above = np.int32((low + high) // 2), np.int32(0), low, high
+        for k in range(len(keys)):
+            is_below = keys[k] <= middle
+            count = np.int32(count + is_below)
+            below = max(below, keys[k] if is_below else low)
+            above = min(above, high if is_below else keys[k])
+        if count == place + 1:
+            return below, above
+        low, high = (above, high) if count <= place else (low, below)
+    return low, low

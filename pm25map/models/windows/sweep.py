@@ -26,7 +26,8 @@ from pm25map.models.windows.kernels import take_steps
 from pm25map.models.windows.metadata import Metadata
 from pm25map.models.windows.network import Network
 from pm25map.models.windows.readout import read_out
-from pm25map.models.windows.statistics import summed_statistics
+from pm25map.models.windows.statistics import step_inputs
+from pm25map.models.windows.window_means import window_means
 from pm25map.models.windows.windows import Windows
 from pm25map.options import named
 from pm25map.record.ranks import Exceedances
@@ -40,9 +41,7 @@ class _Tile(NamedTuple):
     """A tile on the device. The last three have a line for each wanted window."""
 
     score: Tensor
-    land: Tensor
-    valid: Tensor | None
-    """Only where some block has gaps."""
+    """Negative where a value is missing."""
     counts: Tensor | None
     conditions: Tensor
     standardized: Tensor
@@ -126,9 +125,7 @@ class Sweep:
         with turn_on(device):
             network, conditions = _placed(self.network, device), there(given.conditions[wanted])
             tile = _Tile(
-                there(data.score),
-                there(data.land[..., None].astype(np.uint8)),
-                there(data.valid.view(np.uint8)) if any(b.has_gaps for b in blocks) else None,
+                there(data.score - ~data.valid),
                 None if self.counts is None else self.counts.to(device),
                 conditions,
                 network.standardize_conditions(conditions),
@@ -179,11 +176,8 @@ class Sweep:
             ]
         )
         del terms  # they are most of a block's memory
-        order = block.by_neighbourhood()
-        nearby, back = (torch.from_numpy(v).to(device) for v in (order, order.argsort()))
-        moves = point[nearby], influences[nearby], take_steps(tile.counts, block.steps)
-        spreads = spread(*moves, self.metadata, sizes.resamples)
-        return sums, {name: values[back] for name, values in spreads.items()}
+        counts = take_steps(tile.counts, block.steps)
+        return sums, spread(point, influences, counts, self.metadata, sizes.resamples)
 
 
 def _sum_terms(
@@ -192,11 +186,8 @@ def _sum_terms(
     """The sums of the terms of a block's windows and, for resamples, each group's terms."""
     body, device = network.body, network.device
     score = take_steps(tile.score[block.cells], block.steps)
-    valid = tile.land[block.cells] if block.has_sea else None
-    if tile.valid is not None and block.has_gaps:
-        valid = take_steps(tile.valid[block.cells], block.steps)
     places = np.concatenate([group.places(len(block.steps)) for group in block.groups])
-    given = score, valid, block.windows, torch.from_numpy(places).to(device)
+    given = score, block.windows, torch.from_numpy(places).to(device)
     shapes = [group.steps.shape for group in block.groups]
     conditions = tile.standardized[lines].split([members for members, _ in shapes])
 
@@ -205,12 +196,12 @@ def _sum_terms(
         shaped = (piece.unflatten(1, shape) for piece, shape in zip(pieces, shapes, strict=True))
         return zip(shaped, conditions, strict=True)
 
-    # Resamples need every term at every step, and gaps give each step its own number of pairs.
-    if isinstance(body, ThinBody) and tile.counts is None and not block.has_gaps:
-        fixed, inputs = summed_statistics(*given)
+    # Only resamples need every statistic at every step.
+    if isinstance(body, ThinBody) and tile.counts is None:
+        fixed, inputs = window_means(*given, step_inputs(block.windows.size))
         learned = [body.learned_sums(*group) for group in by_group(inputs)]
         fixed = fixed.index_select(0, torch.from_numpy(block.numbers).to(device))
-        return torch.cat([fixed, torch.cat(learned, dim=1).T], dim=1), []
+        return torch.cat([fixed, torch.cat(learned)], dim=1), []
     sums, kept = [], []
     for group in by_group(body.describe(*given)):
         terms = body.terms(*group)

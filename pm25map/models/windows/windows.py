@@ -21,6 +21,13 @@ def as_type(values: Array, name: str) -> Array:
     return values.to(getattr(torch, name))
 
 
+def corners(lag: Lag, points: int) -> list[tuple[int, int]]:
+    """The places of so many cells, each `lag` from the last, within their bounding box."""
+    north, east = lag
+    west = max(-east, 0) * (points - 1)
+    return [(k * north, west + k * east) for k in range(points)]
+
+
 def along(field: Array, lag: Lag, points: int = 2) -> list[Array]:
     """Views of a (rows, columns, ...) field that line up `points` cells, each `lag` from the last.
 
@@ -28,9 +35,7 @@ def along(field: Array, lag: Lag, points: int = 2) -> list[Array]:
     """
     north, east = lag
     rows, columns = field.shape[0] - north * (points - 1), field.shape[1] - abs(east) * (points - 1)
-    west = max(-east, 0) * (points - 1)
-    corners = [(k * north, west + k * east) for k in range(points)]
-    return [field[i : i + rows, j : j + columns] for i, j in corners]
+    return [field[i : i + rows, j : j + columns] for i, j in corners(lag, points)]
 
 
 class Windows:
@@ -50,16 +55,15 @@ class Windows:
         """How many of a plane's elements lie in each window."""
         return math.prod(self._extent(*plane.shape[:2]))
 
-    def total(self, plane: Array, largest: int = 1) -> Array:
-        """Window sums of a plane shaped (rows, columns, steps), of floats or of bytes that are at
-        most `largest`.
+    def total(self, plane: Array) -> Array:
+        """Window sums of a plane shaped (rows, columns, steps), of floats or of bytes 0 and 1.
 
         Direct sums, unlike running ones, never cancel: zeros stay zeros, small sums keep their
         digits, and nothing outside a window touches it.
         """
         height, width = self._extent(*plane.shape[:2])
         strips = _sums(plane, height, self.stride)
-        if plane.itemsize == 1 and largest * height * width > 255:
+        if plane.itemsize == 1 and height * width > 255:
             strips = as_type(strips, "int16")
         return _sums(strips.swapaxes(0, 1), width, self.stride).swapaxes(0, 1)
 
