@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from accuracy import header, row
-from scipy import ndimage, special
+from scipy import ndimage, special, stats
 
 import pm25map
 from pm25map.analyses.episodes.rates import current_rates
@@ -63,7 +63,8 @@ def changing_rates():
     rng, years = np.random.default_rng(1), np.arange(20)
     logs = {"Steady": 0 * years, "Up 10% a year": 0.1 * years, "Down 10% a year": -0.1 * years}
     logs |= {"Down 78% after 12 years": -1.5 * (years >= 12), "Hump": -(((years - 9) / 6) ** 2)}
-    header("", "change found", "error of the log rate", "by counting", "intervals that hold")
+    logs |= {"Down 63% after 16 years": -1.0 * (years >= 16)}
+    header("", "change found", "error of the log rate", "by counting", "intervals hold", "width")
     for name, log_rates in logs.items():
         rates, scores = 10 * np.exp(log_rates) / np.exp(log_rates).mean(), []
         for _ in range(300):
@@ -71,15 +72,32 @@ def changing_rates():
             severity = np.sort(rng.random(len(year)))[::-1]
             ours, true = current_rates(severity, year, np.ones(20)), rates[-1] * (1 - severity[19])
             errors = np.abs(np.log(np.array([ours.rate[19], 1]) / true))
-            scores.append([ours.first_year > 0, *errors, ours.lower[19] < true < ours.upper[19]])
-        changed, error, plain_error, held = np.mean(scores, axis=0)
-        row(name, f"{changed:.0%}", f"{error:.2f}", f"{plain_error:.2f}", f"{held:.0%}")
+            lower, upper = ours.lower[19], ours.upper[19]
+            scores.append(
+                [ours.first_year > 0, *errors, lower < true < upper, np.log(upper / lower)]
+            )
+        changed, error, plain_error, held, log_width = np.mean(scores, axis=0)
+        errors = f"{error:.2f}", f"{plain_error:.2f}"
+        row(name, f"{changed:.0%}", *errors, f"{held:.0%}", f"{np.exp(log_width):.1f}")
+
+
+def is_foreseen(count, lower, upper):
+    """Whether it is among the central 95% of Poisson counts whose mean is lognormal, and has this
+    95% interval."""
+    scores = special.ndtri(np.arange(0.005, 1, 0.01)) / special.ndtri(0.975)
+    means = np.sqrt(lower * upper) * (upper / lower) ** (scores / 2)
+    return (
+        min(stats.poisson.cdf(count, means).mean(), stats.poisson.sf(count - 1, means).mean())
+        > 0.025
+    )
 
 
 def later_years(name, raster, threshold):
     """Foretell how often the next three years reach the severity that has come once a year, from
-    the first 10, 13, ... years. The plain method counts over all of those years."""
+    the first 10, 13, ... years. The plain method counts over all of those years. The intervals
+    are checked at that severity and at the third worst."""
     every, counts = pm25map.episodes(raster, threshold, top=10_000), []
+    held = []
     first, last = raster["time"].dt.year.values[[0, -1]]
     for end in range(first + 9, last - AHEAD + 1, AHEAD):
         past = pm25map.episodes(raster.sel(time=slice(str(end))), threshold, top=end - first + 1)
@@ -89,9 +107,19 @@ def later_years(name, raster, threshold):
         counts.append(
             [(later["severity"] >= mildest["severity"]).sum(), *np.divide(AHEAD, periods)]
         )
+        for _, episode in past.iloc[[2, -1]].iterrows():
+            seen = (later["severity"] >= episode["severity"]).sum()
+            count = (past["severity"] >= episode["severity"]).sum()
+            ours = AHEAD / episode[["return_period_upper", "return_period_lower"]].astype(float)
+            plain = stats.gamma.ppf([0.025, 0.975], count) * AHEAD / (end - first + 1)
+            held.append([is_foreseen(seen, *ends) for ends in (ours, plain)])
     seen, *foretold = np.transpose(counts)
     deviances = (2 * special.kl_div(seen, expected).sum() for expected in foretold)
-    row(name, *(f"{figure:.1f}" for figure in (*np.sum(counts, axis=0), *deviances)))
+    row(
+        name,
+        *(f"{figure:.1f}" for figure in (*np.sum(counts, axis=0), *deviances)),
+        *(f"{count} of {len(held)}" for count in np.sum(held, axis=0)),
+    )
 
 
 if __name__ == "__main__":
@@ -104,7 +132,16 @@ if __name__ == "__main__":
         print(pm25map.describe_map(found))
         print(f"Connected cells last up to {max(s.stop - s.start for s, *_ in spans)} steps.\n")
     if sys.argv[1:]:
-        header("", "seen", "foretold", "by counting", "Poisson deviance", "of counting")
+        header(
+            "",
+            "seen",
+            "foretold",
+            "by counting",
+            "Poisson deviance",
+            "of counting",
+            "in the interval",
+            "in counting's",
+        )
         for name, (bbox, threshold) in PLACES.items():
             later_years(name, pm25map.open_raster(sys.argv[1], bbox=bbox).compute(), threshold)
     changing_rates()

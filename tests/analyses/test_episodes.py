@@ -155,6 +155,20 @@ def test_steady_records_seldom_show_a_change():
     assert np.mean(changes) <= 0.05 and np.mean(held) >= 0.9
 
 
+@pytest.mark.parametrize("years", [6, 20])
+@pytest.mark.parametrize("course", ["rise", "fall", "late step", "hump"])
+def test_intervals_hold_the_last_years_rate_whatever_its_course(course, years):
+    rng, time, held = np.random.default_rng(2), np.linspace(-1, 1, years), []
+    logs = {"rise": time, "fall": -time, "late step": -1.0 * (time > 0.65), "hump": -2.5 * time**2}
+    true_rates = 10 * np.exp(logs[course]) / np.exp(logs[course]).mean()
+    for _ in range(100):
+        year = rng.permutation(np.arange(years).repeat(rng.poisson(true_rates)))
+        severity = np.sort(rng.random(len(year)))[::-1]
+        rates, true = current_rates(severity, year, np.ones(years)), true_rates[-1] * (1 - severity)
+        held.append(((rates.lower < true) & (true < rates.upper))[[2, years]])
+    assert (np.mean(held, axis=0) >= 0.9).all()
+
+
 def test_episodes_that_have_stopped_are_not_foretold_but_a_lull_is_no_trend():
     assert planted([6] * 4 + [0] * 12)["return_period"].min() > 12
     fires = planted([6, 0, 0, 1, 6, 0, 0, 0, 6, 1, 0, 6, 0, 0, 0, 0])
@@ -180,7 +194,9 @@ def test_severities_add_up_and_return_periods_count_episodes():
     worst = found[1].iloc[0]
     assert worst["beyond_record"] and found[1]["beyond_record"].sum() == 1
     ends = worst[["return_period_lower", "return_period_upper"]].tolist()
-    assert ends == pytest.approx(-20 / np.log([0.025, 0.975]), rel=1e-3)
+    # It is Poisson's, and a little wider, since a change in the rate cannot be ruled out.
+    narrower, wider = ends / (-20 / np.log([0.025, 0.975]))
+    assert 0.7 < narrower <= 1 <= wider < 1.3
     winter = pm25map.standardize(as_raster(records[1]), season="Oct-Feb")
     assert pm25map.episodes(winter, 45, top=1)["return_period"][0] == pytest.approx(20, rel=0.01)
 

@@ -4,6 +4,9 @@ The yearly counts of the worst episodes are tested for a step, a slope or a hump
 whole years, since one bad year may bring many episodes. If they show a change, the record is split
 at the step that fits best, and its later part is tested again (binary segmentation). Only the years
 since the last change give the rate, and nothing is extrapolated.
+
+So few episodes can hide a large change, or make one up. The interval therefore also spans the rate
+of the last year under every course that fits the counts, by Bayesian model averaging.
 """
 
 from typing import NamedTuple
@@ -12,12 +15,13 @@ import numpy as np
 from scipy import special
 
 _FEWEST_TESTED = 30  # episodes, or two for each year if that is more
-_LEVELS = (0.02, 0.2, 0.005)
-"""Of significance. The first decides the rate. A change may be missed or imagined, so the interval
-also spans those that the other two would give."""
+_LEVEL = 0.02  # of significance
 _PERMUTATIONS = 2000
 _LEAST_EXPOSURE = 0.5  # of a year that is tested
 _FEWEST_BEFORE, _FEWEST_AFTER = 3, 5  # years; a shorter lull may be one phase of El Niño
+_COURSES = 4000
+_CHANGE = 2.0  # the prior standard deviation of each kind of change in the log rate
+_TAILS = np.array([0.025, 0.975])
 
 
 class Rates(NamedTuple):
@@ -43,7 +47,8 @@ def current_rates(severity: np.ndarray, year: np.ndarray, exposure: np.ndarray) 
     tested = count[min(max(_FEWEST_TESTED, 2 * len(exposure)), len(count)) - 1]
     yearly = np.bincount(year[:tested], minlength=len(exposure))
 
-    def since(first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def since(first: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rates of the years from `first`, and the logs of their intervals' ends over them."""
         # Episodes that are too rare to show a change of their own share that of the tested ones.
         pool = np.maximum(count, tested)
         # A count of zero becomes half of a cluster of episodes, as under Jeffreys' prior.
@@ -51,13 +56,34 @@ def current_rates(severity: np.ndarray, year: np.ndarray, exposure: np.ndarray) 
         rate = count / pool * recent / exposure[first:].sum()
         information = 1 / (1 / count - 1 / pool + 1 / recent)  # the count that is as precise
         shape = information / _crowding(year, count, exposure, first)
-        lower, upper = (rate * special.gammaincinv(shape, p) / shape for p in (0.025, 0.975))
-        return rate, lower, upper
+        return rate, np.log(special.gammaincinv(shape, _TAILS[:, None]) / shape)
 
-    firsts = [_last_change(yearly, exposure, level) for level in _LEVELS]
-    rates, lowers, uppers = np.stack([since(first) for first in firsts], axis=1)
-    recent = int(yearly[firsts[0] :].sum())
-    return Rates(rates[0], lowers.min(axis=0), uppers.max(axis=0), firsts[0], int(tested), recent)
+    first = _last_change(yearly, exposure)
+    (rate, margins), (mean_rate, mean_margins) = since(first), since(0)
+    change, change_margins = _change_to_last_year(yearly, exposure)
+    last_margins = np.hypot(mean_margins, change_margins[:, None]) * [[-1], [1]]
+    ends = np.vstack([rate * np.exp(margins), mean_rate * np.exp(change + last_margins)])
+    recent = int(yearly[first:].sum())
+    return Rates(rate, ends.min(axis=0), ends.max(axis=0), first, int(tested), recent)
+
+
+def _change_to_last_year(counts: np.ndarray, exposure: np.ndarray) -> tuple[float, np.ndarray]:
+    """The log of the last year's rate over the mean rate: its posterior median, and the distances
+    from that to the ends of its 95% interval.
+
+    Under the prior, the log rate has a slope, a bend and a step, each with a chance of a half.
+    Courses that are drawn from it are weighted by their quasi-likelihood.
+    """
+    rng, time = np.random.default_rng(0), np.linspace(-1, 1, len(counts))
+    slope, bend, step = rng.normal(0, _CHANGE, (3, _COURSES, 1)) * rng.integers(
+        2, size=(3, _COURSES, 1)
+    )
+    logs = slope * time / 2 + bend * time**2 + step * (time > rng.uniform(-1, 1, (_COURSES, 1)))
+    logs -= np.log(np.exp(logs) @ exposure / exposure.sum())[:, None]
+    logs = logs[np.argsort(logs[:, -1])]
+    cumulative = np.cumsum(special.softmax(logs @ counts / _dispersion(counts)))
+    median, *ends = logs[np.searchsorted(cumulative, [0.5, *_TAILS]), -1]
+    return median, np.array(ends) - median
 
 
 def _crowding(year: np.ndarray, count: np.ndarray, exposure: np.ndarray, first: int) -> np.ndarray:
@@ -71,8 +97,8 @@ def _crowding(year: np.ndarray, count: np.ndarray, exposure: np.ndarray, first: 
     return ((squares / total.clip(1) - total / length) / max(1 - 1 / length, 0.5)).clip(1)
 
 
-def _last_change(counts: np.ndarray, exposure: np.ndarray, level: float) -> int:
-    """The index of the first year after the last change that is significant at a level, or 0."""
+def _last_change(counts: np.ndarray, exposure: np.ndarray) -> int:
+    """The index of the first year after the last change that is significant, or 0."""
     years = np.flatnonzero(exposure > _LEAST_EXPOSURE)
     splits = np.arange(_FEWEST_BEFORE, len(years) - _FEWEST_AFTER + 1)
     if not splits.size:
@@ -85,10 +111,10 @@ def _last_change(counts: np.ndarray, exposure: np.ndarray, level: float) -> int:
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
     shuffled = np.random.default_rng(0).permuted(np.tile(roots, (_PERMUTATIONS, 1)), axis=1)
     fits = np.abs(shapes @ roots)
-    if np.mean(np.abs(shuffled @ shapes.T).max(axis=1) >= fits.max() - 1e-9) > level:
+    if np.mean(np.abs(shuffled @ shapes.T).max(axis=1) >= fits.max() - 1e-9) > _LEVEL:
         return 0
     first = int(years[splits[fits[: len(splits)].argmax()]])
-    return first + _last_change(counts[first:], exposure[first:], level)
+    return first + _last_change(counts[first:], exposure[first:])
 
 
 def _dispersion(counts: np.ndarray) -> float:
