@@ -27,11 +27,14 @@ def trial(seed, share, smoothing):
     found, chosen = pm25map.airsheds(raster, 3), pm25map.airsheds(raster, resamples=2).attrs
     right = pd.crosstab(found["airshed"].values.ravel(), truth.ravel()).max(axis=1).sum() / SIDE**2
     three = chosen["distinct"] and chosen["count"] == 3
-    return right, found["stability"].mean(), found.attrs["gain"], chosen["distinct"], three
+    gains = found.attrs["gain"], chosen["gain"]
+    return right, found["stability"].mean(), *gains, chosen["distinct"], three
 
 
 if __name__ == "__main__":
-    header("Share, smoothing", "right", "stability", "gain", "distinct", "three chosen")
+    header(
+        "Share, smoothing", "right", "stability", "gain", "if chosen", "distinct", "three chosen"
+    )
     for case in (0.5, 4), (0.25, 4), (0.25, 0), (0, 4), (0, 10):
         row(case, *np.mean([trial(seed, *case) for seed in range(SEEDS)], axis=0).round(3))
     for path in sys.argv[1:]:

@@ -40,6 +40,17 @@ def test_planted_regions_are_found_and_a_smooth_field_has_none():
     assert [ndimage.label(none["airshed"] == n)[1] for n in (1, 2, 3)] == [1, 1, 1]
 
 
+def test_choosing_the_count_earns_no_gain_where_nothing_can_be_gained():
+    """The cells are independent, so no division explains more than any other of as many parts."""
+    reported, of_the_best = [], []
+    for seed in range(12):
+        raster = as_raster(np.exp(np.random.default_rng(seed).normal(size=(96, 9, 9))))
+        chosen = pm25map.airsheds(raster, resamples=2).attrs
+        reported.append(chosen["gain"])
+        of_the_best.append(pm25map.airsheds(raster, chosen["count"], resamples=2).attrs["gain"])
+    assert abs(np.mean(reported)) < 0.03 < np.mean(of_the_best)
+
+
 def test_like_regions_that_do_not_touch_stay_apart_and_an_island_joins_its_shore():
     raster, truth = planted(0.6, 16, factors=(0, 1, 0))
     raster[:, :4, 13] = raster[:, 3, 13:] = np.nan

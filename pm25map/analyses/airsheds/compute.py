@@ -44,10 +44,11 @@ def compute(record: Record, options: AirshedOptions, run: Run) -> xr.Dataset:
     planes = np.full((2, *record.shape), np.nan)
     planes[:, evidence.land] = regions + 1, stability
 
-    own, used = scores[count], record.counts > 0
+    sharp, used = scores[count].sharp, record.counts > 0
+    score = evidence.held_out_choice(counts) if len(counts) > 1 else scores[count]
     settings = vars(options) | {"pm25map_kind": "airsheds", "polygons": None, "count": count}
-    settings |= {"count_chosen": not options.count, "distinct": own.sharp == 1}
-    settings |= {"gain": own.gain, "explained": own.explained, "sharp_borders": own.sharp}
+    settings |= {"count_chosen": not options.count, "distinct": sharp == 1}
+    settings |= {"gain": score.gain, "explained": score.explained, "sharp_borders": sharp}
     settings |= {"held_out": "years" if record.has_years else "blocks of steps"}
     settings |= {"cells_left_out": int((used & ~evidence.land).sum())}
     settings["finding"] = verdict(settings)[0]
@@ -58,7 +59,9 @@ def compute(record: Record, options: AirshedOptions, run: Run) -> xr.Dataset:
         areas = Weighing(record.grid, evidence.land, used, None).areas_in(features)
         columns = _of_districts(areas, regions, stability)
         result.coords["district"] = np.array([area.name for area in areas], object)
-        result.update({f"district_{name}": ("district", own) for name, own in columns.items()})
+        result.update(
+            {f"district_{name}": ("district", column) for name, column in columns.items()}
+        )
         tables.append(with_columns(features, {"district": result["district"].values, **columns}))
     if run.output is not None:
         path, *others = airshed_files(Path(run.output), options)

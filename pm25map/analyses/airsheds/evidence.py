@@ -24,7 +24,7 @@ _VALUES_AT_ONCE = 500_000
 
 
 class HeldOut(NamedTuple):
-    """Means of both ways, of regions from alternate years on the other years."""
+    """How regions from alternate years do on the other years."""
 
     explained: float
     """The share of the exceedances' variance that the regions' means at each step explain."""
@@ -32,6 +32,10 @@ class HeldOut(NamedTuple):
     """The same, of as many compact blocks."""
     sharp: float
     """The share of the borders across which neighbouring cells differ more than within regions."""
+
+    @classmethod
+    def mean_of(cls, *scores: "HeldOut") -> "HeldOut":
+        return cls(*np.mean(scores, axis=0).tolist())
 
     @property
     def gain(self) -> float:
@@ -60,6 +64,7 @@ class Evidence:
         """Regions that can be made."""
         self._clustering = Clustering(self.graph, groups, special.ndtri(scores, out=scores))
         self._positions = positions
+        self._blocks_by_count: dict[int, list[np.ndarray]] = {}
 
     def regions(self, count: int, weights: np.ndarray | None = None) -> np.ndarray:
         """Each land cell's, from 0."""
@@ -77,26 +82,53 @@ class Evidence:
             stays += optimize.linear_sum_assignment(-shared)[1][regions] == others
         return stays / resamples
 
-    def held_out(self, counts: Sequence[int]) -> dict[int, HeldOut]:
-        odd = np.unique(self.years, return_inverse=True)[1] % 2 == 1
-        blocks, found = {count: self._blocks(count) for count in counts}, []
-        for held in (odd, ~odd):
-            divided, gaps = self._clustering.divide(counts, ~held), self._gaps(held)
-            high = self._high.compress(held, axis=1).astype(np.float32)
-            high -= high.mean(axis=1, keepdims=True)
-            whole = max(np.einsum("ct,ct->c", high, high) @ self.graph.areas, 1e-30)
-            for count in counts:
-                cuts = divided[count], *blocks[count]
-                ours, *plain = (self._explained(labels, high) / whole for labels in cuts)
-                found.append([ours, sum(plain) / len(plain), self._sharp(divided[count], gaps)])
-        means = np.reshape(found, (2, len(counts), -1)).mean(axis=0).tolist()
-        return {count: HeldOut(*own) for count, own in zip(counts, means, strict=True)}
+    def held_out(
+        self, counts: Sequence[int], steps: np.ndarray | None = None
+    ) -> dict[int, HeldOut]:
+        """The scores of each count, with the years of some `steps` split in two."""
+        halves = self._halves(steps)
+        one, other = self._scores(counts, *halves), self._scores(counts, *halves[::-1])
+        return {count: HeldOut.mean_of(one[count], other[count]) for count in counts}
+
+    def held_out_choice(self, counts: Sequence[int]) -> HeldOut:
+        """The score of choosing the best count, by nested cross-validation. The best count's own
+        score would be optimistic, so each half chooses a count without seeing the other half."""
+        halves, scores = self._halves(), []
+        for fitted, held in (halves, halves[::-1]):
+            count = best_count(self.held_out(counts, fitted))
+            scores.append(self._scores([count], fitted, held)[count])
+        return HeldOut.mean_of(*scores)
+
+    def _halves(self, steps: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Which steps are in alternate years, among the years of these."""
+        years = np.unique(self.years if steps is None else self.years[steps])
+        return np.isin(self.years, years[::2]), np.isin(self.years, years[1::2])
+
+    def _scores(
+        self, counts: Sequence[int], fitted: np.ndarray, held: np.ndarray
+    ) -> dict[int, HeldOut]:
+        """Those of regions from the `fitted` steps, on the `held` ones."""
+        divided, gaps = self._clustering.divide(counts, fitted), self._gaps(held)
+        high = self._high.compress(held, axis=1).astype(np.float32)
+        high -= high.mean(axis=1, keepdims=True)
+        whole, scores = max(np.einsum("ct,ct->c", high, high) @ self.graph.areas, 1e-30), {}
+        for count in counts:
+            cuts = divided[count], *self._blocks(count)
+            ours, *plain = (self._explained(labels, high) / whole for labels in cuts)
+            scores[count] = HeldOut(
+                ours, sum(plain) / len(plain), self._sharp(divided[count], gaps)
+            )
+        return scores
 
     def _blocks(self, count: int) -> list[np.ndarray]:
         """By k-means of the cells' positions, from several starts, since one may be lucky."""
-        rng, some = np.random.default_rng(0), self._positions[:: 1 + len(self.km2) // _GROUPS]
-        centres = (vq.kmeans(some, rng.permutation(some)[:count])[0] for _ in range(_STARTS))
-        return [vq.vq(self._positions, own)[0] for own in centres]
+        if count not in self._blocks_by_count:
+            rng, some = np.random.default_rng(0), self._positions[:: 1 + len(self.km2) // _GROUPS]
+            starts = (rng.permutation(some)[:count] for _ in range(_STARTS))
+            self._blocks_by_count[count] = [
+                vq.vq(self._positions, vq.kmeans(some, start)[0])[0] for start in starts
+            ]
+        return self._blocks_by_count[count]
 
     def _explained(self, labels: np.ndarray, high: np.ndarray) -> float:
         squares = np.square(self.graph.sums(labels, high)).sum(axis=1)
@@ -126,5 +158,5 @@ class Evidence:
 
 def best_count(scores: dict[int, HeldOut]) -> int:
     """The most regions whose borders are all sharp or, without any, those that gain most."""
-    distinct = [count for count, own in scores.items() if own.sharp == 1]
+    distinct = [count for count, score in scores.items() if score.sharp == 1]
     return max(distinct or [max(scores, key=lambda n: scores[n].explained - scores[n].by_blocks)])

@@ -28,7 +28,7 @@ def verdict(attrs: Mapping[Any, Any]) -> list[str]:
     return [
         finding,
         f"The airsheds explain {attrs['explained']:.1%} of the variance of the exceedances there, "
-        f"and {attrs['count']} compact blocks {attrs['explained'] / (1 + gain or 1):.1%}: a gain "
+        f"and as many compact blocks {attrs['explained'] / (1 + gain or 1):.1%}: a gain "
         f"of {gain:+.1%}." + " The blocks do as well." * bool(gain <= 0),
     ]
 
@@ -39,6 +39,7 @@ def summarize(result: xr.Dataset) -> str:
     if attrs["count_chosen"]:
         why = "the most that are distinct" if attrs["distinct"] else "the one that gains most"
         lines.append(f"Of the counts that were tried, {attrs['count']} is {why}.")
+        lines.append("The gain is for counts that were chosen without the held-out part.")
     if "airshed" in result and "stability" in result:
         name, _, km2, stability = airshed_columns(result).values()
         rows = zip(name, map(roughly, km2), (f"{own:.2f}" for own in stability), strict=True)
