@@ -96,7 +96,7 @@ def published_in(folder):
     return {path: data for path, data in files if not path.parts[0].endswith((".part", ".work"))}
 
 
-@pytest.mark.parametrize(("seed", "command"), enumerate(COMMANDS))
+@pytest.mark.parametrize(("seed", "command"), [*enumerate(COMMANDS), (8, "demo -o out")])
 def test_a_command_that_is_stopped_anywhere_gives_the_same_files(
     seed, command, tmp_path, monkeypatch
 ):
@@ -133,7 +133,7 @@ def test_a_command_that_is_stopped_anywhere_gives_the_same_files(
         assert run(*words).exit_code == 0
     whole = files_in("out")
     assert len(whole) > 1 and whole != earlier
-    for kill in kills if not command.startswith("run") else ():
+    for kill in kills if not command.startswith(("run", "demo")) else ():
         visible = published_in(kill).items()
         assert visible <= whole.items() or visible <= earlier.items()
     for kill in (kills[rng.integers(len(kills) - 1)], kills[-1]):
