@@ -125,6 +125,15 @@ def test_an_unfinished_year_gets_no_pass(name):
     assert "before the end of 2021" in pm25map.describe_map(result)
 
 
+def test_values_that_stop_before_the_bad_season_get_no_pass_whatever_rows_follow():
+    winters = 22.5 * np.exp(0.8 * np.cos(2 * np.pi * DAYS.day_of_year.values / 365))
+    stopped = np.where(between("2021-11-12", "2021-12-31"), np.nan, winters)
+    beside_another = pm25map.standard(monitors(np.c_[stopped, winters]), "eu")
+    np.testing.assert_array_equal(beside_another["above"][-1], [np.nan, 1])
+    alone = pm25map.standard(monitors(np.c_[stopped * 0 + 3]), "eu")
+    assert alone["above"][-1].isnull() and alone.attrs["unfinished_year"] == 2021
+
+
 @pytest.mark.parametrize("name", ["who-it1", "india"])
 def test_a_gap_counts_against_a_year_only_if_it_biases_the_mean(name):
     winters = 30 * np.exp(np.cos(2 * np.pi * DAYS.day_of_year.values / 365))
@@ -183,9 +192,12 @@ def test_the_us_keeps_a_high_incomplete_year_and_ranks_by_creditable_samples():
     assert last(with_extras, "us-daily", "design_value_observed") == 50
 
 
-@pytest.mark.parametrize("name", ["PM10", "pm1", "no2", "Ozone", "dust PM2.5", "AQI"])
-def test_a_standard_for_pm25_is_refused_for_anything_else(name):
-    data = steady(30).rename(name)
+@pytest.mark.parametrize(
+    "name", ["PM10", "PM₁₀", "particles <= 10 µm", "pm1", "o3", "Ozone", "dust PM2.5", "AQI"]
+)
+@pytest.mark.parametrize("attrs", [{}, {"long_name": "surface concentration"}])
+def test_a_standard_for_pm25_is_refused_for_anything_else(name, attrs):
+    data = steady(30).rename(name).assign_attrs(attrs)
     with pytest.raises(pm25map.InputError, match="own limit as a number"):
         pm25map.standard(data, "eu")
     assert last(data, 40) == 0

@@ -1,7 +1,9 @@
 """A record against a standard: year by year, and in the year after it."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +42,7 @@ _CLEANEST_AIR = 0.5  # µg/m³
 _OTHER_QUANTITIES = re.compile(
     r"(?<![a-z])(pm[\W_]*(10?|4|c|coarse)|r?spm|tsp|no[2x]?|so2|o3|co2?|nh3|bc|aod|aqi|c6h6)"
     r"(?![a-z\d])|ozone|oxide|benzene|ammoni|coarse|optical|index|dust|salt|smoke|fire|sul[fp]|"
-    r"nitrate|carbon|organic",
+    r"nitrate|carbon|organic|(?<![\d.])10[\W_]*([uμ]m|micro[nm])",
     re.IGNORECASE,
 )
 """Names of other pollutants, of indices, and of components of PM2.5."""
@@ -52,9 +54,10 @@ def standard_asked(record: Record, limit: float | str) -> Standard:
         if (level := amount_asked(record, limit, "limit")) <= 0:
             raise InputError(f"{named('limit', limit)} can never be met: give one above zero.")
         return Standard(level)
-    if _OTHER_QUANTITIES.search(record.name):
+    names = [record.name] if "PM2.5" in record.name else [record.name, str(record.data.name)]
+    if others := [n for n in names if _OTHER_QUANTITIES.search(unicodedata.normalize("NFKC", n))]:
         raise InputError(
-            f"{limit} is a standard for total PM2.5, and these data are named {record.name}: give "
+            f"{limit} is a standard for total PM2.5, and these data are named {others[0]}: give "
             f"data of PM2.5, or this quantity's own limit as a number, as in {named('limit', 40)}."
         )
     standard, factor = STANDARDS[str(limit)], in_micrograms(record.units)
@@ -92,6 +95,9 @@ def compute(record: Record, options: StandardOptions, run: Run) -> xr.Dataset:
             f"Steps are averaged to days, which need {assessment.hours} hours and start at "
             "midnight in the record's own time."
         )
+    record.load()
+    empty_at_end = int(record.steps_with_values()[::-1].argmax())
+    assessment = replace(assessment, last_step=-1 - empty_at_end)
     legal, changes = findings.legal_record(record, assessment)
     used, yearly = findings.yearly_of(legal, assessment)
     if assessment.standard.source and not record.units:

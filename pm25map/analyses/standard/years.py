@@ -47,6 +47,8 @@ class Assessment:
     season: Season
     step_days: float
     at_sites: bool
+    last_step: int = -1
+    """The last that has any value. A download may go on with empty rows for the days to come."""
 
     @classmethod
     def of(cls, record: Record, standard: Standard) -> "Assessment":
@@ -120,22 +122,28 @@ class Assessment:
     def finished(self) -> np.ndarray:
         """Whether the record reaches the end of each year. No law's allowance for missing days
         covers days that are yet to come, so an unfinished year is never complete."""
-        last, month_days = self.dates[-1], self._month_days[-1]
+        last, month_days = self.dates[self.last_step], self._month_days[-1]
+        start = self._first_day(int(self.years[-1]), self.season.first)
         if self.step_days >= MONTH:
-            reached = self._spans(np.array([last.month - 1]), month_days)[0, self.season.last - 1]
+            spans = self._spans(np.array([last.month - 1]), month_days)
+            reached = last >= start and spans[0, self.season.last - 1]
         else:
-            start = self._first_day(int(self.years[-1]), self.season.first)
             slack = max(_SLACK_DAYS, usual_days(self.dates))
             reached = last >= start + timedelta(days=float(month_days.sum() - slack))
         return (self.years < self.years[-1]) | bool(reached)
 
-    @cached_property
-    def _needs_balance(self) -> np.ndarray:
-        """The years whose gaps must not bias their mean. Under any law, that includes a first year
-        whose start is not in the record."""
-        start = self._first_day(int(self.years[0]), self.season.first)
-        late = (self.years == self.years[0]) & ((self.dates[0] - start).days > _SLACK_DAYS)
-        return late | self.standard.completeness.balanced
+    def _needs_balance(self, records: np.ndarray) -> np.ndarray:
+        """Each place's years whose gaps must not bias their mean. Under any law, that includes the
+        years in which its values begin late or end early."""
+        if self.standard.completeness.balanced:
+            return np.ones((len(records), len(self.years)), bool)
+        has_value, days = ~np.isnan(records), self._steps[2]
+        first, last = days[has_value.argmax(axis=1)], days[::-1][has_value[:, ::-1].argmax(axis=1)]
+        starts = np.array(
+            [self._first_day(int(y), self.season.first).toordinal() for y in self.years]
+        )
+        ends = starts + self._month_days.sum(axis=1) - 1
+        return (first[:, None] > starts + _SLACK_DAYS) | (last[:, None] < ends - _SLACK_DAYS)
 
     def _spans(self, months: np.ndarray, month_days: np.ndarray) -> np.ndarray:
         """The days of each month that each of a year's steps stands for, as (steps, 12)."""
@@ -159,11 +167,11 @@ class Assessment:
             *fields, sums, weights = zip(*by_year, strict=True)
             yearly = Yearly(*(np.stack(field, axis=1) for field in fields))
             complete = yearly.complete & self.finished
-            if (tested := self._needs_balance).any():
-                rows = complete.any(axis=1) & (yearly.coverage < 1).any(axis=1)
+            tested = self._needs_balance(records) & complete & (yearly.coverage < 1)
+            if (rows := tested.any(axis=1)).any():
                 monthly = (np.stack([year[rows] for year in field], 1) for field in (sums, weights))
                 bias = _seasonal_bias(next(monthly), next(monthly), self._month_days)
-                complete[rows] &= ~(tested & (np.abs(bias) > _LARGEST_BIAS))
+                complete[rows] &= ~(tested[rows] & (np.abs(bias) > _LARGEST_BIAS))
         can_fail = complete if self.standard.samples_to_fail is None else yearly.can_fail
         return yearly._replace(complete=complete, can_fail=can_fail)
 
