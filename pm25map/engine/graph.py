@@ -23,6 +23,8 @@ from pm25map.work_folders import fingerprint
 Source = tuple[Callable[..., Any], list[Any]]
 """A function, and the keys of the tasks whose results it takes."""
 
+_BLOCK_SPAN = 64  # cells along a block's side; over Asia, 32 spends 0.5 s more on Python's calls
+
 
 def stage_for(raster: xr.DataArray, scratch: PathLike | None, client: Any) -> Scratch | None:
     """A large selection is staged on disk. On a cluster, that takes a folder that all can see."""
@@ -50,7 +52,7 @@ class Graph:
         self._arrays: list[Any] = [values]
         self._source = fingerprint(values.name, getattr(stage, "folder", stage))
         self.tasks = _records(values, self._source, stage)
-        side = tile_size(values.shape, 1, 1, None)
+        side = tile_size(values.shape, 1, 1, None, _BLOCK_SPAN)
         self._blocks = dask.array.core.normalize_chunks(side, values.shape[1:])
 
     def add(self, plan: Plan[TileJob], tiles: Iterable[Index]) -> str:
@@ -106,7 +108,7 @@ def _records(values: dask.array.Array, source: str, stage: Scratch | Path | None
         for key in pieces:
             index, chunk = key[1:], (values.name, *key[1:])
             if stage is None:
-                records[key] = (staging.hold, chunk)
+                records[key] = (_same, chunk)
             elif isinstance(stage, Path) and staging.is_whole(staging.piece_path(stage, index)):
                 records[key] = (partial(staging.piece_path, stage, index),)
             else:
@@ -149,6 +151,6 @@ def _tile(
     inside: np.ndarray | None,
     *needs: list[Any],
 ) -> TileResult:
-    inputs = [gather(*own) for gather, own in zip(gathers, needs, strict=True)]
+    inputs = [gather(*results) for gather, results in zip(gathers, needs, strict=True)]
     with one_blas_thread():
         return job.run(Tile(rows, columns, inside), *inputs)

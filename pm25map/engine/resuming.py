@@ -2,9 +2,11 @@
 
 import json
 import math
+import shutil
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from itertools import product
@@ -24,6 +26,7 @@ from pm25map.engine.options import Cluster
 from pm25map.engine.plan import Index, Plan, TileJob, TileResult
 from pm25map.errors import InputError, OutputError
 from pm25map.files import atomic, check_output
+from pm25map.memory import release_freed_memory
 from pm25map.work_folders import discard_others, fingerprint, run_folder, workspace
 
 Write = Callable[[Plan[TileJob], Any, Mapping[str, float], Path], object]
@@ -75,6 +78,9 @@ def run_to_files(
         with tqdm(None, "Mapping", total, unit="tile", initial=done, disable=not progress) as bar:
             run_tasks(graph.whole(saved), keys, client, bar, task_bytes)
 
+        # Deleting Asia's staged values waits 0.3 s for the disk, so it goes on beside the writing.
+        stack.enter_context(ThreadPoolExecutor(1)).submit(shutil.rmtree, staged, ignore_errors=True)
+        release_freed_memory()
         for path, plan in plans.items():
             _assemble(plan, folders[path], path.name, write)
         for path, folder in folders.items():

@@ -32,7 +32,7 @@ class _Header(NamedTuple):
     """The steps, rows and columns of the chunk."""
     ends: np.ndarray
     """Where each patch ends, in bytes from the first one's start. A patch is a byte for each cell,
-    which says whether it is kept, and then the kept cells' values, shaped (steps, cells)."""
+    which says whether it is kept, and then the kept cells' values, shaped (cells, steps)."""
     checksum: np.ndarray
 
 
@@ -45,12 +45,9 @@ def put(index: tuple[int, ...], folder: Path, chunk: np.ndarray) -> Path:
     has_value = ~np.isnan(np.fmax.reduce(chunk, axis=0))
     patches, checksum = [], 0
     for cells in slices_from_chunks(_patch_sizes(*has_value.shape)):
-        kept, values = has_value[cells], chunk[:, *cells]
-        if not kept.all():
-            values = (
-                values.reshape(len(chunk), -1).compress(kept.ravel(), 1) if kept.any() else kept[:0]
-            )
-        patches.append(kept.tobytes() + values.tobytes())
+        kept = has_value[cells]
+        values = chunk[:, *cells][:, kept].T.tobytes() if kept.any() else b""
+        patches.append(kept.tobytes() + values)
         checksum = crc32(patches[-1], checksum)
     header = _Header(np.array(chunk.shape), np.cumsum([*map(len, patches)]), np.array(checksum))
     # The checksum is tested before a later run uses the file, so nothing waits for the disk.
@@ -69,10 +66,6 @@ def is_whole(path: Path) -> bool:
         return crc32(memoryview(path.read_bytes())[start:]) == header.checksum
     except (OSError, ValueError, EOFError):
         return False
-
-
-def hold(chunk: np.ndarray) -> np.ndarray:
-    return chunk
 
 
 def _patch_sizes(rows: int, columns: int) -> tuple[tuple[int, ...], ...]:
@@ -113,13 +106,16 @@ def gather(
     cuts: list[Cut], records: list[list[Piece]], shape: tuple[int, int, int], dtype: np.dtype
 ) -> np.ndarray:
     """A tile's values, from the pieces (in order of time) of each spatial chunk that it touches."""
-    values = np.empty(shape, dtype)
+    values = np.full(shape, np.nan, dtype)
     for cut, pieces in zip(cuts, records, strict=True):
-        parts = [
-            _read(piece, *cut.source, dtype) if isinstance(piece, Path) else piece[:, *cut.source]
-            for piece in pieces
-        ]
-        values[cut.target] = (np.concatenate(parts) if parts[1:] else parts[0]).transpose(1, 2, 0)
+        unfilled = values[cut.target]
+        for piece in pieces:
+            if isinstance(piece, Path):
+                steps = _read_into(unfilled, piece, *cut.source)
+            else:
+                steps = len(piece)
+                unfilled[..., :steps] = piece[:, *cut.source].transpose(1, 2, 0)
+            unfilled = unfilled[..., steps:]
     return values
 
 
@@ -145,13 +141,13 @@ def _patches_in(
     ]
 
 
-def _read(path: Path, rows: slice, columns: slice, dtype: np.dtype) -> np.ndarray:
-    """Some cells of a staged piece, shaped (steps, rows, columns)."""
+def _read_into(values: np.ndarray, path: Path, rows: slice, columns: slice) -> int:
+    """Copy some cells of a staged piece to the first steps of `values`, which is shaped (rows,
+    columns, steps), and give the number of those steps. Cells that it left out stay as they are."""
     spans = range(rows.start, rows.stop), range(columns.start, columns.stop)
     try:
         header, first = _header(path, path.stat().st_mtime_ns)
         steps, *shape = header.shape.tolist()
-        values = np.full((steps, *map(len, spans)), np.nan, dtype)
         with path.open("rb", buffering=0) as file:
             for number, (height, width), cut in _patches_in(*spans, tuple(shape)):
                 start = header.ends[number - 1] if number else 0
@@ -159,15 +155,14 @@ def _read(path: Path, rows: slice, columns: slice, dtype: np.dtype) -> np.ndarra
                     continue
                 file.seek(first + start)
                 stored = file.read(size)
-                kept = np.frombuffer(stored, bool, height * width)
-                patch = np.frombuffer(stored, dtype, offset=kept.size).reshape(steps, -1)
-                if patch.shape[1] < kept.size:
-                    patch = patch.take(kept.cumsum() - 1, axis=1)
-                    np.copyto(patch, np.nan, where=~kept)
-                values[:, *cut.target] = patch.reshape(steps, height, width)[:, *cut.source]
+                kept = np.frombuffer(stored, bool, height * width).reshape(height, width)
+                records = np.frombuffer(stored, values.dtype, offset=kept.size).reshape(-1, steps)
+                if (wanted := kept[cut.source]).size < kept.size:
+                    records = records[kept.cumsum().reshape(kept.shape)[cut.source][wanted] - 1]
+                values[*cut.target, :steps][wanted] = records
     except (OSError, ValueError, EOFError) as error:
         raise OutputError(
             f"Cannot read the staged file {path}: every worker must see that folder. "
             "If they do, delete the folder and run again."
         ) from error
-    return values
+    return steps

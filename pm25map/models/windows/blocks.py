@@ -42,7 +42,7 @@ class Sizes(NamedTuple):
 # A block costs a GPU some hundreds of launches whatever its size. Its sizes are not yet measured:
 # workflows/benchmark/gpu.py times the alternatives.
 SIZES = {
-    "cpu": Sizes(32, 600_000, 512, 8192, 1024, 64_000),
+    "cpu": Sizes(32, 400_000, 512, 8192, 1024, 64_000),
     "cuda": Sizes(256, 12_000_000, 100_000, 1 << 21, 1 << 16, 1 << 24),
 }
 
@@ -81,7 +81,8 @@ def blocks_of(
     length, stride = busy.shape[-1], windows.stride
     lines = wanted.cumsum().reshape(wanted.shape) - 1
     longest = length if whole_records else min(length, sizes.steps, sizes.window_steps)
-    side = min(sizes.span // stride, math.isqrt(sizes.window_steps // longest))
+    held = sizes.window_steps // (3 if whole_records else 1)  # resamples keep thrice the terms
+    side = min(sizes.span // stride, math.isqrt(held // longest))
     blocks = []
     for box in _rectangles(wanted, max(side, 1)):
         rows, columns = (slice(s.start * stride, (s.stop - 1) * stride + windows.size) for s in box)
