@@ -17,7 +17,7 @@ def reuse_freed_memory() -> None:
     more than the arithmetic on them: India's map takes 8.2 s without this, and 7.4 s with it.
     It is a setting of the whole process, so only the command line and the workflows make it."""
     _call_glibc("mallopt", _MMAP_THRESHOLD, 32 << 20)
-    _call_glibc("mallopt", _TRIM_THRESHOLD, 256 << 20)
+    _call_glibc("mallopt", _TRIM_THRESHOLD, 96 << 20)
     _call_glibc("mallopt", _TOP_PAD, 16 << 20)
     _call_glibc("mallopt", _ARENA_MAX, 1)  # or each thread would keep as much for itself
 

@@ -14,7 +14,6 @@ from scipy import special
 from pm25map.models.margins.regressions import NEVER, Regression
 from pm25map.models.margins.ties import Bounds
 from pm25map.record.calendar import Year
-from pm25map.record.land import count_steps
 from pm25map.record.timeline import Timeline
 
 SCORES = np.arange(-3.5, 5.51, 0.25)
@@ -135,6 +134,11 @@ class Dated:
         floor, cap, rounding, _ = self.bounds
         return np.where(self.at_cap > 0, np.cbrt(cap - 0.501 * rounding - floor), np.inf)
 
+    @cached_property
+    def _inner_quantiles(self) -> np.ndarray:
+        """Shaped (quantiles, 1, cells), since numpy is quickest along a long last axis."""
+        return np.ascontiguousarray(self.quantiles.T[1:-1, None])
+
     def _root(self, score: np.ndarray | float) -> np.ndarray:
         if not self.has_masses:
             return self.mean + self.spread * self.residual(score)
@@ -148,7 +152,8 @@ class Dated:
     def _score(self, root: np.ndarray) -> np.ndarray:
         """As if the values at the cap were above it."""
         residual = (root - self.mean) / self.spread
-        below = count_steps(self.quantiles[:, None, 1:-1] < residual[..., None])
+        is_above = self._inner_quantiles < np.ascontiguousarray(residual.T)
+        below = is_above.view(np.uint8).sum(axis=0, dtype=np.uint8).T
         low, high = (np.take_along_axis(self.quantiles, below + i, axis=1) for i in (0, 1))
         place = below + (residual - low) / np.maximum(high - low, 1e-9)
         score = (SCORES[0] + place * (SCORES[1] - SCORES[0])).clip(-_MOST_SCORE, _MOST_SCORE)

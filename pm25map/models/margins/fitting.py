@@ -12,7 +12,7 @@ from pm25map.models.margins.distributions import SCORES, Distributions
 from pm25map.models.margins.pareto_tail import fit_pareto, pareto_excess
 from pm25map.models.margins.pooling import around, sums_around
 from pm25map.models.margins.regressions import Regression
-from pm25map.models.margins.ties import Roots
+from pm25map.models.margins.ties import Roots, at_steps
 from pm25map.record.calendar import Unseen
 from pm25map.record.curves import with_constant
 from pm25map.record.land import count_steps
@@ -135,15 +135,15 @@ class Cells:
         weights = between / np.maximum(size, least, dtype="f4")
         filled = np.where(between, self.sample.roots, centre)
         sums = np.zeros((len(filled), 4))
-        sums[:, 0], sums[:, 1] = (np.abs(filled - centre) * weights).sum(1), count_steps(between)
+        sums[:, 0], sums[:, 1] = np.vecdot(np.abs(filled - centre), weights), count_steps(between)
         for kept, held in trials(self.years, beyond):
             fitted, others = map(Regression.of_mean, self.timeline.split(kept, held))
-            errors = filled[:, held] - others.curve(fitted.fit(filled.compress(kept, axis=1))[0])
-            sums[:, 2] += (np.abs(errors) * weights[:, held]).sum(axis=1)
-            sums[:, 3] += between[:, held].sum(axis=1)
+            errors = at_steps(filled, held) - others.curve(fitted.fit(at_steps(filled, kept))[0])
+            sums[:, 2] += np.vecdot(np.abs(errors), at_steps(weights, held))
+            sums[:, 3] += count_steps(at_steps(between, held))
         pooled = sums_around(sums[self.pooled[self._given]], self.pooled)[self.wanted]
-        own, steps, missed, tried = pooled.T[..., None]
-        return (missed * steps / (own * tried + 1e-9)).clip(1)
+        residual, steps, missed, tried = pooled.T[..., None]
+        return (missed * steps / (residual * tried + 1e-9)).clip(1)
 
 
 @in_cache
@@ -186,4 +186,5 @@ def _quantiles(
 
 @in_cache
 def _fit_tails(top: np.ndarray) -> tuple[np.ndarray, ...]:
-    return fit_pareto(top[:, 1:] - top[:, :1], _SHAPE_PRIOR)
+    excesses = (top[:, 1:] - top[:, :1]).astype(np.float32)  # which halves the time
+    return fit_pareto(excesses, _SHAPE_PRIOR)

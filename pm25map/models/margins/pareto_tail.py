@@ -18,11 +18,12 @@ def fit_pareto(
     """
     mean = np.maximum(excesses.mean(axis=1), 1e-12)
     x = excesses / mean[:, None]
+    by_rank = np.ascontiguousarray(x.T)  # sums over a long axis of samples are quicker
     bound = 1 / np.maximum(x.max(axis=1), 1)
 
     def solve(place: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         ratio = bound * np.expm1(np.where(np.abs(place) < 1e-6, 1e-6, place))
-        shape = np.log1p(ratio[:, None] * x).mean(axis=1)
+        shape = np.log1p(ratio.astype(x.dtype) * by_rank).mean(axis=0, dtype=x.dtype)
         scale = np.maximum(shape / ratio, 1e-12)
         cost = x.shape[1] * (np.log(scale) + shape)
         if prior:

@@ -85,7 +85,7 @@ class Regression:
             gram = (valid[gappy].astype(float) @ self._squares).reshape(-1, size, size)
             roots = self._inverse_root(gram, count[gappy])
             weights[gappy] = np.einsum("cij,cj->ci", roots, cells[gappy] @ self.terms)
-        left = np.einsum("ct,ct->c", cells, cells, dtype=float) - np.square(weights).sum(axis=1)
+        left = np.vecdot(cells, cells) - np.square(weights).sum(axis=1)
         noise = left.clip(0) / (count - size).clip(1)
         freedom = np.full(len(cells), float(size))
         for low, high in self.doubtful:  # James and Stein's rule

@@ -75,8 +75,16 @@ class Roots:
 
     def take(self, cells: np.ndarray | slice, steps: np.ndarray) -> "Roots":
         arrays = self.roots, self.between, self.at_floor, self.at_cap
-        bounds = Bounds(*(own[cells] for own in self.bounds))
-        return Roots(bounds, *(own[cells].compress(steps, axis=1) for own in arrays))
+        bounds = Bounds(*(bound[cells] for bound in self.bounds))
+        return Roots(bounds, *(at_steps(array[cells], steps) for array in arrays))
+
+
+def at_steps(records: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
+    """Records (cells, steps) at the chosen steps. Steps that follow one another are not copied."""
+    steps = np.flatnonzero(is_chosen)
+    if len(steps) and steps[-1] - steps[0] < len(steps):
+        return records[:, steps[0] : steps[-1] + 1]
+    return records.take(steps, axis=1, mode="wrap")  # which spares the check of bounds
 
 
 @in_cache
