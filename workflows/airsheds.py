@@ -24,11 +24,11 @@ def trial(seed, share, smoothing):
     field = ndimage.gaussian_filter(noise, (0, smoothing, smoothing), mode="wrap")[:, :SIDE, :SIDE]
     scores = share**0.5 * rng.normal(size=(240, 3))[:, truth]
     raster = as_raster(30 * np.exp(0.4 * (scores + (1 - share) ** 0.5 * field / field.std())))
-    found, chosen = pm25map.airsheds(raster, 3), pm25map.airsheds(raster, resamples=2).attrs
-    right = pd.crosstab(found["airshed"].values.ravel(), truth.ravel()).max(axis=1).sum() / SIDE**2
+    given, chosen = pm25map.airsheds(raster, 3), pm25map.airsheds(raster, resamples=2).attrs
+    right = pd.crosstab(given["airshed"].values.ravel(), truth.ravel()).max(axis=1).sum() / SIDE**2
     three = chosen["distinct"] and chosen["count"] == 3
-    gains = found.attrs["gain"], chosen["gain"]
-    return right, found["stability"].mean(), *gains, chosen["distinct"], three
+    gains = given.attrs["gain"], chosen["gain"]
+    return right, given["stability"].mean(), *gains, chosen["distinct"], three
 
 
 if __name__ == "__main__":

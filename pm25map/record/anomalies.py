@@ -16,12 +16,14 @@ _LEAST_SPREAD = 0.25  # of a cell's mean spread
 _TAIL_LENGTHS = (1.25, 1.6)
 """Between these, a cell's scale changes. They are the spreads from its upper quartile to its
 highest value, of which uniform values have 1 and normal ones 2.7."""
+_FEWEST_FOR_TAIL = 48  # values; fewer often have a short tail by chance
 _MOST_STRETCH = 0.995
 _FLOOR_SHARES = (0.6, 0.85)
-"""The same for the share of its values that are at the floor."""
+"""Between these shares of its values at the floor, a cell's scale changes too."""
 _CAP_SHARE = 0.04  # of the values
 _FINE_ROUNDING = 0.25  # spreads; coarser rounding ties the highest values without any cap
 _LEAST_CHANCE = 0.05  # of leaving the floor, at a step that counts
+_LENIENCIES = (0, 0.8, 0.8)
 
 
 def curves_to_remove(preparation: Preparation, timeline: Timeline) -> tuple[Curves, Curves] | None:
@@ -61,23 +63,24 @@ def anomalies(cells: np.ndarray, mean: Curves, spread: Curves) -> tuple[np.ndarr
     per_spread = np.sqrt(np.einsum("ct,ct->c", inverse_spread, inverse_spread) / cells.shape[1])
     finite = np.isfinite(cells)
     cells = cells if finite.all() else np.where(finite, cells, np.nan)
-    ordered, last = np.sort(cells, axis=1), count_steps(finite)[:, None] - 1
+    ordered, count = np.sort(cells, axis=1), count_steps(finite)
     with np.errstate(invalid="ignore"):
         gaps = np.diff(ordered, axis=1)
         step = np.fmin.reduce(gaps * (gaps / gaps), axis=1)  # the least that is finite and not zero
     rounding = step * per_spread
 
-    places = (last * [0, _FLOOR_SHARES[0], 0.75, 1 - _CAP_SHARE, 1]).astype(int) - [0, 0, 0, 1, 0]
+    places = np.outer(count - 1, [0, _FLOOR_SHARES[0], 0.75, 1 - _CAP_SHARE, 1]).astype(int)
+    places[:, 3] -= 1  # so that two equal values at the top of a short record are no cap
     lowest, middle, quartile, near_top, highest = np.take_along_axis(ordered, places, axis=1).T
     tail = (highest - quartile) * per_spread + rounding
-    if (short := tail < _TAIL_LENGTHS[1]).any():
+    if (short := (tail < _TAIL_LENGTHS[1]) & (count >= _FEWEST_FOR_TAIL)).any():
         degree = np.interp(tail[short], _TAIL_LENGTHS, (1, 0))[:, None]
         standardized[short] = departures(_stretched(cells[short], degree), mean, spread)[0]
     if (floored := middle == lowest).any():
         standardized[floored] = _above_floor(cells[floored], standardized[floored], spread)
     if (capped := (near_top == highest) & (rounding < _FINE_ROUNDING)).any():
-        # Only the curves order the values at a cap. The upper half of them become ties again, as
-        # which the estimator reads them, and by which the window is flagged.
+        # Only the curves order the values at a cap. The upper half of them are tied again, so
+        # that the estimator knows of the cap, and the window is flagged.
         at_cap = np.where(cells[capped] == highest[capped, None], standardized[capped], np.nan)
         ceiling = np.nanmedian(at_cap, axis=1, keepdims=True)
         standardized[capped] = np.minimum(standardized[capped], ceiling)
@@ -107,15 +110,17 @@ def _above_floor(cells: np.ndarray, usual: np.ndarray, curves: Curves) -> np.nda
     above = excess > 0
     count = count_steps(above)[:, None]
     share = count / count_steps(valid)[:, None]
-    degree, least = (
-        np.interp(1 - share, _FLOOR_SHARES, (0, 1)),
-        np.minimum(_LEAST_CHANCE, share / 3),
-    )
-    chance = curves.fit(above.astype(float), valid)
+    degree = np.interp(1 - share, _FLOOR_SHARES, (0, 1))
+    least = np.minimum(_LEAST_CHANCE, share / 3)
+    hidden_below = least - (1 - degree) ** 2 / 4  # at degree 0, hardly any step is hidden
+    # Smooth curves find a sharp season's ends only once the rest is gone. Later rounds are more
+    # lenient, or they would eat into a gradual season.
+    for leniency in _LENIENCIES:
+        chance = curves.fit(1.0 * (above & valid), valid)
+        valid &= chance >= hidden_below - leniency * least
     rarity = excess * count / excess.sum(axis=1, keepdims=True) - np.log(chance.clip(least, 1))
     blend = degree * above * rarity + (1 - degree) * usual
-    is_hidden = chance < least - (1 - degree) ** 2 / 4  # at degree 0, hardly any step is
-    return np.where(is_hidden, np.nan, blend)
+    return np.where(valid, blend, np.nan)
 
 
 def departures(cells: np.ndarray, mean: Curves, spread: Curves) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from samples import as_raster, uniform
+from samples import RAW, as_raster, uniform
 from scipy import special
 
 from pm25map import Flag, describe_map, load_estimator, map_dependence, standardize
@@ -127,6 +127,15 @@ def test_the_floor_is_never_extreme_and_a_season_at_the_floor_is_missing():
     assert data.valid[..., ::12].all() and data.valid[..., 6::12].mean() < 0.2
 
 
+def test_smoke_of_one_season_has_the_joint_extremes_of_the_air_behind_it():
+    values, is_summer = np.exp(0.4 * seasonal_scores(0)), MONTHS[:240].month.isin([6, 7, 8, 9])
+    smoke = (values - 1).clip(0) * is_summer[:, None, None]
+    data = prepare(smoke.transpose(1, 2, 0), BOTH, timeline_of(MONTHS[:240]))
+    assert data.valid[..., is_summer].all() and data.valid[..., ~is_summer].mean() < 0.1
+    summers = map_dependence(as_raster(values[is_summer]), stride=8, **RAW)
+    assert abs(mapped(smoke)["chi_empirical"].mean() - summers["chi_empirical"].mean()) < 0.04
+
+
 @pytest.mark.parametrize(("share", "flagged"), [(0.01, False), (0.08, True), (0.13, True)])
 def test_a_cap_that_holds_most_extremes_is_flagged(share, flagged):
     values = np.exp(0.4 * seasonal_scores(0))
@@ -135,9 +144,10 @@ def test_a_cap_that_holds_most_extremes_is_flagged(share, flagged):
 
 
 @pytest.mark.parametrize("step", [0.001, 0.1, 2])
-def test_ordinary_records_have_their_plain_departures(step):
+@pytest.mark.parametrize("steps", [40, 240])
+def test_ordinary_records_have_their_plain_departures(step, steps):
     values = np.rint(20 * np.exp(0.4 * seasonal_scores(1)).reshape(240, -1).T / step) * step
-    curves = curves_to_remove(BOTH, timeline_of(MONTHS[:240]))
+    values, curves = values[:, :steps], curves_to_remove(BOTH, timeline_of(MONTHS[:steps]))
     np.testing.assert_allclose(
         anomalies(values, *curves)[0], departures(values, *curves)[0], atol=1e-5
     )

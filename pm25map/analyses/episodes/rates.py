@@ -75,9 +75,8 @@ def _change_to_last_year(counts: np.ndarray, exposure: np.ndarray) -> tuple[floa
     Courses that are drawn from it are weighted by their quasi-likelihood.
     """
     rng, time = np.random.default_rng(0), np.linspace(-1, 1, len(counts))
-    slope, bend, step = rng.normal(0, _CHANGE, (3, _COURSES, 1)) * rng.integers(
-        2, size=(3, _COURSES, 1)
-    )
+    sizes = rng.normal(0, _CHANGE, (3, _COURSES, 1))
+    slope, bend, step = sizes * rng.integers(2, size=sizes.shape)
     logs = slope * time / 2 + bend * time**2 + step * (time > rng.uniform(-1, 1, (_COURSES, 1)))
     logs -= np.log(np.exp(logs) @ exposure / exposure.sum())[:, None]
     logs = logs[np.argsort(logs[:, -1])]
