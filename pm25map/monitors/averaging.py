@@ -4,10 +4,11 @@ An instrument's minutes are averaged to hours and its hours to days. Then a site
 averaged. Those that US law does not count, such as code 88502, are used only to fill gaps.
 """
 
-from collections import Counter
-from dataclasses import dataclass, replace
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
 from itertools import groupby
-from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,12 +17,25 @@ from pm25map.errors import InputError
 from pm25map.monitors import faults
 from pm25map.monitors.arrays import distances_km
 from pm25map.monitors.options import MonitorSelection
-from pm25map.monitors.samples import Samples
+from pm25map.monitors.samples import Instrument, Samples, take
 from pm25map.monitors.times import DAY, HOUR
 from pm25map.options import named
 
 _MOST_VALUES = 400_000_000
 _TOO_LONG = {"hour": DAY, "day": DAY + HOUR, "month": 365 * DAY}  # for a sample of each step
+
+
+class Averages(NamedTuple):
+    """One instrument's hours or days."""
+
+    steps: np.ndarray
+    """Hours or days since 1970."""
+    shares: np.ndarray
+    """How much of each step was measured."""
+    values: np.ndarray
+
+
+Series = list[tuple[Instrument, Averages]]
 
 
 @dataclass(frozen=True)
@@ -30,27 +44,33 @@ class Averaging:
     options: MonitorSelection
     notes: Counter[str]
 
-    def of(self, every: list[Samples]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def of(self, every: Iterable[tuple[Instrument, Samples]]) -> tuple[np.ndarray, dict]:
         """The dates; and the `values`, shaped (steps, sites), with any of `arrays.DETAILS`."""
-        asked = self.options.step
-        step = HOUR if asked == "hour" else DAY
-        starts = self._steps(every, step)
-        every = [samples.take(np.isfinite(samples.values)) for samples in every]
-        shortest = min(samples.lengths.min(initial=np.inf) for samples in every)
+        asked, series, longer, times, shortest = self.options.step, [], [], [], np.inf
+        for instrument, samples in every:  # one at a time, as samples take far more memory
+            times += [samples.starts[0], samples.starts[-1] + max(samples.lengths[-1] - DAY, 0)]
+            samples = take(samples, np.isfinite(samples.values))
+            shortest = samples.lengths.min(initial=shortest)
+            series.append((instrument, self._hours(take(samples, samples.lengths < DAY))))
+            longer.append((instrument, take(samples, samples.lengths >= DAY)))
+        if np.isinf(shortest):
+            return np.empty(0), {"values": np.empty(0)}
         if asked and shortest >= _TOO_LONG[asked]:
             raise InputError(f"The samples give no {asked}s: drop {named('step', asked)}.")
-        is_monthly = asked == "month" or shortest > DAY
-        if not is_monthly:
-            too_long = sum(int((s.lengths >= _TOO_LONG[asked or "day"]).sum()) for s in every)
-            self.notes["samples that are longer than the step are dropped"] += too_long
-        means = self._without_spikes([self._hours(samples) for samples in every], HOUR)
+        is_monthly, step = asked == "month" or shortest > DAY, HOUR if asked == "hour" else DAY
+        too_long = np.inf if is_monthly else _TOO_LONG[asked or "day"]
+        dropped = sum(int((samples.lengths >= too_long).sum()) for _, samples in longer)
+        self.notes["samples that are longer than the step are dropped"] += dropped
+        self._drop_spikes(series, HOUR)
         if step == DAY:
-            stated = [_days(samples, is_monthly) for samples in every]
-            means = stated + [_averaged(hours, DAY) for hours in means]
-        means = self._each_once(means)
+            stated = [(who, _days(take(s, s.lengths < too_long))) for who, s in longer]
+            series = stated + [(instrument, _averaged(hours, 24)) for instrument, hours in series]
+        series = self._each_once(series)
         if step == DAY and shortest <= DAY:
-            means = self._without_spikes(means, DAY)
-        dates, arrays = starts.astype("M8[s]").astype("M8[ns]"), self._at_sites(means, starts, step)
+            self._drop_spikes(series, DAY)
+        steps = np.arange(int(min(times) // step), int(max(times) // step) + 1)
+        dates = (steps * step).astype("M8[s]").astype("M8[ns]")
+        arrays = self._at_sites(series, steps, step)
         if not is_monthly:
             return dates, arrays
         is_annual = shortest >= _TOO_LONG["month"]
@@ -60,114 +80,98 @@ class Averaging:
         enough = self._are_enough(np.where(counts > 0, counts / days, np.nan), "months")
         return counts.index.values, {"values": periods.mean().where(enough).to_numpy("f4")}
 
-    def _steps(self, every: list[Samples], step: int) -> np.ndarray:
-        """The start of each step from the first sample to the last, with or without a value."""
-        first = min(samples.starts[0] for samples in every)
-        last = max(s.starts[-1] + max(int(s.lengths[-1]) - DAY, 0) for s in every)
-        starts = np.arange(first // step, last // step + 1) * step
-        if len(starts) * len(self.sites) > _MOST_VALUES:
-            raise InputError(
-                f"{len(self.sites):,} sites and {len(starts):,} steps are too many values: give "
-                "fewer files, or check their dates."
-            )
-        return starts
-
     def _are_enough(self, shares: np.ndarray, steps: str = "") -> np.ndarray:
         """Whether means cover enough of their steps. Given the word for those, count the rest."""
-        too_few = shares < self.options.min_coverage - 1e-6
+        least = self.options.min_coverage
         if steps:
-            coverage = named("min_coverage", self.options.min_coverage)
-            self.notes[f"{steps} that cover less than {coverage} are dropped"] += int(too_few.sum())
-        return ~too_few
+            cause = f"{steps} that cover less than {named('min_coverage', least)} are dropped"
+            self.notes[cause] += int((shares < least - 1e-6).sum())
+        return shares >= least - 1e-6
 
-    def _hours(self, samples: Samples) -> Samples:
+    def _hours(self, samples: Samples) -> Averages:
         """An hour that has enough of its minutes counts as a whole one."""
-        hours = _averaged(samples.take(samples.lengths < DAY), HOUR)
-        hours = hours.take(self._are_enough(hours.measured / HOUR, "hours"))
-        return replace(hours, measured=HOUR * (hours.measured / HOUR).round().clip(1))
+        hours = _averaged(Averages(samples.starts, samples.measured, samples.values), HOUR)
+        hours = take(hours, self._are_enough(hours.shares, "hours"))
+        return hours._replace(shares=hours.shares.round().clip(1, 24).astype("u1"))
 
-    def _each_once(self, every: list[Samples]) -> list[Samples]:
+    def _each_once(self, series: Series) -> Series:
         """An instrument may come in several forms. At each step, take its first complete one."""
-        merged, key = [], attrgetter("instrument")
-        for instrument, forms in groupby(sorted(every, key=key), key):
-            arrays = zip(*((s.starts, s.lengths, s.measured, s.values) for s in forms), strict=True)
-            means = Samples(instrument, *map(np.concatenate, arrays))
-            means = means.take(
-                np.argsort(~self._are_enough(means.measured / means.lengths), kind="stable")
-            )
-            merged.append(means.take(np.unique(means.starts, return_index=True)[1]))
-            repeats = len(means.starts) - len(merged[-1].starts)
+        forms, merged = defaultdict(list), []
+        for instrument, means in series:
+            forms[instrument].append(means)
+        for instrument in sorted(forms):
+            means = Averages(*map(np.concatenate, zip(*forms.pop(instrument), strict=True)))
+            means = take(means, np.argsort(~self._are_enough(means.shares), kind="stable"))
+            firsts = np.unique(means.steps, return_index=True)[1]
+            merged.append((instrument, take(means, firsts)))
+            repeats = len(means.steps) - len(firsts)
             self.notes["values repeat an instrument in another form, and count once"] += repeats
         return merged
 
-    def _without_spikes(self, every: list[Samples], step: int) -> list[Samples]:
+    def _drop_spikes(self, series: Series, step: int) -> None:
         if self.options.keep_faults:
-            return every
-        sites = [means.instrument[0] for means in every]
+            return
+        sites = [instrument.site for instrument, _ in series]
         km = np.nan_to_num(distances_km(self.sites), nan=np.inf)[np.ix_(sites, sites)]
-        spikes = faults.lone_spikes([m.starts for m in every], [m.values for m in every], km, step)
-        self.notes[faults.SPIKES] += sum(int(marked.sum()) for marked in spikes)
-        return [means.take(~marked) for means, marked in zip(every, spikes, strict=True)]
+        steps, _, values = zip(*(means for _, means in series), strict=True)
+        for place, is_spike in enumerate(faults.lone_spikes(steps, values, km, step)):
+            if is_spike.any():
+                self.notes[faults.SPIKES] += int(is_spike.sum())
+                series[place] = series[place][0], take(series[place][1], ~is_spike)
 
-    def _at_sites(
-        self, every: list[Samples], starts: np.ndarray, step: int
-    ) -> dict[str, np.ndarray]:
-        shape = len(starts), len(self.sites)
-        values, short_day_mean = np.full((2, *shape), np.nan, "f4")
+    def _at_sites(self, series: Series, steps: np.ndarray, step: int) -> dict[str, np.ndarray]:
+        shape = len(steps), len(self.sites)
+        if np.prod(shape) > _MOST_VALUES:
+            raise InputError(
+                f"{shape[1]:,} sites and {shape[0]:,} steps are too many values: give fewer files, "
+                "or check their dates."
+            )
+        at_sites, short_day_mean = (np.full(shape, np.nan, "f4") for _ in range(2))
         hours, reference = np.zeros(shape, "u1"), np.ones(shape, bool)
         instruments = np.ones(shape[1], "u1")
-        for site, group in groupby(every, lambda means: means.instrument[0]):
-            # Row 1 is for reference instruments, and row 0 for the others.
-            totals, counts, longest = np.zeros((3, 2, len(starts)))
-            for means in group:
-                row, at = int(means.instrument[1]), (means.starts - starts[0]) // step
-                enough = self._are_enough(means.measured / step, "days")
-                totals[row, at[enough]] += means.values[enough]
-                counts[row, at[enough]] += 1
-                is_longest = means.measured > longest[row, at]
-                longest[row, at[is_longest]] = means.measured[is_longest]
-                if row:
-                    short = np.where(enough, np.nan, means.values)
-                    short_day_mean[at[is_longest], site] = short[is_longest]
-            is_reference = reference[:, site] = (counts[1] > 0) | (counts[0] == 0)
-            total, count = (np.where(is_reference, a[1], a[0]) for a in (totals, counts))
-            values[:, site] = total / np.where(count > 0, count, np.nan)
-            hours[:, site] = (np.where(longest[1] > 0, longest[1], longest[0]) / HOUR).round()
-            instruments[site] = counts[1].max().clip(1, 255)
-            self.notes["values are means of several instruments"] += int((count > 1).sum())
-            replaced = int(counts[0] @ (counts[1] > 0))
+        for site, pairs in groupby(series, lambda pair: pair[0].site):
+            group = [*pairs]
+            shares, values = np.full((2, len(group), len(steps)), np.nan)
+            for row, (_, means) in enumerate(group):
+                at = means.steps - steps[0]
+                shares[row, at], values[row, at] = means.shares, means.values
+            is_reference = np.array([[instrument.is_reference] for instrument, _ in group])
+            is_complete = self._are_enough(shares, "days")
+            references = (is_complete & is_reference).sum(0)
+            is_used = is_complete & (is_reference | (references == 0))
+            counts = is_used.sum(0)
+            at_sites[:, site] = values.sum(0, where=is_used) / np.where(counts, counts, np.nan)
+            reference[:, site] = (references > 0) | (counts == 0)
+            instruments[site] = references.max().clip(1, 255)
+            # The hours are those of the reference instrument that has most, or else of any other.
+            best = np.nan_to_num(shares + 24 * is_reference).argmax(0), np.arange(len(steps))
+            hours[:, site] = np.nan_to_num(24 * shares[best]).round().clip(max=24)
+            is_short = is_reference[best[0], 0] & ~is_complete[best]
+            short_day_mean[is_short, site] = values[best][is_short]
+            self.notes["values are means of several instruments"] += int((counts > 1).sum())
+            replaced = int((is_complete & ~is_used).sum())
             self.notes["values of code 88502 or from AirNow give way to reference ones"] += replaced
         details = {
             "reference": (reference, not reference.all()),
-            "hours": (hours.clip(max=24), step == DAY and (hours % 24).any()),
+            "hours": (hours, step == DAY and (hours % 24).any()),
             "short_day_mean": (short_day_mean, np.isfinite(short_day_mean).any()),
             "instruments": (instruments, instruments.max() > 1),
         }
-        return {"values": values} | {
-            name: a for name, (a, is_needed) in details.items() if is_needed
-        }
+        needed = {name: array for name, (array, is_needed) in details.items() if is_needed}
+        return {"values": at_sites} | needed
 
 
-def _averaged(samples: Samples, step: int) -> Samples:
-    """The mean over each step, in which a sample weighs as much as it was measured."""
-    steps, weights = samples.starts // step, samples.measured.astype(float)
+def _averaged(means: Averages, size: int) -> Averages:
+    """The means over `size` steps at a time, in which each weighs as much as it was measured."""
+    steps, weights = means.steps // size, means.shares.astype(float)
     firsts = np.flatnonzero(np.diff(steps, prepend=steps[:1] - 1))
-    measured, totals = (np.add.reduceat(a, firsts) for a in (weights, weights * samples.values))
-    arrays = np.full(len(firsts), step), measured, totals / measured
-    return Samples(samples.instrument, steps[firsts] * step, *np.array(arrays, "f4"))
+    measured, totals = (np.add.reduceat(a, firsts) for a in (weights, weights * means.values))
+    return Averages(steps[firsts].astype("i4"), measured / size, (totals / measured).astype("f4"))
 
 
-def _days(samples: Samples, is_monthly: bool) -> Samples:
-    """The daily samples. A longer one is no day's value, but stands for its days in a month."""
-    samples = samples.take(samples.lengths >= DAY if is_monthly else samples.lengths == DAY)
+def _days(samples: Samples) -> Averages:
+    """A sample of several days is given to each of them, so that it counts towards months."""
     days = (samples.lengths / DAY).round().astype(int)
-    each = samples.take(np.repeat(np.arange(len(days)), days))
+    each = take(samples, np.repeat(np.arange(len(days)), days))
     later = np.arange(days.sum()) - np.repeat(days.cumsum() - days, days)
-    scale = DAY / each.lengths
-    return Samples(
-        each.instrument,
-        each.starts + DAY * later,
-        each.lengths * scale,
-        each.measured * scale,
-        each.values,
-    )
+    return Averages(each.starts // DAY + later, each.measured / each.lengths, each.values)

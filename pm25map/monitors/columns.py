@@ -1,83 +1,61 @@
 """Work out the role of each column of a table, from its layout and the user's options."""
 
 import re
+from collections import defaultdict
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import PurePath
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from pm25map.errors import InputError
-from pm25map.monitors import coordinates
-from pm25map.monitors.layouts import (
-    ENDS,
-    NETWORKS,
-    PLAIN,
-    PM25,
-    TableLayout,
-    alternatives,
-    are_units,
-    find_columns,
-    heading_key,
-    plain,
-    pollutant_of,
-    split_units,
-)
+from pm25map.monitors import coordinates, layouts
+from pm25map.monitors.layouts import PLAIN, find_columns, heading_key, plain, pollutant_of
 from pm25map.monitors.options import MonitorSelection
-from pm25map.monitors.rows import UNDECODED
 from pm25map.monitors.tables import Table, as_text
 from pm25map.monitors.times import has_date
 from pm25map.notices import listing
 from pm25map.options import named
 
+Roles = dict[str, list[int]]
 TIME_ROLES = "time", "clock", "end"
 _WIDE_ROLES = *TIME_ROLES, "pollutant", "units", "flag", "validity", "duration"
+_SITE_HEADINGS = PLAIN.headings["site"]
 _INDEX = re.compile(r"^(__index_level_0__|index|Unnamed: \d+)$")  # as pandas calls one
 _BESIDE = {
-    key: role
+    role: re.compile(f"(.*?)(?:{words})|(?:{words})(.*)")
     for role in ("flag", "validity", "units")
-    for (key,) in alternatives(PLAIN.columns[role])
+    for words in ["|".join(sorted(PLAIN.headings[role].replace(" ", "").split("|"))[::-1])]
 }
+_HOUR = re.compile(r"(?i)(?:h|hr|hour)?[ _]?(\d\d?)(:00|//|$)")
 _TITLE_LABELS = dict.fromkeys(["station", "stationname", "site", "sitename"], "site")
-_TITLE_LABELS |= {"longitude": "lon", "latitude": "lat", "units": "units"}
-_POLLUTANT = re.compile(r"(?i)(?<![a-z])(pm[ _.]?2[ _.,p]?5|pm[ _]?10|no2|nox|so2|o3)(?![a-z\d])")
+_TITLE_LABELS |= {"longitude": "lon", "latitude": "lat", "units": "units", "unit": "units"}
+_POLLUTANT = re.compile(  # CO and NO count only just after a year, as Mexico City names its files
+    r"(?i)(?<![a-z])(pm[ _.]?2[ _.,p]?5|pm[ _]?10|no2|nox|so2|o3"
+    r"|(?<=\d{4})(?:pmco|co|no))(?![a-z\d])"
+)
 
 
 @dataclass
 class Columns:
-    layout: TableLayout
+    layout: layouts.TableLayout
     header: list[str]
-    roles: dict[str, list[int]]
+    roles: Roles
     """The columns that give a row's time or describe it."""
-    values: dict[int, dict[str, str]] = field(default_factory=dict)
+    values: dict[int, dict[str, str]]
     """The columns of measurements, each with what its heading, the title or the file name says."""
-    beside: dict[int, dict[str, list[int]]] = field(default_factory=dict)
+    beside: dict[int, Roles]
     """The columns of flags or units that belong to one column of measurements alone."""
-    others: list[str] = field(default_factory=list)
-    """The pollutants of a table that lacks the one that is asked for."""
 
-    def by_role(self) -> dict[str, list[int]]:
-        roles = self.roles | {"value": [*self.values]}
-        for role, columns in (pair for beside in self.beside.values() for pair in beside.items()):
-            roles[role] = roles.get(role, []) + columns
+    def by_role(self) -> Roles:
+        roles = {role: [*at] for role, at in self.roles.items()} | {"value": [*self.values]}
+        for role, at in (pair for beside in self.beside.values() for pair in beside.items()):
+            roles.setdefault(role, []).extend(at)
         return roles
 
-    def unused(self) -> list[int]:
-        used = {column for columns in self.by_role().values() for column in columns}
-        return [column for column, name in enumerate(self.header) if name and column not in used]
-
     def describe(self) -> str:
-        roles = (self.by_role() | {"not used": self.unused()}).items()
-        texts = (f"{role}: {listing((self.header[c] for c in at), 30)}" for role, at in roles if at)
-        return "; ".join([self.layout.name, *texts])
-
-
-def check_decoded(text: str, name: str) -> str:
-    if UNDECODED in text:
-        raise InputError(
-            f"{name} is not UTF-8, so {text[:40]!r} cannot be read: save it as CSV UTF-8, or give "
-            f"its encoding, as in {named('encoding', 'cp1252')}."
-        )
-    return text
+        roles = self.by_role() | {"not used": _unused(self.header, self.by_role())}
+        names = {role: [self.header[column] for column in at] for role, at in roles.items() if at}
+        return "; ".join([self.layout.name, *(f"{r}: {listing(names[r], 30)}" for r in names)])
 
 
 def loosely(site: str) -> str:
@@ -88,18 +66,17 @@ def loosely(site: str) -> str:
 def columns_of(table: Table, options: MonitorSelection, listed: Collection[str]) -> Columns:
     """`listed` holds the ids in the list of stations, as `loosely` spells them. A column under
     such an id is that site's, even if it is called End or Name."""
-    header = [
-        _INDEX.sub("", check_decoded(heading.strip(), table.name)) for heading in table.header
-    ]
-    keys = [*map(heading_key, header)]
-    layout = _layout_of(keys)
-    stations = {
-        column
-        for column, heading in enumerate(header)
-        if loosely(split_units(heading)[0]) in listed and not _POLLUTANT.fullmatch(heading)
-    }
+    names = [layouts.split_units(heading.strip())[0] for heading in table.header]
+    keys = [*map(heading_key, names)]
+    stations = {column for column, name in enumerate(names) if loosely(name) in listed}
+    stations = {column for column in stations if not _POLLUTANT.fullmatch(names[column])}
+    if len(stations) == 1 and layouts.names_values(keys) and find_columns(keys, _SITE_HEADINGS):
+        stations = set()  # a long table, in which one site happens to be called Site or Value
+    names = [name if c in stations else _INDEX.sub("", name) for c, name in enumerate(names)]
+    header = [heading if name else "" for heading, name in zip(table.header, names, strict=True)]
     free_keys = ["" if column in stations else key for column, key in enumerate(keys)]
-    roles = {role: find_columns(free_keys, headings) for role, headings in layout.columns.items()}
+    layout = layouts.layout_of(keys)
+    roles = {role: find_columns(free_keys, headings) for role, headings in layout.headings.items()}
     if coordinates.is_header(header):
         places = coordinates.place_columns(header, table.name)
         roles |= {axis[:3]: [column] for axis, column in places.items() if axis not in "xy"}
@@ -107,25 +84,25 @@ def columns_of(table: Table, options: MonitorSelection, listed: Collection[str])
     if layout is PLAIN:
         roles["site"] = _site_column(table, free_keys, listed, roles["time"])
     given = _given_roles(table, options)
-    claimed = {column for columns in given.values() for column in columns}
+    claimed = {column for at in given.values() for column in at}
     roles = {role: at for role, at in roles.items() if not claimed.intersection(at)} | given
-    if not roles.get("time"):
+    columns = Columns(layout, header, {role: at for role, at in roles.items() if at}, {}, {})
+    if "time" not in columns.roles:
         _refuse(table, "column of dates", "time")
-    columns = Columns(layout, header, {role: at for role, at in roles.items() if at})
-    _find_values(columns, table, stations, options.var, "value" in given)
-    for column, facts in columns.values.items():
-        stated = {fact: text for fact, text in facts.items() if text}
-        columns.values[column] = _stated_for(column, table, columns) | stated
-        if beside := {role: at for role, at in _beside(column, keys).items() if role not in given}:
-            columns.beside[column] = beside
-            columns.roles = {role: at for role, at in columns.roles.items() if role not in beside}
+    shared, beside = _stated_for_table(table, columns), _beside(keys, stations)
+    for column in (c for its_roles in beside.values() for (c,) in its_roles.values()):
+        names[column] = ""  # so that it is not taken for a site or a pollutant
+    for column, facts in _values(columns, table, names, stations, options.var, given).items():
+        columns.values[column] = shared | _stated_for(column, table, layout) | facts
+        if its_roles := {role: at for role, at in beside[column].items() if role not in given}:
+            columns.beside[column] = its_roles
+            columns.roles = {r: at for r, at in columns.roles.items() if r not in its_roles}
     return columns
 
 
-def _layout_of(keys: list[str]) -> TableLayout:
-    names_values = find_columns(keys, PLAIN.columns["value"] + "|PM2.5|PM10")
-    possible = (layout for layout in NETWORKS if layout.sites_in != "headings" or not names_values)
-    return next((layout for layout in possible if find_columns(keys, layout.signature)), PLAIN)
+def _unused(header: Sequence[str], roles: Roles) -> list[int]:
+    used = {column for at in roles.values() for column in at}
+    return [column for column, heading in enumerate(header) if heading and column not in used]
 
 
 def _refuse(table: Table, lacking: str, role: str) -> NoReturn:
@@ -135,9 +112,9 @@ def _refuse(table: Table, lacking: str, role: str) -> NoReturn:
     )
 
 
-def _given_roles(table: Table, options: MonitorSelection) -> dict[str, list[int]]:
+def _given_roles(table: Table, options: MonitorSelection) -> Roles:
     """An empty heading says that the table has no column of that role."""
-    roles: dict[str, list[int]] = {}
+    roles: Roles = {}
     for role, _, heading in (pair.partition("=") for pair in options.column or ()):
         matches = [c for c, name in enumerate(table.header) if plain(name) == plain(heading)]
         if heading and not matches:
@@ -147,14 +124,14 @@ def _given_roles(table: Table, options: MonitorSelection) -> dict[str, list[int]
     return {"validity": []} | roles if "flag" in roles else roles
 
 
-def _choose_time(
-    roles: dict[str, list[int]], table: Table, keys: list[str], options: MonitorSelection
-) -> None:
+def _choose_time(roles: Roles, table: Table, keys: list[str], options: MonitorSelection) -> None:
     """Local time is preferred, unless zones are to be converted. Without a known heading, the
-    times are in the only column that holds dates."""
+    times are in the only column that holds dates. An end counts only beside a start."""
     utc_time, utc_clock = roles.pop("UTC time", []), roles.pop("UTC clock", [])
     if not roles["time"]:
-        dated = {c for row in table.first_rows for c, cell in enumerate(row) if has_date(cell)}
+        dated = {
+            c for row in table.first_rows or () for c, cell in enumerate(row) if has_date(cell)
+        }
         roles["time"] = utc_time or ([*dated] if len(dated) == 1 else find_columns(keys, "year"))
     elif utc_time not in ([], utc_clock) and (options.timezone or options.step == "hour"):
         roles["time"], roles["clock"] = utc_time, utc_clock
@@ -165,15 +142,13 @@ def _choose_time(
         roles["end"] = []
 
 
-def _site_column(
-    table: Table, keys: list[str], listed: Collection[str], time: list[int]
-) -> list[int]:
+def _site_column(table: Table, keys: list[str], listed: Collection[str], time: list) -> list[int]:
     """Of the columns that might name the sites, pass over one that numbers the rows, and prefer
     one whose cells are in the list of stations."""
-    headings = PLAIN.columns["site"]
-    if loosely(_site_in_name(table.name)) not in listed:
-        headings += f"|{PLAIN.columns['instrument']}|name|city"
-    candidates = [keys.index(key) for (key,) in alternatives(headings) if key in keys]
+    headings = _SITE_HEADINGS
+    if (listed or layouts.names_values(keys)) and loosely(_site_in_name(table.name)) not in listed:
+        headings += f"|{PLAIN.headings['instrument']}|name|city"
+    candidates = [keys.index(key) for (key,) in layouts.alternatives(headings) if key in keys]
     if len(candidates) < 2 or not time or time[0] in candidates:
         return candidates[:1]
     times, *cells = map(as_text, table.read([time[0], *candidates]))
@@ -184,53 +159,57 @@ def _site_column(
     return [candidates[merits.index(max(merits))]]
 
 
-def _find_values(
-    columns: Columns, table: Table, stations: set[int], var: str | None, is_given: bool
-) -> None:
-    """The measurements are in a column for each hour, for each site or for each pollutant, or
-    else in one column of values."""
-    header, value = columns.header, columns.roles.pop("value", [])
-    names = {c: split_units(header[c])[0] for c in columns.unused() if c not in stations}
-    wanted = [c for c, name in names.items() if pollutant_of(name) == pollutant_of(var or PM25)]
-    pollutants = [c for c, name in names.items() if _POLLUTANT.match(pollutant_of(name))]
-    hours = {c: hour[1] for c in names if (hour := re.match(r"H?(\d\d)(:00|//|$)", header[c]))}
+def _values(
+    columns: Columns, table: Table, names: list[str], stations: set[int], var: Any, given: Roles
+) -> dict[int, dict[str, str]]:
+    """The columns of measurements, and what their headings stand for: an hour, a site or a
+    pollutant. A table that lacks the pollutant gives those that it has."""
+    unused, value = _unused(names, columns.roles), columns.roles.pop("value", [])
+    free = [column for column in unused if column not in stations]
+    wanted = [c for c in free if pollutant_of(names[c]) == pollutant_of(var or layouts.PM25)]
+    worded = (column for column in free if not names[column].isdecimal())
+    pollutants = wanted or [c for c in worded if _POLLUTANT.match(pollutant_of(names[c]))]
     has_sites = bool({"site", "lon"} & {*columns.roles}) or columns.layout.sites_in == "title"
-    has_values = bool(value or wanted or pollutants)
+    has_values = bool(value or pollutants)
+    hours = {column: hour[1] for column in unused if (hour := _HOUR.match(names[column]))}
+    is_day = sorted(map(int, hours.values())) in ([*range(24)], [*range(1, 25)])
+    if is_day and (has_sites or not stations) and not (value or "clock" in columns.roles):
+        return {column: {"hour": hour} for column, hour in hours.items()}
     is_wide = not (has_sites and has_values) if stations else not (has_sites or has_values)
-    if len(hours) == 24 and not (value or "clock" in columns.roles):
-        columns.values = {column: {"hour": hour} for column, hour in hours.items()}
-    elif is_wide and not is_given:
+    if is_wide and "value" not in given:
         columns.roles = {role: at for role, at in columns.roles.items() if role in _WIDE_ROLES}
-        keys, sites = [*map(heading_key, header)], columns.unused()
-        flags = {c for site in sites for (c,) in _beside(site, keys).values()} - stations
-        columns.values = {c: {"site": split_units(header[c])[0]} for c in sites if c not in flags}
-    elif value and (is_given or not wanted):
-        columns.values = {column: {} for column in value}
-        for row in table.first_rows[:1] if not (is_given or "pollutant" in columns.roles) else ():
-            labels = [c for c in names if c < len(row) and _POLLUTANT.fullmatch(row[c])]
-            columns.roles |= {"pollutant": labels} if len(labels) == 1 else {}
-    elif len(wanted) > 1 and columns.layout.sites_in != "title":
+        return {column: {"site": names[column]} for column in _unused(names, columns.roles)}
+    if value and ("value" in given or not wanted):
+        if "pollutant" not in columns.roles and free:  # cells may name it under any heading
+            cells = (as_text(column.unique()[:100]).to_pylist() for column in table.read(free))
+            for column, texts in zip(free, cells, strict=True):
+                if any(map(_POLLUTANT.fullmatch, texts)):
+                    columns.roles.setdefault("pollutant", [column])
+        return {column: {} for column in value}
+    if len(wanted) > 1 and columns.layout.sites_in != "title":
         _refuse(table, f"values, with {names[wanted[0]]} in {len(wanted)} columns,", "value")
-    elif wanted:
-        columns.values = {column: {"pollutant": names[column]} for column in wanted}
-    elif pollutants or len(names) == 1 or columns.layout is not PLAIN:
-        columns.others = [names[column] for column in pollutants or names]
-    else:
+    if not pollutants and len(free) != 1 and columns.layout is PLAIN:
         _refuse(table, "column of values", "value")
-    for column, facts in columns.values.items():
-        facts["units"] = split_units(header[column])[1]
+    if (pollutants or len(free) > 1) and not (wanted and layouts.are_particles(var)):
+        columns.roles.pop("pollutant", None)  # its codes would be compared with a heading
+    return {column: {"pollutant": names[column]} for column in pollutants or free}
 
 
-def _beside(column: int, keys: Sequence[str]) -> dict[str, list[int]]:
-    """Flags and units that follow a column, under its name or under a heading that repeats."""
-    roles = {}
-    for other, key in enumerate(keys[column + 1 : column + 3], column + 1):
-        role = _BESIDE.get(key.removeprefix(keys[column]))
-        if role and (key not in _BESIDE or keys.count(key) > 1):
-            roles[role] = [other]
-        else:
-            break
-    return roles
+def _beside(keys: list[str], stations: set[int]) -> dict[int, Roles]:
+    """The flags and units of single columns. They have that column's name in their heading, as in
+    "PM10 flag", or follow it under a heading that repeats."""
+    beside: dict[int, Roles] = defaultdict(dict)
+    previous = 0
+    for column, key in enumerate(keys):
+        splits = ((role, pattern.fullmatch(key)) for role, pattern in _BESIDE.items())
+        role, match = next(((role, match) for role, match in splits if match), ("", None))
+        if not match or column in stations:
+            previous = column
+        elif (name := match[1] or match[2]) and name in keys:
+            beside[keys.index(name)][role] = [column]
+        elif not name and keys.count(key) > 1:
+            beside[previous][role] = [column]
+    return beside
 
 
 def _site_in_name(name: str) -> str:
@@ -238,44 +217,49 @@ def _site_in_name(name: str) -> str:
     return cpcb_id[0] if (cpcb_id := re.search(r"site_\d+", stem)) else stem
 
 
-def _stated_for(column: int, table: Table, columns: Columns) -> dict[str, str]:
-    """What the layout, the names of the file and sheet, the title and any rows below the header
-    say of a column of values. Whichever is nearest to the measurements counts."""
-    facts = {"time_marks": columns.layout.time_marks, "source": columns.layout.source}
+def _stated_for_table(table: Table, columns: Columns) -> dict[str, str]:
+    """What the names of the file and the sheet say, the title, and the headings of the times."""
+    title = " ".join(cell for row in table.title for cell in row)
+    facts = (
+        {"time_marks": "end"} if "hourending" in plain(title) and columns.layout is PLAIN else {}
+    )
     for name in (_site_in_name(table.name), table.sheet):
         if name and "site" not in columns.roles and not _POLLUTANT.fullmatch(name):
             facts["site"] = name
-    for name in (PurePath(table.name).name, table.sheet):
+    for name in (title, PurePath(table.name).name, table.sheet):
         if len(pollutants := {*map(pollutant_of, _POLLUTANT.findall(name))}) == 1:
             facts["pollutant"] = pollutants.pop()
-    facts |= _in_title([row for row in table.title if any(row)], column, columns.layout)
-    for row in table.first_rows:
-        if len(row) > column and are_units(row[column].strip("()[]")):
-            facts["units"] = row[column].strip("()[]")
-        elif len(row) > column and _POLLUTANT.fullmatch(row[column]):
-            facts["pollutant"] = row[column]
-    for at in columns.roles["time"] + columns.roles.get("clock", []):
-        heading = plain(columns.header[at])
-        if "ending" in heading or [heading] in alternatives(ENDS):
+    for column in columns.roles["time"] + columns.roles.get("clock", []):
+        heading = plain(columns.header[column])
+        if "ending" in heading or layouts.has_role(heading, "end"):
             facts["time_marks"] = "end"
         if heading.endswith(("utc", "gmt")):
             facts["clock_zone"] = "UTC"
     return facts
 
 
-def _in_title(title: list[Sequence[str]], column: int, layout: TableLayout) -> dict[str, str]:
-    """A row such as "Latitude,,51.5,,52.1" holds for the columns from each of its cells on."""
-    facts: dict[str, str] = {}
-    spellings: dict[str, str] = {}
+def _stated_for(column: int, table: Table, layout: layouts.TableLayout) -> dict[str, str]:
+    """What the title, the heading and the rows just below it say of a column of values.
+
+    A row of the title such as "Latitude,,51.5,,52.1" holds from each of its cells on.
+    """
+    facts, spellings = {}, {}
+    title = [row for row in table.title if any(row)]
     for row, following in zip(title, [*title[1:], [""]], strict=False):
         cells, site = [*filter(None, row[1 : max(column, 1) + 1])], ""
         if cells and (role := _TITLE_LABELS.get(heading_key(row[0]))):
             facts[role] = cells[-1]
-            spellings |= {plain(name): name for name in re.split(",  +", cells[-1])}
+            spellings.update({plain(name): name for name in re.split(",  +", cells[-1])})
         elif cells and not row[0] and layout.sites_in == "title":
             site = cells[-1]
         elif heading_key(following[0]) == "prescribedstandards" and not any(row[1:]):
             site = row[0]
         if site:  # CPCB blanks the commas here, and has them in its list of the report's stations
             facts["site"] = spellings.get(plain(site), site)
+    below = [row[column].strip("()[]") for row in table.first_rows or () if len(row) > column]
+    for cell in [*below, layouts.split_units(table.header[column].strip())[1]]:
+        if layouts.are_units(cell):
+            facts["units"] = cell
+        elif _POLLUTANT.fullmatch(cell):
+            facts["pollutant"] = cell
     return facts

@@ -1,12 +1,14 @@
-"""Gather the tables into one list of measurements of one pollutant, and keep the valid ones.
+"""Gather the tables into one long list of the measurements of one pollutant.
 
-Millions of rows repeat a few descriptions and times, so a row holds only their indices.
+Millions of rows repeat a few descriptions and times, so a row holds only their numbers.
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
+from itertools import count
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
@@ -15,20 +17,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pm25map.errors import InputError
-from pm25map.monitors.columns import TIME_ROLES, Columns, check_decoded, columns_of
+from pm25map.monitors.columns import TIME_ROLES, Columns, columns_of
 from pm25map.monitors.layouts import PM25, TableLayout, is_time_heading, pollutant_of
 from pm25map.monitors.options import MonitorSelection
+from pm25map.monitors.rows import UNDECODED
 from pm25map.monitors.tables import Table, as_text
-from pm25map.monitors.times import DATE, Timestamps, join_time, read_times
+from pm25map.monitors.times import Timestamps, read_times
 from pm25map.monitors.values import read_numbers
 from pm25map.options import named
 
 Cells = dict[int, pa.Array]
 """Some columns of a table, by their indices."""
 _SEPARATOR = "\x1f"
-_MOST_TIME_TEXTS = 500_000  # held before their repeats are merged
 _FACTS = (
-    *("site", "name", "lon", "lat", "instrument", "pollutant", "source", "units", "flag"),
+    *("site", "name", "lon", "lat", "instrument", "method", "pollutant", "source", "units", "flag"),
     *("validity", "percent", "events", "duration", "zone", "clock_zone", "time_marks"),
 )
 
@@ -52,141 +54,137 @@ class Rows:
         return self.files[max(first for first in self.files if first <= row)]
 
 
-@dataclass
 class Measurements:
-    options: MonitorSelection
-    listed: Collection[str]
-    """The ids in the list of stations."""
-    notes: Counter[str] = field(default_factory=Counter)
-    """How many of what were left out or changed."""
-    layouts: dict[tuple[str, ...], str] = field(default_factory=dict)
-    """For each distinct header, its layout and the roles of its columns."""
-    other_pollutants: Counter[str] = field(default_factory=Counter)
-    has_site_column: bool = False
-    _file_names: dict[int, str] = field(default_factory=dict)
-    _descriptions: dict[tuple[object, ...], int] = field(default_factory=dict)
-    _times: list[pa.DictionaryArray] = field(default_factory=list)
-    _rows: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
-    _count: int = 0
+    """`listed` holds the ids in the list of stations."""
 
-    @property
-    def has_rows(self) -> bool:
-        return self._count > 0
+    def __init__(self, options: MonitorSelection, listed: Collection[str]) -> None:
+        self.options, self.listed, self.count, self.has_site_column = options, listed, 0, False
+        self.notes: Counter[str] = Counter()  # how many of what were left out or changed
+        self.other_pollutants: Counter[str] = Counter()
+        self.layouts: dict[tuple[str, ...], str] = {}  # each distinct header's layout and roles
+        self._files: dict[int, str] = {}
+        self._parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        # Looking up a new description or time gives it the next number.
+        self._descriptions: dict[Any, int] = defaultdict(count().__next__)
+        self._times: dict[str, int] = defaultdict(count().__next__)
 
     def add(self, table: Table) -> None:
-        columns = columns_of(table, self.options, self.listed)
-        if not columns.values:
-            self.other_pollutants.update(dict.fromkeys(columns.others, 0))
-            self.notes["tables without this pollutant are ignored"] += 1
-            return
-        self.layouts.setdefault(tuple(table.header), columns.describe())
-        self.has_site_column |= "site" in columns.roles
+        if table.first_rows is not None:
+            _check_decoded(table.header, table.name)
+            self._columns = columns_of(table, self.options, self.listed)
+        columns = self._columns
         wanted = sorted({column for at in columns.by_role().values() for column in at})
-        cells = self._dated(dict(zip(wanted, table.read(wanted), strict=True)), columns, table.name)
+        cells = self._dated(dict(zip(wanted, table.read(wanted), strict=True)), table.name)
+        cells, values = self._of_pollutant(cells)
         # Columns that differ only in their site are read together, as there may be thousands.
         groups = defaultdict(list)
-        for column, facts in columns.values.items():
+        for column in values if len(cells[wanted[0]]) else ():
             alone = column if column in columns.beside else None
-            groups[alone, facts.get("hour"), facts.get("pollutant")].append(column)
+            groups[alone, columns.values[column].get("hour")].append(column)
         for group in groups.values():
-            self._add_columns(group, cells, columns, table.name)
+            self._add_columns(group, cells, table.name)
+        if groups:
+            self.layouts.setdefault(tuple(table.header), columns.describe())
+            self.has_site_column |= "site" in columns.roles
 
-    def _dated(self, cells: Cells, columns: Columns, name: str) -> Cells:
+    def _dated(self, cells: Cells, name: str) -> Cells:
         """Drop the rows of units, totals and notes."""
-        dates = as_text(cells[columns.roles["time"][0]])
+        dates = as_text(cells[self._columns.roles["time"][0]])
         if not pc.match_substring_regex(dates.unique(), r"\d").false_count:
             return cells
         is_dated = pc.match_substring_regex(dates, r"\d")
         is_undated, first = pc.invert(is_dated), max(pc.index(is_dated, True).as_py(), 0)
         if any(map(is_time_heading, dates[first:].filter(is_undated[first:]).to_pylist())):
             raise InputError(f"{name} has a second header with other headings: split the file.")
-        undated = (as_text(cells[column]).filter(is_undated) for column in columns.values)
+        undated = (as_text(cells[column]).filter(is_undated) for column in self._columns.values)
         numbers = (pc.match_substring_regex(texts, r"^\W*\d[\d.,]*\W*$") for texts in undated)
         self.notes["values without a date are dropped"] += sum(n.true_count for n in numbers)
         return {column: array.filter(is_dated) for column, array in cells.items()}
 
-    def _add_columns(self, group: list[int], cells: Cells, columns: Columns, name: str) -> None:
-        descriptions = self._describe(group, cells, columns, name)
-        if not (chosen := descriptions[0] >= 0).any():
-            return
-        if not chosen.all():
+    def _of_pollutant(self, cells: Cells) -> tuple[Cells, list[int]]:
+        """The rows and the columns of values that hold the pollutant, or that name none."""
+        var, values = self.options.var or PM25, self._columns.values
+
+        def is_wanted(text: str, size: int) -> bool:
+            is_same = not var.isdecimal() and pollutant_of(text) == pollutant_of(var)
+            if is_other := not (is_same or text in ("", var)):
+                self.other_pollutants[text] += size
+            return not is_other
+
+        if "pollutant" not in self._columns.roles:
+            names = {column: facts.get("pollutant", "") for column, facts in values.items()}
+            return cells, [c for c, name in names.items() if is_wanted(name, len(cells[c]))]
+        places, texts = _distinct([cells[self._columns.roles["pollutant"][0]]])
+        sizes = (np.bincount(places) * len(values)).tolist()
+        if not all(wanted := [*map(is_wanted, map(_bare, texts), sizes)]):
+            chosen = pa.array(np.array(wanted)[places])
             cells = {column: array.filter(chosen) for column, array in cells.items()}
-        times = _time_texts(cells, columns, columns.values[group[0]].get("hour"))
-        repeated = np.tile(times.indices, len(group))
-        self._times.append(pa.DictionaryArray.from_arrays(repeated, times.dictionary))
-        if sum(len(part.dictionary) for part in self._times[1:50]) > _MOST_TIME_TEXTS:
-            self._times = [self._all_times()]
+        return cells, [*values]
+
+    def _add_columns(self, group: list[int], cells: Cells, name: str) -> None:
+        columns = self._columns
+        roles = (columns.roles | columns.beside.get(group[0], {})).items()
+        describing = [(role, c) for role, at in roles if role not in TIME_ROLES for c in at]
+        blank = pa.repeat("", len(cells[group[0]]))  # so that there is always a column to join
+        places, texts = _distinct([*(cells[column] for _, column in describing), blank])
+        _check_decoded(texts, name)
+        form = columns.layout, tuple(role for role, _ in describing)
+        facts = [tuple(columns.values[column].items()) for column in group]
+        keys = ((*form, stated, text) for stated in facts for text in texts)
+        descriptions = _numbered(keys, self._descriptions).reshape(len(group), -1)[:, places]
+        places, texts = _distinct(_time_cells(cells, columns, columns.values[group[0]].get("hour")))
+        times = np.tile(_numbered(texts, self._times)[places], len(group))
         amounts = [cells[column] for column in group]
         amounts = amounts if len({a.type for a in amounts}) == 1 else [*map(as_text, amounts)]
         values = read_numbers(pa.concat_arrays(amounts), name, self.notes)
-        self._rows.append((descriptions.compress(chosen, axis=1).ravel(), values))
-        if name != next(reversed(self._file_names.values()), None):
-            self._file_names[self._count] = name
-        self._count += len(values)
-
-    def _describe(self, group: list[int], cells: Cells, columns: Columns, name: str) -> np.ndarray:
-        """The description of each value, shaped (columns, rows), or -1 for another pollutant."""
-        roles = columns.roles | columns.beside.get(group[0], {})
-        roles = {role: at for role, at in roles.items() if role not in TIME_ROLES}
-        blank = pa.repeat("", len(cells[group[0]]))  # so that there is always a column to join
-        distinct = _joined([*(cells[column] for at in roles.values() for column in at), blank])
-        places, var = distinct.indices.to_numpy(), self.options.var or PM25
-        indices, counts = (
-            np.full((len(group), len(distinct.dictionary)), -1, "i4"),
-            np.bincount(places),
-        )
-        for place, text in enumerate(distinct.dictionary.to_pylist()):
-            stated = _by_role(check_decoded(text, name), roles, columns.layout)
-            pollutant = (columns.values[group[0]] | stated).get("pollutant", var)
-            is_same = not var.isdecimal() and pollutant_of(pollutant) == pollutant_of(var)
-            if not (is_same or pollutant == var):
-                self.other_pollutants[pollutant] += int(counts[place]) * len(group)
-                continue
-            for row, column in enumerate(group):
-                facts = columns.values[column] | stated
-                key = columns.layout, *(facts.get(fact, "") for fact in _FACTS)
-                indices[row, place] = self._descriptions.setdefault(key, len(self._descriptions))
-        return indices.take(places, axis=1)
-
-    def _all_times(self) -> pa.DictionaryArray:
-        return pa.chunked_array(self._times).unify_dictionaries().combine_chunks()
+        self._parts.append((descriptions.ravel(), times, values))
+        if name != next(reversed(self._files.values()), None):
+            self._files[self.count] = name
+        self.count += len(values)
 
     def gathered(self, inputs: str) -> Rows:
         """A time that cannot be read is refused, unless its row has no value."""
-        times = self._all_times()
-        description, value = map(np.concatenate, zip(*self._rows, strict=True))
-        self._rows, self._times = [], []
-        orders, starts, ends = np.array([*map(_start_and_end, times.dictionary.to_pylist())], "O").T
-        stamps = np.empty((len(Timestamps.__annotations__), len(starts)))
-        for order in {*orders}:
-            at = orders == order
-            stamps[:, at] = read_times(
-                starts[at], ends[at], self.options.date_format, order, inputs
-            )
-        descriptions = pd.DataFrame([*self._descriptions], None, ["layout", *_FACTS], object)
-        time = times.indices.to_numpy()
-        rows = Rows(description, time, value, descriptions, Timestamps(*stamps), self._file_names)
-        if (unread := np.isnan(rows.stamps.seconds)[time] & np.isfinite(value)).any():
+        description, time, value = map(np.concatenate, zip(*self._parts, strict=True))
+        self._parts = []
+        cells = [[*map(_bare, text.split(_SEPARATOR))] for text in self._times]
+        stamps = read_times(cells, self.options.date_format, inputs)
+        table = pd.DataFrame([_description(*key) for key in self._descriptions], dtype=object)
+        rows = Rows(description, time, value, table, stamps, self._files)
+        if (unread := np.isnan(stamps.seconds)[time] & np.isfinite(value)).any():
+            text = " ".join(cells[time[unread.argmax()]][3:])[:40]
             raise InputError(
-                f"{rows.file_of(unread.argmax())}: {starts[time[unread.argmax()]][:40]!r} is no "
-                "date in the form of the others: write dates as 2020-01-31, or give their form, "
-                f"as in {named('date_format', '%d/%m/%Y')}."
+                f"{rows.file_of(unread.argmax())}: {text!r} is no date in the form of the others: "
+                "write dates as 2020-01-31, or give their form, as in "
+                f"{named('date_format', '%d/%m/%Y')}."
             )
         return rows
 
 
-def _joined(columns: Sequence[pa.Array]) -> pa.DictionaryArray:
-    """The rows of these columns as texts. Most columns are constant, and cost next to nothing."""
+def _check_decoded(texts: Iterable[str], name: str) -> None:
+    for text in (text for text in texts if UNDECODED in text):
+        cell = next(cell for cell in text.split(_SEPARATOR) if UNDECODED in cell)
+        raise InputError(
+            f"{name} is not UTF-8, so {cell[:40]!r} cannot be read: save it as CSV UTF-8, or give "
+            f"its encoding, as in {named('encoding', 'cp1252')}."
+        )
 
-    def join(parts: Iterable[pa.Array]) -> pa.Array:
-        return pc.binary_join_element_wise(*map(as_text, parts), _SEPARATOR)
 
-    varying = [column for column in columns if not column[1:].equals(column[:-1])]
-    indices = (
-        join(varying).dictionary_encode().indices if varying else np.zeros(len(columns[0]), "i4")
-    )
-    firsts = np.flatnonzero(np.diff(np.maximum.accumulate(indices), prepend=-1))
-    return pa.DictionaryArray.from_arrays(indices, join(column.take(firsts) for column in columns))
+def _distinct(columns: Sequence[pa.Array]) -> tuple[np.ndarray, list[str]]:
+    """Each row's index among the distinct rows of these columns, and those rows' joined cells."""
+    places = np.zeros(len(columns[0]), int)
+    for column in columns:
+        if not column[1:].equals(column[:-1]):  # most are constant, and cost next to nothing
+            coded = column.dictionary_encode()
+            indices = coded.indices.fill_null(-1).to_numpy()
+            places = pd.factorize(places * (len(coded.dictionary) + 1) + indices)[0]
+    firsts = pa.array(np.flatnonzero(np.diff(np.maximum.accumulate(places), prepend=-1)))
+    cells = (as_text(column.take(firsts)) for column in columns)
+    return places, pc.binary_join_element_wise(*cells, _SEPARATOR).to_pylist()
+
+
+def _numbered(keys: Iterable[Any], numbers: dict[Any, int]) -> np.ndarray:
+    indices = np.fromiter(map(numbers.__getitem__, keys), "i4")
+    return indices.astype(np.min_scalar_type(len(numbers)))
 
 
 @lru_cache(2**12)
@@ -196,38 +194,24 @@ def _bare(text: str) -> str:
     return text[:-2] if text.endswith(".0") and text[:-2].isdecimal() else text
 
 
-def _by_role(text: str, roles: dict[str, list[int]], layout: TableLayout) -> dict[str, str]:
-    """The cells of a joined row that are not blank."""
-    cells, stated = map(_bare, text.split(_SEPARATOR)), {}
-    for role, columns in roles.items():
-        parts = [next(cells) for _ in columns]
-        is_padded = role == "site" and len(parts) == len(layout.site_digits)
-        if is_padded and all(map(str.isdecimal, parts)):
-            stated[role] = "".join(map(str.zfill, parts, layout.site_digits))
-        elif any(parts):
-            stated[role] = "-".join(parts)
-    return stated
+def _description(layout: TableLayout, roles: Sequence[str], facts: Any, text: str) -> dict:
+    """What is stated for a whole column, except where a row's own cells say more."""
+    cells = defaultdict(list)
+    for role, cell in zip(roles, text.split(_SEPARATOR), strict=False):
+        cells[role].append(_bare(cell))
+    if len(cells["site"]) == len(layout.site_digits) and all(map(str.isdecimal, cells["site"])):
+        cells["site"] = ["".join(map(str.zfill, cells["site"], layout.site_digits))]
+    usual = dict.fromkeys(_FACTS, "") | {"layout": layout, "time_marks": layout.time_marks}
+    return usual | dict(facts) | {r: "-".join(parts) for r, parts in cells.items() if any(parts)}
 
 
-def _time_texts(cells: Cells, columns: Columns, hour: str | None) -> pa.DictionaryArray:
-    """Each row's order of day and month, its end, and the cells of its date and of its clock."""
-    date, clock, end = ([as_text(cells[c]) for c in columns.roles.get(r, ())] for r in TIME_ROLES)
-
-    def has(array: pa.Array, pattern: str) -> bool:
-        return bool(pc.match_substring_regex(array.unique(), pattern).true_count)
-
-    def constant(text: str) -> pa.Array:
-        return pa.repeat(text, len(date[0]))
-
-    if clock and has(date[0], r"[T ](0?[1-9]|1[013-9]|2\d):\d\d"):  # the date has its own clock
+def _time_cells(cells: Cells, columns: Columns, hour: str | None) -> list[pa.Array]:
+    """The columns that `read_times` takes."""
+    date, clock, end = ([cells[c] for c in columns.roles.get(role, ())] for role in TIME_ROLES)
+    own_clock = r"[T ](0?[1-9]|1[013-9]|2\d):\d\d"  # other than midnight or noon
+    if hour:
+        clock = [pa.repeat(hour, len(date[0]))]
+    elif clock and pc.match_substring_regex(as_text(date[0].unique()), own_clock).true_count:
         clock = []
-    elif clock and has(clock[0], f"^{DATE}"):
-        date, clock = clock[:1], []
-    clock = [constant(hour)] if hour else clock
-    fixed = constant(f"{columns.layout.date_order}{_SEPARATOR}{len(date)}")
-    return _joined([fixed, *(end or [constant("")]), *date, *clock])
-
-
-def _start_and_end(text: str) -> tuple[str, str, str]:
-    order, count, end, *parts = map(_bare, text.split(_SEPARATOR))
-    return order, join_time(parts[: int(count)], parts[int(count) :]), end
+    form = pa.repeat(f"{columns.layout.date_order}{_SEPARATOR}{len(date)}", len(date[0]))
+    return [form, *(end[:1] or [pa.repeat("", len(form))]), *date, *clock]

@@ -3,7 +3,6 @@
 import json
 import os
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,10 +19,10 @@ from pm25map.monitors.formats import tables_in_folder
 from pm25map.monitors.layouts import PM25, pollutant_of
 from pm25map.monitors.measurements import Measurements
 from pm25map.monitors.options import MonitorSelection
-from pm25map.monitors.placing import StationList, place
+from pm25map.monitors.placing import StationList, in_box, sites_of
 from pm25map.monitors.rows import reading
 from pm25map.monitors.samples import samples_of
-from pm25map.monitors.tables import Table, files_in, of_frame, tables_in
+from pm25map.monitors.tables import of_frame, tables_in
 from pm25map.monitors.time_series import of_netcdf
 from pm25map.monitors.times import zone_named
 from pm25map.monitors.values import validate
@@ -32,13 +31,9 @@ from pm25map.options import named, takes_options
 from pm25map.provenance import Traced
 from pm25map.raster.dates.sequence import dates_of, within
 from pm25map.raster.formats.location import format_of
-from pm25map.raster.geometries import edges_of
-from pm25map.raster.grids import crs
 from pm25map.raster.paths import Inputs, describe, expand
 from pm25map.raster.seasons import keep_season
 from pm25map.raster.selection import ends_of
-
-_SAME_SITE_KM = {True: 5, False: 0.2}  # by whether a column says that rows are of one site
 
 
 @takes_options(MonitorSelection)
@@ -84,22 +79,23 @@ def read_monitors(source: Any, options: MonitorSelection, need_places: bool = Tr
         paths = [path for path in paths if not path.samefile(listed)] or paths
     inputs = describe(paths) or "a table"
     measurements = _measure(paths or source, options, stations.likely_ids() if stations else set())
-    if not measurements.has_rows:
+    if not measurements.count:
         raise InputError(f"There are no dated rows in {inputs}: check the download.")
     rows, notes, var = measurements.gathered(inputs), measurements.notes, measurements.options.var
     counts = np.bincount(rows.description[np.isfinite(rows.value)], None, len(rows.descriptions))
     units = validate(rows.descriptions, counts.copy(), measurements.options, notes)
-    in_order = measurements.has_site_column and not (paths and format_of(paths[0]))
-    sites = _sites(rows.descriptions, counts, measurements, stations, in_order)
+    sites = sites_of(rows.descriptions, counts, stations, measurements.has_site_column, notes)
+    if measurements.has_site_column and not (paths and format_of(paths[0])):
+        sites = sites.sort_index()  # columns of sites, and a NetCDF file's sites, keep their order
+    sites = in_box(sites, options.bbox)
+    rows.descriptions["column"] = sites.index.get_indexer(rows.descriptions["site"])
     if need_places and sites["lon"].isna().any():
         remedy = f"give a list of stations with {named('sites')}"
         remedy = "give these ids a column in the list of stations" if stations else remedy
-        ids = listing(map(repr, sites["site"]), 3)
+        ids = listing(map(repr, sites.index), 3)
         raise InputError(f"The sites {ids} have no coordinates: {remedy}.")
-    samples = [*samples_of(measurements, rows, sites)]
-    dates, arrays = np.empty(0), {"values": np.empty(0)}
-    if any(np.isfinite(instrument.values).any() for instrument in samples):
-        dates, arrays = Averaging(sites, options, notes).of(samples)
+    samples = samples_of(measurements, rows, sites["lon"])
+    dates, arrays = Averaging(sites, options, notes).of(samples)
     values, (report, faults_left_out) = arrays.pop("values"), _report(notes)
     if not np.isfinite(values).any():
         raise InputError(f"No value is left in {inputs} ({report or 'all blank'}): check them.")
@@ -118,8 +114,8 @@ def read_monitors(source: Any, options: MonitorSelection, need_places: bool = Tr
     is_named = var or rows.descriptions["pollutant"].any()
     name = pollutant_of(var or PM25) if is_named else "concentration"
     if sites["lon"].isna().any():
-        return xr.DataArray(values, {"time": dates, "site": [*sites["site"]]}, None, name, attrs)
-    monitors = label_monitors(values, dates, sites, name, attrs, arrays)
+        return xr.DataArray(values, {"time": dates, "site": [*sites.index]}, None, name, attrs)
+    monitors = label_monitors(values, dates, sites.reset_index(), name, attrs, arrays)
     if options.time is not None:
         monitors = monitors[within(dates_of(monitors) or [], ends_of(options.time))]
     return keep_season(monitors, options.season)
@@ -138,14 +134,17 @@ def _measure(
 ) -> Measurements:
     """Tables that hold one pollutant, but not PM2.5, are read again for that one."""
     measurements = Measurements(options, listed)
-    for table in of_frame(source) if isinstance(source, pd.DataFrame) else ():
-        measurements.add(table)
+    if isinstance(source, pd.DataFrame):
+        measurements.add(of_frame(source))
     for path in source if isinstance(source, list) else ():
         with reading(path.name):
-            for table in _tables_at(path, measurements):
+            if format_of(path) == "NetCDF":
+                measurements.add(of_netcdf(path, options.var, measurements.notes))
+                continue
+            for table in tables_in(path, options.encoding):
                 measurements.add(table)
     others = measurements.other_pollutants
-    if measurements.has_rows or not others:
+    if measurements.count or not others:
         ignored = f"values of other pollutants ({listing(sorted(others), 4)}) are ignored"
         measurements.notes[ignored] += others.total()
         return measurements
@@ -157,36 +156,3 @@ def _measure(
     if (other := next(iter(others))) != "concentration":
         notice(f"These are measurements of {other}, and not of PM2.5 by name.")
     return _measure(source, replace(options, var=other), listed)
-
-
-def _tables_at(path: Path, measurements: Measurements) -> Iterator[Table]:
-    if format_of(path) == "NetCDF":
-        yield from of_netcdf(path, measurements.options.var, measurements.notes)
-    else:
-        for name, file in files_in(path):
-            yield from tables_in(name, file, measurements.options.encoding)
-
-
-def _sites(
-    descriptions: pd.DataFrame,
-    counts: np.ndarray,
-    measurements: Measurements,
-    stations: StationList | None,
-    in_order: bool,
-) -> pd.DataFrame:
-    """The sites that have a place, or all if none has. Each description, which has `counts`
-    values, gets its `column` among them, or -1."""
-    ids, places = place(descriptions, stations, _SAME_SITE_KM[measurements.has_site_column])
-    wanted = pd.Index(sorted(ids.unique()) if in_order else ids.unique())
-    lacking = wanted[:0] if places.empty else wanted[~wanted.isin(places.index)]
-    cause = f"values are of sites without coordinates ({listing(map(repr, lacking), 3)})"
-    measurements.notes[f"{cause} and are dropped"] += int(counts[ids.isin(lacking)].sum())
-    sites = places.reindex(wanted.drop(lacking))
-    if measurements.options.bbox is not None and not places.empty:
-        west, south, east, north = edges_of(measurements.options.bbox, crs.WGS84)
-        inside = (sites["lon"] - west) % 360 <= (east - west if east >= west else east - west + 360)
-        if (sites := sites[inside & sites["lat"].between(south, north)]).empty:
-            raise InputError(f"No site lies in {named('bbox')}: give west, south, east and north.")
-    descriptions["column"] = sites.index.get_indexer(ids)
-    sites = sites if sites["name"].any() else sites.drop(columns="name")
-    return sites.rename_axis("site").reset_index()

@@ -11,16 +11,18 @@ from itertools import count, product
 from typing import IO
 from zipfile import BadZipFile
 
+from pyarrow import ArrowInvalid
+
 from pm25map.errors import InputError
 
 TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", ".psv", "")
 WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_DAMAGE = OSError, EOFError, UnicodeError, BadZipFile, zlib.error, csv.Error, ArrowInvalid
 HEADER_WITHIN = 100  # lines
 UNDECODED = "\ufffd"
 """What a byte becomes if it is not valid in the file's encoding."""
 Row = tuple[int, list[str]]
 """The line number that an editor shows, and the cells."""
-HeaderTest = Callable[[list[str]], bool]
 
 
 @contextmanager
@@ -28,7 +30,7 @@ def reading(name: str) -> Iterator[None]:
     """Name the file that turns out to be damaged."""
     try:
         yield
-    except (OSError, EOFError, UnicodeError, BadZipFile, zlib.error, csv.Error) as error:
+    except _DAMAGE as error:
         cause = str(error).partition("\n")[0][:120]
         raise InputError(f"{name} cannot be read ({cause}): download or save it again.") from error
 
@@ -66,19 +68,18 @@ def cells_of(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in next(reader, [])]
 
 
-def find_header(lines: Sequence[str], *tests: HeaderTest) -> tuple[str, int] | None:
-    """The separator and the index of the header: the widest line that passes the first test that
-    any line passes. Where headers repeat, it is the first that starts like the widest."""
-    for separators, test in product(("\t;,|", " "), tests):
-        headers = [
-            (cells, separator, index)
-            for (index, line), separator in product(enumerate(lines), separators)
-            if separator in line and test(cells := cells_of(line, separator))
-        ]
-        if headers:
-            widest = max((header[0] for header in headers), key=lambda cells: sum(map(bool, cells)))
-            return next(header[1:] for header in headers if header[0][0] == widest[0])
-    return None
+def find_header(lines: Sequence[str], rank: Callable[[list[str]], int]) -> tuple[str, int] | None:
+    """The separator and the index of the header: the widest of the lines that `rank` puts highest
+    and above 0. Where headers repeat, it is the first that starts alike. Spaces come last."""
+    headers = [
+        ((separator != " ", rank(cells), sum(map(bool, cells))), cells[0], separator, index)
+        for (index, line), separator in product(enumerate(lines), "\t;,| ")
+        if separator in line and rank(cells := cells_of(line, separator))
+    ]
+    if not headers:
+        return None
+    best = max(headers, key=lambda header: header[0])
+    return next(h[2:] for h in headers if h[1:3] == best[1:3] and h[0][1] == best[0][1])
 
 
 def split_rows(lines: Iterable[str], separator: str, first_number: int, name: str) -> list[Row]:
@@ -99,14 +100,17 @@ def split_rows(lines: Iterable[str], separator: str, first_number: int, name: st
     return rows
 
 
-def fit_row(row: Row, header: Sequence[str], separator: str, name: str) -> list[str]:
+def fit_row(
+    row: Row, header: Sequence[str], separator: str, name: str, is_note: bool = False
+) -> list[str]:
     """The row's cells, one for each heading. Missing ones at its end are blank."""
     number, cells = row
-    if separator == " " and len(cells) != len(header):
+    if separator == " " and len(cells) != len(header) and not is_note:
         raise InputError(
             f"{name}, row {number} has not one word for each column: separate them with commas."
         )
-    if any(cells[max(column for column, heading in enumerate(header) if heading) + 1 :]):
+    last = max(column for column, heading in enumerate(header) if heading)
+    if any(cells[last + 1 :]) and not is_note:
         raise InputError(
             f"{name}, row {number} has more cells than the header: name every column, and put "
             "quotes around text or numbers that hold the separator."

@@ -2,8 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,12 +20,16 @@ _SHORTEST_DAY, _LONGEST_DAY = 18 * HOUR, 36 * HOUR  # what still counts as a dai
 _STEP_WINDOW = 97  # the step is the median of so many gaps, so half as many in a row change it
 
 
-@dataclass(frozen=True)
-class Samples:
-    """One instrument's measurements, or their means. Times and lengths are in seconds."""
+class Instrument(NamedTuple):
+    site: int
+    is_reference: bool
+    """Whether US law counts it."""
+    name: str
 
-    instrument: tuple[int, bool, str]
-    """The index of its site, whether US law counts it, and its name."""
+
+class Samples(NamedTuple):
+    """One instrument's measurements, in order of time. Times and lengths are in seconds."""
+
     starts: np.ndarray
     """Since 1970, by the clock whose days are taken, and in the hour or day that each is of."""
     lengths: np.ndarray
@@ -34,92 +37,117 @@ class Samples:
     """How much of its length each sample was measured for."""
     values: np.ndarray
 
-    def take(self, index: np.ndarray) -> "Samples":
-        if index.dtype == bool and index.all():
-            return self
-        arrays = self.starts, self.lengths, self.measured, self.values
-        return Samples(self.instrument, *(array[index] for array in arrays))
+
+class _Stated(NamedTuple):
+    """What the descriptions of rows say, as numbers. Times are in seconds."""
+
+    length: np.ndarray
+    offset: np.ndarray
+    """How far the clock is ahead of UTC."""
+    ahead: np.ndarray
+    """How far local time is ahead of that clock. `values.validate` explains the other two."""
+    factor: np.ndarray
+    share: np.ndarray
 
 
-def samples_of(measurements: Measurements, rows: Rows, sites: pd.DataFrame) -> Iterator[Samples]:
+def take(arrays: Any, index: np.ndarray) -> Any:
+    """The same entries of each array in a named tuple."""
+    return arrays._make(array[index] for array in arrays)
+
+
+def samples_of(
+    measurements: Measurements, rows: Rows, longitudes: pd.Series
+) -> Iterator[tuple[Instrument, Samples]]:
     """The samples of each form in which an instrument comes, such as its days and its hours.
 
     Those that are left out stay as NaN, so that they still give the record's dates.
     """
-    table, options = rows.descriptions, measurements.options
-    is_88502 = table["pollutant"].str.contains("88502")
-    table["reference"] = ~(is_88502 | table["source"].str.contains("(?i)airnow"))
-    table["instrument"] += np.where(is_88502, " 88502", "")
-    table["form"] = [layout.name for layout in table["layout"]]
-    table["longest_first"] = [-np.nan_to_num(_seconds_in(text)) for text in table["duration"]]
-    keys = ["column", "reference", "instrument", "longest_first", "form", "zone", "clock_zone"]
-    numbers = (table.groupby(keys).ngroup() + 1).where(table["column"] >= 0, 0).to_numpy("i4")
-    numbers = numbers[rows.description] * np.isfinite(rows.stamps.seconds)[rows.time]
-    series = np.split(np.argsort(numbers, kind="stable"), np.bincount(numbers).cumsum())[1:]
-    series = [indices for indices in series if len(indices)]
+    table, options, notes = rows.descriptions, measurements.options, measurements.notes
+    instruments, numeric = [*map(_instrument, table.itertuples())], _as_numbers(table)
+    series = _series(rows, instruments, numeric.length >= DAY)
     gaps = (np.diff(np.unique(rows.stamps.seconds[rows.time[indices]])) for indices in series)
     least_gap = min((gap.min() for gap in gaps if len(gap)), default=DAY)
-    conventions, descriptions = _conventions(rows, options), [*table.itertuples()]
-    factors, shares = table["factor"].to_numpy("f4"), table["share"].to_numpy("f4")
-    for indices in series:
-        described = rows.description[indices]
-        about = descriptions[described[0]]
-        site = sites.iloc[about.column]
-        starts, lengths = _timed(rows, indices, conventions, about, least_gap, site, options)
-        instrument, values = (about.column, about.reference, about.instrument), rows.value[indices]
-        is_code = faults.usual_codes(np.where(np.isfinite(factors[described]), values, np.nan))
-        measurements.notes[faults.CODES] += int(is_code.sum())
-        values = np.where(is_code, np.nan, values * factors[described])
-        samples = Samples(instrument, starts, lengths, lengths * shares[described], values)
+    firsts, conventions = np.array([*rows.files]), _conventions(rows, options)
+    for indices in (at.astype(int) for at in series):
+        described = rows.description[indices].astype(int)
+        instrument, about = instruments[described[0]], take(numeric, described)
+        in_files = conventions[:, np.searchsorted(firsts, indices, "right") - 1]
+        lon = longitudes.iloc[instrument.site]
+        starts, lengths = _timed(rows, indices, about, in_files, least_gap, lon, options)
+        values = np.where(np.isfinite(about.factor), rows.value[indices], np.nan)
+        notes[faults.CODES] += int((is_code := faults.usual_codes(values)).sum())
+        values = np.where(is_code, np.nan, values * about.factor).astype("f4")
         order = np.argsort(starts, kind="stable")
-        samples = samples.take(order)
-        _drop_copies(samples, rows, indices[order], site["site"], measurements)
+        samples = take(Samples(starts, lengths, lengths * about.share, values), order)
+        _drop_copies(samples, rows, indices[order], longitudes.index[instrument.site], measurements)
         if not options.keep_faults:
-            faults.drop_codes_and_runs(
-                samples.values, samples.starts, samples.lengths, measurements.notes
+            faults.drop_codes_and_runs(samples.values, samples.starts, samples.lengths, notes)
+        yield instrument, samples
+
+
+def _instrument(description: Any) -> Instrument:
+    code = " 88502" if "88502" in description.pollutant else ""
+    is_airnow = "airnow" in (description.source + description.layout.name).lower()
+    return Instrument(description.column, not (code or is_airnow), description.instrument + code)
+
+
+def _as_numbers(table: pd.DataFrame) -> _Stated:
+    lengths, offsets = zip(*((n.length, n.utc_offset) for n in table["layout"]), strict=True)
+    length = np.fmax(table["duration"].map(_seconds_in), lengths)
+    offset = np.where(table["clock_zone"] == "UTC", 0, offsets)
+    ahead = HOUR * pd.to_numeric(table["zone"], "coerce").fillna(0)
+    return _Stated(*np.array([length, offset, ahead, table["factor"], table["share"]], "f4"))
+
+
+def _series(rows: Rows, instruments: list[Instrument], is_daily: np.ndarray) -> list[np.ndarray]:
+    """The indices of the rows in each form of each instrument, with the preferred form first.
+
+    Longer samples are preferred. The EPA also lists a day again for each method, and with its
+    exceptional events "Included" as well as with "None".
+    """
+    table = rows.descriptions
+    forms = pd.DataFrame(instruments)
+    forms["longest_first"] = -table["duration"].map(_seconds_in).fillna(0)
+    forms["variant"] = (table["events"] + table["method"]).where(is_daily, "")
+    numbers = (forms.groupby([*forms]).ngroup() + 1).where(forms["site"] >= 0, 0).to_numpy()
+    numbers = numbers.astype(np.min_scalar_type(numbers.max()))[rows.description]
+    numbers *= np.isfinite(rows.stamps.seconds)[rows.time]  # 0 is for rows that are not used
+    order = np.argsort(numbers, kind="stable").astype(np.min_scalar_type(len(numbers)))
+    return [at for at in np.split(order, np.bincount(numbers).cumsum())[1:] if len(at)]
+
+
+def _conventions(rows: Rows, options: MonitorSelection) -> np.ndarray:
+    """For each file, whether it has dates without clocks, and whether its times mark ends."""
+    conventions, any_hour_24 = [], (rows.stamps.clock == DAY).any()
+    for first, times in zip(rows.files, np.split(rows.time, [*rows.files][1:]), strict=True):
+        seconds, clock, *_ = take(rows.stamps, pd.unique(times))
+        earliest, latest = np.fmin.reduce(seconds), np.fmax.reduce(seconds)
+        marks = options.time_marks or rows.descriptions["time_marks"].iat[rows.description[first]]
+        if (clock == DAY).any() or (not marks and any_hour_24 and (clock != 0).all()):
+            marks = "end"
+        elif not marks and earliest % DAY == HOUR and latest % DAY == 0:
+            raise InputError(
+                f"The hours of {rows.files[first]} run from 01:00 to 00:00, so each time may mark "
+                f"the end of its hour: give {named('time_marks', 'end')} if it does, or else "
+                f"{named('time_marks', 'start')}."
             )
-        yield samples
-
-
-def _conventions(rows: Rows, options: MonitorSelection) -> tuple[np.ndarray, np.ndarray]:
-    """Which rows are in a file of dates without clocks, and which in one whose times mark ends."""
-    firsts, clock = [*rows.files], rows.stamps.clock
-
-    def by_file(reduction: np.ufunc, *of_stamps: np.ndarray) -> list[np.ndarray]:
-        return [reduction.reduceat(array[rows.time], firsts) for array in of_stamps]
-
-    (first,), (last,) = (by_file(end, rows.stamps.seconds) for end in (np.fmin, np.fmax))
-    has_clock, has_hour_0, has_hour_24 = by_file(
-        np.logical_or, clock >= 0, clock == 0, clock == DAY
-    )
-    marks = rows.descriptions["time_marks"].to_numpy()[rows.description[firsts]]
-    marks[:] = options.time_marks or marks
-    is_open = (marks == "") & ~has_hour_24
-    if (doubtful := is_open & (first % DAY == HOUR) & (last % DAY == 0)).any():
-        raise InputError(
-            f"The hours of {rows.files[firsts[doubtful.argmax()]]} run from 01:00 to 00:00, so "
-            f"each time may mark the end of its hour: give {named('time_marks', 'end')} if it "
-            f"does, or else {named('time_marks', 'start')}."
-        )
-    ending = (marks == "end") | has_hour_24 | (is_open & has_hour_24.any() & ~has_hour_0)
-    sizes = np.diff(firsts, append=len(rows.time))
-    return np.repeat(~has_clock & (first < last), sizes), np.repeat(ending, sizes)
+        conventions.append((np.isnan(clock).all() and earliest < latest, marks == "end"))
+    return np.array(conventions).T
 
 
 def _timed(
     rows: Rows,
     indices: np.ndarray,
-    conventions: tuple[np.ndarray, np.ndarray],
-    about: Any,
+    about: _Stated,
+    conventions: np.ndarray,
     least_gap: float,
-    site: pd.Series,
+    lon: float,
     options: MonitorSelection,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The starts and lengths of one instrument's rows. Days and months are the calendar's."""
-    seconds, clock, offset, lengths = (array[rows.time[indices]] for array in rows.stamps)
-    is_date, ending = (marks[indices] for marks in conventions)
-    has_end = np.isfinite(lengths)
-    lengths[~has_end] = np.fmax(_seconds_in(about.duration), about.layout.length)
+    seconds, clock, offset, lengths = take(rows.stamps, rows.time[indices].astype(int))
+    (is_date, ending), has_end = conventions, np.isfinite(lengths)
+    lengths = np.where(has_end, lengths, about.length)
     lengths[is_date & (lengths < DAY)] = DAY
     for unknown, gap in ((is_date, max(least_gap, DAY)), (~is_date, least_gap)):
         if (unknown := unknown & np.isnan(lengths)).any():
@@ -128,19 +156,19 @@ def _timed(
     lengths[(lengths >= _SHORTEST_DAY) & (lengths <= _LONGEST_DAY)] = DAY
     is_short = lengths < DAY
 
-    offset[np.isnan(offset) & ~is_date] = 0 if about.clock_zone else about.layout.utc_offset
-    ahead = HOUR * float(about.zone or 0)
-    seconds = _local(seconds + ahead, offset + ahead, is_short, site["lon"], options)
+    offset = np.where(np.isnan(offset) & ~is_date, about.offset, offset)
+    seconds = _local(seconds + about.ahead, offset + about.ahead, is_short, lon, options)
     # A date alone is the day itself, unless the user says that a table of days has their ends.
     dates_end = options.time_marks == "end" and least_gap >= _SHORTEST_DAY
-    ending &= ~has_end & (is_short | np.isfinite(clock) | dates_end)
+    ending = ending & ~has_end & (is_short | np.isfinite(clock) | dates_end)
     seconds[ending] -= lengths[ending].clip(max=HOUR) / 2  # into the hour that holds most of it
     seconds[has_end & ~is_short] += DAY / 2 - 1  # into the day that holds most of the sample
-    starts = np.where(is_short, seconds, seconds // DAY * DAY).astype("M8[s]")
+    starts = seconds.astype(int)
+    starts -= starts % np.select([~is_short, about.length == HOUR], [DAY, HOUR], 1)
     for unit, shortest in (("M", 28 * DAY), ("Y", 365 * DAY)):
         is_period = ~has_end & (lengths >= shortest)
-        starts[is_period] = starts[is_period].astype(f"M8[{unit}]")
-    return starts.astype(int), lengths.astype("f4")
+        starts[is_period] = starts[is_period].astype("M8[s]").astype(f"M8[{unit}]").astype("M8[s]")
+    return starts, lengths
 
 
 def _seconds_in(duration: str) -> float:
@@ -237,6 +265,6 @@ def _drop_copies(
         raise InputError(
             f"The site {site!r} has different values for {time:%F %R}, "
             f"{values}: keep one, or name the column that tells such rows apart ({unused}) with "
-            f"{named('column', 'ROLE=HEADING')}, as a site, pollutant, instrument or clock."
+            f"{named('column', 'ROLE=HEADING')}, as a site, pollutant, instrument, time or clock."
         )
     measurements.notes["times come twice as clocks change, and both count"] += int(repeat.sum())

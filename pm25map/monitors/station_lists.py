@@ -70,30 +70,23 @@ def _read_vector(path: Path) -> pd.DataFrame:
         ) from error
 
 
-def _from_header(path: Path) -> tuple[str, list[Row]]:
-    """The separator, and the rows from the header down, of the first sheet that has a header."""
+def _read_table(path: Path) -> pd.DataFrame:
+    """All is kept as text, so that a code such as 007 keeps its zeros. Rows keep their numbers."""
     with reading(path.name), path.open("rb") as file:
         sheets = [[*text] for _, text in sheets_of(file)]
     if any(UNDECODED in line for lines in sheets for line in lines):
         raise InputError(f"{path.name} is not UTF-8: save it as CSV UTF-8.")
-    tables = [
-        (lines, *at) for lines in sheets if (at := find_header(lines[:HEADER_WITHIN], is_header))
-    ]
+    tables = [(at, text) for text in sheets if (at := find_header(text[:HEADER_WITHIN], is_header))]
+    if not tables:
+        return pd.DataFrame(index=[1])  # which is refused for its lack of coordinates
     if len(tables) > 1:
         notice(f"{path.name} has stations on {len(tables)} sheets, and only the first is used.")
-    for lines, separator, start in tables:
-        return separator, split_rows(lines[start:], separator, start + 1, path.name)
-    return ",", [(0, [])]
-
-
-def _read_table(path: Path) -> pd.DataFrame:
-    """All is kept as text, so that a code such as 007 keeps its zeros. Rows keep their numbers."""
-    separator, ((_, header), *rows) = _from_header(path)
-    column = min(place_columns(header, path.name).values())
-    if rows and is_units("".join(rows[0][1][column : column + 1])):
+    (separator, start), lines = tables[0]
+    (_, header), *rows = split_rows(lines[start:], separator, start + 1, path.name)
+    columns = [*place_columns(header, path.name).values()]
+    if rows and is_units("".join(rows[0][1][min(columns) :][:1])):
         del rows[0]
-    rows = [(number, cells) for number, cells in rows if cells != header]
-    rows = _without_text(rows, list(place_columns(header, path.name).values()), path.name)
+    rows = _without_text([row for row in rows if row[1] != header], columns, path.name)
     cells = [fit_row(row, header, separator, path.name) for row in rows]
     table = pd.DataFrame(cells, [number for number, _ in rows], range(len(header)), object)
     table = table[[column for column in table if header[column] or table[column].any()]]

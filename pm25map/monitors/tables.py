@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice, pairwise, takewhile
+from io import BytesIO
+from itertools import chain, groupby, islice, takewhile
 from pathlib import Path, PurePath
 from typing import IO, Any
 
@@ -15,17 +16,18 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
-import pyarrow.parquet
+from pyarrow import csv, parquet
 
 from pm25map.errors import InputError
 from pm25map.monitors import rows
 from pm25map.monitors.formats import is_table
 from pm25map.monitors.layouts import is_time_heading
 from pm25map.monitors.times import has_date
+from pm25map.notices import notice
 
-_CHARACTERS_AT_ONCE, _ROWS_AT_ONCE = 2**23, 200_000
-_FIRST_ROWS, _TITLE_CHARACTERS = 8, 4000
+_PIECE, _PIECES_AT_ONCE, _ROWS_AT_ONCE = 2**16, 256, 200_000
+_FIRST_ROWS, _TITLE_BYTES = 8, 4000
+_NAMES_DATES = 3  # the rank of a header that has a usual heading for its dates
 
 
 @dataclass(frozen=True)
@@ -36,14 +38,32 @@ class Table:
     header: list[str]
     read: Callable[[list[int]], list[pa.Array]]
     """Gives the columns with these indices."""
-    first_rows: Sequence[Sequence[str]] = ()
-    """The rows just below the header, which may state units."""
+    first_rows: Sequence[Sequence[str]] | None
+    """The rows just below the header, which may state units. None if it continues a table."""
     title: Sequence[Sequence[str]] = ()
     """The rows above the header, which may name a station and give its coordinates."""
     sheet: str = ""
 
 
-def files_in(path: Path) -> Iterator[tuple[str, Any]]:
+def tables_in(path: Path, encoding: str | None) -> Iterator[Table]:
+    for name, file in _files_in(path):
+        is_parquet = file.read(4) == b"PAR1"
+        file.seek(0)
+        if is_parquet:
+            yield from _of_parquet(name, file)
+            continue
+        table = None
+        for sheet, text in rows.sheets_of(file, encoding):
+            for table in _of_text(name, text):
+                if sheet and not _could_hold_dates(table):
+                    notice(f"The sheet {sheet!r} of {name} has no dates, and is skipped.")
+                    break
+                yield replace(table, sheet=sheet)
+        if table is None:
+            raise InputError(f"{name} has no header: give it a row that names each column.")
+
+
+def _files_in(path: Path) -> Iterator[tuple[str, Any]]:
     """The name and the open file; or those of each table in a ZIP file."""
     if path.suffix.lower() != ".zip":
         with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
@@ -55,59 +75,41 @@ def files_in(path: Path) -> Iterator[tuple[str, Any]]:
                 yield name, member
 
 
-def tables_in(name: str, file: IO[bytes], encoding: str | None) -> Iterator[Table]:
-    is_parquet, is_empty = file.read(4) == b"PAR1", True
-    file.seek(0)
-    if is_parquet:
-        yield from _of_parquet(name, file)
-        return
-    for sheet, text in rows.sheets_of(file, encoding):
-        for table in _of_text(name, text):
-            is_empty = False
-            yield replace(table, sheet=sheet)
-    if is_empty:
-        raise InputError(f"{name} has no header: give it a row that names each column.")
-
-
-def of_frame(frame: pd.DataFrame) -> Iterator[Table]:
-    frame = frame if isinstance(frame.index, pd.RangeIndex) else frame.reset_index()
-    typed = (
-        cells if cells.dtype.kind in "fiuM" else cells.astype("string")
-        for _, cells in frame.items()
-    )
+def of_frame(frame: pd.DataFrame) -> Table:
+    """An index counts as a column, unless it only numbers the rows."""
+    is_numbered = frame.index.dtype.kind in "iu" and frame.index.name is None
+    frame = frame if is_numbered else frame.reset_index()
+    typed = (c if c.dtype.kind in "fiuM" else c.astype("string") for _, c in frame.items())
     columns = [pa.array(cells, from_pandas=True) for cells in typed]
     return of_arrow("The table", pa.table(columns, [*map(str, frame)]))
 
 
-def of_arrow(name: str, table: pa.Table) -> Iterator[Table]:
-    first_rows = _as_rows(table[:_FIRST_ROWS])
-    for batch in table.to_batches(_ROWS_AT_ONCE):
-        yield Table(name, table.column_names, partial(_select, batch), first_rows)
+def of_arrow(name: str, table: pa.Table) -> Table:
+    def read(wanted: list[int]) -> list[pa.Array]:
+        return [table[column].combine_chunks() for column in wanted]
+
+    return Table(name, table.column_names, read, _as_rows(table[:_FIRST_ROWS]))
 
 
 def _of_parquet(name: str, stream: IO[bytes]) -> Iterator[Table]:
-    try:
-        file = pyarrow.parquet.ParquetFile(stream)
-    except pa.ArrowInvalid as error:
-        raise OSError(error) from error
-    header = file.schema_arrow.names
+    header = parquet.read_schema(stream).names
+    file = parquet.ParquetFile(stream, read_dictionary=header)
+    groups = range(file.num_row_groups)
 
-    def read(group: int, wanted: list[int]) -> list[pa.Array]:
-        table = file.read_row_group(group, [header[column] for column in wanted], False)
+    def read(part: range, wanted: list[int]) -> list[pa.Array]:
+        table = file.read_row_groups(part, [header[column] for column in wanted], False)
         return [table[header[column]].combine_chunks() for column in wanted]
 
     for start in islice(file.iter_batches(_FIRST_ROWS), 1):
-        for group in range(file.num_row_groups):
-            yield Table(name, header, partial(read, group), _as_rows(start))
+        count = 1 + _ROWS_AT_ONCE * len(groups) // file.metadata.num_rows
+        for first in groups[::count]:
+            first_rows = None if first else _as_rows(start)
+            yield Table(name, header, partial(read, groups[first : first + count]), first_rows)
 
 
-def _select(batch: pa.RecordBatch, wanted: list[int]) -> list[pa.Array]:
-    return batch.select(wanted).columns
-
-
-def _as_rows(table: pa.Table) -> list[tuple[str, ...]]:
-    cells = (["" if cell is None else str(cell) for cell in c.to_pylist()] for c in table.columns)
-    return [*zip(*cells, strict=True)]
+def _as_rows(table: pa.Table) -> list[list[str]]:
+    cells = zip(*(column.to_pylist() for column in table.columns), strict=True)
+    return [["" if cell is None else str(cell) for cell in row] for row in cells]
 
 
 def as_text(column: pa.Array) -> pa.Array:
@@ -122,78 +124,88 @@ def as_text(column: pa.Array) -> pa.Array:
     return column.cast(pa.string()).fill_null("")
 
 
-def _is_worded(cells: Sequence[str]) -> bool:
+def _is_undated(cells: Sequence[str]) -> bool:
     return not any(map(has_date, cells))
 
 
-def _could_be_header(cells: Sequence[str]) -> bool:
-    return any(cells[1:]) and _is_worded(cells)
+def _header_rank(cells: Sequence[str]) -> int:
+    """A title such as "Date, 2024-05-01" is no header. The likeliest one names its dates, and the
+    least likely only numbers the columns, as Poland's network does in a row above their names."""
+    if not (any(cells[1:]) and _is_undated(cells)):
+        return 0
+    return _NAMES_DATES if any(map(is_time_heading, cells)) else 1 if cells[1] == "1" else 2
 
 
-def _has_names(cells: Sequence[str]) -> bool:
-    """Some networks number the columns in a row above the one that names them."""
-    return _could_be_header(cells) and cells[1] != "1"
+def _heads_dates(*lines: Sequence[str]) -> bool:
+    """Whether the first line is a header with dates below it, and so no part of a title."""
+    columns = zip(*lines, strict=False)
+    return any(is_time_heading(top) and all(map(has_date, below)) for top, *below in columns)
 
 
-def _is_header(cells: Sequence[str]) -> bool:
-    """A title such as "Date, 2024-05-01" is none."""
-    return _could_be_header(cells) and any(map(is_time_heading, cells))
+def _could_hold_dates(table: Table) -> bool:
+    is_named = _header_rank(table.header) == _NAMES_DATES
+    return is_named or table.first_rows is None or not all(map(_is_undated, table.first_rows))
 
 
 def _of_text(name: str, text: IO[str]) -> Iterator[Table]:
     """Each repeat of the header starts a new table, as in reports that stack their stations."""
     lines = [*islice(text, rows.HEADER_WITHIN)]
-    if not (position := rows.find_header(lines, _is_header, _has_names, _could_be_header)):
+    if not (position := rows.find_header(lines, _header_rank)):
         return
     separator, start = position
     split = partial(rows.cells_of, separator=separator)
-    title, header = [*map(split, lines[:start])], split(lines[start])
-    heading = re.escape(next(filter(None, header)))
-    first_cell = re.compile(rf'{heading}(?<=[\n\ufeff"{separator}]{heading})')
-    number, block = start + 1, "".join(lines[start:]) + text.read(_CHARACTERS_AT_ONCE)
-    table = None
-    while block := block + text.readline():
-        starts = {
-            0,
-            *(block.rfind("\n", 0, cell.start()) + 1 for cell in first_cell.finditer(block)),
-        }
-        headers = {at for at in starts if _is_header(split(block[at : block.find("\n", at)]))}
-        for first, last in pairwise([*sorted({0, *headers}), len(block)]):
-            body = block[first:last]
-            if table is None or first in headers:
-                line, _, body = body.partition("\n")
-                first_rows = [*map(split, body.split("\n", _FIRST_ROWS)[:_FIRST_ROWS])]
-                table, number = Table(name, split(line), list, first_rows, title), number + 1
-            content = body.encode()
-            count = int(np.count_nonzero(np.frombuffer(content, "u1")[:-1] == ord("\n"))) + 1
-            yield replace(table, read=partial(_parse, table, content, separator, number, count))
-            last_rows = map(split, reversed(body[-_TITLE_CHARACTERS:].split("\n")[1:]))
-            number, title = number + count, [*title, *[*takewhile(_is_worded, last_rows)][::-1]]
-        block = text.read(_CHARACTERS_AT_ONCE)
+    title = [*map(split, lines[:start])]
+    start = next((n for n in range(start - 2) if _heads_dates(*title[n : n + 3])), start)
+    title, header = title[:start], split(lines[start])
+    heading = max(filter(None, header), key=is_time_heading).encode()
+    has_heading = re.compile(re.escape(heading) + rb"(?!\w)").search
+
+    def is_header(line: bytes) -> bool:
+        return bool(has_heading(line)) and _header_rank(split(line.decode())) == _NAMES_DATES
+
+    number, above = start + 2, b""
+    for block in _blocks("".join(lines[start + 1 :]) or "\n", text):
+        may_repeat = block.rfind(heading) >= 0  # three times as fast as `in`
+        runs = groupby(BytesIO(block), is_header) if may_repeat else [(False, [block])]
+        for is_repeat, body in ((is_repeat, b"".join(run)) for is_repeat, run in runs):
+            count = int(np.count_nonzero(np.frombuffer(body, "u1")[:-1] == ord("\n"))) + 1
+            if is_repeat:
+                last_rows = map(split, reversed(above.decode(errors="ignore").splitlines()))
+                title = [*title, *[*takewhile(_is_undated, last_rows)][::-1]]
+                header, above = split(body.decode().splitlines()[-1]), b""
+            else:
+                start_of_body = (
+                    split(line.decode()) for line in islice(BytesIO(body), _FIRST_ROWS)
+                )
+                read = partial(_parse, name, header, body, separator, range(number, number + count))
+                yield Table(name, header, read, None if above else [*start_of_body], title)
+                above = (above + body[-_TITLE_BYTES:])[-_TITLE_BYTES:]
+            number += count
+
+
+def _blocks(start: str, text: IO[str]) -> Iterator[bytes]:
+    """Whole lines in UTF-8. Small pieces stay in the cache, which halves the time of decoding."""
+    pieces = iter(lambda: (text.read(_PIECE) + text.readline()).encode(), b"")
+    every = chain([start.encode()], pieces)
+    return iter(lambda: b"".join(islice(every, _PIECES_AT_ONCE)), b"")
 
 
 def _parse(
-    table: Table, content: bytes, separator: str, first_number: int, count: int, wanted: list[int]
+    name: str, header: list[str], body: bytes, separator: str, numbers: range, wanted: list[int]
 ) -> list[pa.Array]:
-    """Arrow reads lines of equal width, some twenty times as fast as Python reads any others."""
-    names, chosen = [*map(str, range(len(table.header)))], [*map(str, wanted)]
+    """Arrow reads only lines of equal width, but some twenty times as fast as Python reads any."""
+    names, chosen = [*map(str, range(len(header)))], [*map(str, wanted)]
     options = (
-        pyarrow.csv.ReadOptions(use_threads=False, block_size=len(content) + 1, column_names=names),
-        pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
-        pyarrow.csv.ConvertOptions(
+        csv.ReadOptions(use_threads=False, column_names=names),
+        csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+        csv.ConvertOptions(
             check_utf8=False, column_types=dict.fromkeys(chosen, "string"), include_columns=chosen
         ),
     )
     with suppress(pa.ArrowInvalid):
-        columns = pyarrow.csv.read_csv(pa.py_buffer(content), *options)
-        if len(columns) == count and separator != " ":  # a stray quote would have joined lines
-            return [column.combine_chunks() for column in columns.columns]
-    cells = [
-        row[1] + [""] * len(names)
-        if _is_worded(row[1])
-        else rows.fit_row(row, table.header, separator, table.name)
-        for row in rows.split_rows(
-            content.decode().split("\n"), separator, first_number, table.name
-        )
-    ]
+        table = csv.read_csv(pa.py_buffer(body), *options)
+        if len(table) == len(numbers) and separator != " ":  # a stray quote would join lines
+            return [column.combine_chunks() for column in table.columns]
+    lines = rows.split_rows(body.decode().split("\n"), separator, numbers[0], name)
+    cells = [rows.fit_row(row, header, separator, name, _is_undated(row[1])) for row in lines]
     return [pa.array([row[column] for row in cells], pa.string()) for column in wanted]

@@ -1,7 +1,6 @@
 """CF time series in NetCDF, in any of their forms, as long tables."""
 
 from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ import xarray as xr
 from pm25map.errors import InputError
 from pm25map.monitors.arrays import DETAILS
 from pm25map.monitors.formats import holds_time_series
-from pm25map.monitors.layouts import PLAIN, PM25, alternatives, heading_key, pollutant_of
+from pm25map.monitors.layouts import PM25, has_role, pollutant_of
 from pm25map.monitors.tables import Table, of_arrow
 from pm25map.notices import listing
 from pm25map.options import named
@@ -23,7 +22,7 @@ from pm25map.raster.variables import Variable
 _STANDARD_NAME = "mass_concentration_of_pm2p5_ambient_aerosol"
 
 
-def of_netcdf(path: Path, var: str | None, notes: Counter[str]) -> Iterator[Table]:
+def of_netcdf(path: Path, var: str | None, notes: Counter[str]) -> Table:
     ds = load_copy(path, decode_timedelta=False)
     every = {str(name): variable for name, variable in ds.variables.items()}
 
@@ -40,13 +39,8 @@ def of_netcdf(path: Path, var: str | None, notes: Counter[str]) -> Iterator[Tabl
     times = {"start": time}
     if (bounds := every.pop(time.attrs.get("bounds", ""), None)) is not None:
         times = {"start": bounds[..., 0], "end": bounds[..., 1]}
-    ids = [
-        variable for variable in every.values() if variable.attrs.get("cf_role") == "timeseries_id"
-    ]
-    id_keys = alternatives(PLAIN.columns["site"])
-    ids += [
-        v for name, v in every.items() if [heading_key(name)] in id_keys and v.dtype.kind != "f"
-    ]
+    ids = [v for v in every.values() if v.attrs.get("cf_role") == "timeseries_id"]
+    ids += [v for name, v in every.items() if has_role(name, "site") and v.dtype.kind != "f"]
     name, values = _measurements(every, time, path.name, var)
     columns = {"site": next(iter(ids), None), "name": find("platform_name", "name", "station_name")}
     columns |= {

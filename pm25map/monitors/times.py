@@ -13,11 +13,10 @@ from pm25map.errors import InputError
 from pm25map.options import named
 
 HOUR, DAY = 3600, 86400
-DATE = (
+has_date = re.compile(
     r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\w{1,3}[-/.](?:\d\d){1,2}|(?:19|20)\d{6,8})(?:\s|T|$)"
-)
-"""How a cell starts that surely holds a date."""
-has_date = re.compile(DATE).match
+).match
+"""Whether a cell surely starts with a date."""
 
 _OFFSET = r"(?:UTC|GMT|Z)?(?:([-+])(\d\d?):?(\d\d)?)?"
 _CLOCK = re.compile(
@@ -59,30 +58,38 @@ def _offset(text: str | None) -> float:
     return (-1 if sign == "-" else 1) * (HOUR * int(hours or 0) + 60 * int(minutes or 0))
 
 
-def join_time(date: Sequence[str], clock: Sequence[str]) -> str:
+def read_times(rows: Sequence[Sequence[str]], date_format: str | None, name: str) -> Timestamps:
+    """Each row has its network's order of day and month, how many cells its date takes, its end,
+    the cells of its date, and those of its clock."""
+    starts = [_joined(cells[: int(size)], cells[int(size) :]) for _, size, _, *cells in rows]
+    texts = starts + [row[2] for row in rows]
+    split = {text: _split(text, date_format) for text in {*texts}}
+    table = pd.DataFrame(map(split.get, texts), None, ["day", "clock", "offset"])
+    clock, offset = table["clock"].to_numpy(float), table["offset"].to_numpy(float)
+    seconds = np.nan_to_num(clock)
+    for usual, days in table["day"].groupby(np.tile([row[0] for row in rows], 2)):
+        places, distinct = days.factorize()
+        seconds[days.index] += _midnights([*distinct], str(usual), name)[places]
+    # Spreadsheets and loggers miss some whole minutes by a few seconds. If all times are early, or
+    # only the last of the day, that is how they are meant.
+    error = (np.nan_to_num(clock) + 30) % 60 - 30
+    is_early = (error < 0) & (clock < DAY - 60)
+    if (abs(error) <= 5).all() and is_early.any() and (clock % 60 <= 5).any():
+        seconds, clock = seconds - error, np.where(error < 0, (clock - error) % DAY, clock - error)
+    start, end = np.split(seconds - np.nan_to_num(offset), 2)
+    length = np.where(end > start, end - start, np.nan)
+    return Timestamps(seconds[: len(rows)], clock[: len(rows)], offset[: len(rows)], length)
+
+
+def _joined(date: Sequence[str], clock: Sequence[str]) -> str:
     """One text from the cells of a date, such as year, month and day, and those of its clock."""
     day, time = "-".join(date), ":".join([*clock[:1], *(part.zfill(2) for part in clock[1:])])
     if time.isdecimal():  # 5, or 0500
         time = f"{time}:00" if len(time) <= 2 else f"{time[:-2]}:{time[-2:]}"
+    if has_date(time):
+        return time
+    time = time.partition(" - ")[0]  # 05:00 - 06:00
     return re.sub(r"[T ]\d\d?:\d\d.*", "", day) + f" {time}" if time else day
-
-
-def read_times(
-    starts: np.ndarray, ends: np.ndarray, date_format: str | None, usual: str, name: str
-) -> Timestamps:
-    """`usual` is the network's order of day and month, for dates that do not settle it."""
-    places, texts = pd.factorize(np.append(starts, ends))
-    days, clocks, offsets = zip(*(_split(text, date_format) for text in texts), strict=True)
-    (of_days, distinct_days), clock = pd.factorize(np.array(days, object)), np.array(clocks)
-    seconds = _midnights([*distinct_days], usual, name)[of_days] + np.nan_to_num(clock)
-    # Spreadsheets round some whole hours down to 59:59. If all are so, that is how they are meant.
-    early = clock % 60 == 59
-    if (clock % 60 == 0).any() and (clock[early] < DAY - 1).any():
-        seconds[early], clock[early] = seconds[early] + 1, (clock[early] + 1) % DAY
-    first, last = np.split(places, 2)
-    in_utc = seconds - np.nan_to_num(offsets)
-    length = np.where(in_utc[last] > in_utc[first], in_utc[last] - in_utc[first], np.nan)
-    return Timestamps(seconds[first], clock[first], np.array(offsets)[first], length)
 
 
 def _split(text: str, date_format: str | None) -> tuple[str, float, float]:
@@ -111,7 +118,8 @@ def _by_format(text: str, date_format: str) -> datetime | None:
 
 
 def _midnights(days: list[str], usual: str, name: str) -> np.ndarray:
-    """Read the days in the one order of day, month and year that leaves the fewest unread."""
+    """Read the days in the one order of day, month and year that leaves the fewest unread. Among
+    several, the network's `usual` one is taken."""
     spaced = [*map(_spaced, days)]
 
     def parse(*formats: str) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from unicodedata import normalize
 
 import numpy as np
@@ -11,7 +12,7 @@ import pyarrow.compute as pc
 
 from pm25map.errors import InputError
 from pm25map.monitors.coordinates import MISSING
-from pm25map.monitors.layouts import PM25, pollutant_of
+from pm25map.monitors.layouts import are_particles
 from pm25map.monitors.options import MonitorSelection
 from pm25map.monitors.tables import as_text
 from pm25map.notices import listing
@@ -39,50 +40,40 @@ def read_numbers(column: pa.Array, name: str, notes: Counter[str]) -> np.ndarray
         try:
             column = pc.if_else(pc.equal(texts, ""), None, texts).cast("f8").take(places)
         except pa.ArrowInvalid:
-            column = pa.array(
-                _typed_numbers(texts.to_pylist(), np.bincount(places), name, notes)[places]
-            )
+            numbers = _typed_numbers(texts.to_pylist(), np.bincount(places).tolist(), name, notes)
+            column = pa.array(np.fromiter(numbers, float)[places])
     return column.cast("f4", safe=False).to_numpy(zero_copy_only=False)
 
 
 def _typed_numbers(
-    texts: list[str], counts: np.ndarray, name: str, notes: Counter[str]
-) -> np.ndarray:
+    texts: list[str], counts: list[int], name: str, notes: Counter[str]
+) -> Iterator[float]:
     """Whether 1,234 has a decimal comma is settled by the column's other numbers."""
-    bare = [normalize("NFKC", text).strip().translate(_TYPOGRAPHY) for text in texts]
-    decimal_marks = {
-        match[1]
-        for text in bare
-        if (match := re.search(r"([.,])\d+$", text)) and not re.fullmatch(_GROUPED % "[.,]", text)
-    }
-    values = np.full(len(texts), np.nan)
-    for index, (cell, count) in enumerate(zip(bare, counts.tolist(), strict=True)):
+    cells = [normalize("NFKC", text).strip().translate(_TYPOGRAPHY) for text in texts]
+    unclear = {cell for cell in cells if re.fullmatch(_GROUPED % "[.,]", cell)}
+    marks = {mark for cell in {*cells} - unclear for mark in re.findall(r"([.,])\d+$", cell)}
+    if len(marks) != 1 and (example := next((cell for cell in unclear if "," in cell), "")):
+        raise InputError(
+            f"{name}: {example!r} may have a decimal comma or thousands: write the numbers with a "
+            "decimal point."
+        )
+    thousands = "." if marks == {","} else ","
+    for text, cell, count in zip(texts, cells, counts, strict=True):
         if not re.search(r"\d", cell) or cell.startswith("#"):
-            notes["words in place of a number are dropped"] += (
-                0 if cell.casefold() in MISSING else count
-            )
-            continue
-        text = cell.removeprefix("<")
-        last = max(",.", key=text.rfind)
-        if decimal_marks != {last} and re.fullmatch(_GROUPED % re.escape(last), text):
-            if len(decimal_marks) != 1 and last == ",":
-                raise InputError(
-                    f"{name}: {cell!r} may have a decimal comma or thousands: write the numbers "
-                    "with a decimal point."
-                )
-            text = text.replace(last, "") if len(decimal_marks) == 1 else text
-        elif re.fullmatch(_GROUPED % "[.,]" + r"[.,]\d+", text):
-            text = text.replace(",.".replace(last, ""), "")
+            if cell.casefold() not in MISSING:
+                notes["words in place of a number are dropped"] += count
+            cell = "nan"
+        elif re.fullmatch(_GROUPED % re.escape(thousands) + r"([.,]\d+)?", cell):
+            cell = cell.replace(thousands, "")
+        elif cell.startswith("<"):
+            notes["values such as <2 are taken as half their limit"] += count
         try:
-            values[index] = float(text.replace(",", ".").replace("_", "?"))
+            number = float(cell.removeprefix("<").replace(",", ".").replace("_", "?"))
         except ValueError as error:
             raise InputError(
-                f"{name}: {texts[index][:40]!r} is no number: leave only the number, or a blank."
+                f"{name}: {text[:40]!r} is no number: leave only the number, or a blank."
             ) from error
-        if cell.startswith("<"):
-            values[index] /= 2
-            notes["values such as <2 are taken as half their limit"] += count
-    return values
+        yield number / 2 if cell.startswith("<") else number
 
 
 def validate(
@@ -91,7 +82,7 @@ def validate(
     """Give each description the `factor` that turns its values into the returned units, which is
     NaN if they are invalid, and the `share` of its samples' length that was measured. `counts`
     says how many values each has."""
-    used = descriptions[counts > 0]
+    used = descriptions.assign(count=counts)[counts > 0]
     factors, units = _unit_factors(descriptions, counts > 0, options)
     strange = listing(sorted({*descriptions["units"][np.isnan(factors) & (counts > 0)]}))
     causes = {
@@ -119,9 +110,10 @@ def _are_valid(descriptions: pd.DataFrame, options: MonitorSelection) -> np.ndar
     patterns = np.array([layout.valid_flags for layout in descriptions["layout"]], str)
     words = {*flags[patterns == ""]}
     if len(words) > 1 and not all(_INVALID.search(w) or _VALID.fullmatch(w) for w in words):
+        usual = descriptions.groupby("flag")["count"].sum().idxmax()
         raise InputError(
-            f"The flags {listing(map(repr, sorted(words - {''})), 12)} do not say which values are "
-            f"valid: list those that are, as in {named('valid_flags', min(words - {''}))}."
+            f"The flags {listing(map(repr, sorted(words)), 12)} do not say which values are "
+            f"valid: list those that are, as in {named('valid_flags', usual)}."
         )
     are_valid = [
         re.fullmatch(f"(?i)|{pattern}", flag) if pattern else not _INVALID.search(flag)
@@ -134,7 +126,7 @@ def _unit_factors(
     descriptions: pd.DataFrame, is_used: np.ndarray, options: MonitorSelection
 ) -> tuple[np.ndarray, str]:
     """Masses become µg/m³. Values without units have those of the others, if these agree."""
-    is_particles = pollutant_of(options.var or PM25) in (PM25, "pm10")
+    is_particles = are_particles(options.var)
     usual = [layout.units if is_particles else "" for layout in descriptions["layout"]]
     texts = [options.units or a or b for a, b in zip(descriptions["units"], usual, strict=True)]
     stated = {text for text, used in zip(texts, is_used, strict=True) if text and used}

@@ -1,5 +1,6 @@
 """Every layout, in every container, gives the means that numpy takes of the same hours."""
 
+import csv
 import gzip
 import zipfile
 from dataclasses import replace
@@ -82,9 +83,61 @@ def test_a_column_of_unknown_meaning_is_never_averaged_over(role, seed, tmp_path
 
 @pytest.mark.parametrize("write", [files.long, files.cpcb, files.uk_air])
 def test_a_file_that_is_read_in_parts_gives_the_same(write, tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "_CHARACTERS_AT_ONCE", 700)
+    monkeypatch.setattr(tables, "_PIECE", 350)
+    monkeypatch.setattr(tables, "_PIECES_AT_ONCE", 2)
     monkeypatch.setattr(tables.rows, "HEADER_WITHIN", 16)
     assert_days(open_monitors(*write(TRUTH).saved(tmp_path)))
+
+
+def test_parquet_is_read_some_row_groups_at_a_time(tmp_path, monkeypatch):
+    """The last part has one row, in which a column that numbers the rows would pass for sites."""
+    monkeypatch.setattr(tables, "_ROWS_AT_ONCE", 12)
+    r = TRUTH.rows(["A", "B"]).rename(columns={"id": "station_name"})
+    r.assign(id=range(len(r))).to_parquet(tmp_path / "a.parquet", row_group_size=13)
+    assert_days(open_monitors(tmp_path / "a.parquet"))
+
+
+def test_the_epa_may_list_a_day_with_and_without_events_or_for_two_methods():
+    table = files.epa_summary(TRUTH).table.assign(**{"Method Code": 170})
+    blocks = table[table["Sample Duration"] != "1 HOUR"]
+    partial = blocks.assign(**{"Arithmetic Mean": 99, "Observation Percent": 25, "Method Code": 1})
+    without = blocks.assign(**{"Arithmetic Mean": 1, "Event Type": "None"})
+    assert_days(open_monitors(files.stacked(partial, without, table)))
+
+
+def test_an_hour_in_two_layouts_counts_once_and_must_agree(tmp_path):
+    """The embassies' older files mark the starts of the hours whose ends the newer ones mark."""
+    newer, older = files.embassy(TRUTH), files.older_embassy(TRUTH).table
+    older["Site"] = newer.table["Site"]
+    newer.saved(tmp_path)
+    older.to_csv(tmp_path / "older.csv", index=False)
+    assert_days(open_monitors(tmp_path, newer.stations))
+    older.assign(Value=older["Value"] + 1).to_csv(tmp_path / "older.csv", index=False)
+    with pytest.raises(InputError, match=r"in download.csv and .* in older.csv"):
+        open_monitors(tmp_path, newer.stations)
+
+
+def test_a_workbook_may_have_a_cover_and_a_sheet_for_each_pollutant(tmp_path):
+    wide = files.wide(TRUTH)
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        wide.stations.to_excel(book, sheet_name="About", index=False)
+        wide.table.assign(End=99).to_excel(book, sheet_name="PM10", index=False)
+        wide.table.to_excel(book, sheet_name="PM2.5", index=False)
+    with pytest.warns(Pm25mapWarning, match="'About' of book.xlsx has no dates"):
+        assert_days(open_monitors(tmp_path / "book.xlsx", wide.stations))
+
+
+@every_layout
+@pytest.mark.parametrize("separator, encoding", [(";", "utf-8-sig"), ("\t", "utf-16")])
+def test_a_download_as_people_save_it_again(write, separator, encoding, tmp_path):
+    path, stations = (download := write(TRUTH)).saved(tmp_path)
+    lines = [*csv.reader(path.read_text("utf-8").splitlines())]
+    header = len(download.title)
+    lines = [[*map(str.upper, line)] if line[0] == lines[header][0] else line for line in lines]
+    lines[header + 2 : header + 2] = [[], [""] * len(lines[header])]
+    with path.open("w", newline="", encoding=encoding) as file:
+        csv.writer(file, delimiter=separator).writerows([["My export"], [], *lines])
+    assert_days(open_monitors(path, stations))
 
 
 def test_archives_and_folders(tmp_path):
@@ -104,6 +157,7 @@ def test_file_names_give_the_site_and_the_pollutant(tmp_path):
         for pollutant, factor in (("PM25", 1), ("PM10", 3)):
             table = pd.DataFrame({"Timestamp": quarters, "value": factor * values.repeat(4)})
             table.to_csv(tmp_path / f"{pollutant}_2021_site_10{site}_Delhi.csv", index=False)
+    table.assign(value=1).to_csv(tmp_path / "2021CO_site_100.csv", index=False)
     places = files.stations(["site_100", "site_101"])
     assert_days(open_monitors(tmp_path, places))
     assert_days(open_monitors(tmp_path, places, var="PM10") / 3)
@@ -197,6 +251,18 @@ def test_a_truncated_download_is_named(container, tmp_path):
         files.netcdf(TRUTH, "table", path)
     else:
         files.long(TRUTH).saved(tmp_path, container)
-    path.write_bytes(path.read_bytes()[:500])
+    path.write_bytes((whole := path.read_bytes())[:500])
     with pytest.raises(InputError, match=f"{path.name} cannot be read"):
         open_monitors(path)
+    path.write_bytes(whole)
+    assert_days(open_monitors(path))
+
+
+def test_a_netcdf_file_of_several_variables_asks_for_one(tmp_path):
+    series = xr.load_dataset(files.netcdf(TRUTH, "table", tmp_path / "a.nc"))
+    series.assign(fine=series["fine"].drop_attrs().assign_attrs(units="kg m-3")).to_netcdf(
+        tmp_path / "b.nc"
+    )
+    with pytest.raises(InputError, match="holds fine, ozone: choose one with `var`"):
+        open_monitors(tmp_path / "b.nc")
+    assert_days(open_monitors(tmp_path / "b.nc", var="fine"))

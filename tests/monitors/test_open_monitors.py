@@ -10,7 +10,8 @@ from agency_files import HOURS, LAT, LON
 from networks import network, write_wide
 from samples import assert_refused, concentrations, run
 
-from pm25map import InputError, describe_monitors, open_monitors
+from pm25map import InputError, describe_monitors, open_monitors, open_raster
+from pm25map.monitors import averaging
 
 pytestmark = pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
 PLACES = pd.DataFrame({"id": ["A", "B"], "lon": LON, "lat": LAT})
@@ -117,6 +118,14 @@ def test_dates_are_settled_by_their_column(first, second, read):
             + "|".join(f"02-01-2020,{h}:00,{h},{'RS'[h > 23]},ugm-3 (FIDAS)" for h in range(1, 25)),
             [12],
         ),
+        ("date,site,Stoff,value|2020-01-01,A,Ozon,9|2020-01-02,A,PM2.5,3", [3]),
+        ("date,id_station,id_parameter,value|2020-01-01,A,O3,9|2020-01-01,A,PM2.5,3", [3]),
+        ("date,site,flag_pm25,pm25,pm10|2020-01-01,A,ok,3,5|2020-01-02,A,bad,4,5", [3]),
+        ("date,site,pm25_mg_m3|2020-01-01,A,0.003", [3]),
+        ("Unit:,mg/m3|date,A|2020-01-01,0.003", [3]),
+        ('date,A|2020-01-01,"1,234.5"|2020-01-02,"1,000"', [1234.5, 1000]),
+        ("Site,B|date,pm25|2020-01-01,9|Site,A|date,pm25|2020-01-02,3", [3]),
+        ("site,date," + ",".join(map(str, range(24))) + "|A,2020-01-01" + ",2,4" * 12, [3]),
         ("Wann;A|2020-01-01;3", [3]),
         ("date A|2020-01-01  3", [3]),
         ("id,date,station_name,pm25|1,2020-01-01,A,3|2,2020-01-02,A,4", [3, 4]),
@@ -141,6 +150,9 @@ ENDS = HOURS + pd.Timedelta("1h")
     "text",
     [
         "Date (hour ending),A|" + hour_lines(ENDS),
+        "All data are hour ending|date,A|" + hour_lines(ENDS),
+        "date,time,A|" + hour_lines(HOURS, "%F,%R - %H:59"),
+        "date,A|" + hour_lines(HOURS + pd.to_timedelta(HOURS.hour % 5 - 2, "s")),
         "date,A|" + hour_lines(HOURS, "%Y%m%d%H"),
         "date,A|" + hour_lines(HOURS + pd.Timedelta("3599s")),
         "date,A|" + hour_lines(HOURS - pd.to_timedelta((HOURS.hour % 3 == 0).astype(int), "s")),
@@ -249,6 +261,16 @@ DAY_ROWS = "|2021-01-11,{}11|2021-01-12,{}12|2021-01-13,{}13"
             {"valid_flags": "0"},
         ),
         (
+            "date,site,qc,pm25|2021-01-14,A,X,500" + DAY_ROWS.replace("{}", "A,,"),
+            'valid_flags=""',
+            {"valid_flags": ""},
+        ),
+        (
+            "date,site,status,pm25|2021-01-14,A,old," + DAY_ROWS.replace("{}", "A,bad,"),
+            "No value is left.*flagged invalid",
+            {"column": "flag="},
+        ),
+        (
             "date,A (µg/m³)" + DAY_ROWS.replace("{}", ""),
             'encoding="cp1252"',
             {"encoding": "cp1252"},
@@ -296,38 +318,99 @@ def test_months_stay_months_and_a_format_settles_the_order(read):
     assert found["time"].dt.month.values.tolist() == [1, 2, 3, 4]
 
 
+CLEAN = "date,A" + DAY_ROWS.replace("{}", "")
+MOVING = "date,pm25,lon,lat|2021-01-11,11,9,50|2021-01-12,12,9,50.01|2021-01-13,13,9,50"
+
+
 @pytest.mark.parametrize(
-    ("text", "options", "words"),
+    ("text", "words"),
     [
-        ("date,A|01/02/2020,1|01/03/2020,2", {}, r"'01/02/2020' may have .*%d/%m/%Y.*%m/%d/%Y"),
-        ("date,A|13/01/2020,1|14/01/2020,1|01/15/2020,2", {}, "'01/15/2020' is no date"),
-        ("date,A|2021-02-30,1", {}, "t.csv: '2021-02-30' is no date"),
-        ("date,A|43831,1", {}, "'43831' is no date"),
-        ('date,A|2020-01-01,"1,234"', {}, "decimal comma or thousands"),
-        ("date,A|2020-01-01,3 or 4", {}, "'3 or 4' is no number"),
-        ("date,A|2020-01-01,3,5", {}, "row 2 has more cells"),
-        ('date,A|2020-01-01,"3|2020-01-02,4', {}, "stray quote"),
-        ("date,A|", {}, "no dated rows"),
-        ("", {}, "no header"),
-        ("date,A|2020-01-01,-999", {}, "No value is left.*1 codes"),
-        ("date,A|2020-01-01,1", {"sites": None}, "'A' have no coordinates: give a list"),
-        ("date,C|2020-01-01,1", {}, "'C' have no coordinates: give these ids"),
-        ("date,A|2020-01-01,1|2020-01-02,1", {"step": "hour"}, "no hours"),
-        ("date,A|2020-01-01,1", {"encoding": "Excel"}, "is not known"),
-        ("date,A|2020-01-01,1", {"column": "A"}, "give ROLE=HEADING"),
-        ("date,A|2020-01-01,1", {"column": "flag=QC"}, "no clear column 'QC'"),
-        ("date,A|2020-01-01,1|Datum,B|2020-01-02,1", {}, "second header"),
-        ("date,A|2020-01-01,1", {"timezone": "Delhi"}, "is not known"),
-        ("site,date,NO2,O3|A,2020-01-01,1,2", {}, "among NO2, O3: choose one with `var`"),
-        ("site,date,parameter,value|A,2020-01-01,o3,1|A,2020-01-01,co,1", {}, "among o3, co"),
-        ("date,PM2.5,PM2.5|2020-01-01,1,2", {}, "in 2 columns"),
-        ("site,date,pm25,lon,lat|C,2020-01-01,1,9,50|C,2020-01-02,1,9,51", {}, "111.2 km apart"),
-        ("date,pm25,lon,lat|2020-01-01,1,9,50|2020-01-02,1,9,50.01", {}, "1.1 km apart"),
+        ("date,A|13/01/2020,1|14/01/2020,1|01/15/2020,2", "'01/15/2020' is no date"),
+        (CLEAN.replace("01-12", "02-30"), "t.csv: '2021-02-30' is no date.*write dates as"),
+        (CLEAN.replace("2021-01-12", "44208"), "'44208' is no date"),
+        (CLEAN.replace(",12", ',"12,000"'), "decimal comma or thousands: write"),
+        (CLEAN.replace(",12", ",12 or 13"), "'12 or 13' is no number: leave only the number"),
+        (CLEAN.replace(",12", ",12,0"), "row 3 has more cells"),
+        (CLEAN + "|Datum,B,A|2021-01-14,1,14", "row 6 has more cells"),
+        (CLEAN.replace(",12", ',"12'), "row 3 has a stray quote"),
+        (CLEAN.replace(",", " ").replace(" 12", " 12 0"), "separate them with commas"),
+        (CLEAN + "|2021-01-13,14", "13 in t.csv and 14 in t.csv: keep one"),
+        ("date,site,unit,value|2021-01-11,A,ppb,1|2021-01-12,A,ppm,1", "convert them to one"),
+        (CLEAN.replace("A", "C"), "'C' have no coordinates: give these ids"),
+        (CLEAN.replace("A", "A (µg/m³)"), "save it as CSV UTF-8"),
+        ("date,A|2020-01-01,-999", "No value is left.*1 codes"),
+        ("date,A|", "no dated rows"),
+        ("", "no header"),
     ],
 )
-def test_refusals_name_their_cause(text, options, words, read):
+def test_a_refused_file_is_read_once_it_is_mended(text, words, read):
+    with pytest.raises(InputError, match=words):
+        read(text, "cp1252")
+    assert as_dict(read(CLEAN.replace("A", "A (µg/m³)"))) == THREE_DAYS
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "words", "remedy"),
+    [
+        (CLEAN, {"sites": None}, "'A' have no coordinates: give a list", {}),
+        (CLEAN, {"step": "hour"}, "no hours: drop", {}),
+        (CLEAN, {"encoding": "Excel"}, "such as cp1252", {"encoding": "cp1252"}),
+        (CLEAN, {"column": "date"}, "give ROLE=HEADING", {"column": "time=date"}),
+        (CLEAN, {"column": "time=Tag"}, "no clear column 'Tag'", {"column": "time=date"}),
+        (CLEAN, {"timezone": "Delhi"}, "such as Asia/Kolkata", {"timezone": "Asia/Kolkata"}),
+        (CLEAN, {"bbox": (50, 9, 55, 11)}, "give west, south", {"bbox": (9, 50, 11, 55)}),
+        ("PM10 in 2021|" + CLEAN, {"var": "PM2.5"}, "among pm10: choose one", {"var": "pm10"}),
+        ("Site,A|" + MOVING, {"sites": None}, "1.1 km apart.*one place with `sites`", {}),
+    ],
+    ids=lambda given: str(given)[:24],
+)
+def test_a_refused_option_works_once_it_is_mended(text, options, words, remedy, read):
     with pytest.raises(InputError, match=words):
         read(text, **options)
+    assert as_dict(read(text, **remedy)) == THREE_DAYS
+
+
+def test_both_answers_to_a_question_are_followed(read):
+    text = "date,A|01/02/2020,1|01/03/2020,2"
+    with pytest.raises(InputError, match=r"'01/02/2020' may have .*%d/%m/%Y.*%m/%d/%Y"):
+        read(text)
+    assert [*as_dict(read(text, date_format="%d/%m/%Y"))] == ["2020-02-01", "2020-03-01"]
+    assert [*as_dict(read(text, date_format="%m/%d/%Y"))] == ["2020-01-02", "2020-01-03"]
+    starts = as_dict(read("date,A|" + hour_lines(ENDS), time_marks="start"))
+    assert starts == {"2021-01-11": 11, "2021-01-12": 11.958, "2021-01-13": 12.958}
+
+
+def test_a_file_with_two_kinds_of_header_is_read_once_it_is_split(read, tmp_path):
+    first, second = "date,A|2021-01-11,11|2021-01-12,12", "Datum,A|2021-01-13,13"
+    with pytest.raises(InputError, match=r"second header .* split the file"):
+        read(f"{first}|{second}")
+    read(first)
+    (tmp_path / "second.csv").write_text(second.replace("|", "\n"))
+    assert as_dict(open_monitors(tmp_path, PLACES)) == THREE_DAYS
+
+
+def test_a_folder_needs_tables_or_the_names_of_its_files(tmp_path):
+    (tmp_path / "a.txt").write_text(CLEAN.replace("|", "\n"))
+    with pytest.raises(InputError, match=r"holds no tables .* name files"):
+        open_monitors(tmp_path, PLACES)
+    assert as_dict(open_monitors(tmp_path / "a.txt", PLACES)) == THREE_DAYS
+
+
+def test_a_mistyped_year_is_named_before_memory_runs_out(read, monkeypatch):
+    monkeypatch.setattr(averaging, "_MOST_VALUES", 1000)
+    with pytest.raises(InputError, match=r"too many values: .* check their dates"):
+        read(CLEAN.replace("2021-01-13", "2121-01-13"))
+    assert as_dict(read(CLEAN)) == THREE_DAYS
+
+
+@pytest.mark.parametrize("name", ["End", "Day", "Name", "Hour", "Value", "Site", "index", "007"])
+def test_no_site_vanishes_for_its_name(name, read):
+    places = PLACES.assign(id=[name, "B"])
+    for text in (
+        f"date,{name},B|2020-01-01,1,2",
+        f"date,site,value|2020-01-01,{name},1|2020-01-01,B,2",
+    ):
+        assert read(text, sites=places).sel(site=[name, "B"]).values.tolist() == [[1, 2]]
 
 
 def test_sites_without_a_place_are_named(read):
@@ -350,5 +433,7 @@ def test_options_of_the_other_kind_of_input_are_refused(tmp_path):
     assert_refused(run("inspect", tmp_path / "grid.nc", "--step", "day"), "--step is for monitors")
     path, *_ = write_wide(network(2, 9), tmp_path)
     assert_refused(run("inspect", path, "--coarsen", 2), "--coarsen is for rasters")
+    assert "9 steps, daily" in run("inspect", path).output
+    assert open_raster(tmp_path / "grid.nc").shape[1:] == (4, 4)
     with pytest.raises(InputError, match="open it as a raster"):
         open_monitors(tmp_path / "grid.nc")

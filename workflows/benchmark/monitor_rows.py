@@ -21,8 +21,11 @@ SITES, HOURS = 381, pd.date_range("2020", periods=26_280, freq="h")
 
 def epa_rows():
     times = {}
-    for zone, own in (("Local", HOURS), ("GMT", HOURS + pd.Timedelta("6h"))):
-        times |= {f"Date {zone}": own.strftime("%Y-%m-%d"), f"Time {zone}": own.strftime("%H:%M")}
+    for zone, hours in (("Local", HOURS), ("GMT", HOURS + pd.Timedelta("6h"))):
+        times |= {
+            f"Date {zone}": hours.strftime("%Y-%m-%d"),
+            f"Time {zone}": hours.strftime("%H:%M"),
+        }
     for site in range(SITES):
         values = np.random.default_rng(site).gamma(2, 5, len(HOURS)).round(1)
         row = {"State Code": "06", "County Code": "037", "Site Num": f"{site:04}"}
