@@ -17,7 +17,7 @@ from pm25map.raster.values.plateaus import mask_plateaus
 from pm25map.raster.values.sampling import sample_of
 from pm25map.raster.values.tally import Cause, Counts, Tally, mask, tell, undeclared
 
-BLOCK_BYTES = 32 * 2**20
+BLOCK_BYTES = 16 * 2**20
 _LEAST_STEPS = 8
 _MOST_FILES = 48  # per task, so that a small box from many files still keeps all threads busy
 
