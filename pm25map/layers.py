@@ -74,6 +74,9 @@ class Layer:
     """If it is 1 where the other layers are doubtful: why, and what to do."""
 
 
+_IN_A_MAP = "In a map it is pooled, and so depends on the area that was selected."
+
+
 def _positive(long_name: str, heading: str, units: str = "1", **more: Any) -> Layer:
     return Layer(long_name, units, heading=heading, sign="positive", **more)
 
@@ -140,12 +143,17 @@ WINDOW_LAYERS = {
         meaning="long axis / short axis",
         reading="How many times as long as they are wide the patches of extreme {quantity} are.",
     ),
-    "prob_dependent": probability("Probability of asymptotic dependence", colours="RdBu_r"),
-    "prob_hw": probability("Probability of the Huser-Wadsworth family", "Huser-Wadsworth"),
-    "prob_max_stable": probability("Probability of the Brown-Resnick family", "Brown-Resnick"),
-    "prob_inverted": probability(
-        "Probability of the inverted Brown-Resnick family", "Inverted Brown-Resnick"
+    "prob_dependent": probability(
+        "Probability of asymptotic dependence", colours="RdBu_r", comment=_IN_A_MAP
     ),
+    **{
+        name: probability(f"Probability of the {family} family", heading, comment=_IN_A_MAP)
+        for name, family, heading in (
+            ("prob_hw", "Huser-Wadsworth", "Huser-Wadsworth"),
+            ("prob_max_stable", "Brown-Resnick", "Brown-Resnick"),
+            ("prob_inverted", "inverted Brown-Resnick", "Inverted Brown-Resnick"),
+        )
+    },
     "chi_fitted": probability("Fitted chi", "Fitted χ", reading=_HALF_A_WINDOW),
     "chi_empirical": probability(
         "Empirical chi", "Empirical χ", reading=f"{_HALF_A_WINDOW} As counted."
@@ -259,6 +267,7 @@ def layer(name: str, kind: str = "", **fields: object) -> Layer:
             f"χ at the {years:,}-year level",
             reading=f"The chance that a place {{chi_distance_cells}} cells away passes its own "
             f"{years:,}-year level when this one does.",
+            comment=_IN_A_MAP,
         )
     base = base or WINDOW_LAYERS.get(parameter, Layer(parameter))
     try:

@@ -82,7 +82,9 @@ def half_of(raster, parity, stride, **options):
         plain[i, j, -1] = half_a_window(z, i * stride, j * stride, rare_tau)
     for name, planes in zip(("pooled", *RINGS, "rare"), plain.transpose(2, 3, 0, 1), strict=True):
         layers[f"counted {name}"], layers[f"gaussian {name}"] = planes
-    return layers | {"lon": np.broadcast_to(result["lon"].values, layers["flag"].shape)}
+    return layers | dict(
+        zip(("lon", "lat"), np.meshgrid(result["lon"], result["lat"]), strict=True)
+    )
 
 
 def rms(values):
@@ -162,16 +164,33 @@ def family_table(both):
         )
 
 
-def report(halves, split, stride):
+def agreement_table(maps):
+    """Whether `prob_dependent` and `delta_pooled` agree. Brown-Resnick is dependent whatever delta
+    is, so only the probability given the Huser-Wadsworth family can contradict it."""
+    header("", "windows", "prob_dependent over 0.5", "of those, delta_pooled under 0.5",
+           "dependent, given Huser-Wadsworth", "of those, delta_pooled under 0.5")  # fmt: skip
+    for label, layers in maps.items():
+        given_hw = (layers["prob_dependent"] - layers["prob_max_stable"]) / layers["prob_hw"]
+        low_delta, counts = layers["delta_pooled"] < 0.5, [np.isfinite(layers["delta"]).sum()]
+        for dependent in (layers["prob_dependent"] > 0.5, given_hw > 0.5):
+            counts += [dependent.sum(), (dependent & low_delta).sum()]
+        row(label, *map(int, counts))
+
+
+def report(halves, whole, split, squares, stride):
     both = {name: np.stack([half[name] for half in halves]) for name in halves[0]}
-    lon = both["lon"][0]
+    lon, lat = both["lon"][0], both["lat"][0]
     parts = {"all": np.isfinite(lon)}
     if split is not None:
         parts |= {f"west of {split:g}": lon < split, f"east of {split:g}": lon >= split}
+    if squares is not None:
+        even = (lon // squares + lat // squares) % 2 == 0
+        parts |= {"even squares": even, "odd squares": ~even}
     chi_table(both, parts, stride)
     parameter_table(both, parts)
     flag_table(both)
     family_table(both)
+    agreement_table({"both halves": both, "the whole record": whole})
 
 
 if __name__ == "__main__":
@@ -180,9 +199,14 @@ if __name__ == "__main__":
     parser.add_argument("--stride", type=int, default=WINDOW // 2)
     parser.add_argument("--min-land", type=float, default=1.0)
     parser.add_argument("--split", type=float, help="also report each side of this longitude")
+    parser.add_argument(
+        "--squares", type=float, help="and each colour of a chequerboard, in degrees"
+    )
+    parser.add_argument("--bbox", type=float, nargs=4, help="map only this box")
     given = parser.parse_args()
     reuse_freed_memory()
     warnings.simplefilter("ignore", RuntimeWarning)  # means of no windows
-    raster = pm25map.open_raster(given.input).compute()
+    raster = pm25map.open_raster(given.input, bbox=given.bbox).compute()
     halves = [half_of(raster, k, given.stride, min_land=given.min_land) for k in (0, 1)]
-    report(halves, given.split, given.stride)
+    whole = pm25map.map_dependence(raster, WINDOW, stride=given.stride, min_land=given.min_land)
+    report(halves, whole.compute(), given.split, given.squares, given.stride)

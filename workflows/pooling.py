@@ -1,7 +1,8 @@
 """Does pooling do harm where it should not help? python workflows/pooling.py
 
 Each case maps simulated rasters of 300 steps, and sets the pooled layers beside the windows' own.
-The last table has the reach of such rasters, and of four years of days.
+The second table has the reach of such rasters, and of four years of days. The last line says what a
+mass of zeros does to it.
 """
 
 import argparse
@@ -21,18 +22,20 @@ from pm25map.record.options import RAW_VALUES
 from pm25map.training.assessment import CELL_KM, side_by_side
 
 STEPS, WINDOW, TAU, SIDE = 300, 16, 0.9, 8  # a raster has SIDE x SIDE separate windows
+ZEROS = 0.85  # of the values, which leaves all extremes as they are
 RINGS, PROCESS = (100, 300, 600), pm25map.get_process("hw", "wide")
 POOLED = {"chi_fitted": "chi_pooled", "mean_range": "mean_range_pooled", "delta": "delta_pooled"}
 
 
-def chi(parameters):
+def chi(parameters, tau=TAU):
     lags = np.eye(2).reshape(2, 2, *[1] * np.ndim(parameters["range"])) * (WINDOW // 2)
-    return HuserWadsworth.chi(parameters, *lags, TAU).mean(axis=0)
+    return HuserWadsworth.chi(parameters, *lags, tau).mean(axis=0)
 
 
 def truth_of(parameters):
     mean_range = with_mean_range(parameters)["mean_range"] * CELL_KM
-    return {"chi_fitted": chi(parameters), "mean_range": mean_range, "delta": parameters["delta"]}
+    truth = {"chi_fitted": chi(parameters), "mean_range": mean_range, "delta": parameters["delta"]}
+    return truth | {"chi_10y": chi(parameters, 1 - 1 / 120)}
 
 
 def mosaic(draw, rng):
@@ -120,6 +123,17 @@ def daily_map(rng, estimator, size=64, days=1461, memory=0.6):
     return pm25map.map_dependence(raster, stride=WINDOW, estimator=estimator).compute(), truth
 
 
+def with_zeros(rng, estimator):
+    """The median half distance of a record whose lowest values are zeros, over that without."""
+    values = uniform(rng)[0]
+    options = {"stride": WINDOW, "estimator": estimator, **RAW_VALUES}
+    clean, floored = (
+        pm25map.map_dependence(side_by_side([record], latitude=0), **options).compute()
+        for record in (values, (values - np.quantile(values, ZEROS)).clip(0))
+    )
+    return (floored["half_distance"] / clean["half_distance"]).median().item()
+
+
 def cases():
     light, heavy = with_the_same_body(0.0), with_the_same_body(0.55)
 
@@ -148,7 +162,8 @@ def risk(maps, name, true):
 
 
 def main(rasters, seed, estimator):
-    header("", "windows", *(f"{name}: own, pooled" for name in ("chi", "mean_range", "delta")))
+    pairs = (f"{name}: own, pooled" for name in ("chi", "mean_range", "delta"))
+    header("", "windows", *pairs, "chi_10y")
     for number, (label, simulate) in enumerate(cases().items()):
         rng, maps, truths = np.random.default_rng([seed, number]), [], []
         for _ in range(rasters):
@@ -162,13 +177,18 @@ def main(rasters, seed, estimator):
         for name, pooled in POOLED.items():
             pair = (risk(maps, layer, true[name]) for layer in (name, pooled))
             cells.append(", ".join(f"{error:.3f} ({held:.0%})" for error, held in pair))
+        cells.append("{:.3f} ({:.0%})".format(*risk(maps, "chi_10y", true["chi_10y"])))
         row(label, rasters * SIDE**2, *cells)
-    reach = {name: name for name in true if name not in POOLED} | {"chi_fitted": "chi_pooled"}
+    reach = {name: name for name in (*(f"chi_{km}km" for km in RINGS), "half_distance")}
+    reach["chi_fitted"] = "chi_pooled"
     header("", *reach.values())
     row(label, *("{:.3f} ({:.0%})".format(*risk(maps, reach[n], true[n])) for n in reach))
-    maps, truths = zip(*(daily_map(rng, estimator) for _ in range(2 * rasters)), strict=True)
+    # A record's windows share their errors, so its coverage needs many records.
+    maps, truths = zip(*(daily_map(rng, estimator) for _ in range(8 * rasters)), strict=True)
     true = {name: np.reshape([truth[name] for truth in truths], (-1, 1, 1)) for name in reach}
     row("Days", *("{:.3f} ({:.1%})".format(*risk(maps, reach[n], true[n])) for n in reach))
+    ratio = np.mean([with_zeros(rng, estimator) for _ in range(rasters)])
+    print(f"\nWith {ZEROS:.0%} zeros, the raw values' half distance is {ratio:.3f} times as long.")
 
 
 if __name__ == "__main__":

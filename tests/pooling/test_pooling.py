@@ -8,60 +8,60 @@ from scipy import ndimage, special, stats
 from pm25map import load_estimator, map_dependence, map_to_file, open_map, validate, write_map
 from pm25map.analyses.dependence.job import MapJob
 from pm25map.engine import staging
-from pm25map.models.pooling.counts import smoothed_chi
-from pm25map.models.pooling.fay_herriot import Estimate, FayHerriot, Z
-from pm25map.models.pooling.pooling import POOLED, Pooling
+from pm25map.layers import FAMILY_LAYERS, WITH_ENDS
+from pm25map.models.pooling import fay_herriot
+from pm25map.models.pooling.fay_herriot import Estimate, Z
+from pm25map.models.pooling.pooling import Pooling
+from pm25map.models.pooling.quantities import POOLED
 from pm25map.outputs import streaming
 
 OPTIONS = {"window": 4, "stride": 3, "min_land": 0.5}
 
 
-def pooled(direct, covariates, window=1, **more):
+def pooled(direct, covariate):
+    """Estimates with a sampling variance of 1, in windows that do not overlap."""
+    known = np.isfinite(covariate)
+    slope = fay_herriot.ridge_slopes(direct[known], covariate[None, known], known.sum())
+    shift, variance = fay_herriot.fit_residuals(direct - slope * covariate, np.ones(1), 1, 1)
     estimate = Estimate(direct, direct - Z, direct + Z)
-    model = FayHerriot.fit(estimate, covariates, window, 1.0, **more)
-    return model and model.pool(estimate, covariates, model.local)
+    return fay_herriot.shrink(estimate, slope * covariate + shift, variance / (variance + 1))[0]
 
 
 @pytest.mark.parametrize("variance", [0.5, 1, 9])
 def test_an_estimate_keeps_the_share_that_the_textbook_gives(variance):
-    x, own, noise = np.random.default_rng(0).normal(size=(3, 60, 60))
-    truth = 2 + 3 * x + variance**0.5 * own
-    found = pooled(truth + noise, x[None])
-    kept = stats.linregress((truth + noise - 2 - 3 * x).ravel(), (found.value - 2 - 3 * x).ravel())
+    x, departure, noise = np.random.default_rng(0).normal(size=(3, 60, 60))
+    truth = 2 + 3 * x + variance**0.5 * departure
+    result = pooled(truth + noise, x)
+    kept = stats.linregress((truth + noise - 2 - 3 * x).ravel(), (result.value - 2 - 3 * x).ravel())
     assert kept.slope == pytest.approx(variance / (variance + 1), abs=0.08)
-    assert ((found.lower < truth) & (truth < found.upper)).mean() > 0.93
-
-
-def test_overlapping_windows_are_not_more_evidence():
-    x, y = np.random.default_rng(0).normal(size=(2, 32, 32))
-    assert pooled(y, x[None], window=8) is None
-    moves = [abs(pooled(y, x[None], window).value - y).mean() for window in (7, 1)]
-    assert moves[0] < 0.5 * moves[1]
+    assert ((result.lower < truth) & (truth < result.upper)).mean() > 0.93
 
 
 def test_an_unusual_window_and_one_without_covariates_keep_their_own():
     x, y = np.random.default_rng(0).normal(size=(2, 60, 60))
     y[5, 5], x[9, 9] = 8, np.nan
-    found = pooled(y, x[None])
-    assert found.value[5, 5] == pytest.approx(6.5) and [v[9, 9] for v in found] == [
-        y[9, 9],
-        y[9, 9] - Z,
-        y[9, 9] + Z,
-    ]
+    result = pooled(y, x)
+    assert result.value[5, 5] == pytest.approx(6.5)
+    assert [part[9, 9] for part in result] == [y[9, 9], y[9, 9] - Z, y[9, 9] + Z]
 
 
-def test_chance_that_the_covariates_share_is_taken_out():
-    truth, shared, again = np.random.default_rng(0).normal(size=(3, 60, 60))
-    direct = Estimate(truth + shared, truth + shared - Z, truth + shared + Z)
-    model = FayHerriot.fit(direct, direct.value[None], 1, 1.0, errors=again[None])
-    assert model.coefficients[1] == pytest.approx(0.5, abs=0.04)
+def test_a_long_record_keeps_more_of_the_residuals_nearby():
+    residual = np.where(np.arange(60) < 30, 1.0, 3.0) + np.zeros((60, 1))
+    for steps, share in ((180, 0.5), (1620, 0.9)):
+        shift, _ = fay_herriot.fit_residuals(residual, np.ones(1), 1, steps)
+        assert shift[30, [10, 50]] == pytest.approx([2 - share, 2 + share], abs=0.01)
 
 
 def test_a_map_of_few_windows_keeps_their_own_estimates():
-    found = map_dependence(concentrations(), stride=2).compute()
-    for own, name in POOLED.items():
-        for end in ("", "_lower", "_upper"):
-            np.testing.assert_allclose(found[name + end], found[own + end], rtol=1e-5)
+    """Its 49 windows overlap, and so are fewer than 8 separate ones."""
+    raster = concentrations(28, 28)
+    result = map_dependence(raster, stride=2, return_period=[1, 10]).compute()
+    for direct, name in POOLED.items():
+        for end in WITH_ENDS:
+            np.testing.assert_allclose(result[name + end], result[direct + end], rtol=1e-5)
+    alone = map_dependence(raster[:, :16, :16], return_period=[1, 10]).compute()
+    for name in ("prob_dependent", *FAMILY_LAYERS, "chi_1y", "chi_10y", "chi_10y_upper"):
+        assert result[name][0, 0] == pytest.approx(alone[name].item(), abs=1e-4)
 
 
 def test_the_papers_estimators_give_no_pooled_layers():
@@ -83,14 +83,6 @@ def test_pooling_gains_on_a_mosaic_of_known_windows():
     assert held.mean() >= 0.9
 
 
-def test_the_smoothed_chi_shrinks_chance_and_keeps_an_edge():
-    nearby, steps = np.full(2, 0.5), 150
-    small, large = smoothed_chi(nearby + np.array([0.01, 0.4]), nearby, nearby, 0.0, steps) - 0.5
-    assert small == pytest.approx(0.008, abs=0.001) and large == pytest.approx(0.4, abs=0.001)
-    small, large = smoothed_chi(nearby, nearby, nearby + np.array([0.01, 0.2]), 0.0, steps) - 0.5
-    assert small == pytest.approx(0.003, abs=0.001) and large == pytest.approx(0.2, abs=0.001)
-
-
 @pytest.fixture(scope="module")
 def raster():
     noise = np.random.default_rng(0).standard_normal((144, 40, 46), "f4")
@@ -104,6 +96,43 @@ def expected(raster):
     found = map_dependence(raster, **OPTIONS, tile=99).compute()
     assert abs(found["delta_pooled"] - found["delta"]).mean() > 0.01 and found["chi_300km"].count()
     return found
+
+
+def test_chi_falls_from_the_pooled_value_as_the_level_rises(raster):
+    result = map_dependence(raster, **OPTIONS, return_period=[1, 10, 11, 100]).compute()
+    names = "chi_pooled", "chi_1y", "chi_10y", "chi_11y", "chi_100y"
+    lower, chi, upper = (
+        np.array([result[name + end] for name in names])[:, result["delta"].notnull()]
+        for end in ("_lower", "", "_upper")
+    )
+    assert (np.diff([lower, chi, upper], axis=1) <= 0).all()
+    assert (lower >= 0).all() and (lower <= chi).all() and (chi <= upper).all()
+
+
+def test_the_probabilities_agree_with_the_pooled_delta():
+    deltas = np.linspace(0.3, 0.7, 81).reshape(9, 9)
+    fields = [[uniform(8, 8, 120, int(999 * d), range=9, delta=d) for d in row] for row in deltas]
+    result = map_dependence(as_raster(np.block(fields), south=0), 8, stride=8).compute()
+    np.testing.assert_allclose(sum(result[name] for name in FAMILY_LAYERS), 1, rtol=1e-5)
+    given_hw = (result["prob_dependent"] - result["prob_max_stable"]) / result["prob_hw"]
+    clear = abs(result["delta_pooled"] - 0.5) > 0.005
+    assert ((given_hw > 0.5) == (result["delta_pooled"] > 0.5)).values[clear].all()
+    assert ((result["delta"] > 0.5) != (result["delta_pooled"] > 0.5)).any()
+
+
+def test_pooling_brings_a_rare_level_nearer_to_its_closed_form():
+    noise = np.random.default_rng(0).standard_normal((150, 64, 64), "f4")
+    values = ndimage.gaussian_filter(noise, (0, 1.5, 1.5), mode="wrap")
+    values += 3 * ndimage.gaussian_filter(noise[::-1], (0, 5, 5), mode="wrap")
+    rho = np.mean(values * np.roll(values, 4, axis=1)) / np.mean(values**2)
+    level = special.ndtri(1 / 120)
+    truth = 120 * stats.multivariate_normal(cov=[[1, rho], [rho, 1]]).cdf([level, level])
+    raster = as_raster(values, south=-3.2)
+    whole = map_dependence(raster, 8, stride=8, **RAW).compute()
+    rows = [raster[:, row : row + 8] for row in range(0, 64, 8)]  # each is too small to pool
+    alone = np.vstack([map_dependence(row, 8, stride=8, **RAW)["chi_10y"] for row in rows])
+    assert abs(whole["chi_10y"] - truth).mean() < 0.9 * abs(alone - truth).mean()
+    assert ((whole["chi_10y_lower"] < truth) & (truth < whole["chi_10y_upper"])).mean() >= 0.9
 
 
 @pytest.mark.parametrize("tile", [2, 5])

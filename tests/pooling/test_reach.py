@@ -59,7 +59,19 @@ def test_the_madogram_is_the_plain_mean_over_the_pairs_with_values(awkward):
     found = madograms(data, Windows(awkward.shape, 8, 2))[:, 1, 0]
     apart = [(z[:, d:] - z[:, :-d], z[d:] - z[:-d]) for d in (1, 2, 4)]
     expected = [np.mean([np.nanmean(abs(v)) for v in pair]) for pair in apart]
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    np.testing.assert_allclose(found, expected, rtol=0.02)  # the lowest values hardly tie
+
+
+@pytest.mark.parametrize("zeros", [0.5, 0.85])
+@pytest.mark.parametrize("gaps", [0, 0.05])
+def test_a_mass_of_zeros_leaves_the_madogram(zeros, gaps):
+    values = blurred(16, 1000, 3).transpose(1, 2, 0)
+    values[np.random.default_rng(0).random(values.shape) < gaps] = np.nan
+    clean, floored = (
+        madograms(rank_and_censor(v, 0.9, uncensored=True), Windows(values.shape, 16))
+        for v in (values, values.clip(np.nanquantile(values, zeros)))
+    )
+    np.testing.assert_allclose(floored, clean, rtol=0.1)  # uncorrected, 20 to 55% is lost
 
 
 def rings_of(values, grid):
@@ -154,7 +166,7 @@ def test_sums_within_a_window_are_those_of_its_pairs(awkward, gaps):
             counted, empirical_chi(data, windows, [(0, lag), (lag, 0)]), 1e-5
         )
     apart = [np.nanmean(abs(np.diff(z, axis=axis))) for axis in (0, 1)]
-    assert madograms(data, windows)[0, 0, 0] == pytest.approx(np.mean(apart), rel=1e-5)
+    assert madograms(data, windows)[0, 0, 0] == pytest.approx(np.mean(apart), rel=0.02)
 
 
 def test_a_long_records_reach_is_its_count_whatever_its_ordinary_steps_do():

@@ -60,9 +60,9 @@ def map_dependence(raster: "RasterLike", options: _LazyOptions) -> "xr.Dataset":
     -------
     Dataset
         A pixel per window. `half_distance` in km and `chi_100km` and its like say how far extremes
-        reach; they and the `_pooled` layers depend on the whole raster. `mean_range` in km and
-        `azimuth` from true north describe the local shape. Intervals run from `NAME_lower` to
-        `NAME_upper`; a sound window's `flag` is 0.
+        reach. They, `chi_10y`, and the `prob_` and `_pooled` layers depend on the whole raster.
+        `mean_range` in km and `azimuth` from true north describe the local shape. Intervals run
+        from `NAME_lower` to `NAME_upper`; a sound window's `flag` is 0.
 
     Examples
     --------

@@ -44,12 +44,13 @@ class MapJob(TileJob):
 
     @property
     def layers(self) -> tuple[str, ...]:
-        *own, flag = self.model.layers
-        return *own, *(self.pooling.layers if self.pooling else ()), flag
+        *estimates, flag = self.model.layers
+        pooled = self.pooling.layers if self.pooling else ()
+        return *dict.fromkeys([*estimates, *pooled]), flag
 
     @property
     def stacked(self) -> tuple[str, ...]:
-        return *self.model.layers, *(self.pooling.covariates if self.pooling else ())
+        return self.pooling.stacked if self.pooling else self.model.layers
 
     @property
     def second_pass(self) -> Pooling | None:

@@ -8,7 +8,7 @@ import numpy as np
 from pm25map.analyses.common.options import Run
 from pm25map.analyses.dependence.job import plan_map
 from pm25map.analyses.validate import measures, regional, regulatory
-from pm25map.analyses.validate.halves import HalvesJob
+from pm25map.analyses.validate.halves import RARE, HalvesJob, beyond
 from pm25map.analyses.validate.levels import level_scores, plan_levels
 from pm25map.analyses.validate.scorecard import SCORECARD_FORMAT, Scorecard
 from pm25map.analyses.validate.verdict import best_window, verdict
@@ -100,11 +100,14 @@ def plan_halves(record: Record, options: ReachOptions) -> Plan[HalvesJob]:
     if stride == 1:
         sparse = math.ceil(math.sqrt(math.prod(whole.grid.shape) / _MOST_WINDOWS))
         stride = max(min(main // 2, side // 8), sparse, 1)
-    jobs, halves = {}, [record[own] for own in steps]
+    jobs = {}
+    rarities = {RARE: 1 - beyond(options.tau)} if whole.estimator.metadata.has_families else {}
+    halves = [record[half] for half in steps]
     for size in sorted({main, *others}):
-        own = replace(options, window=size, stride=stride)
-        own = own if size == main else replace(own, bootstrap=0, block=1)
-        jobs[size] = WindowModel.of(halves[0], own), WindowModel.of(halves[1], own)
+        sized = replace(options, window=size, stride=stride)
+        sized = sized if size == main else replace(sized, bootstrap=0, block=1)
+        first, second = (replace(WindowModel.of(half, sized), rarities=rarities) for half in halves)
+        jobs[size] = first, second
     centres = whole.grid.windows(max(jobs), stride)
     job = HalvesJob(jobs, main, years, whole.timeline, centres, options.distances)
     tile = options.tile or tile_size(record.data.shape, job.largest, stride, None, span=128)

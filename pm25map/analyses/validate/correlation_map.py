@@ -48,6 +48,6 @@ def smoothed(
     return _OWN_SHARE * gaussian + (1 - _OWN_SHARE) * around + _EXCESS_SHARE * excess
 
 
-def with_constant(gaussian: np.ndarray, counted: np.ndarray) -> np.ndarray:
+def with_constant(chi: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """Each half's map (2, windows), moved to the mean of its own counts."""
-    return gaussian + (counted - gaussian).mean(axis=1, keepdims=True)
+    return chi + np.nanmean(counted - chi, axis=1, keepdims=True)

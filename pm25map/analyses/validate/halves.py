@@ -30,6 +30,8 @@ BLOCK = 8
 """Window sizes are compared on the central block of so many cells each way..."""
 LOCAL_LAGS = ((0, 2), (2, 0), (0, 4), (4, 0))
 """...by their chi at these lags."""
+RARE = "chi beyond"
+"""The layer of chi at the level `beyond` tau, as a map gives it for a return period."""
 _GAUSSIAN = ("gaussian", "gaussian beyond")
 
 
@@ -93,7 +95,8 @@ class HalvesJob(TileJob):
 
     @cached_property
     def layers(self) -> tuple[str, ...]:
-        return self.stacked + (self.second_pass.layers if self.second_pass else ())
+        pooled = self.second_pass.layers if self.second_pass else ()
+        return tuple(dict.fromkeys(self.stacked + pooled))
 
     @property
     def facts(self) -> object:

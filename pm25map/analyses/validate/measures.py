@@ -7,11 +7,11 @@ import numpy as np
 from scipy import stats
 
 from pm25map.analyses.validate.correlation_map import smoothed, with_constant
-from pm25map.analyses.validate.halves import LOCAL_LAGS, HalvesJob, beyond
+from pm25map.analyses.validate.halves import LOCAL_LAGS, RARE, HalvesJob, beyond
 from pm25map.analyses.validate.losses import rms
 from pm25map.layers import DOUBTFUL, NO_ESTIMATE, chi_at_distance, layer
 from pm25map.models.pooling.fay_herriot import Z
-from pm25map.models.pooling.pooling import POOLED
+from pm25map.models.pooling.quantities import POOLED
 from pm25map.models.windows.eras import over_the_usual
 from pm25map.models.windows.metadata import Metadata
 
@@ -122,9 +122,12 @@ def chi_scores(halves: Halves, tau: float) -> list[Figures]:
     ours = {"model": halves.of("chi_fitted")}
     ours |= {"pooled": halves.of("chi_pooled")} if "chi_pooled" in halves else {}
     further = halves.counted("counted beyond"), halves.counted("gaussian beyond")
+    rare = {"model": halves.of("fitted beyond")}
+    if RARE in halves:  # so few exceedances count too low, so it gets the rivals' constant too
+        rare["pooled"] = with_constant(halves.of(RARE), further[0])
     levels = {
         tau: _chi_errors(halves, halves.of("chi_empirical"), halves.counted("gaussian"), **ours),
-        beyond(tau): _chi_errors(halves, *further, model=halves.of("fitted beyond")),
+        beyond(tau): _chi_errors(halves, *further, **rare),
     }
     return [{"level": level, **scores} for level, scores in levels.items() if scores]
 

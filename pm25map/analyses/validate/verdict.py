@@ -36,13 +36,22 @@ def verdict(card: Card) -> list[str]:
         *advice({**card["options"], "steps": min(card["steps"])}, means),
         *describe_eras(card["roughness_by_year"], card["halves"] == "alternate years"),
         _intervals(card["layers"]),
-        *(_chi(scores, f"At the {scores['level']:g} quantile") for scores in card["chi"]),
-        *(_chi(scores, f"{scores['km']:,} km away") for scores in card.get("reach", ())),
+        *(_at_level(scores, card["options"]["tau"]) for scores in card["chi"]),
+        *map(_on_ring, card.get("reach", ())),
         _flags(card["flags"]),
         *_answers(card),
         *_layers(card),
         _window(card),
     ]
+
+
+def _at_level(scores: Card, tau: float) -> str:
+    pooled = "chi_pooled" if scores["level"] == tau else "chi at that return period"
+    return _chi(scores, f"At the {scores['level']:g} quantile", pooled)
+
+
+def _on_ring(scores: Card) -> str:
+    return _chi(scores, f"{scores['km']:,} km away", chi_at_distance(scores["km"]))
 
 
 def _pairs(scores: Card) -> str:
@@ -63,15 +72,12 @@ def _intervals(layers: Card) -> str:
     )
 
 
-def _chi(scores: Card, where: str) -> str:
-    """Our best layer against each plain method."""
+def _chi(scores: Card, where: str, pooled: str = "") -> str:
+    """Our best layer against each plain method: the `pooled` one, if it was scored."""
     if "counting_error" not in scores:
         return f"{where}, chi cannot be scored: the area is too small, or its cells too large."
-    pooled = "pooled_error" in scores
-    ours = "the model"
-    if pooled:
-        ours = chi_at_distance(scores["km"]) if "km" in scores else "chi_pooled"
-    error, parts, winners = scores["pooled_error" if pooled else "model_error"], [], []
+    ours = pooled if "pooled_error" in scores else "the model"
+    error, parts, winners = scores.get("pooled_error", scores.get("model_error")), [], []
     for key, rival in _RIVALS.items():
         if scores.get(key):
             more = error / scores[key] - 1

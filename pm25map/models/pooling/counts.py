@@ -14,11 +14,6 @@ from pm25map.processes.gaussian import only_first_exceeds
 from pm25map.record.ranks import Exceedances
 
 _FEW_EXCEEDANCES, _MANY_EXCEEDANCES = 25, 75
-# With so many steps, half of the variance of a window's madogram about its surroundings', and
-# half of that of the smoothed excess, is taken to be chance.
-_DETAIL_STEPS, _EXCESS_STEPS = 38, 350
-# Over the root of the steps, these are about three times what chance gives.
-_CLEAR_DETAIL, _CLEAR_EXCESS = 1.2, 0.5
 
 
 def weight_of_counts(exceedances: float) -> float:
@@ -32,29 +27,6 @@ def chi_of_madogram(madogram: np.ndarray, tau: float) -> np.ndarray:
     table = np.linspace(0, 1.5, 50)  # chi is nearly linear in it, and Owen's T is slow
     angles = np.arccos(1 - np.pi * np.square(table) / 4)
     return np.interp(madogram, table, 1 - only_first_exceeds(1 - tau, angles) / (1 - tau))
-
-
-def smoothed_chi(
-    gaussian: np.ndarray,
-    gaussian_nearby: np.ndarray,
-    counted_nearby: np.ndarray,
-    mean_excess: float,
-    steps: int,
-) -> np.ndarray:
-    """The Gaussian copula's chi, plus the excess of the counts over it in the surroundings.
-
-    Both are shrunk: the first towards its mean nearby, the second towards that of the whole map.
-    A departure far beyond chance is kept, as at a sharp edge, or where zeros make the ordinary
-    steps misleading.
-    """
-
-    def shrunk(departure: np.ndarray, chance_steps: int, clear: float) -> np.ndarray:
-        doubt = 1 / (1 + np.square(np.square(departure / clear) * steps))
-        return departure * (1 - doubt * chance_steps / (steps + chance_steps))
-
-    detail = shrunk(gaussian - gaussian_nearby, _DETAIL_STEPS, _CLEAR_DETAIL)
-    excess = shrunk(counted_nearby - gaussian_nearby - mean_excess, _EXCESS_STEPS, _CLEAR_EXCESS)
-    return gaussian_nearby + detail + mean_excess + excess
 
 
 def as_words(marks: np.ndarray) -> np.ndarray:

@@ -7,15 +7,31 @@ proportion to it.
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import special
 
 from pm25map.models.windows.windows import Lag, Windows, along
 from pm25map.record.land import count_steps
-from pm25map.record.ranks import NORMAL_SCALE, Exceedances
+from pm25map.record.ranks import NORMAL_SCALE, NORMAL_ZERO, Exceedances
 
 
 def lags_of(window: int) -> list[int]:
     """In cells, up to half a window."""
     return sorted(lag for lag in {1, 2, 4, window // 4, window // 2} if lag <= window // 2)
+
+
+def share_seen(normal: np.ndarray, gaps: bool) -> np.ndarray:
+    """Per cell, the share of a madogram that is left when its lowest values tie, as zeros do.
+
+    The madogram is the integral, over levels, of the chance that just one cell is above the level.
+    That chance is nearly in proportion to the normal density. Between the tied score and the next,
+    it is that at the top of the tie.
+    """
+    score = (np.arange(256) - NORMAL_ZERO) / NORMAL_SCALE
+    tied = (2 * special.ndtr(score)).clip(max=0.99)  # the score is that of the tie's middle rank
+    top = special.ndtri(tied)
+    shares = 1 - tied + (top - score) * np.exp(-np.square(top) / 2) / np.sqrt(2 * np.pi)
+    # A missing value is 0, which the subtraction turns into the highest byte.
+    return shares[(normal - 1).min(axis=-1) + 1 if gaps else normal.min(axis=-1)]
 
 
 def differences(first: np.ndarray, second: np.ndarray, gaps: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -42,15 +58,17 @@ def madograms(data: Exceedances, windows: Windows) -> np.ndarray:
     assert data.normal is not None
     normal, steps = data.normal, data.normal.shape[-1]
     gaps, totals = has_gaps(data), _sum_bytes(normal)
+    seen = share_seen(normal, gaps)
 
     def sums(lag: Lag) -> tuple[np.ndarray, np.ndarray]:
+        (first, second), share = along(normal, lag), np.add(*along(seen, lag)) / 2
         if gaps:
-            first, second = along(normal, lag)
-            return differences(first, second, gaps)
+            apart, count = differences(first, second, gaps)
+            return apart, count * share
         # |a - b| = a + b - 2 min(a, b), which takes two passes over the steps in place of four.
-        apart = np.add(*along(totals, lag)) - 2 * _sum_bytes(np.minimum(*along(normal, lag)))
+        apart = np.add(*along(totals, lag)) - 2 * _sum_bytes(np.minimum(first, second))
         land = np.logical_and(*along(data.land, lag))
-        return apart * land / NORMAL_SCALE, land * steps
+        return apart * land / NORMAL_SCALE, land * steps * share
 
     return window_ratios(sums, lags_of(windows.size), windows)
 

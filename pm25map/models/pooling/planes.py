@@ -6,11 +6,14 @@ from scipy import ndimage
 _OWN_WEIGHT = 0.002  # of a fallback, beside 1 for surroundings that are known all round
 
 
-def nearby(plane: np.ndarray, width: float) -> np.ndarray:
-    """The Gaussian-weighted sum of the known values around each place, and their weight."""
-    known = np.isfinite(plane)
-    both = np.stack([np.where(known, plane, 0), known])
-    return ndimage.gaussian_filter(both, (0, width, width), mode="constant", truncate=3)
+def nearby(planes: np.ndarray, width: float) -> np.ndarray:
+    """The Gaussian-weighted sum of the known values around each place, and their weight.
+
+    The planes are shaped (..., rows, columns).
+    """
+    known = np.isfinite(planes)
+    both = np.stack([np.where(known, planes, 0), known])
+    return ndimage.gaussian_filter(both, width, mode="constant", truncate=3, axes=(-2, -1))
 
 
 def mean_or(sums: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:

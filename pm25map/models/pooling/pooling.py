@@ -1,7 +1,7 @@
 """The second pass of a map, which gives its pooled layers and its reach."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -9,40 +9,36 @@ from typing import NamedTuple
 import numpy as np
 
 from pm25map.engine.plan import Sample, Tile
-from pm25map.layers import WITH_ENDS, chi_at_distance
+from pm25map.layers import FAMILY_LAYERS, WITH_ENDS, chi_at_distance
 from pm25map.models.jackknife import jackknife_groups
-from pm25map.models.pooling import counts, curves
-from pm25map.models.pooling.fay_herriot import CHI_NOISE, PARAMETER_NOISE, Estimate, FayHerriot
+from pm25map.models.pooling import counts, curves, fay_herriot
+from pm25map.models.pooling.fay_herriot import SURROUNDINGS, Estimate
 from pm25map.models.pooling.madogram import lags_of, madograms
 from pm25map.models.pooling.planes import interpolate, mean_or, nearby
-from pm25map.models.pooling.rings import SURROUNDINGS, Rings, Thinning
+from pm25map.models.pooling.quantities import CELL, POOLED, Layers, Quantities, by_end, unpooled
+from pm25map.models.pooling.rings import Rings, Thinning
 from pm25map.models.windows.ground import Ground
 from pm25map.models.windows.model import WindowModel
 from pm25map.models.windows.windows import Windows
 from pm25map.record.ranks import Exceedances
 
-Layers = Mapping[str, np.ndarray]
-
-POOLED = {"chi_fitted": "chi_pooled", "mean_range": "mean_range_pooled", "delta": "delta_pooled"}
-# The share of nearby residuals that is the ground's own. Chi's are chance that neighbours share.
-_NEIGHBOURS = 0.5
-_DELTA_PRIOR = 0.066  # the wide prior's variance. For the others it is far above any map's
-# With so many steps, half of a madogram's variance over a map would be chance. Chosen west of 100E.
-_CHANCE_STEPS = 11
 _MOST_WINDOWS = 400_000
 _TINY = 1e-6  # keeps a ratio finite where cells are all alike
 _FARTHEST_KM = 2000
 _RADII_KM = np.outer(10.0 ** np.arange(-3, 5), (1, 1.5, 2, 3, 4.3, 6, 8)).ravel()
 """Those that rings may have. The default distances are among them."""
-_CELL, _COUNTED = "cell km", "chi_empirical"
+_COUNTED = "chi_empirical"
 
 
 class Fitted(NamedTuple):
     around: np.ndarray
     """The `nearby` sums of the sampled windows' `_local` planes, shaped (2, planes, y, x)."""
-    mean_excess: float
-    """That of counted chi over the Gaussian copula's, half a window apart."""
-    models: dict[str, FayHerriot | None]
+    credit: float
+    """How far the map is pooled. If it is 0, there are no slopes and no residuals."""
+    slopes: np.ndarray
+    """Those of the quantities on the madograms."""
+    residuals: np.ndarray
+    """The planes of `fay_herriot.fit_residuals`."""
     rings: np.ndarray
     """Those of `Rings.curve`."""
 
@@ -68,12 +64,24 @@ class Pooling:
     @cached_property
     def layers(self) -> tuple[str, ...]:
         names = (*POOLED.values(), "half_distance", *map(chi_at_distance, self.distances))
-        return tuple(name + end for name in names for end in WITH_ENDS)
+        return *self._quantities.replaced, *(name + end for name in names for end in WITH_ENDS)
+
+    @cached_property
+    def _quantities(self) -> Quantities:
+        model, names = self.model, ("prob_dependent", *FAMILY_LAYERS)
+        probabilities = tuple(name for name in names if name in model.layers)
+        return Quantities(probabilities, model.rarities, model.settings.tau)
+
+    @cached_property
+    def stacked(self) -> tuple[str, ...]:
+        """What tiles give: the model's layers that stay as they are, and the `covariates`."""
+        return *(name for name in self.model.layers if name not in self.layers), *self.covariates
 
     @cached_property
     def covariates(self) -> tuple[str, ...]:
-        """The layers that tiles must give it beside the map's."""
-        return *self._madograms, *self._counts[:-1], _CELL
+        """The layers that only pooling reads."""
+        replaced = map(unpooled, self._quantities.replaced)
+        return *self._madograms, *self._counts[:-1], CELL, *replaced
 
     @cached_property
     def _madograms(self) -> list[str]:
@@ -98,7 +106,7 @@ class Pooling:
 
     @cached_property
     def _sampled(self) -> tuple[str, ...]:
-        return *(name + end for name in POOLED for end in WITH_ENDS), _COUNTED, *self.covariates
+        return *self._quantities.inputs, *self._madograms, *self._counts
 
     @cached_property
     def _every(self) -> int:
@@ -113,6 +121,7 @@ class Pooling:
         windows = Windows(data.land.shape, self.model.window, self.model.settings.stride)
         planes = [*madograms(data, windows), *counts.counted_within(data, windows)]
         planes.append(ground.height * (1 + ground.aspect) / 2)
+        planes += [layers[name] for name in self._quantities.replaced]
         return dict(zip(self.covariates, np.where(estimated, planes, np.nan), strict=True))
 
     def sample(self, tile: Tile, data: Exceedances, layers: Layers) -> dict[str, np.ndarray]:
@@ -124,8 +133,8 @@ class Pooling:
         windows, cells = [], []
         for span, size in zip((tile.rows, tile.columns), data.land.shape, strict=True):
             windows.append(np.arange(span.windows.start, span.windows.stop))
-            own = span.cells.start + np.arange(min(span.own, size))
-            cells.append(own[(own % spacing == 0) & (own % stride < self.model.window)])
+            owned = span.cells.start + np.arange(min(span.own, size))
+            cells.append(owned[(owned % spacing == 0) & (owned % stride < self.model.window)])
         picked = np.ix_(*(numbers % every == 0 for numbers in windows))
         box = np.ix_(cells[0] - tile.rows.cells.start, cells[1] - tile.columns.cells.start)
         land = data.land[box]
@@ -153,31 +162,42 @@ class Pooling:
         shape = [math.ceil(size / self._every) for size in self.model.centres.shape]
         planes = np.full((len(self._sampled), *shape), np.nan)
         for sample in filter(None, samples):
-            (row, column), own = sample["corner"], sample["windows"]
-            planes[:, row : row + own.shape[1], column : column + own.shape[2]] = own
-        layers = dict(zip(self._sampled, planes, strict=True))
-        window = self.model.window / self.model.settings.stride / self._every
-        local = self._local(layers)
-        around = np.stack([nearby(plane, SURROUNDINGS * window) for plane in local], axis=1)
-        covariates = self._regressors(local, mean_or(around, local))
-        excess = (excess := local[-2] - local[-1])[np.isfinite(excess)]
-        models = {
-            name: FayHerriot.fit(
-                _direct(layers, name), covariates, window, PARAMETER_NOISE, neighbours=_NEIGHBOURS
-            )
-            for name in ("mean_range", "delta")
-        }
-        # The counts' mean leans on no prior and no model, and the rings' counts continue it.
-        chi, reliability = _direct(layers, "chi_fitted"), 1 / (1 + _CHANCE_STEPS / len(self.years))
-        models["chi_fitted"] = FayHerriot.fit(
-            chi, covariates, window, CHI_NOISE, level=layers[_COUNTED], reliability=reliability
-        )
-        planes, rings = np.zeros((4, 0, 1, 1), np.float32), self.rings(samples)
+            (row, column), part = sample["corner"], sample["windows"]
+            planes[:, row : row + part.shape[1], column : column + part.shape[2]] = part
+        curve, rings = np.zeros((4, 0, 1, 1), np.float32), self.rings(samples)
         if rings and self._radii:
-            planes = rings.curve(self._radii)
-        return Fitted(
-            around.astype(np.float32), excess.mean() if excess.size else 0.0, models, planes
+            curve = rings.curve(self._radii)
+        return Fitted(*self._fit_windows(dict(zip(self._sampled, planes, strict=True))), curve)
+
+    def _fit_windows(self, layers: Layers) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+        """The first four fields of `Fitted`, from the sampled windows."""
+        window = self.model.window / self.model.settings.stride / self._every
+        local, quantities = self._local(layers), self._quantities
+        around = nearby(local, SURROUNDINGS * window).astype(np.float32)
+        direct, madogram = quantities.direct(layers), local[: len(self._madograms)]
+        known = np.isfinite(direct.variance.sum(axis=0) + local.sum(axis=0))
+        separate = known.sum() / max(window, 1) ** 2  # overlapping windows repeat one another
+        if not (credit := float(fay_herriot.credit_for(separate))):
+            return around, credit, np.zeros(0), np.zeros(0)
+        slopes = np.zeros((len(direct.value), len(madogram)), np.float32)
+        values = direct.value[quantities.regressed, known]
+        # Chi's slopes partly follow the chance that it shares with the madograms. Halfway to those
+        # of the Gaussian copula, they did better on held-out years, and most in small maps.
+        values[0] += counts.chi_of_madogram(madogram[-1, known], self.model.settings.tau)
+        values[0] /= 2
+        slopes[quantities.regressed] = fay_herriot.ridge_slopes(
+            values, madogram[:, known], separate
         )
+        residuals = fay_herriot.fit_residuals(
+            direct.value - self._regression(slopes, local, mean_or(around, local)),
+            quantities.noise(direct),
+            window,
+            len(self.years),
+            fitted_share=(len(madogram) + 1) / separate,
+        )
+        # Chi takes its mean from the counts, which lean on no prior and which the rings continue.
+        residuals[0, 0] += (layers[_COUNTED] - layers["chi_fitted"])[known].mean()
+        return around, credit, slopes, residuals.astype(np.float32)
 
     @cached_property
     def _largest_cell_km(self) -> tuple[float, float]:
@@ -202,56 +222,40 @@ class Pooling:
         return [km for km in _RADII_KM.tolist() if cells * (height + width) / 2 <= km < last]
 
     def _local(self, layers: Layers) -> np.ndarray:
-        """The madograms, the counts at the same lags, and the Gaussian chi at the last of them."""
-        gaussian = counts.chi_of_madogram(layers[self._madograms[-1]], self.model.settings.tau)
-        planes = [layers[name] for name in self._madograms + self._counts]
-        return np.stack([*planes, gaussian], dtype=planes[0].dtype)
+        """The madograms, and the counts at the same lags."""
+        return np.stack([layers[name] for name in self._madograms + self._counts])
 
-    def _regressors(self, local: np.ndarray, surroundings: np.ndarray) -> np.ndarray:
-        return np.concatenate([planes[: len(self._madograms)] for planes in (local, surroundings)])
+    def _regression(
+        self, slopes: np.ndarray, local: np.ndarray, surroundings: np.ndarray
+    ) -> np.ndarray:
+        lags = len(self._madograms)
+        madogram = fay_herriot.steadied(local[:lags], surroundings[:lags], len(self.years))
+        return np.tensordot(slopes, madogram, 1)
 
     def apply(self, fitted: Fitted, rows: slice, columns: slice, layers: Layers) -> Layers:
         if np.isnan(layers["chi_fitted"]).all():
             return {}
         numbers = [np.arange(span.start, span.stop) for span in (rows, columns)]
         here = partial(interpolate, rows=numbers[0] / self._every, columns=numbers[1] / self._every)
-        surroundings = mean_or(here(fitted.around), local := self._local(layers))
-        covariates, pooled = self._regressors(local, surroundings), {}
-        for name, model in fitted.models.items():
-            estimate = _direct(layers, name)
-            if model:
-                prior = _DELTA_PRIOR if name == "delta" else np.inf
-                estimate = model.pool(estimate, covariates, here(model.local), prior)
-            pooled[POOLED[name]] = np.array(estimate)
-        pooled["mean_range_pooled"] = np.exp(pooled["mean_range_pooled"]) * layers[_CELL]
-        pooled["delta_pooled"] = pooled["delta_pooled"].clip(0, 1)
-        chi = pooled["chi_pooled"] = self._chi(fitted, pooled["chi_pooled"], local, surroundings)
-        km = np.multiply.outer(lags_of(self.model.window), layers[_CELL])
-        near = (1 - (1 - chi[:, None]) * self._shape(local, surroundings)).clip(0, 1)
+        local, quantities = self._local(layers), self._quantities
+        surroundings = mean_or(here(fitted.around), local)
+        direct = quantities.direct(layers)
+        shrunk, shares = direct, np.zeros_like(direct.value)
+        if fitted.credit:
+            shift, true_variance = here(fitted.residuals)
+            prediction = self._regression(fitted.slopes, local, surroundings) + shift
+            kept = quantities.kept(direct, true_variance)
+            shrunk, shares = fay_herriot.shrink(direct, prediction, kept, fitted.credit)
+        pooled = np.array(shrunk)
+        pooled[:, 0] += self._weight_of_counts * np.nan_to_num(layers[_COUNTED] - pooled[0, 0])
+        km = np.multiply.outer(lags_of(self.model.window), layers[CELL])
+        chi = pooled[:, :1].clip(0, 1)
+        near = (1 - (1 - chi) * self._shape(local, surroundings)).clip(0, 1)
         km, chi = self._joined(km, near, self.at_windows(fitted.rings, rows, columns))
-        pooled["half_distance"] = curves.crossing(km, chi, 1 - self.model.settings.tau / 2)
-        pooled |= {chi_at_distance(far): curves.value_at(km, chi, far) for far in self.distances}
-        return {
-            name + end: plane
-            for name, planes in pooled.items()
-            for end, plane in zip(WITH_ENDS, planes, strict=True)
-        }
-
-    def _chi(
-        self, fitted: Fitted, regressed: np.ndarray, local: np.ndarray, surroundings: np.ndarray
-    ) -> np.ndarray:
-        """Move the Fay-Herriot estimate, with its interval, halfway to the smoothed chi, and then
-        as far towards the count as the record's length warrants."""
-        (counted, gaussian), (counted_nearby, gaussian_nearby) = local[-2:], surroundings[-2:]
-        chi = regressed
-        if model := fitted.models["chi_fitted"]:
-            smoothed = counts.smoothed_chi(
-                gaussian, gaussian_nearby, counted_nearby, fitted.mean_excess, len(self.years)
-            )
-            deviation = np.sqrt(Estimate(*chi).variance)  # the limit protects an unusual window
-            move = np.nan_to_num(np.clip(smoothed - chi[0], -deviation, deviation))
-            chi = chi + model.credit / 2 * move
-        return (chi + self._weight_of_counts * np.nan_to_num(counted - chi[0])).clip(0, 1)
+        reach = {chi_at_distance(far): curves.value_at(km, chi, far) for far in self.distances}
+        reach["half_distance"] = curves.crossing(km, chi, 1 - self.model.settings.tau / 2)
+        within = quantities.layers(direct, Estimate(*pooled), shares, fitted.credit, layers)
+        return within | by_end(reach)
 
     def _shape(self, local: np.ndarray, surroundings: np.ndarray) -> np.ndarray:
         """At each lag, 1 - chi over its value half a window apart.
@@ -261,7 +265,7 @@ class Pooling:
         """
 
         def shapes(planes: np.ndarray) -> Iterator[np.ndarray]:
-            madogram, counted = np.split(planes[:-1], 2)
+            madogram, counted = np.split(planes, 2)
             for apart in (madogram, 1 - counted):
                 yield (apart + _TINY) / (apart[-1] + _TINY)
 
@@ -288,9 +292,3 @@ class Pooling:
         stride = self.model.settings.stride
         starts = (np.arange(span.start, span.stop) * stride for span in (rows, columns))
         return self.thinning.at_windows(planes, *starts)
-
-
-def _direct(layers: Layers, name: str) -> Estimate:
-    """The range is taken in cells, as the madogram's lags are, and by its logarithm."""
-    planes = np.stack([layers[name + end] for end in WITH_ENDS], dtype=float)
-    return Estimate(*(np.log(planes / layers[_CELL]) if name == "mean_range" else planes))

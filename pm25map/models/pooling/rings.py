@@ -9,9 +9,9 @@ import numpy as np
 from scipy import ndimage, special
 
 from pm25map.engine.cluster import in_threads
-from pm25map.models.pooling import counts
-from pm25map.models.pooling.fay_herriot import CHI_NOISE, Estimate, FayHerriot
-from pm25map.models.pooling.madogram import differences
+from pm25map.models.pooling import counts, fay_herriot
+from pm25map.models.pooling.fay_herriot import NOISE_SHARE, SURROUNDINGS, Estimate
+from pm25map.models.pooling.madogram import differences, share_seen
 from pm25map.models.pooling.planes import interpolate, mean_or, nearby
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.grid import EARTH_RADIUS_KM, Grid
@@ -19,10 +19,7 @@ from pm25map.record.places import cells_of
 
 _LEAST_SEEN = 1 / 8  # of a ring, on land and inside the selection
 _FEW_CELLS, _USUAL_SPACING, _MOST_VALUES, _MOST_CELLS = 8000, 4, 200_000_000, 150_000
-_INNER_RING = 0.85  # of the first radius
 _VALUES_AT_ONCE = 200_000
-SURROUNDINGS = 1.25
-"""The width, in windows, over which the madogram is also averaged. It is steadier there."""
 
 
 @dataclass(frozen=True)
@@ -90,9 +87,9 @@ class Rings:
         lattice, members = thinning.lattice, [groups == group for group in np.unique(groups)]
         self._numbers = np.full(math.prod(lattice.shape) + 1, -1)  # the last is for -1: outside
         self._numbers[places] = np.arange(len(places))
-        self._halves = [normal.compress(groups % 2 == half, axis=1) for half in (0, 1)]
         self._weight_of_counts = counts.weight_of_counts((1 - tau) * thinning.steps)
         self._gaps = not normal.all()
+        self._seen = share_seen(normal, self._gaps)
         self._above, self._valid = (_words(marks, members) for marks in (above, normal > 0))
         self._extremes = above.sum() / len(places)
         rows, columns = np.divmod(places, lattice.shape[1])
@@ -158,23 +155,18 @@ class Rings:
         return Estimate(chi, chi - reach, chi + reach)
 
     def madogram(self, pairs: Partners) -> np.ndarray:
-        """Two covariates, there and nearby; then half their difference between alternate years."""
         sums = [
-            [differences(own[first], own[second], self._gaps) for own in self._halves]
+            differences(self.normal[first], self.normal[second], self._gaps)
             for first, second in pairs.pieces(self.normal.shape[1])
         ]
-        planes = self.means(pairs, *np.concatenate(sums, axis=-1).reshape(4, -1))
-        total, count = planes[::2], np.maximum(planes[1::2], 1e-9)
-        found = total.sum(axis=0) / count.sum(axis=0), np.subtract(*total / count) / 2
-        width = SURROUNDINGS * self.thinning.box
-        return np.array([[own, mean_or(nearby(own, width), own)] for own in found])
+        apart, count = np.concatenate(sums, axis=-1)
+        share = (self._seen[pairs.first] + self._seen[pairs.second]) / 2
+        total, count = self.means(pairs, apart, count * share)
+        return total / np.maximum(count, 1e-9)
 
     def curve(self, radii: Sequence[float]) -> np.ndarray:
         """Planes of distance, chi and the ends of its interval, shaped (4, radii, y, x)."""
-        inner = None
-        if self._weight_of_counts < 1:
-            inner = self.madogram(self.pairs(radii[0] * _INNER_RING))
-        planes = np.stack(in_threads(partial(self._pooled, km, inner) for km in radii), axis=1)
+        planes = np.stack(in_threads(partial(self._pooled, km) for km in radii), axis=1)
         if self.thinning.spacing == 1 and len(radii) > 1:
             # Each partner is the very cell that holds a place at the radius, so chi is given for
             # the radius. Its interval also covers the value for cell centres exactly so far apart.
@@ -188,34 +180,27 @@ class Rings:
         planes[1:] = planes[1:].clip(0, 1)
         return planes
 
-    def _pooled(self, km: float, inner: np.ndarray | None) -> np.ndarray:
-        """Planes of the ring's mean distance, and of its chi with the ends of the interval.
-
-        The `inner` madogram is that of a small ring, which chance moves less. Without one, chi is
-        the count.
-        """
+    def _pooled(self, km: float) -> np.ndarray:
+        """Planes of the ring's mean distance, and of its chi with the ends of the interval."""
         pairs = self.pairs(km)
         counted, (distance,) = self.counted(pairs), self.means(pairs, pairs.km)
-        chi = np.array(counted)
-        if inner is not None:
-            weight = self._weight_of_counts
-            chi = weight * chi + (1 - weight) * self._shrunk(pairs, counted, inner)
+        chi, weight = np.array(counted), self._weight_of_counts
+        if weight < 1 and np.isfinite(counted.value).any():
+            chi = weight * chi + (1 - weight) * np.array(self._shrunk(pairs, counted))
         return np.stack([distance, *chi], dtype=np.float32)
 
-    def _shrunk(self, pairs: Partners, counted: Estimate, inner: np.ndarray) -> np.ndarray:
-        """The mean of the Fay-Herriot estimate and the smoothed one, with the first's interval."""
-        covariates, errors = np.concatenate([self.madogram(pairs), inner], axis=1)
-        box, regressed, share = self.thinning.box, counted, 0.0
-        if model := FayHerriot.fit(counted, covariates, box, CHI_NOISE, errors=errors):
-            regressed, share = model.pool(counted, covariates, model.local), model.credit / 2
-        gaussian = counts.chi_of_madogram(covariates[0], self.tau)
-        if not np.isfinite(excess := counted.value - gaussian).any():
-            return np.array(regressed)
-        means = (mean_or(nearby(chi, SURROUNDINGS * box), chi) for chi in (gaussian, counted.value))
-        smoothed = counts.smoothed_chi(
-            gaussian, next(means), next(means), np.nanmean(excess), self.thinning.steps
-        )
-        return np.array(regressed) + (1 - share) * (smoothed - regressed.value)
+    def _shrunk(self, pairs: Partners, counted: Estimate) -> Estimate:
+        """The count, shrunk towards the Gaussian copula's chi plus the counts' excess over that.
+
+        No slope is fitted, so even a small map gains.
+        """
+        box, steps = self.thinning.box, self.thinning.steps
+        gaussian = counts.chi_of_madogram(self.madogram(pairs), self.tau)
+        surroundings = mean_or(nearby(gaussian, SURROUNDINGS * box), gaussian)
+        gaussian = fay_herriot.steadied(gaussian, surroundings, steps)
+        noise = NOISE_SHARE * counted.variance
+        excess, variance = fay_herriot.fit_residuals(counted.value - gaussian, noise, box, steps)
+        return fay_herriot.shrink(counted, gaussian + excess, variance / (variance + noise))[0]
 
 
 def _words(marks: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
