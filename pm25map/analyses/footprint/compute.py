@@ -111,7 +111,7 @@ def note_record(record: Record, levels: Levels, cell: tuple[int, ...]) -> None:
     )
     note_codes(np.isfinite(record.load()).sum() - count.sum())
     if 0 < (extremes := levels.facts(u[cell])["extremes"]) < 5:
-        notice(f"The place has only {extremes} steps above tau, so the plain count says little.")
+        notice(f"The place has only {extremes} extremes, so the plain count says little.")
 
 
 def describe_level(attrs: Mapping[Any, Any], place: str, others: str) -> list[str]:
