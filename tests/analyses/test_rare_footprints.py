@@ -79,6 +79,14 @@ def test_it_agrees_with_the_fit_half_a_window_away(family):
     assert fit["chi_10y_lower"] < (chance[12, 4] + chance[4, 12]) / 2 < fit["chi_10y_upper"]
 
 
+def test_a_max_stable_tail_is_not_lost_at_the_fitted_level():
+    """The correlations alone give a chance that is 0.08 too low."""
+    family = "brown-resnick"
+    chances = [footprint(record(family, seed, 150), AT)["chance"] for seed in range(10)]
+    truth = chi(family, FAMILIES[family], 0.94 * EAST, NORTH, 0.9)
+    assert abs(np.mean(chances - truth)) < 0.04
+
+
 def test_counts_tell_lasting_extremes_from_fading_ones():
     groups = np.arange(3000) % 10
     for family, low, high in (("brown-resnick", 0.6, 1.1), ("inverted-brown-resnick", -1.2, 0)):

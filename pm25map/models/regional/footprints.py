@@ -16,9 +16,8 @@ from pm25map.record.land import exceeds, mostly_tied
 from pm25map.record.record import Record
 
 _SAMPLE_CELLS, _RINGS, _RING_WIDTH = 600, 40, 0.3  # the width is in the logarithm of the distance
-# Chosen on held-out years of China's days and India's months.
-_RING_EXTREMES, _RING_STEPS, _CELL_EXTREMES = 6, 400, 80
-_PAIR_STEPS = 60
+# Chosen on held-out years (China's days, India's and Sumatra's months) and on simulations.
+_PAIR_STEPS, _RING_EXTREMES, _RING_STEPS, _CELL_EXTREMES = 60, 6, 400, 80
 _LEAST_ROOM = 0.02  # pairs without room must not turn their noise into a large lift
 
 
