@@ -15,6 +15,7 @@ from pm25map.monitors.tables import Table, as_text
 from pm25map.monitors.times import has_date
 from pm25map.notices import listing
 from pm25map.options import named
+from pm25map.units import in_micrograms
 
 Roles = dict[str, list[int]]
 TIME_ROLES = "time", "clock", "end"
@@ -29,6 +30,7 @@ _BESIDE = {
 _HOUR = re.compile(r"(?i)(?:h|hr|hour)?[ _]?(\d\d?)(:00|//|$)")
 _TITLE_LABELS = dict.fromkeys(["station", "stationname", "site", "sitename"], "site")
 _TITLE_LABELS |= {"longitude": "lon", "latitude": "lat", "units": "units", "unit": "units"}
+_MASS_UNITS = re.compile(r"(?i)(?<![a-z])[kmnuµμ]?g ?(?:/ ?m\^?[3³]|m-3)")
 _POLLUTANT = re.compile(  # CO and NO count only just after a year, as Mexico City names its files
     r"(?i)(?<![a-z])(pm[ _.]?2[ _.,p]?5|pm[ _]?10|no2|nox|so2|o3"
     r"|(?<=\d{4})(?:pmco|co|no))(?![a-z\d])"
@@ -97,7 +99,20 @@ def columns_of(table: Table, options: MonitorSelection, listed: Collection[str])
         if its_roles := {role: at for role, at in beside[column].items() if role not in given}:
             columns.beside[column] = its_roles
             columns.roles = {r: at for r, at in columns.roles.items() if r not in its_roles}
+    if layout is PLAIN and not options.units:
+        _check_units_of_title(table, columns)
     return columns
+
+
+def _check_units_of_title(table: Table, columns: Columns) -> None:
+    """Units in a title's running text may be those of the values, or of something else."""
+    mentioned = _MASS_UNITS.findall(" ".join(cell for row in table.title for cell in row))
+    are_stated = "units" in columns.by_role() or any("units" in f for f in columns.values.values())
+    if mentioned and not are_stated and all(in_micrograms(units) != 1 for units in mentioned):
+        raise InputError(
+            f"The title of {table.name} mentions {mentioned[0]}, but its values state no units: "
+            f"give theirs, as in {named('units', mentioned[0])}."
+        )
 
 
 def _unused(header: Sequence[str], roles: Roles) -> list[int]:
