@@ -240,7 +240,7 @@ def _key(window: FittedWindow, with_anomalies: bool, with_levels: bool) -> list[
     if with_levels and window.predictor:
         lines += [style | of_family(n) for n, (_, style) in _TWINS.items() if n in window.estimates]
     if with_levels and any(map(period_of, window.estimates)):
-        lines.append(_AVERAGE | {"label": "Average over the families, 95% interval"})
+        lines.append(_AVERAGE | {"label": "The map's χ, pooled with nearby windows"})
     return [
         Line2D([], [], **_DATA),
         Patch(**_BAND),
