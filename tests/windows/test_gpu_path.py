@@ -207,7 +207,7 @@ def test_a_map_names_a_gpu_with_no_room_for_the_weights(monkeypatch, raster):
 @pytest.mark.parametrize("device", ["mps", "tpu"])
 def test_a_missing_device_is_refused_before_the_tiles(monkeypatch, raster, tmp_path, device):
     install(monkeypatch)
-    monkeypatch.setattr(staging, "hold", None)  # through which every value passes
+    monkeypatch.setattr(staging, "gather", None)  # through which every value passes
     raster.to_netcdf(tmp_path / "in.nc")
     result = run("map", tmp_path / "in.nc", "-o", tmp_path / "m.nc", "-q", "--device", device)
     assert_refused(result, device, "cpu")
