@@ -43,7 +43,6 @@ ORDER = [
 ORDER += ["plotting", "analyses", "training", "batch", "cli"]
 """Each imports only from those before it. The first is the top level."""
 ENTRANCES = {SOURCE / f"{name}.py" for name in ("__init__", "__main__", "accessor")}
-RELEASED_PATHS = {SOURCE / "raster" / name for name in ("geotiff.py", "zonal.py")}
 
 
 def package_of(path):
@@ -85,7 +84,7 @@ def imported(path):
 
 
 def test_imports_point_one_way():
-    for path in set(FILES) - RELEASED_PATHS - ENTRANCES:
+    for path in set(FILES) - ENTRANCES:
         for other in imported(path):
             assert other not in ENTRANCES, path
             assert ORDER.index(package_of(other)) <= ORDER.index(package_of(path)), (path, other)

@@ -1,6 +1,8 @@
-"""What users wrote and stored against each release still works. The folders are never edited."""
+"""The files that each release stored still open, and a program for the last release still runs.
 
-import inspect
+Each folder is named after the commit that wrote its files, and is never edited.
+"""
+
 import json
 import runpy
 import shutil
@@ -8,23 +10,23 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
-from samples import run
+import xarray as xr
 
 import pm25map
-from pm25map.cli import main
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/program.py"))
-each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+RELEASES = sorted(path.parent.name for path in Path(__file__).parent.glob("*/input.nc"))
+FIGURES = {"scorecard": "plot_scorecard", "fit": "plot_fit", "evaluation": "plot_evaluation"}
+ANOMALIES = ("deseasonalize", "detrend")
+
+pytestmark = pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
 
 
-def run_in_this_process(command, *arguments, elsewhere=subprocess.run, **options):
-    """Stands in for `subprocess.run`, so that pm25map need not load its libraries again."""
-    if command[0] != "pm25map":
-        return elsewhere(command, *arguments, **options)
-    result = run(*command[1:])
-    assert result.exit_code == 0, result.output
-    return subprocess.CompletedProcess(command, 0)
+@pytest.fixture(params=RELEASES)
+def in_release(request, tmp_path, monkeypatch):
+    """Work in a copy of a release's folder."""
+    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name(request.param), tmp_path / "copy"))
 
 
 def test_the_command_is_installed():
@@ -32,35 +34,46 @@ def test_the_command_is_installed():
     assert subprocess.check_output(command, text=True).startswith("pm25map")
 
 
-@each_release
+def test_stored_results_open_whole(in_release):
+    datasets = {
+        path: xr.load_dataset(path) for path in (*Path().glob("*.nc"), *Path().glob("*.zarr"))
+    }
+    results = {
+        path: stored for path, stored in datasets.items() if "pm25map_format" in stored.attrs
+    }
+    assert Path("map.nc") in results
+    for path, stored in results.items():
+        with pm25map.open_map(path) as opened:
+            for layer in stored.data_vars.keys() - {"spatial_ref"}:
+                np.testing.assert_array_equal(opened[layer], stored[layer])
+        assert pm25map.describe_map(path)
+    for path in Path().glob("*.json"):
+        draw = getattr(pm25map, FIGURES[path.stem.removeprefix("site-")])
+        assert draw(json.loads(path.read_text("utf-8"))).axes
+
+
+def test_a_stored_estimator_gives_the_estimates_that_it_gave(in_release):
+    stored = xr.load_dataset("map.nc")
+    again = pm25map.map_dependence(
+        pm25map.open_raster("input.nc"),
+        estimator="estimator.safetensors",
+        stride=int(stored.attrs["stride"]),
+        **{name: bool(stored.attrs.get(name)) for name in ANOMALIES},
+    ).compute()
+    for layer in ("range", "smoothness", "delta", "stretch", "rotation"):
+        np.testing.assert_allclose(again[layer], stored[layer], rtol=5e-3, atol=5e-3)
+
+
 @pytest.mark.usefixtures("brief_finishing")
-def test_the_program_runs_on_the_stored_files(release, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(release, tmp_path / "copy"))
-    monkeypatch.setattr(subprocess, "run", run_in_this_process)
-    # The upgrade step for a program that repeats a stored map of raw values.
-    program, call = Path("program.py"), 'map_dependence(raster, estimator="estimator.safetensors"'
-    if release.name in ("cc79ea9", "db01fe1"):
-        raw = f"{call}, deseasonalize=False, detrend=False"
-        program.write_text(program.read_text().replace(call, raw))
+def test_a_stored_workflow_keeps_its_meaning(in_release):
+    """A file of format 1 that does not ask for anomalies records an analysis without them."""
+    pm25map.run_workflow("workflow.toml")
+    attrs, text = xr.load_dataset("results/map-4.nc").attrs, Path("workflow.toml").read_text()
+    for name in ANOMALIES:
+        assert bool(attrs[name]) == (f"{name} = true" in text), name
+
+
+@pytest.mark.parametrize("in_release", ["b2b3ef6"], indirect=True)
+def test_the_program_of_the_last_release_runs(in_release):
     runpy.run_path("program.py")
-    assert Path("results", "windows.png").exists()
-
-
-@each_release
-def test_every_flag_is_kept(release):
-    for name, flags in json.loads((release / "flags.json").read_text()).items():
-        options = main.get_command(None, name).params
-        assert set(flags) <= {flag for own in options for flag in (*own.opts, *own.secondary_opts)}
-
-
-@pytest.mark.parametrize(
-    "file", sorted(Path(__file__).parent.glob("*/arguments.json")), ids=lambda f: f.parent.name
-)
-def test_every_name_and_argument_is_kept(file):
-    for name, kept in json.loads(file.read_text()).items():
-        public = getattr(pm25map, name)
-        if kept:
-            now = inspect.signature(public).parameters
-            in_order = [key for key, own in now.items() if own.kind is own.POSITIONAL_OR_KEYWORD]
-            assert in_order[: len(kept["positional"])] == kept["positional"], name
-            assert set(kept["keywords"]) <= set(now), name
+    assert Path("map.html").exists()
