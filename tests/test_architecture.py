@@ -111,8 +111,10 @@ def test_nothing_outside_their_package_names_the_analyses():
 
 
 def test_no_two_classes_share_a_name():
-    found = [name for path in FILES for name in re.findall(r"^class (\w+)", path.read_text(), re.M)]
-    assert [name for name, times in Counter(found).items() if times > 1] == []
+    classes = [
+        name for path in FILES for name in re.findall(r"^class (\w+)", path.read_text(), re.M)
+    ]
+    assert [name for name, times in Counter(classes).items() if times > 1] == []
 
 
 def test_no_package_uses_anothers_private_names():
@@ -144,14 +146,14 @@ def test_flag_key_argument_and_attribute_follow_from_an_options_declaration():
     every = names(Selection, MonitorOptions, ReachOptions, Cluster)
     assert every <= flags("map")
     assert every == {key.replace("-", "_") for key in TABLES["map"]}
-    for function, own in (
+    for function, declared in (
         (pm25map.open_raster, names(Selection)),
         (pm25map.map_dependence, names(ReachOptions)),
         (pm25map.map_to_file, names(ReachOptions, Cluster)),
         (pm25map.fit_window, names(Preparation)),
     ):
-        assert own <= inspect.signature(function).parameters.keys()
-        assert all(f"\n{name}\n" in function.__doc__ for name in own)
+        assert declared <= inspect.signature(function).parameters.keys()
+        assert all(f"\n{name}\n" in function.__doc__ for name in declared)
     assert names(Selection, Preparation) <= flags("fit")
     assert names(Settings) <= pm25map.map_dependence(concentrations(16, 16)).attrs.keys()
 
@@ -170,8 +172,10 @@ class Patches(BuiltIn):
 
     def simulate(self, parameters, lattice, steps, rng):
         self.check(parameters)
-        own = rng.random((steps, lattice.rows, lattice.columns))
-        return np.where(rng.random((steps, 1, 1)) < parameters["range"] / 11, own[:, :1, :1], own)
+        noise = rng.random((steps, lattice.rows, lattice.columns))
+        return np.where(
+            rng.random((steps, 1, 1)) < parameters["range"] / 11, noise[:, :1, :1], noise
+        )
 
 
 @pytest.mark.usefixtures("brief_finishing")

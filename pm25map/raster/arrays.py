@@ -16,30 +16,26 @@ import xarray as xr
 from pm25map.errors import InputError
 from pm25map.notices import notice
 from pm25map.options import mentions
-from pm25map.raster.account import with_account
 from pm25map.raster.bands import STACK
 from pm25map.raster.dates.calendars import Date, as_dates, to_coordinate
-from pm25map.raster.dates.dating import Dating, date_steps
-from pm25map.raster.dates.file_names import Part
+from pm25map.raster.dates.dating import Dating, Part, date_steps
 from pm25map.raster.grids.axes import exact_axis
 from pm25map.raster.grids.grid import Grid
-from pm25map.raster.layout import Layout, find_layout
-from pm25map.raster.limits import check_size
+from pm25map.raster.inspection import with_account
+from pm25map.raster.layout import Layout, choose_variable, find_layout
 from pm25map.raster.seasons import keep_season
 from pm25map.raster.selection import Selection
+from pm25map.raster.values.missing import Tally, mask_plateaus
 from pm25map.raster.values.packing import (
     DESCRIPTIONS,
     ENCODINGS,
     NO_LIMITS,
     Packing,
     decode_layers,
+    sample_of,
     stale_limits,
 )
-from pm25map.raster.values.plateaus import mask_plateaus
-from pm25map.raster.values.sampling import sample_of
-from pm25map.raster.values.tally import Tally
-from pm25map.raster.variable_choice import choose_variable
-from pm25map.raster.variables import Header, Variable, naming
+from pm25map.raster.variables import Header, Variable, check_size, naming
 
 RasterLike = xr.DataArray | xr.Dataset
 
@@ -91,20 +87,20 @@ def standardize(
         )
     if "site" in da.dims:
         raise InputError(NEEDS_RASTER)
-    choice = Selection(var=var, select=select, crs=crs, dates=dates, date_format=date_format)
-    beside = da.variables if isinstance(da, xr.Dataset) else da.coords.variables
-    header = Header({str(name): Variable.of(one) for name, one in beside.items()}, da.attrs)
+    selection = Selection(var=var, select=select, crs=crs, dates=dates, date_format=date_format)
+    variables = da.variables if isinstance(da, xr.Dataset) else da.coords.variables
+    header = Header({str(name): Variable.of(v) for name, v in variables.items()}, da.attrs)
     if isinstance(da, xr.Dataset):
         with naming("The Dataset"):
             name, var = choose_variable(header, var, _SEVERAL)
         da = next(da[key] for key in da.variables if str(key) == name)
     label = f"The array {da.name}" if da.name else "The array"
     data, band = Variable.of(da.variable), None if var in (STACK, da.name) else var
-    with naming(label), _pointing_here():
-        layout = find_layout(data, header, choice, band, _TOO_LARGE)
+    with naming(label), _pointing_to_standardize():
+        layout = find_layout(data, header, selection, band, _TOO_LARGE)
         check_size(layout.time.steps, *layout.space.grid.shape, _TOO_LARGE)
         packing = Packing.of(data)
-    dating = date_steps([Part(label[0].lower() + label[1:], None, layout.time)], choice)
+    dating = date_steps([Part(label[0].lower() + label[1:], None, layout.time)], selection)
     if _is_clean(da, layout, dating):
         return keep_season(da, season)
     for note in layout.notes:
@@ -112,16 +108,18 @@ def standardize(
 
     lazy = da.chunks is None and not da.variable._in_memory
     values, tally = _decode(_arrange(da.chunk("auto") if lazy else da, layout, dating), packing)
-    kept = (*DESCRIPTIONS, *ORIGIN)
-    attrs = {k: v for k, v in da.attrs.items() if k in kept and isinstance(v, str)}
+    kept_attrs = (*DESCRIPTIONS, *ORIGIN)
+    attrs = {k: v for k, v in da.attrs.items() if k in kept_attrs and isinstance(v, str)}
     raster = label_raster(values, layout.space.grid, dating.dates, band or da.name, attrs)
     raster.encoding |= {k: v for k, v in da.encoding.items() if k == "source"}
     return with_account(keep_season(raster, season), layout, dating.origin, [tally], raster.size)
 
 
 @contextmanager
-def _pointing_here() -> Iterator[None]:
-    """Other functions standardize their raster too, but lack the options that a remedy names."""
+def _pointing_to_standardize() -> Iterator[None]:
+    """Say where the option that a remedy names can be given. Other functions standardize their
+    raster too, but do not take those options.
+    """
     try:
         yield
     except InputError as error:
@@ -144,11 +142,13 @@ def label_raster(
 
 
 def _is_clean(da: xr.DataArray, layout: Layout, dating: Dating) -> bool:
+    """Whether the array already has the clean form, and can be returned as it is."""
     space, dims = layout.space, layout.space.grid.dims
     if da.dims != ("time", *dims) or (space.y, space.x) != dims:
         return False
+    coords = {*dims, "spatial_ref", "time"} if dating.dates else {*dims, "spatial_ref"}
     return (
-        {*da.coords} == {*dims, "spatial_ref", *["time"] * bool(dating.dates)}
+        {*da.coords} == coords
         and da["spatial_ref"].attrs.get("crs_wkt") == space.grid.wkt
         and da.dtype in (np.float32, np.float64)
         and not any(name in da.attrs for name in ENCODINGS)
@@ -168,7 +168,7 @@ def _arrange(da: xr.DataArray, layout: Layout, dating: Dating) -> Any:
     order = np.array([position for _, position in dating.steps])
     for axis, index in enumerate((order, space.rows, space.columns), start=1):
         key: Any = index
-        for direction in (1, -1):
+        for direction in (1, -1):  # a slice gives a view, where an index array would copy
             if np.array_equal(index, np.arange(values.shape[axis])[::direction]):
                 key = slice(None, None, direction)
         values = values[(*[slice(None)] * axis, key)]
@@ -176,6 +176,7 @@ def _arrange(da: xr.DataArray, layout: Layout, dating: Dating) -> Any:
 
 
 def _decode(raw: Any, packing: Packing) -> tuple[Any, Tally]:
+    """Decode raw (versions, steps, rows, columns) values. Lazy values stay lazy."""
     if packing.valid != NO_LIMITS:
         sample = np.asarray(raw[(slice(None), *sample_of(raw.shape[1:]))])
         packing = replace(packing, stale=stale_limits([(packing, sample)]))

@@ -15,7 +15,7 @@ _EDGE_POINTS = 100  # along a box's width, since a straight edge bends in anothe
 
 def is_geometry(source: object) -> bool:
     """Whether these are geometries in memory, with or without a CRS."""
-    return hasattr(source, "geometry") or _is_bare(source)
+    return hasattr(source, "geometry") or _is_shapely(source)
 
 
 def as_features(source: Any) -> Any:
@@ -25,7 +25,7 @@ def as_features(source: Any) -> Any:
     """
     import geopandas
 
-    if _is_bare(source):
+    if _is_shapely(source):
         source = geopandas.GeoSeries(source, crs=crs.WGS84)
         west, south, east, north = source.total_bounds
         if max(-west, east) > 360.001 or max(-south, north) > 90.001:
@@ -39,10 +39,10 @@ def as_features(source: Any) -> Any:
 
 
 def edges_of(source: Any, wkt: str) -> Sequence[float]:
-    """West, south, east and north of geometries in the given CRS; numbers as they are."""
+    """West, south, east and north of geometries in a CRS. Numbers are returned unchanged."""
     if not is_geometry(source):
         return source
-    shapes = _shapes(source)
+    shapes = _geoseries(source)
     west, south, east, north = shapes.total_bounds
     if not crs.same(shapes.crs.to_wkt(), wkt) and (size := max(east - west, north - south)):
         shapes = shapes.segmentize(size / _EDGE_POINTS)
@@ -51,7 +51,7 @@ def edges_of(source: Any, wkt: str) -> Sequence[float]:
 
 def point_of(source: Any, wkt: str) -> tuple[float, float]:
     """The x and y of one point, in the given CRS."""
-    shapes = _shapes(source)
+    shapes = _geoseries(source)
     if shapes.geom_type.tolist() != ["Point"]:
         raise InputError(
             f"{named('at')} takes one place: give a single point, such as a polygon's centroid."
@@ -69,7 +69,7 @@ def with_crs(frame: Any, name: str) -> Any:
     return frame
 
 
-def _shapes(source: Any) -> Any:
+def _geoseries(source: Any) -> Any:
     frame = as_features(source)
     if not hasattr(frame, "total_bounds"):
         raise InputError("A lone row of a table has lost its CRS: give frame.iloc[[row]] instead.")
@@ -78,7 +78,8 @@ def _shapes(source: Any) -> Any:
     return with_crs(frame, "The GeoDataFrame").geometry
 
 
-def _is_bare(source: Any) -> bool:
+def _is_shapely(source: Any) -> bool:
+    """Whether this is one shapely geometry, or a sequence of them."""
     shapely = sys.modules.get("shapely")  # no geometry can exist before its library is imported
     several = isinstance(source, list | tuple | np.ndarray) and getattr(source, "ndim", 1) == 1
     items = list(source) if several else [source]

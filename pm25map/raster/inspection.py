@@ -1,14 +1,52 @@
-"""Say what was understood of a raster, before any long work."""
+"""Keep an account of how a raster was read, and describe it for `inspect`."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
 from pm25map.options import named
-from pm25map.raster.account import Account, account_of
 from pm25map.raster.dates.sequence import cadence, dates_of, describe_gaps, show
 from pm25map.raster.grids.grid import Grid
+from pm25map.raster.layout import Layout
+from pm25map.raster.values.missing import Tally
+
+_KEY = "pm25map_account"
+
+
+@dataclass(frozen=True)
+class Account:
+    """A record of how a raster was read.
+
+    `dates` and `crs` say where those came from, and `selected` which entries `select` kept.
+    `tallies` count the missing ones among the `values` values that are read.
+    """
+
+    dates: str = "the coordinate time"
+    crs: str = "the coordinate spatial_ref"
+    selected: tuple[str, ...] = ()
+    tallies: tuple[Tally, ...] = ()
+    values: int = 0
+    shape: tuple[int, ...] = ()
+
+
+def with_account(
+    raster: xr.DataArray, layout: Layout, dates: str, tallies: Sequence[Tally], values: int
+) -> xr.DataArray:
+    """Attach an `Account` to the raster's encoding, which xarray drops with any arithmetic and
+    never writes to a file.
+    """
+    origin, selected = layout.space.origin, layout.time.selected
+    raster.encoding[_KEY] = Account(dates, origin, selected, (*tallies,), values, raster.shape)
+    return raster
+
+
+def account_of(raster: xr.DataArray) -> Account:
+    """The raster's `Account`, or a blank one if the raster was cut since it was read."""
+    account = raster.encoding.get(_KEY, Account())
+    return account if account.shape == raster.shape else Account()
 
 
 def describe_input(raster: xr.DataArray) -> dict[str, str]:
@@ -41,6 +79,7 @@ def _projection(grid: Grid) -> str:
 
 
 def _missing(raster: xr.DataArray, account: Account) -> dict[str, str]:
+    """The lines on missing values, and on doubtful values that were kept."""
     if not account.tallies or not all(tally.complete for tally in account.tallies):
         count = int(raster.isnull().sum().compute(scheduler="threads"))
         # Causes are unknown if the values were read elsewhere, or changed since.
@@ -50,9 +89,9 @@ def _missing(raster: xr.DataArray, account: Account) -> dict[str, str]:
     missing = [(cause, count) for cause, count in counts if not cause.kept]
     causes = "; ".join(f"{count:,} {cause.text}" for cause, count in missing)
     total = f"{sum(count for _, count in missing):,} of {account.values:,} values"
-    doubts = "; ".join(f"{count:,} {cause.text}" for cause, count in counts if cause.kept)
+    doubtful = "; ".join(f"{count:,} {cause.text}" for cause, count in counts if cause.kept)
     lines = {"Missing": f"{total}: {causes}" if causes else total}
-    return lines | {"Kept": doubts} if doubts else lines
+    return lines | {"Kept": doubtful} if doubtful else lines
 
 
 def _cell_size(grid: Grid) -> str:
@@ -60,20 +99,16 @@ def _cell_size(grid: Grid) -> str:
         ends = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
         return " to ".join(dict.fromkeys(f"{end:.3g}" for end in ends))
 
-    height, width = grid.cell_size_km(*(np.linspace(v[0], v[-1], 101) for v in (grid.y, grid.x)))
+    height, width = grid.cell_size_km(*grid.spaced_points(101))
     return f"{span(height)} km high, {span(width)} km wide"
 
 
 def _dates(raster: xr.DataArray, origin: str) -> dict[str, str]:
     dates, steps = dates_of(raster), raster.sizes["time"]
-    count = f"{steps:,} step{'s' * (steps > 1)}"
+    count = f"{steps:,} step{'s' if steps > 1 else ''}"
     if dates is None:
-        return {
-            "Dates": (
-                f"{count} without dates, so {named('time')} and {named('deseasonalize', True)} "
-                f"need {named('dates')}"
-            )
-        }
+        options = f"{named('time')} and {named('deseasonalize', True)}"
+        return {"Dates": f"{count} without dates, so {options} need {named('dates')}"}
     spacing = cadence(dates)
     return {
         "Dates": f"{count}, {spacing}, {show(dates[0], spacing)} to {show(dates[-1], spacing)}",

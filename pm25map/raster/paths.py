@@ -49,19 +49,19 @@ def stamps(paths: Iterable[Path]) -> list[tuple[str, int, int]]:
 def _in_folder(folder: Path) -> list[Path]:
     """The rasters in a folder or, if it has none, in the folders just below (one a year, say)."""
     for pattern in ("[!.]*", "[!.]*/[!.]*"):
-        if found := [path for path in folder.glob(pattern) if _is_raster(path)]:
-            return found
+        if rasters := [path for path in folder.glob(pattern) if _is_raster(path)]:
+            return rasters
     raise InputError(
         f"{folder} holds no .nc, .tif, .grib or .zarr files: check the path, or name the files."
     )
 
 
 def _is_raster(path: Path) -> bool:
-    """WRF gives its output no suffix."""
+    """Whether a file has a raster's suffix, or is named like WRF's output, which has none."""
     wrf = re.fullmatch(r"wrfout_d\d\d_[\d_:-]+", path.name)
     return path.suffix.lower() in _SUFFIXES or bool(wrf)
 
 
 def _natural(path: Path) -> list[str | int]:
-    """Sorts step2 before step10."""
+    """A sort key that puts step2 before step10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path)))]

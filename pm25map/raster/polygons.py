@@ -17,22 +17,22 @@ from pm25map.raster.geometries import as_features, with_crs
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.grid import Grid
 
-_ACROSS = 270  # degrees of longitude, which no edge spans on purpose
-_IN_ARCHIVES = (".shp", ".gpkg", ".geojson")
+_LONGEST_EDGE = 270  # degrees of longitude; a longer edge is taken to cross the date line
+_VECTOR_SUFFIXES = (".shp", ".gpkg", ".geojson")
 
 
 def read_polygons(source: Any) -> geopandas.GeoDataFrame:
     """The features of a file, or geometries in memory, checked for polygons and a CRS."""
     name = "The GeoDataFrame" if hasattr(source, "geometry") else "The geometry"
     source = as_features(source)
-    given = isinstance(source, geopandas.GeoDataFrame)
-    if not given and not isinstance(source, str | os.PathLike):
+    in_memory = isinstance(source, geopandas.GeoDataFrame)
+    if not in_memory and not isinstance(source, str | os.PathLike):
         raise InputError(
             f"A {type(source).__name__} cannot be read as polygons: give a vector file, a "
             "GeoDataFrame or shapely geometries."
         )
-    name = name if given else str(source)
-    frame = source if given else read_features(Path(source).expanduser())
+    name = name if in_memory else str(source)
+    frame = source if in_memory else read_features(Path(source).expanduser())
     spatial = isinstance(frame, geopandas.GeoDataFrame) and frame.active_geometry_name
     if not spatial or not _are_areas(frame.geometry.to_numpy()).any():
         raise InputError(f"{name} holds no polygons: give areas, not points or lines.")
@@ -41,15 +41,18 @@ def read_polygons(source: Any) -> geopandas.GeoDataFrame:
 
 
 def _joined_at_date_line(frame: geopandas.GeoDataFrame, name: str) -> geopandas.GeoDataFrame:
-    """An edge from 179 to -179 degrees is two degrees long. Its ring goes on past 180."""
+    """Mend polygons that cross the date line.
+
+    An edge from 179 to -179 degrees is two degrees long, so its polygon is continued past 180.
+    """
     shapes = frame.geometry.to_numpy().copy()
     west, _, east, _ = shapely.bounds(shapes).T
     crossing = []
-    for row in np.flatnonzero(_are_areas(shapes) & (east - west > _ACROSS)):
+    for row in np.flatnonzero(_are_areas(shapes) & (east - west > _LONGEST_EDGE)):
         parts = shapely.get_parts(shapely.force_2d(shapes[row]))
         polygons = parts[shapely.get_type_id(parts) == shapely.GeometryType.POLYGON]
-        if any(map(_crosses, polygons)):
-            joined = [shapely.transform(p, _eastwards) if _crosses(p) else p for p in polygons]
+        if any(map(_crosses_180, polygons)):
+            joined = [shapely.transform(p, _eastwards) if _crosses_180(p) else p for p in polygons]
             shapes[row] = shapely.MultiPolygon(joined) if len(joined) > 1 else joined[0]
             crossing.append(row + 1)
     if not crossing:
@@ -59,17 +62,16 @@ def _joined_at_date_line(frame: geopandas.GeoDataFrame, name: str) -> geopandas.
     return frame.assign(**{frame.active_geometry_name: joined})
 
 
-def _crosses(polygon: shapely.Polygon) -> bool:
-    """One that spans the globe from -180 to 180 does not, nor one that circles a pole."""
+def _crosses_180(polygon: shapely.Polygon) -> bool:
+    """A polygon that spans the globe from -180 to 180, or circles a pole, does not count."""
     x = shapely.get_coordinates(polygon.exterior)[:, 0]
     edges = np.abs(np.diff(x))
-    return ((edges > _ACROSS) & (edges < 360 - 1e-6)).any() and np.ptp(
-        np.unwrap(x, period=360)
-    ) < 180
+    jumps = (edges > _LONGEST_EDGE) & (edges < 360 - 1e-6)
+    return jumps.any() and np.ptp(np.unwrap(x, period=360)) < 180
 
 
 def _eastwards(points: np.ndarray) -> np.ndarray:
-    """Of a polygon that is under 180 degrees wide."""
+    """Add 360 degrees to the vertices beyond the date line, in a polygon under 180 degrees wide."""
     x = points[:, 0]
     return points + np.outer(x < x.max() - 180, (360, 0))
 
@@ -99,21 +101,24 @@ def read_features(path: Path) -> Any:
 
 
 def _inside_archive(path: Path) -> Path | str:
-    """GDAL looks only at the top of a ZIP file, but a folder is often zipped whole."""
+    """The GDAL path of the vector file in a ZIP file. GDAL itself looks only at the archive's top
+    level, but a folder is often zipped whole.
+    """
     with zipfile.ZipFile(path) as archive:
         names = [PurePosixPath(name) for name in archive.namelist()]
-    found = [n for n in names if n.suffix.lower() in _IN_ARCHIVES and not n.name.startswith("._")]
-    if not found or any(len(n.parts) == 1 and n.suffix.lower() == ".shp" for n in found):
+    names = [name for name in names if not name.name.startswith("._")]  # macOS's resource forks
+    members = [name for name in names if name.suffix.lower() in _VECTOR_SUFFIXES]
+    if not members or any(len(n.parts) == 1 and n.suffix.lower() == ".shp" for n in members):
         return path
-    if len(found) > 1:
-        raise InputError(f"{path} holds {listing(found)}: unzip it, and give one of them.")
-    return f"/vsizip/{{{path.absolute()}}}/{found[0]}"
+    if len(members) > 1:
+        raise InputError(f"{path} holds {listing(members)}: unzip it, and give one of them.")
+    return f"/vsizip/{{{path.absolute()}}}/{members[0]}"
 
 
 def points_inside(shapes: np.ndarray, wkt: str, grid: Grid) -> Iterator[np.ndarray]:
     """For each shape (as WKB), the flat positions of the grid's points in it or on its edge.
 
-    The points move to the shapes' CRS, because edges would bend on the opposite way.
+    The points are transformed to the shapes' CRS. Transforming the shapes would bend their edges.
     """
     x, y = (values.ravel() for values in np.meshgrid(grid.x, grid.y))
     if not crs.same(wkt, grid.wkt):
@@ -122,7 +127,7 @@ def points_inside(shapes: np.ndarray, wkt: str, grid: Grid) -> Iterator[np.ndarr
     x, y = x[order], y[order]
     turns = (-360, 0, 360) if crs.is_geographic(wkt) else (0,)
     for shape in shapely.from_wkb(shapes):
-        found = [np.empty(0, dtype=int)]
+        inside = [np.empty(0, dtype=int)]
         # Part by part, since the parts of an invalid shape may overlap.
         parts = shapely.get_parts(shape)
         for part in parts[_are_areas(parts)]:
@@ -133,5 +138,5 @@ def points_inside(shapes: np.ndarray, wkt: str, grid: Grid) -> Iterator[np.ndarr
                 near = band.start + np.flatnonzero(
                     (x[band] >= west - turn) & (x[band] <= east - turn)
                 )
-                found.append(order[near[shapely.intersects_xy(part, x[near] + turn, y[near])]])
-        yield np.unique(np.concatenate(found))
+                inside.append(order[near[shapely.intersects_xy(part, x[near] + turn, y[near])]])
+        yield np.unique(np.concatenate(inside))

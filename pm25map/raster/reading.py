@@ -1,29 +1,30 @@
-"""Open users' files as one clean, lazy raster."""
+"""Open users' files as one clean, lazy raster, cropped, masked and coarsened as they ask."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import fields
 
+import dask.array
 import numpy as np
 import xarray as xr
 
-from pm25map.errors import REGRID
+from pm25map.errors import REGRID, InputError
 from pm25map.notices import notice
 from pm25map.options import named, takes_options
 from pm25map.provenance import Traced
-from pm25map.raster.account import with_account
 from pm25map.raster.arrays import label_raster
-from pm25map.raster.blocks import read_record
+from pm25map.raster.assembly import assemble
+from pm25map.raster.blocks import read_mosaic
 from pm25map.raster.formats.location import locate
 from pm25map.raster.geometries import edges_of
-from pm25map.raster.grids.cropping import average_blocks, crop, whole_blocks
+from pm25map.raster.grids.axes import Axis, in_span
 from pm25map.raster.grids.grid import MAX_SHEAR_DEGREES, Grid
-from pm25map.raster.limits import check_size
+from pm25map.raster.inspection import with_account
 from pm25map.raster.masks import keep_land, land_mask
 from pm25map.raster.paths import Inputs, describe, expand, stamps
-from pm25map.raster.record import assemble
 from pm25map.raster.seasons import Season, keep_season
 from pm25map.raster.selection import Selection
-from pm25map.raster.variables import short_name
+from pm25map.raster.variables import check_size, short_name
 from pm25map.work_folders import fingerprint
 
 _NOTABLE_TURN_DEGREES = 5
@@ -60,15 +61,15 @@ def open_raster(inputs: Inputs, selection: Selection) -> xr.DataArray:
     paths = expand(inputs)
     locations = [location for path in paths for location in locate(path)]
     files = [*paths, *(sidecar for location in locations for sidecar in location.sidecars)]
-    record = assemble(locations, selection)
-    first = record.sources[0]
-    bbox = None if selection.bbox is None else edges_of(selection.bbox, record.grid.wkt)
-    grid, rows, columns = crop(record.grid, bbox)
-    check_size(record.length, *grid.shape, f"choose a part with {named('bbox')} or {named('time')}")
+    mosaic = assemble(locations, selection)
+    first = mosaic.sources[0]
+    bbox = None if selection.bbox is None else edges_of(selection.bbox, mosaic.grid.wkt)
+    grid, rows, columns = _crop(mosaic.grid, bbox)
+    check_size(mosaic.length, *grid.shape, f"choose a part with {named('bbox')} or {named('time')}")
     if coarsen > 1:
-        grid, rows, columns = whole_blocks(grid, rows, columns, coarsen)
+        grid, rows, columns = _whole_blocks(grid, rows, columns, coarsen)
     _note_distortion(grid)
-    options = {own.name: getattr(selection, own.name) for own in fields(selection)}
+    options = {field.name: getattr(selection, field.name) for field in fields(selection)}
     options |= {
         "var": first.var,
         "bbox": None if bbox is None else [float(edge) for edge in bbox],
@@ -77,7 +78,7 @@ def open_raster(inputs: Inputs, selection: Selection) -> xr.DataArray:
         "mask": None,
     }
     name = f"read-{fingerprint(stamps(files), options)}"
-    values, tally = read_record(record, rows, columns, name)
+    values, tally = read_mosaic(mosaic, rows, columns, name)
     tallies = [tally]
     if mask is not None:
         land = land_mask(mask, grid, values.chunks[1:])
@@ -85,17 +86,16 @@ def open_raster(inputs: Inputs, selection: Selection) -> xr.DataArray:
         options["mask"], files, tallies = land.name, files + land.files, [tally, outside]
     size = values.size
     if coarsen > 1:
-        values, grid = average_blocks(values, grid, coarsen)
+        values, grid = _average_blocks(values, grid, coarsen)
     attrs = {"inputs": Traced(describe(paths), files, mask), "selection": json.dumps(options)}
     attrs |= {"units": selection.units} if selection.units else {}
-    raster = label_raster(values, grid, record.dates, short_name(first.var), first.attrs | attrs)
-    return with_account(keep_season(raster, season), first.layout, record.origin, tallies, size)
+    raster = label_raster(values, grid, mosaic.dates, short_name(first.var), first.attrs | attrs)
+    return with_account(keep_season(raster, season), first.layout, mosaic.origin, tallies, size)
 
 
 def _note_distortion(grid: Grid) -> None:
     """Say so where a projection turns the grid from north, or shears its cells."""
-    y, x = (np.linspace(values[0], values[-1], 5) for values in (grid.y, grid.x))
-    up, right = grid.bearings(y, x)
+    up, right = grid.bearings(*grid.spaced_points(5))
     turn, shear = (
         np.fmax.reduce(np.abs((angle + 180) % 360 - 180), axis=None, initial=0)
         for angle in (up, right - up - 90)
@@ -107,3 +107,72 @@ def _note_distortion(grid: Grid) -> None:
         )
     elif turn > _NOTABLE_TURN_DEGREES:
         notice(f"This projection's y axis is up to {turn:.0f} degrees from true north.")
+
+
+def _crop(grid: Grid, bbox: Sequence[float] | None) -> tuple[Grid, np.ndarray, np.ndarray]:
+    """The grid of the cells whose centres lie in the box, and their rows and columns."""
+    if bbox is None:
+        return grid, np.arange(grid.rows.size), np.arange(grid.columns.size)
+    text = named("bbox", *map(float, bbox))
+    if len(bbox) != 4 or not np.isfinite(bbox).all() or bbox[1] > bbox[3]:
+        raise InputError(f"{text} is not a box: give west, south, east and north, in that order.")
+    west, south, east, north = bbox
+    rows = _cells_between(grid.rows, south, north, wraps=False)
+    columns = _cells_between(grid.columns, west, east, wraps=grid.geographic)
+    if not rows.size or not columns.size:
+        raise InputError(
+            f"{text} holds no cell of the data ({grid}): choose a box within them, in their units."
+        )
+    if (np.diff(columns) != 1).any() and not grid.columns.circles_globe:
+        raise InputError(
+            f"{text} cuts two separate pieces from the data ({grid}): "
+            "give west before east, or map the pieces one by one."
+        )
+    across = grid.columns.part(columns[0], columns.size)
+    across = across.wrapped() if grid.geographic else across
+    return Grid(grid.rows.part(rows[0], rows.size), across, grid.wkt), rows, columns
+
+
+def _cells_between(axis: Axis, low: float, high: float, wraps: bool) -> np.ndarray:
+    """The cells whose centres lie in a span. Around the globe, they are ordered from `low`."""
+    slack = 1e-6 * axis.step
+    cells = np.flatnonzero(in_span(axis.values, low, high, slack, wraps))
+    if wraps and axis.circles_globe:
+        return cells[np.argsort((axis.values[cells] - low + slack) % 360)]
+    return cells
+
+
+def _whole_blocks(
+    grid: Grid, rows: np.ndarray, columns: np.ndarray, size: int
+) -> tuple[Grid, np.ndarray, np.ndarray]:
+    """Drop what is left over by blocks of size x size cells from the south-west corner."""
+    if size > min(grid.shape):
+        raise InputError(
+            f"{named('coarsen', size)} is more than the selection ({grid}): choose less."
+        )
+    height, width = (cells - cells % size for cells in grid.shape)
+    part = Grid(grid.rows.part(0, height), grid.columns.part(0, width), grid.wkt)
+    return part, rows[:height], columns[:width]
+
+
+def _average_blocks(
+    values: dask.array.Array, grid: Grid, size: int
+) -> tuple[dask.array.Array, Grid]:
+    """Average size x size cells of a grid that `_whole_blocks` has trimmed."""
+    coarse = grid.windows(size, size)
+    counts = [np.diff(np.unique(np.cumsum((0, *chunks)) // size)) for chunks in values.chunks[1:]]
+    values = values.rechunk((values.chunks[0], *(tuple((n * size).tolist()) for n in counts)))
+    chunks = (values.chunks[0], *(tuple(n.tolist()) for n in counts))
+    return values.map_blocks(_average, size, chunks=chunks, meta=values._meta), coarse
+
+
+def _average(values: np.ndarray, size: int) -> np.ndarray:
+    """The mean of each block that has at least half of its cells, so that a sliver of coast does
+    not stand for a whole block.
+    """
+    steps, rows, columns = values.shape
+    blocks = values.reshape(steps, rows // size, size, columns // size, size)
+    valid = ~np.isnan(blocks)
+    count = valid.sum(axis=(2, 4))
+    total = blocks.sum(axis=(2, 4), dtype=np.float64, where=valid)
+    return np.where(2 * count >= size**2, total / np.maximum(count, 1), np.nan).astype(values.dtype)

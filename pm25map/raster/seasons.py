@@ -9,14 +9,16 @@ import xarray as xr
 
 from pm25map.errors import InputError
 from pm25map.options import named
-from pm25map.raster.dates.calendars import Date
-from pm25map.raster.dates.numbers import MONTH_NAMES, month_number
+from pm25map.raster.dates.calendars import MONTH_NAMES, Date, month_number
 from pm25map.raster.dates.sequence import dates_of, usual_days
 
 
 @dataclass(frozen=True)
 class Season:
-    """By default the calendar year. One that crosses the new year is of the year it starts in."""
+    """The same whole months of every year, by default all twelve.
+
+    A season that crosses the new year belongs to the year in which it starts.
+    """
 
     first: int = 1
     last: int = 12
@@ -36,7 +38,7 @@ class Season:
 
     @classmethod
     def of(cls, data: Any) -> "Season":
-        """That to which a record, or a result, was kept."""
+        """The season to which a record or a result was restricted."""
         try:
             return cls.read(data.attrs["pm25map_season"])
         except KeyError:
@@ -50,6 +52,7 @@ class Season:
         return [(self.first + n - 1) % 12 + 1 for n in range((self.last - self.first) % 12 + 1)]
 
     def years(self, dates: Sequence[Date]) -> np.ndarray:
+        """The year of the season that each date lies in."""
         return np.array([date.year - (date.month < self.first) for date in dates])
 
 

@@ -118,7 +118,9 @@ class Selection:
 
 
 def ends_of(period: Any, name: str = "time") -> Any:
-    """A slice of time as its start and end, either of which may be None; a pair as it is."""
+    """Turn a slice of time into its start and end, either of which may be None. A pair is returned
+    unchanged.
+    """
     if not isinstance(period, slice):
         return period
     if period.step is not None:

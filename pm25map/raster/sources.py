@@ -1,6 +1,6 @@
 """One variable in one file: understanding it, and reading a box of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -10,12 +10,11 @@ from pm25map.errors import InputError
 from pm25map.options import mentions, named
 from pm25map.raster.bands import STACK
 from pm25map.raster.formats.location import Location
-from pm25map.raster.layout import Layout, find_layout
-from pm25map.raster.limits import check_chunk
+from pm25map.raster.layout import Layout, choose_variable, find_layout
 from pm25map.raster.selection import Selection
+from pm25map.raster.values.missing import Counts
 from pm25map.raster.values.packing import DESCRIPTIONS, Packing, decode_layers
-from pm25map.raster.values.tally import Counts
-from pm25map.raster.variable_choice import choose_variable
+from pm25map.raster.variables import check_chunk
 
 
 @dataclass(frozen=True)
@@ -35,12 +34,16 @@ class Reader:
     fixed: dict[str, int]
     packing: Packing
 
+    def with_packing(self, **changes: Any) -> "Reader":
+        """A reader that decodes with these fields of its `Packing` changed."""
+        return replace(self, packing=replace(self.packing, **changes))
+
     def read(self, index: list[np.ndarray], dtype: np.dtype) -> tuple[np.ndarray, Counts]:
         """Values at the stored positions (steps, rows, columns), and why some are missing."""
         return decode_layers(self.read_raw(index), self.packing, dtype)
 
     def read_raw(self, index: list[np.ndarray]) -> np.ndarray:
-        """As stored, in the order (versions, steps, rows, columns)."""
+        """The undecoded values at the stored positions, shaped (versions, steps, rows, columns)."""
         steps, rows, columns = index
         versions = np.arange(self.sizes[self.axes[0]] if self.axes[0] else 1)
         inner = max(self.time, key=self.sizes.__getitem__, default=None)
@@ -69,8 +72,11 @@ class Reader:
         return raw
 
     def _runs(self, steps: np.ndarray, inner: str | None) -> list[tuple[dict[str, int], Any, Any]]:
-        """For each entry of the other time dimensions: all the fixed positions, those along
-        `inner`, and which of the steps these are."""
+        """Split steps into runs along `inner`, the longest of the time dimensions.
+
+        Each run has the fixed positions of all other dimensions, its positions along `inner`, and
+        its indices into `steps`.
+        """
         if len(self.time) < 2:
             return [(self.fixed, steps, np.arange(len(steps)))]
         shape = [self.sizes[dim] for dim in self.time]
@@ -86,7 +92,9 @@ class Reader:
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """`var` is the name that picks it again. `chunks` is the stored (steps, rows, columns)."""
+    """One scanned file. `var` is the value of the option `var` that picks this variable, and
+    `chunks` is the shape of a stored chunk as (steps, rows, columns).
+    """
 
     reader: Reader
     layout: Layout
@@ -98,22 +106,21 @@ class Source:
         return str(self.reader.location)
 
 
-def scan(location: Location, choice: Selection, role: str | None = None) -> Source:
-    """Understand a file of data, or one with another role, from its header and coordinates."""
-    remedy = (
-        f"give {named(role)} a file with the {role} alone"
-        if role
-        else f"choose one with {named('var')}"
-    )
-    too_large = None if role or choice.bbox is not None else f"choose a part with {named('bbox')}"
-    with location.open() as whole:
-        path, var = choose_variable(whole, choice.var, remedy)
-        data, header = whole.variables[path], whole.seen_from(path)
+def scan(location: Location, selection: Selection, role: str | None = None) -> Source:
+    """Understand a file from its header and coordinates. `role` is given for a mask or a
+    population.
+    """
+    remedy = f"choose one with {named('var')}"
+    if role:
+        remedy = f"give {named(role)} a file with the {role} alone"
+    reads_whole_grid = not role and selection.bbox is None
+    too_large = f"choose a part with {named('bbox')}" if reads_whole_grid else None
+    with location.open() as file_header:
+        path, var = choose_variable(file_header, selection.var, remedy)
+        data, header = file_header.variables[path], file_header.seen_from(path)
         band = var if path == STACK != var else None
-        layout, packing = find_layout(data, header, choice, band, too_large), Packing.of(data)
-        attrs = {
-            key: data.text(key) for key in DESCRIPTIONS if isinstance(data.attrs.get(key), str)
-        }
+        layout, packing = find_layout(data, header, selection, band, too_large), Packing.of(data)
+        attrs = {k: data.text(k) for k in DESCRIPTIONS if isinstance(data.attrs.get(k), str)}
         space, time = layout.space, layout.time
         if path == STACK and (units := header.variables.get("band_unit")):
             unit = units.texts()[time.fixed.get(units.dims[0], time.positions[0])]
@@ -142,7 +149,10 @@ def scan_beside(location: Location, role: str) -> Source:
 
 
 def _spans(index: np.ndarray) -> list[tuple[slice, Any, slice]]:
-    """Cover stored positions by slices: what to read, what to pick of it, and where that goes."""
+    """Cover stored positions with slices.
+
+    Each item has the slice to read, the entries to pick from it, and their place in the result.
+    """
     low, high = int(index.min()), int(index.max()) + 1
     jumps = np.flatnonzero(np.abs(np.diff(index)) != 1) + 1
     if not jumps.size:

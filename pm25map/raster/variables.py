@@ -1,5 +1,6 @@
-"""What any format tells about its variables before their values are read."""
+"""The variables of a file in any format, before their values are read, and their size limits."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -13,15 +14,26 @@ from pm25map.errors import InputError
 NO_UNIT = ("", "unknown", "none", "n/a", "-", "1", "unitless", "dimensionless", "index")
 """What producers write where they have no unit to give."""
 
+FACET = "_facet"
+"""The attribute that marks a label of bands, such as their level, that must not vary in time."""
+
 _LONGEST_TEXT = 1024
+
+# The largest inputs that are accepted. All are checked from sizes alone.
+LONGEST_AXIS = 2_000_000  # the equator at 30 m has 1.3 million cells
+MOST_STEPS = 1_000_000  # a century has 876,600 hours
+MOST_CELLS = 2 * 10**9  # the globe at 30 arc seconds has 933 million
+MOST_VALUES = 10**12  # the globe at 0.01 degree, for 1,500 months
+LARGEST_CHUNK = 2**32  # bytes, which is also the limit of NetCDF 4
 
 
 @dataclass(frozen=True)
 class Variable:
-    """`read` takes one slice or position per dimension, or `...`, and gives raw values.
+    """A variable of any format, whose values have not been read.
 
-    `undone` holds the encoding that xarray has already taken off the values. A variable that
-    is made from a tag or a sidecar says so, for the user, in the attribute `_origin`.
+    `read` takes one slice or position per dimension, or `...`, and returns raw values. `undone`
+    holds the encoding that xarray has already removed from the values. A variable that is made from
+    a tag or a sidecar names that source, for messages, in the attribute `_origin`.
     """
 
     dims: tuple[str, ...]
@@ -52,7 +64,7 @@ class Variable:
 
     @classmethod
     def holding(cls, dims: tuple[str, ...], values: Any, /, **attrs: Any) -> "Variable":
-        """A variable of values that are at hand."""
+        """A variable whose values are already in memory."""
         array = np.asarray(values)
         return cls(dims, array.shape, array.dtype, attrs, lambda key: np.asarray(array[key]))
 
@@ -73,7 +85,7 @@ class Variable:
         return [as_text(value) for value in np.ravel(self.read(...))]
 
     def at(self, positions: Mapping[str, int]) -> "Variable":
-        """One entry of each of these dimensions, which are dropped."""
+        """Select one position along each of the given dimensions, and drop those dimensions."""
         kept = {dim: size for dim, size in self.sizes.items() if dim not in positions}
         if not positions.keys() & self.dims:
             return self
@@ -107,22 +119,25 @@ class Header:
     attrs: Mapping[str, Any] = field(default_factory=dict)
 
     def seen_from(self, path: str) -> "Header":
-        """What a variable may refer to, by short names: its own group, then those above it, then
-        whatever lies along its dimensions in the others."""
+        """The variables that the one at `path` may refer to, by their short names.
+
+        Its own group comes first, then the groups above it, then variables of other groups that lie
+        along its dimensions.
+        """
         if not any("/" in name for name in self.variables):
             return self
         sizes = self.variables[path].sizes
-        seen: dict[str, Variable] = {}
+        visible: dict[str, Variable] = {}
 
         def above(name: str) -> bool:
             return path.startswith(name.removesuffix(short_name(name)))
 
         for name in sorted(self.variables, key=lambda n: (not above(n), -n.count("/"))):
-            own = self.variables[name].sizes
-            fits = all(sizes.get(dim, size) == size for dim, size in own.items())
-            if fits and (above(name) or (own and own.keys() <= sizes.keys())):
-                seen.setdefault(short_name(name), self.variables[name])
-        return Header(seen, self.attrs)
+            other_sizes = self.variables[name].sizes
+            fits = all(sizes.get(dim, size) == size for dim, size in other_sizes.items())
+            if fits and (above(name) or (other_sizes and other_sizes.keys() <= sizes.keys())):
+                visible.setdefault(short_name(name), self.variables[name])
+        return Header(visible, self.attrs)
 
 
 def short_name(path: str) -> str:
@@ -142,8 +157,46 @@ def quoted(text: object, most: int = 60) -> str:
 
 @contextmanager
 def naming(label: object) -> Iterator[None]:
-    """Put the name of the file or array in front of a finding about it."""
+    """Put the name of the file or array in front of the message of any InputError in the block."""
     try:
         yield
     except InputError as error:
         raise type(error)(f"{label}: {error}") from error
+
+
+def check_axes(sizes: Mapping[str, int]) -> None:
+    """Refuse a dimension that is too long to be real, before its coordinate is read."""
+    for dim, size in sizes.items():
+        if size > LONGEST_AXIS:
+            raise InputError(
+                f"its dimension {dim} has {size:,} entries, over the limit of {LONGEST_AXIS:,}: "
+                "if that is no damage, cut out the part that you need."
+            )
+
+
+def check_chunk(chunk: tuple[int, ...], itemsize: int) -> None:
+    if (size := math.prod(chunk) * itemsize) > LARGEST_CHUNK:
+        raise InputError(
+            f"it is stored in pieces of {size / 2**30:,.0f} GiB, over the limit of "
+            f"{LARGEST_CHUNK >> 30} GiB: store it in smaller chunks."
+        )
+
+
+def check_steps(steps: int) -> None:
+    if steps > MOST_STEPS:
+        raise InputError(
+            f"{steps:,} time steps are over the limit of {MOST_STEPS:,}: give a shorter record."
+        )
+
+
+def check_size(steps: int, rows: int, columns: int, remedy: str) -> None:
+    """Refuse a selection that could not be read in any reasonable time."""
+    if rows * columns > MOST_CELLS:
+        raise InputError(
+            f"{rows:,} x {columns:,} cells are over the limit of {MOST_CELLS:,}: {remedy}."
+        )
+    if steps * rows * columns > MOST_VALUES:
+        raise InputError(
+            f"{steps:,} steps of {rows:,} x {columns:,} cells are over the limit of "
+            f"{MOST_VALUES:,} values: {remedy}."
+        )

@@ -7,7 +7,7 @@ import pytest
 from raster_samples import assert_same, cube, save
 
 from pm25map.errors import InputError
-from pm25map.raster.formats.inflate import read_deflated
+from pm25map.raster.formats.netcdf import read_deflated
 from pm25map.raster.reading import open_raster
 
 SHAPE = (5, 300, 310)

@@ -10,7 +10,7 @@ from raster_samples import assert_refused, assert_same, cube, grid_of, save, sav
 
 from pm25map.errors import InputError, Pm25mapWarning
 from pm25map.provenance import files_behind
-from pm25map.raster import raster_masks
+from pm25map.raster import masks
 from pm25map.raster.masks import region_mask
 from pm25map.raster.reading import open_raster
 
@@ -110,7 +110,7 @@ def test_mask_that_does_not_fit(tmp_path, filled):
 
 @pytest.mark.parametrize("patch", [2048, 7])
 def test_mask_in_another_crs_agrees_with_gdal(tmp_path, filled, monkeypatch, patch):
-    monkeypatch.setattr(raster_masks, "_PATCH", patch)
+    monkeypatch.setattr(masks, "_PATCH", patch)
     land = np.random.default_rng(3).integers(0, 2, (1, 40, 50)).astype("u1") * 255
     path = save_tiff(tmp_path / "land.tif", land, 32642, 590e3, 2.3e6, 2500)
     data = cube(sea=False)

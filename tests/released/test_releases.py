@@ -68,7 +68,10 @@ def test_a_stored_estimator_gives_the_estimates_that_it_gave(in_release):
 def test_a_stored_workflow_keeps_its_meaning(in_release):
     """A file of format 1 that does not ask for anomalies records an analysis without them."""
     pm25map.run_workflow("workflow.toml")
-    attrs, text = xr.load_dataset("results/map-4.nc").attrs, Path("workflow.toml").read_text()
+    attrs, text = (
+        xr.load_dataset(min(Path("results").glob("map-*.nc"))).attrs,
+        Path("workflow.toml").read_text(),
+    )
     for name in ANOMALIES:
         assert bool(attrs[name]) == (f"{name} = true" in text), name
 

@@ -1,9 +1,13 @@
-"""Dates in any CF calendar, and arithmetic on them."""
+"""Dates in any CF calendar: arithmetic on them, and decoding them from numbers.
+
+Numbers may be times since an origin, digits such as 20100131, or decimal years. A ValueError says
+why numbers that are meant as dates cannot be decoded.
+"""
 
 import math
 import re
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import cftime
 import numpy as np
@@ -30,6 +34,33 @@ _SECONDS = {
     7 * 86400: ("w", "week", "weekly"),
 }
 _MONTHS = {1: ("mo", "mon", "month", "monthly"), 12: ("y", "yr", "year", "yearly", "annual")}
+
+YEARS = range(1850, 2101)
+"""The numbers that are taken for years where nothing says that they are."""
+MONTH_NAMES = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+
+_SINCE = re.compile(r"(?:calendar[ _])?([a-z]+) (?:since|after|from|ref) (.{1,80})")
+_ORIGIN = re.compile(
+    r"(?:(\d{4})(\d\d)(\d\d)?|(\d{1,4})(?:[-/.](\d\d?)(?:[-/.](\d\d?))?)?)"
+    r"(?:(?:[t_ ]|, |(?<=\d{8}))"
+    r"(?:(\d\d)(\d\d)(\d\d)?|(\d\d?)(?::(\d\d?)(?::(\d\d?))?)?)(?:\.\d*)?)?"
+    r" ?(?:\(?(?![ap]m)[a-z]{1,5}(?: time)?\)?)? ?(?:([+-]|(?<= ))(\d\d?)(?::?(\d\d))?)?"
+)
+_WORDY_ORIGIN = re.compile(r"^(\d\d?)[- ]([a-z]{3,9})[- ](\d{4})")
+# The units that a date of so many digits may have.
+_DIGIT_UNITS = {
+    4: r"(decimal|fractional|calendar)?[ _]?(years?|yrs?|yyyy)([ _]?\(?(a\.?d\.?|c\.?e\.?)\)?)?"
+    r"|year as %y(\.%f)?",
+    6: r"months?|yyyy-?mm|%y%m|month as %y%m(\.%f)?",
+    7: r"yyyy-?(ddd|doy|jjj)|%y%j",
+    8: r"days?|date|yyyy-?mm-?dd|%y%m%d|day as %y%m%d(\.%f)?",
+    10: r"date|yyyymmddhh|%y%m%d%h",
+    12: r"yyyymmddhhmm|%y%m%d%h%m",
+    14: r"yyyymmddhhmmss|%y%m%d%h%m%s",
+}
 
 
 def calendar_named(text: str) -> str:
@@ -78,11 +109,17 @@ def add_months(start: Date, months: float) -> Date:
     return first + timedelta(min(days, first.daysinmonth - 1))
 
 
+def months_between(start: Date, end: Date) -> int:
+    """The calendar months from one date's month to another's."""
+    return 12 * (end.year - start.year) + end.month - start.month
+
+
 def run_of_dates(start: Date, step: tuple[int, float], count: int) -> list[Date]:
-    """Dates that are a `duration` apart."""
+    """`count` dates from `start`, which are one `duration` apart."""
     months, seconds = step
     if months:
         return [add_months(start, months * i) for i in range(count)]
+    # This raises a ValueError if the last year is out of range.
     make_date(start.year + seconds * (count - 1) / (365.25 * 86400), calendar=start.calendar)
     return [start + timedelta(seconds=seconds * i) for i in range(count)]
 
@@ -91,14 +128,14 @@ def fields(date: Date) -> tuple[int, int, int, int, int, int]:
     return date.year, date.month, date.day, date.hour, date.minute, date.second
 
 
-def tidy(date: Date) -> Date:
-    """Round to seconds, and give all everyday dates one calendar."""
+def normalized(date: Date) -> Date:
+    """Round a date to seconds. Gregorian dates after 1582 all get the proleptic calendar."""
     if date.microsecond:
         date += timedelta(milliseconds=500)
     calendar = getattr(date, "calendar", STANDARD) or STANDARD
-    everyday = calendar in ("standard", "gregorian") and date.year > 1582
-    given: Any = fields(date)
-    return Date(*given, calendar=STANDARD if everyday else calendar)  # type: ignore[misc]
+    gregorian = calendar in ("standard", "gregorian") and date.year > 1582
+    parts: Any = fields(date)
+    return Date(*parts, calendar=STANDARD if gregorian else calendar)  # type: ignore[misc]
 
 
 def as_dates(values: np.ndarray) -> list[Date] | None:
@@ -110,7 +147,7 @@ def as_dates(values: np.ndarray) -> list[Date] | None:
         values = (values + np.timedelta64(500, "ms")).astype("datetime64[s]").astype(object)
     if not all(isinstance(value, datetime | Date) for value in values):
         return None
-    return [tidy(value) for value in values]
+    return [normalized(value) for value in values]
 
 
 def to_coordinate(dates: list[Date]) -> np.ndarray:
@@ -119,3 +156,117 @@ def to_coordinate(dates: list[Date]) -> np.ndarray:
         return np.array([datetime(*fields(date)) for date in dates], "datetime64[ns]")
     kind = type(cftime.num2date(0, "days since 2000-01-01", dates[0].calendar))
     return np.array([kind(*fields(date)) for date in dates])
+
+
+class TimeUnits(NamedTuple):
+    """CF time units, such as "days since 2010-01-01 00:00 +08:00".
+
+    `step` is a `duration`, `origin` holds the year, the month and so on, and `zone` is in minutes
+    east of UTC.
+    """
+
+    step: tuple[int, float]
+    origin: tuple[int, ...]
+    zone: int
+
+
+def is_time_units(units: str) -> bool:
+    """Whether units are meant as a time since some origin, even if they cannot be parsed."""
+    words = units.lower().split()
+    return "since" in words[1:] or bool(_SINCE.fullmatch(" ".join(words)) and duration(words[0]))
+
+
+def parse_time_units(units: str) -> TimeUnits:
+    match = _SINCE.fullmatch(" ".join(units.lower().split()))
+    if not match or not (step := duration(match[1])):
+        raise ValueError("the unit is not known")
+    text = _WORDY_ORIGIN.sub(lambda m: f"{m[3]}-{month_number(m[2])}-{m[1]}", match[2])
+    if not (origin := _ORIGIN.fullmatch(text)):
+        raise ValueError("the origin is not a date")
+    *parts, sign, hours, minutes = origin.groups()
+    day, clock = ([int(part) for part in half if part] for half in (parts[:6], parts[6:]))
+    zone = (-1 if sign == "-" else 1) * (60 * int(hours or 0) + int(minutes or 0))
+    if abs(zone) > 14 * 60 or (clock and len(day) < 3):
+        raise ValueError("the origin is not a date")
+    return TimeUnits(step, (*day, *clock), zone)
+
+
+def month_number(word: str) -> int | None:
+    """The number of a month from its English name, whole or cut to three letters or more."""
+    numbers = (i for i, name in enumerate(MONTH_NAMES, 1) if name.startswith(word.lower()))
+    return next(numbers, None) if len(word) >= 3 else None
+
+
+def counted_dates(values: np.ndarray, units: TimeUnits, calendar: str) -> list[Date]:
+    """Decode times since an origin into dates, in the origin's time zone."""
+    months, seconds = units.step
+    start = make_date(*units.origin, calendar=calendar)
+    numbers = values.astype(float)
+    years = numbers * (months / 12 + seconds / (365.25 * 86400))
+    if not (np.abs(years) < 10_000).all():
+        raise ValueError("some dates are missing")
+    for end in (years.min(), years.max()):  # raises a ValueError if a year is out of range
+        make_date(np.floor(start.year + (start.month - 1) / 12 + end), calendar=calendar)
+    if months:
+        return [normalized(add_months(start, months * number)) for number in numbers]
+    elapsed = numbers * seconds
+    if values.dtype == np.float32:  # so coarse that midnight can come out in the day before
+        noise = float(np.spacing(np.abs(values).max())) * seconds
+        rounded = (np.round(elapsed / unit) * unit for unit in (3600, 60))
+        elapsed = next((r for r in rounded if np.abs(r - elapsed).max() <= noise), elapsed)
+    whole = np.round(elapsed).astype(np.int64)
+    return [normalized(date) for date in cftime.num2date(whole, f"seconds since {start}", calendar)]
+
+
+def written_dates(values: np.ndarray, units: str, calendar: str, years: bool) -> list[Date] | None:
+    """The dates of numbers such as 2010.042, 201001 or 20100131.25, if their units allow it.
+
+    `years` says whether numbers of four digits without any unit may be years.
+    """
+    numbers = values.astype(float)
+    if not ((numbers >= 1000) & (numbers < 1e14)).all():
+        return None
+    lengths = {len(str(int(end))) for end in (numbers.min(), numbers.max())}
+    digits = lengths.pop()
+    allowed = re.fullmatch(_DIGIT_UNITS.get(digits, ""), units) if units else years or digits > 4
+    if lengths or digits not in _DIGIT_UNITS or not allowed:
+        return None
+    if not all(int(str(int(end))[:4]) in YEARS for end in (numbers.min(), numbers.max())):
+        if "%" not in units:
+            return None
+    elif values.dtype == np.float32 and digits > 7:
+        raise ValueError("float32 cannot hold so many digits")
+    calendar = STANDARD if calendar == "standard" else calendar
+    if digits == 4:
+        return decimal_years(numbers, calendar)
+    try:
+        return [_from_digits(number, calendar) for number in numbers]
+    except ValueError:
+        if units:
+            raise
+        return None
+
+
+def decimal_years(years: np.ndarray, calendar: str = STANDARD) -> list[Date]:
+    """The dates of decimal years. If the steps are months, 2010.0 and 2010.042 are both January."""
+    gaps = np.diff(np.unique(years)) * 12
+    if gaps.size and gaps.min() > 0.85:
+        # Months differ in length, so the first of a month lies only near a twelfth of the year.
+        starts = np.abs(years * 12 - np.round(years * 12)).max() < 0.2
+        months = np.floor(years * 12 + (0.2 if starts else 0.01)).astype(int)
+        return [make_date(month // 12, month % 12 + 1, calendar=calendar) for month in months]
+    dates = []
+    for year in years + (0 if gaps.size else 0.0005):  # a lone 2010.083 is February
+        start, end = (make_date(int(year) + n, calendar=calendar) for n in (0, 1))
+        dates.append(start + timedelta(hours=round(year % 1 * (end - start).days * 24)))
+    return dates if gaps.size else [dates[0].replace(hour=0)] * len(dates)
+
+
+def _from_digits(number: float, calendar: str) -> Date:
+    """The date of YYYYDDD, or of YYYYMM and further pairs of digits. A fraction is of a day."""
+    text = str(int(number))
+    if len(text) == 7:
+        date = day_of_year(int(text[:4]), int(text[4:]), calendar)
+    else:
+        date = make_date(text[:4], *re.findall("..", text[4:]), calendar=calendar)
+    return date + timedelta(minutes=round(number % 1 * 1440) if len(text) in (7, 8) else 0)

@@ -11,8 +11,16 @@ import numpy as np
 
 from pm25map.errors import InputError
 from pm25map.options import named
-from pm25map.raster.dates.calendars import Date, add_months, day_of_year, make_date
-from pm25map.raster.dates.numbers import MONTH_NAMES, decimal_years, month_number
+from pm25map.raster.dates.calendars import (
+    MONTH_NAMES,
+    Date,
+    add_months,
+    day_of_year,
+    decimal_years,
+    make_date,
+    month_number,
+    months_between,
+)
 from pm25map.raster.variables import quoted
 
 _Y = r"(?P<Y>18[5-9]\d|19\d\d|20\d\d|2100)"  # as numbers.YEARS
@@ -53,7 +61,9 @@ _PATTERNS = {
     "decimal year": rf"{_START}{_Y}(?P<f>\.\d+){_END}",
     "year": rf"{_START}{_Y}{_END}",
 }
+# The patterns that can be trusted on a single name, without other names to compare it with.
 _SAFE_ALONE = ("padded", "unpadded", "marked", "day of year", "word", "year")
+# The digits or letters that each directive of `date_format` stands for.
 _DIRECTIVES = {"Y": r"\d{4}", "y": r"\d\d", "j": r"\d{1,3}", "b": "[A-Za-z]{3,9}"}
 _DIRECTIVES |= dict.fromkeys("mdHMS", r"\d\d?")
 _TILE = re.compile(r"-\d{10}-\d{10}")  # Earth Engine's offsets of a tile
@@ -77,6 +87,8 @@ class Period(NamedTuple):
 
 
 class _Reading(NamedTuple):
+    """One way to read all the names: the pattern's key, and each name's match and period."""
+
     pattern: str
     matches: list[re.Match[str]]
     periods: list[Period]
@@ -96,19 +108,19 @@ def periods_in(
     """
     names = [_TILE.sub("", name[-_LONGEST_NAME:]) for name in names]
     if date_format is not None:
-        found = list(_readings("given", compile_format(date_format), names))
+        readings = list(_readings("given", compile_format(date_format), names))
     else:
         wordy = all(re.search(MONTH_WORD, name) for name in names)
         keys = [key for key in _PATTERNS if wordy or "word" not in key]  # slow to compile
-        found = [reading for key in keys for reading in _readings(key, _compiled(key), names)]
-    found = [reading for reading in found if _is_likely(reading)]
-    found = [reading for reading in found if len({*reading.starts}) > 1] or found
-    if not found:
+        readings = [reading for key in keys for reading in _readings(key, _compiled(key), names)]
+    readings = [reading for reading in readings if _is_likely(reading)]
+    readings = [reading for reading in readings if len({*reading.starts}) > 1] or readings
+    if not readings:
         return None
-    first = min(found, key=lambda reading: sum(match.start() for match in reading.matches))
+    first = min(readings, key=lambda reading: sum(match.start() for match in reading.matches))
     rivals = [
         reading
-        for reading in found
+        for reading in readings
         if all(a.start() < b.end() for a, b in zip(reading.matches, first.matches, strict=True))
     ]
     best = max(rivals, key=lambda reading: sum(len(match[0]) for match in reading.matches))
@@ -121,9 +133,9 @@ def periods_in(
 def period_in(name: str) -> Period | None:
     """The first date in one name, such as 199801-199812, 2024-07-31, 202407, 2019123 or 2019."""
     name = _TILE.sub("", name[-_LONGEST_NAME:])
-    found = [reading for key in _SAFE_ALONE for reading in _readings(key, _compiled(key), [name])]
-    found.sort(key=lambda r: (r.pattern == "year", r.matches[0].start(), -r.matches[0].end()))
-    return found[0].periods[0] if found else None
+    readings = [r for key in _SAFE_ALONE for r in _readings(key, _compiled(key), [name])]
+    readings.sort(key=lambda r: (r.pattern == "year", r.matches[0].start(), -r.matches[0].end()))
+    return readings[0].periods[0] if readings else None
 
 
 @lru_cache(maxsize=8)
@@ -132,8 +144,8 @@ def compile_format(date_format: str) -> re.Pattern[str]:
     pieces = re.findall(r"%.?|.", date_format.replace("%B", "%b").strip("*"), re.DOTALL)
     used = [piece[1:] for piece in pieces if piece[0] == "%"]
     given = "".join(used).translate(str.maketrans({"y": "Y", "b": "m", "j": "md"}))
-    whole = given and sorted(given) == sorted("YmdHMS"[: len(given)])
-    if not whole or not {*used} <= {*_DIRECTIVES} or pieces.count("*") > 2:
+    complete = given and sorted(given) == sorted("YmdHMS"[: len(given)])
+    if not complete or not {*used} <= {*_DIRECTIVES} or pieces.count("*") > 2:
         raise InputError(
             f"{named('date_format')} {quoted(date_format)} cannot be used: give %Y or %y, and then "
             "as needed %m or %b, %d or %j, %H, %M and %S, each once, with * at most twice."
@@ -145,9 +157,10 @@ def compile_format(date_format: str) -> re.Pattern[str]:
         elif piece[0] == "%":
             digits = _DIRECTIVES[piece[1]]
             if any(other[:1] == "%" and other != "%b" for other in (before, after)):
-                digits = digits.replace("?", "").replace("1,", "")  # only padding parts them
-            pattern += f"{_START * (before == '*')}(?P<{piece[1]}>{digits})"
-            pattern += r"(?!\d)" * (after in ("", "*"))
+                digits = digits.replace("?", "").replace("1,", "")  # adjacent numbers need padding
+            pattern += _START if before == "*" else ""
+            pattern += f"(?P<{piece[1]}>{digits})"
+            pattern += r"(?!\d)" if after in ("", "*") else ""
         else:
             pattern += ".*?" if piece == "*" else re.escape(piece)
     return re.compile(pattern, re.ASCII)
@@ -160,12 +173,12 @@ def _compiled(key: str) -> re.Pattern[str]:
 
 def _readings(key: str, pattern: re.Pattern[str], names: Sequence[str]) -> Iterator[_Reading]:
     """The pattern's first match in every name, then its second, and its third."""
-    found = []
+    by_name = []
     for name in names:
-        found.append(list(islice(pattern.finditer(name), 3)))
-        if not found[-1]:
+        by_name.append(list(islice(pattern.finditer(name), 3)))
+        if not by_name[-1]:
             return
-    for matches in map(list, zip(*found, strict=False)):
+    for matches in map(list, zip(*by_name, strict=False)):
         try:
             periods = [_period(match) for match in matches]
         except ValueError:
@@ -188,6 +201,7 @@ def _is_likely(reading: _Reading) -> bool:
 
 
 def _start(match: re.Match[str]) -> tuple[Date, str]:
+    """The date that a match gives, and whether it is "daily", "monthly" or "annual"."""
     given = {name: text for name, text in match.groupdict().items() if text}
     year = int(given.get("Y") or given["y"])
     if "y" in given:
@@ -203,15 +217,16 @@ def _start(match: re.Match[str]) -> tuple[Date, str]:
 
 
 def _period(match: re.Match[str]) -> Period:
+    """The period that a match gives. A second date right after it makes it a range."""
     start, span = _start(match)
     name, end, stop = match.string, match.end(), None
     link = re.match(r"[-_]to[-_]|to|[-_]", name[end:])
     last = link and match.re.match(name, end + link.end())
     if link and last and len(last[0]) == len(match[0]) and (final := _start(last)[0]) >= start:
         stop, end = end_of(final, span), last.end()
-        months = 12 * (final.year - start.year) + final.month - start.month + 1
-        whole = start.day == 1 and final.day >= 28 and (final - start).days >= 27
-        if link[0] == "-" and (span == "monthly" or whole):
+        months = months_between(start, final) + 1
+        whole_months = start.day == 1 and final.day >= 28 and (final - start).days >= 27
+        if link[0] == "-" and (span == "monthly" or whole_months):
             span = {1: "monthly", 12: "annual"}.get(months, f"{months}-month")
     return Period(start, span, name[: match.start()] + name[end:], stop)
 

@@ -49,6 +49,7 @@ def usual_days(dates: Sequence[Date]) -> float:
 
 
 def cadence(dates: Sequence[Date]) -> str:
+    """The spacing of sorted dates in words, such as "monthly" or "every 8 days"."""
     days = usual_days(dates)
     if days >= 360:
         return "annual"
@@ -74,7 +75,7 @@ def describe_gaps(dates: Sequence[Date]) -> str:
     absent = [round(days / step) - 1 for days in _days_between(dates)]
     after = [show(date, spacing) for date, n in zip(dates, absent, strict=False) if n > 0]
     total = sum(n for n in absent if n > 0)
-    return f"{total} step{'s' * (total > 1)} absent, after {listing(after)}" if total else ""
+    return f"{total} step{'s' if total > 1 else ''} absent, after {listing(after)}" if total else ""
 
 
 def date_order(dates: Sequence[Date], origins: Sequence[str], remedy: str) -> list[int]:
@@ -135,6 +136,7 @@ def regular_dates(start: str, step: str, count: int) -> list[Date]:
 
 
 def _bound(bound: object, name: str) -> tuple[int, ...]:
+    """The year, month and so on that the user gave for the option `name`, as far as they go."""
     match = _BOUND.fullmatch(str(bound).strip().removesuffix(".000000000"))
     parts = tuple(int(part) for part in match.groups() if part) if match else ()
     if not parts or not all(1 <= n <= most for n, most in zip(parts[1:], (12, 31), strict=False)):

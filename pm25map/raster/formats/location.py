@@ -1,5 +1,6 @@
 """Tell a file's format from its first bytes, and open it."""
 
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -13,12 +14,11 @@ import xarray as xr
 from pm25map.errors import InputError
 from pm25map.files import is_zarr_store
 from pm25map.raster.bands import with_stack
-from pm25map.raster.formats.grib_messages import GRIB_START
-from pm25map.raster.formats.inflate import read_deflated
-from pm25map.raster.formats.netcdf import open_netcdf, zipped_members
-from pm25map.raster.formats.zarr_store import zarr_header
-from pm25map.raster.variables import Header, naming
+from pm25map.raster.formats.netcdf import open_netcdf, read_deflated, zipped_members
+from pm25map.raster.variables import Header, Variable, check_axes, naming
 
+_GRIB_START = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)  # it may follow a bulletin's heading
+_DAMAGE = (OSError, RuntimeError, ValueError, KeyError, zipfile.BadZipFile, zlib.error)
 _SIGNATURES = {
     "NetCDF": (b"CDF", b"\x89HDF"),
     "GeoTIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
@@ -64,18 +64,18 @@ class Location:
         self, name: str, shape: tuple[int, ...], boxes: list[tuple[slice, ...]]
     ) -> list[np.ndarray]:
         """The raw values in boxes of a variable that had this shape when it was scanned."""
-        found = []
+        arrays = []
         for box in boxes if self.format == "NetCDF" and not self.member else ():
             if (values := read_deflated(self.path, name, shape, box)) is None:
                 break
-            found.append(values)
-        if len(found) == len(boxes):
-            return found
+            arrays.append(values)
+        if len(arrays) == len(boxes):
+            return arrays
         with self.open(values_only=True) as header:
             variable = header.variables.get(name)
             if variable is None or variable.shape != shape:
                 raise InputError("it has changed since it was opened: run again.")
-            return found + [variable.read(box) for box in boxes[len(found) :]]
+            return arrays + [variable.read(box) for box in boxes[len(arrays) :]]
 
 
 def locate(path: Path) -> list[Location]:
@@ -98,12 +98,13 @@ def locate(path: Path) -> list[Location]:
 
 
 def format_of(path: Path) -> str | None:
+    """The name of a file's format, from its first bytes, or None if it is not one that is read."""
     if path.is_dir():
         return "Zarr" if is_zarr_store(path) else None
     with _reading(path.name, "a file"), path.open("rb") as file:
         start = file.read(128)
     kinds = (kind for kind, marks in _SIGNATURES.items() if start.startswith(marks))
-    return next(kinds, "GRIB" if GRIB_START.search(start) else None)
+    return next(kinds, "GRIB" if _GRIB_START.search(start) else None)
 
 
 def open_zarr(path: Path, decode_cf: bool = True) -> xr.Dataset:
@@ -112,6 +113,7 @@ def open_zarr(path: Path, decode_cf: bool = True) -> xr.Dataset:
 
 @contextmanager
 def _reading(name: str, kind: str) -> Iterator[None]:
+    """Turn the errors of the format's library into an InputError that names the file."""
     with naming(name):
         try:
             yield
@@ -119,16 +121,33 @@ def _reading(name: str, kind: str) -> Iterator[None]:
             raise
         except (PermissionError, FileNotFoundError) as error:
             raise InputError(f"it cannot be opened ({error.strerror}): check the path.") from error
-        except (
-            OSError,
-            RuntimeError,
-            ValueError,
-            KeyError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
+        except _DAMAGE as error:
             cause = " ".join(str(getattr(error, "strerror", None) or error).split())[:100]
             raise InputError(
                 f"it is truncated or damaged, and cannot be read as {kind} ({cause}): "
                 "download it again, or leave it out."
             ) from error
+
+
+def zarr_header(path: Path) -> Header:
+    import zarr
+
+    root = zarr.open_group(path, mode="r", use_consolidated=False)
+    groups = set()
+    # xarray reads the coordinates of a group as it opens it, so their sizes are checked first.
+    for name, member in root.members(max_depth=None):
+        if isinstance(member, zarr.Array):
+            check_axes({name: member.shape[0]} if member.ndim == 1 else {})
+            named = getattr(member.metadata, "dimension_names", None) or member.ndim == 0
+            if named or "_ARRAY_DIMENSIONS" in member.attrs:
+                groups.add(name.rpartition("/")[0])
+    if not groups:
+        raise InputError("its arrays do not name their dimensions: write it with xarray.")
+    variables: dict[str, Variable] = {}
+    for group in sorted(groups):
+        options = {"group": group or None, "consolidated": False, "decode_cf": False}
+        with xr.open_dataset(path, engine="zarr", **options) as data:  # type: ignore[arg-type]
+            variables |= {
+                f"{group}/{n}".lstrip("/"): Variable.of(v) for n, v in data.variables.items()
+            }
+    return Header(variables, root.attrs.asdict())

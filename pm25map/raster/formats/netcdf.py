@@ -1,12 +1,14 @@
-"""NetCDF 3 and 4, read with the netCDF library alone, and from inside ZIP files too."""
+"""NetCDF 3 and 4, also from inside ZIP files."""
 
 import io
 import math
 import os
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections import UserDict
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache, lru_cache
+from functools import cached_property, lru_cache
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ import h5py
 import netCDF4
 import numpy as np
 import xarray as xr
+from isal import isal_zlib
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from pm25map.errors import InputError
@@ -24,6 +27,12 @@ LOCK: Any = NETCDF4_PYTHON_LOCK
 
 SUFFIXES = (".nc", ".nc4", ".nc3", ".cdf", ".netcdf", ".h5", ".hdf5", ".he5", ".ncf")
 LARGEST_ZIPPED = 256 * 2**20
+
+SMALLEST_CHUNK = 2**16
+"""Bytes. With smaller chunks, a loop in Python costs more than it saves."""
+
+_DEFLATE, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
+_DAMAGED: Any = isal_zlib.error
 
 
 @contextmanager
@@ -77,24 +86,20 @@ def zipped_members(path: Path) -> list[str]:
 
 @lru_cache(maxsize=1)
 def _unzip(path: Path, member: str, changed: int) -> bytes:
+    """The bytes of a member. The time when the archive `changed` is only a key of the cache."""
     with zipfile.ZipFile(path) as archive:
         return archive.read(member)
 
 
-class _Attributes(Mapping[str, Any]):
-    """A file's own attributes, which are slow to read and seldom needed."""
+class _Attributes(UserDict[str, Any]):
+    """A file's global attributes, read on first use: they are slow to read and seldom needed."""
 
     def __init__(self, dataset: netCDF4.Dataset) -> None:
-        self._read = cache(lambda: dataset.__dict__)
+        self._dataset = dataset
 
-    def __getitem__(self, name: str) -> Any:
-        return self._read()[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._read())
-
-    def __len__(self) -> int:
-        return len(self._read())
+    @cached_property
+    def data(self) -> dict[str, Any]:  # type: ignore[override]
+        return self._dataset.__dict__
 
 
 def _walk(group: netCDF4.Dataset, prefix: str) -> Iterator[tuple[str, netCDF4.Variable]]:
@@ -125,10 +130,9 @@ def _describe(variable: netCDF4.Variable, name: str, path: Path, memory: bytes |
 
 
 def _read_with_h5py(source: Path | io.BytesIO, name: str, key: Any) -> np.ndarray:
-    """h5py brings LZF, which the netCDF library lacks."""
+    """Read a variable whose compression the netCDF library lacks. h5py brings LZF."""
     with h5py.File(source, "r") as file:
-        settings = file[name].id.get_create_plist()
-        for number in (settings.get_filter(i)[0] for i in range(settings.get_nfilters())):
+        for number in _filters(file[name].id.get_create_plist()):
             if not h5py.h5z.filter_avail(number):
                 raise InputError(
                     f"it is compressed with the HDF5 filter {number}, which is not installed: "
@@ -154,3 +158,81 @@ def _least_size(dataset: netCDF4.Dataset) -> int:
         size += 28 + padded(len(name)) + 4 * variable.ndim + attributes(variable)
         size += math.prod(variable.shape) * variable.dtype.itemsize
     return size
+
+
+def read_deflated(
+    path: Path, name: str, shape: tuple[int, ...], box: tuple[slice, ...]
+) -> np.ndarray | None:
+    """The raw values in a box of a deflated NetCDF 4 variable, or None for anything unusual, damage
+    included.
+
+    The netCDF library inflates chunks slowly and under its lock. Here only fetching the compressed
+    bytes is locked, and ISA-L inflates them, in as many threads as there are tasks. Measured on the
+    300 ACAG files for Asia, in one thread: 1.0 s of CPU time, against 2.1 s through the library.
+    """
+    with LOCK:
+        fetched = _fetch(path, name, shape, box)
+    if fetched is None:
+        return None
+    dtype, chunks, shuffled, stored = fetched
+    size = math.prod(chunks) * dtype.itemsize
+    try:
+        values = np.empty([s.stop - s.start for s in box], dtype)
+        for corner, (skipped_filters, packed) in stored.items():
+            if skipped_filters:
+                return None
+            inside, place = _overlap(corner, chunks, box)
+            plain = isal_zlib.decompress(packed, bufsize=size)
+            if shuffled:  # all first bytes, then all second bytes, and so on
+                planes = np.frombuffer(plain, np.uint8).reshape(dtype.itemsize, *chunks)
+                target = values[..., None].view(np.uint8)
+                for byte, plane in enumerate(planes):
+                    target[..., byte][place] = plane[inside]
+            elif len(stored) == 1:  # decoding makes a copy anyway
+                return np.frombuffer(plain, dtype).reshape(chunks)[inside]
+            else:
+                values[place] = np.frombuffer(plain, dtype).reshape(chunks)[inside]
+    except (ValueError, _DAMAGED):
+        return None
+    return values
+
+
+def _fetch(
+    path: Path, name: str, shape: tuple[int, ...], box: tuple[slice, ...]
+) -> tuple[np.dtype, tuple[int, ...], bool, dict[tuple[int, ...], tuple[int, bytes]]] | None:
+    """The type, the chunks' shape, whether they are shuffled, and those that the box touches.
+
+    h5py's low-level calls spare much of its time per file. The file closes as this returns.
+    """
+    try:
+        file = h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY)
+        data = h5py.h5d.open(file, name.encode())
+        settings = data.get_create_plist()
+        filters = _filters(settings)
+        if filters not in ([_DEFLATE], [_SHUFFLE, _DEFLATE]) or data.shape != shape:
+            return None
+        chunks, dtype = settings.get_chunk(), data.dtype
+        if math.prod(chunks) * dtype.itemsize < SMALLEST_CHUNK:
+            return None
+        starts = [range(s.start // n * n, s.stop, n) for s, n in zip(box, chunks, strict=True)]
+        stored = {corner: data.read_direct_chunk(corner) for corner in product(*starts)}
+    except (OSError, RuntimeError, KeyError, ValueError):
+        return None
+    return dtype, chunks, _SHUFFLE in filters, stored
+
+
+def _filters(settings: h5py.h5p.PropDCID) -> list[int]:
+    """The numbers of the HDF5 filters in a variable's creation properties."""
+    return [settings.get_filter(i)[0] for i in range(settings.get_nfilters())]
+
+
+def _overlap(
+    corner: tuple[int, ...], chunks: tuple[int, ...], box: tuple[slice, ...]
+) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    """What a chunk and the box share, counted from the chunk's corner and from the box's."""
+    inside, place = [], []
+    for start, size, span in zip(corner, chunks, box, strict=True):
+        low, high = max(start, span.start), min(start + size, span.stop)
+        inside.append(slice(low - start, high - start))
+        place.append(slice(low - span.start, high - span.start))
+    return tuple(inside), tuple(place)

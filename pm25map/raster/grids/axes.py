@@ -33,6 +33,7 @@ class Axis:
         return np.where(np.abs(values) < 1000, values.round(11), values)
 
     def part(self, first: int, size: int) -> "Axis":
+        """The axis of `size` cells from the cell `first`."""
         return Axis(float(self.at(first)), self.step, size)
 
     def split(self, parts: int) -> "Axis":
@@ -45,6 +46,7 @@ class Axis:
         return Axis(float(self.at((size - 1) / 2)), self.step * stride, count)
 
     def matches(self, other: "Axis") -> bool:
+        """Whether two axes are the same but for jitter."""
         ends = np.array([-0.5, self.size - 0.5])
         apart = np.abs(self.at(ends) - other.at(ends)).max()
         return self.size == other.size and bool(apart <= 2 * JITTER * self.step)
@@ -56,6 +58,17 @@ class Axis:
     def wrapped(self) -> "Axis":
         """The same longitudes, starting in [-180, 180)."""
         return replace(self, start=round(self.start - 360 * ((self.start + 180) // 360), 11))
+
+
+def in_span(values: np.ndarray, low: float, high: float, slack: float, wraps: bool) -> np.ndarray:
+    """Which coordinates lie from `low` to `high`, give or take `slack`.
+
+    If they are longitudes, which wrap, the span runs eastwards from `low`, in either convention.
+    """
+    if not wraps:
+        return (values >= low - slack) & (values <= high + slack)
+    width = high - low if high >= low else (high - low) % 360
+    return (values - low + slack) % 360 <= width + 2 * slack
 
 
 def exact_axis(values: np.ndarray, step: float | None) -> Axis | None:
@@ -79,9 +92,9 @@ def fit_axis(values: np.ndarray, name: str, step: float | None = None) -> tuple[
         raise InputError(f"{name} has fewer than two cells: give a raster of a larger area.")
     index = np.argsort(values, kind="stable")
     values = values[index]
-    line = Axis(float(values[0]), float(values[-1] - values[0]) / (values.size - 1), values.size)
-    noise = float(np.abs(line.values - values).max())
-    if line.step == 0 or noise > JITTER * line.step:
+    axis = Axis(float(values[0]), float(values[-1] - values[0]) / (values.size - 1), values.size)
+    noise = float(np.abs(axis.values - values).max())
+    if axis.step == 0 or noise > JITTER * axis.step:
         steps = np.diff(values)
         raise IrregularError(
             f"the grid is irregular ({name} steps run from {steps.min():.6g} to "
@@ -89,7 +102,7 @@ def fit_axis(values: np.ndarray, name: str, step: float | None = None) -> tuple[
         )
     if np.array_equal(values.astype(np.float32), values):
         noise = max(noise, float(np.spacing(np.float32(np.abs(values).max()))))
-    return _snap(line, values, min(2 * noise, JITTER * line.step) + 1e-10 * line.step), index
+    return _snap(axis, values, min(2 * noise, JITTER * axis.step) + 1e-10 * axis.step), index
 
 
 def fit_longitude(values: np.ndarray, step: float | None = None) -> tuple[Axis, np.ndarray]:
@@ -105,11 +118,11 @@ def fit_longitude(values: np.ndarray, step: float | None = None) -> tuple[Axis, 
     return axis.wrapped(), index
 
 
-def _snap(line: Axis, values: np.ndarray, tolerance: float) -> Axis:
+def _snap(axis: Axis, values: np.ndarray, tolerance: float) -> Axis:
     """Prefer the round numbers that the producer meant, where they fit within the noise."""
-    steps = [float(f"{line.step:.{digits}g}") for digits in range(1, 9)]
-    if line.step < 1:
-        steps.insert(3, 1 / round(1 / line.step))
+    steps = [float(f"{axis.step:.{digits}g}") for digits in range(1, 9)]
+    if axis.step < 1:
+        steps.insert(3, 1 / round(1 / axis.step))
     for step in steps:
         offsets = values - step * np.arange(values.size)
         middle = float(offsets.max() + offsets.min()) / 2
@@ -117,4 +130,4 @@ def _snap(line: Axis, values: np.ndarray, tolerance: float) -> Axis:
         for start in starts:
             if abs(start - middle) + np.ptp(offsets) / 2 <= tolerance:
                 return Axis(start, step, values.size).part(0, values.size)
-    return line
+    return axis

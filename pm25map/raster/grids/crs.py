@@ -47,8 +47,9 @@ def from_text(text: str) -> str | None:
         return WGS84
     from pyproj.exceptions import CRSError
 
+    bare_code = text.startswith("+init=") and " " not in text  # pyproj warns of this old form
     try:
-        crs = _usable(parse(text.replace("+init=", "") if _is_bare_init(text) else text))
+        crs = _usable(parse(text.replace("+init=", "") if bare_code else text))
     except CRSError:
         return None
     return text if text.endswith("]") else crs.to_wkt()
@@ -67,11 +68,8 @@ def from_parameters(attrs: Mapping[str, Any]) -> str | None:
     return _usable(crs).to_wkt()
 
 
-def _is_bare_init(text: str) -> bool:
-    return text.startswith("+init=") and " " not in text
-
-
 def _usable(crs: "pyproj.CRS") -> "pyproj.CRS":
+    """Refuse a CRS that is neither a map projection nor plain degrees from Greenwich."""
     base = crs.source_crs if crs.is_bound and crs.source_crs else crs
     if base.is_geographic and not base.is_derived:
         degrees = abs(base.axis_info[0].unit_conversion_factor - math.radians(1)) < 1e-9

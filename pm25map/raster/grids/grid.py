@@ -119,6 +119,11 @@ class Grid:
             coords[dim] = xr.Variable(dim, axis.values, attrs, {"_FillValue": None})
         return coords | {"spatial_ref": xr.Variable((), np.int32(0), crs.to_attrs(self.wkt))}
 
+    def spaced_points(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """`count` evenly spaced values of y and of x, from the first cell's centre to the last."""
+        y, x = self.y, self.x
+        return np.linspace(y[0], y[-1], count), np.linspace(x[0], x[-1], count)
+
     def cell_size_km(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Height and width on the ground of a cell centred at each (y[i], x[j])."""
         if not self.geographic:

@@ -6,10 +6,10 @@ _MOST_CODES = 3
 
 
 def without_codes(records: np.ndarray) -> np.ndarray:
-    """Records (..., steps) with NaN for their codes. Without any, it is the same array.
+    """Replace negative codes for missing values, such as -99, by NaN in (..., steps) records.
 
-    Negative values that trail off from the others, as those of anomalies or of a noisy instrument
-    do, are data.
+    If there are none, the same array is returned. Negative values that trail off from the others,
+    as those of anomalies or of a noisy instrument do, are data.
     """
     suspect = np.fmin.reduce(records, axis=-1) < 0
     if not suspect.any():
@@ -18,19 +18,20 @@ def without_codes(records: np.ndarray) -> np.ndarray:
     count = np.isfinite(ordered).sum(axis=1, keepdims=True)
     negative = (ordered < 0).sum(axis=1, keepdims=True)
 
-    def at(place: np.ndarray) -> np.ndarray:
+    def value_at(place: np.ndarray) -> np.ndarray:
         return np.take_along_axis(ordered, np.minimum(place.astype(int), count - 1), axis=1)
 
     gaps = np.diff(ordered, axis=1, append=np.nan)
     below = ordered < 0
-    few = np.cumsum(below & (gaps > 0), axis=1) <= _MOST_CODES
+    among_lowest = np.cumsum(below & (gaps > 0), axis=1) <= _MOST_CODES
     rounding = np.where((gaps > 0) & ~below, gaps, np.inf).min(axis=1, keepdims=True)
-    low, high = (at(negative + share * (count - negative)) for share in (0.1, 0.9))
+    low, high = (value_at(negative + share * (count - negative)) for share in (0.1, 0.9))
     # A code lies far below all the rest, or is a whole number just below values that stop at zero.
     far = gaps > 2 * np.maximum(high - ordered - gaps, rounding)
     last = np.arange(ordered.shape[1]) == negative - 1
-    whole = (ordered == np.round(ordered)) & (gaps > np.maximum(low - at(negative), 1.5 * rounding))
-    codes = below & few & (negative < count) & (far | (last & whole))
+    stands_apart = gaps > np.maximum(low - value_at(negative), 1.5 * rounding)
+    whole = (ordered == np.round(ordered)) & stands_apart
+    codes = below & among_lowest & (negative < count) & (far | (last & whole))
     highest = np.where(codes, ordered, -np.inf).max(axis=1, keepdims=True)
     if not codes.any():
         return records

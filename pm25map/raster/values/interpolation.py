@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pm25map.raster.values.sampling import sample_of
+from pm25map.raster.values.packing import sample_of
 
 _VALUES, _STEPS = 250_000, (6, 24)
 _SIDE, _LEAST_SIDE, _MOST_PATCHES = 48, 16, 9  # over a larger patch, the bands would bend
@@ -37,8 +37,9 @@ def is_interpolated(raster: np.ndarray | xr.DataArray) -> bool:
 
 
 def tested_part(shape: tuple[int, ...]) -> tuple[slice, slice, slice]:
-    """The first steps, which lie together in files, and the middle of the grid. A small grid needs
-    more steps."""
+    """The slices that `is_interpolated` reads: the first steps, which lie together in files, and
+    the middle of the grid. A small grid needs more steps.
+    """
     _, rows, columns = sample_of(shape)
     return slice(int(np.clip(_VALUES // math.prod(shape[1:]), *_STEPS))), rows, columns
 

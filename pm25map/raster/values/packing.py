@@ -1,5 +1,6 @@
 """Turn stored numbers into floats with NaN for missing, neither making nor breaking ties."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ import numpy as np
 
 from pm25map.errors import InputError
 from pm25map.options import named
-from pm25map.raster.values.tally import Cause, Counts, mask, undeclared
+from pm25map.raster.values.missing import Cause, Counts, set_missing, undeclared
 from pm25map.raster.variables import Variable
 
 KNOWN_FILLS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -999999.0, -9.99e8, 1e15, 1e20)
@@ -35,14 +36,18 @@ NO_LIMITS = (-np.inf, np.inf)
 _UNPACKING = ("scale_factor", "add_offset", "_Unsigned")
 _LIMITS = ("valid_min", "valid_max", "valid_range")
 
+_SAMPLE_STEPS = 8
+_SAMPLE_SIDE = 1024
+
 
 @dataclass(frozen=True)
 class Packing:
     """How one file encodes one variable.
 
-    `fills` are declared and `usual` ones are not. Values beyond `valid` are missing, unless that
-    side is `stale`. All these are as stored. `left_in` is the range in which a default fill value
-    lies after xarray has unpacked it as if it were data.
+    `fills` are the declared fill values, and `usual` the undeclared ones that are customary for
+    the type. Values outside the range `valid` are missing, unless that limit is `stale`: left over
+    from before the data were changed. All these refer to the values as stored. `left_in` is the
+    range in which a default fill value lies after xarray has unpacked it as if it were data.
     """
 
     stored: np.dtype
@@ -70,14 +75,13 @@ class Packing:
         def numbers(name: str) -> list[Any]:
             if name not in attrs:
                 return []
-            found = np.ravel(attrs[name])
+            values = np.ravel(attrs[name])
             try:
-                found = found if found.dtype.kind in "iuf" else found.astype(float)
+                values = values if values.dtype.kind in "iuf" else values.astype(float)
             except ValueError:
                 return []
-            return [
-                int(n) + wrap if wrap and n < 0 and found.dtype.kind == "i" else n for n in found
-            ]
+            unsigned = wrap and values.dtype.kind == "i"
+            return [int(n) + wrap if unsigned and n < 0 else n for n in values]
 
         # By way of text, a float32 scale of 0.1 means 0.1, as it does in a float64 attribute.
         scale, offset = (
@@ -124,13 +128,16 @@ class Packing:
             counts[Cause("stored as NaN")] = int(count)
         with np.errstate(over="ignore"):
             for fill in self.fills:
-                mask(values, raw == fill, Cause(f"as the declared fill value {fill:.6g}"), counts)
-        mask(values, np.asarray(hidden), Cause("by the file's own mask or alpha band"), counts)
+                set_missing(
+                    values, raw == fill, Cause(f"as the declared fill value {fill:.6g}"), counts
+                )
+        masked_in_file = Cause("by the file's own mask or alpha band")
+        set_missing(values, np.asarray(hidden), masked_in_file, counts)
         for fill in self.usual:
-            mask(values, raw == fill, undeclared(fill), counts)
+            set_missing(values, raw == fill, undeclared(fill), counts)
         if self.left_in:
             low, high = self.left_in
-            mask(values, (raw > low) & (raw < high), undeclared((low + high) / 2), counts)
+            set_missing(values, (raw > low) & (raw < high), undeclared((low + high) / 2), counts)
         if floats:
             _mask_known_fills(values, KNOWN_FILLS + _FILLS_OF_INTEGERS_AS_FLOATS, counts)
         self._apply_limits(raw, values, counts)
@@ -157,11 +164,12 @@ class Packing:
         for side, limit in enumerate(self.valid):
             if not np.isfinite(limit):
                 continue
-            where = f"{('below', 'above')[side == (self.scale > 0)]} the valid range"
+            is_upper = side == (self.scale > 0)  # a negative scale swaps the limits
+            where = f"{'above' if is_upper else 'below'} the valid range"
             where += f", which ends at {limit * self.scale + self.offset:.6g}"
             if not self.stale[side]:
                 note = f"whatever lies {where}, was read as missing. If it is real, drop the range."
-                mask(values, self._beyond(raw, side), Cause(where, note), counts)
+                set_missing(values, self._beyond(raw, side), Cause(where, note), counts)
             elif count := np.count_nonzero(self._beyond(raw, side) & ~np.isnan(values)):
                 note = f"whatever lies {where}, was kept, since it does not look like a code."
                 counts[Cause(where, note, kept=True)] += int(count)
@@ -174,20 +182,20 @@ def stale_limits(samples: Sequence[tuple[Packing, np.ndarray]]) -> tuple[bool, b
     a change of the data cuts many different values. Where the samples show neither, floats above
     the range are kept: they are then rare, and so are the extremes.
     """
-    found = [packing.beyond_limits(raw) for packing, raw in samples]
+    outside = [packing.beyond_limits(raw) for packing, raw in samples]
     floats = samples[0][0].stored.kind == "f"
     stale = []
-    for side, beyond in enumerate(map(np.concatenate, zip(*found, strict=True))):
-        kinds = np.unique(beyond).size
-        if kinds > _MOST_CODES:
+    for side, beyond in enumerate(map(np.concatenate, zip(*outside, strict=True))):
+        distinct = np.unique(beyond).size
+        if distinct > _MOST_CODES:
             stale.append(True)
         else:
-            stale.append(bool(floats and side and (not kinds or beyond.size < 2 * kinds)))
+            stale.append(bool(floats and side and (not distinct or beyond.size < 2 * distinct)))
     return stale[0], stale[1]
 
 
 def unpacked(variable: Variable, raw: np.ndarray) -> np.ndarray:
-    """The values of a coordinate. Only what is declared applies to those."""
+    """Unpack a coordinate's values. Unlike in data, no undeclared fill value is looked for."""
     if not variable.attrs.keys() & ENCODINGS:
         return raw
     packing = Packing.of(variable)
@@ -206,18 +214,12 @@ def common_dtype(packings: list[Packing]) -> np.dtype:
     return np.result_type(*{p.dtype for p in packings})
 
 
-def fill_gaps(layers: np.ndarray) -> np.ndarray:
-    """Merge along the first axis: each layer fills what those before it lack."""
-    merged = layers[0]
-    for layer in layers[1:]:
-        merged = np.where(np.isnan(merged), layer, merged)
-    return merged
-
-
 def decode_layers(raw: np.ndarray, packing: Packing, dtype: np.dtype) -> tuple[np.ndarray, Counts]:
-    """Decode and merge raw (versions, steps, rows, columns)."""
+    """Decode raw (versions, steps, rows, columns). Each version fills the gaps of earlier ones."""
     layers, counts = packing.decode(raw, dtype)
-    values = fill_gaps(layers)
+    values = layers[0]
+    for layer in layers[1:]:
+        values = np.where(np.isnan(values), layer, values)
     if len(layers) > 1:
         counts = Counter({cause: count for cause, count in counts.items() if cause.note})
         counts[Cause("in every expver")] = int(np.count_nonzero(np.isnan(values)))
@@ -230,13 +232,14 @@ def _limits_left(variable: Variable) -> dict[str, float]:
     attrs = {k: v for k, v in {**variable.attrs, **undone}.items() if k in (*_LIMITS, *_UNPACKING)}
     stored = np.dtype(undone.get("dtype", variable.dtype))
     packing = Packing.of(replace(variable, dtype=stored, attrs=attrs, undone={}))
-    slack = 0.4 * (stored.kind != "f")  # of a step, since xarray's products are rounded
+    slack = 0 if stored.kind == "f" else 0.4  # of an integer step, since unpacking rounds
     ends = (packing.valid[0] - slack, packing.valid[1] + slack)
     low, high = sorted(end * (packing.scale or 1) + packing.offset for end in ends)
     return {"valid_min": low, "valid_max": high}
 
 
 def _left_in(variable: Variable) -> tuple[float, float] | None:
+    """The range of the default fill value, if xarray has unpacked it as if it were data."""
     undone = variable.undone
     fill = _DEFAULT_FILLS.get(np.dtype(undone.get("dtype", float)).name)
     if not fill or "_FillValue" in undone or not {"scale_factor", "add_offset"} & {*undone}:
@@ -250,9 +253,22 @@ def _mask_known_fills(values: np.ndarray, fills: tuple[float, ...], counts: Coun
     high = float(np.fmax.reduce(values, axis=None, initial=0))
     for fill in fills:
         if low <= fill * 0.999 <= high:
-            mask(values, (values == fill) | (values == np.float32(fill)), undeclared(fill), counts)
+            set_missing(
+                values, (values == fill) | (values == np.float32(fill)), undeclared(fill), counts
+            )
     if max(-low, high) >= _HUGE:
         huge = np.abs(values) >= _HUGE
         for fill in np.unique(values[huge])[:3]:
-            mask(values, values == fill, undeclared(fill), counts)
-        mask(values, huge, undeclared(_HUGE), counts)
+            set_missing(values, values == fill, undeclared(fill), counts)
+        set_missing(values, huge, undeclared(_HUGE), counts)
+
+
+def sample_of(shape: tuple[int, ...]) -> tuple[slice, slice, slice]:
+    """Slices for a sample of (steps, rows, columns): a few spread steps, and the grid's middle."""
+    steps, *sides = shape
+    y, x = (slice(max(n - _SAMPLE_SIDE, 0) // 2, (n + _SAMPLE_SIDE) // 2) for n in sides)
+    stride = math.ceil(steps / _SAMPLE_STEPS) or 1
+    # Twelve months or 24 hours apart, all steps would be of one season or hour.
+    if stride % 6 == 0:
+        stride += 1
+    return slice(0, steps, stride), y, x

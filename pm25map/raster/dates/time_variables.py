@@ -13,15 +13,13 @@ from pm25map.raster.dates.calendars import (
     Date,
     as_dates,
     calendar_named,
+    counted_dates,
     day_of_year,
     duration,
+    is_time_units,
     make_date,
-)
-from pm25map.raster.dates.numbers import (
-    counted_dates,
-    counts_time,
     month_number,
-    parse_count,
+    parse_time_units,
     written_dates,
 )
 from pm25map.raster.values.packing import unpacked
@@ -42,10 +40,12 @@ _PARTS = {
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
-    """What the time variables say of each step, in the stored order.
+    """What a file's time variables say of each step, in the stored order.
 
-    `dates` are as the file writes them, in `zones` that are minutes east of UTC, and None
-    for the likes of 30 February in an array of months by days. `texts` are yet to be read.
+    `dates` are in the file's local time, and `zones` holds their offsets in minutes east of UTC. A
+    date is None if it does not exist, such as 30 February in an array of months by days. `texts`
+    are labels that may hold dates, and have not been parsed yet. `origin` names the source for
+    messages.
     """
 
     origin: str = ""
@@ -67,7 +67,7 @@ def holds_dates(variable: Variable) -> bool:
     if variable.dtype.kind == "O" and all(variable.shape):
         first = np.ravel(variable.read((slice(0, 1),) * len(variable.dims) or ...))[0]
         return hasattr(first, "year")
-    return variable.dtype.kind == "M" or counts_time(variable.text("units"))
+    return variable.dtype.kind == "M" or is_time_units(variable.text("units"))
 
 
 def is_named_as_time(name: str, variable: Variable) -> bool:
@@ -75,30 +75,32 @@ def is_named_as_time(name: str, variable: Variable) -> bool:
     return variable.text("axis") == "T" or any(mark in _NAMES + _REFERENCES for mark in marks)
 
 
-def find_stamps(variables: Variables, sizes: Mapping[str, int], own: tuple[str, ...]) -> Stamps:
-    """The dates along the dimensions in `sizes`. `own` names all of the data's dimensions."""
-    along = {
+def find_stamps(
+    variables: Variables, sizes: Mapping[str, int], data_dims: tuple[str, ...]
+) -> Stamps:
+    """The dates along the dimensions in `sizes`. `data_dims` names all of the data's dimensions."""
+    fitting = {
         name: variable
         for name, variable in variables.items()
         if all(size == sizes.get(dim, 1) for dim, size in variable.sizes.items())
     }
     notes, texts = [], Stamps()
-    for name in _candidates(along, own):
-        variable = along[name]
-        whole = sizes.keys() <= {*variable.dims}
+    for name in _candidates(fitting, data_dims):
+        variable = fitting[name]
+        spans_all = sizes.keys() <= {*variable.dims}
         try:
-            if found := _from_coordinate(name, variables, along, sizes):
-                return found
+            if stamps := _from_coordinate(name, variables, fitting, sizes):
+                return stamps
         except (ValueError, OverflowError) as error:
             about = quoted(f"{variable.text('units')} {variable.text('calendar')}")
             reason = error if isinstance(error, ValueError) else "out of range"
             notes.append(f"{name} ({about}) cannot be decoded: {quoted(reason)[1:-1]}.")
-        if whole and variable.dtype.kind in "OSU" and not texts.origin:
-            labels = _spread(np.array(variable.texts(), object), variable, sizes)
+        if spans_all and variable.dtype.kind in "OSU" and not texts.origin:
+            labels = _broadcast(np.array(variable.texts(), object), variable, sizes)
             texts = Stamps(variable.text("_origin") or f"the text of {name}", texts=labels)
-            if name.lower() == "times":  # WRF's own, where XTIME is rounded
+            if name.lower() == "times":  # WRF's exact times, better than its rounded XTIME
                 break
-    return _from_parts(along, sizes) or replace(texts, notes=tuple(notes[:1]))
+    return _from_parts(fitting, sizes) or replace(texts, notes=tuple(notes[:1]))
 
 
 def month_numbers(variable: Variable) -> np.ndarray | None:
@@ -110,49 +112,52 @@ def month_numbers(variable: Variable) -> np.ndarray | None:
     return months.astype(int) if np.isin(months, range(1, 13)).all() else None
 
 
-def _candidates(along: Variables, own: tuple[str, ...]) -> Iterator[str]:
+def _candidates(along: Variables, data_dims: tuple[str, ...]) -> Iterator[str]:
     """The variables that may hold the dates, the most trusted first."""
 
     def rank(name: str) -> tuple[int, bool]:
-        return (*_NAMES, name.lower()).index(name.lower()), name not in own
+        return (*_NAMES, name.lower()).index(name.lower()), name not in data_dims
 
     for name in sorted(along, key=rank):
         variable = along[name]
-        long = max(variable.shape, default=1) > 1 and not _BOOKKEEPING.search(name.lower())
-        if name in own or is_named_as_time(name, variable) or (long and holds_dates(variable)):
+        per_step = max(variable.shape, default=1) > 1 and not _BOOKKEEPING.search(name.lower())
+        is_coordinate = name in data_dims or is_named_as_time(name, variable)
+        if is_coordinate or (per_step and holds_dates(variable)):
             yield name
 
 
 def _from_coordinate(
     name: str, variables: Variables, along: Variables, sizes: Mapping[str, int]
 ) -> Stamps | None:
+    """The dates from one variable, plus the lead time if it holds the starts of forecasts."""
     variable = along[name]
-    part = any(name.lower() in names for names in _PARTS.values())
-    decoded = _decode(variable, years=not part and is_named_as_time(name, variable))
+    is_date_part = any(name.lower() in names for names in _PARTS.values())
+    decoded = _decode(variable, years=not is_date_part and is_named_as_time(name, variable))
     if decoded is None:
-        if variable.units and not part and is_named_as_time(name, variable):
+        if variable.units and not is_date_part and is_named_as_time(name, variable):
             raise ValueError("nothing says when it starts")
         return None
     dates, zones = decoded
     stamps = _within_bounds(name, variables, dates)
     assert stamps.dates is not None
-    spread, origin = _spread(stamps.dates, variable, sizes), stamps.origin
+    step_dates, origin = _broadcast(stamps.dates, variable, sizes), stamps.origin
     covered = {*variable.dims}
-    reference = {name.lower(), variable.text("standard_name")} & {*_REFERENCES}
-    if reference or len({*spread}) < spread.size:
+    is_reference = {name.lower(), variable.text("standard_name")} & {*_REFERENCES}
+    if is_reference or len({*step_dates}) < step_dates.size:
         for other, lead in along.items():
             if other != name and (seconds := _lead_seconds(other, lead)) is not None:
                 leads = np.array([timedelta(seconds=round(n)) for n in seconds], object)
-                spread, origin = spread + _spread(leads, lead, sizes), f"{origin} plus {other}"
+                step_dates = step_dates + _broadcast(leads, lead, sizes)
+                origin = f"{origin} plus {other}"
                 covered |= {*lead.dims}
                 break
     if not sizes.keys() <= covered:
         return None
-    return replace(stamps, origin=origin, dates=spread, zones=_spread(zones, variable, sizes))
+    return Stamps(origin, step_dates, _broadcast(zones, variable, sizes), notes=stamps.notes)
 
 
 def _decode(variable: Variable, years: bool = False) -> tuple[np.ndarray, np.ndarray] | None:
-    """Flat dates and their zones."""
+    """A variable's dates and their time zones as flat arrays, or None if it holds no dates."""
     units, kind, zone = variable.text("units"), variable.dtype.kind, 0
     if kind in "MO":
         values = np.ravel(variable.read(...))
@@ -162,7 +167,7 @@ def _decode(variable: Variable, years: bool = False) -> tuple[np.ndarray, np.nda
             minutes = [value.utcoffset() // timedelta(minutes=1) for value in values]
             return np.array(dates, object), np.array(minutes)
         with suppress(ValueError):  # xarray has turned these to UTC
-            zone = parse_count(str(variable.undone.get("units"))).zone
+            zone = parse_time_units(str(variable.undone.get("units"))).zone
             dates = [date + timedelta(minutes=zone) for date in dates] if zone else dates
     elif kind in "iufm":
         values, units = np.ravel(variable.read(...)), "seconds" if kind == "m" else units
@@ -172,9 +177,10 @@ def _decode(variable: Variable, years: bool = False) -> tuple[np.ndarray, np.nda
         if start and duration(units):
             units = f"{units} since {start[1]}"
         calendar = variable.text("calendar") or variable.text("calendar_type")
-        if counts_time(units):
-            count = parse_count(units)
-            dates, zone = counted_dates(values, count, calendar_named(calendar)), count.zone
+        if is_time_units(units):
+            time_units = parse_time_units(units)
+            dates = counted_dates(values, time_units, calendar_named(calendar))
+            zone = time_units.zone
         elif kind == "m":
             return None
         else:
@@ -187,7 +193,7 @@ def _decode(variable: Variable, years: bool = False) -> tuple[np.ndarray, np.nda
 def _within_bounds(name: str, variables: Variables, dates: np.ndarray) -> Stamps:
     """A mean that is stamped at the end of its interval takes the date of the start."""
     variable = variables[name]
-    plain = Stamps(variable.text("_origin") or f"the coordinate {name}", dates)
+    unchanged = Stamps(variable.text("_origin") or f"the coordinate {name}", dates)
     names = variable.text("bounds"), f"{name}_bnds", f"{name}_bounds"
     key = next((key for key in names if key in variables), None)
     if key is None:
@@ -196,27 +202,27 @@ def _within_bounds(name: str, variables: Variables, dates: np.ndarray) -> Stamps
                 f"{name} refers to bounds ({names[0]}) that are not there. If each step is stamped "
                 f"at its end, as in CESM, the dates are one step late: give {named('dates')}."
             )
-            return replace(plain, notes=(note,))
-        return plain
+            return replace(unchanged, notes=(note,))
+        return unchanged
     bounds, edges = variables[key], None
     extra = [dim for dim in bounds.dims if dim not in variable.dims]
     inherited = {k: v for k, v in variable.attrs.items() if k in ("units", "calendar", "long_name")}
-    own = {k: v for k, v in bounds.attrs.items() if k != "units" or counts_time(str(v))}
-    bounds = replace(bounds, attrs=inherited | own)
+    bounds_attrs = {k: v for k, v in bounds.attrs.items() if k != "units" or is_time_units(str(v))}
+    bounds = replace(bounds, attrs=inherited | bounds_attrs)
     if len(extra) == 1 and bounds.sizes == variable.sizes | {extra[0]: 2}:
         with suppress(ValueError, OverflowError):
             edges = [_decode(bounds.at({extra[0]: side}), years=True) for side in (0, 1)]
     if not edges or not edges[0] or not edges[1] or edges[0][0][0].calendar != dates[0].calendar:
-        return replace(plain, notes=(f"{key} cannot be decoded, so {name} is taken as it is.",))
+        return replace(unchanged, notes=(f"{key} cannot be decoded, so {name} is taken as it is.",))
     low, high = np.minimum(edges[0][0], edges[1][0]), np.maximum(edges[0][0], edges[1][0])
     if ((dates < low) | (dates > high)).any():
-        return replace(plain, notes=(f"{name} lies outside {key}, and is taken as it is.",))
-    late = (dates == high) & (low < high)
+        return replace(unchanged, notes=(f"{name} lies outside {key}, and is taken as it is.",))
+    at_end = (dates == high) & (low < high)
     if (low == high).any():  # a first snapshot would share its date with the first mean
         low = low + (high - low) / 2
-    moved = np.where(late, low, dates)
-    if not late.any() or len({*moved}) < len({*dates}):  # sums from one start keep their ends
-        return plain
+    moved = np.where(at_end, low, dates)
+    if not at_end.any() or len({*moved}) < len({*dates}):  # accumulations share their start
+        return unchanged
     return Stamps(f"{key}, since {name} marks the end of each interval", moved)
 
 
@@ -225,6 +231,7 @@ def _starts_month(date: Date) -> bool:
 
 
 def _lead_seconds(name: str, variable: Variable) -> np.ndarray | None:
+    """A forecast's lead times in seconds, or None if the variable is something else."""
     if name.lower() not in _LEADS and variable.text("standard_name") != "forecast_period":
         return None
     if variable.dtype.kind == "m":
@@ -246,7 +253,7 @@ def _from_parts(along: Variables, sizes: Mapping[str, int]) -> Stamps | None:
             values = np.ravel(variable.read(...))
         if values is None:
             return None
-        parts[part] = _spread(values, variable, sizes)
+        parts[part] = _broadcast(values, variable, sizes)
     covered = {dim for name in names.values() for dim in along[name].dims}
     if "year" not in parts or not sizes.keys() <= covered:
         return None
@@ -262,14 +269,14 @@ def _from_parts(along: Variables, sizes: Mapping[str, int]) -> Stamps | None:
             _combine(year.year, {part: int(values[i]) for part, values in parts.items()})
             for i, year in enumerate(years)
         ]
-    if np.count_nonzero(dates) < 0.9 * dates.size or any(
-        0 in parts.get(part, ()) for part in ("day", "doy")
-    ):
+    days_count_from_zero = any(0 in parts.get(part, ()) for part in ("day", "doy"))
+    if days_count_from_zero or np.count_nonzero(dates) < 0.9 * dates.size:
         return None
-    return Stamps(f"the coordinate{'s' * bool(parts)} {' and '.join(names.values())}", dates)
+    return Stamps(f"the coordinate{'s' if parts else ''} {' and '.join(names.values())}", dates)
 
 
 def _combine(year: int, parts: dict[str, int]) -> Date | None:
+    """The date of a year and its other parts, or None if there is no such day."""
     try:
         if "doy" in parts or ("day" in parts and "month" not in parts):
             day = day_of_year(year, parts.get("doy") or parts.get("day", 0))
@@ -280,7 +287,7 @@ def _combine(year: int, parts: dict[str, int]) -> Date | None:
     return day + timedelta(hours=parts.get("hour", 0))
 
 
-def _spread(values: np.ndarray, variable: Variable, sizes: Mapping[str, int]) -> np.ndarray:
+def _broadcast(values: np.ndarray, variable: Variable, sizes: Mapping[str, int]) -> np.ndarray:
     """A variable's flat values, repeated for every step."""
     dims = [dim for dim in variable.dims if dim in sizes]
     values = values.reshape([sizes[dim] for dim in dims])
