@@ -18,6 +18,8 @@ _EDGE = 1e-6  # keeps chi from 0 and 1, where its transform is infinite
 _TAIL_RELIABILITY = 0.3
 """The data say little of a window's family and exponents, so their posteriors follow only about
 this share of the evidence. A probability's sampling variance is the same share of p (1 - p)."""
+_DELTA_RELIABILITY = 0.75  # 1 less the ratio of delta's usual posterior variance to its prior's
+_DELTA = list(POOLED).index("delta")
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class Quantities:
         """The share of its residual that each estimate should keep. What the estimator's prior has
         already shrunk is not shrunk twice."""
         kept = true_variance / (true_variance + self.noise(direct))
+        kept[_DELTA] /= _DELTA_RELIABILITY
         kept[len(POOLED) :] /= _TAIL_RELIABILITY
         return kept
 
@@ -97,7 +100,7 @@ class Quantities:
         chances = pooled.value[len(POOLED) : self.regressed.stop].clip(0)
         probabilities = dict(zip(self.families, chances / chances.sum(axis=0), strict=True))
         if self.probabilities:
-            above_half = special.ndtr((delta[0] - 0.5) / np.sqrt(direct.variance[2]))
+            above_half = special.ndtr((delta[0] - 0.5) / np.sqrt(direct.variance[_DELTA]))
             dependent = _prob_dependent(probabilities, above_half, credit, layers)
             probabilities["prob_dependent"] = dependent
         return by_end(with_ends) | probabilities
