@@ -27,9 +27,9 @@ from pm25map.options import declared, naming_flags
 from pm25map.outputs.export import export_map, export_paths, site_paths
 from pm25map.plotting.outlines import is_built_in
 from pm25map.provenance import files_behind
+from pm25map.raster.dates.sequence import keep_season
+from pm25map.raster.formats.location import stamps
 from pm25map.raster.grids.grid import Grid
-from pm25map.raster.paths import stamps
-from pm25map.raster.seasons import keep_season
 from pm25map.raster.selection import Selection
 from pm25map.record.record import Record
 from pm25map.version import __version__

@@ -7,8 +7,7 @@ import netCDF4
 
 from pm25map.errors import InputError
 from pm25map.monitors.rows import WORKBOOKS
-from pm25map.raster.formats.location import format_of
-from pm25map.raster.paths import Inputs, expand
+from pm25map.raster.formats.location import Inputs, expand, format_of
 
 _SUFFIXES = (".csv", ".tsv", ".dat", ".csv.gz", ".parquet", ".pq", *WORKBOOKS)
 

@@ -10,7 +10,7 @@ from pm25map.errors import InputError
 from pm25map.monitors.formats import hold_monitors
 from pm25map.monitors.options import MonitorOptions, MonitorSelection
 from pm25map.options import named, pick
-from pm25map.raster.paths import Inputs
+from pm25map.raster.formats.location import Inputs
 from pm25map.raster.reading import open_raster
 from pm25map.raster.selection import Selection
 

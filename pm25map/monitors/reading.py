@@ -29,10 +29,8 @@ from pm25map.monitors.values import validate
 from pm25map.notices import listing, notice
 from pm25map.options import named, takes_options
 from pm25map.provenance import Traced
-from pm25map.raster.dates.sequence import dates_of, within
-from pm25map.raster.formats.location import format_of
-from pm25map.raster.paths import Inputs, describe, expand
-from pm25map.raster.seasons import keep_season
+from pm25map.raster.dates.sequence import dates_of, keep_season, within
+from pm25map.raster.formats.location import Inputs, describe, expand, format_of
 from pm25map.raster.selection import ends_of
 
 

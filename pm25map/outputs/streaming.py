@@ -23,7 +23,7 @@ from isal import isal_zlib
 
 from pm25map.engine.cluster import in_threads
 from pm25map.engine.lazy import with_fits_computed
-from pm25map.raster.blocks import group_chunks
+from pm25map.raster.chunks import group_chunks
 from pm25map.raster.formats.netcdf import LOCK
 from pm25map.raster.grids.grid import Grid
 

@@ -6,7 +6,7 @@ import xarray as xr
 from pm25map.errors import InputError
 from pm25map.layers import NO_ESTIMATE, Flag, labels_of
 from pm25map.raster.grids import crs
-from pm25map.raster.grids.axes import JITTER
+from pm25map.raster.grids.grid import JITTER
 
 _ALL_FLAGS = sum(Flag)
 _MOST_WINDOWS = 10_000_000

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from pm25map.plotting.scales import Scale
-from pm25map.raster.grids.axes import Axis
-from pm25map.raster.grids.grid import Grid
+from pm25map.raster.grids.grid import Axis, Grid
 
 EMPTY: dict[str, Any] = {"marker": "x", "ms": 2.5, "mec": "0.35", "mew": 0.5, "ls": ""}
 """How a site without a value is drawn."""

@@ -21,7 +21,7 @@ from pm25map.plotting.options import NEED_DATA, OPTIONS, FigureOptions
 from pm25map.plotting.outlines import BUILT_IN, read_outlines
 from pm25map.plotting.saving import check_format, save_figure
 from pm25map.provenance import files_behind
-from pm25map.raster.paths import Inputs
+from pm25map.raster.formats.location import Inputs
 from pm25map.record.places import OTHER_DATA
 
 

@@ -19,11 +19,10 @@ from pm25map.options import mentions
 from pm25map.raster.bands import STACK
 from pm25map.raster.dates.calendars import Date, as_dates, to_coordinate
 from pm25map.raster.dates.dating import Dating, Part, date_steps
-from pm25map.raster.grids.axes import exact_axis
-from pm25map.raster.grids.grid import Grid
+from pm25map.raster.dates.sequence import keep_season
+from pm25map.raster.grids.grid import Grid, exact_axis
 from pm25map.raster.inspection import with_account
 from pm25map.raster.layout import Layout, choose_variable, find_layout
-from pm25map.raster.seasons import keep_season
 from pm25map.raster.selection import Selection
 from pm25map.raster.values.missing import Tally, mask_plateaus
 from pm25map.raster.values.packing import (

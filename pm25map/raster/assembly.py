@@ -18,8 +18,7 @@ from pm25map.raster.dates.sequence import describe_gaps
 from pm25map.raster.dimensions import NotInFileError
 from pm25map.raster.formats.location import Location
 from pm25map.raster.grids import crs
-from pm25map.raster.grids.axes import JITTER, Axis
-from pm25map.raster.grids.grid import Grid
+from pm25map.raster.grids.grid import JITTER, Axis, Grid
 from pm25map.raster.selection import Selection
 from pm25map.raster.sources import Source, scan
 from pm25map.raster.variables import check_steps, short_name

@@ -14,13 +14,11 @@ import numpy as np
 from pm25map.errors import InputError
 from pm25map.notices import notice
 from pm25map.options import named
-from pm25map.raster.blocks import Decoding, lazy_array
-from pm25map.raster.formats.location import Location, format_of, locate
+from pm25map.raster.chunks import Decoding, lazy_array
+from pm25map.raster.formats.location import Location, format_of, locate, stamps
 from pm25map.raster.geometries import is_geometry
 from pm25map.raster.grids import crs
-from pm25map.raster.grids.axes import Axis
-from pm25map.raster.grids.grid import Grid
-from pm25map.raster.paths import stamps
+from pm25map.raster.grids.grid import Axis, Grid
 from pm25map.raster.sources import Source, scan_beside
 from pm25map.raster.values.missing import Cause, Tally
 from pm25map.raster.variables import check_size, naming

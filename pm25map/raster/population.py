@@ -14,11 +14,11 @@ from pm25map.errors import InputError
 from pm25map.files import PathLike
 from pm25map.notices import listing, notice
 from pm25map.options import named
-from pm25map.raster.coverage import coverage, on_grid
 from pm25map.raster.formats.location import locate
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.grid import Grid
 from pm25map.raster.masks import cells_at
+from pm25map.raster.polygons import coverage, on_grid
 from pm25map.raster.sources import Source, scan_beside
 
 # Each cell of the population is split into points, of which this many span a cell of the data.

@@ -14,15 +14,13 @@ from pm25map.options import named, takes_options
 from pm25map.provenance import Traced
 from pm25map.raster.arrays import label_raster
 from pm25map.raster.assembly import assemble
-from pm25map.raster.blocks import read_mosaic
-from pm25map.raster.formats.location import locate
+from pm25map.raster.chunks import read_mosaic
+from pm25map.raster.dates.sequence import Season, keep_season
+from pm25map.raster.formats.location import Inputs, describe, expand, locate, stamps
 from pm25map.raster.geometries import edges_of
-from pm25map.raster.grids.axes import Axis, in_span
-from pm25map.raster.grids.grid import MAX_SHEAR_DEGREES, Grid
+from pm25map.raster.grids.grid import MAX_SHEAR_DEGREES, Axis, Grid, in_span
 from pm25map.raster.inspection import with_account
 from pm25map.raster.masks import keep_land, land_mask
-from pm25map.raster.paths import Inputs, describe, expand, stamps
-from pm25map.raster.seasons import Season, keep_season
 from pm25map.raster.selection import Selection
 from pm25map.raster.variables import check_size, short_name
 from pm25map.work_folders import fingerprint

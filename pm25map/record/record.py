@@ -18,11 +18,10 @@ from pm25map.monitors.arrays import clean_monitors, distances_km, has_sites
 from pm25map.options import named
 from pm25map.raster.arrays import NEEDS_RASTER, RasterLike, standardize
 from pm25map.raster.dates.calendars import Date
-from pm25map.raster.dates.sequence import dates_of
+from pm25map.raster.dates.sequence import Season, dates_of
 from pm25map.raster.grids import crs
 from pm25map.raster.grids.grid import EARTH_RADIUS_KM, Grid
-from pm25map.raster.seasons import Season
-from pm25map.raster.values.codes import without_codes
+from pm25map.raster.values.missing import without_codes
 from pm25map.record.calendar import FEWEST_STEPS, Calendar
 from pm25map.record.land import count_steps, find_land
 from pm25map.record.options import Preparation

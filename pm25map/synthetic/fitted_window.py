@@ -17,8 +17,7 @@ from pm25map.models.windows.predictions import Predictor
 from pm25map.options import named
 from pm25map.outputs.maps import MapLike, layer_names, using_map
 from pm25map.processes.catalogue import built_in, with_chi
-from pm25map.raster.grids.axes import Axis
-from pm25map.raster.grids.grid import Grid
+from pm25map.raster.grids.grid import Axis, Grid
 from pm25map.record.options import Preparation
 from pm25map.record.places import nearest_window
 

@@ -25,8 +25,7 @@ from pm25map.processes.catalogue import built_in
 from pm25map.processes.nugget import add_nugget
 from pm25map.processes.priors import Prior
 from pm25map.raster.grids import crs
-from pm25map.raster.grids.axes import Axis
-from pm25map.raster.grids.grid import Grid
+from pm25map.raster.grids.grid import Axis, Grid
 from pm25map.record.places import coordinates_of
 from pm25map.synthetic.fitted_window import FittedWindow
 from pm25map.version import __version__

@@ -6,8 +6,7 @@ from matplotlib.text import Text
 
 from pm25map.layers import Flag
 from pm25map.outputs.maps import label_map
-from pm25map.raster.grids.axes import Axis
-from pm25map.raster.grids.grid import Grid
+from pm25map.raster.grids.grid import Axis, Grid
 
 GRID = Grid(Axis(15.0, 0.25, 24), Axis(70.0, 0.25, 32))
 HW = {"range": 300, "smoothness": 1, "delta": 0.2, "stretch": 3, "rotation": -0.7}

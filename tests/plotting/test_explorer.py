@@ -23,8 +23,7 @@ from pm25map.analyses import ANALYSES
 from pm25map.layers import WITH_ENDS
 from pm25map.plotting import map_layers
 from pm25map.plotting.explorer import content, page
-from pm25map.raster.grids.axes import Axis
-from pm25map.raster.grids.grid import Grid
+from pm25map.raster.grids.grid import Axis, Grid
 
 MARKUP = '</script><!-- <img src=x> & "$title"'
 

@@ -16,8 +16,7 @@ from pm25map.errors import InputError
 from pm25map.plotting import outlines
 from pm25map.plotting.frame import NO_VALUE
 from pm25map.plotting.land import SEA, land_within
-from pm25map.raster.grids.axes import Axis
-from pm25map.raster.grids.grid import Grid
+from pm25map.raster.grids.grid import Axis, Grid
 
 INDIA = Grid(Axis(6.0, 0.5, 50), Axis(68.0, 0.5, 50))
 BERING = Grid(Axis(55.0, 0.5, 30), Axis(165.0, 1.0, 36))

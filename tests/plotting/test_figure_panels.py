@@ -10,8 +10,7 @@ from pm25map.errors import InputError
 from pm25map.plotting import map_layers as view
 from pm25map.plotting.frame import NO_VALUE
 from pm25map.plotting.layer_choices import map_layers, window_layers
-from pm25map.raster.grids.axes import Axis
-from pm25map.raster.grids.grid import Grid
+from pm25map.raster.grids.grid import Axis, Grid
 
 
 @pytest.fixture(scope="module")

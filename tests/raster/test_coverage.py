@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 import shapely
 
-from pm25map.raster.coverage import coverage, on_grid
 from pm25map.raster.grids import crs
-from pm25map.raster.grids.axes import Axis
-from pm25map.raster.grids.grid import Grid
+from pm25map.raster.grids.grid import Axis, Grid
+from pm25map.raster.polygons import coverage, on_grid
 
 GRID = Grid(Axis(20.05, 0.1, 8), Axis(179.55, 0.1, 10))
 

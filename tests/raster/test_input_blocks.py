@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from raster_samples import assert_refused, assert_same, cube, save
 
-from pm25map.raster import blocks
+from pm25map.raster import chunks
 from pm25map.raster.reading import open_raster
 from pm25map.raster.sources import Reader
 
@@ -50,7 +50,7 @@ def test_small_box_from_global_files(tmp_path):
 @pytest.mark.parametrize("coarsen", [1, 3])
 @pytest.mark.parametrize("stored", [(1, 7, 9), (20, 4, 4), (3, 1, 50), (1, 40, 50), (20, 40, 50)])
 def test_each_stored_chunk_is_read_once(tmp_path, monkeypatch, reads, stored, coarsen):
-    monkeypatch.setattr(blocks, "BLOCK_BYTES", 8000)
+    monkeypatch.setattr(chunks, "BLOCK_BYTES", 8000)
     data = cube(20, 40, 50, sea=False)
     encoding = {"pm": {"chunksizes": stored, "zlib": True}}
     path = save(data[:, ::-1], tmp_path / "a.nc", encoding=encoding)

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from raster_samples import assert_reads, cube, read, save, save_tiff
 
-from pm25map.raster import blocks
+from pm25map.raster import chunks
 from pm25map.raster.arrays import standardize
 from pm25map.raster.inspection import describe_input
 from pm25map.raster.reading import open_raster
@@ -129,7 +129,7 @@ def holed(tmp_path):
 @pytest.mark.filterwarnings("ignore::pm25map.errors.Pm25mapWarning")
 @pytest.mark.parametrize("before", ["nothing", "a pass", "pickling"])
 def test_inspect_counts_each_cause_in_one_pass(request, monkeypatch, before):
-    monkeypatch.setattr(blocks, "BLOCK_BYTES", 1000)
+    monkeypatch.setattr(chunks, "BLOCK_BYTES", 1000)
     raster = request.getfixturevalue("holed")
     sizes, plain = [], Reader.read
 

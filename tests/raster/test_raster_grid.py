@@ -12,8 +12,7 @@ from raster_samples import assert_same, cube, grid_of, save, save_tiff
 
 from pm25map.errors import InputError, Pm25mapWarning
 from pm25map.raster.arrays import standardize
-from pm25map.raster.grids.axes import fit_axis
-from pm25map.raster.grids.grid import Grid
+from pm25map.raster.grids.grid import Grid, fit_axis
 
 
 def untidy():

@@ -8,8 +8,7 @@ import pyproj
 
 from pm25map import Flag, write_map
 from pm25map.outputs.maps import label_map
-from pm25map.raster.grids.axes import Axis
-from pm25map.raster.grids.grid import Grid
+from pm25map.raster.grids.grid import Axis, Grid
 
 GRIDS = {
     "degrees": Grid(Axis(8.125, 0.25, 88), Axis(68.125, 0.25, 80)),

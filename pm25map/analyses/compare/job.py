@@ -28,8 +28,8 @@ from pm25map.options import named
 from pm25map.raster.dates.calendars import Date
 from pm25map.raster.dates.sequence import cadence, show, usual_days, within
 from pm25map.raster.selection import ends_of
-from pm25map.raster.values.codes import without_codes
 from pm25map.raster.values.interpolation import is_interpolated
+from pm25map.raster.values.missing import without_codes
 from pm25map.record.codes import note_codes
 from pm25map.record.ranking import Ranked
 from pm25map.record.record import Record

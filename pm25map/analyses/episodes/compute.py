@@ -23,10 +23,9 @@ from pm25map.notices import notice
 from pm25map.options import named
 from pm25map.outputs.legends import spell_units
 from pm25map.outputs.tables import write_table
-from pm25map.raster.dates.sequence import cadence, usual_days
+from pm25map.raster.dates.sequence import Season, cadence, usual_days
 from pm25map.raster.grids import crs
 from pm25map.raster.population import Population
-from pm25map.raster.seasons import Season
 from pm25map.record.record import Record
 from pm25map.units import MICROGRAMS, in_micrograms
 

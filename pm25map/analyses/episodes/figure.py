@@ -23,8 +23,7 @@ from pm25map.plotting.map_layers import MAX_PIXELS, facts
 from pm25map.plotting.page_layout import FONT, Words, styled
 from pm25map.plotting.scales import Scale
 from pm25map.raster.grids import crs
-from pm25map.raster.grids.axes import Axis
-from pm25map.raster.grids.grid import Grid
+from pm25map.raster.grids.grid import Axis, Grid
 
 _MAPS, _RED = 3, "#d55e00"
 _PEAK: dict[str, Any] = {"marker": "*", "ms": 8, "mfc": "#0072b2", "mec": "w", "mew": 0.5, "ls": ""}

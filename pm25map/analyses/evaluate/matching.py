@@ -18,7 +18,7 @@ from pm25map.options import named, naming_as
 from pm25map.raster.dates.calendars import Date
 from pm25map.raster.dates.sequence import show, usual_days
 from pm25map.raster.grids import crs
-from pm25map.raster.values.codes import without_codes
+from pm25map.raster.values.missing import without_codes
 from pm25map.record.anomalies import curves_to_remove
 from pm25map.record.codes import count_codes, note_codes
 from pm25map.record.curves import Curves

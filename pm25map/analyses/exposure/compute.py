@@ -40,7 +40,7 @@ from pm25map.options import named
 from pm25map.outputs.events import check_room
 from pm25map.outputs.tables import write_table
 from pm25map.raster.population import Population
-from pm25map.raster.values.codes import without_codes
+from pm25map.raster.values.missing import without_codes
 from pm25map.record.calendar import Year
 from pm25map.record.land import mostly_tied
 from pm25map.record.record import Record

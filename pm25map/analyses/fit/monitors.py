@@ -20,7 +20,7 @@ from pm25map.models.sites.storage import read_network
 from pm25map.models.windows.doubts import at_prior_bound
 from pm25map.notices import notice
 from pm25map.options import declared, named, pick
-from pm25map.raster.values.codes import without_codes
+from pm25map.raster.values.missing import without_codes
 from pm25map.record.codes import note_codes
 from pm25map.record.land import count_steps, has_enough
 from pm25map.record.left_out import keep_sites

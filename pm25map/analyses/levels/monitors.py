@@ -20,7 +20,7 @@ from pm25map.notices import listing, notice
 from pm25map.options import named
 from pm25map.outputs.maps import write_map
 from pm25map.outputs.site_results import label_sites
-from pm25map.raster.values.codes import without_codes
+from pm25map.raster.values.missing import without_codes
 from pm25map.record.calendar import Calendar
 from pm25map.record.land import has_enough
 from pm25map.record.record import Record

@@ -9,7 +9,7 @@ from pm25map.analyses.standard.standards import STANDARDS
 from pm25map.layers import WITH_ENDS
 from pm25map.notices import printable, roughly, table
 from pm25map.outputs.legends import as_shown
-from pm25map.raster.seasons import Season
+from pm25map.raster.dates.sequence import Season
 
 UNFINISHED = "The record stops before the end of {}, so that year cannot meet the limit."
 LEGAL_CHANGES = {

@@ -19,7 +19,7 @@ from pm25map.models.windows.predictions import Predictor
 from pm25map.models.windows.windows import Windows
 from pm25map.processes.catalogue import with_chi
 from pm25map.raster.grids.grid import Grid
-from pm25map.raster.values.codes import without_codes
+from pm25map.raster.values.missing import without_codes
 from pm25map.record.preparation import prepare
 from pm25map.record.ranks import Exceedances
 from pm25map.record.timeline import Timeline

@@ -23,7 +23,7 @@ from pm25map.models.regional.common_factor import gaussian_chi
 from pm25map.models.site_pairs import SitePairs, pair_correlations, pair_counts
 from pm25map.models.sites.bands import BAND_EDGES_KM
 from pm25map.options import named, naming_flags
-from pm25map.raster.values.codes import without_codes
+from pm25map.raster.values.missing import without_codes
 from pm25map.record.land import has_enough
 from pm25map.record.options import Preparation
 from pm25map.record.record import Record

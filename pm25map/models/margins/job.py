@@ -18,7 +18,7 @@ from pm25map.models.margins.pooling import POOLING, around, sums_around
 from pm25map.models.margins.ties import Roots
 from pm25map.notices import notice
 from pm25map.options import named
-from pm25map.raster.values.codes import without_codes
+from pm25map.raster.values.missing import without_codes
 from pm25map.record.calendar import FEWEST_PER_SEASON, Calendar
 from pm25map.record.codes import count_codes, note_codes
 from pm25map.record.land import VARIES, count_steps, find_land

@@ -12,7 +12,7 @@ import numpy as np
 
 from pm25map.errors import InputError
 from pm25map.raster.grids import crs
-from pm25map.raster.grids.axes import JITTER
+from pm25map.raster.grids.grid import JITTER
 from pm25map.raster.values.packing import unpacked
 from pm25map.raster.variables import Variable, quoted
 

@@ -12,7 +12,6 @@ from pm25map.notices import listing
 from pm25map.options import named
 from pm25map.raster.geometries import edges_of
 from pm25map.raster.grids import crs
-from pm25map.raster.grids.axes import Axis, IrregularError, fit_axis, fit_longitude, in_span
 from pm25map.raster.grids.coordinates import (
     CoordinatePair,
     Coordinates,
@@ -31,7 +30,7 @@ from pm25map.raster.grids.georeferencing import (
     model_crs,
     model_of,
 )
-from pm25map.raster.grids.grid import Grid
+from pm25map.raster.grids.grid import Axis, Grid, IrregularError, fit_axis, fit_longitude, in_span
 from pm25map.raster.selection import Selection
 from pm25map.raster.values.packing import unpacked
 from pm25map.raster.variables import Header, Variable, quoted

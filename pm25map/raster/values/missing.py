@@ -10,10 +10,12 @@ import numpy as np
 
 from pm25map.notices import notice
 
-_CODE = re.compile(r"9{3,}8?|3276[678]|6553[456]|214748\d|429496\d")
-_MOST_LEVELS = 3
+_HIGH_CODE = re.compile(r"9{3,}8?|3276[678]|6553[456]|214748\d|429496\d")
+_MOST_PLATEAUS = 3
 _LEAST_VARIETY = 20
 """Different values below a plateau. Among fewer, as in classes or dry days, gaps are natural."""
+
+_MOST_NEGATIVE_CODES = 3
 
 
 class Cause(NamedTuple):
@@ -99,7 +101,7 @@ def mask_plateaus(values: np.ndarray, counts: Counts) -> list[float]:
     five times as far out and comes at several steps. Any other is kept, and noted.
     """
     masked: list[float] = []
-    for _ in range(_MOST_LEVELS):
+    for _ in range(_MOST_PLATEAUS):
         fills, doubtful = _plateaus(values)
         for value in fills:
             set_missing(values, values == value, undeclared(value), counts)
@@ -127,9 +129,9 @@ def _plateaus(values: np.ndarray) -> tuple[list[float], dict[float, int]]:
         return [high] if high >= 999 and _is_code(high) else [], {}
     upper = values > low / 2 + high / 2
     top = values[upper]
-    if np.unique(top[:: top.size // 64 + 1]).size <= _MOST_LEVELS:
+    if np.unique(top[:: top.size // 64 + 1]).size <= _MOST_PLATEAUS:
         levels, repeats = (part.tolist() for part in np.unique(top, return_counts=True))
-        if len(levels) <= _MOST_LEVELS and (min(repeats) > 1 or all(map(_is_code, levels))):
+        if len(levels) <= _MOST_PLATEAUS and (min(repeats) > 1 or all(map(_is_code, levels))):
             rest = values[~upper & ~np.isnan(values)]
             variety = np.unique(rest[:: rest.size // 100_000 + 1]).size
             spread, gap = float(rest.max()) - low, levels[0] - float(rest.max())
@@ -149,4 +151,39 @@ def _plateaus(values: np.ndarray) -> tuple[list[float], dict[float, int]]:
 def _is_code(value: float) -> bool:
     """Whether a number is all nines or the end of an integer type, perhaps scaled by tens."""
     digits = f"{value:.6e}".partition("e")[0].replace(".", "").rstrip("0")
-    return value == 255 or (value > 300 and bool(_CODE.fullmatch(digits)))
+    return value == 255 or (value > 300 and bool(_HIGH_CODE.fullmatch(digits)))
+
+
+def without_codes(records: np.ndarray) -> np.ndarray:
+    """Replace negative codes for missing values, such as -99, by NaN in (..., steps) records.
+
+    If there are none, the same array is returned. Negative values that trail off from the others,
+    as those of anomalies or of a noisy instrument do, are data.
+    """
+    suspect = np.fmin.reduce(records, axis=-1) < 0
+    if not suspect.any():
+        return records
+    ordered = np.sort(records[suspect], axis=1)
+    count = np.isfinite(ordered).sum(axis=1, keepdims=True)
+    negative = (ordered < 0).sum(axis=1, keepdims=True)
+
+    def value_at(place: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(ordered, np.minimum(place.astype(int), count - 1), axis=1)
+
+    gaps = np.diff(ordered, axis=1, append=np.nan)
+    below = ordered < 0
+    among_lowest = np.cumsum(below & (gaps > 0), axis=1) <= _MOST_NEGATIVE_CODES
+    rounding = np.where((gaps > 0) & ~below, gaps, np.inf).min(axis=1, keepdims=True)
+    low, high = (value_at(negative + share * (count - negative)) for share in (0.1, 0.9))
+    # A code lies far below all the rest, or is a whole number just below values that stop at zero.
+    far = gaps > 2 * np.maximum(high - ordered - gaps, rounding)
+    last = np.arange(ordered.shape[1]) == negative - 1
+    stands_apart = gaps > np.maximum(low - value_at(negative), 1.5 * rounding)
+    whole = (ordered == np.round(ordered)) & stands_apart
+    codes = below & among_lowest & (negative < count) & (far | (last & whole))
+    highest = np.where(codes, ordered, -np.inf).max(axis=1, keepdims=True)
+    if not codes.any():
+        return records
+    records = records.copy()
+    records[suspect] = np.where(records[suspect] <= highest, np.nan, records[suspect])
+    return records
