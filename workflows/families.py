@@ -91,9 +91,10 @@ def simulated(size, seed):
     return np.load(path)["values"], pd.read_csv(path.with_suffix(".csv"))
 
 
-def estimated(values, size, estimator):
+def estimated(values, size, estimator, at_once):
+    """A map of up to eight separate windows is not pooled, and gives each the result of `fit`."""
     tables = []
-    for some in np.array_split(values, -(-len(values) // 40)):
+    for some in np.array_split(values, -(-len(values) // at_once)):
         options = {"stride": size, "tile": 8, "return_period": PERIODS, "estimator": estimator}
         result = map_dependence(side_by_side(list(some), LATITUDE), size, **options)
         names = [
@@ -134,8 +135,9 @@ if __name__ == "__main__":
     parser.add_argument("windows", nargs="+", type=int, choices=SETS)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--estimator", help="a file, in place of the shipped one")
+    parser.add_argument("--at-once", type=int, default=8, help="the records in one map")
     given = parser.parse_args()
     reuse_freed_memory()
     for window in given.windows:
         values, truths = simulated(window, given.seed)
-        report(window, estimated(values, window, given.estimator), truths)
+        report(window, estimated(values, window, given.estimator, given.at_once), truths)

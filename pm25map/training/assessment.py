@@ -11,11 +11,12 @@ import xarray as xr
 from scipy import special
 from tqdm import tqdm
 
-from pm25map.analyses.dependence import map_dependence
+from pm25map.analyses.dependence.job import lazy_map
 from pm25map.errors import EstimatorError, InputError
-from pm25map.layers import is_pooled, layer
+from pm25map.layers import layer
 from pm25map.models.windows.estimator import Estimator
 from pm25map.models.windows.metadata import Support
+from pm25map.models.windows.options import MapOptions
 from pm25map.models.windows.support import check_record, supports_aspect
 from pm25map.options import named, take
 from pm25map.processes.base import Lattice, Process
@@ -137,7 +138,7 @@ def assess(
         Show a progress bar.
     **options
         `steps`, `tau`, `latitude`, `rounding`, `gaps` and `land` are those of `pm25map assess`.
-        Any others go to `map_dependence`.
+        Any others are those of `map_dependence` for a single window, such as `bootstrap`.
 
     Returns
     -------
@@ -158,25 +159,25 @@ def assess(
     size, ranked = about.window, about.margins == "ranks"
     lattice = Lattice(size, size, scenario.aspect)
     prior_rng, rng = Stream("assess").generators(seed, 0)
+    layout: dict[str, Any] = {
+        "stride": size,
+        "tile": 8,
+        "tau": scenario.tau,
+        "min_land": scenario.land,
+    }
+    # Unlike a whole map's options, these pool nothing over the unrelated data sets.
+    each_window = MapOptions(estimator=estimator, **layout, **{**RAW_VALUES, **options})
     truth, estimates = [process.draw(prior_rng) for _ in range(sets)], []
     at_once = min(max(_VALUES_AT_ONCE // (scenario.steps * size**2), 1), _SETS_AT_ONCE)
     for start in tqdm(range(0, sets, at_once), desc="Assessing", disable=not progress):
         drawn = truth[start : start + at_once]
-        records = [process.simulate(own, lattice, scenario.steps, rng) for own in drawn]
+        records = [process.simulate(drawn_set, lattice, scenario.steps, rng) for drawn_set in drawn]
         if ranked:
-            found = map_dependence(
-                side_by_side([scenario.observe(u, rng) for u in records], scenario.latitude),
-                estimator=estimator,
-                stride=size,
-                tau=scenario.tau,
-                min_land=scenario.land,
-                tile=8,
-                **{**RAW_VALUES, **options},
-            )
-            found = found[[name for name in found if not is_pooled(str(name))]].compute()
+            raster = side_by_side([scenario.observe(u, rng) for u in records], scenario.latitude)
+            result = lazy_map(raster, each_window, scratch=None, progress=False).compute()
         else:
-            found = estimator.estimate(np.stack(records), scenario.tau, aspect=scenario.aspect)
-        estimates.append(pd.DataFrame({name: found[name].values.ravel() for name in found}))
+            result = estimator.estimate(np.stack(records), scenario.tau, aspect=scenario.aspect)
+        estimates.append(pd.DataFrame({name: result[name].values.ravel() for name in result}))
     true = pd.DataFrame(map(with_mean_range, truth) if about.from_ellipse else truth)
     for name in true:
         true[name] *= CELL_KM if ranked and layer(name).units == "km" else 1

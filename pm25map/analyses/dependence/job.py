@@ -140,7 +140,7 @@ def _attributes(record: Record, model: WindowModel, region: Any) -> dict[str, An
 
 
 def lazy_map(
-    raster: RasterLike, options: ReachOptions, scratch: PathLike | None, progress: bool
+    raster: RasterLike, options: MapOptions, scratch: PathLike | None, progress: bool
 ) -> xr.Dataset:
     plan = plan_map(record := Record(standardize(raster)), options, reads=progress)
     note_kept_season(options, record.timeline)

@@ -132,9 +132,10 @@ class Rings:
             ends = (np.bincount(end, weights, cells) for end in (pairs.first, pairs.second))
             total[self.places] = sum(ends)
         planes = totals.reshape(-1, *shape)
-        tried, seen, *sums = ndimage.uniform_filter(planes, (1, box, box), mode="constant")
+        ndimage.uniform_filter(planes, (1, box, box), output=planes, mode="constant")
+        (tried, seen), sums = planes[:2], planes[2:]
         enough = (seen > _LEAST_SEEN * tried - 1e-9) & (seen * box**2 > 0.5)
-        return np.array(sums) / np.where(enough, seen, np.nan)
+        return np.divide(sums, np.where(enough, seen, np.nan), out=sums)
 
     def counted(self, pairs: Partners) -> Estimate:
         """Of the extreme steps of either cell, the share at which both are extreme."""
@@ -177,7 +178,7 @@ class Rings:
             lower += shift.clip(max=0)
             upper += shift.clip(min=0)
             np.copyto(distance, exact, where=np.isfinite(distance))
-        planes[1:] = planes[1:].clip(0, 1)
+        planes[1:].clip(0, 1, out=planes[1:])
         return planes
 
     def _pooled(self, km: float) -> np.ndarray:
