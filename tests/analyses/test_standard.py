@@ -267,7 +267,7 @@ def test_forecasts_hold_in_steady_falling_and_wild_years(fall, fires, most):
     np.testing.assert_array_equal(cut > 0, found["chance"] > 0.2)
 
 
-@pytest.mark.parametrize("factor", [0.4, 1.4, 3])
+@pytest.mark.parametrize("factor", [0.4, 1.4, 3, 10])
 @pytest.mark.parametrize("places", [slice(1), slice(None)])
 def test_a_lasting_step_moves_the_forecast_and_one_year_does_not(factor, places):
     usual = 10 * np.random.default_rng(0).lognormal(0, 0.04, (16, 10))
@@ -276,11 +276,12 @@ def test_a_lasting_step_moves_the_forecast_and_one_year_does_not(factor, places)
         values = usual.copy()
         values[years, places] *= factor
         result = pm25map.standard(monitors(values, pd.date_range("2005", periods=16, freq="YS")), 9)
-        return [result[f"annual_mean{end}"].values[0] / 10 for end in ("", "_upper")]
+        return [result[f"annual_mean{end}"].values[0] / 10 for end in ("", "_lower", "_upper")]
 
     for years in (2, 3, 6):
-        median, upper = forecast(slice(-years, None))
-        assert median == pytest.approx(factor, rel=0.12) and upper < 3.5 * max(factor, 1)
+        median, lower, upper = forecast(slice(-years, None))
+        assert median == pytest.approx(factor, rel=0.12)
+        assert factor / 1.8 < lower < factor < upper < 1.8 * factor
     assert forecast(slice(-2, -1))[0] == pytest.approx(1, rel=0.12)
 
 

@@ -5,13 +5,14 @@ Each year is foretold from those before it, and the errors around a place say wh
 trust there, how steep the trend is, and how wide the interval must be.
 
 A jump in one year is treated as temporary. A step that lasts for two years resets the level, and
-the level always lies within the range of the last three years.
+a large one is then cut down in those years' errors, since it says little of next year's. The level
+always lies within the range of the last three years.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, spatial, special
@@ -23,6 +24,7 @@ _LEVEL_GAIN, _DAMPING, _SLOPE_GAIN = np.array(
 _TRUST, _TRUST_MEMORY = 2, 0.75  # a setting weighs its mean error to the power -2 for each year
 _SPREAD_MEMORY, _NEIGHBOURS_YEARS = 0.85, 6
 _UNUSUAL, _STEP = 2, 3  # times the mean absolute error
+_USUAL_STEP = np.log(1.5)  # so much of a step stays in the errors, since another may come
 _ERRORS = np.sinh(np.linspace(-7, 7, 281))  # in spreads
 _STUDENT_YEARS = 8  # of hindcasts, that Student's t is worth beside the record's own
 _LONGEST_GAP = 2  # years
@@ -61,15 +63,17 @@ class Forecast:
     centre: np.ndarray
     spread: np.ndarray
     shift: float
-    hindcasts: Sequence[tuple[np.ndarray, np.ndarray]]
-    """Each earlier year's errors of the logarithms, and the spreads that were forecast for it."""
+    past_errors: np.ndarray
+    """Of the logarithms, shaped (years, places)."""
+    past_spreads: np.ndarray
+    """Those that were forecast for the same years, or NaN for an error that does not count."""
     years_tried: int
 
     @cached_property
     def _chances(self) -> np.ndarray:
         """The chance that the error is below each of `_ERRORS`."""
         below, evidence = np.zeros_like(_ERRORS), 0.0
-        for errors, spread in self.hindcasts:
+        for errors, spread in zip(self.past_errors, self.past_spreads, strict=True):
             # A large error has since widened the spread, so in the old spread it would count twice.
             scaled = errors / np.maximum(spread, self.spread)
             scaled = np.sort(scaled[np.isfinite(scaled)])
@@ -91,26 +95,48 @@ class Forecast:
         return 1 - np.interp((logs - self.centre) / self.spread, _ERRORS, self._chances)
 
 
+class _Steps(NamedTuple):
+    """The places that have had a lasting step, and what is known of each step."""
+
+    places: np.ndarray
+    first_year: np.ndarray
+    level: np.ndarray
+    """After the step."""
+    height: np.ndarray
+    old_spread: np.ndarray
+
+    def discount(self, errors: np.ndarray, year: int) -> None:
+        """Cut each step to a usual size, in its two years' errors (years, places)."""
+        most = np.maximum(_USUAL_STEP, _STEP * self.old_spread)
+        excess = self.height - self.height.clip(-most, most)
+        errors[self.first_year, self.places] -= excess
+        errors[year, self.places] -= excess
+
+
 class _LevelShifts:
     """Finds lasting steps: two years in a row that are both unusually far, on the same side, from
     the forecast made before the first. One such year alone may be a fire."""
 
     def __init__(self, places: int) -> None:
-        # The latest year's forecast, its spread, and its error if that was unusual.
-        self._pending = np.zeros((3, places))
+        # The latest year's number, its forecast, its spread, and its error if that was unusual.
+        self._pending = np.zeros((4, places))
 
-    def new_level(self, logs: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """Given the next year and its forecast: the level after a step, or NaN without one."""
-        origin, old_spread, first_error = self._pending
+    def confirmed(
+        self, year: int, logs: np.ndarray, centre: np.ndarray, spread: np.ndarray
+    ) -> _Steps:
+        """The steps that the next year confirms, given its values and their forecast."""
+        first_year, origin, old_spread, first_error = self._pending
         side = np.sign(first_error)
         first, second = side * first_error, side * (logs - origin)
         confirmed = (side != 0) & (second > _STEP * old_spread)
         # Their mean, but near to the smaller, since the larger may hold a fire too.
         height = np.minimum((first + second) / 2, np.minimum(first, second) + old_spread)
         unusual = (np.abs(logs - centre) > _STEP * spread) & ~confirmed
-        latest = centre, spread, np.where(unusual, logs - centre, 0)
+        latest = np.full_like(centre, year), centre, spread, np.where(unusual, logs - centre, 0)
         self._pending = np.where(np.isfinite(logs), latest, self._pending)
-        return np.where(confirmed, origin + side * height, np.nan)
+        places = np.flatnonzero(confirmed)
+        fields = first_year.astype(int), origin + side * height, side * height, old_spread
+        return _Steps(places, *(field[places] for field in fields))
 
 
 def forecasts(series: np.ndarray, around: Neighbourhoods) -> Iterator[Forecast]:
@@ -119,23 +145,26 @@ def forecasts(series: np.ndarray, around: Neighbourhoods) -> Iterator[Forecast]:
     shift, count = _shift(series), len(series)
     level, slope = np.full((len(_DAMPING), count), np.nan), np.zeros((len(_DAMPING), 1))
     centre, spread, loss = np.full(count, np.nan), np.full(count, np.nan), np.zeros_like(slope)
-    sizes, weights, years_seen, gap = np.zeros((4, count))
-    recent, steps = np.full((FEWEST_YEARS, count), np.nan), _LevelShifts(count)
-    tried, memory, hindcasts = 0, 0.0, []
-    for year in np.ascontiguousarray(series.T):
-        logs = np.log(year.clip(0) + shift, dtype=float)
+    weights, years_seen, gap = np.zeros((3, count))
+    recent, shifts = np.full((FEWEST_YEARS, count), np.nan), _LevelShifts(count)
+    misses = np.zeros(series.T.shape, np.float32)
+    past_spreads = np.full_like(misses, np.nan)
+    tried, memory = 0, 0.0
+    for year, values in enumerate(np.ascontiguousarray(series.T)):
+        logs = np.log(values.clip(0) + shift, dtype=float)
         seen, scored = np.isfinite(logs), np.isfinite(logs + centre)
-        errors, miss = np.where(scored, logs - level, 0), np.where(scored, logs - centre, 0)
+        errors, misses[year] = np.where(scored, logs - level, 0), np.where(scored, logs - centre, 0)
         if tried >= FEWEST_YEARS:
-            hindcasts.append(((logs - centre).astype(np.float32), spread.astype(np.float32)))
+            past_spreads[year, scored] = spread[scored]
         tried, years_seen, gap = tried + scored.any(), years_seen + seen, (gap + 1) * ~seen
 
         # One year's jump hardly moves the level, and no step is taken for a trend.
         lasting = np.fmax(np.fmin(errors, _UNUSUAL * spread), -_UNUSUAL * spread)
         drift, size = np.split(around.mean(np.vstack([lasting, np.abs(errors)]), scored), 2)
         level += np.maximum(_LEVEL_GAIN, 1 / years_seen.clip(1)) * lasting
-        stepped = steps.new_level(logs, centre, spread)
-        np.copyto(level, stepped, where=np.isfinite(stepped))
+        steps = shifts.confirmed(year, logs, centre, spread)
+        level[:, steps.places] = steps.level
+        steps.discount(misses, year)
         recent = np.where(seen, np.vstack([recent[1:], logs]), recent)
         level = np.fmin(np.fmax(level, recent.min(axis=0)), recent.max(axis=0))
         early = (_DAMPING == 1) * 6 / ((tried + 3) * (tried + 4))  # as a fitted line learns
@@ -146,13 +175,16 @@ def forecasts(series: np.ndarray, around: Neighbourhoods) -> Iterator[Forecast]:
         trust = (loss / loss.min(axis=0)) ** (-_TRUST * memory)
         centre = np.einsum("kp,kp->p", (trust / trust.sum(axis=0))[:, around.block], level)
 
-        sizes, weights = _SPREAD_MEMORY * sizes + np.abs(miss), _SPREAD_MEMORY * weights + scored
+        ages = np.arange(year, -1, -1, dtype=np.float32)
+        sizes = _SPREAD_MEMORY**ages @ np.abs(misses[: year + 1])
+        weights = _SPREAD_MEMORY * weights + scored
         usual = around.mean(sizes, weights)[0, around.block]
         spread = (sizes + _NEIGHBOURS_YEARS * usual) / (weights + _NEIGHBOURS_YEARS)
         known = around.mean(weights, weights)[0, around.block] > 0
         spread = np.where(known, spread.clip(1e-3) * np.sqrt(1 + gap / 4), np.nan)
         given = known & (gap <= _LONGEST_GAP) & (tried >= FEWEST_YEARS - 1)
-        yield Forecast(np.where(given, centre, np.nan), spread, shift, tuple(hindcasts), tried)
+        past = misses[: year + 1].copy(), past_spreads[: year + 1]  # a step revises errors
+        yield Forecast(np.where(given, centre, np.nan), spread, shift, *past, tried)
 
 
 def _shift(series: np.ndarray) -> float:
