@@ -24,6 +24,9 @@ _CAP_SHARE = 0.04  # of the values
 _FINE_ROUNDING = 0.25  # spreads; coarser rounding ties the highest values without any cap
 _LEAST_CHANCE = 0.05  # of leaving the floor, at a step that counts
 _LENIENCIES = (0, 0.8, 0.8)
+_SHORTEST_SEASON = 0.2
+"""A season at the floor is left out only if it has this share of the steps. Chance alone makes
+shorter ones, and leaving those out would bias the smoothness."""
 
 
 def curves_to_remove(preparation: Preparation, timeline: Timeline) -> tuple[Curves, Curves] | None:
@@ -69,15 +72,15 @@ def anomalies(cells: np.ndarray, mean: Curves, spread: Curves) -> tuple[np.ndarr
         step = np.fmin.reduce(gaps * (gaps / gaps), axis=1)  # the least that is finite and not zero
     rounding = step * per_spread
 
-    places = np.outer(count - 1, [0, _FLOOR_SHARES[0], 0.75, 1 - _CAP_SHARE, 1]).astype(int)
+    places = np.outer(count - 1, [0, _SHORTEST_SEASON, 0.75, 1 - _CAP_SHARE, 1]).astype(int)
     places[:, 3] -= 1  # so that two equal values at the top of a short record are no cap
-    lowest, middle, quartile, near_top, highest = np.take_along_axis(ordered, places, axis=1).T
+    lowest, low, quartile, near_top, highest = np.take_along_axis(ordered, places, axis=1).T
     tail = (highest - quartile) * per_spread + rounding
     if (short := (tail < _TAIL_LENGTHS[1]) & (count >= _FEWEST_FOR_TAIL)).any():
         degree = np.interp(tail[short], _TAIL_LENGTHS, (1, 0))[:, None]
         standardized[short] = departures(_stretched(cells[short], degree), mean, spread)[0]
-    if (floored := middle == lowest).any():
-        standardized[floored] = _above_floor(cells[floored], standardized[floored], spread)
+    if (floored := low == lowest).any():
+        standardized[floored] = _above_floor(cells[floored], standardized[floored], mean, spread)
     if (capped := (near_top == highest) & (rounding < _FINE_ROUNDING)).any():
         # Only the curves order the values at a cap. The upper half of them are tied again, so
         # that the estimator knows of the cap, and the window is flagged.
@@ -97,27 +100,30 @@ def _stretched(cells: np.ndarray, degree: np.ndarray) -> np.ndarray:
     return -np.log1p(-_MOST_STRETCH * degree**0.25 * position)
 
 
-def _above_floor(cells: np.ndarray, usual: np.ndarray, curves: Curves) -> np.ndarray:
-    """Move the `usual` anomalies of records that are mostly at a floor towards minus the log of
+def _above_floor(cells: np.ndarray, usual: np.ndarray, sharp: Curves, smooth: Curves) -> np.ndarray:
+    """Move the `usual` anomalies of records that are often at a floor towards minus the log of
     the chance of exceeding each value.
 
-    As in a model of peaks over a threshold, the chance of leaving the floor follows the curves,
-    and the excess is exponential. A season in which the values seldom leave the floor cannot show
-    its own extremes, so its steps become missing.
+    As in a model of peaks over a threshold, the chance of leaving the floor follows the `smooth`
+    curves, and the excess is exponential. A season in which the values seldom leave the floor
+    cannot show its own extremes, so its steps become missing.
     """
-    valid = np.isfinite(cells)
-    excess = np.where(valid, cells - np.fmin.reduce(cells, axis=1, keepdims=True), 0).astype(float)
+    finite = np.isfinite(cells)
+    excess = np.where(finite, cells - np.fmin.reduce(cells, axis=1, keepdims=True), 0).astype(float)
     above = excess > 0
     count = count_steps(above)[:, None]
-    share = count / count_steps(valid)[:, None]
+    share = count / count_steps(finite)[:, None]
     degree = np.interp(1 - share, _FLOOR_SHARES, (0, 1))
     least = np.minimum(_LEAST_CHANCE, share / 3)
-    hidden_below = least - (1 - degree) ** 2 / 4  # at degree 0, hardly any step is hidden
+    # With enough values above the floor, sharp curves show a season's ends with little noise.
+    valid = finite & ((degree > 0) | (sharp.fit(1.0 * above, finite) >= least))
     # Smooth curves find a sharp season's ends only once the rest is gone. Later rounds are more
     # lenient, or they would eat into a gradual season.
     for leniency in _LENIENCIES:
-        chance = curves.fit(1.0 * (above & valid), valid)
-        valid &= chance >= hidden_below - leniency * least
+        chance = smooth.fit(1.0 * (above & valid), valid)
+        valid &= chance >= (1 - leniency) * least
+    short = count_steps(finite & ~valid) < _SHORTEST_SEASON * cells.shape[1]
+    valid[short] = finite[short]
     rarity = excess * count / excess.sum(axis=1, keepdims=True) - np.log(chance.clip(least, 1))
     blend = degree * above * rarity + (1 - degree) * usual
     return np.where(valid, blend, np.nan)

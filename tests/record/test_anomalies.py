@@ -136,6 +136,32 @@ def test_smoke_of_one_season_has_the_joint_extremes_of_the_air_behind_it():
     assert abs(mapped(smoke)["chi_empirical"].mean() - summers["chi_empirical"].mean()) < 0.04
 
 
+@pytest.mark.parametrize(
+    ("zeros", "swing", "flagged"),
+    [(0.85, 0, False), (0.7, 0.5, False), (0.35, 2, False), (0.85, 1, True), (0.65, 2, True)],
+)
+def test_zeros_with_a_season_keep_their_reach_and_their_smoothness_or_a_flag(zeros, swing, flagged):
+    values = np.exp(0.4 * seasonal_scores(swing, seed=14))
+    ours, expected = mapped((values - np.quantile(values, zeros)).clip(0)), mapped(values).mean()
+    assert ((ours["flag"] & Flag.TOO_MANY_TIES != 0) == flagged).all()
+    assert ours["half_distance"].mean() == pytest.approx(expected["half_distance"].item(), rel=0.1)
+    assert flagged or abs(ours["smoothness"].mean() - expected["smoothness"]) < 0.1
+
+
+@pytest.mark.parametrize("months", [6, 9])
+def test_months_that_are_always_zero_are_left_out_however_full_the_others(months):
+    has_smoke = MONTHS[:240].month <= months
+    values = np.exp(0.4 * seasonal_scores(0)[:, :4, :4]).transpose(1, 2, 0) * has_smoke
+    assert (prepare(values, BOTH, timeline_of(MONTHS[:240])).valid == has_smoke).all()
+
+
+def test_as_many_gaps_as_land_may_have_are_not_taken_for_a_floor():
+    values = np.exp(0.4 * seasonal_scores(1))
+    values[5::10] = values[:, :5, :5] = np.nan
+    result = map_dependence(as_raster(values), stride=8, min_land=0.5).compute()
+    assert result["smoothness"].notnull().all() and not (result["flag"] & Flag.TOO_MANY_TIES).any()
+
+
 @pytest.mark.parametrize(("share", "flagged"), [(0.01, False), (0.08, True), (0.13, True)])
 def test_a_cap_that_holds_most_extremes_is_flagged(share, flagged):
     values = np.exp(0.4 * seasonal_scores(0))

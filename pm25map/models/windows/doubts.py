@@ -8,13 +8,14 @@ from pm25map.layers import Flag
 from pm25map.models.windows.metadata import Metadata, Support
 from pm25map.models.windows.windows import Windows
 from pm25map.processes.priors import Prior
-from pm25map.record.land import count_steps
+from pm25map.record.land import count_steps, has_enough
 from pm25map.record.ranks import Exceedances
 
 Estimates = Mapping[str, np.ndarray]
 
 _NEAR = 0.1
 _MOST_AT_CAP = 0.15  # the ties among anomalies, which have none but those of a cap
+_FEW_CELLS = 0.1  # of a window's land
 _UNLIKELY = 0.05  # the posterior probability of the Huser-Wadsworth family, whose prior is a half
 
 
@@ -27,11 +28,12 @@ def doubts(
         # Such an estimator takes the noise in anomalies of rounded values for roughness. On
         # simulations, its estimates below 1 are unbiased and those above it too low by about 0.3.
         rounded |= (windows.ratio(data.ties, data.land) > 0.02) & (estimates["smoothness"] > 1)
+    tied = rounded | _long_at_floor(data, windows, metadata.support)
     bounded = np.any(list(at_prior_bound(estimates, metadata.targets).values()), axis=0)
     misfit = estimates.get("misfit", np.zeros(1)) > 1
     other_family = estimates.get("prob_hw", np.ones(1)) < _UNLIKELY
     return (
-        Flag.TOO_MANY_TIES * rounded
+        Flag.TOO_MANY_TIES * tied
         | Flag.AT_PRIOR_BOUND * bounded
         | Flag.MISFIT * misfit
         | Flag.OTHER_FAMILY * other_family
@@ -48,6 +50,17 @@ def too_rounded(data: Exceedances, windows: Windows, support: Support) -> np.nda
         levels = windows.ratio(count_steps(data.score > 0) * (1 - data.ties), data.land)
         tied &= levels < support.enough_levels * data.parts
     return tied
+
+
+def _long_at_floor(data: Exceedances, windows: Windows, support: Support) -> np.ndarray:
+    """Where cells miss more steps than the estimator was trained on.
+
+    A cell with so many gaps is not land, so these steps are a season that stays at a floor, which
+    anomalies leave out. On simulations, the reach then holds, but the smoothness may double.
+    """
+    steps = data.valid.shape[-1]
+    gappy = data.land & ~has_enough(count_steps(data.valid), steps, support.max_missing)
+    return windows.ratio(gappy, data.land) > _FEW_CELLS
 
 
 def at_prior_bound(estimates: Estimates, prior: Prior) -> dict[str, np.ndarray]:
