@@ -126,8 +126,8 @@ def test_smoke_has_its_true_level_and_is_zero_out_of_season(smoke):
 def test_events_keep_the_zeros_the_cap_and_the_whole_numbers(smoke, tmp_path):
     raster = smoke.round().clip(max=9)
     with pytest.warns(Pm25mapWarning, match="In 25 cells the highest value repeats"):
-        found = exposure(raster, 5, events=4800, year=2015, output=tmp_path / "e.csv")
-    assert found["status"] == "doubtful: many tied values"
+        found = exposure(raster, 5, events=24_000, year=2015, output=tmp_path / "e.csv")
+    assert found["status"] == "estimated"
     events = xr.load_dataset(tmp_path / "e-events.nc")["intensity"]
     assert set(np.unique(events)) <= set(range(10))
     for value in (0, 5, 8):
@@ -135,21 +135,56 @@ def test_events_keep_the_zeros_the_cap_and_the_whole_numbers(smoke, tmp_path):
     assert (levels(raster)["level_10y_upper"] == 9).all()
 
 
-@pytest.mark.parametrize("hidden", ["zeros", "zeros out of season", "cap"])
-def test_cells_move_together_behind_a_floor_or_a_cap_as_their_law_says(hidden):
+@pytest.mark.parametrize("hidden", ["zeros", "zeros out of season", "zeros and gaps", "cap"])
+def test_cells_move_together_behind_a_floor_or_a_cap_as_their_law_says(hidden, tmp_path):
     rng, rho, limit = np.random.default_rng(1), 0.6, 0.2 if hidden == "cap" else 1.5
     common, own = rng.normal(size=(len(DAYS), 1, 1)), rng.normal(size=(len(DAYS), 4, 4))
     scores = rho**0.5 * common + (1 - rho) ** 0.5 * own
     active = DAYS.month.isin([6, 7, 8, 9] if "season" in hidden else range(13))
     shown = np.exp(scores.clip(max=0.3)) if hidden == "cap" else (scores - 1).clip(0)
     raster = as_raster(shown * active[:, None, None]).assign_coords(time=DAYS)
-    found = exposure(raster, np.exp(limit) if hidden == "cap" else limit - 1, year=2015)
+    if "gaps" in hidden:
+        raster = raster.where(rng.random(raster.shape) > 0.08)
+    threshold = np.exp(limit) if hidden == "cap" else limit - 1
+    result = exposure(raster, threshold, year=2015, events=24_000, output=tmp_path / "e.csv")
+    events = xr.load_dataset(tmp_path / "e-events.nc")
+    cells_above = (events["intensity"].values > threshold).sum(axis=(1, 2))
 
     nodes = special.ndtri((np.arange(4000) + 0.5) / 4000)
     chance = special.ndtr((rho**0.5 * nodes - limit) / (1 - rho) ** 0.5)
     for share, cells in ((0.1, 2), (0.4, 7), (0.6, 10)):
         right = active.sum() / 8 * stats.binom.sf(cells - 1, 16, chance).mean()
-        assert found["steps_per_year"].sel(at_least=share) == pytest.approx(right, rel=0.2)
+        assert result["steps_per_year"].sel(at_least=share) == pytest.approx(right, rel=0.2)
+        assert events["frequency"].values @ (cells_above >= cells) == pytest.approx(right, rel=0.2)
+
+
+def test_events_of_a_small_part_of_a_smoke_product_are_as_joint_as_its_law(tmp_path):
+    rng, dates = np.random.default_rng(3), DAYS[::3]
+    scores = fields(rng, len(dates), size=24)
+    exposure(
+        as_raster((scores - 1).clip(0)).assign_coords(time=dates),
+        0.4,
+        year=2015,
+        events=2400,
+        output=tmp_path / "e.csv",
+    )
+    events = xr.load_dataset(tmp_path / "e-events.nc")["intensity"].values
+
+    def whole_squares(above):
+        return above.reshape(-1, 12, 2, 12, 2).all(axis=(2, 4)).mean()
+
+    assert whole_squares(events > 0.4) == pytest.approx(whole_squares(scores > 1.4), rel=0.15)
+
+
+def test_few_values_above_a_floor_do_not_lower_the_rates():
+    months, ratios = pd.date_range("1998", periods=300, freq="MS"), []
+    for seed in range(6):
+        scores = fields(np.random.default_rng(seed), 300, size=10)
+        scores += np.cos(2 * np.pi * months.month.values / 12)[:, None, None]
+        raster = as_raster((np.exp(scores / 2) - 1.9).clip(0)).assign_coords(time=months)
+        mean_share = exposure(raster, 1.4)["steps_per_year"].mean() / 12
+        ratios.append(mean_share / (raster > 1.4).mean())
+    assert np.mean(ratios) == pytest.approx(1, abs=0.15)
 
 
 def test_a_code_is_a_gap_to_every_analysis_of_windows():

@@ -32,7 +32,8 @@ from pm25map.models.margins.distributions import Distributions
 from pm25map.models.margins.fitting import Cells
 from pm25map.models.margins.job import MarginsJob, fitted_land
 from pm25map.models.regional import shares
-from pm25map.models.regional.censored import CensoredTail
+from pm25map.models.regional.censored import CensoredScores, CensoredTail
+from pm25map.models.regional.copula import unit_vectors
 from pm25map.models.regional.events import Simulator
 from pm25map.models.regional.model import RegionalModel
 from pm25map.models.regional.tails import Tail, sample_cells
@@ -44,8 +45,10 @@ from pm25map.raster.values.missing import without_codes
 from pm25map.record.calendar import Year
 from pm25map.record.land import mostly_tied
 from pm25map.record.record import Record
+from pm25map.record.timeline import Timeline
 
 _AREAS_AT_ONCE = 50
+_MOSTLY = 0.5  # of an area: with more in cells that are `mostly_tied`, its copula is censored
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,10 +127,10 @@ def compute(record: Record, options: ExposureOptions, run: Run) -> xr.Dataset:
         samples.append((area.cells[cells], weights))
     sampled = np.zeros(land.shape, bool)
     sampled.flat[np.flatnonzero(land)[np.concatenate([cells for cells, _ in samples])]] = True
-    tied = np.empty(land.shape, bool)
-    record.fill(lambda cells: [mostly_tied(cells)], tied)
-    tied = tied[land]
-    censored = [len(cells) > 1 and weights @ tied[cells] > 0.5 for cells, weights in samples]
+    tied_plane = np.empty(land.shape, bool)
+    record.fill(lambda cells: [mostly_tied(cells)], tied_plane)
+    tied = tied_plane[land]
+    censored = [len(cells) > 1 and weights @ tied[cells] > _MOSTLY for cells, weights in samples]
     everywhere = bool(options.events) or any(censored)
     job = _LimitsJob(calendar, options.max_missing, asked, year, threshold, everywhere)
     plan = job.plan(record)
@@ -140,22 +143,25 @@ def compute(record: Record, options: ExposureOptions, run: Run) -> xr.Dataset:
     noise, groups = shares.area_noise(options.seed), jackknife_groups(calendar.numbers)
     periods = np.array(options.periods)
 
+    def records_and_margins(cells: np.ndarray) -> tuple[np.ndarray, Distributions, Timeline]:
+        values = without_codes(record.load()[:, *model.places[fitted[cells]].T].T)
+        margins = Distributions.unpack(packed[cells], calendar.timeline)
+        return values[:, calendar.kept], margins, calendar.timeline
+
     def answer(number: int) -> Answer:
         (cells, weights), area = samples[number], areas[number]
         if area.lack:
             return Answer.none(area.lack, periods)
         tail: Tail
         if censored[number]:
-            values = without_codes(record.load()[:, *model.places[fitted[cells]].T].T)
-            margins = Distributions.unpack(packed[cells], calendar.timeline)
-            tail = CensoredTail.of(values[:, calendar.kept], margins, calendar.timeline, weights)
+            tail = CensoredTail.of(*records_and_margins(cells), weights)
         else:
             tail = model.tail_of(fitted[cells], weights)
             tail = replace(tail, scores=tail.scores.compress(calendar.kept, axis=1))
-        own = limits[cells].reshape(len(cells), -1, len(year.steps)).transpose(1, 0, 2)
-        rates = shares.rates_with_interval(tail, own, groups, year.steps, noise)
+        by_fit = limits[cells].reshape(len(cells), -1, len(year.steps)).transpose(1, 0, 2)
+        rates = shares.rates_with_interval(tail, by_fit, groups, year.steps, noise)
         counted = counted_rates(history.values[number], calendar, year)
-        return Answer.of(rates, counted, periods, weights @ poor[cells, 0], censored[number])
+        return Answer.of(rates, counted, periods, weights @ poor[cells, 0])
 
     _ = model.delta  # once, before the threads
     numbers = range(len(areas))
@@ -173,9 +179,17 @@ def compute(record: Record, options: ExposureOptions, run: Run) -> xr.Dataset:
     result = label_exposure(areas, answers, history, calendar, attrs)
     if options.events:
         cells, weights = sample_cells(grid.cell_areas_km2(grid.y, grid.x)[land])
-        copula = model.tail_of(fitted[cells], weights).copula()
+        scores, tail = model.scores[fitted], model.tail_of(fitted[cells], weights)
+        if tied.any():
+            scores = scores.compress(calendar.kept, axis=1)
+            restored = CensoredScores.of(*records_and_margins(tied)).restored(tied_plane & land)
+            scores[tied] = unit_vectors(restored) * scores.shape[1] ** 0.5
+            tail = replace(tail, scores=scores[cells])
+        copula = tail.copula()
+        if weights @ tied[cells] > _MOSTLY:
+            copula = replace(copula, heavy=0.0)  # as for a `CensoredTail`
         margins = Distributions.unpack(packed, calendar.timeline).on(year.timeline, widening)
-        simulator = Simulator(land, model.scores[fitted], copula, margins)
+        simulator = Simulator(land, scores, copula, margins)
         write_events(files[1], record, simulator, year, attrs, run)
     if files:
         write_table(exposure_table(result, features), files[0], overwrite=run.overwrite)

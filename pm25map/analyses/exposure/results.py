@@ -13,7 +13,6 @@ from pm25map.analyses.levels.cautions import note_threshold
 from pm25map.analyses.levels.job import period_label
 from pm25map.layers import ENDS, WITH_ENDS
 from pm25map.models.regional import shares
-from pm25map.notices import listing, notice
 from pm25map.outputs.tables import with_columns
 from pm25map.record.calendar import Calendar, Year
 from pm25map.record.land import count_steps
@@ -23,7 +22,6 @@ from pm25map.units import in_micrograms
 _KEPT = slice(9, None, 10)  # of `shares.SHARES`: every hundredth
 _COLUMNS: tuple[str, ...] = (*WITH_ENDS, "_observed")
 _DOUBTFUL = 0.2  # of an area
-_TIED = "many tied values"
 
 
 class Answer(NamedTuple):
@@ -37,14 +35,12 @@ class Answer(NamedTuple):
 
     @classmethod
     def of(
-        cls, rates: np.ndarray, counted: np.ndarray, periods: np.ndarray, poor: float, tied: bool
+        cls, rates: np.ndarray, counted: np.ndarray, periods: np.ndarray, poor: float
     ) -> "Answer":
-        """From rates at `shares.SHARES`, the area's share that fits poorly, and whether most of it
-        is `mostly_tied`."""
+        """From rates at `shares.SHARES`, and the area's share that fits poorly."""
         rates = np.vstack([rates, counted])
         reached = np.where(np.isnan(rates[:, :1]), np.nan, shares.share_at(rates, periods))
-        doubts = [text for text, holds in (("poor fit", poor > _DOUBTFUL), (_TIED, tied)) if holds]
-        status = f"doubtful: {', '.join(doubts)}" if doubts else "estimated"
+        status = "doubtful: poor fit" if poor > _DOUBTFUL else "estimated"
         return cls(rates[:, _KEPT].copy(), reached, status)
 
     @classmethod
@@ -95,12 +91,6 @@ def label_exposure(
 ) -> xr.Dataset:
     rates, reached, status = map(np.array, zip(*answers, strict=True))
     status = np.array([*map(_with_doubt, status, areas)])
-    if tied := [area.name for area, text in zip(areas, status, strict=True) if _TIED in text]:
-        notice(
-            f"{listing(tied)}: over a third of the values are tied at a floor, such as zero, or "
-            "at a cap, which hides how cells move together. Compare the rates with the observed "
-            "ones: those of large shares may be off by half, and those of simulated events by more."
-        )
     periods = np.array(attrs.pop("return_period"))
     reached[:, -1, periods > calendar.length + 1e-6] = np.nan
     total = np.array([area.weights.sum() for area in areas])

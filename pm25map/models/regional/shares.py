@@ -8,6 +8,7 @@ from scipy import special
 
 from pm25map.models.jackknife import jackknife_fits, jackknife_variance, rate_interval
 from pm25map.models.regional import common_factor as law
+from pm25map.models.regional.censored import CensoredTail
 from pm25map.models.regional.copula import Copula, unit_vectors
 from pm25map.models.regional.tails import SAMPLE_CELLS, Tail
 
@@ -90,13 +91,17 @@ def rates_with_interval(
     """`simulate_rates` and the two ends of their interval. `limits` are of the jackknife's fits."""
     # Fitted cells differ more than true ones, which would make small shares too common and large
     # ones too rare. So do fitted seasons, which would make all too common.
-    limits = _without_noise(limits, tail.weights, groups)
+    fitted, limits = limits, _without_noise(limits, tail.weights, groups)
+    if isinstance(tail, CensoredTail):
+        # Few values lie above a floor, so the noise is large, and taking it from the scores would
+        # take up to a third from the cells' mean chance, which the fit has right.
+        limits = _with_chance_of(fitted, limits, tail.weights)
     seasons = (tail.weights @ limits)[..., None]
     limits += _OF_SEASONS * (_without_noise(seasons, steps / steps.sum(), groups) - seasons).mT
-    found = simulate_rates(tail, jackknife_fits(groups), limits, steps, noise)
-    lower, upper = rate_interval(found, steps.sum(), groups)
+    by_fit = simulate_rates(tail, jackknife_fits(groups), limits, steps, noise)
+    lower, upper = rate_interval(by_fit, steps.sum(), groups)
     falling = np.minimum.accumulate(lower), np.maximum.accumulate(upper[::-1])[::-1]
-    return np.array([found[0], *falling])
+    return np.array([by_fit[0], *falling])
 
 
 def _without_noise(limits: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -106,6 +111,18 @@ def _without_noise(limits: np.ndarray, weights: np.ndarray, groups: np.ndarray) 
     noise = jackknife_variance(limits - mean, groups)
     true = (weights @ (np.square(limits[0] - mean[0]) - noise)).clip(0)
     return mean + (limits - mean) * np.sqrt(true / (true + noise + 1e-12))
+
+
+def _with_chance_of(fitted: np.ndarray, limits: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Shift limits (fits, cells, seasons) until the cells' mean chance is that of the `fitted`."""
+
+    def pooled(scores: np.ndarray) -> np.ndarray:
+        return -special.ndtri((weights @ special.ndtr(-scores)).clip(1e-12, 1 - 1e-12))[:, None]
+
+    wanted = pooled(fitted)
+    for _ in range(3):
+        limits = limits + wanted - pooled(limits)
+    return limits
 
 
 def share_at(rate: np.ndarray, periods: np.ndarray) -> np.ndarray:
