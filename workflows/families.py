@@ -22,7 +22,7 @@ from pm25map.training.scores import reliability
 
 RESULTS = Path("results/families")
 STEPS, PERIODS, LATITUDE = 300, (10, 100), 24
-SETS = {4: 2000, 8: 2000, 16: 1200, 24: 400, 32: 240}
+SETS = {4: 2000, 8: 2000, 16: 4000, 24: 400, 32: 240}
 FAMILIES = ("hw", "brown-resnick", "inverted-brown-resnick")
 SCENARIO = Scenario(steps=STEPS, latitude=LATITUDE, rounding=0.1, alter=records.own_climates)
 

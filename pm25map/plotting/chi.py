@@ -221,7 +221,7 @@ def _shares(data: Exceedances, lags: Sequence[Lag], resamples: np.ndarray) -> np
     """Empirical chi over the pairs at these lags, then the ends of its 95% bootstrap interval."""
     both, either = np.zeros((2, resamples.shape[1]))
     for lag in lags:
-        (a, b), (a_valid, b_valid) = along(data.score > 0, lag), along(data.valid, lag)
+        (a, b), (a_valid, b_valid) = along(data.above, lag), along(data.valid, lag)
         both += 2 * (a & b).sum(axis=(0, 1))
         either += (a & b_valid).sum(axis=(0, 1)) + (b & a_valid).sum(axis=(0, 1))
     if not either.any():

@@ -65,7 +65,7 @@ class Ranking:
         how = self.preparation, self.timeline, self.limits, self.uncensored
         clean = without_codes(values)
         data = prepare(clean[..., self.steps], *how)
-        above = data.score > 0
+        above = data.above
         return _Block(
             {name: getattr(data, name) for name in _PLANES} | {"codes": count_codes(values, clean)},
             {name: np.dstack(ratio) for name, ratio in time_structure(data, self.timeline).items()},

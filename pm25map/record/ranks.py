@@ -5,8 +5,8 @@ Arrays here are shaped (rows, columns, steps), so that each cell's record is con
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import lru_cache, wraps
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, lru_cache, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -46,16 +46,22 @@ class Exceedances:
     normal: np.ndarray | None = None
     """The uncensored scores as bytes, if they were asked for. No network sees them."""
 
+    @cached_property
+    def above(self) -> np.ndarray:
+        """True where a value exceeds."""
+        return self.score > 0
+
     def crop(self, rows: slice, columns: slice) -> "Exceedances":
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
         planes: dict[str, Any] = {
-            name: v[rows, columns] for name, v in vars(self).items() if isinstance(v, np.ndarray)
+            name: value[rows, columns] for name, value in given.items() if np.ndim(value) >= 2
         }
         return replace(self, **planes)
 
     def uniform(self) -> np.ndarray:
         """The ranks over n + 1, with zero for those that are censored and NaN for the missing."""
         u = special.ndtr(self.score.astype(float) + special.ndtri(self.tau))
-        return np.where(self.valid, u * (self.score > 0), np.nan)
+        return np.where(self.valid, u * self.above, np.nan)
 
 
 def in_cache(function: OverCells) -> OverCells:

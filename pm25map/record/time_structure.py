@@ -28,7 +28,7 @@ def time_structure(data: Exceedances, timeline: Timeline) -> dict[str, Ratio]:
     month = np.zeros(steps, int) if phase is None else (phase * 12).astype(int)
     member = (month[:, None] == np.unique(month)).astype(np.float32)
     slow = Curves(timeline.trend()).basis.astype(np.float32)
-    above, valid = (data.score > 0)[data.land], data.valid[data.land]
+    above, valid = data.above[data.land], data.valid[data.land]
     residual, counted = above.astype(np.float32), valid.astype(np.float32)
     hits, trials = residual @ member, counted @ member
     residual -= hits / np.maximum(trials, 1) @ member.T
@@ -56,7 +56,7 @@ def time_structure(data: Exceedances, timeline: Timeline) -> dict[str, Ratio]:
 
 def persistence(data: Exceedances, lags: tuple[int, ...]) -> list[Ratio]:
     """The exceedances' raw autocorrelations at these lags, which need no dates."""
-    above, steps = data.score > 0, data.score.shape[-1]
+    above, steps = data.above, data.score.shape[-1]
     hits = count_steps(above)
     chance = hits * np.maximum(hits - 1, 0) / np.maximum(count_steps(data.valid) - 1, 1)
     return [

@@ -24,7 +24,7 @@ def yearly_discordance(data: Exceedances, windows: Windows, starts: np.ndarray) 
 
     They are shaped (2, distances, windows, years). The last of `starts` ends the last year.
     """
-    above, found = data.score > 0, []
+    above, found = data.above, []
     for distance in distances(windows.size):
         sums = 0.0
         for lag in ((0, distance), (distance, 0)):

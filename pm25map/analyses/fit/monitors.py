@@ -141,7 +141,7 @@ def _doubts(
     data: Exceedances, estimates: dict[str, Any], prior: dict[str, Any], misfit: float
 ) -> Flag:
     ties, near = data.ties, [name for name, at in at_prior_bound(estimates, prior).items() if at]
-    tied = ties.mean() > 0.5 and np.mean(count_steps(data.score > 0) * (1 - ties)) < _FEWEST_LEVELS
+    tied = ties.mean() > 0.5 and np.mean(count_steps(data.above) * (1 - ties)) < _FEWEST_LEVELS
     if estimates["autocorrelation"] > 0.97 * BOUNDS["autocorrelation"][1]:
         notice(
             "Extremes persist as long as in any record that the estimator was trained on, or "

@@ -43,7 +43,7 @@ def count_bits(words: np.ndarray) -> np.ndarray:
 
 def counted_within(data: Exceedances, windows: Windows) -> np.ndarray:
     """Chi as `chi_empirical` counts it, at each of the madogram's lags below half a window."""
-    above, valid = as_words(data.score > 0), as_words(data.valid) if has_gaps(data) else None
+    above, valid = as_words(data.above), as_words(data.valid) if has_gaps(data) else None
     totals = count_bits(above)
 
     def sums(lag: Lag) -> tuple[np.ndarray, np.ndarray]:

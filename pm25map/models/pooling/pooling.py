@@ -144,7 +144,7 @@ class Pooling:
             "windows": np.stack([layers[name][picked] for name in self._sampled], dtype="f4"),
             "places": places[land],
             "normal": data.normal[box][land],
-            "above": np.packbits(data.score[box][land] > 0, axis=-1),
+            "above": np.packbits(data.above[box][land], axis=-1),
         }
 
     def rings(self, samples: Sequence[Sample]) -> Rings | None:

@@ -113,7 +113,7 @@ def _declustering(band: np.ndarray, coverage: np.ndarray) -> tuple[np.ndarray, n
 
 def summarize_sites(data: Exceedances, layout: SiteLayout) -> Summary:
     """Of exceedances shaped (sites, steps)."""
-    site, step = np.divmod(np.flatnonzero(data.score > 0), data.score.shape[1])
+    site, step = np.divmod(np.flatnonzero(data.above), data.score.shape[1])
     score, weights, steps = data.score[site, step], layout.site_weights, len(layout.by_step)
     hits, total, square = (np.bincount(step, weights[site] * score**k, steps) for k in range(3))
 
@@ -222,7 +222,7 @@ def _top_steps(sums: np.ndarray, data: Exceedances) -> np.ndarray:
 
 def _persistence(data: Exceedances, layout: SiteLayout, hits: np.ndarray) -> list[float]:
     """Autocorrelations of the sites' exceedances and of their sum, and how many steps show them."""
-    above, valid, found = data.score > 0, layout.valid, []
+    above, valid, found = data.above, layout.valid, []
     together = hits - layout.reporting * hits.sum() / layout.reporting.sum()
     for lag in _LAGS:
         chances = np.count_nonzero(above[:, lag:] & valid[:, :-lag])

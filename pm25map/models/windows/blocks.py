@@ -77,7 +77,7 @@ def blocks_of(
     data: Exceedances, windows: Windows, wanted: np.ndarray, sizes: Sizes, whole_records: bool
 ) -> list[Block]:
     """Blocks that hold each wanted window's steps with an exceedance exactly once."""
-    busy = windows.total((data.score > 0).view(np.uint8)) > 0
+    busy = windows.total(data.above.view(np.uint8)) > 0
     length, stride = busy.shape[-1], windows.stride
     lines = wanted.cumsum().reshape(wanted.shape) - 1
     longest = length if whole_records else min(length, sizes.steps, sizes.window_steps)

@@ -21,7 +21,7 @@ def empirical_chi(data: Exceedances, windows: Windows, lags: Sequence[Lag] = ())
 
     With `lags`, the mean over those.
     """
-    above, shares = data.score > 0, []
+    above, shares = data.above, []
     for lag in lags or half_window_lags(windows.size):
         (a, b), (a_valid, b_valid) = along(above, lag), along(data.valid, lag)
         both = windows.mean_of(2 * count_steps(a & b))

@@ -67,7 +67,7 @@ def _of_any_record(
     land, far = data.land, 3 * windows.size // 4
     count = count_steps(data.valid)
     steps = np.maximum(windows.ratio(count, land), 1)
-    exceeding = windows.ratio(count_steps(data.score > 0), count)
+    exceeding = windows.ratio(count_steps(data.above), count)
     ties = windows.ratio(data.ties, land)
     has_gaps = (count[land] < data.valid.shape[-1]).any()
     return [

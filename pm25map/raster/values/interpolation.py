@@ -9,6 +9,7 @@ There is no such pattern if the grid was only shifted, or if many old cells were
 
 import math
 
+import dask.threaded
 import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
@@ -29,7 +30,9 @@ def is_interpolated(raster: np.ndarray | xr.DataArray) -> bool:
     """Whether values shaped (steps, rows, columns) have the bands that interpolation leaves."""
     if len(raster) < 2 or min(raster.shape[1:]) < _LEAST_SIDE:
         return False
-    values = np.asarray(raster[tested_part(raster.shape)])
+    # To choose a scheduler by itself, Dask would spend 0.15 s on importing its distributed one.
+    (sample,) = dask.compute(raster[tested_part(raster.shape)], scheduler=dask.threaded.get)
+    values = np.asarray(sample)
     peaks = [_highest_peak(_roughness(patch)) for patch in _patches(values)]
     amplitude, prominence = np.median(peaks, axis=0)
     least_prominence = _LEAST_PROMINENCE + _SCATTER / math.sqrt(len(peaks))
