@@ -23,7 +23,7 @@ REASONS = {
     Flag.NOT_ENOUGH_LAND: "have too little land ({min_land})",
     Flag.OUTSIDE_REGION: "are outside the region, or were masked",
     Flag.UNSUPPORTED_CELL_SHAPE: "have cells too narrow, too wide or too skewed",
-    Flag.TOO_MANY_TIES: "have values too coarsely rounded or capped (too many ties)",
+    Flag.TOO_MANY_TIES: "have too many ties: coarse rounding, a cap, or a season at a floor",
     Flag.AT_PRIOR_BOUND: "have an estimate against a bound of the prior",
     Flag.MISFIT: "are unlike the model's simulations (about 5% would be by chance)",
     Flag.OTHER_FAMILY: "probably follow another family than the Huser-Wadsworth process",

@@ -47,7 +47,7 @@ def too_rounded(data: Exceedances, windows: Windows, support: Support) -> np.nda
         return coarse | (windows.ratio(data.ties, data.land) > _MOST_AT_CAP)
     tied = windows.ratio(data.ties, data.land) > support.max_ties
     if support.enough_levels and tied.any():
-        levels = windows.ratio(count_steps(data.score > 0) * (1 - data.ties), data.land)
+        levels = windows.ratio(count_steps(data.above) * (1 - data.ties), data.land)
         tied &= levels < support.enough_levels * data.parts
     return tied
 

@@ -16,6 +16,7 @@ Layers = dict[str, np.ndarray]
 
 _MOVED = ("mean_range", "smoothness", "delta")
 _NUDGE = 0.02  # of the interval's width, for derivatives
+_CHI_PRECISION = 0.015
 
 
 def reconcile(
@@ -43,9 +44,13 @@ def reconcile(
     first_gap = gap(np.zeros((3, 1)))
     slopes = np.array([first_gap - gap(nudge[:, None]) for nudge in _NUDGE * np.eye(3)]) / _NUDGE
     # The shortest move that closes the gap to first order, and then one secant step along it.
-    move = slopes * first_gap / (np.square(slopes).sum(axis=0) + 1e-9)
+    sensitivity = np.square(slopes).sum(axis=0)
+    move = slopes * first_gap / (sensitivity + 1e-9)
     share_closed = 1 - gap(move) * first_gap / (first_gap**2 + 1e-12)
-    moved = parameters(move / share_closed.clip(0.2, 5))
+    # Where chi hardly depends on the parameters, as when it is near 1, its own error would throw
+    # them far, so they stay.
+    trust = sensitivity / (sensitivity + _CHI_PRECISION**2)
+    moved = parameters(trust * move / share_closed.clip(0.2, 5))
     return moved | _moved_ends(estimates, moved)
 
 

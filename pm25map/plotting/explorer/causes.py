@@ -6,7 +6,7 @@ from pm25map.outputs.flag_classes import verdict
 _REMEDIES = {
     Flag.OUTSIDE_REGION: "A map without --region has one.",
     Flag.UNSUPPORTED_CELL_SHAPE: "Data on a projected grid would give one.",
-    Flag.TOO_MANY_TIES: "Prefer a place nearby, or data that are less rounded.",
+    Flag.TOO_MANY_TIES: "Prefer a place nearby, or data with fewer tied values.",
     Flag.AT_PRIOR_BOUND: "The truth may lie beyond it: go by the interval.",
     Flag.MISFIT: "The product may have a seam here: prefer a place nearby that is not hatched.",
     Flag.OTHER_FAMILY: "That puts the model's parameters in doubt, but not how far extremes reach.",
