@@ -55,6 +55,19 @@ def test_fields_on_their_own_grid_are_not_taken_for_it(seed):
     assert not is_interpolated(values)
 
 
+@pytest.mark.parametrize("shape", [(1, 12), (4, 5)])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_mosaic_of_unlike_fields_is_not_taken_for_it(shape, seed):
+    rng = np.random.default_rng(seed)
+
+    def field():
+        smooth = ndimage.gaussian_filter(rng.normal(size=(24, 16, 16)), (0, 3, 3))
+        return smooth / smooth.std() + 10 ** rng.uniform(-2, -0.5) * rng.normal(size=smooth.shape)
+
+    mosaic = np.block([[field() for _ in range(shape[1])] for _ in range(shape[0])])
+    assert not is_interpolated(mosaic)
+
+
 def test_an_empty_or_constant_raster_is_not_taken_for_it():
     assert not any(is_interpolated(np.full((9, 20, 20), value)) for value in (np.nan, np.inf, 3))
 

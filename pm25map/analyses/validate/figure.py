@@ -132,13 +132,13 @@ def _chi(axes: Axes, card: Card) -> None:
         places, errors = [], []
         for place, scores in enumerate(tasks.values()):
             if method in (own := [name for name in METHODS if f"{name}_error" in scores]):
-                places.append(place + (own.index(method) - (len(own) - 1) / 2) * 0.21)
+                places.append(place + (own.index(method) - (len(own) - 1) / 2) * 0.18)
                 errors.append(scores[f"{method}_error"] or 0)
         if places:
-            axes.bar(places, errors, 0.2, color=colour, label=METHODS[method].capitalize())
+            axes.bar(places, errors, 0.17, color=colour, label=METHODS[method].capitalize())
     axes.set_xticks(range(len(tasks)), list(tasks), rotation=0 if len(tasks) < 6 else 60)
     axes.set(xlabel="Within the window, or on a ring", ylabel="RMS error in the other half's χ")
-    axes.margins(y=0.35)
+    axes.margins(y=0.55)
     if tasks:
         axes.legend(
             frameon=False, loc="upper right", borderpad=0, handlelength=1, ncols=2, columnspacing=1

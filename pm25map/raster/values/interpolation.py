@@ -20,6 +20,8 @@ _VALUES, _STEPS = 250_000, (6, 24)
 _SIDE, _LEAST_SIDE, _MOST_PATCHES = 48, 16, 9  # over a larger patch, the bands would bend
 _FEWEST_BANDS = 2.2  # across a patch; mountains and plains make broader ones
 _NEAR = np.arange(-10, 11)  # the frequencies about a peak that show its background
+_SEAM_JUMP, _SEAM_SHARE = 2, 0.25
+"""Along this share of a seam, neighbours differ so many times as much as those beside it."""
 _LEAST_AMPLITUDE = 0.025
 _LEAST_PROMINENCE, _SCATTER = 4.5, 2.0
 """The median patch's peak must be so many times its background, and more if there are few patches.
@@ -33,7 +35,10 @@ def is_interpolated(raster: np.ndarray | xr.DataArray) -> bool:
     # To choose a scheduler by itself, Dask would spend 0.15 s on importing its distributed one.
     (sample,) = dask.compute(raster[tested_part(raster.shape)], scheduler=dask.threaded.get)
     values = np.asarray(sample)
-    peaks = [_highest_peak(_roughness(patch)) for patch in _patches(values)]
+    with np.errstate(invalid="ignore"):
+        # Changes between steps are free of the fixed pattern of towns and hills.
+        patches = [np.diff(patch.astype(float), axis=0) for patch in _patches(values)]
+        peaks = [(0, 0) if _has_seam(p) else _highest_peak(_roughness(p)) for p in patches]
     amplitude, prominence = np.median(peaks, axis=0)
     least_prominence = _LEAST_PROMINENCE + _SCATTER / math.sqrt(len(peaks))
     return bool(amplitude > _LEAST_AMPLITUDE and prominence > least_prominence)
@@ -57,17 +62,23 @@ def _patches(values: np.ndarray) -> list[np.ndarray]:
     return [values[:, row : row + height, column : column + width] for row, column in chosen]
 
 
-def _roughness(patch: np.ndarray) -> np.ndarray:
-    """The share of each cell's variation that is at the finest scale, from 0 to 1, or NaN.
+def _has_seam(changes: np.ndarray) -> bool:
+    """Whether neighbours differ much more across some grid line than beside it. Interpolation
+    leaves no such line, and a mosaic of unlike fields would otherwise pass for bands."""
+    for along_rows in (changes, changes.swapaxes(1, 2)):
+        jumps = np.nansum(np.abs(np.diff(along_rows, axis=2)), axis=0)
+        beside = np.maximum(jumps[:, :-2], jumps[:, 2:])
+        if ((jumps[:, 1:-1] > _SEAM_JUMP * beside).mean(axis=0) > _SEAM_SHARE).any():
+            return True
+    return False
 
-    Changes between steps are used, since they are free of the fixed pattern of towns and hills.
-    """
-    with np.errstate(invalid="ignore"):
-        changes = np.diff(patch.astype(float), axis=0)
-        fine = np.abs(np.diff(np.diff(changes, 2, axis=1), 2, axis=2))
-        across = changes[:, 2:] - changes[:, :-2]
-        shares = fine / (fine + np.abs(across[..., 2:] - across[..., :-2]))
-        return np.nansum(shares, axis=0) / np.isfinite(shares).sum(axis=0)
+
+def _roughness(changes: np.ndarray) -> np.ndarray:
+    """The share of each cell's variation that is at the finest scale, from 0 to 1, or NaN."""
+    fine = np.abs(np.diff(np.diff(changes, 2, axis=1), 2, axis=2))
+    across = changes[:, 2:] - changes[:, :-2]
+    shares = fine / (fine + np.abs(across[..., 2:] - across[..., :-2]))
+    return np.nansum(shares, axis=0) / np.isfinite(shares).sum(axis=0)
 
 
 def _highest_peak(plane: np.ndarray) -> tuple[float, float]:
