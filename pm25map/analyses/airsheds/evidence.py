@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from tqdm import trange
 
 from pm25map.analyses.airsheds.adjacency import Adjacency
 from pm25map.analyses.airsheds.clustering import Clustering
+from pm25map.engine.cluster import in_threads
 from pm25map.errors import InputError
 from pm25map.options import named
 from pm25map.record.land import exceeds
@@ -87,7 +89,9 @@ class Evidence:
     ) -> dict[int, HeldOut]:
         """The scores of each count, with the years of some `steps` split in two."""
         halves = self._halves(steps)
-        one, other = self._scores(counts, *halves), self._scores(counts, *halves[::-1])
+        one, other = in_threads(
+            partial(self._scores, counts, *way) for way in (halves, halves[::-1])
+        )
         return {count: HeldOut.mean_of(one[count], other[count]) for count in counts}
 
     def held_out_choice(self, counts: Sequence[int]) -> HeldOut:
