@@ -10,7 +10,7 @@ import xarray as xr
 
 from pm25map.descriptions import what_was_measured, when
 from pm25map.errors import InputError
-from pm25map.layers import DOUBTFUL, is_pooled, split_name
+from pm25map.layers import DOUBTFUL, FAMILY_LAYERS, is_pooled, period_of, split_name
 from pm25map.monitors.arrays import has_sites
 from pm25map.options import named
 from pm25map.outputs.legends import MAX_PIXELS, Legend, as_shown, legends_of, meaningful
@@ -158,7 +158,10 @@ def pooling_note(attrs: Mapping[Any, Any], shown: Sequence[str]) -> str:
             f" The chance of a shared extreme has halved at {1 - tau / 2:.0%}: unrelated places "
             f"have {1 - tau:.0%}."
         )
-    return text + " Reach and pooled layers depend on the area mapped." * any(map(is_pooled, shown))
+    layers = [split_name(name)[0] for name in shown]
+    if any(is_pooled(name) or period_of(name) or name in FAMILY_LAYERS for name in layers):
+        text += " Reach and pooled layers depend on the area mapped."
+    return text
 
 
 def shared_facts(views: Sequence[View]) -> list[str]:

@@ -9,12 +9,14 @@ from samples import PARAMETERS, RAW, as_raster, assert_same_map, concentrations,
 from scipy import special, stats
 
 from pm25map import Recipe, get_process, load_estimator, map_dependence
+from pm25map.analyses.dependence.job import lazy_map
 from pm25map.engine import staging
 from pm25map.models.windows.batches import make_batch
 from pm25map.models.windows.bootstrap import spread
 from pm25map.models.windows.conditions import all_conditions
 from pm25map.models.windows.estimator import network_of
 from pm25map.models.windows.network import Network
+from pm25map.models.windows.options import MapOptions
 from pm25map.models.windows.readout import from_point
 from pm25map.models.windows.resampling import resample_counts
 from pm25map.record.ranks import rank_and_censor
@@ -40,6 +42,9 @@ def ranks(values):
 def assert_equals_twin(raster, estimator, stride, **options):
     size, u = estimator.metadata.window, ranks(raster.values)
     found = map_dependence(raster, estimator=estimator, stride=stride, **RAW, **options).compute()
+    each_window = MapOptions(estimator=estimator, stride=stride, **RAW, **options)
+    unpooled = lazy_map(raster, each_window, scratch=None, progress=False)
+    found.update(unpooled[[name for name in unpooled if name.startswith("prob_")]].compute())
     checked = 0
     for i, j in np.argwhere(found["range"].notnull().values):
         rows, columns = (slice(k * stride, k * stride + size) for k in (i, j))
