@@ -10,7 +10,7 @@ _ALONE = {
     Flag.AT_PRIOR_BOUND: ("prior", "#e69f00"),
     Flag.MISFIT: ("misfit", "#cc79a7"),
     Flag.OTHER_FAMILY: ("family", "#009e73"),
-    Flag.INTERPOLATED: ("interpolated", "#56b4e9"),
+    Flag.INTERPOLATED: ("grid", "#56b4e9"),
 }
 CLASSES = [("none", "#ffffff"), *_ALONE.values(), ("several", "#332244")]
 """The word and colour of each kind of doubt."""

@@ -2,7 +2,7 @@
 
 Scores are shaped (rows, columns, steps), and are negative where a value is missing. `_terms`
 defines the statistics for every device. A GPU sums them over windows with tensor operations. A CPU
-uses compiled running sums, which stay in its cache and take a third of the time.
+uses compiled running sums, which stay in its cache and take half of numpy's time.
 """
 
 import math
