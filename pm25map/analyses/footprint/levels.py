@@ -1,6 +1,5 @@
 """The level that a footprint is asked for, and the one at which its record is fitted."""
 
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,8 +8,7 @@ import numpy as np
 from pm25map.analyses.footprint.options import FootprintOptions
 from pm25map.errors import InputError
 from pm25map.models.regional.persistence import fitted_level
-from pm25map.models.windows.metadata import RARITIES
-from pm25map.options import named
+from pm25map.models.windows.return_periods import rarity_of
 from pm25map.record.calendar import Calendar
 from pm25map.record.land import exceeds
 from pm25map.record.options import Preparation
@@ -51,14 +49,4 @@ class Levels(NamedTuple):
 
 def _quantile_of(years: float, record: Record) -> float:
     steps_a_year = Calendar.of_all(record.dates).steps_a_year
-    shortest, longest = (
-        math.ceil(2 / steps_a_year),
-        math.floor(1 / RARITIES[-1] / steps_a_year + 1e-9),
-    )
-    if not shortest <= years <= longest:
-        remedy = f"give {named('return_period')} from {shortest:,} to {longest:,}"
-        raise InputError(
-            f"With {steps_a_year:,.0f} steps a year, the {years:,g}-year level is outside those "
-            f"that a footprint knows: {remedy if longest else 'average over time first'}."
-        )
-    return 1 - 1 / (years * steps_a_year)
+    return 1 - rarity_of(years, steps_a_year, commonest=0.5, known_to="a footprint")

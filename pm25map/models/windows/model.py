@@ -1,7 +1,6 @@
 """An estimator with its settings, checked against a record before any value is read."""
 
 import json
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -21,6 +20,7 @@ from pm25map.models.windows.options import (
     RareLevels,
     Settings,
 )
+from pm25map.models.windows.return_periods import rarity_of
 from pm25map.models.windows.storage import SHIPPED_PRIORS
 from pm25map.models.windows.support import check_record
 from pm25map.options import named, pick
@@ -154,16 +154,10 @@ def _rarities(record: Record, about: Metadata, periods: Sequence[int]) -> dict[s
     if len(periods) > _MOST_PERIODS:
         raise InputError(f"{option} takes up to {_MOST_PERIODS} numbers of years: give fewer.")
     steps_a_year = Calendar.of_all(record.dates).steps_a_year
-    shortest = math.ceil(1 / RARITIES[0] / steps_a_year - 1e-9)
-    longest = math.floor(1 / RARITIES[-1] / steps_a_year + 1e-9)
-    for years in periods:
-        if not shortest <= years <= longest:
-            remedy = f"give {option} from {shortest:,} to {longest:,}"
-            raise InputError(
-                f"With {steps_a_year:,.0f} steps a year, the {years:,}-year level is outside those "
-                f"that the estimator knows: {remedy if longest else 'average over time first'}."
-            )
-    return {chi_at_period(years): 1 / (years * steps_a_year) for years in periods}
+    return {
+        chi_at_period(years): rarity_of(years, steps_a_year, RARITIES[0], "the estimator")
+        for years in periods
+    }
 
 
 def _check_estimator(settings: Settings, about: Metadata, steps: int) -> None:
