@@ -23,7 +23,7 @@ _FLOOR_SHARES = (0.6, 0.85)
 _CAP_SHARE = 0.04  # of the values
 _FINE_ROUNDING = 0.25  # spreads; coarser rounding ties the highest values without any cap
 _LEAST_CHANCE = 0.05  # of leaving the floor, at a step that counts
-_LENIENCIES = (0, 0.8, 0.8)
+_LENIENCIES = (0, 0.8, 0.8)  # the share by which each round lowers the least chance
 _SHORTEST_SEASON = 0.2
 """A season at the floor is left out only if it has this share of the steps. Chance alone makes
 shorter ones, and leaving those out would bias the smoothness."""

@@ -186,5 +186,5 @@ def _quantiles(
 
 @in_cache
 def _fit_tails(top: np.ndarray) -> tuple[np.ndarray, ...]:
-    excesses = (top[:, 1:] - top[:, :1]).astype(np.float32)  # which halves the time
+    excesses = (top[:, 1:] - top[:, :1]).astype(np.float32)  # for speed
     return fit_pareto(excesses, _SHAPE_PRIOR)

@@ -16,7 +16,7 @@ Layers = dict[str, np.ndarray]
 
 _MOVED = ("mean_range", "smoothness", "delta")
 _NUDGE = 0.02  # of the interval's width, for derivatives
-_CHI_PRECISION = 0.015
+_CHI_PRECISION = 0.015  # the error that is assumed for the estimate of chi
 
 
 def reconcile(
