@@ -18,7 +18,6 @@ The examples of the other names use this `raster`, a corner of the demo's simula
 
 import lazy_loader
 
-from pm25map import analyses as _analyses  # noqa: F401 (their declarations say how layers look)
 from pm25map.version import __version__ as __version__
 
 # The names are listed in __init__.pyi. Each is imported on first use, so that the command line

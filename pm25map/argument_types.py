@@ -1,9 +1,10 @@
 """What an argument may be, for editors and type checkers. Nothing heavy is imported."""
 
+import os
 from collections.abc import Sequence
 from typing import Any, Protocol
 
-from pm25map.files import PathLike
+PathLike = str | os.PathLike[str]
 
 
 class Geometry(Protocol):

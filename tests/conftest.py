@@ -4,7 +4,7 @@ import gc
 
 import pytest
 
-from pm25map.memory import reuse_freed_memory
+from pm25map.engine.allocator import reuse_freed_memory
 
 
 def pytest_configure():

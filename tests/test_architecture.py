@@ -16,37 +16,28 @@ from samples import concentrations, run
 
 import pm25map
 from pm25map.analyses import ANALYSES
-from pm25map.batch.keys import TABLES
 from pm25map.cli import main
 from pm25map.engine.options import Cluster
+from pm25map.io.monitors.options import MonitorOptions
+from pm25map.io.raster.selection import Selection
 from pm25map.models.pooling.options import ReachOptions
 from pm25map.models.windows.options import Settings
-from pm25map.monitors.options import MonitorOptions
 from pm25map.processes import catalogue
 from pm25map.processes.built_in import BuiltIn
-from pm25map.raster.selection import Selection
 from pm25map.record.options import Preparation
+from pm25map.workflow.keys import TABLES
 
 SOURCE = Path(pm25map.__file__).parent
 FILES = sorted(SOURCE.rglob("*.py"))
-ORDER = [
-    "",
-    "raster",
-    "monitors",
-    "engine",
-    "record",
-    "processes",
-    "models",
-    "outputs",
-    "synthetic",
-]
-ORDER += ["plotting", "analyses", "training", "batch", "cli"]
+ORDER = ["", "io", "io.raster", "io.monitors", "engine", "record", "processes", "models"]
+ORDER += ["io.results", "synthetic", "report", "analyses", "training", "workflow", "cli"]
 """Each imports only from those before it. The first is the top level."""
 ENTRANCES = {SOURCE / f"{name}.py" for name in ("__init__", "__main__", "accessor")}
 
 
 def package_of(path):
-    return path.relative_to(SOURCE).parts[0] if path.parent != SOURCE else ""
+    folders = path.relative_to(SOURCE).parts[:-1]
+    return ".".join(folders[: 2 if folders[:1] == ("io",) else 1])
 
 
 @cache

@@ -7,10 +7,10 @@ from click.testing import CliRunner
 from matplotlib.image import imread
 
 from pm25map import Flag, open_map
-from pm25map.batch.demo import windows_within
 from pm25map.cli import main
 from pm25map.processes.geometry import distance
 from pm25map.synthetic import islands
+from pm25map.workflow.demo import windows_within
 
 
 @pytest.fixture(scope="module")

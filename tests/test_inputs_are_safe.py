@@ -13,7 +13,7 @@ from samples import assert_refused, concentrations, run
 
 import pm25map
 from pm25map import OutputError, map_dependence, open_raster, write_map
-from pm25map.files import check_outputs
+from pm25map.io.files import check_outputs
 from pm25map.models.windows.storage import shipped
 
 
@@ -179,7 +179,7 @@ def test_no_file_is_written_under_another_formats_name(command):
 
 def test_outputs_are_not_made_in_an_owner_only_folder():
     """On Windows a file would inherit that folder's rights, and keep them when it is moved."""
-    from pm25map.files import atomic
+    from pm25map.io.files import atomic
 
     Path("usual").mkdir()
     with atomic("x", overwrite=False) as temporary:

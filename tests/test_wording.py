@@ -36,7 +36,7 @@ def test_messages_name_only_declared_options_and_spell_no_flag_themselves():
     for path in Path(pm25map.__file__).parent.rglob("*.py"):
         text = path.read_text()
         assert set(re.findall(r"\bnamed\([\"'](\w+)", text)) <= known, path
-        for node in ast.walk(ast.parse(text)) if not {"cli", "batch"} & {*path.parts} else ():
+        for node in ast.walk(ast.parse(text)) if not {"cli", "workflow"} & {*path.parts} else ():
             if isinstance(node, ast.Raise):  # whole commands stand in backticks
                 assert not re.search("--[a-z]", re.sub("`.*?`", "", ast.unparse(node))), path
 

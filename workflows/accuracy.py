@@ -14,8 +14,8 @@ import pandas as pd
 import records
 
 from pm25map import assess, get_process, load_estimator, save_figure
+from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.layers import DOUBTFUL, Flag
-from pm25map.memory import reuse_freed_memory
 from pm25map.processes.gaussian import gaussian_fields
 from pm25map.processes.huser_wadsworth import HuserWadsworth
 from pm25map.training.assessment import CELL_KM, Scenario

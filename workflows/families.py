@@ -14,8 +14,8 @@ import records
 from scipy import optimize, stats
 
 from pm25map import get_process, map_dependence
+from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.layers import FAMILY_LAYERS, Flag
-from pm25map.memory import reuse_freed_memory
 from pm25map.processes.brown_resnick import gumbel_fields
 from pm25map.training.assessment import Scenario, side_by_side
 from pm25map.training.scores import reliability

@@ -12,8 +12,8 @@ from accuracy import header, row
 from scipy import ndimage, special, stats
 
 import pm25map
+from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.layers import DOUBTFUL, FAMILY_LAYERS
-from pm25map.memory import reuse_freed_memory
 from pm25map.record.calendar import Calendar
 from pm25map.record.options import Preparation
 from pm25map.record.record import Record

@@ -14,7 +14,7 @@ from accuracy import header, row
 from scipy import fft, optimize, signal, special
 
 import pm25map
-from pm25map.memory import reuse_freed_memory
+from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.processes.gaussian import matern
 from pm25map.processes.geometry import with_mean_range
 from pm25map.processes.huser_wadsworth import HuserWadsworth

@@ -8,8 +8,8 @@ import argparse
 import numpy as np
 
 from pm25map import Flag, map_dependence, open_raster, validate
+from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.layers import DOUBTFUL
-from pm25map.memory import reuse_freed_memory
 from pm25map.record.options import RAW_VALUES
 
 BOTH = {"deseasonalize": True, "detrend": True}

@@ -15,7 +15,7 @@ from scipy import special
 from site_likelihood import fit_pairs, log_chances
 
 from pm25map import Pm25mapWarning, fit_window, open_monitors
-from pm25map.memory import reuse_freed_memory
+from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.models.regional.common_factor import gaussian_chi
 from pm25map.models.site_pairs import pair_correlations
 from pm25map.models.sites.bands import BandedPairs

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from pm25map.memory import reuse_freed_memory
+from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.models.sites.storage import SHIPPED, write_network
 from pm25map.training.sites.fitting import fit_network, posterior_of, widen_intervals
 from pm25map.training.sites.simulation import SHARD, stored_sets

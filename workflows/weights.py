@@ -13,7 +13,7 @@ from pathlib import Path
 from dask.system import CPU_COUNT
 
 from pm25map import Recipe, get_process, train
-from pm25map.memory import reuse_freed_memory
+from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.models.windows.storage import WEIGHTS, shipped
 
 TEACHERS = "b2b3ef6:pm25map/models/windows/weights/wide"

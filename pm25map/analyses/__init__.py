@@ -8,7 +8,7 @@ from pm25map.analyses.common.analysis import Analysis
 from pm25map.layers import OF_KINDS, kind_of
 
 if TYPE_CHECKING:
-    from pm25map.outputs.maps import MapLike
+    from pm25map.io.results.maps import MapLike
 
 _MODULES = [importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__)]
 ANALYSES: dict[str, Analysis] = {
@@ -45,7 +45,7 @@ def describe_map(source: "MapLike") -> str:
     >>> print(pm25map.describe_map(result))
     Estimated 25 of 25 windows...
     """
-    from pm25map.outputs.maps import using_map
+    from pm25map.io.results.maps import using_map
 
     analysis = _BY_KIND.get(kind_of(getattr(source, "attrs", {})))
     if analysis and not analysis.output.is_map:

@@ -10,8 +10,8 @@ import click
 
 from pm25map.analyses import ANALYSES
 from pm25map.cli.analyses import command_of
+from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.errors import Pm25mapError, Pm25mapWarning
-from pm25map.memory import reuse_freed_memory
 from pm25map.options import naming_flags
 from pm25map.version import __version__
 

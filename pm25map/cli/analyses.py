@@ -6,9 +6,9 @@ import click
 
 from pm25map.analyses.common.analysis import Analysis
 from pm25map.cli.flags import flags, selection_options
-from pm25map.monitors.options import MonitorOptions
+from pm25map.io.monitors.options import MonitorOptions
+from pm25map.io.raster.selection import Selection
 from pm25map.options import declared, take
-from pm25map.raster.selection import Selection
 
 
 def command_of(analysis: Analysis) -> click.Command:
@@ -27,7 +27,7 @@ def command_of(analysis: Analysis) -> click.Command:
     @click.option("-q", "--quiet", is_flag=True, help="Show no progress bar.")
     def command(inputs: tuple[str, ...], quiet: bool, **options: Any) -> None:
         from pm25map.analyses.common.running import Task, results
-        from pm25map.monitors.inputs import are_monitors, open_inputs
+        from pm25map.io.monitors.inputs import are_monitors, open_inputs
         from pm25map.record.record import Record
 
         given = {k: v for one in (Selection, *reading) for k, v in take(options, one).items()}

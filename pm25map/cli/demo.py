@@ -23,6 +23,6 @@ def command(output: str, seed: int, overwrite: bool) -> None:
     as real data would be. Needs no data and no network.
     """
     click.echo("Mapping two islands with four regions. The data are simulated, not observed.")
-    from pm25map.batch.demo import run_demo
+    from pm25map.workflow.demo import run_demo
 
     click.echo(run_demo(output, seed=seed, overwrite=overwrite))

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from pm25map.cli.flags import flags
-from pm25map.plotting.options import FigureOptions
+from pm25map.report.options import FigureOptions
 
 
 @click.command("explore")
@@ -26,7 +26,7 @@ def command(maps: tuple[str, ...], output: str, overwrite: bool, **options: Any)
     MAP is an output of `pm25map map`, or another map of pm25map's. The page is one file, which
     opens in a browser and needs no network.
     """
-    from pm25map.plotting.explorer.page import check_page, explore
+    from pm25map.report.page.page import check_page, explore
 
     check_page(output, overwrite, [maps, options["outlines"]])
     written = explore(maps, **options).save(output, overwrite=overwrite)

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from pm25map.cli.flags import flags
-from pm25map.outputs.options import ExportOptions
+from pm25map.io.results.options import ExportOptions
 
 
 @click.command("export")
@@ -19,7 +19,7 @@ def command(path: str, output: str, **options: Any) -> None:
     MAP is an output of `pm25map map`. Each of its variables becomes DIR/<variable>.tif.
     A result of monitors becomes the table DIR/sites.gpkg or DIR/sites.csv.
     """
-    from pm25map.outputs.export import export_map
+    from pm25map.io.results.export import export_map
 
     written = export_map(path, output, **options)
     tiffs = sum(file.suffix == ".tif" for file in written)

@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import click
 
+from pm25map.io.raster.selection import Selection
 from pm25map.options import declared, flag_of
-from pm25map.raster.selection import Selection
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

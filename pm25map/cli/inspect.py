@@ -5,10 +5,10 @@ from typing import Any
 import click
 
 from pm25map.cli.flags import flags, selection_options
+from pm25map.io.monitors.options import MonitorOptions
+from pm25map.io.raster.selection import Selection
 from pm25map.models.windows.options import MapOptions
-from pm25map.monitors.options import MonitorOptions
 from pm25map.options import take
-from pm25map.raster.selection import Selection
 
 
 @click.command("inspect")
@@ -21,8 +21,8 @@ def command(inputs: tuple[str, ...], **options: Any) -> None:
     INPUT is a NetCDF, GeoTIFF or GRIB file, several, a folder, a glob or a Zarr store.
     Of monitors it shows the layout, each column's role, and each site's coverage by year.
     """
-    from pm25map.monitors.inputs import open_inputs
-    from pm25map.monitors.inspection import describe_monitors
+    from pm25map.io.monitors.inputs import open_inputs
+    from pm25map.io.monitors.inspection import describe_monitors
 
     data = open_inputs(
         inputs, take(options, Selection) | take(options, MonitorOptions), need_places=False

@@ -7,7 +7,7 @@ from click.core import ParameterSource
 
 from pm25map.cli.flags import flags
 from pm25map.errors import InputError
-from pm25map.plotting.options import NEED_DATA, FigureOptions
+from pm25map.report.options import NEED_DATA, FigureOptions
 
 
 @click.command("plot", context_settings={"show_default": True})
@@ -44,7 +44,7 @@ def command(
       chi        observed against fitted chi at a place, by distance and by level
                  (needs --data, --at)
     """
-    from pm25map.plotting.request import Request, raster_of
+    from pm25map.report.request import Request, raster_of
 
     given = click.get_current_context().get_parameter_source("kind") != ParameterSource.DEFAULT
     request = Request(kind=kind if given or len(maps) == 1 else "windows", **options)

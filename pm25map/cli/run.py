@@ -27,6 +27,6 @@ def command(
     The file's keys are named as the options of `map`, `export` and `plot`, and its paths start
     from its own folder. Several window sizes are mapped from one reading of the data.
     """
-    from pm25map.batch.workflow_run import run_workflow
+    from pm25map.workflow.workflow_run import run_workflow
 
     run_workflow(path, inputs=inputs, output=output, progress=not quiet, say=click.echo, **options)

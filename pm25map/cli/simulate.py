@@ -5,7 +5,7 @@ from click.core import ParameterSource
 
 from pm25map.cli.process_options import process_options
 from pm25map.errors import InputError
-from pm25map.files import check_name, check_output
+from pm25map.io.files import check_name, check_output
 
 
 @click.command("simulate", short_help="Write a simulated process to NetCDF.")
@@ -64,8 +64,8 @@ def command(
     Parameters that are not given are the fitted ones, or else are drawn from the prior. The file
     records them all.
     """
+    from pm25map.io.raster.grids.grid import Grid
     from pm25map.processes.catalogue import get_process
-    from pm25map.raster.grids.grid import Grid
     from pm25map.synthetic.process_raster import simulate_raster, write_simulation
 
     given = {name: value for name, value in parameters.items() if value is not None}

@@ -12,11 +12,11 @@ from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph
 from tqdm import tqdm
 
+from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.engine.options import Cluster
 from pm25map.engine.plan import TileJob
 from pm25map.engine.resources import count_threads, count_workers, one_blas_thread
 from pm25map.errors import InputError, Pm25mapError
-from pm25map.memory import reuse_freed_memory
 from pm25map.options import named, names_flags, naming_flags
 
 Result = TypeVar("Result")

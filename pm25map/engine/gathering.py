@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
+from pm25map.argument_types import PathLike
 from pm25map.engine.cluster import check_machines, connect, in_threads, run_tasks
 from pm25map.engine.graph import Graph, lazy_values, stage_for
 from pm25map.engine.options import Cluster
 from pm25map.engine.plan import Plan, TileJob
-from pm25map.files import PathLike
 
 
 def gather(

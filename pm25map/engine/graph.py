@@ -11,14 +11,14 @@ import numpy as np
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 
+from pm25map.argument_types import PathLike
 from pm25map.engine import staging
 from pm25map.engine.plan import CellWork, Index, Plan, Tile, TileJob, TileResult
 from pm25map.engine.resources import one_blas_thread
 from pm25map.engine.scratch import Scratch
 from pm25map.engine.staging import Cut, Piece
 from pm25map.engine.tiles import Span, tile_size
-from pm25map.files import PathLike
-from pm25map.work_folders import fingerprint
+from pm25map.io.work_folders import fingerprint
 
 Source = tuple[Callable[..., Any], list[Any]]
 """A function, and the keys of the tasks whose results it takes."""

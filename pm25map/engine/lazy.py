@@ -11,11 +11,11 @@ import xarray as xr
 from dask.base import get_scheduler
 from dask.core import literal
 
+from pm25map.argument_types import PathLike
 from pm25map.engine.cluster import active_client, check_machines
 from pm25map.engine.graph import Graph, lazy_values, stage_for
 from pm25map.engine.plan import Plan, Sample, TileJob
 from pm25map.engine.tiles import Span
-from pm25map.files import PathLike
 
 _FIT = "fit-of-all-"
 

@@ -12,8 +12,8 @@ import xarray as xr
 
 from pm25map.engine.staging import Cut
 from pm25map.engine.tiles import Span, spans, tile_bytes, tile_size
-from pm25map.raster.grids.grid import Grid
-from pm25map.raster.masks import region_mask
+from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.masks import region_mask
 from pm25map.version import __version__
 
 Index = tuple[int, int]

@@ -19,15 +19,15 @@ import xarray as xr
 from tqdm import tqdm
 
 from pm25map.engine import staging
+from pm25map.engine.allocator import release_freed_memory
 from pm25map.engine.cluster import check_machines, connect, in_threads, run_tasks
 from pm25map.engine.graph import Graph, lazy_values
 from pm25map.engine.lazy import as_stack
 from pm25map.engine.options import Cluster
 from pm25map.engine.plan import Index, Plan, TileJob, TileResult
 from pm25map.errors import InputError, OutputError
-from pm25map.files import atomic, check_output
-from pm25map.memory import release_freed_memory
-from pm25map.work_folders import discard_others, fingerprint, run_folder, workspace
+from pm25map.io.files import atomic, check_output
+from pm25map.io.work_folders import discard_others, fingerprint, run_folder, workspace
 
 Write = Callable[[Plan[TileJob], Any, Mapping[str, float], Path], object]
 """Writes a plan's file, from its stack of layers, which may be lazy, and its summed counts."""

@@ -17,7 +17,7 @@ from dask.array.core import normalize_chunks, slices_from_chunks
 from isal.isal_zlib import crc32
 
 from pm25map.errors import OutputError
-from pm25map.files import atomic
+from pm25map.io.files import atomic
 
 IN_MEMORY_BYTES = 128 << 20
 _PATCH = 32  # cells along a side

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pm25map.raster.dates.calendars import Date
+from pm25map.io.raster.dates.calendars import Date
 
 MONTH = 28
 """Steps of so many days or more are known by their month alone."""

@@ -11,17 +11,17 @@ import numpy as np
 import xarray as xr
 
 from pm25map.argument_types import Place
-from pm25map.descriptions import quantity_of
 from pm25map.engine.cluster import in_threads
 from pm25map.errors import InputError
-from pm25map.monitors.arrays import clean_monitors, distances_km, has_sites
+from pm25map.io.descriptions import quantity_of
+from pm25map.io.monitors.arrays import clean_monitors, distances_km, has_sites
+from pm25map.io.raster.arrays import NEEDS_RASTER, RasterLike, standardize
+from pm25map.io.raster.dates.calendars import Date
+from pm25map.io.raster.dates.sequence import Season, dates_of
+from pm25map.io.raster.grids import crs
+from pm25map.io.raster.grids.grid import EARTH_RADIUS_KM, Grid
+from pm25map.io.raster.values.missing import without_codes
 from pm25map.options import named
-from pm25map.raster.arrays import NEEDS_RASTER, RasterLike, standardize
-from pm25map.raster.dates.calendars import Date
-from pm25map.raster.dates.sequence import Season, dates_of
-from pm25map.raster.grids import crs
-from pm25map.raster.grids.grid import EARTH_RADIUS_KM, Grid
-from pm25map.raster.values.missing import without_codes
 from pm25map.record.calendar import FEWEST_STEPS, Calendar
 from pm25map.record.land import count_steps, find_land
 from pm25map.record.options import Preparation

@@ -10,22 +10,22 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from pm25map.argument_types import Place
+from pm25map.argument_types import PathLike, Place
 from pm25map.errors import InputError
-from pm25map.files import PathLike, atomic, check_name
+from pm25map.io.files import atomic, check_name
+from pm25map.io.raster.grids import crs
+from pm25map.io.raster.grids.grid import Axis, Grid
+from pm25map.io.results.maps import MapLike
+from pm25map.io.results.streaming import disk_errors
 from pm25map.layers import DOUBTFUL, flag_words
 from pm25map.models.windows.ground import Ground
 from pm25map.notices import notice
 from pm25map.options import named
-from pm25map.outputs.maps import MapLike
-from pm25map.outputs.streaming import disk_errors
 from pm25map.processes.base import Lattice, Parameters
 from pm25map.processes.built_in import BuiltIn
 from pm25map.processes.catalogue import built_in
 from pm25map.processes.nugget import add_nugget
 from pm25map.processes.priors import Prior
-from pm25map.raster.grids import crs
-from pm25map.raster.grids.grid import Axis, Grid
 from pm25map.record.places import coordinates_of
 from pm25map.synthetic.fitted_window import FittedWindow
 from pm25map.version import __version__

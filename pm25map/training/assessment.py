@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from pm25map.analyses.dependence.job import lazy_map
 from pm25map.errors import EstimatorError, InputError
+from pm25map.io.raster.grids.grid import EARTH_RADIUS_KM
 from pm25map.layers import layer
 from pm25map.models.windows.estimator import Estimator
 from pm25map.models.windows.metadata import Support
@@ -23,7 +24,6 @@ from pm25map.processes.base import Lattice, Process
 from pm25map.processes.catalogue import built_in
 from pm25map.processes.geometry import with_mean_range
 from pm25map.processes.priors import WidePrior
-from pm25map.raster.grids.grid import EARTH_RADIUS_KM
 from pm25map.record.options import RAW_VALUES
 from pm25map.training.simulation import Stream
 

@@ -10,7 +10,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from pm25map.errors import EstimatorError
-from pm25map.files import atomic
+from pm25map.io.files import atomic
 from pm25map.models.windows.network import Network
 from pm25map.training.optimizer import RotatedAdam
 

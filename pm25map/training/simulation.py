@@ -17,7 +17,8 @@ from tqdm import tqdm
 from pm25map.engine.cluster import connect, run_tasks
 from pm25map.engine.options import Cluster
 from pm25map.errors import InputError
-from pm25map.files import atomic
+from pm25map.io.files import atomic
+from pm25map.io.work_folders import fingerprint
 from pm25map.models.windows.batches import Batch, concatenate, make_batch
 from pm25map.models.windows.devices import one_thread
 from pm25map.models.windows.metadata import LEAST_NUGGET, NUGGET_BOUNDS, RARITIES, Metadata, Support
@@ -35,7 +36,6 @@ from pm25map.training import imperfections, realistic
 from pm25map.training.climates import Climate
 from pm25map.training.recipe import Recipe
 from pm25map.version import __version__
-from pm25map.work_folders import fingerprint
 
 CHUNK = 2000
 """Sets per random stream and per file on disk."""

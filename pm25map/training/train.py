@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from pm25map.argument_types import PathLike
 from pm25map.errors import EstimatorError
-from pm25map.files import PathLike, check_name, check_output
+from pm25map.io.files import check_name, check_output
+from pm25map.io.work_folders import discard_others, fingerprint, run_folder, workspace
 from pm25map.models.windows import storage
 from pm25map.models.windows.batches import Batch
 from pm25map.models.windows.bodies import PooledBody
@@ -31,7 +33,6 @@ from pm25map.training.scores import score
 from pm25map.training.simulation import Sample, Stream, simulate_sets, simulation_key
 from pm25map.training.warm_start import take_weights
 from pm25map.version import __version__
-from pm25map.work_folders import discard_others, fingerprint, run_folder, workspace
 
 _WARM_UP = 30  # steps
 _SETS_FOR_SCALES = 2000

@@ -9,7 +9,7 @@ import xarray as xr
 from samples import RAW, as_raster, concentrations, run, uniform
 
 import pm25map
-from pm25map.batch.workflow_file import read_workflow
+from pm25map.workflow.workflow_file import read_workflow
 
 CENTRE = 70.35, 20.35
 

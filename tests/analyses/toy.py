@@ -7,7 +7,7 @@ import numpy as np
 from pm25map.analyses.common.analysis import Analysis, Planes
 from pm25map.layers import Layer
 from pm25map.options import option
-from pm25map.plotting.map_figures import plot_map
+from pm25map.report.map_figures import plot_map
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from pm25map import map_dependence, write_map
 from pm25map.engine import resuming, staging
 from pm25map.engine.plan import TileResult
 from pm25map.errors import OutputError
-from pm25map.outputs import streaming
+from pm25map.io.results import streaming
 
 
 def chunk_with_sea(rng, shape, dtype):

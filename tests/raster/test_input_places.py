@@ -18,9 +18,9 @@ from raster_samples import (
     save_tiff,
 )
 
-from pm25map.provenance import files_behind
-from pm25map.raster.inspection import describe_input
-from pm25map.raster.reading import open_raster
+from pm25map.io.provenance import files_behind
+from pm25map.io.raster.inspection import describe_input
+from pm25map.io.raster.reading import open_raster
 
 CLEAN = cube()
 Y, X = 2e6 + 3000.0 * np.arange(6), 8e5 + 3000.0 * np.arange(8)

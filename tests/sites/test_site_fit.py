@@ -11,12 +11,12 @@ from samples import assert_refused, run
 from scipy import stats
 
 import pm25map
+from pm25map.io.monitors.arrays import distances_km
 from pm25map.models.sites.contrasts import contrasts, neighbours
 from pm25map.models.sites.estimates import estimate_sites, on_plane
 from pm25map.models.sites.process import Noise, chi_at, scaled_distances, simulate_sites
 from pm25map.models.sites.statistics import SiteLayout, summarize_sites
 from pm25map.models.sites.storage import read_network, write_network
-from pm25map.monitors.arrays import distances_km
 from pm25map.record.options import Preparation
 from pm25map.record.preparation import prepare
 from pm25map.record.ranks import rank_and_censor

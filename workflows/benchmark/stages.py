@@ -13,10 +13,10 @@ from collections import Counter
 began = time.process_time()
 from pm25map.cli import main  # noqa: E402
 from pm25map.engine import plan, resuming, staging  # noqa: E402
-from pm25map.memory import reuse_freed_memory  # noqa: E402
+from pm25map.engine.allocator import reuse_freed_memory  # noqa: E402
+from pm25map.io.results import streaming  # noqa: E402
 from pm25map.models.pooling import pooling, rings  # noqa: E402
 from pm25map.models.windows import bodies, bootstrap, chi, kernels, misfit, network, sweep  # noqa: E402
-from pm25map.outputs import streaming  # noqa: E402
 from pm25map.record import ranking  # noqa: E402
 
 totals, lock = Counter({"Imports": time.process_time() - began}), threading.Lock()

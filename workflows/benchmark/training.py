@@ -3,7 +3,7 @@
 import time
 
 from pm25map import Recipe, get_process, load_estimator
-from pm25map.memory import reuse_freed_memory
+from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.training.simulation import Stream, simulate_sets
 
 reuse_freed_memory()

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from pm25map.errors import Pm25mapError
-from pm25map.files import atomic
+from pm25map.io.files import atomic
 from workflows.study import plots, tables
 from workflows.study.design import COMPARISONS, Neural
 from workflows.study.fits import table_path

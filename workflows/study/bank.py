@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pm25map.files import atomic
+from pm25map.io.files import atomic
 from pm25map.processes.base import Lattice, Parameters, Prior
 from pm25map.processes.brown_resnick import BrownResnick, InvertedBrownResnick
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm25map.files import atomic
+from pm25map.io.files import atomic
 from pm25map.processes.base import Process
 from workflows.study.design import STEPS, Task
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import torch
 
-from pm25map.files import atomic
-from pm25map.memory import reuse_freed_memory
+from pm25map.engine.allocator import reuse_freed_memory
+from pm25map.io.files import atomic
 from pm25map.models.windows.estimator import load_estimator
 from pm25map.training.train import train
 from workflows.study.design import Likelihood, Neural, Task

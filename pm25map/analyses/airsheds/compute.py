@@ -14,8 +14,8 @@ from pm25map.analyses.common.areas import Area, Weighing, features_of
 from pm25map.analyses.common.attributes import attributes
 from pm25map.analyses.common.options import Run
 from pm25map.errors import InputError
-from pm25map.outputs.maps import label_map, write_map
-from pm25map.outputs.tables import with_columns, write_table
+from pm25map.io.results.maps import label_map, write_map
+from pm25map.io.results.tables import with_columns, write_table
 from pm25map.record.record import Record
 
 _FEWEST_STEPS = 24

@@ -7,11 +7,11 @@ from scipy import ndimage
 from pm25map.analyses.airsheds.summary import verdict
 from pm25map.analyses.common.figures import map_sheet, view_of
 from pm25map.argument_types import Shapes
-from pm25map.outputs.maps import MapLike
-from pm25map.plotting.frame import Frame, values_image
-from pm25map.plotting.map_layers import facts
-from pm25map.plotting.page_layout import FONT, Words, casing, styled
-from pm25map.plotting.scales import scale_of
+from pm25map.io.results.maps import MapLike
+from pm25map.report.frame import Frame, values_image
+from pm25map.report.map_layers import facts
+from pm25map.report.page_layout import FONT, Words, casing, styled
+from pm25map.report.scales import scale_of
 
 
 @styled

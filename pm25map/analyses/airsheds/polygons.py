@@ -6,9 +6,9 @@ import xarray as xr
 
 from pm25map.analyses.common.attributes import check_kind
 from pm25map.analyses.common.outlines import outline
-from pm25map.outputs.maps import MapLike, using_map
-from pm25map.outputs.tables import with_columns
-from pm25map.raster.grids.grid import Grid
+from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.results.maps import MapLike, using_map
+from pm25map.io.results.tables import with_columns
 
 
 def airshed_polygons(source: MapLike) -> geopandas.GeoDataFrame:

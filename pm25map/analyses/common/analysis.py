@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from pm25map.analyses.common.options import Picture
 from pm25map.engine.options import Cluster
 from pm25map.errors import InputError
-from pm25map.files import check_name
+from pm25map.io.files import check_name
 from pm25map.layers import Layer
 
 

@@ -10,11 +10,11 @@ import shapely
 from scipy import ndimage
 
 from pm25map.errors import InputError
+from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.polygons import as_area, coverage, on_grid, read_polygons, share_on_grid
+from pm25map.io.raster.population import Counted, Population, summed
 from pm25map.notices import listing, notice
 from pm25map.options import named
-from pm25map.raster.grids.grid import Grid
-from pm25map.raster.polygons import as_area, coverage, on_grid, read_polygons, share_on_grid
-from pm25map.raster.population import Counted, Population, summed
 from pm25map.record.record import Record
 
 WELL_COVERED = 0.9

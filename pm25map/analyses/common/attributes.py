@@ -6,12 +6,12 @@ from typing import Any
 
 import xarray as xr
 
-from pm25map.descriptions import product_of, quantity_of, what_is_extreme
 from pm25map.errors import InputError
+from pm25map.io.descriptions import product_of, quantity_of, what_is_extreme
+from pm25map.io.provenance import Traced
+from pm25map.io.raster.arrays import ORIGIN
+from pm25map.io.raster.dates.sequence import cadence
 from pm25map.layers import INTERVALS, kind_of, labels_of
-from pm25map.provenance import Traced
-from pm25map.raster.arrays import ORIGIN
-from pm25map.raster.dates.sequence import cadence
 from pm25map.record.record import Record
 from pm25map.version import __version__
 

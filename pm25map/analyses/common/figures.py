@@ -5,10 +5,10 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from pm25map.analyses.common.attributes import check_kind
-from pm25map.outputs.maps import MapLike, using_map
-from pm25map.plotting.frame import Frame
-from pm25map.plotting.map_layers import View
-from pm25map.plotting.page_layout import Sheet, Words
+from pm25map.io.results.maps import MapLike, using_map
+from pm25map.report.frame import Frame
+from pm25map.report.map_layers import View
+from pm25map.report.page_layout import Sheet, Words
 
 
 def view_of(source: MapLike, choose: Any, name: str, kind: str | None = None) -> View:

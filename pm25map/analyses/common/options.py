@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from pm25map.argument_types import PathLike
 from pm25map.engine.options import Cluster
-from pm25map.files import PathLike
 from pm25map.options import like, option
-from pm25map.plotting.options import FigureOptions
+from pm25map.report.options import FigureOptions
 
 
 @dataclass(frozen=True, kw_only=True)

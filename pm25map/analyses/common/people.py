@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from pm25map.argument_types import PathLike
 from pm25map.errors import InputError
-from pm25map.files import PathLike
 from pm25map.options import check_values, named, option
 
 if TYPE_CHECKING:
-    from pm25map.raster.grids.grid import Grid
-    from pm25map.raster.population import Population
+    from pm25map.io.raster.grids.grid import Grid
+    from pm25map.io.raster.population import Population
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +32,7 @@ class PeopleOptions:
             )
 
     def people_on(self, grid: "Grid") -> "Population | None":
-        from pm25map.raster.population import Population
+        from pm25map.io.raster.population import Population
 
         given = self.population
         return None if given is None else Population(given, self.population_kind, grid)

@@ -11,17 +11,18 @@ import xarray as xr
 from pm25map.analyses.common.analysis import Analysis, Planes
 from pm25map.analyses.common.attributes import attributes
 from pm25map.analyses.common.options import Output, Picture, Run
+from pm25map.argument_types import PathLike
 from pm25map.engine.gathering import gather
 from pm25map.engine.options import Cluster
 from pm25map.engine.plan import Plan, TileJob
 from pm25map.engine.resuming import run_to_files
-from pm25map.files import PathLike, atomic, check_outputs, together
+from pm25map.io.files import atomic, check_outputs, together
+from pm25map.io.provenance import refuse_inputs
+from pm25map.io.raster.arrays import RasterLike
+from pm25map.io.results.maps import label_map, open_map, write_map
+from pm25map.io.results.site_results import label_sites
 from pm25map.notices import keeping_notices
 from pm25map.options import declared, pick, takes_options
-from pm25map.outputs.maps import label_map, open_map, write_map
-from pm25map.outputs.site_results import label_sites
-from pm25map.provenance import refuse_inputs
-from pm25map.raster.arrays import RasterLike
 from pm25map.record.options import AnomalyOptions
 from pm25map.record.record import Record
 from pm25map.record.timeline import Timeline, note_kept_season, with_defaults
@@ -142,7 +143,7 @@ class Task:
 
     def draw(self, result: Any) -> None:
         if self.picture and self.analysis.figure:
-            from pm25map.plotting.saving import save_figure  # matplotlib is slow to load
+            from pm25map.report.saving import save_figure  # matplotlib is slow to load
 
             words = {name: self.given.get(name) for name in ("title", "credit")}
             figure = self.analysis.figure(result, **words)

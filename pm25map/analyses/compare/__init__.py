@@ -13,7 +13,7 @@ from pm25map.record.options import RAW_VALUES
 if TYPE_CHECKING:
     import xarray as xr
 
-    from pm25map.raster.arrays import RasterLike
+    from pm25map.io.raster.arrays import RasterLike
 
 
 @dataclass(frozen=True, kw_only=True)

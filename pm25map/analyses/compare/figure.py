@@ -6,13 +6,13 @@ from matplotlib.figure import Figure
 
 from pm25map.analyses.common.figures import map_sheet, view_of
 from pm25map.argument_types import Shapes
+from pm25map.io.results.maps import MapLike
 from pm25map.layers import layer
-from pm25map.outputs.maps import MapLike
-from pm25map.plotting import hatching
-from pm25map.plotting.eras import draw_eras
-from pm25map.plotting.frame import Frame
-from pm25map.plotting.page_layout import Words, styled
-from pm25map.plotting.scales import scale_of
+from pm25map.report import hatching
+from pm25map.report.eras import draw_eras
+from pm25map.report.frame import Frame
+from pm25map.report.page_layout import Words, styled
+from pm25map.report.scales import scale_of
 
 
 @styled

@@ -18,6 +18,11 @@ from pm25map.analyses.dependence.job import plan_map
 from pm25map.analyses.dependence.summary import advice, tally, why_empty
 from pm25map.engine.plan import CellWork, Plan, Tile, TileJob, TileResult
 from pm25map.errors import InputError, Pm25mapError
+from pm25map.io.raster.dates.calendars import Date
+from pm25map.io.raster.dates.sequence import cadence, show, usual_days, within
+from pm25map.io.raster.selection import ends_of
+from pm25map.io.raster.values.interpolation import is_interpolated
+from pm25map.io.raster.values.missing import without_codes
 from pm25map.layers import NO_ESTIMATE, layer
 from pm25map.models.windows.eras import describe_eras, over_the_usual, roughness
 from pm25map.models.windows.estimates import estimate_windows
@@ -25,11 +30,6 @@ from pm25map.models.windows.model import WindowModel
 from pm25map.models.windows.windows import Windows
 from pm25map.notices import notice
 from pm25map.options import named
-from pm25map.raster.dates.calendars import Date
-from pm25map.raster.dates.sequence import cadence, show, usual_days, within
-from pm25map.raster.selection import ends_of
-from pm25map.raster.values.interpolation import is_interpolated
-from pm25map.raster.values.missing import without_codes
 from pm25map.record.codes import note_codes
 from pm25map.record.ranking import Ranked
 from pm25map.record.record import Record

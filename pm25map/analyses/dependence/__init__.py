@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pm25map.analyses.common.analysis import Analysis, Deferred
+from pm25map.argument_types import PathLike
 from pm25map.engine.options import Cluster
-from pm25map.files import PathLike
 from pm25map.layers import POOLED_LAYERS, WINDOW_LAYERS
 from pm25map.models.pooling.options import ReachOptions
 from pm25map.options import option, takes_options
@@ -14,7 +14,7 @@ from pm25map.options import option, takes_options
 if TYPE_CHECKING:
     import xarray as xr
 
-    from pm25map.raster.arrays import RasterLike
+    from pm25map.io.raster.arrays import RasterLike
 
 
 @dataclass(frozen=True, kw_only=True)

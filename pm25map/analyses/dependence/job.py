@@ -13,20 +13,20 @@ from pm25map.analyses.common.attributes import attributes
 from pm25map.analyses.common.options import Run
 from pm25map.analyses.common.running import gather_map, label_stack
 from pm25map.analyses.dependence.summary import tally, why_empty
+from pm25map.argument_types import PathLike
 from pm25map.engine.lazy import lazy_stack
 from pm25map.engine.plan import CellWork, Plan, Tile, TileJob, TileResult
 from pm25map.engine.tiles import tile_size
 from pm25map.errors import EstimatorError, InputError
-from pm25map.files import PathLike
+from pm25map.io.raster.arrays import RasterLike, standardize
+from pm25map.io.raster.geometries import is_geometry
+from pm25map.io.raster.values.interpolation import is_interpolated, tested_part
 from pm25map.layers import NO_ESTIMATE, Flag
 from pm25map.models.pooling.options import ReachOptions
 from pm25map.models.pooling.pooling import Pooling
 from pm25map.models.windows.device_names import expects_gpu
 from pm25map.models.windows.model import WindowModel
 from pm25map.models.windows.options import MapOptions
-from pm25map.raster.arrays import RasterLike, standardize
-from pm25map.raster.geometries import is_geometry
-from pm25map.raster.values.interpolation import is_interpolated, tested_part
 from pm25map.record.codes import note_codes
 from pm25map.record.ranking import Ranked
 from pm25map.record.record import Record

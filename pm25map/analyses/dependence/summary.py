@@ -9,11 +9,11 @@ import numpy as np
 
 from pm25map.analyses.dependence.reach_summary import count_reach, describe_reach
 from pm25map.errors import REGRID
+from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.results.maps import MapLike, has_estimate, using_map
 from pm25map.layers import NO_ESTIMATE, Flag
 from pm25map.models.windows.options import Settings
 from pm25map.options import named
-from pm25map.outputs.maps import MapLike, has_estimate, using_map
-from pm25map.raster.grids.grid import Grid
 
 _STRONG = {"seasonality": 0.1, "trend": 0.01, "autocorrelation": 0.1}
 """The mean of each layer above which the user is told."""

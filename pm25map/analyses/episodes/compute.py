@@ -19,13 +19,13 @@ from pm25map.analyses.episodes.rates import Rates, current_rates
 from pm25map.analyses.episodes.thresholds import Thresholds
 from pm25map.analyses.episodes.tracking import Tracker
 from pm25map.errors import InputError
+from pm25map.io.raster.dates.sequence import Season, cadence, usual_days
+from pm25map.io.raster.grids import crs
+from pm25map.io.raster.population import Population
+from pm25map.io.results.legends import spell_units
+from pm25map.io.results.tables import write_table
 from pm25map.notices import notice
 from pm25map.options import named
-from pm25map.outputs.legends import spell_units
-from pm25map.outputs.tables import write_table
-from pm25map.raster.dates.sequence import Season, cadence, usual_days
-from pm25map.raster.grids import crs
-from pm25map.raster.population import Population
 from pm25map.record.record import Record
 from pm25map.units import MICROGRAMS, in_micrograms
 

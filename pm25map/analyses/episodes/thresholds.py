@@ -7,8 +7,8 @@ import numpy as np
 from pm25map.analyses.episodes.options import USUAL_QUANTILE, EpisodeOptions
 from pm25map.analyses.levels.cautions import amount_asked
 from pm25map.errors import InputError
+from pm25map.io.results.legends import spell_amount
 from pm25map.options import named
-from pm25map.outputs.legends import spell_amount
 from pm25map.record.anomalies import curves_to_remove, departures
 from pm25map.record.land import VARIES, find_land
 from pm25map.record.record import Record

@@ -8,7 +8,7 @@ from pm25map.analyses.evaluate.result import Evaluation
 from pm25map.options import takes_options
 
 if TYPE_CHECKING:
-    from pm25map.raster.arrays import RasterLike
+    from pm25map.io.raster.arrays import RasterLike
 
 
 @takes_options(EvaluationOptions)

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from pm25map.analyses.common.by_distance import draw_bands, label_bands
 from pm25map.analyses.evaluate.printing import heading
 from pm25map.errors import InputError
-from pm25map.outputs.legends import spell_units
-from pm25map.plotting.eras import BLUE, GUIDE, ORANGE
-from pm25map.plotting.page_layout import NotebookFigure, Words, style_ticks, styled
+from pm25map.io.results.legends import spell_units
+from pm25map.report.eras import BLUE, GUIDE, ORANGE
+from pm25map.report.page_layout import NotebookFigure, Words, style_ticks, styled
 
 Check = Mapping[str, Any]
 

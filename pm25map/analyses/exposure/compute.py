@@ -26,6 +26,10 @@ from pm25map.analyses.levels.cautions import threshold_asked, year_asked
 from pm25map.engine.cluster import in_threads
 from pm25map.engine.plan import Tile
 from pm25map.errors import InputError
+from pm25map.io.raster.population import Population
+from pm25map.io.raster.values.missing import without_codes
+from pm25map.io.results.events import check_room
+from pm25map.io.results.tables import write_table
 from pm25map.models.jackknife import jackknife_fits, jackknife_groups
 from pm25map.models.margins.checks import note_poor_fits, poor_fits
 from pm25map.models.margins.distributions import Distributions
@@ -38,10 +42,6 @@ from pm25map.models.regional.events import Simulator
 from pm25map.models.regional.model import RegionalModel
 from pm25map.models.regional.tails import Tail, sample_cells
 from pm25map.options import named
-from pm25map.outputs.events import check_room
-from pm25map.outputs.tables import write_table
-from pm25map.raster.population import Population
-from pm25map.raster.values.missing import without_codes
 from pm25map.record.calendar import Year
 from pm25map.record.land import mostly_tied
 from pm25map.record.record import Record

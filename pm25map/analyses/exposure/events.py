@@ -10,8 +10,8 @@ from tqdm import tqdm
 
 from pm25map.analyses.common.options import Run
 from pm25map.engine.cluster import in_threads
+from pm25map.io.results.events import writing_events
 from pm25map.models.regional.events import Simulator
-from pm25map.outputs.events import writing_events
 from pm25map.record.calendar import Year
 from pm25map.record.record import Record
 

@@ -11,9 +11,9 @@ from pm25map.analyses.exposure.summary import region_name, threshold_words
 from pm25map.analyses.levels.cautions import NOT_LEGAL
 from pm25map.errors import InputError
 from pm25map.notices import roughly
-from pm25map.plotting.eras import BLUE
-from pm25map.plotting.map_layers import facts
-from pm25map.plotting.page_layout import NotebookFigure, Words, style_ticks, styled
+from pm25map.report.eras import BLUE
+from pm25map.report.map_layers import facts
+from pm25map.report.page_layout import NotebookFigure, Words, style_ticks, styled
 
 _MOST_REGIONS, _WIDTH, _ROW = 6, 7.08, 1.25
 

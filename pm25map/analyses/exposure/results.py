@@ -11,9 +11,9 @@ from pm25map.analyses.exposure.options import VARIABLES
 from pm25map.analyses.exposure.summary import TABULATED
 from pm25map.analyses.levels.cautions import note_threshold
 from pm25map.analyses.levels.job import period_label
+from pm25map.io.results.tables import with_columns
 from pm25map.layers import ENDS, WITH_ENDS
 from pm25map.models.regional import shares
-from pm25map.outputs.tables import with_columns
 from pm25map.record.calendar import Calendar, Year
 from pm25map.record.land import count_steps
 from pm25map.record.record import Record

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 from pm25map.analyses.common.analysis import Analysis, Deferred, Format
 from pm25map.analyses.fit.options import FitOptions
-from pm25map.files import check_name
+from pm25map.io.files import check_name
 from pm25map.options import takes_options
 from pm25map.record.options import RAW_VALUES
 
 if TYPE_CHECKING:
-    from pm25map.raster.arrays import RasterLike
+    from pm25map.io.raster.arrays import RasterLike
 
 
 def _files(path: Path, _: FitOptions) -> list[Path]:

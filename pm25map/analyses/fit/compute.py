@@ -12,7 +12,9 @@ from pm25map.analyses.common.options import Run
 from pm25map.analyses.dependence.summary import REASONS, advice
 from pm25map.analyses.fit.options import FIT_FORMAT, FitOptions
 from pm25map.errors import REGRID, EstimatorError, InputError
-from pm25map.files import write_json
+from pm25map.io.files import write_json
+from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.values.interpolation import is_interpolated
 from pm25map.layers import Flag, flag_words
 from pm25map.models.likelihood.fit import fit_likelihood
 from pm25map.models.windows.doubts import at_prior_bound
@@ -25,8 +27,6 @@ from pm25map.notices import notice
 from pm25map.options import named, pick
 from pm25map.processes.catalogue import get_process
 from pm25map.processes.priors import Prior
-from pm25map.raster.grids.grid import Grid
-from pm25map.raster.values.interpolation import is_interpolated
 from pm25map.record.options import Preparation
 from pm25map.record.places import nearest_window, records_of, window_at
 from pm25map.record.preparation import Limits, prepare

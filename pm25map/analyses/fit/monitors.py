@@ -9,7 +9,8 @@ from pm25map.analyses.common.attributes import subject_of
 from pm25map.analyses.common.options import Run
 from pm25map.analyses.fit.options import FIT_FORMAT, FitOptions
 from pm25map.errors import EstimatorError, InputError
-from pm25map.files import write_json
+from pm25map.io.files import write_json
+from pm25map.io.raster.values.missing import without_codes
 from pm25map.layers import WITH_ENDS, Flag, flag_words
 from pm25map.models.sites.bands import BandedPairs
 from pm25map.models.sites.estimates import estimate_sites, on_plane
@@ -20,7 +21,6 @@ from pm25map.models.sites.storage import read_network
 from pm25map.models.windows.doubts import at_prior_bound
 from pm25map.notices import notice
 from pm25map.options import declared, named, pick
-from pm25map.raster.values.missing import without_codes
 from pm25map.record.codes import note_codes
 from pm25map.record.land import count_steps, has_enough
 from pm25map.record.left_out import keep_sites

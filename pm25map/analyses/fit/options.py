@@ -11,7 +11,7 @@ from pm25map.processes.catalogue import PROCESSES
 from pm25map.record.options import AnomalyOptions, max_missing_by_record
 
 if TYPE_CHECKING:
-    from pm25map.files import PathLike
+    from pm25map.argument_types import PathLike
     from pm25map.models.windows.estimator import Estimator
 
 FIT_FORMAT = 1

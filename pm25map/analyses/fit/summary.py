@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
-from pm25map.descriptions import what_was_measured, when
+from pm25map.io.descriptions import what_was_measured, when
 from pm25map.layers import layer, split_name
 from pm25map.models.sites.bands import band_name
 from pm25map.notices import table

@@ -13,9 +13,10 @@ from pm25map.analyses.common.analysis import Planes
 from pm25map.analyses.common.options import Run
 from pm25map.analyses.footprint.levels import Levels
 from pm25map.analyses.footprint.options import FootprintOptions
-from pm25map.descriptions import words_of
 from pm25map.engine.cluster import in_threads
 from pm25map.errors import InputError
+from pm25map.io.descriptions import words_of
+from pm25map.io.raster.grids.grid import Grid
 from pm25map.layers import WITH_ENDS
 from pm25map.models.jackknife import jackknife_fits, jackknife_groups, jackknife_reach
 from pm25map.models.regional.copula import Copula
@@ -25,7 +26,6 @@ from pm25map.models.regional.persistence import carry_interval
 from pm25map.models.regional.window_tails import SURROUNDINGS
 from pm25map.notices import notice, roughly
 from pm25map.options import named
-from pm25map.raster.grids.grid import Grid
 from pm25map.record.codes import note_codes
 from pm25map.record.land import has_enough
 from pm25map.record.left_out import count_left_out, note_left_out, why_left_out

@@ -8,13 +8,13 @@ from matplotlib.lines import Line2D
 
 from pm25map.analyses.common.figures import map_sheet, view_of
 from pm25map.argument_types import Shapes
-from pm25map.descriptions import what_is_extreme, words_of
-from pm25map.outputs.maps import MapLike
-from pm25map.plotting.frame import Frame, place_asked, values_image
-from pm25map.plotting.map_layers import facts
-from pm25map.plotting.outlines import is_bare
-from pm25map.plotting.page_layout import Words, styled
-from pm25map.plotting.scales import scale_of
+from pm25map.io.descriptions import what_is_extreme, words_of
+from pm25map.io.results.maps import MapLike
+from pm25map.report.frame import Frame, place_asked, values_image
+from pm25map.report.map_layers import facts
+from pm25map.report.outlines import is_bare
+from pm25map.report.page_layout import Words, styled
+from pm25map.report.scales import scale_of
 
 _STAR: dict[str, Any] = {"marker": "*", "ms": 8, "mfc": "#e6194b", "mec": "w", "mew": 0.5, "ls": ""}
 

@@ -9,15 +9,15 @@ from pm25map.analyses.footprint.compute import describe_level, note_record
 from pm25map.analyses.footprint.levels import Levels
 from pm25map.analyses.footprint.options import FootprintOptions
 from pm25map.errors import InputError
+from pm25map.io.monitors.arrays import distances_km
+from pm25map.io.raster.grids import crs
 from pm25map.models.jackknife import jackknife_groups
 from pm25map.models.regional.footprints import counted_chance
 from pm25map.models.regional.persistence import carry_interval, counted_persistence
 from pm25map.models.site_pairs import FEWEST_SHARED, SitePairs, site_pairs
 from pm25map.models.sites.bands import BAND_EDGES_KM, band_name
-from pm25map.monitors.arrays import distances_km
 from pm25map.notices import listing, notice, table
 from pm25map.options import named
-from pm25map.raster.grids import crs
 from pm25map.record.places import coordinates_of
 from pm25map.record.record import Record
 

@@ -12,7 +12,7 @@ from pm25map.options import takes_options
 if TYPE_CHECKING:
     import xarray as xr
 
-    from pm25map.raster.arrays import RasterLike
+    from pm25map.io.raster.arrays import RasterLike
 
 
 @dataclass(frozen=True, kw_only=True)

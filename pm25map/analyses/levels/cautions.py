@@ -2,9 +2,9 @@
 
 from pm25map.analyses.levels.options import LevelOptions
 from pm25map.errors import InputError
+from pm25map.io.results.legends import spell_amount
 from pm25map.notices import notice
 from pm25map.options import named
-from pm25map.outputs.legends import spell_amount
 from pm25map.record.record import Record
 from pm25map.units import in_micrograms, split_amount
 

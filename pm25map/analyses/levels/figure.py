@@ -7,12 +7,12 @@ from pm25map.analyses.common.figures import view_of
 from pm25map.analyses.levels.cautions import NOT_LEGAL
 from pm25map.analyses.levels.job import estimates_of
 from pm25map.argument_types import Shapes
-from pm25map.descriptions import words_of
+from pm25map.io.descriptions import words_of
+from pm25map.io.results.maps import MapLike
 from pm25map.layers import WITH_ENDS
-from pm25map.outputs.maps import MapLike
-from pm25map.plotting.map_layers import MAX_PANELS, facts
-from pm25map.plotting.page_layout import Words, styled
-from pm25map.plotting.panel_grid import draw_panels, interval_panels
+from pm25map.report.map_layers import MAX_PANELS, facts
+from pm25map.report.page_layout import Words, styled
+from pm25map.report.panel_grid import draw_panels, interval_panels
 
 
 @styled

@@ -14,13 +14,13 @@ from pm25map.analyses.common.options import Run
 from pm25map.analyses.levels.job import levels_job
 from pm25map.analyses.levels.options import LevelOptions
 from pm25map.errors import InputError
+from pm25map.io.raster.values.missing import without_codes
+from pm25map.io.results.maps import write_map
+from pm25map.io.results.site_results import label_sites
 from pm25map.models.margins.checks import note_poor_fits
 from pm25map.models.margins.sites import TREND_SPAN, SiteMargin, site_margins
 from pm25map.notices import listing, notice
 from pm25map.options import named
-from pm25map.outputs.maps import write_map
-from pm25map.outputs.site_results import label_sites
-from pm25map.raster.values.missing import without_codes
 from pm25map.record.calendar import Calendar
 from pm25map.record.land import has_enough
 from pm25map.record.record import Record

@@ -28,13 +28,13 @@ from pm25map.analyses.standard.standards import STANDARDS, Standard
 from pm25map.analyses.standard.summary import LEGAL_CHANGES, UNFINISHED
 from pm25map.analyses.standard.years import Assessment
 from pm25map.errors import InputError
+from pm25map.io.results.legends import spell_amount
+from pm25map.io.results.maps import label_map, write_map
+from pm25map.io.results.site_results import label_sites
+from pm25map.io.results.tables import site_table, write_table
 from pm25map.layers import labels_of
 from pm25map.notices import notice
 from pm25map.options import named
-from pm25map.outputs.legends import spell_amount
-from pm25map.outputs.maps import label_map, write_map
-from pm25map.outputs.site_results import label_sites
-from pm25map.outputs.tables import site_table, write_table
 from pm25map.record.record import Record
 from pm25map.units import in_micrograms
 

@@ -9,12 +9,12 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from pm25map.analyses.common.figures import map_sheet, ticks_to_the_right, view_of
 from pm25map.analyses.standard.summary import cautions
 from pm25map.argument_types import Shapes
-from pm25map.outputs.maps import MapLike, using_map
-from pm25map.plotting.eras import BLUE
-from pm25map.plotting.frame import Frame
-from pm25map.plotting.map_layers import facts
-from pm25map.plotting.page_layout import Words, styled
-from pm25map.plotting.scales import scale_of
+from pm25map.io.results.maps import MapLike, using_map
+from pm25map.report.eras import BLUE
+from pm25map.report.frame import Frame
+from pm25map.report.map_layers import facts
+from pm25map.report.page_layout import Words, styled
+from pm25map.report.scales import scale_of
 
 
 @styled

@@ -12,8 +12,8 @@ from pm25map.analyses.common.areas import WELL_COVERED, Area
 from pm25map.analyses.standard.findings import Figures, expected
 from pm25map.analyses.standard.forecast import Neighbourhoods
 from pm25map.analyses.standard.years import Assessment
-from pm25map.outputs.legends import as_shown
-from pm25map.outputs.tables import with_columns
+from pm25map.io.results.legends import as_shown
+from pm25map.io.results.tables import with_columns
 
 
 def of_regions(

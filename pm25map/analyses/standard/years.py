@@ -11,9 +11,9 @@ import numpy as np
 from pm25map.analyses.standard.schedules import Schedule, creditable, infer_schedule
 from pm25map.analyses.standard.standards import USUAL, Standard
 from pm25map.errors import InputError
+from pm25map.io.raster.dates.calendars import Date
+from pm25map.io.raster.dates.sequence import Season, cadence, usual_days
 from pm25map.options import named
-from pm25map.raster.dates.calendars import Date
-from pm25map.raster.dates.sequence import Season, cadence, usual_days
 from pm25map.record.cadence import MONTH
 from pm25map.record.record import Record
 

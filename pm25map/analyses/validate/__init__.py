@@ -12,7 +12,7 @@ from pm25map.options import like, takes_options
 from pm25map.record.options import RAW_VALUES, max_missing_by_record
 
 if TYPE_CHECKING:
-    from pm25map.raster.arrays import RasterLike
+    from pm25map.io.raster.arrays import RasterLike
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,7 +16,7 @@ from pm25map.engine.gathering import gather
 from pm25map.engine.plan import Plan
 from pm25map.engine.tiles import tile_size
 from pm25map.errors import EstimatorError, InputError
-from pm25map.files import write_json
+from pm25map.io.files import write_json
 from pm25map.models.pooling.options import ReachOptions
 from pm25map.models.windows.model import WindowModel
 from pm25map.models.windows.storage import shipped_sizes

@@ -9,6 +9,8 @@ import numpy as np
 from pm25map.analyses.validate import correlation_map
 from pm25map.analyses.validate.pooled_halves import PooledHalves, prefixed, under
 from pm25map.engine.plan import Tile, TileJob, TileResult
+from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.values.missing import without_codes
 from pm25map.models.pooling.pooling import Pooling
 from pm25map.models.windows.chi import empirical_chi
 from pm25map.models.windows.eras import roughness
@@ -18,8 +20,6 @@ from pm25map.models.windows.model import WindowModel
 from pm25map.models.windows.predictions import Predictor
 from pm25map.models.windows.windows import Windows
 from pm25map.processes.catalogue import with_chi
-from pm25map.raster.grids.grid import Grid
-from pm25map.raster.values.missing import without_codes
 from pm25map.record.preparation import prepare
 from pm25map.record.ranks import Exceedances
 from pm25map.record.timeline import Timeline

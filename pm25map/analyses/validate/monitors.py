@@ -16,14 +16,14 @@ from pm25map.analyses.validate.regional import APART_KM
 from pm25map.analyses.validate.scorecard import SITE_SCORECARD_FORMAT, Scorecard
 from pm25map.analyses.validate.verdict import verdict
 from pm25map.errors import InputError
-from pm25map.files import write_json
+from pm25map.io.files import write_json
+from pm25map.io.raster.values.missing import without_codes
 from pm25map.models.margins.sites import SiteMargin, site_margins
 from pm25map.models.pooling.options import ReachOptions
 from pm25map.models.regional.common_factor import gaussian_chi
 from pm25map.models.site_pairs import SitePairs, pair_correlations, pair_counts
 from pm25map.models.sites.bands import BAND_EDGES_KM
 from pm25map.options import named, naming_flags
-from pm25map.raster.values.missing import without_codes
 from pm25map.record.land import has_enough
 from pm25map.record.options import Preparation
 from pm25map.record.record import Record

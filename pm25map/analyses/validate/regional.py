@@ -14,12 +14,12 @@ from scipy import special, stats
 from pm25map.analyses.validate.halves import beyond
 from pm25map.analyses.validate.losses import pinball, rms
 from pm25map.engine.cluster import in_threads
+from pm25map.io.raster.grids.grid import Grid
 from pm25map.models.regional import shares
 from pm25map.models.regional.footprints import Footprint, counted_chance
 from pm25map.models.regional.model import RegionalModel
 from pm25map.models.regional.tails import sample_cells
 from pm25map.notices import notice
-from pm25map.raster.grids.grid import Grid
 from pm25map.record.land import exceeds
 from pm25map.record.options import Preparation
 from pm25map.record.record import Record

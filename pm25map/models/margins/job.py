@@ -12,13 +12,13 @@ from pm25map.engine.gathering import gather
 from pm25map.engine.plan import Plan, Tile, TileJob, TileResult
 from pm25map.engine.tiles import tile_size
 from pm25map.errors import InputError
+from pm25map.io.raster.values.missing import without_codes
 from pm25map.models.margins.distributions import Distributions
 from pm25map.models.margins.fitting import Cells
 from pm25map.models.margins.pooling import POOLING, around, sums_around
 from pm25map.models.margins.ties import Roots
 from pm25map.notices import notice
 from pm25map.options import named
-from pm25map.raster.values.missing import without_codes
 from pm25map.record.calendar import FEWEST_PER_SEASON, Calendar
 from pm25map.record.codes import count_codes, note_codes
 from pm25map.record.land import VARIES, count_steps, find_land

@@ -4,10 +4,10 @@ import numpy as np
 import pyproj
 import torch
 
+from pm25map.io.raster.grids.grid import EARTH_RADIUS_KM
 from pm25map.models.sites.network import SiteNetwork
 from pm25map.models.sites.prior import from_places
 from pm25map.models.sites.statistics import SiteLayout, summarize_sites
-from pm25map.raster.grids.grid import EARTH_RADIUS_KM
 from pm25map.record.ranks import Exceedances
 
 _AZIMUTH_REACH, _RATIO_REACH = 30.0, 2.0  # the widest intervals that still tell something

@@ -10,7 +10,7 @@ from safetensors import safe_open
 from safetensors.torch import load, save
 
 from pm25map.errors import EstimatorError
-from pm25map.files import atomic
+from pm25map.io.files import atomic
 from pm25map.models.sites.network import SiteNetwork
 
 SHIPPED = Path(__file__).with_name("hw-sites.safetensors")

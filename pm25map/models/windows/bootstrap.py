@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pm25map.compiling import compiled
 from pm25map.layers import BOOTSTRAP_SUFFIXES
+from pm25map.models.windows.compiling import compiled
 from pm25map.models.windows.kernels import linear
 from pm25map.models.windows.metadata import Metadata
 from pm25map.models.windows.readout import from_point

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pm25map.argument_types import PathLike
 from pm25map.errors import EstimatorError, InputError, Pm25mapWarning
-from pm25map.files import PathLike
 from pm25map.layers import layer
 from pm25map.models.windows import storage
 from pm25map.models.windows.support import check_record, span, supports_aspect

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pm25map.io.raster.grids.grid import MAX_SHEAR_DEGREES, Grid
 from pm25map.layers import layer
 from pm25map.models.windows.metadata import Support
 from pm25map.models.windows.support import supports_aspect
-from pm25map.raster.grids.grid import MAX_SHEAR_DEGREES, Grid
 
 
 @dataclass(frozen=True)

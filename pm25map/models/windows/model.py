@@ -8,6 +8,7 @@ from typing import Any, cast
 
 from pm25map.engine.tiles import Span
 from pm25map.errors import EstimatorError, InputError, Pm25mapError
+from pm25map.io.raster.grids.grid import Grid
 from pm25map.layers import BOOTSTRAP_SUFFIXES, WITH_ENDS, chi_at_period
 from pm25map.models.windows.device_names import device_kind
 from pm25map.models.windows.estimator import Estimator
@@ -25,7 +26,6 @@ from pm25map.models.windows.storage import SHIPPED_PRIORS
 from pm25map.models.windows.support import check_record
 from pm25map.options import named, pick
 from pm25map.processes.catalogue import with_chi
-from pm25map.raster.grids.grid import Grid
 from pm25map.record.calendar import Calendar
 from pm25map.record.ranking import Ranking
 from pm25map.record.record import Record

@@ -10,7 +10,7 @@ from pm25map.options import named, option
 from pm25map.record.options import AnomalyOptions
 
 if TYPE_CHECKING:
-    from pm25map.files import PathLike
+    from pm25map.argument_types import PathLike
     from pm25map.models.windows.estimator import Estimator
 
 DEFAULT_WINDOW = 16

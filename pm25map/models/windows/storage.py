@@ -7,8 +7,9 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import load, save
 
+from pm25map.argument_types import PathLike
 from pm25map.errors import EstimatorError
-from pm25map.files import PathLike, atomic
+from pm25map.io.files import atomic
 from pm25map.models.windows.metadata import MAX_WINDOW, Metadata
 from pm25map.options import named
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pm25map.compiling import compiled
+from pm25map.models.windows.compiling import compiled
 from pm25map.models.windows.statistics import Stencil, statistic_count, stencils
 from pm25map.models.windows.windows import Windows, along, corners
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from pm25map.files import atomic
+from pm25map.io.files import atomic
 from pm25map.models.sites.network import SiteNetwork, SitePosterior
 from pm25map.models.sites.prior import BOUNDS
 from pm25map.training.losses import TAIL, pinball

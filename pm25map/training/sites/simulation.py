@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from safetensors.numpy import load_file, save_file
 
-from pm25map.files import atomic
+from pm25map.io.files import atomic
 from pm25map.models.sites.prior import FEWEST_VALUES, SITES, STEPS, TAUS, draw_parameters, targets
 from pm25map.models.sites.process import Noise, simulate_sites
 from pm25map.models.sites.statistics import SiteLayout, summarize_sites

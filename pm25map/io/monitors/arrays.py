@@ -1,0 +1,118 @@
+"""The clean form of monitors, which everything after reading relies on.
+
+Dimensions are ("time", "site"). `site` holds distinct ids as text, with `lon` and `lat` in degrees
+and perhaps `name`. Dates ascend, and values are floats with NaN for missing. The coordinates in
+`DETAILS`, which legal rules need, are there only where they say something.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pm25map.errors import InputError
+from pm25map.io.raster.grids import crs
+from pm25map.io.raster.grids.grid import EARTH_RADIUS_KM
+from pm25map.notices import listing
+
+_LABELS = {
+    "site": {"long_name": "site", "cf_role": "timeseries_id"},
+    "lon": {"standard_name": "longitude", "units": "degrees_east"},
+    "lat": {"standard_name": "latitude", "units": "degrees_north"},
+    "name": {"long_name": "name of the site"},
+}
+DETAILS = {
+    "reference": "whether the value is from an instrument that US law counts",
+    "hours": "hours of valid samples in the day",
+    "short_day_mean": "mean of a day that has too few hours for a value",
+    "instruments": "most reference instruments that are averaged in one step",
+}
+
+
+def has_sites(data: object) -> bool:
+    """Whether these are monitors, or a result with a value for each."""
+    return isinstance(data, xr.DataArray | xr.Dataset) and "site" in data.dims
+
+
+def site_coords(sites: Any) -> dict[str, xr.Variable]:
+    """CF coordinates, from an array or a table that has `site`, `lon`, `lat` and perhaps `name`."""
+    names = sites.coords if isinstance(sites, xr.DataArray | xr.Dataset) else sites
+    if not all(name in names and np.ndim(sites[name]) == 1 for name in ("site", "lon", "lat")):
+        raise InputError(
+            "The sites lack their ids or places: give the coordinates site, lon and lat along site."
+        )
+    coords = {}
+    for name in (name for name in _LABELS if name in names):
+        given = np.asarray(sites[name])
+        labels = (
+            given.astype(float) if name in ("lon", "lat") else np.array([*map(str, given)], "O")
+        )
+        coords[name] = xr.Variable("site", labels, _LABELS[name], {"_FillValue": None})
+    ids, lon, lat = (coords[name].values for name in ("site", "lon", "lat"))
+    if (twice := pd.Index(ids).duplicated()).any():
+        raise InputError(f"The site {listing(ids[twice])} comes twice: give each its own id.")
+    if not (known := (np.abs(lon) <= 360) & (np.abs(lat) <= 90)).all():
+        raise InputError(
+            f"The site {listing(ids[~known])} has no longitude and latitude in degrees: give them, "
+            "or drop the site."
+        )
+    return coords | {"spatial_ref": xr.Variable((), np.int32(0), crs.to_attrs(crs.WGS84))}
+
+
+def label_monitors(
+    values: np.ndarray,
+    times: np.ndarray,
+    sites: Any,
+    name: Any,
+    attrs: Mapping[Any, Any],
+    details: Mapping[str, np.ndarray],
+) -> xr.DataArray:
+    """Attach the coordinates of the clean form to (steps, sites) values."""
+    time = xr.Variable("time", times, {"standard_name": "time", "axis": "T"})
+    coords = {"time": time, **site_coords(sites)}
+    for key, array in details.items():
+        coords[key] = xr.Variable(
+            ("time", "site")[-array.ndim :], array, {"long_name": DETAILS[key]}
+        )
+    return xr.DataArray(values, coords, ("time", "site"), name, dict(attrs))
+
+
+def clean_monitors(data: xr.DataArray | xr.Dataset) -> xr.DataArray:
+    """A user's own array of sites, or one that xarray has worked on, in the clean form."""
+    if isinstance(data, xr.Dataset):
+        data = data.set_coords([name for name in _LABELS if name in data])
+        series = [str(name) for name, array in data.items() if {*array.dims} == {"time", "site"}]
+        if len(series) != 1:
+            raise InputError(
+                f"The Dataset has {len(series)} variables of time and site: pick one, as in "
+                'data["NAME"].'
+            )
+        data = data[series[0]]
+    if {*data.dims} != {"time", "site"} or not data.size:
+        raise InputError(
+            f"Monitors need steps along time and site alone, and these have {dict(data.sizes)}: "
+            "select or rename the dimensions."
+        )
+    times = data.indexes.get("time")
+    if not isinstance(times, pd.DatetimeIndex) or times.hasnans or times.has_duplicates:
+        raise InputError("The monitors' time must hold dates, each once: mend that coordinate.")
+    data = data.transpose("time", "site").isel(time=times.argsort())
+    values = data.values.astype(data.dtype if data.dtype == np.float64 else np.float32)
+    values[np.isinf(values)] = np.nan
+    dates = times.sort_values().tz_localize(None).values
+    details = {
+        key: data[key].values for key in DETAILS if key in data.coords and "site" in data[key].dims
+    }
+    clean = label_monitors(values, dates, data, data.name, data.attrs, details)
+    clean.encoding |= {key: value for key, value in data.encoding.items() if key == "source"}
+    return clean
+
+
+def distances_km(sites: Any, lon: Any = None, lat: Any = None) -> np.ndarray:
+    """Along great circles: from a place to each site or, without one, between each two sites."""
+    x, y = (np.radians(np.asarray(sites[name], float)) for name in ("lon", "lat"))
+    u, v = (x[:, None], y[:, None]) if lon is None else np.radians([lon, lat])
+    half = np.sin((y - v) / 2) ** 2 + np.cos(y) * np.cos(v) * np.sin((x - u) / 2) ** 2
+    return 2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(half.clip(0, 1)))

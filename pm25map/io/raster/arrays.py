@@ -1,0 +1,196 @@
+"""The clean form of a raster, which everything after reading relies on.
+
+Dimensions are ("time", "lat", "lon") or ("time", "y", "x"). Both space axes ascend in even steps.
+Values are floats with NaN for missing. `spatial_ref` holds the CRS, and `time` the sorted dates
+where there are any.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pm25map.errors import InputError
+from pm25map.io.raster.bands import STACK
+from pm25map.io.raster.dates.calendars import Date, as_dates, to_coordinate
+from pm25map.io.raster.dates.dating import Dating, Part, date_steps
+from pm25map.io.raster.dates.sequence import keep_season
+from pm25map.io.raster.grids.grid import Grid, exact_axis
+from pm25map.io.raster.inspection import with_account
+from pm25map.io.raster.layout import Layout, choose_variable, find_layout
+from pm25map.io.raster.selection import Selection
+from pm25map.io.raster.values.missing import Tally, mask_plateaus
+from pm25map.io.raster.values.packing import (
+    DESCRIPTIONS,
+    ENCODINGS,
+    NO_LIMITS,
+    Packing,
+    decode_layers,
+    sample_of,
+    stale_limits,
+)
+from pm25map.io.raster.variables import Header, Variable, check_size, naming
+from pm25map.notices import notice
+from pm25map.options import mentions
+
+RasterLike = xr.DataArray | xr.Dataset
+
+NEEDS_RASTER = "This needs values on a grid, and these are monitors: give a raster."
+ORIGIN = ("inputs", "selection", "pm25map_season")
+"""The attributes that say what was read, which results keep."""
+_TOO_LARGE = "choose a part with sel or isel"
+_SEVERAL = 'pick one, as in data["NAME"], or with standardize(data, var="NAME")'
+
+
+def standardize(
+    da: RasterLike,
+    *,
+    var: str | None = None,
+    select: str | Sequence[str] | Mapping[str, object] | None = None,
+    crs: Any = None,
+    dates: Sequence[object] | None = None,
+    date_format: str | None = None,
+    season: str | Sequence[object] | None = None,
+) -> xr.DataArray:
+    """Put your own array into the form that `open_raster` gives.
+
+    Every function that takes a raster does so itself, so call this only to give the options below.
+    Lazy data stay lazy, and clean data as they are.
+
+    Parameters
+    ----------
+    da
+        Values on a regular grid, as a DataArray or a Dataset. Give CMAQ and WRF as Datasets,
+        since their grids are in the file's attributes.
+    var, select, crs, dates, date_format, season
+        As for `open_raster`. `var` picks among a Dataset's variables, or among named bands.
+
+    Returns
+    -------
+    DataArray
+        Shaped (time, lat, lon) or (time, y, x).
+
+    Examples
+    --------
+    >>> data = raster.to_dataset().assign(doubled=2 * raster).transpose("lon", "lat", "time")
+    >>> pm25map.standardize(data, var="doubled").dims
+    ('time', 'lat', 'lon')
+    """
+    if not isinstance(da, xr.DataArray | xr.Dataset):
+        raise InputError(
+            f"A raster must be a DataArray or a Dataset, not a {type(da).__name__}: "
+            "give it coordinates with xarray, or read files with open_raster."
+        )
+    if "site" in da.dims:
+        raise InputError(NEEDS_RASTER)
+    selection = Selection(var=var, select=select, crs=crs, dates=dates, date_format=date_format)
+    variables = da.variables if isinstance(da, xr.Dataset) else da.coords.variables
+    header = Header({str(name): Variable.of(v) for name, v in variables.items()}, da.attrs)
+    if isinstance(da, xr.Dataset):
+        with naming("The Dataset"):
+            name, var = choose_variable(header, var, _SEVERAL)
+        da = next(da[key] for key in da.variables if str(key) == name)
+    label = f"The array {da.name}" if da.name else "The array"
+    data, band = Variable.of(da.variable), None if var in (STACK, da.name) else var
+    with naming(label), _pointing_to_standardize():
+        layout = find_layout(data, header, selection, band, _TOO_LARGE)
+        check_size(layout.time.steps, *layout.space.grid.shape, _TOO_LARGE)
+        packing = Packing.of(data)
+    dating = date_steps([Part(label[0].lower() + label[1:], None, layout.time)], selection)
+    if _is_clean(da, layout, dating):
+        return keep_season(da, season)
+    for note in layout.notes:
+        notice(f"{label}: {note}")
+
+    lazy = da.chunks is None and not da.variable._in_memory
+    values, tally = _decode(_arrange(da.chunk("auto") if lazy else da, layout, dating), packing)
+    kept_attrs = (*DESCRIPTIONS, *ORIGIN)
+    attrs = {k: v for k, v in da.attrs.items() if k in kept_attrs and isinstance(v, str)}
+    raster = label_raster(values, layout.space.grid, dating.dates, band or da.name, attrs)
+    raster.encoding |= {k: v for k, v in da.encoding.items() if k == "source"}
+    return with_account(keep_season(raster, season), layout, dating.origin, [tally], raster.size)
+
+
+@contextmanager
+def _pointing_to_standardize() -> Iterator[None]:
+    """Say where the option that a remedy names can be given. Other functions standardize their
+    raster too, but do not take those options.
+    """
+    try:
+        yield
+    except InputError as error:
+        if not mentions(error, ("crs", "dates", "select", "var")):
+            raise
+        raise type(error)(f"{error.args[0]} `standardize` takes such arguments.") from error
+
+
+def label_raster(
+    values: Any, grid: Grid, dates: list[Date] | None, name: Any, attrs: dict[str, Any]
+) -> xr.DataArray:
+    """Attach the coordinates of the clean form to (steps, rows, columns) values."""
+    coords: dict[str, Any] = grid.coords()
+    if dates:
+        coords["time"] = ("time", to_coordinate(dates), {"standard_name": "time", "axis": "T"})
+    da = xr.DataArray(values, coords, ("time", *grid.dims), attrs=attrs)
+    da.name = name
+    da.encoding["grid_mapping"] = "spatial_ref"
+    return da
+
+
+def _is_clean(da: xr.DataArray, layout: Layout, dating: Dating) -> bool:
+    """Whether the array already has the clean form, and can be returned as it is."""
+    space, dims = layout.space, layout.space.grid.dims
+    if da.dims != ("time", *dims) or (space.y, space.x) != dims:
+        return False
+    coords = {*dims, "spatial_ref", "time"} if dating.dates else {*dims, "spatial_ref"}
+    return (
+        {*da.coords} == coords
+        and da["spatial_ref"].attrs.get("crs_wkt") == space.grid.wkt
+        and da.dtype in (np.float32, np.float64)
+        and not any(name in da.attrs for name in ENCODINGS)
+        and all(exact_axis(da[dim].values, da[dim].attrs.get("step")) for dim in dims)
+        and [position for _, position in dating.steps] == list(range(da.sizes["time"]))
+        and (not dating.dates or str(as_dates(da["time"].values)) == str(dating.dates))
+    )
+
+
+def _arrange(da: xr.DataArray, layout: Layout, dating: Dating) -> Any:
+    """The raw values as (versions, steps, rows, columns)."""
+    space, time = layout.space, layout.time
+    dims = [time.versions or "_versions", *(time.dims or ["_time"]), space.y, space.x]
+    others = {dim: time.fixed.get(str(dim), 0) for dim in da.dims if dim not in dims}
+    values = da.variable.isel(others).set_dims(dims).transpose(*dims).data
+    values = values.reshape(values.shape[0], -1, *values.shape[-2:])
+    order = np.array([position for _, position in dating.steps])
+    for axis, index in enumerate((order, space.rows, space.columns), start=1):
+        key: Any = index
+        for direction in (1, -1):  # a slice gives a view, where an index array would copy
+            if np.array_equal(index, np.arange(values.shape[axis])[::direction]):
+                key = slice(None, None, direction)
+        values = values[(*[slice(None)] * axis, key)]
+    return values
+
+
+def _decode(raw: Any, packing: Packing) -> tuple[Any, Tally]:
+    """Decode raw (versions, steps, rows, columns) values. Lazy values stay lazy."""
+    if packing.valid != NO_LIMITS:
+        sample = np.asarray(raw[(slice(None), *sample_of(raw.shape[1:]))])
+        packing = replace(packing, stale=stale_limits([(packing, sample)]))
+    if not hasattr(raw, "dask"):
+        tally = Tally(1)
+        return _decode_block(np.asarray(raw), packing, tally), tally
+    raw = raw.rechunk({0: -1})
+    tally, meta = Tally(raw.npartitions), np.empty((0, 0, 0), packing.dtype)
+    return raw.map_blocks(_decode_block, packing, tally, drop_axis=0, meta=meta), tally
+
+
+def _decode_block(
+    raw: np.ndarray, packing: Packing, tally: Tally, block_id: tuple[int, ...] = ()
+) -> np.ndarray:
+    values, counts = decode_layers(raw, packing, packing.dtype)
+    mask_plateaus(values, counts)
+    tally.add(block_id, counts)
+    return values

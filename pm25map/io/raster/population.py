@@ -1,0 +1,256 @@
+"""The people in cells and in polygons, from a raster of counts or density on any grid."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from pm25map.argument_types import PathLike
+from pm25map.errors import InputError
+from pm25map.io.raster.formats.location import locate
+from pm25map.io.raster.grids import crs
+from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.masks import cells_at
+from pm25map.io.raster.polygons import coverage, on_grid
+from pm25map.io.raster.sources import Source, scan_beside
+from pm25map.notices import listing, notice
+from pm25map.options import named
+
+# Each cell of the population is split into points, of which this many span a cell of the data.
+_POINTS = 5
+_POINTS_AT_ONCE, _MOST_SPLIT = 2_000_000, 1000
+_LARGE_CELL_KM2 = 100
+_TOWN_DENSITY = 200  # people per km2
+_MANY_CELLS = 100
+_RESOLVED_SHARE = 0.6  # a square of two by two cells has 0.56 where it is placed worst
+_IMPOSSIBLE_COUNT = 2**31 - 1
+_CODES = (255, 9999, 32767, 65535, 99999, 999999, 9999999, 99999999, 999999999)
+_WORDS = {
+    "density": r"dens|(?<![a-z])pd(?![a-z])|km ?(\^|\*\*)?-?[2²](?!\d)|square.?k|sq.?km",
+    "counts": r"count(?!r|y|ies)|(?<![a-z])ppp(?![a-z])|ghs.pop|per.(cell|pixel)",
+}
+
+Counted = tuple[np.ndarray, np.ndarray]
+"""Flat positions of the data's cells, and the people or the area in each."""
+
+
+class Population:
+    """A population raster whose header has been checked against the data's grid."""
+
+    def __init__(self, path: PathLike, kind: str | None, grid: Grid) -> None:
+        if not isinstance(path, str | Path):
+            raise InputError("The population must be a raster file: write this one to a file.")
+        path = Path(path).expanduser()
+        if not path.exists():
+            raise InputError(f"{path} does not exist: check the path.")
+        source = scan_beside(locate(path)[0], "population")
+        if source.layout.time.steps > 1:
+            raise InputError(
+                f"The population {source} has {source.layout.time.steps} steps or bands: give a "
+                "file with one."
+            )
+        # Any positive number may be a count, unless the file itself says that it is a fill value.
+        self._source = replace(source, reader=source.reader.with_packing(usual=()))
+        self._grid, self._source_grid = grid, source.layout.space.grid
+        self._rows, self._columns = self._near()
+        self.kind = kind or _stated_kind(source) or self._guessed_kind(path.stem)
+        self._split = self._points_per_cell()
+
+    def _guessed_kind(self, name: str) -> str:
+        """Guess "counts", unless the file's name speaks of density.
+
+        Some products of counts have such names too, so the values must agree: the cells must be
+        large, and if they held counts, none would be as densely populated as a town.
+        """
+        unsaid = f"The population {self._source} does not say if it holds counts or density"
+        counts, density = (named("population_kind", kind) for kind in ("counts", "density"))
+        if "density" not in _kinds_in(name):
+            notice(
+                f"{unsaid}, and is taken as people per cell: check the total, or give {density}."
+            )
+            return "counts"
+        grid, rows, columns = self._source_grid, self._rows, self._columns
+        km2 = grid.cell_areas_km2(grid.y[rows], grid.x[columns[:1]])
+        large_cells = km2.mean() > _LARGE_CELL_KM2
+        if large_cells and not (self._read(rows, columns) > _TOWN_DENSITY * km2).any():
+            notice(
+                f"{unsaid}, but its name and its low values both point to people per km2: check "
+                f"the total, or give {counts}."
+            )
+            return "density"
+        raise InputError(
+            f"{unsaid}, and its name alone cannot decide: give {density} for people per km2, or "
+            f"{counts} for people per cell."
+        )
+
+    def _read(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        layout = self._source.layout
+        index = [layout.time.positions, layout.space.rows[rows], layout.space.columns[columns]]
+        return self._source.reader.read(index, np.dtype(float))[0][0]
+
+    def _near(self) -> tuple[np.ndarray, np.ndarray]:
+        """The population's rows and columns that may touch the data."""
+        grid, (west, south, east, north) = self._source_grid, self._grid.bounds
+        places = np.meshgrid(np.linspace(west, east, 201), np.linspace(south, north, 201))
+        x, y = crs.transformer(self._grid.wkt, grid.wkt).transform(*places)
+        exists = np.isfinite(x) & np.isfinite(y)
+        near = []
+        for axis, points, wraps in ((grid.rows, y, False), (grid.columns, x, grid.geographic)):
+            middle = points[exists][exists.sum() // 2] if exists.any() else 0
+            cells, points = axis.values - middle, points[exists] - middle
+            if wraps:
+                cells, points = (cells + 180) % 360 - 180, (points + 180) % 360 - 180
+            reach = axis.step + (2 * wraps if np.ptp(np.append(points, 0)) > 350 else 0)
+            low, high = points.min(initial=np.inf) - reach, points.max(initial=-np.inf) + reach
+            near.append(np.flatnonzero((low <= cells) & (cells <= high)))
+        if not (near[0].size and near[1].size):
+            raise self.misses()
+        return near[0], near[1]
+
+    def _points_per_cell(self) -> int:
+        """Into how many points a cell of the population is split, along each side."""
+        source, data = self._source_grid, self._grid
+        row, column = (cells[len(cells) // 2] for cells in (self._rows, self._columns))
+        source_km = np.ravel(source.cell_size_km(source.y[[row]], source.x[[column]]))
+        centre = data.y.mean(keepdims=True), data.x.mean(keepdims=True)
+        data_km = np.ravel(data.cell_size_km(*centre))
+        ratio = (source_km / data_km).max()
+        if source.geographic and data.geographic:
+            ratio = max(source.rows.step / data.rows.step, source.columns.step / data.columns.step)
+        if not _POINTS * ratio <= _MOST_SPLIT:
+            raise InputError(
+                f"The cells of the population {self._source} are {ratio:,.0f} times as wide as "
+                f"the data's: give a finer one, or use {named('coarsen')}."
+            )
+        return max(math.ceil(_POINTS * ratio - 1e-3), 1)
+
+    def misses(self) -> InputError:
+        """The error for a population that has nobody on the data's land."""
+        return InputError(
+            f"The population {self._source} ({self._source_grid}) has nobody on the land of the "
+            f"data ({self._grid}): give one that covers it, and check its CRS."
+        )
+
+    def resolves(self, shape: shapely.Geometry) -> bool:
+        """Whether a shape from `on_grid` holds most of the population's cells that it lies in.
+        If not, its people depend on where they live within those cells, which is unknown."""
+        placed = on_grid(shape, self._grid.wkt, self._source_grid)
+        if placed.area > _MANY_CELLS * self._source_grid.rows.step * self._source_grid.columns.step:
+            return True
+        shares = coverage(placed, self._source_grid)[1]
+        return bool(shares @ shares >= _RESOLVED_SHARE * shares.sum())
+
+    def count(self, land: np.ndarray, shapes: Sequence[shapely.Geometry] = ()) -> list[Counted]:
+        """The people in each cell of the data, followed by those in each shape from `on_grid`.
+
+        A shape takes its exact share of each of the population's cells. The people of a coarse cell
+        are placed on that part of it which is `land` in the data.
+        """
+        totals, fills = np.zeros((2, land.size + 1)), Counter[float]()
+        pieces: list[list[Counted]] = [[] for _ in shapes]
+        for columns in np.split(self._columns, np.flatnonzero(np.diff(self._columns) > 1) + 1):
+            placed = [on_grid(s, self._grid.wkt, self._part(self._rows, columns)) for s in shapes]
+            _, south, _, north = shapely.bounds(placed).reshape(-1, 4).T
+            band = max(_POINTS_AT_ONCE // (len(columns) * self._split**2), 1)
+            for start in range(0, len(self._rows), band):
+                rows = self._rows[start : start + band]
+                cells, people, known = self._band(rows, columns, land, fills)
+                totals += [np.bincount(cells, v, land.size + 1) for v in (people, known)]
+                part = self._part(rows, columns)
+                for number in np.flatnonzero((north > part.bounds[1]) & (south < part.bounds[3])):
+                    points, shares = coverage(placed[number], part)
+                    pieces[number].append(summed([(cells[points], people[points] * shares)]))
+        people, known = totals[:, :-1]
+        if not people.sum() > 0:
+            raise self.misses()
+        if fills:
+            notice(
+                f"The population {self._source} has {listing(f'{v:.10g}' for v in fills)} in "
+                f"{fills.total():,} cells, which is taken as an undeclared code for no data."
+            )
+        if (blank := np.mean(known[land.ravel()] == 0)) > 0.05:
+            notice(
+                f"The population {self._source} has no value on {blank:.0%} of the land, where "
+                "nobody is counted."
+            )
+        return [(np.arange(land.size), people), *map(summed, pieces)]
+
+    def _part(self, rows: np.ndarray, columns: np.ndarray) -> Grid:
+        """The grid of the points into which these runs of rows and columns are split."""
+        y = self._source_grid.rows.part(rows[0], len(rows)).split(self._split)
+        x = self._source_grid.columns.part(columns[0], len(columns)).split(self._split)
+        return Grid(y, x, self._source_grid.wkt)
+
+    def _band(
+        self, rows: np.ndarray, columns: np.ndarray, land: np.ndarray, fills: Counter[float]
+    ) -> tuple[np.ndarray, ...]:
+        """Three flat arrays over the points of a `_part`.
+
+        They hold each point's cell of the data (one past the last cell if it lies outside), its
+        people, and whether their number is known. Undeclared fill values are counted in `fills`.
+        """
+        grid, split, values = self._source_grid, self._split, self._read(rows, columns)
+        coded = _are_fills(values, self._source.reader.packing.stored)
+        fills.update(dict(zip(*np.unique(values[coded], return_counts=True), strict=True)))
+        known = np.isfinite(values) & (values >= 0) & ~coded
+        people = np.where(known, values, 0)
+        if self.kind == "density":
+            people *= grid.cell_areas_km2(grid.y[rows], grid.x[columns])
+        shape, part = (len(rows), split, len(columns), split), self._part(rows, columns)
+        located = cells_at(self._grid, grid.wkt, part.y, part.x)
+        row, column, inside = (array.reshape(shape) for array in located)
+        on_land = inside & land[row, column]
+        land_points, data_points = (v.sum(axis=(1, 3), keepdims=True) for v in (on_land, inside))
+        # Density is per km2 of land, so the sea in a coarse cell holds nobody. A count is kept
+        # whole, and moved onto the cell's land.
+        if self.kind == "density":
+            shares = on_land | ~inside | (split == 1)
+        else:
+            moved = on_land * data_points / land_points.clip(1)
+            shares = np.where(inside & (land_points > 0), moved, 1)
+        cells = np.where(inside, np.ravel_multi_index((row, column), land.shape), land.size)
+        weights = people[:, None, :, None] * shares / split**2, known[:, None, :, None] & inside
+        return cells.ravel(), *(weight.ravel() for weight in weights)
+
+
+def summed(pieces: Sequence[Counted]) -> Counted:
+    """Add up the pieces, giving each cell once and in order."""
+    if not pieces:
+        return np.zeros(0, int), np.zeros(0)
+    positions, people = map(np.concatenate, zip(*pieces, strict=True))
+    cells, place = np.unique(positions, return_inverse=True)
+    return cells, np.bincount(place, people, len(cells))
+
+
+def _are_fills(values: np.ndarray, stored: np.dtype) -> np.ndarray:
+    """True for impossibly large counts, and for customary codes with hardly a value near them."""
+    is_fill = values >= _IMPOSSIBLE_COUNT
+    for code in _CODES:
+        if (equal := values == code).any():
+            largest = stored.kind in "iu" and code == np.iinfo(stored).max
+            near = np.count_nonzero(np.abs(values - code) < 0.02 * code) - equal.sum()
+            if equal.sum() > (near if largest else 5 * (near + 1)) and (largest or code > 255):
+                is_fill |= equal
+    return is_fill
+
+
+def _stated_kind(source: Source) -> str | None:
+    """Whether the units, or else the descriptions, say "counts" or "density"."""
+    described = " ".join([source.var, *source.attrs.values()])
+    if re.search(
+        r"(per.|/ ?)(ha|hectare|m ?\^?[2²]|(sq|square).?mi)|(?<![a-z])ha-1", described.lower()
+    ):
+        raise InputError(f"The population {source} is not per km2 or per cell: convert it first.")
+    for text in (source.attrs.get("units", ""), described):
+        if len(kinds := _kinds_in(text)) == 1:
+            return kinds[0]
+    return None
+
+
+def _kinds_in(text: str) -> list[str]:
+    return [kind for kind, words in _WORDS.items() if re.search(words, text.lower())]

@@ -1,0 +1,75 @@
+"""Write simulated events as CF NetCDF, with the names that CLIMADA's raster reader expects."""
+
+import math
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from pm25map.errors import OutputError
+from pm25map.io.files import atomic
+from pm25map.io.raster.dates.calendars import Date, to_coordinate
+from pm25map.io.raster.formats.netcdf import LOCK
+from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.results.maps import storable
+from pm25map.io.results.streaming import disk_errors
+from pm25map.options import named
+
+EVENTS_FORMAT = 1
+
+
+def check_room(path: Path, events: int, grid: Grid) -> None:
+    folder = next(filter(Path.exists, path.absolute().parents))  # the rest are yet to be made
+    needed, free = 4 * events * math.prod(grid.shape), shutil.disk_usage(folder).free
+    if needed > free:
+        raise OutputError(
+            f"{events:,} events need {needed / 1e9:,.1f} GB, and {path.parent} has "
+            f"{free / 1e9:,.1f}: ask for fewer, use {named('coarsen')}, or choose another place."
+        )
+
+
+@contextmanager
+def writing_events(
+    path: Path,
+    grid: Grid,
+    dates: list[Date],
+    frequency: np.ndarray,
+    labels: Mapping[str, Any],
+    attrs: Mapping[str, Any],
+    overwrite: bool,
+) -> Iterator[Any]:
+    """Give the variable to fill with the events, shaped (events, rows, columns).
+
+    They are not compressed: that would take several times as long as making them.
+    """
+    about = {"long_name": "Steps a year that the event stands for", "units": "year-1"}
+    names = np.arange(1, len(dates) + 1).astype(str)  # CLIMADA wants those of one day to differ
+    frame = xr.Dataset(
+        {
+            "frequency": ("time", frequency, about),
+            "event_name": ("time", names, {"long_name": "Event"}),
+        },
+        {
+            **grid.coords(),
+            "time": ("time", to_coordinate(dates), {"standard_name": "time", "axis": "T"}),
+        },
+        storable({**attrs, "Conventions": "CF-1.11", "pm25map_events_format": EVENTS_FORMAT}),
+    ).reset_coords()
+    dims = ("latitude", "longitude") if grid.geographic else grid.dims
+    frame = frame.rename(dict(zip(grid.dims, dims, strict=True))) if grid.geographic else frame
+    time = {"units": f"seconds since {dates[0].year:04}-01-01", "dtype": "f8", "_FillValue": None}
+    with atomic(path, overwrite, [frame.assign_attrs(attrs)]) as temporary, disk_errors():
+        frame.to_netcdf(temporary, engine="netcdf4", encoding={"time": time})
+        with LOCK, netCDF4.Dataset(temporary, "a") as file:
+            file.set_fill_off()
+            stored = file.createVariable(
+                "intensity", "f4", ("time", *dims), fill_value=np.nan, contiguous=True
+            )
+            stored.setncatts({**labels, "grid_mapping": "spatial_ref"})
+            stored.set_auto_maskandscale(False)
+            yield stored

@@ -1,0 +1,206 @@
+"""Label, write and open maps."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pm25map.argument_types import PathLike
+from pm25map.errors import InputError
+from pm25map.io.files import atomic, check_name
+from pm25map.io.monitors.arrays import has_sites
+from pm25map.io.provenance import Traced, files_behind
+from pm25map.io.raster.formats.location import format_of, open_zarr
+from pm25map.io.raster.formats.netcdf import has_text_variables, load_copy
+from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.results.site_results import FIXED, tidy_sites
+from pm25map.io.results.streaming import disk_errors, stream_netcdf, stream_zarr
+from pm25map.io.results.tidying import is_blank, tidy_map
+from pm25map.layers import MAP_FORMAT, NO_ESTIMATE, SITES_FORMAT, kind_of, labels_of
+
+MapLike = xr.Dataset | PathLike
+
+_FIXED = {"Conventions": "CF-1.11", "pm25map_format": MAP_FORMAT}
+
+
+def label_map(arrays: Mapping[str, Any], grid: Grid, attrs: Mapping[str, Any]) -> xr.Dataset:
+    """Make a CF dataset of 2-D arrays, with rows from south to north."""
+    variables = {}
+    for name, values in arrays.items():
+        dtype = np.int16 if name == "flag" else np.float32
+        variables[name] = (
+            grid.dims,
+            values.astype(dtype, copy=False),
+            labels_of(name, kind_of(attrs)),
+        )
+    return xr.Dataset(variables, grid.coords(), {**attrs, **_FIXED})
+
+
+def check_map_name(path: PathLike) -> None:
+    check_name(path, "NetCDF", "Zarr")
+
+
+def write_map(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> Path:
+    """Write a map as compressed NetCDF, or as Zarr if the name ends in .zarr.
+
+    A lazy map is computed piece by piece. Nothing stands under `path` until all is written.
+
+    Parameters
+    ----------
+    ds
+        A map, also after `where`, `sel` or dropping variables.
+    path
+        The file or store to write.
+    overwrite
+        Replace files that exist. An input is never replaced.
+
+    Returns
+    -------
+    Path
+        What was written.
+
+    Examples
+    --------
+    >>> pm25map.write_map(result.where(result["flag"] == 0), "sound.nc").name
+    'sound.nc'
+    """
+    check_map_name(path)
+    if has_sites(ds) and isinstance(ds, xr.Dataset):
+        return _write_sites(ds, Path(path), overwrite)
+    path, reads, ds = Path(path), files_behind(ds), tidy_map(ds)
+    grid = Grid.of(ds)
+    ds = ds.drop_encoding().assign_coords(grid.coords())
+    ds.attrs = storable({**_FIXED, **ds.attrs})
+    for variable in ds.variables.values():
+        variable.attrs = storable(variable.attrs)
+    for name in layer_names(ds):
+        ds[name].attrs["grid_mapping"] = "spatial_ref"
+    if min(grid.shape) == 1:
+        # GDAL ignores the coordinates of a lone row or column, and takes the first row as the top.
+        ds = ds.isel({grid.dims[0]: slice(None, None, -1)})
+        ds["spatial_ref"].attrs["GeoTransform"] = " ".join(map(repr, grid.geotransform))
+    with atomic(path, overwrite, reads) as temporary:
+        stream = stream_zarr if path.suffix.lower() == ".zarr" else stream_netcdf
+        stream(ds, grid.dims, temporary)
+    return path
+
+
+def _write_sites(ds: xr.Dataset, path: Path, overwrite: bool) -> Path:
+    reads, ds = files_behind(ds), tidy_sites(ds.compute().drop_encoding())
+    ds.attrs = storable({**ds.attrs, **FIXED})
+    for variable in ds.variables.values():
+        variable.attrs = storable(variable.attrs)
+    with atomic(path, overwrite, reads) as temporary, disk_errors():
+        if path.suffix.lower() == ".zarr":
+            ds.to_zarr(temporary, zarr_format=2, consolidated=True)
+        else:
+            ds.to_netcdf(temporary, engine="netcdf4")
+    return path
+
+
+def open_map(path: PathLike) -> xr.Dataset:
+    """Open a map that pm25map wrote. Values are read when they are used.
+
+    Parameters
+    ----------
+    path
+        A NetCDF file or a Zarr store, from this or any earlier release.
+
+    Returns
+    -------
+    Dataset
+        The map. It holds the file open until it is closed.
+
+    Examples
+    --------
+    >>> with pm25map.open_map(pm25map.write_map(result, "map.nc")) as stored:
+    ...     print(stored.attrs["window"], stored["mean_range"].units)
+    16 km
+    """
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise InputError(f"{path} does not exist: check the path.")
+    foreign = f"{path} is not a map made by pm25map: give the output of `pm25map map`."
+    kind = format_of(path)
+    if kind not in ("NetCDF", "Zarr"):
+        raise InputError(foreign)
+    try:
+        if kind == "Zarr":
+            ds = open_zarr(path)
+        elif has_text_variables(path):  # no result that is made by tiles has any
+            ds = load_copy(path)
+        else:
+            ds = xr.open_dataset(path, engine=xr.backends.NetCDF4BackendEntrypoint)
+    except (OSError, RuntimeError, ValueError, KeyError) as error:
+        raise InputError(f"{path} is truncated or damaged: copy or make it again.") from error
+    version = ds.attrs.get("pm25map_format")
+    if str(version) == str(SITES_FORMAT) and has_sites(ds):
+        return ds
+    if str(version) != str(MAP_FORMAT) or "spatial_ref" not in ds.variables:
+        ds.close()
+        if version is None or str(version) == str(MAP_FORMAT):
+            raise InputError(foreign)
+        raise InputError(
+            f"{path} has map format {version}, but this pm25map reads format {MAP_FORMAT}: "
+            "use the version that made it, or make the map again."
+        )
+    for variable in ds.variables.values():
+        variable.attrs.pop("_CRS", None)  # Zarr has it for GDAL alone, and NetCDF cannot hold it
+    if ds["spatial_ref"].attrs.pop("GeoTransform", None):
+        upright = ds.sortby("lat" if "lat" in ds.dims else "y")
+        upright.set_close(ds.close)
+        return upright
+    return ds
+
+
+@contextmanager
+def using_map(source: MapLike, sites: bool = False) -> Iterator[xr.Dataset]:
+    """A map opened from a path and closed afterwards, or a Dataset, tidied and computed.
+
+    A result of monitors is refused, unless the caller can use `sites`.
+    """
+
+    def tidy(ds: xr.Dataset) -> xr.Dataset:
+        return (
+            tidy_sites(ds) if sites and has_sites(ds) and type(ds) is xr.Dataset else tidy_map(ds)
+        )
+
+    if isinstance(source, str | os.PathLike):
+        with open_map(source) as ds:
+            yield tidy(ds)
+    else:
+        ds = tidy(source)
+        yield tidy(ds.compute()) if any(v.chunks for v in ds.values()) else ds
+
+
+def layer_names(ds: xr.Dataset) -> list[str]:
+    """The variables that hold one value per window, or per site."""
+    dims = {"site"} if has_sites(ds) else {*Grid.of(ds).dims}
+    return [str(name) for name, variable in ds.data_vars.items() if {*variable.dims} == dims]
+
+
+def has_estimate(ds: xr.Dataset) -> np.ndarray:
+    """Which windows of a tidy map have an estimate. Without a flag, those that have a value."""
+    if "flag" in ds:
+        return (ds["flag"].values & NO_ESTIMATE.value == 0) & ~is_blank(ds)
+    return np.any([ds[name].notnull().values for name in layer_names(ds)], axis=0)
+
+
+def storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """NetCDF has no None, no booleans and no dictionaries."""
+    stored = {}
+    for name, value in attrs.items():
+        if isinstance(value, bool | np.bool_):
+            value = int(value)
+        elif isinstance(value, dict):
+            value = json.dumps(value, default=str)
+        elif isinstance(value, os.PathLike | Traced):
+            value = str(os.fspath(value))
+        if value is not None:
+            stored[name] = value
+    return stored

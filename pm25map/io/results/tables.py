@@ -1,0 +1,143 @@
+"""Tables of a user's own places with our columns added, and their files."""
+
+import csv
+import errno
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import geopandas
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pm25map.argument_types import PathLike
+from pm25map.errors import OutputError
+from pm25map.io.files import atomic
+from pm25map.io.monitors.arrays import has_sites
+from pm25map.io.monitors.rows import distinct
+from pm25map.io.provenance import Traced
+from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.results.legends import also_shown, legends_of
+from pm25map.io.results.maps import layer_names
+from pm25map.version import __version__
+
+_GEOPACKAGE = "1.2"  # QGIS 3.22 warns of 1.4, and we need nothing that came after 1.2
+
+
+def with_columns(
+    places: geopandas.GeoDataFrame, columns: Mapping[str, Any], *read: object
+) -> geopandas.GeoDataFrame:
+    """A user's column of the same name gets the suffix `_input`. `read` is kept from being lost."""
+    ours = {name.lower() for name in columns}
+    taken = {name: f"{name}_input" for name in places.columns if str(name).lower() in ours}
+    table = places.rename(columns=taken).assign(**columns)
+    table.attrs["source"] = Traced(f"pm25map {__version__}", *read)
+    return table
+
+
+def with_yearly_layers(ds: xr.Dataset) -> xr.Dataset:
+    """For a table: each year of a variable by year and place becomes the layer NAME_YEAR, and
+    concentrations are also given in µg/m³."""
+    if "year" in ds.dims:
+        places = {"site"} if has_sites(ds) else {*Grid.of(ds).dims}
+        yearly = {
+            f"{name}_{year}": variable.sel(year=year, drop=True).assign_attrs(
+                long_name=f"{variable.attrs.get('long_name', name)}, {year}"
+            )
+            for name, variable in ds.items()
+            if {*variable.dims} == {"year", *places}
+            for year in ds["year"].values
+        }
+        ds = ds.assign(yearly)
+    return also_shown(ds)
+
+
+def forecast_year(ds: xr.Dataset) -> dict[str, Any]:
+    """The column that says which year the layers without one are for, if they are a forecast."""
+    is_forecast = "forecast_year" in ds.attrs and bool(layer_names(ds))
+    return {"forecast_year": int(ds.attrs["forecast_year"])} if is_forecast else {}
+
+
+def site_table(ds: xr.Dataset, *read: object) -> geopandas.GeoDataFrame:
+    """A row and a point for each site. `read` is kept from being lost."""
+    ds = with_yearly_layers(ds)
+    own = {name: ds[name].values for name in ("site", "name", "lon", "lat") if name in ds.coords}
+    points = geopandas.points_from_xy(own["lon"], own["lat"], crs=4326)
+    legends = legends_of(ds)
+    columns = forecast_year(ds) | {name: ds[name].values for name in legends}
+    table = with_columns(geopandas.GeoDataFrame(own, geometry=points), columns, *read)
+    table.attrs["columns"] = {name: legend.label_with_units for name, legend in legends.items()}
+    return table
+
+
+def write_table(table: geopandas.GeoDataFrame, path: PathLike, *, overwrite: bool = False) -> Path:
+    """Write a GeoPackage or, without the shapes, a CSV file, as the name's ending says.
+
+    Parameters
+    ----------
+    table
+        From `polygon_table` or `point_table`.
+    path
+        A name that ends in .gpkg or .csv.
+    overwrite
+        Replace files that exist. An input is never replaced.
+
+    Returns
+    -------
+    Path
+        What was written.
+
+    Examples
+    --------
+    >>> from shapely import box
+    >>> pm25map.write_table(pm25map.polygon_table(result, box(-133, 1, -131, 3)), "area.csv").name
+    'area.csv'
+    """
+    path = Path(path)
+    write = {".gpkg": _write_geopackage, ".csv": _write_csv}.get(path.suffix.lower())
+    if write is None:
+        raise OutputError(f"{path} is no kind of table: end the name in .gpkg or .csv.")
+    with atomic(path, overwrite, [table]) as temporary:
+        write(table, temporary)
+    return path
+
+
+def _write_geopackage(table: geopandas.GeoDataFrame, path: Path) -> None:
+    # The format's own two columns must not clash with a user's "fid" or "geom".
+    shapes = table.active_geometry_name
+    others = [name for name in table.columns if name != shapes]
+    names = distinct([shapes, *map(str, others)])[1:]
+    table = table.rename(columns=dict(zip(others, names, strict=True)))
+    used = {str(name).lower() for name in table.columns}
+    own = {"FID": "fid", "GEOMETRY_NAME": "geom"}
+    options = {key: f"gpkg_{name}" for key, name in own.items() if name in used}
+    try:
+        table.to_file(
+            path,
+            driver="GPKG",
+            layer=path.stem,
+            layer_options=options,
+            dataset_options={"VERSION": _GEOPACKAGE},
+            layer_metadata=table.attrs.get("columns"),
+        )
+    except RuntimeError as error:
+        raise OSError(errno.EIO, " ".join(str(error).split())[:100]) from error
+
+
+def _write_csv(table: geopandas.GeoDataFrame, path: Path) -> None:
+    plain = pd.DataFrame(table.drop(columns=table.active_geometry_name))
+    for name in plain.select_dtypes(np.float32):  # 0.1, and not 0.10000000149011612
+        plain[name] = plain[name].to_numpy().astype(str).astype(float)
+    plain = plain.astype(object)
+    with path.open("w", newline="", encoding="utf-8-sig") as file:
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+        for row in (plain.columns, *plain.itertuples(index=False, name=None)):
+            writer.writerow(_cell(value) for value in row)
+
+
+def _cell(value: object) -> object:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    if isinstance(value, str):
+        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
+    return "" if pd.isna(value) is True else value

@@ -1,0 +1,180 @@
+"""What a figure needs of a map: some layers in memory, and the facts of how it was made."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pm25map.errors import InputError
+from pm25map.io.descriptions import what_was_measured, when
+from pm25map.io.monitors.arrays import has_sites
+from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.results.legends import MAX_PIXELS, Legend, as_shown, legends_of, meaningful
+from pm25map.io.results.maps import MapLike, using_map
+from pm25map.layers import DOUBTFUL, FAMILY_LAYERS, is_pooled, period_of, split_name
+from pm25map.options import named
+from pm25map.record.options import Preparation
+from pm25map.report.points import Points
+
+MAX_PANELS = 48
+
+_HALF_WINDOW = ("chi_fitted", "chi_empirical", "chi_pooled")
+
+Layers = str | Sequence[str] | None
+
+
+def parameters(names: Sequence[str]) -> list[str]:
+    """Those of a map's layers that have intervals or, if none has, all that are not intervals."""
+    plain = [name for name in names if not split_name(name)[1] and name != "flag"]
+    return [name for name in plain if f"{name}_lower" in names] or plain
+
+
+def listed(layers: Layers) -> list[str]:
+    return [layers] if isinstance(layers, str) else list(layers or ())
+
+
+def require(wanted: Iterable[str], names: Sequence[str]) -> None:
+    for name in wanted:
+        if name not in names:
+            if "_boot_" in name and split_name(name)[0] in parameters(names):
+                raise InputError(f"The map has no layer {name}: make it with {named('bootstrap')}.")
+            choices = ", ".join(n for n in names if not split_name(n)[1])
+            raise InputError(f"The map has no layer {name!r}: choose from {choices}.")
+
+
+def check_panels(count: int) -> None:
+    if not 0 < count <= MAX_PANELS:
+        raise InputError(f"That makes {count} panels: choose layers that make 1 to {MAX_PANELS}.")
+
+
+def thin(data: Any) -> tuple[Any, Grid]:
+    """Every n-th row and column of a map or raster that is too large to show, and their grid."""
+    grid = Grid.of(data)
+    every = -(-max(grid.shape) // MAX_PIXELS)
+    return data.isel(dict.fromkeys(grid.dims, slice(None, None, every))), grid.windows(1, every)
+
+
+@dataclass(frozen=True)
+class View:
+    data: xr.Dataset
+    grid: Grid
+    legends: Mapping[str, Legend] = field(default_factory=dict)
+    file: str = ""
+
+    @classmethod
+    def of(cls, source: MapLike, choose: Any, whole: bool = False) -> "View":
+        """Read the flag, and the layers that `choose` picks from the list of the map's.
+
+        A very large map is thinned, unless it is wanted `whole`.
+        """
+        grid: Grid
+        with using_map(source, sites=True) as stored:
+            ds = stored.assign({name: as_shown(stored[name]) for name in stored.data_vars})
+            legends = legends_of(ds)
+            names = meaningful(legends)
+            wanted = choose(list(legends))
+            if senseless := [name for name in wanted if name in legends and name not in names]:
+                raise InputError(
+                    f"This is a difference of maps, in which {senseless[0]} means nothing: draw "
+                    "that layer of each map, or test a change with `pm25map compare`."
+                )
+            require(wanted, names)
+            data = ds[list(dict.fromkeys([*wanted, *{"flag"} & {*names}]))]
+            if has_sites(data):
+                data, grid = data.compute(), Points.around(data)
+            else:
+                data, grid = (data, Grid.of(data)) if whole else thin(data)
+                data = data.transpose(*grid.dims).compute()
+        return cls(data, grid, legends, "" if isinstance(source, xr.Dataset) else Path(source).name)
+
+    @property
+    def places(self) -> str:
+        return "sites" if has_sites(self.data) else "cells"
+
+    def legend(self, name: str) -> Legend:
+        return self.legends.get(name) or Legend.of(name, self.data[name].attrs)
+
+    def caption(self, shown: Iterable[str] = ()) -> str:
+        """How the map was made, and what a reader must know of the layers shown."""
+        attrs = self.data.attrs
+        text = caption(facts(attrs), "window" in attrs or "pm25map_kind" not in attrs)
+        text = text.replace("per cell", "per site", has_sites(self.data))
+        text += chi_distances([self], shown := list(shown)) + pooling_note(attrs, shown)
+        if "flag" in self.legends and "flag" not in self.data:
+            text += " A difference of two maps, whose flags are not shown."
+        return text.strip()
+
+    @property
+    def names(self) -> list[str]:
+        return [str(name) for name in self.data.data_vars]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.data[name].values
+
+    @property
+    def doubtful(self) -> np.ndarray:
+        flag = self["flag"] if "flag" in self.data else np.zeros(self.grid.shape, int)
+        return flag & DOUBTFUL != 0
+
+
+def facts(attrs: Mapping[Any, Any]) -> list[str]:
+    """Phrases that say how a map was made."""
+    get = attrs.get
+    phrases = [
+        what_was_measured(attrs),
+        when(attrs),
+        get("window") and f"{get('window')} × {get('window')} cells",  # noqa: RUF001
+        get("tau") and f"τ = {get('tau'):g}",
+        "deseasonalize" in attrs and Preparation.of(attrs).shows,
+        get("prior") == "map" and "the paper's prior",
+        get("min_land", 1) < 1 and f"at least {get('min_land'):.0%} land",
+        get("process", "hw") != "hw" and f"process {get('process')}",
+    ]
+    return [phrase for phrase in phrases if phrase]
+
+
+def caption(phrases: Sequence[str], windows: bool = True) -> str:
+    return f"Estimates per {'window' if windows else 'cell'}: {', '.join(phrases)}." * bool(phrases)
+
+
+def chi_distances(views: Sequence[View], shown: Iterable[str]) -> str:
+    """Chi falls with distance, which differs between window sizes."""
+    cells = [view.data.attrs.get("chi_distance_cells") for view in views]
+    if not (all(cells) and any(name.startswith(_HALF_WINDOW) for name in shown)):
+        return ""
+    if len(set(cells)) == 1:
+        return f" χ is for pairs of cells that are {cells[0]} apart."
+    each = ", ".join(map(str, cells))
+    return f" χ is for pairs of cells that are, from left to right, {each} apart."
+
+
+def pooling_note(attrs: Mapping[Any, Any], shown: Sequence[str]) -> str:
+    text = ""
+    if "half_distance" in shown and (tau := attrs.get("tau")):
+        text = (
+            f" The chance of a shared extreme has halved at {1 - tau / 2:.0%}: unrelated places "
+            f"have {1 - tau:.0%}."
+        )
+    layers = [split_name(name)[0] for name in shown]
+    if any(is_pooled(name) or period_of(name) or name in FAMILY_LAYERS for name in layers):
+        text += " Reach and pooled layers depend on the area mapped."
+    return text
+
+
+def shared_facts(views: Sequence[View]) -> list[str]:
+    phrases = [facts(view.data.attrs) for view in views]
+    return [phrase for phrase in phrases[0] if all(phrase in own for own in phrases)]
+
+
+def names_of(views: Sequence[View]) -> list[str]:
+    """What tells the maps apart: how they were made if that does, or their files, or a number."""
+    shared = shared_facts(views)
+    kinds = {view.data.attrs.get("pm25map_kind") for view in views}
+    made = [", ".join(p for p in facts(view.data.attrs) if p not in shared) for view in views]
+    for names in (made if len(kinds) == 1 else [], [view.file for view in views]):
+        if all(names) and len(set(names)) == len(views):
+            return names
+    return [f"Map {n}" + f", {own}" * bool(own) for n, own in enumerate(made, start=1)]

@@ -1,0 +1,85 @@
+"""A figure as `pm25map plot` and workflows ask for it: checked first, and drawn later."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from pm25map.argument_types import PathLike
+from pm25map.errors import InputError
+from pm25map.io.files import check_output
+from pm25map.io.provenance import files_behind
+from pm25map.io.raster.formats.location import Inputs
+from pm25map.io.results.maps import using_map
+from pm25map.options import named
+from pm25map.record.places import OTHER_DATA
+from pm25map.report import layer_choices, map_figures
+from pm25map.report.ellipses import plot_ellipses
+from pm25map.report.field import plot_field
+from pm25map.report.map_layers import check_panels, require
+from pm25map.report.options import NEED_DATA, OPTIONS, FigureOptions
+from pm25map.report.outlines import BUILT_IN, read_outlines
+from pm25map.report.saving import check_format, save_figure
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request(FigureOptions):
+    def check(self, output: PathLike, maps: Sequence[Sequence[str]]) -> None:
+        """Refuse what could not be drawn from maps that will have these layers."""
+        check_format(output, self.dpi)
+        if self.outlines not in BUILT_IN:
+            read_outlines(self.outlines)
+        if self.kind in NEED_DATA:
+            return
+        wanted = {
+            "map": lambda names: layer_choices.map_layers(self.layer, names),
+            "intervals": lambda names: layer_choices.interval_layers(
+                self.layer, self.interval, names
+            ),
+            "windows": lambda names: layer_choices.window_layers(self.layer, names),
+            "ellipses": layer_choices.ellipse_layers,
+        }[self.kind](layer_choices.shared_layers(maps))
+        for names in maps:
+            require(wanted, names)
+        check_panels(len(wanted) * len(maps))
+
+    def write(
+        self, maps: Sequence[PathLike], raster: Any, output: PathLike, overwrite: bool
+    ) -> Path:
+        check_format(output, self.dpi)
+        check_output(output, overwrite, [*maps, raster, self])
+        return save_figure(self._draw(maps, raster), output, dpi=self.dpi, overwrite=overwrite)
+
+    @property
+    def files_read(self) -> tuple[Path, ...]:
+        return () if self.outlines in BUILT_IN else files_behind(self.outlines)
+
+    def _draw(self, maps: Sequence[PathLike], raster: Any) -> Figure:
+        names = ("title", "credit", *OPTIONS[self.kind])
+        options = {{"layer": "layers"}.get(name, name): getattr(self, name) for name in names}
+        if self.kind == "windows":
+            return map_figures.plot_windows(maps, **options)
+        if self.kind == "field":
+            return plot_field(raster, **options)
+        if self.kind == "chi":
+            from pm25map.report.chi import plot_chi  # the only figure that needs torch
+
+            return plot_chi(maps[0], raster, **options)
+        if self.kind == "intervals":
+            return map_figures.plot_intervals(maps[0], **options)
+        return (map_figures.plot_map if self.kind == "map" else plot_ellipses)(maps[0], **options)  # type: ignore[operator]
+
+
+def raster_of(path: PathLike, inputs: Inputs, mask: PathLike | None) -> xr.DataArray:
+    """Open the data with the variable, box, dates and coarsening that the map records."""
+    from pm25map.io.raster.reading import open_raster
+
+    with using_map(path) as result:
+        selection = json.loads(result.attrs.get("selection", "{}"))
+    if selection.pop("mask", None) and mask is None:
+        raise InputError(OTHER_DATA.format(f"it was made with {named('mask')}"))
+    return open_raster(inputs, mask=mask, **selection)

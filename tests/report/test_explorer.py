@@ -1,0 +1,210 @@
+"""What the page holds. `make check-page` uses it in a browser."""
+
+import base64
+import json
+import os
+import re
+import zlib
+from html.parser import HTMLParser
+from pathlib import Path
+from xml.etree import ElementTree
+
+import climates
+import numpy as np
+import pandas as pd
+import pyproj
+import pytest
+from figure_samples import GRID, made_up
+from matplotlib.colors import to_rgba
+from samples import assert_refused, run
+
+import pm25map
+from pm25map.analyses import ANALYSES
+from pm25map.io.raster.grids.grid import Axis, Grid
+from pm25map.layers import WITH_ENDS
+from pm25map.report import map_layers
+from pm25map.report.page import content, page
+
+MARKUP = '</script><!-- <img src=x> & "$title"'
+
+
+class Parsed(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.texts = [], {}
+        self.feed(text)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+
+    def handle_data(self, data):
+        if self.tags:
+            tag, attrs = self.tags[-1]
+            self.texts.setdefault(attrs.get("id", tag), data)
+
+    @property
+    def content(self):
+        return json.loads(self.texts["content"])
+
+
+@pytest.fixture(autouse=True)
+def coarse_land(monkeypatch):
+    monkeypatch.setattr(content, "_LAND_PIXELS", 100)
+
+
+def shown(*arguments, **options):
+    """The page, as a notebook's frame gets it."""
+    frame = Parsed(pm25map.explore(*arguments, **options)._repr_html_())
+    return Parsed(dict(frame.tags)["iframe"]["srcdoc"])
+
+
+def values(image):
+    planes = np.frombuffer(zlib.decompress(base64.b64decode(image["packed"])), np.uint8)
+    return planes.reshape(4, -1).T.copy().view("<f4").reshape(image["shape"])
+
+
+def layers(one):
+    return {layer["name"]: layer for layer in one["layers"]}
+
+
+def test_every_value_is_exact_and_no_map_is_thinned(monkeypatch):
+    monkeypatch.setattr(map_layers, "MAX_PIXELS", 16)
+    result = made_up()
+    found = shown(result.sortby("lat", ascending=False)).content
+    (one,) = found["results"]
+    assert one["bounds"] == [69.875, 14.875, 77.875, 20.875] and {*layers(one)} == {*result}
+    for name, layer in layers(one).items():
+        np.testing.assert_array_equal(values(layer), result[name])
+    assert layers(one)["range"]["intervals"] == {"95% interval": ["range_lower", "range_upper"]}
+    words = {flag: text for flag, (_, text) in layers(one)["flag"]["classes"].items()}
+    assert words["1"].startswith("no estimate") and words["32"].startswith("doubtful")
+    assert found["area"]["cities"][0][0] == "Mumbai" and "GeoNames" in found["credits"][0]
+    assert found["area"]["lines"] and found["area"]["hasSea"]
+
+
+def test_a_projected_map_keeps_its_grid_and_knows_its_degrees():
+    grid = Grid(Axis(3.21e6, 5e4, 4), Axis(4.321e6, 5e4, 5), pyproj.CRS(3035).to_wkt())
+    (one,) = shown(made_up(grid), "range", outlines="none").content["results"]
+    assert [values(image)[0, 0] for image in one["degrees"]] == pytest.approx(
+        [10, 52]
+    )  # the origin
+    assert [*layers(one)] == ["range", "range_lower", "range_upper", "flag"]
+
+
+def test_maps_share_a_layers_scale_and_need_no_flag():
+    other = made_up(parameters={"range": 3000, "high": 5}, window=8).drop_vars("flag")
+    other["high"].attrs |= {"long_name": "10-year level", "units": "ug m-3"}
+    first, second = shown([made_up(), other], outlines="none").content["results"]
+    assert layers(first)["range"]["high"] == layers(second)["range"]["high"] > 5000
+    high = layers(second)["high"]
+    assert (second["name"][0], high["heading"], high["units"]) == ("8", "10-year level", "µg/m³")
+
+
+def test_text_stays_text_and_nothing_is_fetched():
+    result = made_up()
+    result["range"].attrs["long_name"] = MARKUP
+    found = shown(result, "range", title=MARKUP, credit=MARKUP, outlines="none")
+    assert found.texts["h1"] == found.content["credits"][0] == MARKUP
+    assert layers(found.content["results"][0])["range"]["heading"] == MARKUP
+    assert [tag for tag, _ in found.tags].count("script") == 3
+    addresses = [attrs[key] for _, attrs in found.tags for key in ("src", "href") if key in attrs]
+    assert addresses == ["data:,"] and re.search(r"Leaflet \d", found.texts["script"])
+
+
+@pytest.fixture(scope="module")
+def air():
+    values = climates.record(8, 8, 120).rename("GWRPM25")
+    values[:, 3, 3] *= 1.6
+    return values.assign_coords(lat=28.35 + np.arange(8) / 10, lon=76.85 + np.arange(8) / 10)
+
+
+@pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
+def test_a_layer_has_the_same_colours_everywhere_and_they_reach_its_peak(air, tmp_path):
+    result = pm25map.levels(air, return_period=10, threshold=60)
+    found = layers(shown(result, outlines="none").content["results"][0])
+    pm25map.write_geotiffs(result, tmp_path)
+    figure = pm25map.plot_levels(result, outlines="none")
+    names = [name + end for name in ("level_10y", "steps_above") for end in WITH_ENDS]
+    for name, axes in zip(names, figure.axes, strict=False):
+        image, own = axes.images[0], found[name]
+        assert image.get_clim() == (own["low"], own["high"])
+        for stop in ElementTree.parse(tmp_path / f"{name}.qml").iter("item"):
+            value = float(stop.get("value"))
+            share = np.clip((value - own["low"]) / (own["high"] - own["low"]), 0, 1) ** own["power"]
+            for colour in (stop.get("color"), own["ramp"][min(int(256 * share), 255)]):
+                assert to_rgba(colour) == pytest.approx(image.to_rgba(value), abs=0.03)
+    assert found["level_10y"]["high"] == result["level_10y"].max()
+    assert found["steps_above"]["units"] == "months a year"
+    assert [name for name in found if found[name]["leads"]] == ["level_10y", "steps_above"]
+
+
+def test_a_footprint_says_what_it_shows_and_names_its_place(air):
+    result = pm25map.footprint(air, (77.2, 28.6))
+    (one,) = shown(result).content["results"]
+    assert one["about"] == (
+        "Based on 120 months of PM2.5, January 2000 to December 2009. An extreme month is one "
+        "among a place's own highest 10% for the time of year and the decade."
+    )
+    assert one["about"].endswith(result.attrs["extreme"]) and one["mark"]["name"] == "Delhi"
+    assert "month of PM2.5 when Delhi has one" in one["layers"][0]["reading"]
+    for name in ("quantity", "cadence", "extreme"):  # as in an earlier release
+        del result.attrs[name]
+    assert shown(result, outlines="none").content["results"][0]["about"] == one["about"]
+
+
+def test_every_declared_sentence_can_be_filled():
+    known = {"quantity", "step", "steps", "by_chance", "label", "place"}
+    stored = {"year", "extremes", "chi_distance_cells", "first_period", "second_period", "finding"}
+    for analysis in ANALYSES.values():
+        for about in analysis.layers.values():
+            assert {*re.findall(r"{(\w+)", about.reading)} <= known | stored, about
+
+
+def test_sites_are_points_with_their_names(air):
+    sites = air[:, ::3, ::3].stack(site=("lat", "lon")).reset_index("site")
+    result = pm25map.footprint(sites.assign_coords(site=[MARKUP, *"abcdefgh"]), (77.15, 28.65))
+    (one,) = shown(result, outlines="none").content["results"]
+    assert [site["name"] for site in one["sites"]] == result["site"].values.tolist()
+    assert [site["x"] for site in one["sites"]] == pytest.approx(result["lon"].values)
+    np.testing.assert_array_equal(values(layers(one)["chance"]), result["chance"])
+
+
+@pytest.mark.usefixtures("coarse_figures")
+def test_a_workflow_makes_one_page_of_its_files(air, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    air.to_netcdf("a.nc")
+    text = "format = 1\ninputs = 'a.nc'\noutput = 'out'\n[levels]\ncredit = 'Ours'\n"
+    text += "[exposure]\nthreshold = 60\nfigure = false\n"
+    Path("w.toml").write_text(text + "[page]\noutlines = 'none'\nwindow = 8")
+    assert_refused(run("run", "w.toml"), "[page]", "window 8")
+    Path("w.toml").write_text(text + f"[page]\noutlines = 'none'\ntitle = '{MARKUP}'")
+    printed = run("run", "w.toml").stdout
+    first = Parsed(Path("out/index.html").read_text("utf-8"))
+    high, exposed = first.content["results"]
+    assert first.texts["h1"] == MARKUP and "Redistribution" in first.texts["pre"]
+    assert first.content["credits"][0] == "Ours" and "Legal limits" in first.content["notes"][0]
+    with pm25map.open_map("out/levels.nc") as stored:
+        np.testing.assert_array_equal(values(layers(high)["level_10y"]), stored["level_10y"])
+    assert high["figure"].startswith("data:image/") and high["name"] == "How high does it get?"
+    header, row = exposed["tables"][0]["rows"]
+    assert float(row[header.index("share_10y")]) == pd.read_csv("out/exposure.csv")["share_10y"][0]
+    assert exposed["summary"][1][-1][1] in printed
+
+    run("run", "w.toml", "--figures-only", "--overwrite")
+    assert Parsed(Path("out/index.html").read_text("utf-8")).content == first.content
+    os.utime("out/exposure.txt", (0, 0))  # the summary of an earlier result
+    assert_refused(run("run", "w.toml", "--figures-only", "--overwrite"), "exposure.txt")
+
+
+def test_the_command(tmp_path, monkeypatch):
+    path, output = pm25map.write_map(made_up(), tmp_path / "map.nc"), tmp_path / "map.html"
+    command = ("explore", path, "--outlines", "none", "-o")
+    assert run(*command, output).output.startswith(f"Wrote {output} (0.")
+    assert Parsed(output.read_text("utf-8")).content["results"][0]["shape"] == list(GRID.shape)
+    assert_refused(run(*command, output), "--overwrite")
+    assert_refused(run(*command, tmp_path / "a.png"), ".html")
+    assert_refused(run(*command, output, "--overwrite", "--layer", "rang"), "choose from", "range")
+    disguised = path.rename(tmp_path / "input.html")
+    assert_refused(run("explore", disguised, "-o", disguised, "--overwrite"), "is the input")
+    monkeypatch.setattr(page, "MOST_VALUES", 1000)
+    assert_refused(run("explore", disguised, "-o", output, "--overwrite"), "fewer layers")

@@ -1,0 +1,62 @@
+"""The words in which results and places are described."""
+
+import numpy as np
+import pytest
+
+from pm25map.io.descriptions import product_of, quantity_of, words_of
+from pm25map.io.raster.grids.crs import WGS84
+from pm25map.notices import blocks_of, table
+from pm25map.report.cities import cities_within, city_at
+
+
+@pytest.mark.parametrize(
+    ("name", "long_name", "right"),
+    [
+        ("GWRPM25", r"Hybrid PM_2_._5 [\mug/m^3]", "PM2.5"),
+        ("pm2p5", None, "PM2.5"),
+        ("pm25", "PM10", "PM10"),
+        ("DUSMASS25", "Dust Surface Mass - PM 2.5", "Dust Surface Mass - PM 2.5"),
+        ("pm25", "Simulated PM2.5", "simulated PM2.5"),
+        ("o3", "Ozone", "Ozone"),
+        (None, None, ""),
+    ],
+)
+def test_only_the_whole_of_a_pollutant_gets_its_name(name, long_name, right):
+    assert quantity_of(name, {"long_name": long_name}) == right
+
+
+def test_a_result_of_an_earlier_release_is_known_by_its_title():
+    titles = "Return levels of GWRPM25 for 2022", "Exposure to x", "Extremes of simulated_pm25"
+    found = [words_of({"title": title})["quantity"] for title in titles]
+    assert found == ["PM2.5", "values", "simulated pm25"]
+
+
+def test_a_product_is_what_its_files_names_share():
+    assert product_of("3 files, V5GL04.HybridPM25.Asia.199801.nc to x") == "ACAG V5.GL.04"
+    assert product_of("24 files, cams_2019-01.nc to cams_2020-12.nc") == "cams"
+    assert product_of("air.nc") == "air.nc" and product_of("a.nc, b.nc") == ""
+
+
+def test_cities_are_those_that_people_know():
+    names = [city.name for city in cities_within(WGS84, (68, 8, 90, 30), 100)]
+    assert {*names[:2]} == {"Mumbai", "Delhi"} and "Rajkot" in names
+    assert not {"New Delhi", "Navi Mumbai", "Howrah", "Thane"} & {*names}
+    assert [city_at(77.2, 28.6), city_at(24.1, 56.95), city_at(85, 15)] == ["Delhi", "Riga", ""]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_printed_tables_are_read_back(seed):
+    rng, words = np.random.default_rng(seed), ["", "1", "5 (4 to 6)", "Uttar Pradesh", "<b>"]
+    rows = rng.choice(words, (rng.integers(2, 6), rng.integers(2, 6))).tolist()
+    rows[0][-1], rows[1] = "heading", [cell or "0" for cell in rows[1]]
+    rows = [row for row in rows if any(row)]
+    text = "\n".join(["A sentence that", "goes on.", *table(rows), "The end."])
+    assert blocks_of(text) == ["A sentence that goes on.", rows, "The end."]
+
+
+def test_tables_that_follow_one_another_stay_apart():
+    first, second = (
+        [["Once in (years)", "share"], ["1", "5%"]],
+        [["At least", "steps a year"], ["9", "1"]],
+    )
+    assert blocks_of("\n".join([*table(first), *table(second)])) == [first, second]
