@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from pm25map.analyses import ANALYSES
+from pm25map.analyses import NAMES, analysis_named
 from pm25map.analyses.common.options import Picture
 from pm25map.engine.options import Cluster
 from pm25map.io.monitors.options import MonitorOptions
@@ -41,26 +41,26 @@ def shown(value):
     return "" if value is None else value if isinstance(value, str) else f"{value:g}"
 
 
-def entry(analysis, seen):
-    function = analysis.function.__name__ if analysis.function else analysis.name
-    usage = f"-o {analysis.output.example}"
-    usage = usage if analysis.output.required else f"[{usage}]"
+def entry(name, seen):
+    function, question = analysis_named(name).function.__name__, analysis_named(name).question
+    usage = f"-o {question.output.example}"
+    usage = usage if question.output.required else f"[{usage}]"
     facts = [
-        analysis.text.partition("\n\n")[0],
-        *[f"In Python: `{function}`."] * (function != analysis.name),
+        question.text.partition("\n\n")[0],
+        *[f"In Python: `{function}`."] * (function != question.name),
     ]
-    takes = [words for own, words in _SHARED.items() if own in analysis.classes]
-    takes += ["monitors"] * (analysis.for_monitors is not None)
-    options = declared(analysis.options)
-    if analysis.name != "map" and issubclass(analysis.options, MapOptions):
+    takes = [words for own, words in _SHARED.items() if own in question.classes]
+    takes += ["monitors"] * question.takes_monitors
+    options = declared(question.options)
+    if question.name != "map" and issubclass(question.options, MapOptions):
         takes.append(
-            "`map`" + " but `--distance`" * (not issubclass(analysis.options, ReachOptions))
+            "`map`" + " but `--distance`" * (not issubclass(question.options, ReachOptions))
         )
         options = [pair for pair in options if pair[0].name not in vars(ReachOptions())]
-    layers = ", ".join(f"`{name}`" for name in analysis.layers)
+    layers = ", ".join(f"`{name}`" for name in question.layers)
     facts += [f"It gives {layers}."] * bool(layers)
     return [
-        f"### `pm25map {analysis.name} INPUT... {usage}`",
+        f"### `pm25map {question.name} INPUT... {usage}`",
         " ".join([*facts, *[f"Also the options for {', '.join(takes)}."] * bool(takes)]),
         listed(options, seen),
     ]
@@ -74,8 +74,8 @@ def entries():
         **_SHARED,
     }.items():
         parts += [f"For {words}:", listed(declared(own), seen)]
-    for analysis in sorted(ANALYSES.values(), key=lambda one: one.name != "map"):
-        parts += entry(analysis, seen)
+    for name in sorted(NAMES, key=lambda name: name != "map"):
+        parts += entry(name, seen)
     return "\n\n".join(filter(None, parts))
 
 

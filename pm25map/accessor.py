@@ -18,26 +18,17 @@ from typing import Any
 import xarray as xr
 
 import pm25map
-from pm25map.analyses import ANALYSES
-from pm25map.analyses.common.running import function_of
+from pm25map.analyses import NAMES, analysis_named, question_named
 
 _NAME = "pm25"
 _OF_RASTERS = ("standardize", "describe_raster", "map_to_file", "fit_margins", "plot_field")
 _OF_RESULTS = (
     *("describe_map", "write_map", "export_map", "write_geotiffs", "polygon_table", "point_table"),
     *("plot_map", "plot_intervals", "plot_ellipses", "plot_chi", "plot_exposure", "explore"),
-    *("airshed_polygons", "simulate_raster"),
+    *("plot_airsheds", "plot_change", "plot_footprint", "plot_levels", "plot_standard"),
+    *("airshed_polygons", "simulate_raster", "summarize"),
 )
-_ANALYSES = {one.function.__name__ if one.function else name: one for name, one in ANALYSES.items()}
-_FIGURES = {
-    one.figure.__name__: one.figure for one in ANALYSES.values() if one.figure and one.output.is_map
-}
-
-
-def _function(name: str) -> Callable[..., Any]:
-    if name in dir(pm25map):
-        return getattr(pm25map, name)
-    return function_of(_ANALYSES[name]) if name in _ANALYSES else _FIGURES[name]
+_ANALYSES = {question_named(name).function_name or name: name for name in NAMES}
 
 
 class Accessor:
@@ -47,17 +38,19 @@ class Accessor:
         self._data = data
 
     def __dir__(self) -> list[str]:
-        return [*_OF_RASTERS, *_OF_RESULTS, *_ANALYSES, *_FIGURES]
+        return [*_OF_RASTERS, *_OF_RESULTS, *_ANALYSES]
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         if name not in dir(self):
             raise AttributeError(f".{_NAME} has no method {name!r}: dir() lists those it has.")
-        return MethodType(_function(name), self._data)
+        if name in _ANALYSES:
+            return MethodType(analysis_named(_ANALYSES[name]).function, self._data)
+        return MethodType(getattr(pm25map, name), self._data)
 
 
 def _accessor(data: xr.DataArray | xr.Dataset) -> Accessor | xr.DataArray:
-    own = data.variables if isinstance(data, xr.Dataset) else data.coords
-    return data[_NAME] if _NAME in own else Accessor(data)
+    names = data.variables if isinstance(data, xr.Dataset) else data.coords
+    return data[_NAME] if _NAME in names else Accessor(data)
 
 
 # xarray's register_dataset_accessor would hide a variable of this name, which is a common one, or

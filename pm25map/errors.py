@@ -1,4 +1,14 @@
-"""Problems that the user can mend. Each message is one line: the finding, then the remedy."""
+"""Problems that the user can mend. Each message is one line: the finding, then the remedy.
+
+Tell the user something about the data without stopping.
+"""
+
+import re
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import pairwise
+from typing import Any
 
 REGRID = (
     "resample the data by nearest neighbour, to square cells half as large again "
@@ -36,3 +46,82 @@ class OutputError(Pm25mapError, OSError):
 
 class Pm25mapWarning(UserWarning):
     """A notice about the data that does not stop the work."""
+
+
+_SHOWN: dict[Any, Any] = {}
+_LISTS: list[list[str]] = []
+_GAP, _CELL = "   ", re.compile(r"\S+(?: {1,2}\S+)*")
+
+
+def notice(message: str) -> None:
+    """Warn from one place, so that a notice repeated by many tasks is shown once.
+
+    That place is no file, or a notebook would print its path and a line of our code each time.
+    """
+    for own in _LISTS:
+        own.append(message)
+    warnings.warn_explicit(message, Pm25mapWarning, "<pm25map>", 1, __name__, _SHOWN)
+
+
+@contextmanager
+def keeping_notices() -> Iterator[list[str]]:
+    """A list that gets each notice too, whether or not warnings are shown."""
+    kept: list[str] = []
+    _LISTS.append(kept)
+    try:
+        yield kept
+    finally:
+        _LISTS[:] = [own for own in _LISTS if own is not kept]
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Join the first few items for a one-line message."""
+    texts = [str(item) for item in items]
+    more = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
+
+
+def printable(text: str) -> str:
+    """A user's text without the control characters that a terminal would obey."""
+    return "".join(filter(str.isprintable, text))
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Lines of aligned cells: the first column to the left, the others to the right."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return [_GAP.join([a.ljust(first), *map(str.rjust, b, widths)]).rstrip() for a, *b in rows]
+
+
+def blocks_of(text: str) -> list[str | list[list[str]]]:
+    """The paragraphs of a printed summary, and the rows of each `table` in it."""
+    groups: list[list[str]] = []
+    for line in text.splitlines():
+        last = groups[-1] if groups else [""]
+        if _GAP in last[0]:
+            goes_on = (_GAP in line or line[-1:] not in ".:") and bool(_columns([*last, line]))
+        else:
+            goes_on = _GAP not in line and last[-1][-1:] not in ".:"
+        if line and goes_on:
+            last.append(line)
+        else:
+            groups.append([line])
+    return [
+        [[line[a:b].strip() for a, b in pairwise([0, *ends])] for line in lines]
+        if _GAP in lines[0] and (ends := _columns(lines))
+        else " ".join(lines)
+        for lines in groups
+        if lines[0]
+    ]
+
+
+def _columns(lines: Sequence[str]) -> list[int]:
+    """Where the columns of a `table` end. Lines that are no one table have none."""
+    cells = [found.span() for line in lines for found in _CELL.finditer(line)]
+    first = max((end for start, end in cells if not start), default=0)
+    ends = sorted({first, *(end for start, end in cells if start)})
+    crossed = any(start <= end < stop for start, stop in cells if start for end in ends)
+    return [] if crossed or ends[0] < first else ends
+
+
+def roughly(amount: Any, digits: int = 3) -> str:
+    return f"{float(f'{float(amount):.{digits}g}'):,.0f}"

@@ -1,4 +1,4 @@
-"""The variables of a map, declared once for NetCDF, GeoTIFF, tables and figures."""
+"""The variables of every kind of map, declared once for NetCDF, GeoTIFF, tables and figures."""
 
 import re
 from collections.abc import Mapping
@@ -195,8 +195,143 @@ POOLED_LAYERS = {
     }.items()
 }
 """What a map adds to its windows' own estimates, beside the layers of `chi_at_distance`."""
-OF_KINDS: dict[str, Mapping[str, Layer]] = {}
-"""The further layers of each kind of result, which `analyses` enters from its declarations."""
+
+AIRSHED_LAYERS = {
+    "airshed": Layer(
+        "Airshed",
+        colours="tab20",
+        meaning="numbered from the largest",
+        reading="Regions in which the bad {steps} of {quantity} come together. {finding}",
+        leads=True,
+    ),
+    "stability": Layer(
+        "Stability of the cell's airshed",
+        colours="cividis",
+        limits=(0, 1),
+        meaning="share of resamples in which it stays",
+        reading="How often a place stays in its airshed when the years are resampled.",
+        leads=True,
+        percent=True,
+    ),
+}
+
+STANDARD_LAYERS = {
+    "annual_mean": Layer(
+        "{mean} expected in {year}",
+        "{units}",
+        "YlOrRd",
+        reading="{label}, of {quantity}, from the years before it. This is no legal finding.",
+        leads=True,
+        peaks=True,
+    ),
+    "design_value": Layer(
+        "{form} expected in {year}",
+        "{units}",
+        "YlOrRd",
+        reading="{label}: the figure for {quantity} that the standard limits.",
+        leads=True,
+        peaks=True,
+    ),
+    "chance": probability(
+        "Chance of being above {amount} in {year}",
+        colours="RdPu",
+        reading="{label}, by the standard's own form. This is no legal finding.",
+        leads=True,
+    ),
+    "cut": Layer(
+        "Cut that meets the limit in {year} with {confidence:.0%} confidence",
+        colours="YlGnBu",
+        limits=(0, 1),
+        meaning="share of the concentration",
+        reading="{label}: by how much {quantity} would have to fall.",
+        leads=True,
+        percent=True,
+    ),
+}
+"""Of the year after the record."""
+
+FOOTPRINT_LAYERS = {
+    "chance": probability(
+        "Chance of an extreme when the place has one",
+        colours="YlGnBu",
+        reading="The chance of an extreme {step} of {quantity} when {place} has one. An unrelated "
+        "place has {by_chance}.",
+        leads=True,
+    ),
+    "chance_counted": probability(
+        "Share of the place's extremes in which the cell had one",
+        "Chance, as plainly counted",
+        "YlGnBu",
+        reading="Of the {extremes} extreme {steps} at {place}, the share that were extreme here "
+        "too.",
+        leads=True,
+    ),
+}
+SITE_FOOTPRINT_LAYERS = {
+    "distance": Layer("Distance from the site", "km", sign="positive"),
+    "shared_steps": Layer("Steps at which both sites have a value", sign="positive"),
+}
+
+CHANGE_LAYERS = {
+    **dict.fromkeys(
+        ("*_first", "*_second"), Layer("{of}, {period}", meaning="chance", percent=True)
+    ),
+    "*_change": Layer("{of}: change", "{units}", "RdBu_r"),
+    "parting_change": Layer(
+        "Change in the log share of extremes that nearby cells lack", colours="RdBu_r"
+    ),
+    "p_value": Layer("p-value of the change"),
+    "q_value": Layer("False discovery rate at which the change is significant"),
+    "discovery": Layer(
+        "Significant change: 1 for wider extremes, -1 for more local ones",
+        colours="RdBu_r",
+        limits=(-1, 1),
+        meaning="extremes became",
+        classes=("more local", "no evidence", "wider"),
+        heading="Significant change",
+        reading="Where the extremes of {quantity} were wider or more local in {second_period} "
+        "than in {first_period}. A change may be the product's own.",
+        leads=True,
+    ),
+}
+
+LEVEL_LAYERS = {
+    "level_*": Layer(
+        "{period:g}-year level",
+        "{units}",
+        "YlOrRd",
+        reading="The {label} of {quantity}, which one {step} passes once in that many years "
+        "on average, if every year were like {year}.",
+        leads=True,
+        peaks=True,
+    ),
+    "steps_above": Layer(
+        "{steps} a year above {amount}",
+        "year-1",
+        "RdPu",
+        reading="{label} of {quantity}, on average, if every year were like {year}.",
+        leads=True,
+        peaks=True,
+    ),
+    "poor_fit": Layer(
+        "1 where the fit disagrees with the record's own counts, or has few values",
+        colours="Reds",
+        limits=(0, 1),
+        meaning="the fit is",
+        classes=("sound", "poor"),
+        heading="Whether the fit is poor",
+        doubt="the fit disagrees with the record's own counts here, or has few values. Go by "
+        "the record itself.",
+    ),
+}
+_LAYERS_OF_KINDS: Mapping[str, Mapping[str, Layer]] = {
+    "airsheds": AIRSHED_LAYERS,
+    "change": CHANGE_LAYERS,
+    "footprint": FOOTPRINT_LAYERS | SITE_FOOTPRINT_LAYERS,
+    "levels": LEVEL_LAYERS,
+    "standard": STANDARD_LAYERS,
+}
+"""The further layers of each kind of result, by its attribute ``pm25map_kind``."""
 
 FAMILY_LAYERS = ("prob_hw", "prob_max_stable", "prob_inverted")
 """The posterior probabilities of `processes.families.FAMILIES`."""
@@ -252,7 +387,7 @@ def split_name(name: str) -> tuple[str, str]:
 
 def layer(name: str, kind: str = "", **fields: object) -> Layer:
     """Describe any variable of this kind of result, the parameters of a user's process included."""
-    (parameter, suffix), own = split_name(name), OF_KINDS.get(kind, {})
+    (parameter, suffix), own = split_name(name), _LAYERS_OF_KINDS.get(kind, {})
     alike = (about for pattern, about in own.items() if fnmatchcase(parameter, pattern))
     base = own.get(parameter) or next(alike, None) or POOLED_LAYERS.get(parameter)
     if base is None and (km := distance_of(parameter)):
@@ -305,3 +440,8 @@ def labels_of(name: str, kind: str = "", **fields: object) -> dict[str, Any]:
 def flag_words(flag: int) -> list[str]:
     """The names of the bits that are set, for people."""
     return [str(bit.name).lower().replace("_", " ") for bit in Flag(flag)]
+
+
+def period_label(period: float) -> str:
+    """Part of a variable's name, such as 10y or 2p5y."""
+    return f"{period:.9g}y".replace(".", "p")

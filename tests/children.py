@@ -12,7 +12,7 @@ from multiprocessing import forkserver
 import dask
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_LOADED = ["distributed", "pm25map.analyses.dependence.job", "pm25map.models.windows.estimates"]
+_LOADED = ["distributed", "pm25map.models.mapping", "pm25map.models.windows.estimates"]
 
 
 @contextmanager

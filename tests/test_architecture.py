@@ -15,7 +15,7 @@ import pytest
 from samples import concentrations, run
 
 import pm25map
-from pm25map.analyses import ANALYSES
+from pm25map.analyses import NAMES
 from pm25map.cli import main
 from pm25map.engine.options import Cluster
 from pm25map.io.monitors.options import MonitorOptions
@@ -69,22 +69,56 @@ def module_of(parts):
 
 @cache
 def imported(path):
-    """The files that this one imports, also inside functions and as `Deferred` names."""
-    later = re.findall(r'Deferred\(__name__, "(\w+):', path.read_text())
-    return {*map(module_of, imports(path)), *(path.with_name(f"{name}.py") for name in later)}
+    """The files that this one imports, also inside functions."""
+    return {*map(module_of, imports(path))}
 
 
 def test_imports_point_one_way():
     for path in set(FILES) - ENTRANCES:
         for other in imported(path):
-            assert other not in ENTRANCES, path
+            uses_public_names = package_of(path) in ("workflow", "cli")
+            assert other not in ENTRANCES or uses_public_names, path
             assert ORDER.index(package_of(other)) <= ORDER.index(package_of(path)), (path, other)
 
 
 def test_no_imports_form_a_circle():
     graph = {path: imported(path) for path in FILES}
-    graph[SOURCE / "analyses" / "__init__.py"] |= {*(SOURCE / "analyses").glob("*/__init__.py")}
     assert set(TopologicalSorter(graph).static_order()) == set(FILES)
+
+
+def analysis_of(path):
+    """The name of the analysis that a file belongs to, if any."""
+    package, *rest = path.relative_to(SOURCE).with_suffix("").parts
+    return rest[0] if package == "analyses" and rest[0] in NAMES else None
+
+
+def test_nothing_imports_an_analysis_but_itself():
+    for path in FILES:
+        assert {analysis_of(other) for other in imported(path)} <= {None, analysis_of(path)}, path
+
+
+WRITING = re.compile(
+    r"\b(atomic|write_text|write_bytes|to_netcdf|to_zarr|to_csv|to_file|to_parquet|savefig|savez|"
+    r"save_file|torch\.save|np\.save|json\.dump)\(|\bopen\([^)]*\"[wax]b?\""
+)
+
+
+def code_of(path):
+    return re.sub(r'(?s)""".*?"""', "", path.read_text())
+
+
+def test_only_the_writers_write():
+    """The engine keeps the tiles of unfinished work, which are no result."""
+    for path in FILES:
+        if package_of(path) not in ("io", "io.results", "engine"):
+            assert not WRITING.search(code_of(path)), path
+
+
+def test_computations_return_data_and_neither_store_nor_print_it():
+    storing = re.compile(r"\b(store|write_\w+|save_figure|print|echo)\(")
+    for path in FILES:
+        if analysis_of(path) or package_of(path) in ("record", "processes", "models"):
+            assert not storing.search(code_of(path).replace(".write_on(", "")), path
 
 
 def test_the_engine_knows_no_statistics_and_leaves_processes_to_dask():
@@ -98,7 +132,8 @@ def test_nothing_outside_their_package_names_the_analyses():
     for path in (path for path in FILES if package_of(path) != "analyses"):
         texts = {n.value for n in ast.walk(ast.parse(path.read_text())) if type(n) is ast.Constant}
         texts -= {"standard"} if "calendar" in path.read_text() else set()  # a CF calendar
-        assert not texts & (ANALYSES.keys() - {"map"}), path  # [map] is a workflow's own table
+        texts -= set(NAMES) if path.name == "layers.py" else set()  # the kinds of stored maps
+        assert not texts & (set(NAMES) - {"map"}), path  # [map] is a workflow's own table
 
 
 def test_no_two_classes_share_a_name():

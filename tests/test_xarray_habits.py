@@ -16,8 +16,8 @@ from samples import assert_same_map, concentrations
 import pm25map
 import pm25map.accessor
 from pm25map import InputError, open_raster, standardize
+from pm25map.analyses.compare import ChangeOptions
 from pm25map.analyses.compare.job import plan_change
-from pm25map.analyses.compare.options import ChangeOptions
 from pm25map.record.places import nearest_window
 from pm25map.record.record import Record
 

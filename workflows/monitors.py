@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import signal, special, stats
 
 import pm25map
-from pm25map.analyses import ANALYSES
+from pm25map.analyses import analysis_named
 from pm25map.analyses.common.running import Task
 from pm25map.io.monitors.arrays import distances_km
 from pm25map.record.options import Preparation
@@ -42,7 +42,7 @@ def of_half(monitors):
     found["model"] = np.full((len(u), len(u)), np.nan)
     for site in np.flatnonzero(known.any(axis=1)):
         given = {"at": monitors["site"].values[site], "figure": False}
-        found["model"][site] = Task(ANALYSES["footprint"], record, given).compute()["chance"]
+        found["model"][site] = Task(analysis_named("footprint"), record, given).compute()["chance"]
     return found, (known @ known.T >= FEWEST_SHARED) & np.isfinite(found["counting"])
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from pm25map.analyses import ANALYSES
+from pm25map.analyses import NAMES, purpose_of, question_named
 from pm25map.cli.analyses import command_of
 from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.errors import Pm25mapError, Pm25mapWarning
@@ -16,7 +16,7 @@ from pm25map.options import naming_flags
 from pm25map.version import __version__
 
 _TOOLS = ("export", "plot", "explore", "run", "simulate", "train", "assess", "doctor")
-COMMANDS = ("demo", "inspect", *ANALYSES, *_TOOLS)
+COMMANDS = ("demo", "inspect", *NAMES, *_TOOLS)
 
 
 class _Commands(click.Group):
@@ -26,11 +26,20 @@ class _Commands(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name in ANALYSES:
-            return command_of(ANALYSES[cmd_name])
+        if cmd_name in NAMES:
+            return command_of(question_named(cmd_name))
         if cmd_name not in COMMANDS:
             return None
         return importlib.import_module(f"{__name__}.{cmd_name}").command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """As click does, but without importing any analysis."""
+        tools: Any = {name: self.get_command(ctx, name) for name in COMMANDS if name not in NAMES}
+        purposes = {name: tool.help.partition("\n")[0] for name, tool in tools.items()}
+        with formatter.section("Commands"):
+            formatter.write_dl(
+                [(name, purposes.get(name) or purpose_of(name)) for name in COMMANDS]
+            )
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings(), naming_flags():

@@ -12,7 +12,7 @@ def command() -> None:
     The same simulated rasters are mapped and timed on every device. The exit status is 1 if a
     GPU fails, or if its maps differ from the CPU's by more than rounding.
     """
-    from pm25map.analyses.dependence.doctor import examine_devices, versions
+    from pm25map.cli.diagnosis import examine_devices, versions
 
     for name, text in versions().items():
         click.echo(f"{name:<10}{text}")

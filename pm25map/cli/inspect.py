@@ -30,7 +30,7 @@ def command(inputs: tuple[str, ...], **options: Any) -> None:
     if "site" in data.dims:
         click.echo(describe_monitors(data))
         return
-    from pm25map.analyses.dependence.inspection import describe_raster
+    from pm25map.report.inspection import describe_raster
 
     for heading, text in describe_raster(data, **options).items():
         click.echo(f"{heading:<11}{text}")

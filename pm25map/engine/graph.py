@@ -17,15 +17,11 @@ from pm25map.engine.plan import CellWork, Index, Plan, Tile, TileJob, TileResult
 from pm25map.engine.resources import one_blas_thread
 from pm25map.engine.scratch import Scratch
 from pm25map.engine.staging import Cut, Piece
-from pm25map.engine.tiles import Span, tile_size
+from pm25map.engine.tiles import Span, block_size
 from pm25map.io.work_folders import fingerprint
 
 Source = tuple[Callable[..., Any], list[Any]]
 """A function, and the keys of the tasks whose results it takes."""
-
-# A short record's cells are worked on in blocks of 64 x 64. Over Asia, blocks of 32 x 32 spend
-# 0.5 s more on Python's calls, but for a long record they save much memory.
-_SHORT_RECORD = 500  # steps
 
 
 def stage_for(raster: xr.DataArray, scratch: PathLike | None, client: Any) -> Scratch | None:
@@ -54,7 +50,7 @@ class Graph:
         self._arrays: list[Any] = [values]
         self._source = fingerprint(values.name, getattr(stage, "folder", stage))
         self.tasks = _records(values, self._source, stage)
-        side = tile_size(values.shape, 1, 1, None, 64 if len(values) <= _SHORT_RECORD else 32)
+        side = block_size(values.shape)
         self._blocks = dask.array.core.normalize_chunks(side, values.shape[1:])
 
     def add(self, plan: Plan[TileJob], tiles: Iterable[Index]) -> str:

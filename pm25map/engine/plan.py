@@ -36,6 +36,10 @@ class TileResult:
     sample: Sample = field(default_factory=dict)
     """For its `second_pass`. Those of all tiles are held at once, so it must be small."""
 
+    def read(self, name: str) -> np.ndarray:
+        """One array of the `sample`, as a tile that was saved to disk gives it."""
+        return self.sample[name]
+
 
 class CellWork(Protocol):
     """Work that needs no neighbours, and so is done once for each cell, whatever tiles and jobs

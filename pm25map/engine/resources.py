@@ -11,7 +11,7 @@ import psutil
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
-from pm25map.notices import notice
+from pm25map.errors import notice
 
 THREAD_BYTES, WORKER_BYTES = 250_000_000, 600_000_000
 """What each needs at least. A worker also holds its own copy of the libraries."""

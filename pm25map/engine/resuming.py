@@ -1,11 +1,11 @@
-"""Run jobs into files, keeping each finished tile on disk so that a stopped run can go on."""
+"""Keep each finished tile on disk, so that a stopped run can go on, and join tiles into files."""
 
 import json
 import math
 import shutil
 import zipfile
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
@@ -24,7 +24,7 @@ from pm25map.engine.cluster import check_machines, connect, in_threads, run_task
 from pm25map.engine.graph import Graph, lazy_values
 from pm25map.engine.lazy import as_stack
 from pm25map.engine.options import Cluster
-from pm25map.engine.plan import Index, Plan, TileJob, TileResult
+from pm25map.engine.plan import Plan, Sample, TileJob, TileResult
 from pm25map.errors import InputError, OutputError
 from pm25map.io.files import atomic, check_output
 from pm25map.io.work_folders import discard_others, fingerprint, run_folder, workspace
@@ -60,42 +60,51 @@ def run_to_files(
         staged = run_folder(next(iter(works.values())), fingerprint(values.name, values.chunks))
         client = stack.enter_context(connect(cluster, task_bytes))
         large = raster.nbytes > staging.IN_MEMORY_BYTES and (raster.chunks or client)
-        graph, folders, keys = Graph(values, staged if large else None), {}, []
+        folders = {}
         for path, plan in plans.items():
-            check_machines(plan.job, client)
-            folder = folders[path] = run_folder(works[path], fingerprint(values.name, plan.facts))
-            discard_others(works[path], folder, staged)
-            left = [index for index in plan.tiles if not _is_whole(_tile_file(folder, index))]
-            name = graph.add(plan, left)
-            saved = f"save-{fingerprint(name, folder)}"
-            for i in left:
-                graph.tasks[saved, *i] = (partial(_save, _tile_file(folder, i)), (name, *i))
-                keys.append((saved, *i))
-        total = sum(len(plan.tiles) for plan in plans.values())
-        done = total - len(keys)
-        if progress and done:
-            tqdm.write(f"Reusing {done:,} of {total:,} tiles from an earlier run.")
-        with tqdm(None, "Mapping", total, unit="tile", initial=done, disable=not progress) as bar:
-            run_tasks(graph.whole(saved), keys, client, bar, task_bytes)
+            folders[path] = run_folder(works[path], fingerprint(values.name, plan.facts))
+            discard_others(works[path], folders[path], staged)
+        graph, label = Graph(values, staged if large else None), "Mapping" if progress else ""
+        saved = save_tiles(graph, [*plans.values()], [*folders.values()], client, label)
 
         # Deleting Asia's staged values waits 0.3 s for the disk, so it goes on beside the writing.
         stack.enter_context(ThreadPoolExecutor(1)).submit(shutil.rmtree, staged, ignore_errors=True)
         release_freed_memory()
-        for path, plan in plans.items():
-            _assemble(plan, folders[path], path.name, write)
+        for (path, plan), tiles in zip(plans.items(), saved, strict=True):
+            _assemble(plan, tiles, folders[path] / path.name, write)
         for path, folder in folders.items():
             with atomic(path, overwrite) as temporary:
                 (folder / path.name).replace(temporary)
 
 
-def _tile_file(folder: Path, index: Index) -> Path:
-    return folder / f"tile-{index[0]}-{index[1]}.npz"
+def save_tiles(
+    graph: Graph, plans: Sequence[Plan[TileJob]], folders: Sequence[Path], client: Any, label: str
+) -> list[list["SavedTile"]]:
+    """Run the tiles that each plan's folder lacks. A `label` brings a progress bar."""
+    saved_tiles, keys = [], []
+    for plan, folder in zip(plans, folders, strict=True):
+        check_machines(plan.job, client)
+        files = {(i, j): folder / f"tile-{i}-{j}.npz" for i, j in plan.tiles}
+        missing = [index for index, path in files.items() if not _is_whole(path)]
+        name = graph.add(plan, missing)
+        saving = f"save-{fingerprint(name, folder)}"
+        for index in missing:
+            graph.tasks[saving, *index] = (partial(_save, files[index]), (name, *index))
+            keys.append((saving, *index))
+        saved_tiles.append([SavedTile(path) for path in files.values()])
+    total = sum(map(len, saved_tiles))
+    done = total - len(keys)
+    if label and done:
+        tqdm.write(f"Reusing {done:,} of {total:,} tiles from an earlier run.")
+    with tqdm(None, label, total, unit="tile", initial=done, disable=not label) as bar:
+        run_tasks(graph.whole(saving), keys, client, bar, max(plan.task_bytes for plan in plans))
+    return saved_tiles
 
 
 def _save(path: Path, tile: TileResult) -> None:
     """Only the windows that differ from the tile's emptiest one are stored, which leaves out the
     sea. Compressing the whole stack would take longer."""
-    columns = tile.stack.reshape(len(tile.stack), -1)
+    columns = tile.stack.reshape(len(tile.stack), math.prod(tile.stack.shape[1:]))
     blank = columns[:, np.isnan(columns).sum(axis=0).argmax(), None]
     kept = (columns.view(np.uint32) != blank.view(np.uint32)).any(axis=0)
     arrays: dict[str, Any] = {_SAMPLE + name: values for name, values in tile.sample.items()}
@@ -115,35 +124,57 @@ def _is_whole(path: Path) -> bool:
         return False
 
 
-def _open(path: Path) -> Any:
-    if not path.exists():
-        raise OutputError(
-            f"A worker's tile {path} is not here: write the map to a folder that every worker sees."
-        )
-    return np.load(path)
+class SavedTile:
+    """A `TileResult` on disk. Each part is read whenever it is asked for, and is not kept."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def read(self, name: str) -> np.ndarray:
+        """One array of the `sample`."""
+        with self._open() as file:
+            return file[_SAMPLE + name]
+
+    @property
+    def sample(self) -> Sample:
+        with self._open() as file:
+            return {key.removeprefix(_SAMPLE): file[key] for key in file if key.startswith(_SAMPLE)}
+
+    @property
+    def counts(self) -> Mapping[str, float]:
+        with self._open() as file:
+            return json.loads(file["counts"].item())
+
+    @property
+    def stack(self) -> np.ndarray:
+        with self._open() as file:
+            kept, columns = file["kept"], np.hstack([file["blank"], file["stack"]])
+        return columns.take(kept.cumsum().reshape(kept.shape) * kept, axis=1)
+
+    def _open(self) -> Any:
+        if not self._path.exists():
+            raise OutputError(
+                f"A worker's tile {self._path} is not here: write the output to a folder that "
+                "every worker sees."
+            )
+        return np.load(self._path)
 
 
-def _stack(path: Path) -> np.ndarray:
-    with _open(path) as file:
-        kept, columns = file["kept"], np.hstack([file["blank"], file["stack"]])
-    return columns.take(kept.cumsum().reshape(kept.shape) * kept, axis=1)
-
-
-def _assemble(plan: Plan[TileJob], folder: Path, name: str, write: Write) -> None:
-    """Join the tiles into a map inside the work folder, so that a kill leaves nothing outside."""
-    files, job, samples = {index: _tile_file(folder, index) for index in plan.tiles}, plan.job, []
+def summed_counts(tiles: Iterable[TileResult | SavedTile]) -> Counter[str]:
     counts: Counter[str] = Counter()
-    for path in files.values():
-        with _open(path) as file:
-            counts.update(json.loads(file["counts"].item()))
-            keys = (key for key in file if key.startswith(_SAMPLE))
-            samples.append({key.removeprefix(_SAMPLE): file[key] for key in keys})
-    fitted = job.fit(samples)
-    del samples
+    for tile in tiles:
+        counts.update(tile.counts)
+    return counts
+
+
+def _assemble(plan: Plan[TileJob], tiles: list[SavedTile], path: Path, write: Write) -> None:
+    """Join the tiles into a map inside the work folder, so that a kill leaves nothing outside."""
+    job, folder, by_index = plan.job, path.parent, dict(zip(plan.tiles, tiles, strict=True))
+    fitted = job.fit([tile.sample for tile in tiles])
 
     def finished(rows: range, columns: range) -> np.ndarray:
-        tiles = list(product(rows, columns))
-        layers, fills = plan.finishing(fitted, lambda index: _stack(files[index]), tiles)
+        indices = list(product(rows, columns))
+        layers, fills = plan.finishing(fitted, lambda index: by_index[index].stack, indices)
         in_threads(fills)
         return layers
 
@@ -167,7 +198,7 @@ def _assemble(plan: Plan[TileJob], folder: Path, name: str, write: Write) -> Non
         joined = as_stack(chunks, len(job.layers), key, tasks)
     try:
         with dask.config.set(scheduler="synchronous"):
-            write(plan, joined, counts, folder / name)
+            write(plan, joined, summed_counts(tiles), path)
     except InputError:
         discard_others(folder.parent)
         raise

@@ -12,6 +12,7 @@ _AUTOMATIC_TILE_BYTES = 256 << 20
 _BYTES_PER_VALUE = 32  # the copies made while ranking
 _SPAN = 32  # cells
 _FEW_TILES = 2000
+_SHORT_RECORD = 500  # steps
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,15 @@ def tile_bytes(shape: tuple[int, ...], window: int, stride: int, tile: int) -> i
     steps, rows, columns = shape
     side = (tile - 1) * stride + window
     return min(side, rows) * min(side, columns) * steps * _BYTES_PER_VALUE
+
+
+def block_size(shape: tuple[int, ...], halo: int = 0) -> int:
+    """Cells along the side of a block, for work on single cells.
+
+    Over Asia, blocks of 32 x 32 spend 0.5 s more on Python's calls than blocks of 64 x 64, but for
+    a long record they save much memory.
+    """
+    return tile_size(shape, 1 + 2 * halo, 1, None, 64 if shape[0] <= _SHORT_RECORD else 32)
 
 
 def tile_size(

@@ -8,10 +8,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, listing, notice
 from pm25map.io.raster.dates.calendars import Date
 from pm25map.io.raster.dates.sequence import cadence, places_in_year, show, usual_days
-from pm25map.notices import listing, notice
 from pm25map.options import named
 from pm25map.record.cadence import Cadence, part_of_year
 from pm25map.record.timeline import Timeline

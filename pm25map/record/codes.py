@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pm25map.notices import notice
+from pm25map.errors import notice
 from pm25map.record.land import count_steps
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pm25map.notices import notice
+from pm25map.errors import notice
 from pm25map.options import named
 from pm25map.record.land import has_enough
 

@@ -2,7 +2,8 @@
 
 import math
 from bisect import bisect
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -12,6 +13,8 @@ import xarray as xr
 
 from pm25map.argument_types import Place
 from pm25map.engine.cluster import in_threads
+from pm25map.engine.engine import BlockFunction, CellBlock, Engine, is_large
+from pm25map.engine.plan import Sample, Tile
 from pm25map.errors import InputError
 from pm25map.io.descriptions import quantity_of
 from pm25map.io.monitors.arrays import clean_monitors, distances_km, has_sites
@@ -42,11 +45,11 @@ class Record:
     """Clean data of (time, y, x), or of (time, site) with `lon` and `lat`, and all that follows
     from them alone. Each part is worked out when it is first asked for, and then kept.
 
-    Jobs that go tile by tile take only `data`, so that a record of any size can be mapped.
+    A raster's values are reached through the `engine`, so that it may have any size.
     """
 
-    def __init__(self, data: xr.DataArray) -> None:
-        self.data, self.shape = data, data.shape[1:]
+    def __init__(self, data: xr.DataArray, engine: Engine | None = None) -> None:
+        self.data, self.shape, self.engine = data, data.shape[1:], engine or Engine()
         self._made: dict[Callable[..., Any], tuple[Any, Any]] = {}
 
     @classmethod
@@ -58,7 +61,16 @@ class Record:
 
     def __getitem__(self, index: Any) -> "Record":
         """Some steps, and perhaps some cells, as a record of their own."""
-        return Record(self.data[index])
+        return Record(self.data[index], self.engine)
+
+    @contextmanager
+    def running_on(self, engine: Engine) -> Iterator[None]:
+        """Let one analysis of a shared record have its own cluster and folder of work."""
+        before, self.engine = self.engine, engine
+        try:
+            yield
+        finally:
+            self.engine = before
 
     @property
     def name(self) -> str:
@@ -187,21 +199,43 @@ class Record:
         self.timeline.check(preparation)
         return self.once(_ranks, preparation.preparation)
 
+    def over_cells(self, function: BlockFunction, label: str, halo: int = 0) -> list[CellBlock]:
+        """One pass over a raster: see `Engine.over_cells`. Codes for missing values are NaN."""
+        if not is_large(self.data):
+            self.load()
+        return self.engine.over_cells(self.data, partial(_without_codes, function), label, halo)
+
     def fill(
         self, work: Callable[[np.ndarray], Any], *results: np.ndarray, larger: int = 1
     ) -> None:
         """Fill arrays shaped (*shape, ...) with what `work` makes of records (cells, steps),
         in which codes for missing values are NaN. It gets `larger` times as many as usual."""
+        if not self.has_sites and (is_large(self.data) or self.engine.has_cluster):
+            for block in self.over_cells(partial(_of_records, work), "Reading cells"):
+                for number, result in enumerate(results):
+                    part = result[block.cells]
+                    part[...] = block.read(str(number)).reshape(part.shape)
+            return
         values, count = self.load().reshape(len(self), -1), math.prod(self.shape)
         flat = [result.reshape(count, *result.shape[len(self.shape) :]) for result in results]
 
-        def some(cells: slice) -> None:
+        def fill_cells(cells: slice) -> None:
             records = without_codes(values[:, cells].T.copy())
-            for result, found in zip(flat, work(records), strict=True):
-                result[cells] = found
+            for result, computed in zip(flat, work(records), strict=True):
+                result[cells] = computed
 
         size = max(larger * _VALUES_AT_ONCE // len(self), 1)
-        in_threads(partial(some, slice(start, start + size)) for start in range(0, count, size))
+        starts = range(0, count, size)
+        in_threads(partial(fill_cells, slice(start, start + size)) for start in starts)
+
+
+def _without_codes(function: BlockFunction, tile: Tile, values: np.ndarray) -> Sample:
+    return function(tile, without_codes(values))
+
+
+def _of_records(work: Callable[[np.ndarray], Any], _: Tile, values: np.ndarray) -> Sample:
+    arrays = work(values.reshape(-1, values.shape[-1]))
+    return {str(number): array for number, array in enumerate(arrays)}
 
 
 def _has_values(values: Any) -> np.ndarray:

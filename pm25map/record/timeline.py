@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from pm25map.errors import InputError
-from pm25map.notices import notice
+from pm25map.errors import InputError, notice
 from pm25map.options import named
 from pm25map.record.options import AnomalyOptions, Preparation
 

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from pm25map.argument_types import Place
-from pm25map.errors import InputError
+from pm25map.errors import InputError, notice
 from pm25map.io.raster.arrays import RasterLike, standardize
 from pm25map.io.raster.dates.sequence import dates_of
 from pm25map.io.results.maps import MapLike
@@ -30,7 +30,6 @@ from pm25map.models.windows.ground import Ground
 from pm25map.models.windows.model import support_of
 from pm25map.models.windows.resampling import resample_counts
 from pm25map.models.windows.windows import Lag, Windows, along
-from pm25map.notices import notice
 from pm25map.processes.families import MaxStableLaw
 from pm25map.record.calendar import Calendar
 from pm25map.record.options import Preparation

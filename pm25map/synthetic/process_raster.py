@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import special
 
 from pm25map.argument_types import PathLike, Place
-from pm25map.errors import InputError
+from pm25map.errors import InputError, notice
 from pm25map.io.files import atomic, check_name
 from pm25map.io.raster.grids import crs
 from pm25map.io.raster.grids.grid import Axis, Grid
@@ -19,7 +19,6 @@ from pm25map.io.results.maps import MapLike
 from pm25map.io.results.streaming import disk_errors
 from pm25map.layers import DOUBTFUL, flag_words
 from pm25map.models.windows.ground import Ground
-from pm25map.notices import notice
 from pm25map.options import named
 from pm25map.processes.base import Lattice, Parameters
 from pm25map.processes.built_in import BuiltIn

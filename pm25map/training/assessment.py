@@ -11,10 +11,12 @@ import xarray as xr
 from scipy import special
 from tqdm import tqdm
 
-from pm25map.analyses.dependence.job import lazy_map
 from pm25map.errors import EstimatorError, InputError
+from pm25map.io.raster.arrays import standardize
 from pm25map.io.raster.grids.grid import EARTH_RADIUS_KM
+from pm25map.io.results.maps import label_stack
 from pm25map.layers import layer
+from pm25map.models.mapping import lazy_layers, plan_map
 from pm25map.models.windows.estimator import Estimator
 from pm25map.models.windows.metadata import Support
 from pm25map.models.windows.options import MapOptions
@@ -25,6 +27,7 @@ from pm25map.processes.catalogue import built_in
 from pm25map.processes.geometry import with_mean_range
 from pm25map.processes.priors import WidePrior
 from pm25map.record.options import RAW_VALUES
+from pm25map.record.record import Record
 from pm25map.training.simulation import Stream
 
 DEGREES = 0.1
@@ -174,7 +177,8 @@ def assess(
         records = [process.simulate(drawn_set, lattice, scenario.steps, rng) for drawn_set in drawn]
         if ranked:
             raster = side_by_side([scenario.observe(u, rng) for u in records], scenario.latitude)
-            result = lazy_map(raster, each_window, scratch=None, progress=False).compute()
+            plan = plan_map(record := Record(standardize(raster)), each_window, reads=False)
+            result = label_stack(plan, lazy_layers(record, plan, None)).compute()
         else:
             result = estimator.estimate(np.stack(records), scenario.tau, aspect=scenario.aspect)
         estimates.append(pd.DataFrame({name: result[name].values.ravel() for name in result}))

@@ -7,14 +7,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from pm25map.analyses import describe_map
-from pm25map.analyses.dependence import map_to_file
-from pm25map.analyses.dependence.job import plan_map
+from pm25map import describe_map, map_to_file
 from pm25map.argument_types import PathLike
 from pm25map.io.raster.reading import open_raster
 from pm25map.io.results.geotiff import geotiff_paths, write_geotiffs
 from pm25map.io.results.maps import label_map, open_map
 from pm25map.io.work_folders import fingerprint
+from pm25map.models.mapping import plan_map
 from pm25map.models.pooling.options import ReachOptions
 from pm25map.record.record import Record
 from pm25map.report.ellipses import plot_ellipses

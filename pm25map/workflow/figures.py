@@ -7,9 +7,9 @@ from typing import Any
 
 import xarray as xr
 
-from pm25map.analyses.dependence.job import MapJob
 from pm25map.engine.plan import Plan
 from pm25map.errors import InputError
+from pm25map.models.mapping import MapJob
 from pm25map.record.land import is_land_enough
 from pm25map.record.places import nearest_window, records_of, window_at
 from pm25map.record.preparation import prepare

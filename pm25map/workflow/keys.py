@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pm25map.analyses import ANALYSES
+from pm25map.analyses import NAMES, question_named
 from pm25map.errors import InputError
 from pm25map.io.monitors.options import MonitorOptions
 from pm25map.io.raster.selection import Selection
@@ -96,14 +96,14 @@ def _keys_of(*classes: type) -> dict[str, Kind]:
     return keys
 
 
-QUESTIONS = {name: analysis for name, analysis in ANALYSES.items() if name != "map"}
+QUESTIONS = {name: question_named(name) for name in NAMES if name != "map"}
 """The tables that may be repeated. [map] also selects the data, and gives them their defaults."""
 _OF_ANY_QUESTION = {"season": _keys_of(Selection)["season"], "output": _NAME}
 TOP = {"format": _WHOLE, "inputs": _PATHS, "output": _PATH}
 _PLOT = {**_keys_of(FigureOptions), "output": _NAME, "window": _WINDOWS}
 TABLES = {
     "map": {
-        **_keys_of(Selection, MonitorOptions, *ANALYSES["map"].classes),
+        **_keys_of(Selection, MonitorOptions, *question_named("map").classes),
         "window": _WINDOWS,
         "estimator": _PATHS,
     },

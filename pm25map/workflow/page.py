@@ -1,5 +1,6 @@
 """A workflow's [page]: all its results in one HTML file, made from the files that it wrote."""
 
+import json
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -7,14 +8,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pm25map.analyses import describe_map
+from pm25map.analyses import summarize
 from pm25map.analyses.common.attributes import attributes
-from pm25map.analyses.common.running import NOTE, Task
+from pm25map.analyses.common.running import Task
 from pm25map.errors import InputError
 from pm25map.io.descriptions import introduce
 from pm25map.report.outlines import is_built_in, read_shapes
 from pm25map.report.page.page import check_page, check_size, make_page, read_views
 from pm25map.report.page.reports import Report
+from pm25map.report.summary import Summary
 from pm25map.workflow.workflow_file import Workflow
 
 _BRIEF_LAYERS = 28  # at most, of a map of dependence
@@ -56,28 +58,27 @@ class WorkflowPage:
         check_size(sum(n * math.prod(shape) for n, shape in zip(layers, shapes, strict=True)))
         for task in self.tasks if figures_only else ():
             if not (task.layers or _kept(task)):  # a map's summary follows from the map
-                raise InputError(f"{task.summary_file} is missing: run without --figures-only.")
+                raise InputError(
+                    f"{task.summary_files[-1]} is missing: run without --figures-only."
+                )
 
     def write(self, notes: Sequence[str], overwrite: bool) -> Path:
         """`notes` are those that came before any result."""
         maps = [task for task in self.tasks if task.layers]
         views = dict(zip(maps, read_views([t.outputs[0] for t in maps], (), True), strict=True))
-        names = Counter(task.analysis.name for task in self.tasks)
+        names = Counter(task.question.name for task in self.tasks)
         results, notes = {}, list(notes)
         for task in self.tasks:
-            analysis, stem, lines = task.analysis, task.outputs[0].stem, _kept(task)
-            notes += [line.removeprefix(NOTE) for line in lines if line.startswith(NOTE)]
-            summary = "\n".join(line for line in lines if not line.startswith(NOTE))
-            body, _, verdict = (
-                summary.rpartition("\n\n") if analysis.has_verdict else (summary, "", "")
-            )
+            question, stem = task.question, task.outputs[0].stem
+            summary = _kept(task) or summarize(task.outputs[0])
+            notes += [note.text for note in summary.notes if note.audience == "operator"]
             report = Report(
                 task.outputs[0].name,
-                (analysis.question or analysis.name) + f" ({stem})" * (names[analysis.name] > 1),
+                f"{question.title} ({stem})" if names[question.name] > 1 else question.title,
                 introduce(attributes("", task.record, {})),
-                verdict,
-                body if summary else describe_map(task.outputs[0]),
-                tuple(path for path in task.files if path.exists() and path != task.summary_file),
+                str(summary.verdict or ""),
+                "\n".join(map(str, summary.parts)),
+                tuple(path for path in task.files if path.exists()),
             )
             results[report] = views.get(task)
         reads, notes = [task.reads for task in self.tasks], [*dict.fromkeys(notes)]
@@ -85,9 +86,8 @@ class WorkflowPage:
         return page.save(self.path, overwrite=overwrite)
 
 
-def _kept(task: Task) -> list[str]:
-    """The lines of its summary, unless that is of an earlier result."""
-    result, kept = task.outputs[0], task.summary_file
-    assert kept
+def _kept(task: Task) -> Summary | None:
+    """Its stored summary, unless that is of an earlier result."""
+    result, kept = task.outputs[0], task.summary_files[-1]
     fresh = kept.exists() and result.exists() and kept.stat().st_mtime >= result.stat().st_mtime
-    return kept.read_text("utf-8").splitlines() if fresh else []
+    return Summary.from_dict(json.loads(kept.read_bytes())) if fresh else None

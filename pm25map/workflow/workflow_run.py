@@ -9,11 +9,11 @@ from typing import Any
 
 import xarray as xr
 
-from pm25map.analyses import ANALYSES
+from pm25map.analyses import analysis_named
 from pm25map.analyses.common.running import Task, results
 from pm25map.argument_types import PathLike
 from pm25map.engine.plan import Plan
-from pm25map.errors import InputError
+from pm25map.errors import InputError, keeping_notices
 from pm25map.io.monitors.arrays import has_sites
 from pm25map.io.monitors.inputs import open_inputs
 from pm25map.io.monitors.options import MonitorOptions
@@ -25,7 +25,6 @@ from pm25map.io.raster.selection import Selection
 from pm25map.io.results.export import export_map, export_paths, site_paths
 from pm25map.io.work_folders import fingerprint
 from pm25map.models.windows.model import choose_estimator
-from pm25map.notices import keeping_notices
 from pm25map.options import declared, naming_flags
 from pm25map.record.record import Record
 from pm25map.report.outlines import is_built_in
@@ -181,7 +180,9 @@ def _plan_maps(workflow: Workflow, record: Record, options: dict[str, Any]) -> d
             raise InputError(f"the window {size} comes twice: give each size once.")
         output = workflow.output / f"map-{size}.nc"
         given = options | {"window": window, "estimator": estimator, "output": output}
-        tasks[size] = _checked(Task(ANALYSES["map"], record, given, workflow.page is not None))
+        tasks[size] = _checked(
+            Task(analysis_named("map"), record, given, workflow.page is not None)
+        )
     return tasks
 
 
@@ -209,11 +210,11 @@ def _plan_questions(workflow: Workflow, record: Record, run: dict[str, Any]) -> 
             shared[key] = several[0]
     tasks = []
     for name, tables in workflow.questions.items():
-        analysis, many = ANALYSES[name], len(tables) > 1
-        keys = {own.name for own, about in declared(*analysis.classes) if about.inherited}
+        analysis, many = analysis_named(name), len(tables) > 1
+        keys = {own.name for own, about in declared(*analysis.question.classes) if about.inherited}
         inherited = {key: value for key, value in shared.items() if key in keys}
         for number, table in enumerate(tables, start=1):
-            file = name + f"-{number}" * many + Path(analysis.output.example).suffix
+            file = name + f"-{number}" * many + Path(analysis.question.output.example).suffix
             given = (
                 inherited | table | run | {"output": workflow.output / table.get("output", file)}
             )

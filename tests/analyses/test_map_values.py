@@ -9,8 +9,10 @@ from samples import PARAMETERS, RAW, as_raster, assert_same_map, concentrations,
 from scipy import special, stats
 
 from pm25map import Recipe, get_process, load_estimator, map_dependence
-from pm25map.analyses.dependence.job import lazy_map
 from pm25map.engine import staging
+from pm25map.io.raster.arrays import standardize
+from pm25map.io.results.maps import label_stack
+from pm25map.models.mapping import lazy_layers, plan_map
 from pm25map.models.windows.batches import make_batch
 from pm25map.models.windows.bootstrap import spread
 from pm25map.models.windows.conditions import all_conditions
@@ -20,6 +22,7 @@ from pm25map.models.windows.options import MapOptions
 from pm25map.models.windows.readout import from_point
 from pm25map.models.windows.resampling import resample_counts
 from pm25map.record.ranks import rank_and_censor
+from pm25map.record.record import Record
 
 CELL_KM = 11.11951
 OPTIONS = {"min_land": 0.5, "bootstrap": 30, "block": 3, **RAW}
@@ -43,7 +46,8 @@ def assert_equals_twin(raster, estimator, stride, **options):
     size, u = estimator.metadata.window, ranks(raster.values)
     found = map_dependence(raster, estimator=estimator, stride=stride, **RAW, **options).compute()
     each_window = MapOptions(estimator=estimator, stride=stride, **RAW, **options)
-    unpooled = lazy_map(raster, each_window, scratch=None, progress=False)
+    plan = plan_map(record := Record(standardize(raster)), each_window, reads=False)
+    unpooled = label_stack(plan, lazy_layers(record, plan, None))
     found.update(unpooled[[name for name in unpooled if name.startswith("prob_")]].compute())
     checked = 0
     for i, j in np.argwhere(found["range"].notnull().values):

@@ -1,4 +1,4 @@
-"""One new file in `analyses` is all that a new question takes."""
+"""One new file in `analyses`, and the colours of its layers, are all that a new question takes."""
 
 import shutil
 import subprocess
@@ -27,8 +27,12 @@ for words in (
 ):
     main(words.split(), standalone_mode=False)
 found = xr.load_dataset("in.nc")["pm25"].pm25.toy(cut_off=20, output="method.nc")
-print(found.pm25.describe_map(), found.pm25.plot_often().axes[0].images[0].cmap.name)
+print(found.pm25.describe_map(), found.pm25.plot_map().axes[0].images[0].cmap.name)
 print(runpy.run_path(sys.argv[1])["entries"]())
+"""
+LAYERS = """
+TOY_LAYERS = {"often": Layer("How often it is high", colours="Greens", limits=(0, 2))}
+_LAYERS_OF_KINDS["toy"] = TOY_LAYERS
 """
 WORKFLOW = (
     "format = 1\ninputs = 'in.nc'\noutput = 'out'\n[toy]\ncut-off = 35\nfigure = false\n[export]"
@@ -39,6 +43,8 @@ def test_it_gets_its_command_table_method_export_page_and_reference_entry(tmp_pa
     source, raster = Path(pm25map.__file__).parent, concentrations(6, 6, 40)
     shutil.copytree(source, tmp_path / "pm25map", ignore=shutil.ignore_patterns("weights"))
     shutil.copy(Path(__file__).with_name("toy.py"), tmp_path / "pm25map" / "analyses")
+    with (tmp_path / "pm25map" / "layers.py").open("a") as catalogue:
+        catalogue.write(LAYERS)
     raster.to_netcdf(tmp_path / "in.nc")
     (tmp_path / "study.toml").write_text(WORKFLOW)
     command = [sys.executable, "-c", SCRIPT, source.parent / "docs" / "reference.py"]

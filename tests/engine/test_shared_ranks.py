@@ -6,9 +6,9 @@ from samples import assert_same_map, concentrations, spoiled
 
 from pm25map import compare, map_dependence, open_map
 from pm25map.analyses.common.running import write_plan
-from pm25map.analyses.dependence.job import plan_map
 from pm25map.engine.options import Cluster
 from pm25map.engine.resuming import run_to_files
+from pm25map.models.mapping import plan_map
 from pm25map.models.pooling.options import ReachOptions
 from pm25map.record import ranking
 from pm25map.record.record import Record

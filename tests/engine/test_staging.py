@@ -52,7 +52,7 @@ def test_a_damaged_piece_is_not_reused(tmp_path, damage):
 def test_a_saved_tile_keeps_every_value(tmp_path, seed):
     stack = chunk_with_sea(np.random.default_rng(seed), (4, 7, 9), "f4")
     resuming._save(tmp_path / "tile.npz", TileResult(stack))
-    np.testing.assert_array_equal(resuming._stack(tmp_path / "tile.npz"), stack)
+    np.testing.assert_array_equal(resuming.SavedTile(tmp_path / "tile.npz").stack, stack)
 
 
 @pytest.mark.parametrize("tile", [None, 3, 4])

@@ -6,10 +6,10 @@ from samples import RAW, as_raster, assert_same_map, concentrations, uniform
 from scipy import ndimage, special, stats
 
 from pm25map import load_estimator, map_dependence, map_to_file, open_map, validate, write_map
-from pm25map.analyses.dependence.job import MapJob
 from pm25map.engine import staging
 from pm25map.io.results import streaming
 from pm25map.layers import FAMILY_LAYERS, WITH_ENDS
+from pm25map.models.mapping import MapJob
 from pm25map.models.pooling import fay_herriot
 from pm25map.models.pooling.fay_herriot import Estimate, Z
 from pm25map.models.pooling.pooling import Pooling

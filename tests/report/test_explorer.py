@@ -19,7 +19,7 @@ from matplotlib.colors import to_rgba
 from samples import assert_refused, run
 
 import pm25map
-from pm25map.analyses import ANALYSES
+from pm25map.analyses import NAMES, question_named
 from pm25map.io.raster.grids.grid import Axis, Grid
 from pm25map.layers import WITH_ENDS
 from pm25map.report import map_layers
@@ -155,7 +155,7 @@ def test_a_footprint_says_what_it_shows_and_names_its_place(air):
 def test_every_declared_sentence_can_be_filled():
     known = {"quantity", "step", "steps", "by_chance", "label", "place"}
     stored = {"year", "extremes", "chi_distance_cells", "first_period", "second_period", "finding"}
-    for analysis in ANALYSES.values():
+    for analysis in map(question_named, NAMES):
         for about in analysis.layers.values():
             assert {*re.findall(r"{(\w+)", about.reading)} <= known | stored, about
 
@@ -192,8 +192,8 @@ def test_a_workflow_makes_one_page_of_its_files(air, tmp_path, monkeypatch):
 
     run("run", "w.toml", "--figures-only", "--overwrite")
     assert Parsed(Path("out/index.html").read_text("utf-8")).content == first.content
-    os.utime("out/exposure.txt", (0, 0))  # the summary of an earlier result
-    assert_refused(run("run", "w.toml", "--figures-only", "--overwrite"), "exposure.txt")
+    os.utime("out/exposure.summary.json", (0, 0))  # the summary of an earlier result
+    assert_refused(run("run", "w.toml", "--figures-only", "--overwrite"), "exposure.summary.json")
 
 
 def test_the_command(tmp_path, monkeypatch):

@@ -14,11 +14,11 @@ from samples import assert_refused, assert_same_map, concentrations, run, spoile
 from stand_in_gpu import OnGpu, install
 
 from pm25map import Recipe, get_process, load_estimator, map_dependence, train
-from pm25map.analyses.dependence import doctor
-from pm25map.analyses.dependence.job import plan_map
+from pm25map.cli import diagnosis as doctor
 from pm25map.cli.doctor import command
 from pm25map.engine import cluster, staging
 from pm25map.errors import InputError, Pm25mapError, Pm25mapWarning
+from pm25map.models.mapping import plan_map
 from pm25map.models.windows import sweep as sweeping
 from pm25map.models.windows.agreement import largest_difference
 from pm25map.models.windows.devices import choose_device, one_thread, turn_on

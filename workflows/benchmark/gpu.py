@@ -27,8 +27,8 @@ from dask.system import CPU_COUNT
 
 import pm25map
 from pm25map.analyses.common.running import Task, results
-from pm25map.analyses.dependence import ANALYSIS
-from pm25map.analyses.dependence.doctor import examine_devices
+from pm25map.analyses.map.analysis import ANALYSIS
+from pm25map.cli.diagnosis import examine_devices
 from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.models.windows.agreement import TOLERANCE, largest_difference
 from pm25map.models.windows.blocks import SIZES

@@ -1,69 +1,51 @@
-"""`airsheds`: contiguous regions whose bad steps come together."""
+"""Group cells whose bad steps come together into regions.
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+It says how stable they are, whether they are distinct, and what they gain over compact blocks.
+NAME-polygons.gpkg has their outlines, and NAME-districts.csv the airshed of each of --polygons.
+"""
 
-from pm25map.analyses.airsheds.options import LAYERS, AirshedOptions, airshed_files
-from pm25map.analyses.common.analysis import MAP, Analysis, Deferred
-from pm25map.analyses.common.options import Output
-from pm25map.options import takes_options
+from dataclasses import KW_ONLY, dataclass, replace
+from pathlib import Path
 
-if TYPE_CHECKING:
-    import xarray as xr
+from pm25map.analyses.common.analysis import MAP, Question
+from pm25map.argument_types import Shapes
+from pm25map.layers import AIRSHED_LAYERS
+from pm25map.options import option
+from pm25map.record.options import AnomalyOptions
 
-    from pm25map.io.raster.arrays import RasterLike
-
-
-@dataclass(frozen=True, kw_only=True)
-class _AirshedArguments(Output, AirshedOptions):
-    pass
+MOST_CHOSEN = 12
 
 
-@takes_options(_AirshedArguments)
-def airsheds(raster: "RasterLike", options: _AirshedArguments) -> "xr.Dataset":
-    """Group cells whose bad steps come together into contiguous regions.
-
-    A smooth field can be cut anywhere, so read `describe_map` of the result. An `output` gets
-    NAME-polygons.gpkg beside it and, with `polygons`, NAME-districts.csv.
-
-    Parameters
-    ----------
-    raster
-        Steps on a regular grid: from `open_raster`, or a DataArray or Dataset of your own.
-    {options}
-
-    Returns
-    -------
-    Dataset
-        A map of each cell's `airshed`, from 1 for the largest, and its `stability`. The attribute
-        `gain` is over compact blocks on held-out years, and `distinct` is 1 if all borders are
-        sharp there. `district_airshed` holds most of each of the `polygons`: its `district_share`.
-
-    Examples
-    --------
-    >>> found = pm25map.airsheds(raster[:, :8, :8], 3)
-    >>> int(found["airshed"].max()), found.attrs["distinct"]
-    (3, 0)
-    """
-    from pm25map.analyses.common.running import answer
-
-    return answer(ANALYSIS, raster, options)
+@dataclass(frozen=True)
+class AirshedOptions(AnomalyOptions):
+    count: int | None = option(
+        None,
+        "whole",
+        f"How many regions. By default held-out years choose from 2 to {MOST_CHOSEN}.",
+        "N",
+        limits=(2, 100),
+    )
+    _: KW_ONLY
+    polygons: Shapes | None = option(
+        None, "path", "Districts, each of which is given its airshed.", "FILE"
+    )
+    tau: float = option(
+        0.9, "number", "The gain is for steps above this quantile.", "T", limits=(0.5, 0.999)
+    )
+    resamples: int = option(20, "whole", "Of the years, for the stability.", "N", limits=(2, 1000))
+    seed: int = option(0, "whole", "Seed of the resamples.", "S", limits=(0, 2**31 - 1))
 
 
-ANALYSIS = Analysis(
+def airshed_files(path: Path, options: AirshedOptions) -> list[Path]:
+    ends = ["polygons.gpkg", *["districts.csv"] * (options.polygons is not None)]
+    return [*MAP.files(path, options), *(path.with_name(f"{path.stem}-{end}") for end in ends)]
+
+
+QUESTION = Question(
     "airsheds",
-    """Group cells whose bad steps come together into regions.
-
-    It says how stable they are, whether they are distinct, and what they gain over compact blocks.
-    NAME-polygons.gpkg has their outlines, and NAME-districts.csv the airshed of each of --polygons.
-    """,
+    __doc__,
     AirshedOptions,
-    question="Who shares our air?",
-    layers=LAYERS,
-    check=Deferred(__name__, "compute:check"),
-    compute=Deferred(__name__, "compute:compute"),
-    summary=Deferred(__name__, "summary:summarize"),
-    figure=Deferred(__name__, "figure:plot_airsheds"),
+    title="Who shares our air?",
+    layers=AIRSHED_LAYERS,
     output=replace(MAP, files=airshed_files),
-    function=airsheds,
 )

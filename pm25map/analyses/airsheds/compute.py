@@ -1,21 +1,19 @@
 """The map of airsheds, and its tables."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
+from pm25map.analyses.airsheds import MOST_CHOSEN, AirshedOptions
 from pm25map.analyses.airsheds.evidence import Evidence, best_count
-from pm25map.analyses.airsheds.options import MOST_CHOSEN, AirshedOptions, airshed_files
 from pm25map.analyses.airsheds.polygons import airshed_polygons
 from pm25map.analyses.airsheds.summary import verdict
+from pm25map.analyses.common.analysis import Result
 from pm25map.analyses.common.areas import Area, Weighing, features_of
 from pm25map.analyses.common.attributes import attributes
-from pm25map.analyses.common.options import Run
 from pm25map.errors import InputError
-from pm25map.io.results.maps import label_map, write_map
-from pm25map.io.results.tables import with_columns, write_table
+from pm25map.io.results.maps import label_map
+from pm25map.io.results.tables import with_columns
 from pm25map.record.record import Record
 
 _FEWEST_STEPS = 24
@@ -32,14 +30,14 @@ def check(record: Record, options: AirshedOptions) -> Any:
     return features_of(options.polygons, record)
 
 
-def compute(record: Record, options: AirshedOptions, run: Run) -> xr.Dataset:
+def compute(record: Record, options: AirshedOptions) -> Result:
     features, evidence = check(record, options), Evidence(record, options, options.count or 2)
     counts = [options.count] if options.count else range(2, min(MOST_CHOSEN, evidence.most) + 1)
     scores = evidence.held_out(counts)
     regions = evidence.regions(count := best_count(scores))
     regions = np.argsort(np.argsort(-np.bincount(regions, evidence.km2), kind="stable"))[regions]
     stability = evidence.stability(
-        regions, options.resamples, options.seed, run.label("Resampling")
+        regions, options.resamples, options.seed, record.engine.label("Resampling")
     )
     planes = np.full((2, *record.shape), np.nan)
     planes[:, evidence.land] = regions + 1, stability
@@ -54,7 +52,7 @@ def compute(record: Record, options: AirshedOptions, run: Run) -> xr.Dataset:
     settings["finding"] = verdict(settings)[0]
     attrs = attributes(f"Airsheds of {record.name}", record, settings, options.polygons)
     result = label_map({"airshed": planes[0], "stability": planes[1]}, record.grid, attrs)
-    tables = [] if run.output is None else [airshed_polygons(result)]
+    tables = [airshed_polygons(result)]
     if options.polygons is not None:
         areas = Weighing(record.grid, evidence.land, used, None).areas_in(features)
         columns = _of_districts(areas, regions, stability)
@@ -63,12 +61,7 @@ def compute(record: Record, options: AirshedOptions, run: Run) -> xr.Dataset:
             {f"district_{name}": ("district", column) for name, column in columns.items()}
         )
         tables.append(with_columns(features, {"district": result["district"].values, **columns}))
-    if run.output is not None:
-        path, *others = airshed_files(Path(run.output), options)
-        write_map(result, path, overwrite=run.overwrite)
-        for table, other in zip(tables, others, strict=True):
-            write_table(table, other, overwrite=run.overwrite)
-    return result
+    return Result(result, [result, *tables])
 
 
 def _of_districts(areas: list[Area], regions: np.ndarray, stability: np.ndarray) -> dict[str, Any]:

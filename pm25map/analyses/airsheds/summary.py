@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pm25map.analyses.airsheds.polygons import airshed_columns
-from pm25map.notices import listing, printable, roughly, table
+from pm25map.errors import listing, printable, roughly, table
 
 _MOSTLY = 0.75  # of a district
 

@@ -1,11 +1,10 @@
-"""The declaration of an analysis. Nothing heavy is imported, so that `--help` is quick."""
+"""The contract of an analysis. Nothing heavy is imported, so that a command's help is quick."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
-from pkgutil import resolve_name
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pm25map.analyses.common.options import Picture
 from pm25map.engine.options import Cluster
@@ -13,19 +12,28 @@ from pm25map.errors import InputError
 from pm25map.io.files import check_name
 from pm25map.layers import Layer
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-class Deferred:
-    """A function, as "module:name" within an analysis's package. It is imported when called."""
+    from pm25map.engine.plan import Plan
+    from pm25map.io.results.writer import Content
+    from pm25map.record.options import Preparation
+    from pm25map.record.record import Record
+    from pm25map.report.summary import Summary
 
-    def __init__(self, package: str, path: str) -> None:
-        self.path, self.__name__ = f"{package}.{path}", path.partition(":")[2]
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return resolve_name(self.path)(*arguments, **keywords)
+class Result(NamedTuple):
+    """What an analysis computes. It writes, prints and draws nothing itself."""
+
+    data: Any
+    """What its function returns, and by default what each of its files holds."""
+    contents: "Iterable[Content] | None" = None
+    """What each of its `Format`'s files holds. A generator's work is done only when there are
+    files to write."""
 
 
 class Planes(NamedTuple):
-    """What an analysis in memory computes, if its result is a map."""
+    """A short form of a `Result` that is a map, which is labelled for the analysis."""
 
     title: str
     layers: Mapping[str, Any]
@@ -68,55 +76,30 @@ MAP = Format("MAP.nc", "NetCDF file, or NAME.zarr.", _map_files, is_map=True)
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
-    """One question. Its command, workflow table, accessor method and reference entry follow.
-
-    A module or package in `analyses` declares one as `ANALYSIS`. It has a `plan` or a `compute`.
-    """
+class Question:
+    """What can be asked. Its command, workflow table and reference entry follow from this."""
 
     name: str
-    help: str
+    help: str | None
+    """The command's help, which is the docstring of the module that declares it."""
     options: type
     """A dataclass of declared options."""
     _: KW_ONLY
-    summary: Callable[[Any], str]
-    """From the result to the lines that end a run."""
-    question: str = ""
-    """What it answers, in a few words, for a workflow's page."""
-    has_verdict: bool = False
-    """Whether its summary ends with one, after an empty line. A page puts that first."""
+    title: str
+    """The question in a reader's words, for a workflow's page."""
     layers: Mapping[str, Layer] = field(default_factory=dict)
-    plan: Callable[[Any, Any], Any] | None = None
-    """From a `Record` and the options to the engine's `Plan`, for a map that is made by tiles."""
-    compute: Callable[[Any, Any, Any], Any] | None = None
-    """From a `Record`, the options and the `Run` to `Planes`. Any other result it writes itself."""
-    check: Callable[[Any, Any], object] | None = None
-    """Refuses what it can before `compute`, and before the work of a workflow's other tables."""
-    parts: Callable[[Any, Any], Any] | None = None
-    """From a `Record` and the options to the records whose anomalies it takes apart, if any."""
-    check_disk: Callable[[Any, Any, list[Path]], None] | None = None
-    """Like `check`, for the room that its files will need."""
-    figure: Callable[..., Any] | None = None
-    """From the result or its file, with `title` and `credit`, to a matplotlib figure."""
     output: Format = MAP
-    function: Callable[..., Any] | None = None
-    """Its function in Python, if that is written out for its types and its examples."""
+    takes_monitors: bool = False
+    draws: bool = True
+    """Whether it has a figure, for rasters or for monitors."""
+    distributed: bool = True
+    """Whether it can use a cluster."""
+    function_name: str | None = None
+    """That of its function in Python, if that is not its own name."""
     stored_as: str | None = None
     """Its results' `pm25map_kind`, if that is not its name."""
-    distributed: bool = False
-    """Whether `compute` can use a cluster, as any `plan` can."""
     format_1_defaults: Mapping[str, Any] = field(default_factory=dict)
     """Options whose default was another in a workflow file of format 1."""
-    for_monitors: Mapping[str, Any] | None = None
-    """If it takes monitors: those of these fields that then differ, such as `compute`, or none."""
-
-    def of_monitors(self) -> "Analysis":
-        """Itself, as it is for monitors, which are held in memory and have no tiles."""
-        if self.for_monitors is None:
-            raise InputError(
-                f"`{self.name}` needs values on a grid, and these are monitors: give a raster."
-            )
-        return replace(self, plan=None, **self.for_monitors)
 
     @property
     def kind(self) -> str:
@@ -124,11 +107,52 @@ class Analysis:
 
     @property
     def text(self) -> str:
-        return inspect.cleandoc(self.help)
+        return inspect.cleandoc(self.help or "")
 
     @property
-    def classes(self) -> tuple[type, ...]:
-        """Those that declare its flags and keys."""
-        on_cluster = bool(self.plan or self.distributed)
-        draws = bool(self.figure) or "figure" in (self.for_monitors or ())
-        return self.options, *[Cluster] * on_cluster, *[Picture] * draws
+    def classes(self) -> list[type]:
+        """The dataclasses that declare its flags and keys."""
+        shared = {Cluster: self.distributed, Picture: self.draws}
+        return [self.options, *(options for options, applies in shared.items() if applies)]
+
+    def check_takes_monitors(self) -> None:
+        if not self.takes_monitors:
+            raise InputError(
+                f"`{self.name}` needs values on a grid, and these are monitors: give a raster."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """How a question is answered. It has either a `plan` or a `compute`.
+
+    Functions that take a record get the question's options as their second argument.
+    """
+
+    question: Question
+    function: Callable[..., Any]
+    """Its public function, which is also a method of the accessor."""
+    _: KW_ONLY
+    summarize: "Callable[[Any], Summary]"
+    """From the result's data alone, so that a stored result can be summarized too."""
+    plan: "Callable[[Record, Any], Plan[Any]] | None" = None
+    """For a map that is made, and written, tile by tile."""
+    compute: "Callable[[Record, Any], Result | Planes] | None" = None
+    """It reads a raster through the record's engine, and so at any size."""
+    check: "Callable[[Record, Any], object] | None" = None
+    """Refuses what it can before `compute`, and before the work of a workflow's other tables."""
+    check_files: "Callable[[Record, Any, list[Path]], None] | None" = None
+    """Like `check`, for the files that will be written, if any."""
+    parts: "Callable[[Record, Any], Iterable[Record]] | None" = None
+    """The parts of the record whose anomalies are taken separately, if any."""
+    held_out: "Callable[[Record, Preparation], dict[str, Any]] | None" = None
+    """Its entries in the scorecard of `validate`, from years that its fit has not seen."""
+    figure: "Callable[..., Figure] | None" = None
+    """From the result or its file, with `title` and `credit`."""
+    for_monitors: Mapping[str, Any] = field(default_factory=dict)
+    """Those of these fields that differ for monitors, such as `compute`."""
+
+    def of_monitors(self) -> "Analysis":
+        """Itself, as it is for monitors, which are held in memory and have no tiles."""
+        self.question.check_takes_monitors()
+        return replace(self, plan=None, **self.for_monitors)

@@ -1,6 +1,7 @@
 """The regions of a table, and how much each land cell counts in each."""
 
 import os
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,11 +10,11 @@ import numpy as np
 import shapely
 from scipy import ndimage
 
-from pm25map.errors import InputError
+from pm25map.analyses.common.options import PeopleOptions
+from pm25map.errors import InputError, listing, notice
 from pm25map.io.raster.grids.grid import Grid
 from pm25map.io.raster.polygons import as_area, coverage, on_grid, read_polygons, share_on_grid
 from pm25map.io.raster.population import Counted, Population, summed
-from pm25map.notices import listing, notice
 from pm25map.options import named
 from pm25map.record.record import Record
 
@@ -99,7 +100,9 @@ class Weighing:
             weights = [_confined(*pair) for pair in zip(people, weights, strict=True)]
             self._note_coast(everyone, summed(weights))
         areas = []
-        for name, shape, part, own in zip(_names(frame), shapes, parts, weights, strict=True):
+        for name, shape, part, own in zip(
+            names_of(frame, "Polygon"), shapes, parts, weights, strict=True
+        ):
             if part.is_empty:
                 lack = "no polygon" if shape.is_empty else "outside the data"
                 areas.append(Area(name, *own, 0, lack))
@@ -183,19 +186,25 @@ def _confined(people: Counted, km2: Counted) -> Counted:
     return cells, found
 
 
-def _names(frame: geopandas.GeoDataFrame) -> list[str]:
-    """From the column of text that best tells the polygons apart; one called a name first."""
+def names_of(frame: geopandas.GeoDataFrame, unnamed: str) -> list[str]:
+    """From the column of text that best tells the rows apart; one that is called a name first.
+
+    A name that is missing, or that several rows have, is followed by the number of its row.
+    """
     texts = [c for c in frame.columns if any(isinstance(v, str) for v in frame[c].to_numpy())]
     titled = [c for c in texts if str(c).lower() == "name"] or [
         c for c in texts if "name" in str(c).lower()
     ]
     column = max(titled or texts, key=lambda c: frame[c].nunique(), default=None)
     given = [None] * len(frame) if column is None else frame[column]
-    names = [" ".join(v.split()) if isinstance(v, str) else "" for v in given]
-    repeated = {
-        name for name, times in zip(*np.unique(names, return_counts=True), strict=True) if times > 1
-    }
+    names = [name.strip() if isinstance(name, str) else "" for name in given]
+    times = Counter(names)
     return [
-        name if name and name not in repeated else f"{name or 'Polygon'} {row}"
+        name if name and times[name] == 1 else f"{name or unnamed} {row}"
         for row, name in enumerate(names, start=1)
     ]
+
+
+def population_of(options: PeopleOptions, grid: Grid) -> Population | None:
+    given = options.population
+    return None if given is None else Population(given, options.population_kind, grid)

@@ -1,6 +1,8 @@
 """What every result says of its origin, and of its layers."""
 
+import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any
 
@@ -11,7 +13,9 @@ from pm25map.io.descriptions import product_of, quantity_of, what_is_extreme
 from pm25map.io.provenance import Traced
 from pm25map.io.raster.arrays import ORIGIN
 from pm25map.io.raster.dates.sequence import cadence
+from pm25map.io.raster.geometries import is_geometry
 from pm25map.layers import INTERVALS, kind_of, labels_of
+from pm25map.models.windows.model import WindowModel
 from pm25map.record.record import Record
 from pm25map.version import __version__
 
@@ -62,3 +66,19 @@ def check_kind(result: Any, name: str, kind: str | None = None) -> None:
     """Refuse all but a result of the analysis of this name."""
     if not isinstance(result, xr.Dataset) or kind_of(result.attrs) != (kind or name):
         raise InputError(f"This is no result of `{name}`: give one, or use plot_map.")
+
+
+def window_attributes(record: Record, model: WindowModel, region: Any) -> dict[str, Any]:
+    """Those of a map that an estimator has made window by window."""
+    title = f"Spatial dependence of the extremes of {record.name}"
+    attrs = {
+        **attributes(title, record, vars(model.settings), model.estimator, region),
+        "references": "Richards, Sainsbury-Dale, Zammit-Mangion and Huser (2024), JMLR 25(390)",
+        "process": model.estimator.metadata.process,
+        "estimator_sha256": model.estimator.checksum,
+        "estimator_support": json.dumps(asdict(model.estimator.metadata.support)),
+        "chi_distance_cells": model.window // 2,
+    }
+    if region is not None:
+        attrs["region"] = "polygons" if is_geometry(region) else str(region)
+    return attrs

@@ -1,34 +1,32 @@
 """Run analyses on a record, for functions, commands and workflows alike."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, make_dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from pm25map.analyses.common.analysis import Analysis, Planes
+from pm25map.analyses.common.analysis import Analysis, Question, Result
 from pm25map.analyses.common.attributes import attributes
-from pm25map.analyses.common.options import Output, Picture, Run
-from pm25map.argument_types import PathLike
-from pm25map.engine.gathering import gather
-from pm25map.engine.options import Cluster
+from pm25map.analyses.common.options import Picture, Run
+from pm25map.engine.engine import Engine
 from pm25map.engine.plan import Plan, TileJob
 from pm25map.engine.resuming import run_to_files
-from pm25map.io.files import atomic, check_outputs, together
+from pm25map.errors import keeping_notices
+from pm25map.io.files import check_outputs, together
 from pm25map.io.provenance import refuse_inputs
 from pm25map.io.raster.arrays import RasterLike
-from pm25map.io.results.maps import label_map, open_map, write_map
+from pm25map.io.results.maps import label_map, label_stack, open_map
 from pm25map.io.results.site_results import label_sites
-from pm25map.notices import keeping_notices
-from pm25map.options import declared, pick, takes_options
+from pm25map.io.results.writer import store
+from pm25map.options import declared, pick
 from pm25map.record.options import AnomalyOptions
 from pm25map.record.record import Record
 from pm25map.record.timeline import Timeline, note_kept_season, with_defaults
-
-NOTE = "Note: "
-"""What a notice begins with in a stored summary."""
+from pm25map.report.summary import Note
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +43,13 @@ class Task:
         if self.record.has_sites:
             object.__setattr__(self, "analysis", self.analysis.of_monitors())
 
+    @property
+    def question(self) -> Question:
+        return self.analysis.question
+
     @cached_property
     def _asked(self) -> Any:
-        return self.analysis.options(**pick(self.given, self.analysis.options))
+        return self.question.options(**pick(self.given, self.question.options))
 
     @cached_property
     def _timelines(self) -> list[Timeline]:
@@ -72,7 +74,7 @@ class Task:
     def outputs(self) -> list[Path]:
         """The result's own file comes first."""
         path = self.run.output
-        return [] if path is None else self.analysis.output.files(Path(path), self.options)
+        return [] if path is None else self.question.output.files(Path(path), self.options)
 
     @property
     def picture(self) -> Path | None:
@@ -80,24 +82,28 @@ class Task:
         return self.outputs[0].with_name(f"{self.outputs[0].stem}.png") if wanted else None
 
     @property
-    def summary_file(self) -> Path | None:
-        return self.outputs[0].with_suffix(".txt") if self.keeps_summary else None
+    def summary_files(self) -> list[Path]:
+        """The summary as text for people, and as JSON for the page."""
+        endings = (".txt", ".summary.json") if self.keeps_summary else ()
+        return [self.outputs[0].with_suffix(ending) for ending in endings]
 
     @property
     def files(self) -> list[Path]:
         """All that it writes. They appear together or not at all."""
-        return [*self.outputs, *filter(None, [self.picture, self.summary_file])]
+        return [*self.outputs, *filter(None, [self.picture]), *self.summary_files]
 
     @property
     def reads(self) -> list[object]:
-        paths = (own.name for own, about in declared(type(self.options)) if about.kind == "path")
+        paths = (
+            field.name for field, about in declared(type(self.options)) if about.kind == "path"
+        )
         return [self.record.data, *(getattr(self.options, name) for name in paths)]
 
     @cached_property
     def plan(self) -> Plan[Any]:
         assert self.analysis.plan
         plan = self.analysis.plan(self.record, self.options)
-        kind = {"pm25map_kind": self.analysis.kind} if self.analysis.kind else {}
+        kind = {"pm25map_kind": self.question.kind} if self.question.kind else {}
         return replace(plan, attrs=plan.attrs | kind)
 
     @cached_property
@@ -107,9 +113,9 @@ class Task:
             return self.plan.job.layers
         if self.analysis.check:
             self.analysis.check(self.record, self.options)
-        if self.analysis.check_disk and self.outputs:
-            self.analysis.check_disk(self.record, self.options, self.outputs)
-        return tuple(self.analysis.layers) if self.analysis.output.is_map else ()
+        if self.analysis.check_files:
+            self.analysis.check_files(self.record, self.options, self.outputs)
+        return tuple(self.question.layers) if self.question.output.is_map else ()
 
     def check(self) -> "Task":
         if self.run.output is not None:  # the gravest refusal first
@@ -120,26 +126,30 @@ class Task:
 
     def compute(self) -> Any:
         """The result in memory, which is also written if there is an output."""
-        with together(self.files, self.run.overwrite), keeping_notices() as notes:
-            result = self._compute()
-            self.finish(result, notes)
-        return result
+        output = next(iter(self.outputs), None)
+        with (
+            Engine(self.run, self.run.progress, output, self.reads) as engine,
+            self.record.running_on(engine),
+            together(self.files, self.run.overwrite),
+            keeping_notices() as notes,
+        ):
+            data, contents = self._result()
+            for path, content in zip(self.outputs, contents or repeat(data), strict=False):
+                store(content, path, self.run.overwrite)
+            self.finish(data, notes)
+        return data
 
-    def _compute(self) -> Any:
+    def _result(self) -> Result:
         if not self.analysis.compute:
-            return gather_map(self.record, self.plan, self.run)
-        run = replace(self.run, output=next(iter(self.outputs), None))
-        result = self.analysis.compute(self.record, self.options, run)
-        if isinstance(result, Planes):
-            settings = {"pm25map_kind": self.analysis.kind, **vars(self.options), **result.facts}
-            attrs = attributes(result.title, self.record, settings, *self.reads)
-            if self.record.has_sites:
-                result = label_sites(result.layers, self.record.data, attrs)
-            else:
-                result = label_map(result.layers, self.record.grid, attrs)
-            if run.output is not None:
-                write_map(result, run.output, overwrite=run.overwrite)
-        return result
+            return Result(gather_map(self.record, self.plan))
+        result = self.analysis.compute(self.record, self.options)
+        if isinstance(result, Result):
+            return result
+        settings = {"pm25map_kind": self.question.kind, **vars(self.options), **result.facts}
+        attrs = attributes(result.title, self.record, settings, *self.reads)
+        if self.record.has_sites:
+            return Result(label_sites(result.layers, self.record.data, attrs))
+        return Result(label_map(result.layers, self.record.grid, attrs))
 
     def draw(self, result: Any) -> None:
         if self.picture and self.analysis.figure:
@@ -154,15 +164,19 @@ class Task:
         if isinstance(self._asked, AnomalyOptions):
             note_kept_season(self._asked, *self._timelines)
         self.draw(result)
-        if self.summary_file:
-            lines = [self.analysis.summary(result), *(NOTE + note for note in dict.fromkeys(notes))]
-            with atomic(self.summary_file, self.run.overwrite, self.reads) as temporary:
-                temporary.write_text("\n".join(lines) + "\n", "utf-8")
+        if self.keeps_summary:
+            summary = self.analysis.summarize(result)
+            notices = (Note(text, "operator") for text in dict.fromkeys(notes))
+            summary = replace(summary, notes=[*summary.notes, *notices])
+            as_text, as_json = self.summary_files
+            store(f"{summary}\n", as_text, self.run.overwrite)
+            store(asdict(summary), as_json, self.run.overwrite)
 
     def report(self, result: Any) -> str:
         """Say what was written and what it holds."""
-        shown = [str(path) for path in self.files if path != self.summary_file]
-        return (f"Wrote {' and '.join(shown)}\n" if shown else "") + self.analysis.summary(result)
+        shown = [str(path) for path in self.files if path not in self.summary_files]
+        written = f"Wrote {' and '.join(shown)}\n" if shown else ""
+        return f"{written}{self.analysis.summarize(result)}"
 
 
 def results(tasks: Sequence[Task]) -> Iterator[tuple[Task, Any]]:
@@ -215,27 +229,10 @@ def answer(analysis: Analysis, raster: RasterLike, options: Any, **more: Any) ->
     return result
 
 
-def function_of(analysis: Analysis) -> Callable[..., Any]:
-    """For an analysis whose function is not written out."""
-
-    def function(raster: RasterLike, options: Any) -> Any:
-        return answer(analysis, raster, options)
-
-    bases = analysis.options, Run if Cluster in analysis.classes else Output
-    function.__name__, function.__doc__ = analysis.name, f"{analysis.text}\n\n{{options}}"
-    return takes_options(make_dataclass("Options", [], bases=bases, frozen=True))(function)
-
-
-def label_stack(plan: Plan[TileJob], stack: Any) -> xr.Dataset:
-    return label_map(dict(zip(plan.job.layers, stack, strict=True)), plan.centres, plan.attrs)
-
-
 def write_plan(plan: Plan[TileJob], stack: Any, counts: Mapping[str, float], path: Path) -> None:
-    write_map(plan.job.conclude(label_stack(plan, stack), counts), path, overwrite=True)
+    store(plan.job.conclude(label_stack(plan, stack), counts), path, overwrite=True)
 
 
-def gather_map(
-    record: Record, plan: Plan[TileJob], run: Run, scratch: PathLike | None = None
-) -> xr.Dataset:
-    ((stack, counts),) = gather(record.data, [plan], run, run.label("Mapping"), scratch)
+def gather_map(record: Record, plan: Plan[TileJob]) -> xr.Dataset:
+    ((stack, counts),) = record.engine.gather(record.data, [plan], "Mapping")
     return plan.job.conclude(label_stack(plan, stack), counts)

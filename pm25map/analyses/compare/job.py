@@ -10,29 +10,27 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from pm25map.analyses.common.attributes import fill_labels
-from pm25map.analyses.compare import permutation
-from pm25map.analyses.compare.options import ChangeOptions
+from pm25map.analyses.common.attributes import fill_labels, window_attributes
+from pm25map.analyses.compare import ChangeOptions, permutation
 from pm25map.analyses.compare.wild_years import without_wild
-from pm25map.analyses.dependence.job import plan_map
-from pm25map.analyses.dependence.summary import advice, tally, why_empty
 from pm25map.engine.plan import CellWork, Plan, Tile, TileJob, TileResult
-from pm25map.errors import InputError, Pm25mapError
+from pm25map.errors import InputError, Pm25mapError, notice
 from pm25map.io.raster.dates.calendars import Date
 from pm25map.io.raster.dates.sequence import cadence, show, usual_days, within
 from pm25map.io.raster.selection import ends_of
 from pm25map.io.raster.values.interpolation import is_interpolated
 from pm25map.io.raster.values.missing import without_codes
 from pm25map.layers import NO_ESTIMATE, layer
+from pm25map.models.mapping import plan_map, tally, why_empty
 from pm25map.models.windows.eras import describe_eras, over_the_usual, roughness
 from pm25map.models.windows.estimates import estimate_windows
 from pm25map.models.windows.model import WindowModel
 from pm25map.models.windows.windows import Windows
-from pm25map.notices import notice
 from pm25map.options import named
 from pm25map.record.codes import note_codes
 from pm25map.record.ranking import Ranked
 from pm25map.record.record import Record
+from pm25map.report.advice import advice
 
 _FEWEST_YEARS = 3
 _FEW_WILD = 0.005
@@ -213,7 +211,7 @@ def plan_change(record: Record, options: ChangeOptions) -> Plan[ChangeJob]:
     job = ChangeJob(
         plan.job.model, tuple(maps), periods, years, options.permutations, options.false_discoveries
     )
-    attrs = plan.attrs | {
+    attrs = window_attributes(record, plan.job.model, options.region) | {
         "title": f"Change in the spatial dependence of the extremes of {record.name}",
         "first_period": periods[0].name,
         "second_period": periods[1].name,

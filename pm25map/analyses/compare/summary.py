@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
+from pm25map.errors import table
 from pm25map.io.results.legends import spell_units
 from pm25map.io.results.maps import has_estimate
-from pm25map.notices import table
 
 
 def summarize(result: xr.Dataset) -> str:

@@ -1,70 +1,96 @@
-"""`episodes`: the real episodes of a record, worst first."""
+"""List the episodes that really happened, worst first.
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+Patches above --threshold, or above a --quantile of the anomalies, are followed from step to
+step. Each episode has its dates, peak, area, severity, return period and outline.
+"""
 
-from pm25map.analyses.common.analysis import Analysis, Deferred, Format
-from pm25map.analyses.common.options import Output
-from pm25map.analyses.episodes.options import COLUMNS, EpisodeOptions, episode_files
-from pm25map.options import takes_options
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 
-if TYPE_CHECKING:
-    import geopandas
+from pm25map.analyses.common.analysis import Format, Question, table_file
+from pm25map.analyses.common.options import PeopleOptions
+from pm25map.errors import InputError
+from pm25map.layers import ENDS, Layer
+from pm25map.options import named, option
 
-    from pm25map.io.raster.arrays import RasterLike
-
-
-@dataclass(frozen=True, kw_only=True)
-class _EpisodeArguments(Output, EpisodeOptions):
-    pass
-
-
-@takes_options(_EpisodeArguments)
-def episodes(raster: "RasterLike", options: _EpisodeArguments) -> "geopandas.GeoDataFrame":
-    """List the episodes that really happened, worst first.
-
-    An `output` is a CSV file, or a GeoPackage with a CSV file beside it.
-
-    Parameters
-    ----------
-    raster
-        Dated steps on a regular grid.
-    {options}
-
-    Returns
-    -------
-    GeoDataFrame
-        A row for each episode, with the outline of all cells that passed the threshold in it. It
-        has the dates of its first and last steps as `start` and `end`; its `peak`, and where and
-        when that was; its largest `area_km2`; its `severity`; and its `return_period` in years,
-        with a 95% interval. If episodes have become rarer or more common, that is for the years
-        from `attrs["rates_since"]`. `attrs["columns"]` describes each column.
-
-    Examples
-    --------
-    >>> worst = pm25map.episodes(raster, threshold=60, top=3)
-    >>> worst["rank"].tolist(), worst["beyond_record"].tolist()
-    ([1, 2, 3], [True, False, False])
-    """
-    from pm25map.analyses.common.running import answer
-
-    return answer(ANALYSIS, raster, options)
+USUAL_QUANTILE = 0.95
+COLUMNS = {
+    "rank": Layer("Place by severity, from the worst"),
+    "start": Layer("Date of the first step"),
+    "end": Layer("Date of the last step"),
+    "duration_days": Layer("Length of all its steps", "days"),
+    "peak": Layer("Highest value", "{units}"),
+    "peak_date": Layer("Date of the highest value"),
+    "peak_lon": Layer("Longitude of the highest value"),
+    "peak_lat": Layer("Latitude of the highest value"),
+    "area_km2": Layer("Largest area above the threshold at once", "km²"),
+    "people": Layer("Most people above the threshold at once"),
+    "severity": Layer("Excess over the threshold, summed", "{units} x {weights} x days"),
+    "return_period": Layer("Mean time between episodes at least as severe, now", "years"),
+    **{f"return_period{end}": Layer(f"Return period, {ENDS[end]}", "years") for end in ENDS},
+    "return_period_observed": Layer("Return period over the whole record, trend and all", "years"),
+    "beyond_record": Layer("Nothing in the record is worse, so it may be far rarer"),
+    "cut_short": Layer("It may have begun earlier or ended later, where there are no values"),
+}
 
 
-ANALYSIS = Analysis(
+@dataclass(frozen=True)
+class EpisodeOptions(PeopleOptions):
+    threshold: float | str | None = option(
+        None,
+        "amount",
+        "A cell joins an episode above this: in the data's units, or with its own, as 35ug/m3.",
+        "X",
+    )
+    _: KW_ONLY
+    quantile: float | None = option(
+        None,
+        "number",
+        "Or above this quantile of its own anomalies, for the season and the decade. Without a "
+        f"threshold it is {USUAL_QUANTILE}.",
+        "P",
+        limits=(0.5, 0.9999),
+    )
+    end_threshold: float | str | None = option(
+        None,
+        "amount",
+        "It stays until it falls to this concentration, or quantile. By default 0.9 times the "
+        "threshold, or the quantile that is passed twice as often.",
+        "X",
+    )
+    min_area: float | None = option(
+        None,
+        "number",
+        "The least area of a patch. By default four cells.",
+        "KM2",
+        limits=(0, 1e9),
+    )
+    min_overlap: float = option(
+        0.25,
+        "number",
+        "A patch continues an episode of the step before if they share this much of the smaller.",
+        "F",
+        limits=(0, 1),
+    )
+    top: int = option(20, "whole", "How many episodes to list.", "N", limits=(1, 1_000_000))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.threshold is not None and self.quantile is not None:
+            raise InputError(
+                f"{named('threshold')} and {named('quantile')} each say what is high: give one."
+            )
+
+
+def episode_files(path: Path, options: EpisodeOptions) -> list[Path]:
+    return [table_file(path), *[path.with_suffix(".csv")] * (path.suffix.lower() == ".gpkg")]
+
+
+QUESTION = Question(
     "episodes",
-    """List the episodes that really happened, worst first.
-
-    Patches above --threshold, or above a --quantile of the anomalies, are followed from step to
-    step. Each episode has its dates, peak, area, severity, return period and outline.
-    """,
+    __doc__,
     EpisodeOptions,
-    question="Which were the worst episodes?",
+    title="Which were the worst episodes?",
     layers=COLUMNS,
-    check=Deferred(__name__, "compute:check"),
-    compute=Deferred(__name__, "compute:compute"),
-    summary=Deferred(__name__, "summary:summarize"),
-    figure=Deferred(__name__, "figure:plot_episodes"),
     output=Format("TABLE.gpkg", "A GeoPackage, with a CSV file; or NAME.csv.", episode_files),
-    function=episodes,
 )

@@ -1,7 +1,6 @@
 """The catalogue of a record's episodes."""
 
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import geopandas
@@ -9,22 +8,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pm25map.analyses.common.areas import Weighing
+from pm25map.analyses.common.analysis import Result
+from pm25map.analyses.common.areas import Weighing, population_of
 from pm25map.analyses.common.attributes import attributes
-from pm25map.analyses.common.options import Run
 from pm25map.analyses.common.outlines import outline
+from pm25map.analyses.episodes import COLUMNS, EpisodeOptions
 from pm25map.analyses.episodes.gaps import LONGEST_GAP, fill_short_gaps, in_short_gap
-from pm25map.analyses.episodes.options import COLUMNS, EpisodeOptions, episode_files
 from pm25map.analyses.episodes.rates import Rates, current_rates
 from pm25map.analyses.episodes.thresholds import Thresholds
 from pm25map.analyses.episodes.tracking import Tracker
-from pm25map.errors import InputError
+from pm25map.errors import InputError, notice
 from pm25map.io.raster.dates.sequence import Season, cadence, usual_days
 from pm25map.io.raster.grids import crs
 from pm25map.io.raster.population import Population
 from pm25map.io.results.legends import spell_units
-from pm25map.io.results.tables import write_table
-from pm25map.notices import notice
 from pm25map.options import named
 from pm25map.record.record import Record
 from pm25map.units import MICROGRAMS, in_micrograms
@@ -43,7 +40,7 @@ def check(record: Record, options: EpisodeOptions) -> tuple[Thresholds, Populati
             "Episodes need two or more dated steps: give a longer record, or its dates, as in "
             f"{named('dates', '2010-01', '1month')}."
         )
-    return Thresholds.asked(record, options), options.people_on(record.grid)
+    return Thresholds.asked(record, options), population_of(options, record.grid)
 
 
 class Catalogue:
@@ -205,7 +202,7 @@ class Catalogue:
         return False
 
 
-def compute(record: Record, options: EpisodeOptions, run: Run) -> geopandas.GeoDataFrame:
+def compute(record: Record, options: EpisodeOptions) -> Result:
     (thresholds, population), grid = check(record, options), record.grid
     used, people = record.counts > 0, None
     if population is not None and used.any():
@@ -248,9 +245,7 @@ def compute(record: Record, options: EpisodeOptions, run: Run) -> geopandas.GeoD
         **words,
     }
     worst.attrs = attributes(f"Episodes of {record.name}", record, settings, options.population)
-    for path in [] if run.output is None else episode_files(Path(run.output), options):
-        write_table(worst, path, overwrite=run.overwrite)
-    return worst
+    return Result(worst)
 
 
 def _rows(catalogue: Catalogue, factor: float) -> geopandas.GeoDataFrame:

@@ -5,7 +5,7 @@ from typing import Any
 import geopandas
 import numpy as np
 
-from pm25map.notices import roughly, table
+from pm25map.errors import roughly, table
 from pm25map.options import named
 
 _MOST_ROWS = 10

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pm25map.analyses.episodes.options import USUAL_QUANTILE, EpisodeOptions
-from pm25map.analyses.levels.cautions import amount_asked
+from pm25map.analyses.common.amounts import amount_asked
+from pm25map.analyses.episodes import USUAL_QUANTILE, EpisodeOptions
 from pm25map.errors import InputError
 from pm25map.io.results.legends import spell_amount
 from pm25map.options import named

@@ -1,64 +1,94 @@
-"""`evaluate`: a product beside monitors, and from which distance its dependence can be trusted."""
+"""Set a raster beside monitors, and say where its dependence holds.
 
-from typing import TYPE_CHECKING
+On the steps that both have, it gives each site's bias, correlation, ratio of spreads and
+extremes caught, then correlation and chi by distance, for the monitors and for their cells.
+"""
 
-from pm25map.analyses.common.analysis import Analysis, Deferred, Format, json_files
-from pm25map.analyses.evaluate.options import EvaluationOptions
-from pm25map.analyses.evaluate.result import Evaluation
-from pm25map.options import takes_options
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
-if TYPE_CHECKING:
-    from pm25map.io.raster.arrays import RasterLike
+from pm25map.analyses.common.analysis import Format, Question, json_files
+from pm25map.io.monitors.options import MonitorOptions, MonitorSelection
+from pm25map.options import check_values, like, option
+from pm25map.record.options import AnomalyOptions, Preparation
 
-
-@takes_options(EvaluationOptions)
-def evaluate(raster: "RasterLike", options: EvaluationOptions) -> Evaluation:
-    """Set a product beside monitors, on the steps that both have.
-
-    The one with the shorter steps is averaged to the other's. Print the result, or draw it with
-    `plot_evaluation`. A monitor's own noise lowers its correlations, and a product that was
-    calibrated to monitors is not independent of them.
-
-    Parameters
-    ----------
-    raster
-        Dated steps on a regular grid: from `open_raster`, or a DataArray or Dataset of your own.
-    {options}
-
-    Returns
-    -------
-    dict
-        What `pm25map evaluate` writes as JSON. "sites" has each one's bias, correlation, ratio of
-        spreads and extremes caught. "dependence" has correlation and chi in bands of distance, for
-        the monitors and for their cells. "trusted_from_km" and "verdict" sum that up.
-
-    Examples
-    --------
-    >>> cells = raster[:, ::4, ::4].stack(site=("lat", "lon")).reset_index("site")
-    >>> check = pm25map.evaluate(raster, cells.assign_coords(site=range(cells.sizes["site"])))
-    >>> {band["correlation_gap"] for band in check["dependence"] if band["pairs"]}
-    {0.0}
-    """
-    from pm25map.analyses.common.running import answer
-
-    return answer(ANALYSIS, raster, options)
+FEWEST_SHARED = 12
+PREFIXED = {name: f"monitors_{name}" for name in ("var", "units", "date_format")}
+"""Options of `open_monitors` whose own names are the raster's here."""
 
 
-ANALYSIS = Analysis(
+@dataclass(frozen=True, eq=False)
+class EvaluationOptions:
+    monitors: Any = option(
+        None,
+        "path",
+        "The measurements, as tables. In Python, also an array from `open_monitors`.",
+        "FILE",
+        required=True,
+    )
+    sites: Any = like(MonitorOptions, "sites")
+    _: KW_ONLY
+    deseasonalize: bool | None = option(
+        None,
+        "switch",
+        "Remove each site's seasonal cycle; by default wherever the shared steps can show one.",
+        opposite="keep-season",
+        inherited=False,
+    )
+    detrend: bool = like(
+        AnomalyOptions, "detrend", help="Remove each site's slow trend, as by default."
+    )
+    tau: float = like(
+        Preparation, "tau", help="An extreme is an anomaly above this quantile.", limits=(0.5, 0.99)
+    )
+    min_coverage: float = option(
+        0.75,
+        "number",
+        "Where short steps are averaged to longer ones, the share of them that must have values.",
+        "F",
+        limits=(0, 1),
+    )
+    min_steps: int | None = option(
+        None,
+        "whole",
+        "A site needs so many steps that the raster has too, and a pair two thirds of that; by "
+        "default 24, or three quarters of a shorter record.",
+        "N",
+        limits=(FEWEST_SHARED, 10**6),
+    )
+    timezone: str | None = like(MonitorOptions, "timezone")
+    column: Any = like(MonitorOptions, "column")
+    time_marks: str | None = like(MonitorOptions, "time_marks")
+    valid_flags: str | None = like(MonitorOptions, "valid_flags")
+    encoding: str | None = like(MonitorOptions, "encoding")
+    keep_faults: bool = like(MonitorOptions, "keep_faults")
+    monitors_var: str | None = like(
+        MonitorSelection, "var", help="The monitors' pollutant or column; by default PM2.5."
+    )
+    monitors_units: str | None = like(
+        MonitorSelection, "units", help="Their units, where the tables state none or wrong ones."
+    )
+    monitors_date_format: str | None = like(
+        MonitorSelection, "date_format", help="How their dates are written, such as %d/%m/%Y."
+    )
+    tolerance: float = option(
+        0.1,
+        "number",
+        "The largest gap in correlation or chi that the verdict accepts.",
+        "GAP",
+        limits=(0.01, 1),
+    )
+
+    def __post_init__(self) -> None:
+        check_values(self)
+
+
+QUESTION = Question(
     "evaluate",
-    """Set a raster beside monitors, and say where its dependence holds.
-
-    On the steps that both have, it gives each site's bias, correlation, ratio of spreads and
-    extremes caught, then correlation and chi by distance, for the monitors and for their cells.
-    """,
+    __doc__,
     EvaluationOptions,
-    question="Do monitors agree?",
-    check=Deferred(__name__, "matching:check"),
-    compute=Deferred(__name__, "compute:compute"),
-    figure=Deferred(__name__, "figure:plot_evaluation"),
-    summary=str,
-    has_verdict=True,
+    title="Do monitors agree?",
     output=Format("FILE.json", "The figures of the check.", json_files, "evaluation.json", False),
-    function=evaluate,
     format_1_defaults={"detrend": False},
+    distributed=False,
 )

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from pm25map.analyses.common.analysis import Result
 from pm25map.analyses.common.attributes import subject_of
-from pm25map.analyses.common.options import Run
+from pm25map.analyses.evaluate import EvaluationOptions
 from pm25map.analyses.evaluate.dependence import by_distance
 from pm25map.analyses.evaluate.matching import Matched, match
-from pm25map.analyses.evaluate.options import EvaluationOptions
 from pm25map.analyses.evaluate.result import EVALUATION_FORMAT, Evaluation
 from pm25map.analyses.evaluate.verdict import CAUTIONS, judge, noise_share, trusted_from, verdict
-from pm25map.io.files import check_output, write_json
 from pm25map.io.monitors.arrays import distances_km
 from pm25map.io.raster.dates.sequence import cadence
 from pm25map.models.sites.bands import BAND_EDGES_KM, BandedPairs
@@ -21,10 +20,8 @@ from pm25map.record.record import Record
 from pm25map.version import __version__
 
 
-def compute(record: Record, options: EvaluationOptions, run: Run) -> Evaluation:
+def compute(record: Record, options: EvaluationOptions) -> Result:
     matched = match(record, options)
-    if run.output is not None:
-        check_output(run.output, run.overwrite, [matched.sites])
     above = exceeds(matched.ranks, options.tau)
     valid = np.isfinite(matched.values[0]).astype(np.float32)
     usable = valid @ valid.T >= 2 * matched.min_steps / 3
@@ -68,9 +65,7 @@ def compute(record: Record, options: EvaluationOptions, run: Run) -> Evaluation:
         cautions=list(CAUTIONS),
         verdict=verdict(bands, options.tolerance),
     )
-    if run.output is not None:
-        write_json(check, run.output, run.overwrite)
-    return check
+    return Result(check)
 
 
 def _with_empty(bands: list[dict[str, Any]]) -> list[dict[str, Any]]:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pm25map.analyses.evaluate.options import FEWEST_SHARED, PREFIXED, EvaluationOptions
+from pm25map.analyses.evaluate import FEWEST_SHARED, PREFIXED, EvaluationOptions
 from pm25map.analyses.evaluate.steps import Pairing, shared_steps
-from pm25map.errors import InputError
+from pm25map.errors import InputError, notice
 from pm25map.io.descriptions import quantity_of
 from pm25map.io.monitors.arrays import has_sites
 from pm25map.io.monitors.reading import open_monitors
@@ -17,7 +17,6 @@ from pm25map.io.raster.dates.calendars import Date
 from pm25map.io.raster.dates.sequence import show, usual_days
 from pm25map.io.raster.grids import crs
 from pm25map.io.raster.values.missing import without_codes
-from pm25map.notices import notice
 from pm25map.options import named, naming_as
 from pm25map.record.anomalies import curves_to_remove
 from pm25map.record.codes import count_codes, note_codes

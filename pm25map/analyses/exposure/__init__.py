@@ -1,73 +1,73 @@
-"""`exposure`: how much of an area, or how many of its people, are above a threshold at once."""
+"""Say how much area, or how many people, pass a limit at once.
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+The table has a row for the selection, or for each of --polygons: the share above --threshold by
+return period, and how often each share is reached, beside the record's own history.
+"""
 
-from pm25map.analyses.common.analysis import Analysis, Deferred, Format
-from pm25map.analyses.common.options import Output
-from pm25map.analyses.exposure.options import VARIABLES, ExposureOptions, exposure_files
-from pm25map.options import takes_options
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 
-if TYPE_CHECKING:
-    import xarray as xr
+from pm25map.analyses.common.analysis import Format, Question, table_file
+from pm25map.analyses.common.options import (
+    LevelOptions,
+    MarginOptions,
+    RegionOptions,
+)
+from pm25map.layers import Layer
+from pm25map.options import like, option
 
-    from pm25map.io.raster.arrays import RasterLike
-
-
-@dataclass(frozen=True, kw_only=True)
-class _ExposureArguments(Output, ExposureOptions):
-    pass
-
-
-@takes_options(_ExposureArguments)
-def exposure(raster: "RasterLike", options: _ExposureArguments) -> "xr.Dataset":
-    """Say how much of an area, or how many of its people, are above a threshold at once.
-
-    The answers hold if every year were like `year`. The `output` is a table, as CSV or GeoPackage.
-
-    Parameters
-    ----------
-    raster
-        Dated steps on a regular grid, over four years or more.
-    {options}
-
-    Returns
-    -------
-    Dataset
-        For each `region`: its `total` in people or km2; the `share` and the `amount` of that which
-        one step reaches once per `return_period`; the `steps_per_year` with `at_least` each share;
-        and the share's `history`. `NAME_lower` and `NAME_upper` are 95% intervals, and
-        `NAME_observed` is counted in the record as it was, trend and all. `covered` is the share of
-        the region that its total stands for, and `status` says why any has no figures.
-
-    Examples
-    --------
-    >>> from shapely import box
-    >>> area = box(-133, 1, -132.5, 1.5)
-    >>> exposed = pm25map.exposure(raster[:, :6, :6], threshold=50, polygons=area)
-    >>> exposed["share"].dims, exposed["total"].units
-    (('region', 'return_period'), 'km2')
-    """
-    from pm25map.analyses.common.running import answer
-
-    return answer(ANALYSIS, raster, options)
+MOST_EVENTS = 1_000_000
+VARIABLES = {
+    "total": Layer("All of the region that is counted", "{unit}"),
+    "covered": Layer("Share of the region that is counted"),
+    "history": Layer("Share above the threshold"),
+    "share": Layer("Share above the threshold at once"),
+    "amount": Layer("Above the threshold at once", "{unit}"),
+    "steps_per_year": Layer(
+        "{steps} a year with at least this share above the threshold", "year-1"
+    ),
+}
 
 
-ANALYSIS = Analysis(
+@dataclass(frozen=True)
+class ExposureOptions(RegionOptions, LevelOptions):
+    threshold: float | str = option(
+        None,
+        "amount",
+        "The concentration to pass: in the data's units, or with its own, as 35ug/m3.",
+        "X",
+        required=True,
+    )
+    _: KW_ONLY
+    max_missing: float = like(MarginOptions, "max_missing")
+    return_period: float | Sequence[float] = like(
+        LevelOptions, "return_period", (1.0, 2.0, 5.0, 10.0, 20.0)
+    )
+    events: int = option(
+        0,
+        "whole",
+        "Also write so many simulated steps beside the output, as NAME-events.nc.",
+        "N",
+        limits=(0, MOST_EVENTS),
+    )
+    seed: int = option(0, "whole", "Seed of the simulations.", "S", limits=(0, 2**31 - 1))
+
+    def __post_init__(self) -> None:
+        LevelOptions.__post_init__(self)
+        RegionOptions.__post_init__(self)
+
+
+def exposure_files(table: Path, options: ExposureOptions) -> list[Path]:
+    """The table, and any simulated steps beside it."""
+    return [table_file(table), *[table.with_name(f"{table.stem}-events.nc")] * bool(options.events)]
+
+
+QUESTION = Question(
     "exposure",
-    """Say how much area, or how many people, pass a limit at once.
-
-    The table has a row for the selection, or for each of --polygons: the share above --threshold by
-    return period, and how often each share is reached, beside the record's own history.
-    """,
+    __doc__,
     ExposureOptions,
-    question="How many are exposed at once?",
+    title="How many are exposed at once?",
     layers=VARIABLES,
-    check=Deferred(__name__, "compute:check"),
-    check_disk=Deferred(__name__, "compute:check_disk"),
-    compute=Deferred(__name__, "compute:compute"),
-    summary=Deferred(__name__, "summary:summarize"),
-    figure=Deferred(__name__, "figure:plot_exposure"),
     output=Format("TABLE.csv", "A CSV file, or a GeoPackage as NAME.gpkg.", exposure_files),
-    function=exposure,
 )

@@ -8,13 +8,13 @@ from typing import Any
 
 import dask.array
 import numpy as np
-import xarray as xr
 
-from pm25map.analyses.common.areas import Weighing, features_of
+from pm25map.analyses.common.amounts import threshold_asked, year_asked
+from pm25map.analyses.common.analysis import Result
+from pm25map.analyses.common.areas import Weighing, features_of, population_of
 from pm25map.analyses.common.attributes import attributes
-from pm25map.analyses.common.options import Run
-from pm25map.analyses.exposure.events import write_events
-from pm25map.analyses.exposure.options import ExposureOptions, exposure_files
+from pm25map.analyses.exposure import ExposureOptions
+from pm25map.analyses.exposure.events import event_set
 from pm25map.analyses.exposure.results import (
     Answer,
     counted_rates,
@@ -22,14 +22,12 @@ from pm25map.analyses.exposure.results import (
     history_of,
     label_exposure,
 )
-from pm25map.analyses.levels.cautions import threshold_asked, year_asked
 from pm25map.engine.cluster import in_threads
 from pm25map.engine.plan import Tile
 from pm25map.errors import InputError
 from pm25map.io.raster.population import Population
 from pm25map.io.raster.values.missing import without_codes
 from pm25map.io.results.events import check_room
-from pm25map.io.results.tables import write_table
 from pm25map.models.jackknife import jackknife_fits, jackknife_groups
 from pm25map.models.margins.checks import note_poor_fits, poor_fits
 from pm25map.models.margins.distributions import Distributions
@@ -95,7 +93,7 @@ class _LimitsJob(MarginsJob):
 def check(record: Record, options: ExposureOptions) -> tuple[Any, Population | None]:
     """Refuse all that can be seen without the values; give the features and the population."""
     record.check_size()
-    population = options.people_on(record.grid)
+    population = population_of(options, record.grid)
     features = features_of(options.polygons, record)
     year_asked(record, options)
     threshold_asked(record, options.threshold)
@@ -103,18 +101,17 @@ def check(record: Record, options: ExposureOptions) -> tuple[Any, Population | N
 
 
 def check_disk(record: Record, options: ExposureOptions, files: list[Path]) -> None:
-    if options.events:
-        check_room(files[1], options.events, record.grid)
-
-
-def compute(record: Record, options: ExposureOptions, run: Run) -> xr.Dataset:
-    features, population = check(record, options)
-    calendar, grid = record.calendar, record.grid
-    files = [] if run.output is None else exposure_files(Path(run.output), options)
     if options.events and not files:
         raise InputError(
             f"{named('events')} writes a file beside the table: name that with {named('output')}."
         )
+    if options.events:
+        check_room(files[1], options.events, record.grid)
+
+
+def compute(record: Record, options: ExposureOptions) -> Result:
+    features, population = check(record, options)
+    calendar, grid = record.calendar, record.grid
     asked, threshold = year_asked(record, options), threshold_asked(record, options.threshold)
     year, land = calendar.year(asked, options.extrapolate), fitted_land(record, options.max_missing)
     weighing = Weighing(grid, land, record.counts > 0, population)
@@ -135,7 +132,7 @@ def compute(record: Record, options: ExposureOptions, run: Run) -> xr.Dataset:
     job = _LimitsJob(calendar, options.max_missing, asked, year, threshold, everywhere)
     plan = job.plan(record)
     plan = replace(plan, inside=dask.array.from_array(sampled, plan.chunks))
-    layers = job.gather(record, plan, run.label("Margins"))[0][land]
+    layers = job.gather(record, plan, "Margins")[0][land]
     poor, limits, widening, packed = np.split(layers, np.cumsum([1, job.limits, 1]), axis=1)
     note_poor_fits(np.nansum(poor), sampled.sum(), "the column `status`")
 
@@ -167,7 +164,7 @@ def compute(record: Record, options: ExposureOptions, run: Run) -> xr.Dataset:
     numbers = range(len(areas))
     batches = (numbers[start : start + _AREAS_AT_ONCE] for start in numbers[::_AREAS_AT_ONCE])
     calls: Any = (partial(list, map(answer, batch)) for batch in batches)
-    answers = [*chain(*in_threads(calls, run.label("Simulating")))]
+    answers = [*chain(*in_threads(calls, record.engine.label("Simulating")))]
 
     settings = vars(options) | {"year": asked, "cadence": calendar.cadence, "polygons": None}
     settings |= {"population": options.population and Path(options.population).name}
@@ -177,6 +174,7 @@ def compute(record: Record, options: ExposureOptions, run: Run) -> xr.Dataset:
     reads = options.polygons, options.population
     attrs = attributes(f"Exposure to {record.name}", record, settings, *reads)
     result = label_exposure(areas, answers, history, calendar, attrs)
+    events = []
     if options.events:
         cells, weights = sample_cells(grid.cell_areas_km2(grid.y, grid.x)[land])
         scores, tail = model.scores[fitted], model.tail_of(fitted[cells], weights)
@@ -190,7 +188,5 @@ def compute(record: Record, options: ExposureOptions, run: Run) -> xr.Dataset:
             copula = replace(copula, heavy=0.0)  # as for a `CensoredTail`
         margins = Distributions.unpack(packed, calendar.timeline).on(year.timeline, widening)
         simulator = Simulator(land, scores, copula, margins)
-        write_events(files[1], record, simulator, year, attrs, run)
-    if files:
-        write_table(exposure_table(result, features), files[0], overwrite=run.overwrite)
-    return result
+        events.append(event_set(record, simulator, year, attrs))
+    return Result(result, [exposure_table(result, features), *events])

@@ -1,16 +1,14 @@
-"""Write the simulated steps that `exposure` is asked for."""
+"""The simulated steps that `exposure` is asked for."""
 
+from collections.abc import Iterator
 from datetime import timedelta
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from pm25map.analyses.common.options import Run
 from pm25map.engine.cluster import in_threads
-from pm25map.io.results.events import writing_events
+from pm25map.io.results.events import EventSet
 from pm25map.models.regional.events import Simulator
 from pm25map.record.calendar import Year
 from pm25map.record.record import Record
@@ -18,9 +16,7 @@ from pm25map.record.record import Record
 _VALUES_AT_ONCE = 24_000_000
 
 
-def write_events(
-    path: Path, record: Record, simulator: Simulator, year: Year, attrs: dict[str, Any], run: Run
-) -> None:
+def event_set(record: Record, simulator: Simulator, year: Year, attrs: dict[str, Any]) -> EventSet:
     """Share the events that the attributes ask for evenly among the seasons."""
     count, rng = attrs["events"], np.random.default_rng([attrs["seed"], 1])
     seasons = ((np.arange(count) + 0.5) * len(year.steps) / count).astype(int)
@@ -39,15 +35,12 @@ def write_events(
     cells = record.data[0].size
     at_once = min(max(_VALUES_AT_ONCE // max(cells, 4 * len(record)), 1), counts.max())
     buffers = np.full((2, at_once, cells), np.nan, np.float32)  # one is filled, one is written
-    with (
-        writing_events(path, record.grid, dates, frequency, labels, attrs, run.overwrite) as stored,
-        tqdm(desc="Events", unit="step", total=count, disable=not run.progress) as bar,
-    ):
-        writes: list[Any] = []
-        for number, start in enumerate(np.flatnonzero(within % at_once == 0).tolist()):
+
+    def blocks() -> Iterator[np.ndarray]:
+        starts = np.flatnonzero(within % at_once == 0).tolist()
+        for number, start in enumerate(tqdm(starts, "Events", disable=not record.engine.progress)):
             block = buffers[number % 2, : counts[seasons[start]] - within[start]]
-            in_threads([*writes, *simulator.draw(block, seasons[start], rng)])
-            place = slice(start, start + len(block))
-            writes = [partial(stored.__setitem__, place, block.reshape(-1, *record.shape))]
-            bar.update(len(block))
-        in_threads(writes)
+            in_threads(simulator.draw(block, seasons[start], rng))
+            yield block.reshape(-1, *record.shape)
+
+    return EventSet(record.grid, dates, frequency, labels, attrs, blocks())

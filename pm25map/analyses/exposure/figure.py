@@ -6,11 +6,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from pm25map.analyses.common.amounts import NOT_LEGAL
 from pm25map.analyses.common.attributes import check_kind
 from pm25map.analyses.exposure.summary import region_name, threshold_words
-from pm25map.analyses.levels.cautions import NOT_LEGAL
-from pm25map.errors import InputError
-from pm25map.notices import roughly
+from pm25map.errors import InputError, roughly
 from pm25map.report.eras import BLUE
 from pm25map.report.map_layers import facts
 from pm25map.report.page_layout import NotebookFigure, Words, style_ticks, styled

@@ -6,13 +6,12 @@ import geopandas
 import numpy as np
 import xarray as xr
 
+from pm25map.analyses.common.amounts import note_threshold
 from pm25map.analyses.common.areas import Area
-from pm25map.analyses.exposure.options import VARIABLES
+from pm25map.analyses.exposure import VARIABLES
 from pm25map.analyses.exposure.summary import TABULATED
-from pm25map.analyses.levels.cautions import note_threshold
-from pm25map.analyses.levels.job import period_label
 from pm25map.io.results.tables import with_columns
-from pm25map.layers import ENDS, WITH_ENDS
+from pm25map.layers import ENDS, WITH_ENDS, period_label
 from pm25map.models.regional import shares
 from pm25map.record.calendar import Calendar, Year
 from pm25map.record.land import count_steps

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from pm25map.analyses.common.areas import WELL_COVERED
+from pm25map.errors import printable, roughly, table
 from pm25map.io.descriptions import words_of
 from pm25map.io.results.legends import spell_amount
 from pm25map.layers import WITH_ENDS
-from pm25map.notices import printable, roughly, table
 
 TABULATED = (0.1, 0.25, 0.5, 0.75, 0.9)
 """The shares whose steps a year are in an exposure table."""

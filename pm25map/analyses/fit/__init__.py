@@ -1,16 +1,115 @@
-"""`fit`: one window, by the estimator of maps or by a likelihood; or a network of monitors."""
+"""Fit one process to all of INPUT, or to one window of it.
 
+A neural fit gives what a map has for that window. For a likelihood, choose the process with
+--process; the estimate stays within the bounds of --prior. Monitors get the Huser-Wadsworth
+model with a nugget, and a figure of chi by distance; a window gets no figure.
+"""
+
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from pm25map.analyses.common.analysis import Analysis, Deferred, Format
-from pm25map.analyses.fit.options import FitOptions
+from pm25map.analyses.common.analysis import Format, Question
+from pm25map.argument_types import Place
+from pm25map.errors import InputError
 from pm25map.io.files import check_name
-from pm25map.options import takes_options
-from pm25map.record.options import RAW_VALUES
+from pm25map.models.windows.options import RareLevels
+from pm25map.options import named, option
+from pm25map.processes.catalogue import PROCESSES
+from pm25map.record.options import RAW_VALUES, AnomalyOptions, max_missing_by_record
 
 if TYPE_CHECKING:
-    from pm25map.io.raster.arrays import RasterLike
+    from pm25map.argument_types import PathLike
+    from pm25map.models.windows.estimator import Estimator
+
+FIT_FORMAT = 1
+_ONLY = {
+    "neural": ("estimator", "return_period"),
+    "likelihood": ("process", "anisotropic", "cutoff", "points", "seed"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(RareLevels, AnomalyOptions):
+    max_missing: float = max_missing_by_record()
+    at: Place | None = option(
+        None,
+        "number",
+        "Fit the window centred here (x and y if projected), not the whole selection.",
+        "LON LAT",
+        count=2,
+    )
+    window: int | None = option(
+        None,
+        "whole",
+        "Cells along the window's side. With a place, by default the estimator's size or 16.",
+        "G",
+        limits=(2, 10**6),
+    )
+    margins: str = option(
+        "ranks",
+        "name",
+        "Rank each cell's values, or take them as uniform already, as simulated ones are.",
+        choices=("ranks", "uniform"),
+    )
+    method: str = option(
+        "neural",
+        "name",
+        "The likelihood is full for hw and r-pareto, and pairwise for the others.",
+        choices=tuple(_ONLY),
+    )
+    prior: str | None = option(
+        None,
+        "name",
+        "Neural: that of the shipped estimator, wide (the default) or map. Likelihood: the "
+        "bounds of the search, map (the default), wide or study.",
+        "NAME",
+    )
+    estimator: "Estimator | PathLike | None" = option(
+        None, "path", "Neural: an estimator other than those shipped.", "FILE"
+    )
+    process: str | None = option(
+        None, "name", "Likelihood: the process; by default hw.", choices=tuple(PROCESSES)
+    )
+    anisotropic: bool | None = option(
+        None,
+        "switch",
+        "Likelihood: with or without stretch and rotation; by default without only under the "
+        "study prior.",
+        opposite="isotropic",
+    )
+    cutoff: float | None = option(
+        None,
+        "number",
+        "Pairwise: largest distance within a pair, in cell heights, or inf; by default 3.",
+    )
+    points: int | None = option(
+        None, "whole", "Full: quasi-Monte Carlo points, a power of two; by default 128."
+    )
+    seed: int | None = option(
+        None, "whole", "Full: seed of those points; by default 0.", inherited=False
+    )
+
+    @property
+    def follows_paper(self) -> bool:
+        return self.prior in ("map", "study") or self.margins == "uniform"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 < self.tau < 1:
+            raise InputError(f"tau is {self.tau:g}: give a level between 0 and 1, such as 0.9.")
+        for other, names in _ONLY.items():
+            for name in names:
+                if other != self.method and getattr(self, name) not in (None, ()):
+                    raise InputError(
+                        f"{named(name)} does not apply to a {self.method} fit: "
+                        f"leave it out, or use {named('method', other)}."
+                    )
+        if self.margins == "uniform" and self.words:
+            raise InputError(
+                f"Values that are {self.words[0]} are no longer uniform: use "
+                f"{named('margins', 'ranks')}."
+            )
 
 
 def _files(path: Path, _: FitOptions) -> list[Path]:
@@ -18,61 +117,14 @@ def _files(path: Path, _: FitOptions) -> list[Path]:
     return [path]
 
 
-@takes_options(FitOptions)
-def fit_window(raster: "RasterLike", options: FitOptions) -> dict[str, Any]:
-    """Fit one process to a whole small raster, to one window of a larger one, or to monitors.
-
-    A neural fit has the numbers and the flag that a map has for that window. It needs only as
-    much land as its estimator does. Doubts and advice come as warnings.
-
-    Monitors get the Huser-Wadsworth model with a nugget, from an estimator for irregular sites.
-    They take only `deseasonalize`, `detrend`, `tau` and `max_missing`.
-
-    Parameters
-    ----------
-    raster
-        Steps on a regular grid: from `open_raster`, or a DataArray or Dataset of your own. Or
-        8 to 700 monitors, from `open_monitors`.
-    {options}
-
-    Returns
-    -------
-    dict
-        What `pm25map fit` writes as JSON. Its "estimates" are in km and from true north. For
-        monitors they have `axis_ratio` and `azimuth` only where the layout can tell them, and
-        "dependence" has chi by distance, counted and fitted, which `plot_fit` draws.
-
-    Examples
-    --------
-    >>> fit = pm25map.fit_window(raster, at=(-131.8, 2.2))
-    >>> found = fit["estimates"]
-    >>> found["mean_range_lower"] < found["mean_range"] < found["mean_range_upper"]
-    True
-    """
-    from pm25map.analyses.common.running import answer
-
-    return answer(ANALYSIS, raster, options)
-
-
-ANALYSIS = Analysis(
+QUESTION = Question(
     "fit",
-    """Fit one process to all of INPUT, or to one window of it.
-
-    A neural fit gives what a map has for that window. For a likelihood, choose the process with
-    --process; the estimate stays within the bounds of --prior. Monitors get the Huser-Wadsworth
-    model with a nugget, and a figure of chi by distance; a window gets no figure.
-    """,
+    __doc__,
     FitOptions,
-    compute=Deferred(__name__, "compute:compute"),
-    summary=Deferred(__name__, "summary:summarize"),
+    title="How do the extremes depend on distance?",
     output=Format("FILE.json", "Also write the result here.", _files, required=False),
-    function=fit_window,
+    function_name="fit_window",
     format_1_defaults=RAW_VALUES,
-    for_monitors={
-        "question": "How do the monitors' extremes depend on distance?",
-        "check": Deferred(__name__, "monitors:usable_sites"),
-        "compute": Deferred(__name__, "monitors:compute"),
-        "summary": Deferred(__name__, "summary:summarize_network"),
-        "figure": Deferred(__name__, "figure:plot_fit"),
-    },
+    takes_monitors=True,
+    distributed=False,
 )

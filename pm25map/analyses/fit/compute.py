@@ -7,12 +7,10 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
+from pm25map.analyses.common.analysis import Result
 from pm25map.analyses.common.attributes import subject_of
-from pm25map.analyses.common.options import Run
-from pm25map.analyses.dependence.summary import REASONS, advice
-from pm25map.analyses.fit.options import FIT_FORMAT, FitOptions
-from pm25map.errors import REGRID, EstimatorError, InputError
-from pm25map.io.files import write_json
+from pm25map.analyses.fit import FIT_FORMAT, FitOptions
+from pm25map.errors import REGRID, EstimatorError, InputError, notice
 from pm25map.io.raster.grids.grid import Grid
 from pm25map.io.raster.values.interpolation import is_interpolated
 from pm25map.layers import Flag, flag_words
@@ -23,7 +21,6 @@ from pm25map.models.windows.estimator import Estimator
 from pm25map.models.windows.ground import Ground
 from pm25map.models.windows.model import WindowModel, choose_estimator
 from pm25map.models.windows.options import DEFAULT_WINDOW, MapOptions
-from pm25map.notices import notice
 from pm25map.options import named, pick
 from pm25map.processes.catalogue import get_process
 from pm25map.processes.priors import Prior
@@ -33,6 +30,7 @@ from pm25map.record.preparation import Limits, prepare
 from pm25map.record.ranks import Exceedances, censor_exact
 from pm25map.record.record import Record
 from pm25map.record.timeline import Timeline
+from pm25map.report.advice import REASONS, advice
 from pm25map.version import __version__
 
 _MAX_VALUES = 20_000_000
@@ -41,7 +39,7 @@ _NOTABLE_TIES = 0.025
 Report = dict[str, Any]
 
 
-def compute(record: Record, options: FitOptions, run: Run) -> Report:
+def compute(record: Record, options: FitOptions) -> Result:
     estimator = None
     if options.estimator is not None:
         estimator = choose_estimator(options.estimator, None, options.prior)
@@ -68,9 +66,7 @@ def compute(record: Record, options: FitOptions, run: Run) -> Report:
         "cell_width_km": (ground.height * ground.aspect).item(),
         **fitted,
     }
-    if run.output is not None:
-        write_json(report, run.output, run.overwrite)
-    return report
+    return Result(report)
 
 
 def _cut(raster: xr.DataArray, options: FitOptions, estimator: Estimator | None) -> xr.DataArray:

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pm25map.analyses.common.analysis import Result
 from pm25map.analyses.common.attributes import subject_of
-from pm25map.analyses.common.options import Run
-from pm25map.analyses.fit.options import FIT_FORMAT, FitOptions
-from pm25map.errors import EstimatorError, InputError
-from pm25map.io.files import write_json
+from pm25map.analyses.fit import FIT_FORMAT, FitOptions
+from pm25map.errors import EstimatorError, InputError, notice
 from pm25map.io.raster.values.missing import without_codes
 from pm25map.layers import WITH_ENDS, Flag, flag_words
 from pm25map.models.sites.bands import BandedPairs
@@ -19,7 +18,6 @@ from pm25map.models.sites.prior import BOUNDS, FEWEST_VALUES, SITES, STEPS, TAUS
 from pm25map.models.sites.statistics import SiteLayout
 from pm25map.models.sites.storage import read_network
 from pm25map.models.windows.doubts import at_prior_bound
-from pm25map.notices import notice
 from pm25map.options import declared, named, pick
 from pm25map.record.codes import note_codes
 from pm25map.record.land import count_steps, has_enough
@@ -74,7 +72,7 @@ def usable_sites(record: Record, options: FitOptions) -> tuple[np.ndarray, dict[
     return kept, left_out
 
 
-def compute(record: Record, options: FitOptions, run: Run) -> dict[str, Any]:
+def compute(record: Record, options: FitOptions) -> Result:
     kept, left_out = usable_sites(record, options)
     steps = np.isfinite(record.ranks(options).u[kept]).any(axis=0)
     used, timeline = (
@@ -90,7 +88,7 @@ def compute(record: Record, options: FitOptions, run: Run) -> dict[str, Any]:
     network, checksum = read_network()
     estimates = estimate_sites(data, layout, network)
     check = SiteFit(network, layout, pairs, preparation, timeline).check(
-        data, estimates, run.progress
+        data, estimates, record.engine.progress
     )
     bounds = from_places(np.outer([0, 1], np.ones(len(BOUNDS))), layout.scale)
     prior = {name: (float(bounds[name][0]), float(bounds[name][1])) for name in _PARAMETERS}
@@ -118,9 +116,7 @@ def compute(record: Record, options: FitOptions, run: Run) -> dict[str, Any]:
     if left_out:
         causes = (f"{len(ids):,} {cause}" for cause, ids in left_out.items())
         notice(f"Of {len(kept):,} sites, some are left out: {'; '.join(causes)}.")
-    if run.output is not None:
-        write_json(report, run.output, run.overwrite)
-    return report
+    return Result(report)
 
 
 def _places(record: Record) -> np.ndarray:

@@ -4,10 +4,10 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
+from pm25map.errors import table
 from pm25map.io.descriptions import what_was_measured, when
 from pm25map.layers import layer, split_name
 from pm25map.models.sites.bands import band_name
-from pm25map.notices import table
 from pm25map.record.options import Preparation
 
 

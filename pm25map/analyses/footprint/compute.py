@@ -10,11 +10,10 @@ import numpy as np
 import xarray as xr
 
 from pm25map.analyses.common.analysis import Planes
-from pm25map.analyses.common.options import Run
+from pm25map.analyses.footprint import FootprintOptions
 from pm25map.analyses.footprint.levels import Levels
-from pm25map.analyses.footprint.options import FootprintOptions
 from pm25map.engine.cluster import in_threads
-from pm25map.errors import InputError
+from pm25map.errors import InputError, notice, roughly
 from pm25map.io.descriptions import words_of
 from pm25map.io.raster.grids.grid import Grid
 from pm25map.layers import WITH_ENDS
@@ -24,7 +23,6 @@ from pm25map.models.regional.footprints import Footprint, counted_chance
 from pm25map.models.regional.model import RegionalModel
 from pm25map.models.regional.persistence import carry_interval
 from pm25map.models.regional.window_tails import SURROUNDINGS
-from pm25map.notices import notice, roughly
 from pm25map.options import named
 from pm25map.record.codes import note_codes
 from pm25map.record.land import has_enough
@@ -60,12 +58,12 @@ def locate(record: Record, options: FootprintOptions) -> tuple[int, ...]:
     return cell
 
 
-def compute(record: Record, options: FootprintOptions, run: Run) -> Planes:
+def compute(record: Record, options: FootprintOptions) -> Planes:
     cell, levels = locate(record, options), Levels.of(record, options)
     model = RegionalModel.of(record, levels.fitted)
     site, u = model.number_of(*cell), model.ranks.u
     footprint = Footprint(model, site, model.windows_around(site))
-    chances = _fitted_chances(footprint, levels.fitted.tau, run)
+    chances = _fitted_chances(footprint, levels.fitted.tau, record.engine.label("Fitting"))
     if levels.are_apart:
         ends = levels.fitted.tau, levels.tau
         chances = carry_interval(chances, *ends, footprint.persistence(*ends))
@@ -81,7 +79,7 @@ def compute(record: Record, options: FootprintOptions, run: Run) -> Planes:
     return Planes(f"Footprint of the extremes of {record.name}", layers, facts)
 
 
-def _fitted_chances(footprint: Footprint, tau: float, run: Run) -> np.ndarray:
+def _fitted_chances(footprint: Footprint, tau: float, label: str) -> np.ndarray:
     """Those of all land cells and the ends of their intervals, shaped (3, cells)."""
     groups = jackknife_groups(footprint.model.record.years)
     fits = jackknife_fits(groups)
@@ -94,7 +92,7 @@ def _fitted_chances(footprint: Footprint, tau: float, run: Run) -> np.ndarray:
     copulas = footprint.model.tail_around(footprint.site, footprint.windows.delta).copulas(fits)
     calls = [partial(angles, *fit) for fit in zip(copulas, fits, strict=True)]
     calls.append(partial(angles, replace(copulas[0], heavy=0), fits[0]))
-    *refits, gaussian = in_threads(calls, run.label("Fitting"))
+    *refits, gaussian = in_threads(calls, label)
     centre = refits[0]
     form = _MODEL_ERROR[0] * (1 - footprint.weight_of_counts(tau))
     model_error = np.hypot(form, _MODEL_ERROR[1] * (centre - gaussian))

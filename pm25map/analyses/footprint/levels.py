@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pm25map.analyses.footprint.options import FootprintOptions
+from pm25map.analyses.footprint import FootprintOptions
 from pm25map.errors import InputError
 from pm25map.models.regional.persistence import fitted_level
 from pm25map.models.windows.return_periods import rarity_of

@@ -4,11 +4,10 @@ import numpy as np
 import xarray as xr
 
 from pm25map.analyses.common.analysis import Planes
-from pm25map.analyses.common.options import Run
+from pm25map.analyses.footprint import FootprintOptions
 from pm25map.analyses.footprint.compute import describe_level, note_record
 from pm25map.analyses.footprint.levels import Levels
-from pm25map.analyses.footprint.options import FootprintOptions
-from pm25map.errors import InputError
+from pm25map.errors import InputError, listing, notice, table
 from pm25map.io.monitors.arrays import distances_km
 from pm25map.io.raster.grids import crs
 from pm25map.models.jackknife import jackknife_groups
@@ -16,7 +15,6 @@ from pm25map.models.regional.footprints import counted_chance
 from pm25map.models.regional.persistence import carry_interval, counted_persistence
 from pm25map.models.site_pairs import FEWEST_SHARED, SitePairs, site_pairs
 from pm25map.models.sites.bands import BAND_EDGES_KM, band_name
-from pm25map.notices import listing, notice, table
 from pm25map.options import named
 from pm25map.record.places import coordinates_of
 from pm25map.record.record import Record
@@ -61,7 +59,7 @@ def locate(record: Record, options: FootprintOptions) -> int:
     return site
 
 
-def compute(record: Record, options: FootprintOptions, run: Run) -> Planes:
+def compute(record: Record, options: FootprintOptions) -> Planes:
     site, ids = locate(record, options), record.data["site"].values
     levels = Levels.of(record, options)
     pairs: SitePairs = record.once(site_pairs, levels.fitted)

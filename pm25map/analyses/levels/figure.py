@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from pm25map.analyses.common.amounts import NOT_LEGAL
 from pm25map.analyses.common.figures import view_of
-from pm25map.analyses.levels.cautions import NOT_LEGAL
 from pm25map.analyses.levels.job import estimates_of
 from pm25map.argument_types import Shapes
 from pm25map.io.descriptions import words_of

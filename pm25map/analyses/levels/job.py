@@ -9,27 +9,22 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from pm25map.analyses.common.amounts import note_threshold, threshold_asked, year_asked
 from pm25map.analyses.common.attributes import attributes, fill_labels
-from pm25map.analyses.levels.cautions import note_threshold, threshold_asked, year_asked
-from pm25map.analyses.levels.options import LevelOptions
+from pm25map.analyses.common.options import LevelOptions
 from pm25map.engine.plan import Plan, Tile
+from pm25map.errors import table
 from pm25map.io.results.legends import as_shown, finite, sample_of, spell_amount, spell_units
 from pm25map.io.results.maps import layer_names
-from pm25map.layers import WITH_ENDS, split_name
+from pm25map.layers import WITH_ENDS, period_label, split_name
 from pm25map.models.jackknife import SIDES, jackknife_groups, jackknife_reach, rate_interval
 from pm25map.models.margins.checks import note_poor_fits, poor_fits
 from pm25map.models.margins.fitting import Cells
 from pm25map.models.margins.job import MarginsJob
-from pm25map.notices import table
 from pm25map.record.calendar import Unseen, Year
 from pm25map.record.record import Record
 
 _LEAST_ROOT = 0.3  # of the mean one
-
-
-def period_label(period: float) -> str:
-    """Part of a variable's name, such as 10y or 2p5y."""
-    return f"{period:.9g}y".replace(".", "p")
 
 
 @dataclass(frozen=True, eq=False)

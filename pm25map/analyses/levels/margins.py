@@ -9,8 +9,8 @@ import xarray as xr
 from scipy import special
 
 from pm25map.analyses.common.attributes import attributes
-from pm25map.analyses.common.options import Output
-from pm25map.analyses.levels.options import MarginOptions
+from pm25map.analyses.common.options import MarginOptions, Output
+from pm25map.engine.engine import Engine
 from pm25map.engine.plan import Tile
 from pm25map.errors import InputError
 from pm25map.io.raster.arrays import RasterLike, label_raster, standardize
@@ -44,10 +44,14 @@ class _AnyYearJob(MarginsJob):
 class Margins:
     """Each land cell's distribution, with its season and trend. See `fit_margins`."""
 
-    def __init__(self, record: Record, options: MarginOptions, label: str = "") -> None:
+    def __init__(
+        self,
+        record: Record,
+        options: MarginOptions,
+    ) -> None:
         self._calendar, self._grid, self._name = record.calendar, record.grid, record.data.name
         job = _AnyYearJob(record.calendar, options.max_missing)
-        packed, counts = job.gather(record, job.plan(record), label)
+        packed, counts = job.gather(record, job.plan(record), "Fitting margins")
         note_poor_fits(counts["poor"], counts["land"], "the layer `poor_fit` of `levels`")
         self._land = np.isfinite(packed[..., 0])
         self._widening, packed = np.split(packed[self._land], [len(_YEARS)], axis=1)
@@ -129,4 +133,5 @@ def fit_margins(raster: RasterLike, options: _MarginArguments) -> Margins:
     >>> margins.quantile(0.99, time=["2020-01", "2020-07"]).shape
     (2, 8, 8)
     """
-    return Margins(Record(standardize(raster)), options, "Fitting margins" * options.progress)
+    with Engine(progress=options.progress) as engine:
+        return Margins(Record(standardize(raster), engine), options)

@@ -5,21 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import ndimage
 from tqdm import tqdm
 
+from pm25map.analyses.common.analysis import Result
 from pm25map.analyses.common.attributes import attributes
-from pm25map.analyses.common.options import Run
+from pm25map.analyses.common.options import LevelOptions
 from pm25map.analyses.levels.job import levels_job
-from pm25map.analyses.levels.options import LevelOptions
-from pm25map.errors import InputError
+from pm25map.errors import InputError, listing, notice
 from pm25map.io.raster.values.missing import without_codes
-from pm25map.io.results.maps import write_map
 from pm25map.io.results.site_results import label_sites
 from pm25map.models.margins.checks import note_poor_fits
 from pm25map.models.margins.sites import TREND_SPAN, SiteMargin, site_margins
-from pm25map.notices import listing, notice
 from pm25map.options import named
 from pm25map.record.calendar import Calendar
 from pm25map.record.land import has_enough
@@ -69,12 +66,14 @@ def usable_sites(record: Record, options: LevelOptions) -> dict[int, SiteMargin]
     return {site: margin for site, margin in enumerate(margins) if not causes[site]}
 
 
-def compute(record: Record, options: LevelOptions, run: Run) -> xr.Dataset:
+def compute(record: Record, options: LevelOptions) -> Result:
     margins, record = usable_sites(record, options), record.once(_on_every_day)
     job, title, settings = levels_job(record, options)
     estimates = np.full((*record.shape, len(job.layers)), np.nan)
     counts: Counter[str] = Counter()
-    for site, margin in tqdm(margins.items(), "Fitting", unit="site", disable=not run.progress):
+    for site, margin in tqdm(
+        margins.items(), "Fitting", unit="site", disable=not record.engine.progress
+    ):
         year = job.year._replace(timeline=margin.at(job.year.timeline, options.extrapolate))
         at_site = replace(job, year=year, unseen=margin.unseen(job.asked))
         estimates[site], more = at_site.levels_of(margin.cells, margin.own)
@@ -94,6 +93,4 @@ def compute(record: Record, options: LevelOptions, run: Run) -> xr.Dataset:
     attrs = attributes(title, record, {"pm25map_kind": "levels", **settings})
     layers = dict(zip(job.layers, estimates.T, strict=True))
     result = job.labelled(label_sites(layers, record.data, attrs), counts)
-    if run.output is not None:
-        write_map(result, run.output, overwrite=run.overwrite)
-    return result
+    return Result(result)

@@ -1,71 +1,64 @@
-"""`standard`: whether a limit was met, year by year, and whether it will be."""
+"""Say where a limit was met each year, and the chance for the next.
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+The intervals come from the record's own hindcasts. NAME-years.csv has a row for each year and
+each site, or each of --polygons. A product's cell is no legal finding.
+"""
 
-from pm25map.analyses.common.analysis import MAP, Analysis, Deferred
-from pm25map.analyses.common.options import Output
-from pm25map.analyses.standard.options import LAYERS, StandardOptions, standard_files
-from pm25map.options import takes_options
+from dataclasses import KW_ONLY, dataclass, replace
+from pathlib import Path
 
-if TYPE_CHECKING:
-    import xarray as xr
+from pm25map.analyses.common.analysis import MAP, Question
+from pm25map.analyses.common.options import RegionOptions
+from pm25map.analyses.standard.standards import STANDARDS
+from pm25map.layers import STANDARD_LAYERS, Layer
+from pm25map.options import option
 
-    from pm25map.io.raster.arrays import RasterLike
-
-
-@dataclass(frozen=True, kw_only=True)
-class _StandardArguments(Output, StandardOptions):
-    pass
-
-
-@takes_options(_StandardArguments)
-def standard(raster: "RasterLike", options: _StandardArguments) -> "xr.Dataset":
-    """Say where a limit was met in each year, and how likely it is to be passed in the next.
-
-    A product's cell is no legal finding. An `output` gets a table beside it, as NAME-years.csv.
-
-    Parameters
-    ----------
-    raster
-        Dated steps on a regular grid, or monitors. A forecast needs three complete years.
-    {options}
-
-    Returns
-    -------
-    Dataset
-        For the year after the last complete one: `annual_mean`, with its 95% interval from
-        `annual_mean_lower` to `annual_mean_upper`; the `chance` of being above the limit; and the
-        `cut`, as a share, that meets it. By `year`: `annual_mean_observed`, `above` and `coverage`.
-        A daily or three-year form adds the figure that it limits, as `design_value`. The variables
-        `region_*` of a raster hold each region's weighted mean, and its people or km2 above.
-
-    Examples
-    --------
-    >>> found = pm25map.standard(raster, "who-it1")
-    >>> found.attrs["forecast_year"], found["chance"].dims, found["above"].dims
-    (2021, ('lat', 'lon'), ('year', 'lat', 'lon'))
-    """
-    from pm25map.analyses.common.running import answer
-
-    return answer(ANALYSIS, raster, options)
+YEARLY = {
+    "annual_mean_observed": Layer("{mean}", "{units}"),
+    "design_value_observed": Layer("{form}", "{units}"),
+    "days_above": Layer("Days with values above {amount}"),
+    "above": Layer("1 where the limit is passed, 0 where it is met"),
+    "coverage": Layer("Share of the days that have values"),
+}
+OF_REGIONS = {
+    "total": Layer("All of the region that is counted", "{weights}"),
+    "covered": Layer("Share of the region that has a finding"),
+    "forecast_covered": Layer("Share of the region that has a chance for {year}"),
+    "above_observed": Layer("Above the limit", "{weights}"),
+    "above": Layer("Expected above the limit in {year}", "{weights}"),
+}
+"""With region_ before their names, beside the regions' own `STANDARD_LAYERS` and observed means."""
 
 
-ANALYSIS = Analysis(
+@dataclass(frozen=True)
+class StandardOptions(RegionOptions):
+    limit: float | str = option(
+        None,
+        "amount",
+        "A limit for the annual mean, in the data's units or as 35ug/m3. Or a standard: "
+        f"{', '.join(name for name in STANDARDS if not name.endswith('-daily'))}. All but eu have "
+        "a daily form too, such as us-daily.",
+        "X|NAME",
+        required=True,
+        names=tuple(STANDARDS),
+    )
+    _: KW_ONLY
+    confidence: float = option(
+        0.9, "number", "With which the cut is to meet the limit.", "P", limits=(0.5, 0.99)
+    )
+
+
+def standard_files(path: Path, options: StandardOptions) -> list[Path]:
+    """The map, and the table of regions or sites by year."""
+    return [*MAP.files(path, options), path.with_name(f"{path.stem}-years.csv")]
+
+
+QUESTION = Question(
     "standard",
-    """Say where a limit was met each year, and the chance for the next.
-
-    The intervals come from the record's own hindcasts. NAME-years.csv has a row for each year and
-    each site, or each of --polygons. A product's cell is no legal finding.
-    """,
+    __doc__,
     StandardOptions,
-    question="Will the limit be met?",
-    layers=LAYERS,
-    check=Deferred(__name__, "compute:check"),
-    compute=Deferred(__name__, "compute:compute"),
-    summary=Deferred(__name__, "summary:summarize"),
-    figure=Deferred(__name__, "figure:plot_standard"),
+    title="Will the limit be met?",
+    layers=STANDARD_LAYERS,
     output=replace(MAP, files=standard_files),
-    function=standard,
-    for_monitors={},
+    takes_monitors=True,
 )

@@ -2,38 +2,29 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from pm25map.analyses.common.areas import Weighing, features_of
+from pm25map.analyses.common.amounts import amount_asked
+from pm25map.analyses.common.analysis import Result
+from pm25map.analyses.common.areas import Weighing, features_of, population_of
 from pm25map.analyses.common.attributes import attributes, fill_labels
-from pm25map.analyses.common.options import Run
-from pm25map.analyses.levels.cautions import amount_asked
-from pm25map.analyses.standard import findings
+from pm25map.analyses.standard import OF_REGIONS, YEARLY, StandardOptions, findings
 from pm25map.analyses.standard.forecast import Neighbourhoods
-from pm25map.analyses.standard.options import (
-    LAYERS,
-    OF_REGIONS,
-    YEARLY,
-    StandardOptions,
-    standard_files,
-)
 from pm25map.analyses.standard.regions import of_regions, years_table
 from pm25map.analyses.standard.standards import STANDARDS, Standard
 from pm25map.analyses.standard.summary import LEGAL_CHANGES, UNFINISHED
 from pm25map.analyses.standard.years import Assessment
-from pm25map.errors import InputError
+from pm25map.errors import InputError, notice
 from pm25map.io.results.legends import spell_amount
-from pm25map.io.results.maps import label_map, write_map
+from pm25map.io.results.maps import label_map
 from pm25map.io.results.site_results import label_sites
-from pm25map.io.results.tables import site_table, write_table
-from pm25map.layers import labels_of
-from pm25map.notices import notice
+from pm25map.io.results.tables import site_table
+from pm25map.layers import STANDARD_LAYERS, labels_of
 from pm25map.options import named
 from pm25map.record.record import Record
 from pm25map.units import in_micrograms
@@ -78,7 +69,7 @@ def check(record: Record, options: StandardOptions) -> tuple[Assessment, Any, An
         return (
             assessment,
             features_of(options.polygons, record),
-            options.people_on(record.grid),
+            population_of(options, record.grid),
         )
     if options.polygons is not None or options.population is not None:
         raise InputError(
@@ -88,7 +79,7 @@ def check(record: Record, options: StandardOptions) -> tuple[Assessment, Any, An
     return assessment, None, None
 
 
-def compute(record: Record, options: StandardOptions, run: Run) -> xr.Dataset:
+def compute(record: Record, options: StandardOptions) -> Result:
     assessment, features, population = check(record, options)
     if assessment.step_days < 1:
         notice(
@@ -129,7 +120,7 @@ def compute(record: Record, options: StandardOptions, run: Run) -> xr.Dataset:
         result = label_sites(layers, record.data, attrs)
     else:
         result = label_map(layers, record.grid, attrs)
-    for name in LAYERS:
+    for name in STANDARD_LAYERS:
         fill_labels(result, name, **words)
     result.coords["year"] = "year", assessment.years.astype(np.int32), {"long_name": "year"}
     for name, values in years.items():
@@ -149,12 +140,11 @@ def compute(record: Record, options: StandardOptions, run: Run) -> xr.Dataset:
             labels.pop("grid_mapping", None)
             result[f"region_{name}"] = ("region", "year")[: values.ndim], values, labels
 
-    if run.output is not None:
-        path, table = standard_files(Path(run.output), options)
+    def contents() -> Iterator[Any]:
         places = site_table(result.drop_vars([*result.data_vars])) if record.has_sites else features
-        write_map(result, path, overwrite=run.overwrite)
-        write_table(years_table(result, places), table, overwrite=run.overwrite)
-    return result
+        yield from (result, years_table(result, places))
+
+    return Result(result, contents())
 
 
 def _check_micrograms(means: np.ndarray) -> None:

@@ -6,10 +6,10 @@ import xarray as xr
 from pm25map.analyses.common.areas import WELL_COVERED
 from pm25map.analyses.standard.forecast import FEWEST_YEARS
 from pm25map.analyses.standard.standards import STANDARDS
+from pm25map.errors import printable, roughly, table
 from pm25map.io.raster.dates.sequence import Season
 from pm25map.io.results.legends import as_shown
 from pm25map.layers import WITH_ENDS
-from pm25map.notices import printable, roughly, table
 
 UNFINISHED = "The record stops before the end of {}, so that year cannot meet the limit."
 LEGAL_CHANGES = {

@@ -5,18 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from pm25map.analyses.common.options import Run
-from pm25map.analyses.dependence.job import plan_map
-from pm25map.analyses.validate import measures, regional, regulatory
-from pm25map.analyses.validate.halves import RARE, HalvesJob, beyond
-from pm25map.analyses.validate.levels import level_scores, plan_levels
+from pm25map.analyses.common.analysis import Result
+from pm25map.analyses.common.held_out import MOST_VALUES_IN_MEMORY, beyond
+from pm25map.analyses.validate import measures
+from pm25map.analyses.validate.collecting import held_out_scores
+from pm25map.analyses.validate.halves import RARE, HalvesJob
 from pm25map.analyses.validate.scorecard import SCORECARD_FORMAT, Scorecard
 from pm25map.analyses.validate.verdict import best_window, verdict
-from pm25map.engine.gathering import gather
 from pm25map.engine.plan import Plan
 from pm25map.engine.tiles import tile_size
 from pm25map.errors import EstimatorError, InputError
-from pm25map.io.files import write_json
+from pm25map.models.mapping import plan_map
 from pm25map.models.pooling.options import ReachOptions
 from pm25map.models.windows.model import WindowModel
 from pm25map.models.windows.storage import shipped_sizes
@@ -28,12 +27,12 @@ from pm25map.version import __version__
 _MOST_WINDOWS = 8000
 
 
-def compute(record: Record, options: ReachOptions, run: Run) -> Scorecard:
+def compute(record: Record, options: ReachOptions) -> Result:
     plan = plan_halves(record, options)
-    job, plans = plan.job, [plan, *plan_levels(record, options.max_missing)]
-    if record.data.size <= regional.MOST_VALUES and not (run.workers or run.scheduler):
+    job = plan.job
+    if record.data.size <= MOST_VALUES_IN_MEMORY and not record.engine.has_cluster:
         record.load()
-    (stack, _), *others = gather(record.data, plans, run, run.label("Maps and levels"))
+    ((stack, _),) = record.engine.gather(record.data, [plan], "Maps")
     layers = dict(zip(job.layers, stack, strict=True))
     settings, estimator = job.jobs[job.main][0].settings, job.jobs[job.main][0].estimator
     stride = settings.stride
@@ -45,8 +44,6 @@ def compute(record: Record, options: ReachOptions, run: Run) -> Scorecard:
         )
     sizes = [s for s in measures.size_scores(layers, job) if s["local_chi_error"] is not None]
     structure = [name for name in ("seasonality", "trend") if name in job.jobs[job.main][0].layers]
-    part = regional.part_in_memory(record, plan.centres, main.where)
-    footprints, exposure = regional.scores(part, options, run.label("Footprints and exposure"))
     card = Scorecard(
         pm25map_scorecard_format=SCORECARD_FORMAT,
         pm25map_version=__version__,
@@ -66,17 +63,13 @@ def compute(record: Record, options: ReachOptions, run: Run) -> Scorecard:
         roughness_by_year=measures.roughness_by_year(main, job),
         sizes=sizes,
         best_window=best_window(sizes) or job.main,
-        levels=level_scores(others[0][1]) if others else [],
-        levels_next_year=level_scores(others[0][1], next_year=True) if others else [],
-        footprints=footprints,
-        exposure=exposure,
-        regulatory=regulatory.scores(record, options),
+        **held_out_scores(
+            record, options, "levels", "levels_next_year", "footprints", "exposure", "regulatory"
+        ),
     )
     with naming_flags():  # as in the file
         card["verdict"] = verdict(card)
-    if run.output is not None:
-        write_json(card, run.output, run.overwrite)
-    return card
+    return Result(card)
 
 
 def records_of_halves(record: Record, _: ReachOptions) -> list[Record]:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pm25map.analyses.common.held_out import beyond
 from pm25map.analyses.validate import correlation_map
 from pm25map.analyses.validate.pooled_halves import PooledHalves, prefixed, under
 from pm25map.engine.plan import Tile, TileJob, TileResult
@@ -33,11 +34,6 @@ LOCAL_LAGS = ((0, 2), (2, 0), (0, 4), (4, 0))
 RARE = "chi beyond"
 """The layer of chi at the level `beyond` tau, as a map gives it for a return period."""
 _GAUSSIAN = ("gaussian", "gaussian beyond")
-
-
-def beyond(tau: float) -> float:
-    """The higher level at which predictions are tried: 0.97 for a tau of 0.9."""
-    return round(1 - 0.3 * (1 - tau), 6)
 
 
 @dataclass(frozen=True)

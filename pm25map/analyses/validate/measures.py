@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from pm25map.analyses.common.held_out import rms
 from pm25map.analyses.validate.correlation_map import smoothed, with_constant
 from pm25map.analyses.validate.halves import LOCAL_LAGS, RARE, HalvesJob, beyond
-from pm25map.analyses.validate.losses import rms
 from pm25map.layers import DOUBTFUL, NO_ESTIMATE, chi_at_distance, layer
 from pm25map.models.pooling.fay_herriot import Z
 from pm25map.models.pooling.quantities import POOLED

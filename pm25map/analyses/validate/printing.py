@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from pm25map.errors import table
 from pm25map.models.sites.bands import band_name
-from pm25map.notices import table
 
 Card = Mapping[str, Any]
 

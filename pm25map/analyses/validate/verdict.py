@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pm25map.analyses.dependence.summary import advice
 from pm25map.layers import chi_at_distance
 from pm25map.models.windows.eras import describe_eras
 from pm25map.options import named
+from pm25map.report.advice import advice
 
 Card = Mapping[str, Any]
 

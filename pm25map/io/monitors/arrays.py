@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, listing
 from pm25map.io.raster.grids import crs
 from pm25map.io.raster.grids.grid import EARTH_RADIUS_KM
-from pm25map.notices import listing
 
 _LABELS = {
     "site": {"long_name": "site", "cf_role": "timeseries_id"},

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any, NoReturn
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, listing
 from pm25map.io.monitors import coordinates, layouts
 from pm25map.io.monitors.layouts import PLAIN, find_columns, heading_key, plain, pollutant_of
 from pm25map.io.monitors.options import MonitorSelection
-from pm25map.io.monitors.tables import Table, as_text
+from pm25map.io.monitors.tables import RawTable, as_text
 from pm25map.io.monitors.times import has_date
-from pm25map.notices import listing
 from pm25map.options import named
 from pm25map.units import in_micrograms
 
@@ -65,7 +64,7 @@ def loosely(site: str) -> str:
     return plain(re.sub(r"^[A-Z]{2}/|(?<=\d)\.0$", "", site)).lstrip("0")
 
 
-def columns_of(table: Table, options: MonitorSelection, listed: Collection[str]) -> Columns:
+def columns_of(table: RawTable, options: MonitorSelection, listed: Collection[str]) -> Columns:
     """`listed` holds the ids in the list of stations, as `loosely` spells them. A column under
     such an id is that site's, even if it is called End or Name."""
     names = [layouts.split_units(heading.strip())[0] for heading in table.header]
@@ -104,7 +103,7 @@ def columns_of(table: Table, options: MonitorSelection, listed: Collection[str])
     return columns
 
 
-def _check_units_of_title(table: Table, columns: Columns) -> None:
+def _check_units_of_title(table: RawTable, columns: Columns) -> None:
     """Units in a title's running text may be those of the values, or of something else."""
     mentioned = _MASS_UNITS.findall(" ".join(cell for row in table.title for cell in row))
     are_stated = "units" in columns.by_role() or any("units" in f for f in columns.values.values())
@@ -120,14 +119,14 @@ def _unused(header: Sequence[str], roles: Roles) -> list[int]:
     return [column for column, heading in enumerate(header) if heading and column not in used]
 
 
-def _refuse(table: Table, lacking: str, role: str) -> NoReturn:
+def _refuse(table: RawTable, lacking: str, role: str) -> NoReturn:
     raise InputError(
         f"{table.name} has no clear {lacking} among {listing(map(repr, table.header), 15)}: name "
         f"it with {named('column', f'{role}=HEADING')}."
     )
 
 
-def _given_roles(table: Table, options: MonitorSelection) -> Roles:
+def _given_roles(table: RawTable, options: MonitorSelection) -> Roles:
     """An empty heading says that the table has no column of that role."""
     roles: Roles = {}
     for role, _, heading in (pair.partition("=") for pair in options.column or ()):
@@ -139,7 +138,7 @@ def _given_roles(table: Table, options: MonitorSelection) -> Roles:
     return {"validity": []} | roles if "flag" in roles else roles
 
 
-def _choose_time(roles: Roles, table: Table, keys: list[str], options: MonitorSelection) -> None:
+def _choose_time(roles: Roles, table: RawTable, keys: list[str], options: MonitorSelection) -> None:
     """Local time is preferred, unless zones are to be converted. Without a known heading, the
     times are in the only column that holds dates. An end counts only beside a start."""
     utc_time, utc_clock = roles.pop("UTC time", []), roles.pop("UTC clock", [])
@@ -157,7 +156,9 @@ def _choose_time(roles: Roles, table: Table, keys: list[str], options: MonitorSe
         roles["end"] = []
 
 
-def _site_column(table: Table, keys: list[str], listed: Collection[str], time: list) -> list[int]:
+def _site_column(
+    table: RawTable, keys: list[str], listed: Collection[str], time: list
+) -> list[int]:
     """Of the columns that might name the sites, pass over one that numbers the rows, and prefer
     one whose cells are in the list of stations."""
     headings = _SITE_HEADINGS
@@ -175,7 +176,7 @@ def _site_column(table: Table, keys: list[str], listed: Collection[str], time: l
 
 
 def _values(
-    columns: Columns, table: Table, names: list[str], stations: set[int], var: Any, given: Roles
+    columns: Columns, table: RawTable, names: list[str], stations: set[int], var: Any, given: Roles
 ) -> dict[int, dict[str, str]]:
     """The columns of measurements, and what their headings stand for: an hour, a site or a
     pollutant. A table that lacks the pollutant gives those that it has."""
@@ -232,7 +233,7 @@ def _site_in_name(name: str) -> str:
     return cpcb_id[0] if (cpcb_id := re.search(r"site_\d+", stem)) else stem
 
 
-def _stated_for_table(table: Table, columns: Columns) -> dict[str, str]:
+def _stated_for_table(table: RawTable, columns: Columns) -> dict[str, str]:
     """What the names of the file and the sheet say, the title, and the headings of the times."""
     title = " ".join(cell for row in table.title for cell in row)
     facts = (
@@ -253,7 +254,7 @@ def _stated_for_table(table: Table, columns: Columns) -> dict[str, str]:
     return facts
 
 
-def _stated_for(column: int, table: Table, layout: layouts.TableLayout) -> dict[str, str]:
+def _stated_for(column: int, table: RawTable, layout: layouts.TableLayout) -> dict[str, str]:
     """What the title, the heading and the rows just below it say of a column of values.
 
     A row of the title such as "Latitude,,51.5,,52.1" holds from each of its cells on.

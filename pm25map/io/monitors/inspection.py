@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pm25map.errors import table
 from pm25map.io.monitors.arrays import clean_monitors
 from pm25map.io.raster.dates.sequence import cadence, dates_of, show
-from pm25map.notices import table
 from pm25map.units import MICROGRAMS
 
 

@@ -21,7 +21,7 @@ from pm25map.io.monitors.columns import TIME_ROLES, Columns, columns_of
 from pm25map.io.monitors.layouts import PM25, TableLayout, is_time_heading, pollutant_of
 from pm25map.io.monitors.options import MonitorSelection
 from pm25map.io.monitors.rows import UNDECODED
-from pm25map.io.monitors.tables import Table, as_text
+from pm25map.io.monitors.tables import RawTable, as_text
 from pm25map.io.monitors.times import Timestamps, read_times
 from pm25map.io.monitors.values import read_numbers
 from pm25map.options import named
@@ -68,7 +68,7 @@ class Measurements:
         self._descriptions: dict[Any, int] = defaultdict(count().__next__)
         self._times: dict[str, int] = defaultdict(count().__next__)
 
-    def add(self, table: Table) -> None:
+    def add(self, table: RawTable) -> None:
         if table.first_rows is not None:
             _check_decoded(table.header, table.name)
             self._columns = columns_of(table, self.options, self.listed)

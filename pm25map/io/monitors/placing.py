@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pm25map.argument_types import Box
-from pm25map.errors import InputError
+from pm25map.errors import InputError, listing
 from pm25map.io.monitors.arrays import distances_km
 from pm25map.io.monitors.columns import loosely
 from pm25map.io.monitors.coordinates import read_coordinate
@@ -16,7 +16,6 @@ from pm25map.io.monitors.layouts import PLAIN, find_columns, has_role, heading_k
 from pm25map.io.monitors.station_lists import read_stations
 from pm25map.io.raster.geometries import edges_of
 from pm25map.io.raster.grids import crs
-from pm25map.notices import listing
 from pm25map.options import named
 
 # How far a site's coordinates may differ, if a column names it and if only its file does.

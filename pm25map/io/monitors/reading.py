@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, listing, notice
 from pm25map.io.monitors import faults
 from pm25map.io.monitors.arrays import label_monitors
 from pm25map.io.monitors.averaging import Averaging
@@ -30,7 +30,6 @@ from pm25map.io.provenance import Traced
 from pm25map.io.raster.dates.sequence import dates_of, keep_season, within
 from pm25map.io.raster.formats.location import Inputs, describe, expand, format_of
 from pm25map.io.raster.selection import ends_of
-from pm25map.notices import listing, notice
 from pm25map.options import named, takes_options
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, listing, notice
 from pm25map.io.monitors.coordinates import (
     is_header,
     is_units,
@@ -33,7 +33,6 @@ from pm25map.io.monitors.rows import (
 from pm25map.io.raster.geometries import as_features, with_crs
 from pm25map.io.raster.grids import crs
 from pm25map.io.raster.polygons import read_features
-from pm25map.notices import listing, notice
 
 _NOTES = re.compile(r"[*#=]|-{2}|(foot)?notes?\b|sources?\b|remarks?\b|legend\b", re.IGNORECASE)
 

@@ -18,12 +18,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv, parquet
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, notice
 from pm25map.io.monitors import rows
 from pm25map.io.monitors.formats import is_table
 from pm25map.io.monitors.layouts import is_time_heading
 from pm25map.io.monitors.times import has_date
-from pm25map.notices import notice
 
 _PIECE, _PIECES_AT_ONCE, _ROWS_AT_ONCE = 2**16, 256, 200_000
 _FIRST_ROWS, _TITLE_BYTES = 8, 4000
@@ -31,7 +30,7 @@ _NAMES_DATES = 3  # the rank of a header that has a usual heading for its dates
 
 
 @dataclass(frozen=True)
-class Table:
+class RawTable:
     """Some rows under one header. A long file comes as many tables."""
 
     name: str
@@ -45,7 +44,7 @@ class Table:
     sheet: str = ""
 
 
-def tables_in(path: Path, encoding: str | None) -> Iterator[Table]:
+def tables_in(path: Path, encoding: str | None) -> Iterator[RawTable]:
     for name, file in _files_in(path):
         is_parquet = file.read(4) == b"PAR1"
         file.seek(0)
@@ -75,7 +74,7 @@ def _files_in(path: Path) -> Iterator[tuple[str, Any]]:
                 yield name, member
 
 
-def of_frame(frame: pd.DataFrame) -> Table:
+def of_frame(frame: pd.DataFrame) -> RawTable:
     """An index counts as a column, unless it only numbers the rows."""
     is_numbered = frame.index.dtype.kind in "iu" and frame.index.name is None
     frame = frame if is_numbered else frame.reset_index()
@@ -84,14 +83,14 @@ def of_frame(frame: pd.DataFrame) -> Table:
     return of_arrow("The table", pa.table(columns, [*map(str, frame)]))
 
 
-def of_arrow(name: str, table: pa.Table) -> Table:
+def of_arrow(name: str, table: pa.Table) -> RawTable:
     def read(wanted: list[int]) -> list[pa.Array]:
         return [table[column].combine_chunks() for column in wanted]
 
-    return Table(name, table.column_names, read, _as_rows(table[:_FIRST_ROWS]))
+    return RawTable(name, table.column_names, read, _as_rows(table[:_FIRST_ROWS]))
 
 
-def _of_parquet(name: str, stream: IO[bytes]) -> Iterator[Table]:
+def _of_parquet(name: str, stream: IO[bytes]) -> Iterator[RawTable]:
     header = parquet.read_schema(stream).names
     file = parquet.ParquetFile(stream, read_dictionary=header)
     groups = range(file.num_row_groups)
@@ -104,7 +103,7 @@ def _of_parquet(name: str, stream: IO[bytes]) -> Iterator[Table]:
         count = 1 + _ROWS_AT_ONCE * len(groups) // file.metadata.num_rows
         for first in groups[::count]:
             first_rows = None if first else _as_rows(start)
-            yield Table(name, header, partial(read, groups[first : first + count]), first_rows)
+            yield RawTable(name, header, partial(read, groups[first : first + count]), first_rows)
 
 
 def _as_rows(table: pa.Table) -> list[list[str]]:
@@ -142,12 +141,12 @@ def _heads_dates(*lines: Sequence[str]) -> bool:
     return any(is_time_heading(top) and all(map(has_date, below)) for top, *below in columns)
 
 
-def _could_hold_dates(table: Table) -> bool:
+def _could_hold_dates(table: RawTable) -> bool:
     is_named = _header_rank(table.header) == _NAMES_DATES
     return is_named or table.first_rows is None or not all(map(_is_undated, table.first_rows))
 
 
-def _of_text(name: str, text: IO[str]) -> Iterator[Table]:
+def _of_text(name: str, text: IO[str]) -> Iterator[RawTable]:
     """Each repeat of the header starts a new table, as in reports that stack their stations."""
     lines = [*islice(text, rows.HEADER_WITHIN)]
     if not (position := rows.find_header(lines, _header_rank)):
@@ -178,7 +177,7 @@ def _of_text(name: str, text: IO[str]) -> Iterator[Table]:
                     split(line.decode()) for line in islice(BytesIO(body), _FIRST_ROWS)
                 )
                 read = partial(_parse, name, header, body, separator, range(number, number + count))
-                yield Table(name, header, read, None if above else [*start_of_body], title)
+                yield RawTable(name, header, read, None if above else [*start_of_body], title)
                 above = (above + body[-_TITLE_BYTES:])[-_TITLE_BYTES:]
             number += count
 

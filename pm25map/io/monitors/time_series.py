@@ -8,21 +8,20 @@ import numpy as np
 import pyarrow as pa
 import xarray as xr
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, listing
 from pm25map.io.monitors.arrays import DETAILS
 from pm25map.io.monitors.formats import holds_time_series
 from pm25map.io.monitors.layouts import PM25, has_role, pollutant_of
-from pm25map.io.monitors.tables import Table, of_arrow
+from pm25map.io.monitors.tables import RawTable, of_arrow
 from pm25map.io.raster.formats.netcdf import load_copy
 from pm25map.io.raster.values.packing import Packing
 from pm25map.io.raster.variables import Variable
-from pm25map.notices import listing
 from pm25map.options import named
 
 _STANDARD_NAME = "mass_concentration_of_pm2p5_ambient_aerosol"
 
 
-def of_netcdf(path: Path, var: str | None, notes: Counter[str]) -> Table:
+def of_netcdf(path: Path, var: str | None, notes: Counter[str]) -> RawTable:
     ds = load_copy(path, decode_timedelta=False)
     every = {str(name): variable for name, variable in ds.variables.items()}
 

@@ -10,12 +10,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, listing
 from pm25map.io.monitors.coordinates import MISSING
 from pm25map.io.monitors.layouts import are_particles
 from pm25map.io.monitors.options import MonitorSelection
 from pm25map.io.monitors.tables import as_text
-from pm25map.notices import listing
 from pm25map.options import named
 from pm25map.units import MICROGRAMS, in_micrograms
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, notice
 from pm25map.io.raster.bands import STACK
 from pm25map.io.raster.dates.calendars import Date, as_dates, to_coordinate
 from pm25map.io.raster.dates.dating import Dating, Part, date_steps
@@ -33,7 +33,6 @@ from pm25map.io.raster.values.packing import (
     stale_limits,
 )
 from pm25map.io.raster.variables import Header, Variable, check_size, naming
-from pm25map.notices import notice
 from pm25map.options import mentions
 
 RasterLike = xr.DataArray | xr.Dataset

@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, listing, notice
 from pm25map.io.raster.bands import STACK
 from pm25map.io.raster.dates.calendars import Date
 from pm25map.io.raster.dates.dating import Dating, Part, date_steps
@@ -20,7 +20,6 @@ from pm25map.io.raster.grids.grid import JITTER, Axis, Grid
 from pm25map.io.raster.selection import Selection
 from pm25map.io.raster.sources import Source, scan
 from pm25map.io.raster.variables import check_steps, short_name
-from pm25map.notices import listing, notice
 from pm25map.options import named
 from pm25map.units import in_micrograms
 

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, listing
 from pm25map.io.raster.bands import BAND, NAMES, Bands, sort_bands
 from pm25map.io.raster.dates.calendars import duration
 from pm25map.io.raster.dates.time_variables import (
@@ -20,7 +20,6 @@ from pm25map.io.raster.dates.time_variables import (
 from pm25map.io.raster.selection import Selection
 from pm25map.io.raster.values.packing import unpacked
 from pm25map.io.raster.variables import FACET, Variable, Variables, check_steps, quoted
-from pm25map.notices import listing
 from pm25map.options import named
 
 Kind = Literal["time", "other", "unsure"]

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, listing
 from pm25map.io.raster.bands import NAMES, STACK, with_long_names
 from pm25map.io.raster.dimensions import NotInFileError, TimeAxis, find_time_axis, kind_of
 from pm25map.io.raster.grids.coordinates import Coordinates, space_coordinates
@@ -11,7 +11,6 @@ from pm25map.io.raster.grids.georeferencing import with_ioapi_time
 from pm25map.io.raster.grids.placement import Placement, no_grid, place, space_dims
 from pm25map.io.raster.selection import Selection
 from pm25map.io.raster.variables import Header, Variable, check_axes, check_size, short_name
-from pm25map.notices import listing
 from pm25map.options import named
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import dask.array
 import numpy as np
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, notice
 from pm25map.io.raster.chunks import Decoding, lazy_array
 from pm25map.io.raster.formats.location import Location, format_of, locate, stamps
 from pm25map.io.raster.geometries import is_geometry
@@ -21,7 +21,6 @@ from pm25map.io.raster.sources import Source, scan_beside
 from pm25map.io.raster.values.missing import Cause, Tally
 from pm25map.io.raster.variables import check_size, naming
 from pm25map.io.work_folders import fingerprint
-from pm25map.notices import notice
 from pm25map.options import named
 
 _LEAST_LAND = 0.5

@@ -13,11 +13,10 @@ import shapely
 from exactextract import exact_extract
 from exactextract.raster import NumPyRasterSource
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, listing, notice
 from pm25map.io.raster.geometries import as_features, with_crs
 from pm25map.io.raster.grids import crs
 from pm25map.io.raster.grids.grid import Grid
-from pm25map.notices import listing, notice
 
 _LONGEST_EDGE = 270  # degrees of longitude; a longer edge is taken to cross the date line
 _VECTOR_SUFFIXES = (".shp", ".gpkg", ".geojson")

@@ -11,14 +11,13 @@ import numpy as np
 import shapely
 
 from pm25map.argument_types import PathLike
-from pm25map.errors import InputError
+from pm25map.errors import InputError, listing, notice
 from pm25map.io.raster.formats.location import locate
 from pm25map.io.raster.grids import crs
 from pm25map.io.raster.grids.grid import Grid
 from pm25map.io.raster.masks import cells_at
 from pm25map.io.raster.polygons import coverage, on_grid
 from pm25map.io.raster.sources import Source, scan_beside
-from pm25map.notices import listing, notice
 from pm25map.options import named
 
 # Each cell of the population is split into points, of which this many span a cell of the data.

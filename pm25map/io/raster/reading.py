@@ -8,7 +8,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from pm25map.errors import REGRID, InputError
+from pm25map.errors import REGRID, InputError, notice
 from pm25map.io.provenance import Traced
 from pm25map.io.raster.arrays import label_raster
 from pm25map.io.raster.assembly import assemble
@@ -22,7 +22,6 @@ from pm25map.io.raster.masks import keep_land, land_mask
 from pm25map.io.raster.selection import Selection
 from pm25map.io.raster.variables import check_size, short_name
 from pm25map.io.work_folders import fingerprint
-from pm25map.notices import notice
 from pm25map.options import named, takes_options
 
 _NOTABLE_TURN_DEGREES = 5

@@ -2,8 +2,9 @@
 
 import math
 import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -33,25 +34,30 @@ def check_room(path: Path, events: int, grid: Grid) -> None:
         )
 
 
-@contextmanager
-def writing_events(
-    path: Path,
-    grid: Grid,
-    dates: list[Date],
-    frequency: np.ndarray,
-    labels: Mapping[str, Any],
-    attrs: Mapping[str, Any],
-    overwrite: bool,
-) -> Iterator[Any]:
-    """Give the variable to fill with the events, shaped (events, rows, columns).
+@dataclass(frozen=True)
+class EventSet:
+    """Simulated steps, which are drawn only as they are written."""
 
-    They are not compressed: that would take several times as long as making them.
-    """
+    grid: Grid
+    dates: list[Date]
+    frequency: np.ndarray
+    """The steps a year that each event stands for."""
+    labels: Mapping[str, Any]
+    """The attributes of the values."""
+    attrs: Mapping[str, Any]
+    blocks: Iterable[np.ndarray]
+    """Consecutive events, shaped (events, rows, columns). A block must stay unchanged until the
+    next one has been drawn, because it is written meanwhile."""
+
+
+def write_events(events: EventSet, path: Path, overwrite: bool) -> None:
+    """They are not compressed: that would take several times as long as making them."""
+    grid, dates, attrs = events.grid, events.dates, events.attrs
     about = {"long_name": "Steps a year that the event stands for", "units": "year-1"}
     names = np.arange(1, len(dates) + 1).astype(str)  # CLIMADA wants those of one day to differ
     frame = xr.Dataset(
         {
-            "frequency": ("time", frequency, about),
+            "frequency": ("time", events.frequency, about),
             "event_name": ("time", names, {"long_name": "Event"}),
         },
         {
@@ -65,11 +71,16 @@ def writing_events(
     time = {"units": f"seconds since {dates[0].year:04}-01-01", "dtype": "f8", "_FillValue": None}
     with atomic(path, overwrite, [frame.assign_attrs(attrs)]) as temporary, disk_errors():
         frame.to_netcdf(temporary, engine="netcdf4", encoding={"time": time})
-        with LOCK, netCDF4.Dataset(temporary, "a") as file:
+        with LOCK, netCDF4.Dataset(temporary, "a") as file, ThreadPoolExecutor(1) as writer:
             file.set_fill_off()
             stored = file.createVariable(
                 "intensity", "f4", ("time", *dims), fill_value=np.nan, contiguous=True
             )
-            stored.setncatts({**labels, "grid_mapping": "spatial_ref"})
+            stored.setncatts({**events.labels, "grid_mapping": "spatial_ref"})
             stored.set_auto_maskandscale(False)
-            yield stored
+            start, writing = 0, writer.submit(lambda: None)
+            for block in events.blocks:
+                writing.result()
+                writing = writer.submit(stored.__setitem__, slice(start, start + len(block)), block)
+                start += len(block)
+            writing.result()

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from pm25map.argument_types import PathLike
+from pm25map.engine.plan import Plan, TileJob
 from pm25map.errors import InputError
 from pm25map.io.files import atomic, check_name
 from pm25map.io.monitors.arrays import has_sites
@@ -39,6 +40,11 @@ def label_map(arrays: Mapping[str, Any], grid: Grid, attrs: Mapping[str, Any]) -
             labels_of(name, kind_of(attrs)),
         )
     return xr.Dataset(variables, grid.coords(), {**attrs, **_FIXED})
+
+
+def label_stack(plan: Plan[TileJob], stack: Any) -> xr.Dataset:
+    """The map of a plan's layers, from their arrays in the job's order."""
+    return label_map(dict(zip(plan.job.layers, stack, strict=True)), plan.centres, plan.attrs)
 
 
 def check_map_name(path: PathLike) -> None:

@@ -7,7 +7,7 @@ import shapely
 from scipy import ndimage, spatial
 
 from pm25map.argument_types import Shapes
-from pm25map.errors import InputError
+from pm25map.errors import InputError, notice
 from pm25map.io.monitors.station_lists import read_stations
 from pm25map.io.raster.grids import crs
 from pm25map.io.raster.grids.grid import Grid
@@ -15,7 +15,6 @@ from pm25map.io.results.flag_classes import verdict
 from pm25map.io.results.legends import legends_of, meaningful
 from pm25map.io.results.maps import MapLike, has_estimate, using_map
 from pm25map.io.results.tables import forecast_year, with_columns, with_yearly_layers
-from pm25map.notices import notice
 from pm25map.record.places import cells_of
 
 _CANDIDATES = 4  # the nearest on a sphere, among which is the nearest on the ellipsoid

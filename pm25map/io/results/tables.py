@@ -1,15 +1,16 @@
 """Tables of a user's own places with our columns added, and their files."""
 
-import csv
+import codecs
 import errno
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import geopandas
-import numpy as np
 import pandas as pd
+import pyarrow
 import xarray as xr
+from pyarrow import csv, parquet
 
 from pm25map.argument_types import PathLike
 from pm25map.errors import OutputError
@@ -71,15 +72,15 @@ def site_table(ds: xr.Dataset, *read: object) -> geopandas.GeoDataFrame:
     return table
 
 
-def write_table(table: geopandas.GeoDataFrame, path: PathLike, *, overwrite: bool = False) -> Path:
-    """Write a GeoPackage or, without the shapes, a CSV file, as the name's ending says.
+def write_table(table: pd.DataFrame, path: PathLike, *, overwrite: bool = False) -> Path:
+    """Write a GeoPackage or, without the shapes, a CSV or Parquet file, by the name's ending.
 
     Parameters
     ----------
     table
-        From `polygon_table` or `point_table`.
+        From `polygon_table`, `point_table` or `extract`.
     path
-        A name that ends in .gpkg or .csv.
+        A name that ends in .gpkg, .csv or .parquet.
     overwrite
         Replace files that exist. An input is never replaced.
 
@@ -95,9 +96,11 @@ def write_table(table: geopandas.GeoDataFrame, path: PathLike, *, overwrite: boo
     'area.csv'
     """
     path = Path(path)
-    write = {".gpkg": _write_geopackage, ".csv": _write_csv}.get(path.suffix.lower())
-    if write is None:
-        raise OutputError(f"{path} is no kind of table: end the name in .gpkg or .csv.")
+    writers = {".csv": _write_csv, ".parquet": _write_parquet}
+    if isinstance(table, geopandas.GeoDataFrame):
+        writers = {".gpkg": _write_geopackage, **writers}
+    if (write := writers.get(path.suffix.lower())) is None:
+        raise OutputError(f"{path} is no kind of table: end the name in {' or '.join(writers)}.")
     with atomic(path, overwrite, [table]) as temporary:
         write(table, temporary)
     return path
@@ -125,19 +128,35 @@ def _write_geopackage(table: geopandas.GeoDataFrame, path: Path) -> None:
         raise OSError(errno.EIO, " ".join(str(error).split())[:100]) from error
 
 
-def _write_csv(table: geopandas.GeoDataFrame, path: Path) -> None:
-    plain = pd.DataFrame(table.drop(columns=table.active_geometry_name))
-    for name in plain.select_dtypes(np.float32):  # 0.1, and not 0.10000000149011612
-        plain[name] = plain[name].to_numpy().astype(str).astype(float)
-    plain = plain.astype(object)
-    with path.open("w", newline="", encoding="utf-8-sig") as file:
-        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        for row in (plain.columns, *plain.itertuples(index=False, name=None)):
-            writer.writerow(_cell(value) for value in row)
+def _write_parquet(table: pd.DataFrame, path: Path) -> None:
+    parquet.write_table(_as_arrow(table, str), path)
 
 
-def _cell(value: object) -> object:
+def _write_csv(table: pd.DataFrame, path: Path) -> None:
+    """All text is quoted. The byte order mark tells a spreadsheet that it is UTF-8."""
+    with path.open("wb") as file:
+        file.write(codecs.BOM_UTF8)
+        csv.write_csv(_as_arrow(table, _spreadsheet_text, dates_as_text=True), file)
+
+
+def _as_arrow(
+    table: pd.DataFrame, text_of: Callable[[Any], str], dates_as_text: bool = False
+) -> pyarrow.Table:
+    """Without any shapes. Each distinct value of a column of text is converted only once."""
+    names, arrays = [], []
+    for name, column in table.items():
+        if column.dtype.kind in ("iuf" if dates_as_text else "iufbM"):
+            arrays.append(pyarrow.array(column, from_pandas=True))
+        elif column.dtype.name != "geometry":
+            codes, distinct_values = pd.factorize(column)
+            texts = pyarrow.array([*map(text_of, distinct_values.astype(str))], pyarrow.string())
+            arrays.append(pyarrow.DictionaryArray.from_arrays(codes, texts, mask=codes < 0))
+        else:
+            continue
+        names.append(text_of(str(name)))
+    return pyarrow.table(arrays, names)
+
+
+def _spreadsheet_text(text: str) -> str:
     """An apostrophe keeps a spreadsheet from running text as a formula."""
-    if isinstance(value, str):
-        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
-    return "" if pd.isna(value) is True else value
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

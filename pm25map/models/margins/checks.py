@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pm25map.errors import notice
 from pm25map.models.margins.distributions import Distributions
-from pm25map.notices import notice
 from pm25map.record.land import count_steps
 from pm25map.record.timeline import Timeline
 

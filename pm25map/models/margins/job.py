@@ -8,16 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from pm25map.engine.gathering import gather
 from pm25map.engine.plan import Plan, Tile, TileJob, TileResult
 from pm25map.engine.tiles import tile_size
-from pm25map.errors import InputError
+from pm25map.errors import InputError, notice
 from pm25map.io.raster.values.missing import without_codes
 from pm25map.models.margins.distributions import Distributions
 from pm25map.models.margins.fitting import Cells
 from pm25map.models.margins.pooling import POOLING, around, sums_around
 from pm25map.models.margins.ties import Roots
-from pm25map.notices import notice
 from pm25map.options import named
 from pm25map.record.calendar import FEWEST_PER_SEASON, Calendar
 from pm25map.record.codes import count_codes, note_codes
@@ -122,7 +120,7 @@ class MarginsJob(TileJob):
         self, record: Record, plan: Plan[Any], label: str = ""
     ) -> tuple[np.ndarray, Mapping[str, float]]:
         """The layers, shaped (rows, columns, layers), and the counts of all tiles."""
-        ((stack, counts),) = gather(record.data, [plan], label=label)
+        ((stack, counts),) = record.engine.gather(record.data, [plan], label)
         self.report(counts)
         return np.moveaxis(stack, 0, -1), counts
 

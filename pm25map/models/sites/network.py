@@ -75,7 +75,7 @@ class SiteNetwork(nn.Module):
         )
 
     def forward(self, bands: Tensor, directions: Tensor, overall: Tensor) -> SitePosterior:
-        """From the fields of many a `Summary`."""
+        """From the fields of many a `SiteStatistics`."""
         filled, distance = bands[..., :1], torch.linspace(-2, 2, BANDS).expand(len(bands), -1)
         offsets, variogram = bands[:, None, :, OFFSET], bands[..., _FITTED].mT
         directions = directions * torch.tensor([1.0, 8.0, 8.0, 8.0, 8.0])[:, None]

@@ -23,7 +23,7 @@ _TOP_STEPS = np.array([0.1, 0.25, 0.5, 1.0, 2.0])  # as multiples of 1 - tau
 _SHARES = np.array([0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.99])
 
 
-class Summary(NamedTuple):
+class SiteStatistics(NamedTuple):
     """Of one record, or of many along a first axis."""
 
     bands: np.ndarray
@@ -111,7 +111,7 @@ def _declustering(band: np.ndarray, coverage: np.ndarray) -> tuple[np.ndarray, n
     return crowd[:, BANDS - 9].astype(np.float32), own * own.T * (others > 0)
 
 
-def summarize_sites(data: Exceedances, layout: SiteLayout) -> Summary:
+def summarize_sites(data: Exceedances, layout: SiteLayout) -> SiteStatistics:
     """Of exceedances shaped (sites, steps)."""
     site, step = np.divmod(np.flatnonzero(data.above), data.score.shape[1])
     score, weights, steps = data.score[site, step], layout.site_weights, len(layout.by_step)
@@ -153,7 +153,7 @@ def summarize_sites(data: Exceedances, layout: SiteLayout) -> Summary:
         np.log(differences.weight + 0.1),
         differences.log_size,
     ]
-    return Summary(
+    return SiteStatistics(
         (np.array(bands).T * layout.filled[:, None]).astype(np.float32),
         np.stack(directions, axis=1).astype(np.float32),
         np.array(overall, np.float32),

@@ -8,9 +8,8 @@ from functools import cache
 import torch
 
 from pm25map.engine.cluster import worker_number
-from pm25map.errors import InputError
+from pm25map.errors import InputError, notice
 from pm25map.models.windows.device_names import device_kind
-from pm25map.notices import notice
 from pm25map.options import named
 
 _LOCK = threading.Lock()

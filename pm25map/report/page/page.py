@@ -12,14 +12,13 @@ from typing import Any
 import xarray as xr
 
 from pm25map.argument_types import PathLike, Shapes
-from pm25map.errors import InputError, OutputError
+from pm25map.errors import InputError, OutputError, notice
 from pm25map.io.descriptions import introduce
 from pm25map.io.files import atomic, check_output
 from pm25map.io.provenance import files_behind
 from pm25map.io.results.legends import legends_of, meaningful
 from pm25map.io.results.maps import MapLike, using_map
 from pm25map.layers import ENDS, INTERVALS, split_name
-from pm25map.notices import notice
 from pm25map.report import cities
 from pm25map.report.area import Extent
 from pm25map.report.layer_choices import leading_first, map_layers

@@ -10,7 +10,7 @@ import pandas as pd
 import pyogrio
 from PIL import Image
 
-from pm25map.notices import blocks_of
+from pm25map.errors import blocks_of
 
 _WIDEST = 1400  # pixels
 _MOST_CELLS = 50_000

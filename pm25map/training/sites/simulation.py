@@ -22,7 +22,7 @@ _CHEAP = 80_000  # values; larger records are drawn less often, in proportion to
 
 
 def simulate_sets(count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """The fields of `Summary` and the "truth", each with one row a set."""
+    """The fields of `SiteStatistics` and the "truth", each with one row a set."""
     sets: list[tuple[np.ndarray, ...]] = []
     while len(sets) < count:
         sets += _on_one_layout(rng)

@@ -8,7 +8,7 @@ from datetime import timedelta
 from itertools import islice
 from pathlib import PurePath
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, listing, notice
 from pm25map.io.raster.bands import BAND
 from pm25map.io.raster.dates.calendars import (
     Date,
@@ -38,7 +38,6 @@ from pm25map.io.raster.dates.time_variables import Stamps
 from pm25map.io.raster.dimensions import TimeAxis
 from pm25map.io.raster.selection import Selection
 from pm25map.io.raster.variables import quoted
-from pm25map.notices import listing, notice
 from pm25map.options import named
 
 Dates = list[Date] | None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pm25map.errors import InputError
+from pm25map.errors import InputError, listing
 from pm25map.io.raster.dates.calendars import (
     MONTH_NAMES,
     Date,
@@ -21,7 +21,6 @@ from pm25map.io.raster.dates.calendars import (
     run_of_dates,
 )
 from pm25map.io.raster.variables import quoted
-from pm25map.notices import listing
 from pm25map.options import named
 
 _BOUND = re.compile(r"(\d{4})(?:-?(\d\d?)(?:-?(\d\d?)(?:[T ](\d\d)(?::(\d\d)(?::(\d\d))?)?)?)?)?")

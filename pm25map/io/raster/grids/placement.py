@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from pm25map.argument_types import Box
-from pm25map.errors import REGRID, InputError
+from pm25map.errors import REGRID, InputError, listing
 from pm25map.io.raster.geometries import edges_of
 from pm25map.io.raster.grids import crs
 from pm25map.io.raster.grids.coordinates import (
@@ -39,7 +39,6 @@ from pm25map.io.raster.grids.grid import (
 from pm25map.io.raster.selection import Selection
 from pm25map.io.raster.values.packing import unpacked
 from pm25map.io.raster.variables import Header, Variable, quoted
-from pm25map.notices import listing
 from pm25map.options import named
 
 _SUSPECT_METRES = 200

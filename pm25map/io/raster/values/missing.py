@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pm25map.notices import notice
+from pm25map.errors import notice
 
 _HIGH_CODE = re.compile(r"9{3,}8?|3276[678]|6553[456]|214748\d|429496\d")
 _MOST_PLATEAUS = 3

@@ -1,9 +1,8 @@
 """What a question means for a record, with notices where the record can hardly answer it."""
 
-from pm25map.analyses.levels.options import LevelOptions
-from pm25map.errors import InputError
+from pm25map.analyses.common.options import LevelOptions
+from pm25map.errors import InputError, notice
 from pm25map.io.results.legends import spell_amount
-from pm25map.notices import notice
 from pm25map.options import named
 from pm25map.record.record import Record
 from pm25map.units import in_micrograms, split_amount

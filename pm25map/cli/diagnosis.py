@@ -9,7 +9,7 @@ import numpy as np
 import torch
 import xarray as xr
 
-from pm25map.analyses.dependence import map_dependence
+from pm25map import map_dependence
 from pm25map.models.windows.agreement import TOLERANCE, largest_difference
 from pm25map.models.windows.devices import choose_device, first_line, gpus
 from pm25map.processes.base import Lattice

@@ -9,14 +9,18 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from tqdm import tqdm
 
-from pm25map.analyses.validate.losses import pinball
-from pm25map.engine.plan import Plan, Tile
-from pm25map.errors import InputError
+from pm25map.analyses.common.held_out import Figures, pinball
+from pm25map.engine.plan import Tile
+from pm25map.io.raster.values.missing import without_codes
 from pm25map.models.margins.distributions import Dated
 from pm25map.models.margins.fitting import Cells, trials
 from pm25map.models.margins.job import MarginsJob
+from pm25map.models.margins.sites import SiteMargin, site_margins
 from pm25map.record.calendar import FEWEST_YEARS
+from pm25map.record.land import has_enough
+from pm25map.record.options import Preparation
 from pm25map.record.quantiles import row_quantiles
 from pm25map.record.record import Record
 from pm25map.record.timeline import Timeline
@@ -35,7 +39,7 @@ class _HeldOutJob(MarginsJob):
 
     def measure(self, cells: Cells, own: np.ndarray, tile: Tile) -> tuple[np.ndarray, Any]:
         sums, parts, years = np.zeros(SUMS), self.calendar.parts, cells.years
-        for later, kept, held in held_out(years):
+        for later, kept, held in _trials(years):
             held = held & np.isin(parts, parts[kept])
             if held.any() and len(np.unique(years[kept])) >= FEWEST_YEARS - 1:
                 timeline, others = cells.timeline.split(kept, held)
@@ -46,7 +50,7 @@ class _HeldOutJob(MarginsJob):
         return np.ones((len(own), 1)), as_counts(sums)
 
 
-def held_out(years: np.ndarray) -> list[tuple[int, np.ndarray, np.ndarray]]:
+def _trials(years: np.ndarray) -> list[tuple[int, np.ndarray, np.ndarray]]:
     """Each trial: 1 if it foretells a later year, the steps to fit, and those to score."""
     return [(later, *own) for later in (0, 1) for own in trials(years, bool(later))[-_NEXT_YEARS:]]
 
@@ -79,14 +83,6 @@ def as_counts(sums: np.ndarray) -> dict[str, float]:
     return {str(i): float(v) for i, v in enumerate(sums.flat)}
 
 
-def plan_levels(record: Record, max_missing: float) -> list[Plan[Any]]:
-    """One plan, or none where the record is too short."""
-    try:
-        return [_HeldOutJob(record.calendar, max_missing).plan(record)]
-    except InputError:
-        return []
-
-
 def level_scores(counts: Mapping[str, float], next_year: bool = False) -> list[dict[str, Any]]:
     """Per quantile, beside each calendar month's own."""
     every = [counts[str(i)] for i in range(12 * len(QUANTILES))]
@@ -102,3 +98,34 @@ def level_scores(counts: Mapping[str, float], next_year: bool = False) -> list[d
         for p, (model, monthly) in zip(QUANTILES, sums.tolist(), strict=True)
         if monthly[0] > 0
     ]
+
+
+def _level_sums(record: Record, max_missing: float, label: str) -> dict[str, float]:
+    """What `level_scores` takes, for monitors. It is empty if no site is long enough."""
+    calendar = record.calendar
+    enough = has_enough(record.counts, len(record), max_missing)
+    margins = site_margins(calendar, without_codes(record.load().T[enough]))
+    sums = np.zeros((len(margins), *SUMS))
+    for site, whole in enumerate(tqdm(margins, label, unit="site", disable=not label)):
+        for later, kept, held in _trials(calendar.numbers):
+            part = SiteMargin(calendar, np.where(kept, whole.values, np.nan))
+            if (held := held & np.isfinite(whole.values)).any() and not part.lacks:
+                years, fitted = calendar.numbers[held], calendar.numbers[np.isfinite(part.values)]
+                others = part.at(calendar.timeline.take(held))
+                dated = foretold(part.cells, others, (fitted[0] < years) & (years < fitted[-1]))
+                own = whole.values[None]
+                sums[site, later] += score(dated, own, calendar.months, kept, held)
+    sites = int(sums.any(axis=(1, 2, 3, 4)).sum())
+    return {"land": sites, **as_counts(sums.sum(axis=0))} if sites else {}
+
+
+def held_out(record: Record, options: Preparation) -> Figures:
+    if record.has_sites:
+        sums = _level_sums(record, options.max_missing, record.engine.label("Levels"))
+    else:
+        plan = _HeldOutJob(record.calendar, options.max_missing).plan(record)
+        ((_, counts),) = record.engine.gather(record.data, [plan], "Levels")
+        sums = {name: counts[name] for name in ("land", *as_counts(np.zeros(SUMS)))}
+    if not sums:
+        return {}
+    return {"levels": level_scores(sums), "levels_next_year": level_scores(sums, next_year=True)}

@@ -1,36 +1,29 @@
 """The map of dependence as a per-tile job."""
 
-import json
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array
 import numpy as np
 import xarray as xr
 
-from pm25map.analyses.common.attributes import attributes
-from pm25map.analyses.common.options import Run
-from pm25map.analyses.common.running import gather_map, label_stack
-from pm25map.analyses.dependence.summary import tally, why_empty
 from pm25map.argument_types import PathLike
 from pm25map.engine.lazy import lazy_stack
 from pm25map.engine.plan import CellWork, Plan, Tile, TileJob, TileResult
 from pm25map.engine.tiles import tile_size
-from pm25map.errors import EstimatorError, InputError
-from pm25map.io.raster.arrays import RasterLike, standardize
-from pm25map.io.raster.geometries import is_geometry
+from pm25map.errors import REGRID, EstimatorError, InputError
 from pm25map.io.raster.values.interpolation import is_interpolated, tested_part
 from pm25map.layers import NO_ESTIMATE, Flag
 from pm25map.models.pooling.options import ReachOptions
 from pm25map.models.pooling.pooling import Pooling
 from pm25map.models.windows.device_names import expects_gpu
 from pm25map.models.windows.model import WindowModel
-from pm25map.models.windows.options import MapOptions
+from pm25map.models.windows.options import MapOptions, Settings
+from pm25map.options import named
 from pm25map.record.codes import note_codes
 from pm25map.record.ranking import Ranked
 from pm25map.record.record import Record
-from pm25map.record.timeline import note_kept_season
 
 # Cells along a tile's side. Over Asia, tiles of 32 spend a second more on their halos and their
 # files. A tile also bounds the estimator's blocks, and a GPU wants large ones.
@@ -115,8 +108,7 @@ def plan_map(record: Record, options: MapOptions, reads: bool = True) -> Plan[Ma
         MapJob(model, pooling),
         model.grid,
         len(record),
-        _attributes(record, model, options.region)
-        | ({"distance": np.array(pooling.distances)} if pooling and pooling.distances else {}),
+        {},
         window=model.window,
         stride=options.stride,
         tile=tile,
@@ -124,30 +116,42 @@ def plan_map(record: Record, options: MapOptions, reads: bool = True) -> Plan[Ma
     )
 
 
-def _attributes(record: Record, model: WindowModel, region: Any) -> dict[str, Any]:
-    title = f"Spatial dependence of the extremes of {record.name}"
-    attrs = {
-        **attributes(title, record, vars(model.settings), model.estimator, region),
-        "references": "Richards, Sainsbury-Dale, Zammit-Mangion and Huser (2024), JMLR 25(390)",
-        "process": model.estimator.metadata.process,
-        "estimator_sha256": model.estimator.checksum,
-        "estimator_support": json.dumps(asdict(model.estimator.metadata.support)),
-        "chi_distance_cells": model.window // 2,
-    }
-    if region is not None:
-        attrs["region"] = "polygons" if is_geometry(region) else str(region)
-    return attrs
-
-
-def lazy_map(
-    raster: RasterLike, options: MapOptions, scratch: PathLike | None, progress: bool
-) -> xr.Dataset:
-    plan = plan_map(record := Record(standardize(raster)), options, reads=progress)
-    note_kept_season(options, record.timeline)
-    if progress:
-        return gather_map(record, plan, Run(progress=True), scratch)
+def lazy_layers(record: Record, plan: Plan[MapJob], scratch: PathLike | None) -> list[Any]:
+    """The layers of a plan that has read no values. The test for interpolation is lazy too."""
     *layers, flag = lazy_stack(record.data, plan, scratch)
     sample = dask.array.asarray(record.data.data[tested_part(record.data.shape)]).rechunk(-1)
     verdict = dask.array.blockwise(is_interpolated, "", sample, "tyx", concatenate=True, dtype=bool)
     is_flagged = verdict & (flag.astype(int) & NO_ESTIMATE.value == 0)
-    return label_stack(plan, [*layers, flag + Flag.INTERPOLATED.value * is_flagged])
+    return [*layers, flag + Flag.INTERPOLATED.value * is_flagged]
+
+
+def tally(flag: np.ndarray, flat_cells: np.ndarray) -> dict[str, int]:
+    """What `why_empty` needs to know of one tile."""
+    in_region = flag & Flag.OUTSIDE_REGION == 0
+    marks = {
+        "estimated": flag & NO_ESTIMATE == 0,
+        "in the region": in_region,
+        "on land": in_region & (flag & Flag.NOT_ENOUGH_LAND == 0),
+        "flat cells": flat_cells,
+    }
+    return {name: int(where.sum()) for name, where in marks.items()}
+
+
+def why_empty(counts: Mapping[str, float], settings: Settings) -> str | None:
+    """The cause, if a map with this sum of tallies has no estimate at all."""
+    if counts["estimated"]:
+        return None
+    if not counts["in the region"]:
+        return f"No window is centred in {named('region')}: check that it overlaps the selection."
+    if counts["on land"]:
+        return (
+            "Every land window has cells too narrow, wide or skewed for the estimator: train "
+            f"one with `pm25map train --aspect`, or {REGRID}."
+        )
+    cells = counts["flat cells"]
+    flat = f" ({cells:,} cells are constant or too tied to exceed tau)" if cells else ""
+    return (
+        f"No complete window: none of {settings.window} x {settings.window} cells is at least "
+        f"{settings.min_land:.0%} land with at most {settings.max_missing:.0%} of steps missing"
+        f"{flat}. Try a smaller {named('window')}, {named('min_land', 0.5)}, or another area."
+    )

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pm25map.errors import roughly
 from pm25map.layers import distance_of
 from pm25map.models.pooling.fay_herriot import FEWEST_WINDOWS
-from pm25map.notices import roughly
 from pm25map.options import named
 
 

@@ -1,20 +1,27 @@
 """`map`: the dependence of extremes in every window."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from pm25map.analyses.common.analysis import Analysis, Deferred
+import numpy as np
+import xarray as xr
+
+from pm25map.analyses.common.analysis import Analysis
+from pm25map.analyses.common.attributes import window_attributes
+from pm25map.analyses.common.running import answer, gather_map
+from pm25map.analyses.map import QUESTION, summary
 from pm25map.argument_types import PathLike
+from pm25map.engine.engine import Engine
 from pm25map.engine.options import Cluster
-from pm25map.layers import POOLED_LAYERS, WINDOW_LAYERS
+from pm25map.engine.plan import Plan
+from pm25map.io.raster.arrays import RasterLike, standardize
+from pm25map.io.results.maps import label_stack
+from pm25map.models.mapping import MapJob, lazy_layers, plan_map
 from pm25map.models.pooling.options import ReachOptions
 from pm25map.options import option, takes_options
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from pm25map.io.raster.arrays import RasterLike
+from pm25map.record.record import Record
+from pm25map.record.timeline import note_kept_season
+from pm25map.report.summary import Summary
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +47,7 @@ class _FileOptions(ReachOptions, Cluster, _Destination):
 
 
 @takes_options(_LazyOptions)
-def map_dependence(raster: "RasterLike", options: _LazyOptions) -> "xr.Dataset":
+def map_dependence(raster: RasterLike, options: _LazyOptions) -> xr.Dataset:
     """Fit the dependence of extremes in every window of a raster.
 
     A cell's extremes are those for the season and the decade: both are removed before ranking,
@@ -71,13 +78,17 @@ def map_dependence(raster: "RasterLike", options: _LazyOptions) -> "xr.Dataset":
     >>> sound.shape, sound.units
     ((3, 3), 'km')
     """
-    from pm25map.analyses.dependence.job import lazy_map
-
-    return lazy_map(raster, options, options.scratch, options.progress)
+    with Engine(progress=options.progress, scratch=options.scratch) as engine:
+        record = Record(standardize(raster), engine)
+        planned = plan(record, options, reads=options.progress)
+        note_kept_season(options, record.timeline)
+        if options.progress:
+            return gather_map(record, planned)
+    return label_stack(planned, lazy_layers(record, planned, options.scratch))
 
 
 @takes_options(_FileOptions)
-def map_to_file(raster: "RasterLike", options: _FileOptions) -> Path:
+def map_to_file(raster: RasterLike, options: _FileOptions) -> Path:
     """Write the map of `map_dependence` as `pm25map map` does, and return its path.
 
     Finished tiles are kept in PATH.work, so the same call goes on where a stopped one was.
@@ -100,24 +111,21 @@ def map_to_file(raster: "RasterLike", options: _FileOptions) -> Path:
     >>> pm25map.map_to_file(raster, "coarse.nc", stride=8).name
     'coarse.nc'
     """
-    from pm25map.analyses.common.running import answer
-
     answer(ANALYSIS, raster, options, output=options.path)
     return Path(options.path)
 
 
-ANALYSIS = Analysis(
-    "map",
-    """Map the dependence of extremes in a raster time series.
+def plan(record: Record, options: ReachOptions, reads: bool = True) -> Plan[MapJob]:
+    planned = plan_map(record, options, reads)
+    attrs = window_attributes(record, planned.job.model, options.region)
+    if planned.job.pooling and (distances := planned.job.pooling.distances):
+        attrs["distance"] = np.array(distances)
+    return replace(planned, attrs=attrs)
 
-    INPUT is a file, several, a folder, a glob or a Zarr store. A stopped run goes on where it
-    was when the same command is given again.
-    """,
-    ReachOptions,
-    question="How far do extremes reach?",
-    layers=WINDOW_LAYERS | POOLED_LAYERS,
-    plan=Deferred(__name__, "job:plan_map"),
-    summary=Deferred(__name__, "summary:summarize"),
-    function=map_dependence,
-    stored_as="",
+
+ANALYSIS = Analysis(
+    QUESTION,
+    map_dependence,
+    plan=plan,
+    summarize=lambda result: Summary([summary.summarize(result)]),
 )

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from pm25map.analyses.dependence.summary import REASONS
 from pm25map.errors import REGRID, InputError, Pm25mapError
 from pm25map.io.raster.arrays import RasterLike, standardize
 from pm25map.io.raster.grids.grid import Grid
@@ -18,6 +17,7 @@ from pm25map.models.windows.options import DEFAULT_WINDOW, MapOptions, Settings
 from pm25map.options import named
 from pm25map.record.census import Cell, Census, take_census
 from pm25map.record.record import Record
+from pm25map.report.advice import REASONS
 
 
 def describe_raster(
