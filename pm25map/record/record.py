@@ -22,7 +22,8 @@ from pm25map.io.raster.arrays import NEEDS_RASTER, RasterLike, standardize
 from pm25map.io.raster.dates.calendars import Date
 from pm25map.io.raster.dates.sequence import Season, dates_of
 from pm25map.io.raster.grids import crs
-from pm25map.io.raster.grids.grid import EARTH_RADIUS_KM, Grid
+from pm25map.io.raster.grids.crs import EARTH_RADIUS_KM
+from pm25map.io.raster.grids.grid import Grid
 from pm25map.io.raster.values.missing import without_codes
 from pm25map.options import named
 from pm25map.record.calendar import FEWEST_STEPS, Calendar

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pm25map.io.raster.grids import crs
-from pm25map.io.raster.grids.grid import EARTH_RADIUS_KM
+from pm25map.io.raster.grids.crs import EARTH_RADIUS_KM
 from pm25map.report.outlines import Bounds, carried
 
 CREDIT = "GeoNames, CC BY 4.0"

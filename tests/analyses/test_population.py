@@ -6,6 +6,7 @@ import pyproj
 import pytest
 import rasterio
 import shapely
+import xarray as xr
 from rasterio.transform import from_origin
 
 from pm25map import InputError, Pm25mapWarning
@@ -120,6 +121,40 @@ def test_what_is_unclear_or_wrong_is_told(tmp_path):
     ]:
         with pytest.raises(InputError, match=words):
             on(path)
+
+
+def test_an_array_counts_as_its_file_does(tmp_path):
+    values = np.random.default_rng(0).uniform(0, 255, (8, 12)).round()
+    values[2:4, 3:6] = 5000  # a plateau, which in a record would be suspected of being a code
+    coords = {"lat": 21.375 - 0.25 * np.arange(8), "lon": 69.625 + 0.25 * np.arange(12)}
+    array = xr.DataArray(values, coords, name="count")
+    from_file = on(write(tmp_path / "count.tif", values, 69.5, 21.5, 0.25))
+    for given in (array, array.T.chunk(), array.to_dataset(), array.rename(None)):
+        np.testing.assert_allclose(on(given), from_file)
+    with pytest.raises(InputError, match="several variables"):
+        on(array.to_dataset().assign(other=array))
+    with pytest.raises(InputError, match="ndarray cannot be the population"):
+        on(values)
+    for dated in (
+        array.assign_coords(time=np.datetime64("2015-07-01")),
+        array.expand_dims(year=[2015]),
+        array.assign_attrs(year=2015),
+        array.assign_attrs(long_name="Population count in 2015"),
+    ):
+        assert Population(dated, None, GRID).year == 2015
+
+
+@pytest.mark.parametrize(
+    ("name", "year"),
+    [("gpw_rev11_2000_30_min", 2000), ("GHS_POP_E2020_R2023A", 2020), ("a_2000_2020", None)],
+)
+def test_the_description_gives_the_year_and_the_size_of_the_cells(tmp_path, name, year):
+    path = write(tmp_path / f"{name}.tif", np.ones((8, 12)), 69.5, 21.5, 0.25)
+    population = Population(path, "counts", GRID)
+    assert population.year == year
+    assert population.cell_km**2 == pytest.approx(km2(71, 20.5, 71.25, 20.75), rel=0.01)
+    assert f"in cells of about 27 km ({name}.tif)" in population.description
+    assert str(year or "not stated") in population.description
 
 
 def test_polygons_take_their_share_of_cells():

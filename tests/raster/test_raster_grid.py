@@ -12,6 +12,7 @@ from raster_samples import assert_same, cube, grid_of, save, save_tiff
 
 from pm25map.errors import InputError, Pm25mapWarning
 from pm25map.io.raster.arrays import standardize
+from pm25map.io.raster.grids import crs
 from pm25map.io.raster.grids.grid import Grid, fit_axis
 
 
@@ -124,3 +125,11 @@ def test_cell_size_and_bearing_agree_with_proj():
     grid, point = grid_of(5070, x, y, 1000, 2, 2), (np.array([y]), np.array([x]))
     assert np.prod(grid.cell_size_km(*point)) == pytest.approx(1 / factors.areal_scale, rel=1e-3)
     assert grid.bearings(*point)[0].item() == pytest.approx(factors.meridian_convergence, abs=0.5)
+
+
+def test_great_circle_distances_are_those_of_pyproj():
+    lon, lat = np.random.default_rng(0).uniform([-180, -90], [360, 90], (50, 2)).T
+    lon[1], lat[1] = lon[0] + 1e-5, lat[0]
+    positions = crs.sphere_positions(lon, lat)
+    expected = pyproj.Geod(a=6371.0088, f=0).inv(lon[:-1], lat[:-1], lon[1:], lat[1:])[2]
+    np.testing.assert_allclose(crs.great_circle_km(positions[:-1], positions[1:]), expected, 1e-7)

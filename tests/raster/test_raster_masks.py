@@ -124,7 +124,7 @@ def test_mask_in_another_crs_agrees_with_gdal(tmp_path, filled, monkeypatch, pat
 
 def test_mask_with_its_crs_in_a_sidecar(tmp_path, filled):
     path = save_tiff(tmp_path / "land.tif", np.ones((1, 6, 8), "u1"), None, 70, 20.6, 0.1)
-    assert_refused("The mask land.tif: it has no CRS.*change the mask's file", filled, mask=path)
+    assert_refused("The mask land.tif: it has no CRS.*change the mask itself", filled, mask=path)
     sidecar = tmp_path / "land.tif.aux.xml"
     sidecar.write_text("<PAMDataset><SRS>EPSG:4326</SRS></PAMDataset>")
     raster = open_raster(filled, mask=path)

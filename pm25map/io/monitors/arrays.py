@@ -14,7 +14,6 @@ import xarray as xr
 
 from pm25map.errors import InputError, listing
 from pm25map.io.raster.grids import crs
-from pm25map.io.raster.grids.grid import EARTH_RADIUS_KM
 
 _LABELS = {
     "site": {"long_name": "site", "cf_role": "timeseries_id"},
@@ -111,7 +110,6 @@ def clean_monitors(data: xr.DataArray | xr.Dataset) -> xr.DataArray:
 
 def distances_km(sites: Any, lon: Any = None, lat: Any = None) -> np.ndarray:
     """Along great circles: from a place to each site or, without one, between each two sites."""
-    x, y = (np.radians(np.asarray(sites[name], float)) for name in ("lon", "lat"))
-    u, v = (x[:, None], y[:, None]) if lon is None else np.radians([lon, lat])
-    half = np.sin((y - v) / 2) ** 2 + np.cos(y) * np.cos(v) * np.sin((x - u) / 2) ** 2
-    return 2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(half.clip(0, 1)))
+    positions = crs.sphere_positions(sites["lon"], sites["lat"])
+    origin = positions[:, None] if lon is None else crs.sphere_positions(lon, lat)
+    return crs.great_circle_km(origin, positions)

@@ -1,6 +1,7 @@
 """The people in cells and in polygons, from a raster of counts or density on any grid."""
 
 import math
+import os
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -9,10 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import shapely
+import xarray as xr
 
 from pm25map.argument_types import PathLike
 from pm25map.errors import InputError, listing, notice
-from pm25map.io.raster.formats.location import locate
+from pm25map.io.raster.formats.location import InMemory, Location, locate
 from pm25map.io.raster.grids import crs
 from pm25map.io.raster.grids.grid import Grid
 from pm25map.io.raster.masks import cells_at
@@ -33,32 +35,51 @@ _WORDS = {
     "density": r"dens|(?<![a-z])pd(?![a-z])|km ?(\^|\*\*)?-?[2²](?!\d)|square.?k|sq.?km",
     "counts": r"count(?!r|y|ies)|(?<![a-z])ppp(?![a-z])|ghs.pop|per.(cell|pixel)",
 }
+_DATED_ATTRIBUTES = ("year", "time_coverage_start", "long_name", "title")
+# A letter follows the digits in a resolution (2000m) or in the number of a release (R2023A).
+_YEAR = re.compile(r"(?<!\d)(?:19[5-9]\d|20\d\d|2100)(?![\dA-Za-z])")
 
 Counted = tuple[np.ndarray, np.ndarray]
 """Flat positions of the data's cells, and the people or the area in each."""
 
 
 class Population:
-    """A population raster whose header has been checked against the data's grid."""
+    """A population raster whose header has been checked against the data's grid.
 
-    def __init__(self, path: PathLike, kind: str | None, grid: Grid) -> None:
-        if not isinstance(path, str | Path):
-            raise InputError("The population must be a raster file: write this one to a file.")
-        path = Path(path).expanduser()
-        if not path.exists():
-            raise InputError(f"{path} does not exist: check the path.")
-        source = scan_beside(locate(path)[0], "population")
+    It may be a file, a DataArray or a Dataset with one variable. `name` is the file's or the
+    array's name, `cell_km` the side of a square as large as one of its cells over the data, and
+    `year` is None unless the raster states exactly one.
+    """
+
+    def __init__(
+        self, raster: PathLike | xr.DataArray | xr.Dataset, kind: str | None, grid: Grid
+    ) -> None:
+        location = _locate(raster)
+        source = scan_beside(location, "population")
         if source.layout.time.steps > 1:
             raise InputError(
-                f"The population {source} has {source.layout.time.steps} steps or bands: give a "
-                "file with one."
+                f"The population {source} has {source.layout.time.steps} steps or bands: give "
+                "just one."
             )
         # Any positive number may be a count, unless the file itself says that it is a fill value.
         self._source = replace(source, reader=source.reader.with_packing(usual=()))
         self._grid, self._source_grid = grid, source.layout.space.grid
         self._rows, self._columns = self._near()
-        self.kind = kind or _stated_kind(source) or self._guessed_kind(path.stem)
-        self._split = self._points_per_cell()
+        self.name = str(source)
+        self.kind = kind or _stated_kind(source) or self._guessed_kind(self.name)
+        self.year = _stated_year(source)
+        y = self._source_grid.y[self._rows[[len(self._rows) // 2]]]
+        x = self._source_grid.x[self._columns[[len(self._columns) // 2]]]
+        self.cell_km = math.sqrt(self._source_grid.cell_areas_km2(y, x).item())
+        self._split = self._points_per_cell(y, x)
+
+    @property
+    def description(self) -> str:
+        """One sentence for a report, with the population's year, resolution and name."""
+        cells = f"in cells of about {float(f'{self.cell_km:.2g}'):g} km ({self.name})"
+        if self.year is None:
+            return f"The population is given {cells}, and its year is not stated."
+        return f"The population is for {self.year}, {cells}."
 
     def _guessed_kind(self, name: str) -> str:
         """Guess "counts", unless the file's name speaks of density.
@@ -111,11 +132,10 @@ class Population:
             raise self.misses()
         return near[0], near[1]
 
-    def _points_per_cell(self) -> int:
-        """Into how many points a cell of the population is split, along each side."""
+    def _points_per_cell(self, y: np.ndarray, x: np.ndarray) -> int:
+        """Into how many points the population's cell at (y, x) is split, along each side."""
         source, data = self._source_grid, self._grid
-        row, column = (cells[len(cells) // 2] for cells in (self._rows, self._columns))
-        source_km = np.ravel(source.cell_size_km(source.y[[row]], source.x[[column]]))
+        source_km = np.ravel(source.cell_size_km(y, x))
         centre = data.y.mean(keepdims=True), data.x.mean(keepdims=True)
         data_km = np.ravel(data.cell_size_km(*centre))
         ratio = (source_km / data_km).max()
@@ -215,6 +235,36 @@ class Population:
         cells = np.where(inside, np.ravel_multi_index((row, column), land.shape), land.size)
         weights = people[:, None, :, None] * shares / split**2, known[:, None, :, None] & inside
         return cells.ravel(), *(weight.ravel() for weight in weights)
+
+
+def _locate(raster: PathLike | xr.DataArray | xr.Dataset) -> Location | InMemory:
+    if isinstance(raster, xr.DataArray):
+        name = str(raster.name or "unnamed array")
+        return InMemory(raster.to_dataset(name=name), name)
+    if isinstance(raster, xr.Dataset):
+        names = [str(name) for name, array in raster.items() if array.ndim > 1]
+        return InMemory(raster, listing(names) or "Dataset")
+    if not isinstance(raster, str | os.PathLike):
+        raise InputError(
+            f"A {type(raster).__name__} cannot be the population: give a raster file, or a "
+            "DataArray with coordinates."
+        )
+    if not (path := Path(raster).expanduser()).exists():
+        raise InputError(f"{path} does not exist: check the path.")
+    return locate(path)[0]
+
+
+def _stated_year(source: Source) -> int | None:
+    """The year of the time coordinate or else the only one in the attributes or in the name."""
+    if (dates := source.layout.time.stamps.dates) is not None:
+        return dates[0].year
+    with source.reader.location.open() as header:
+        attrs = {**header.attrs, **header.variables[source.reader.name].attrs}
+    described = " ".join(str(attrs.get(key, "")) for key in _DATED_ATTRIBUTES)
+    for text in (described, str(source)):
+        if len(years := set(_YEAR.findall(text))) == 1:
+            return int(years.pop())
+    return None
 
 
 def summed(pieces: Sequence[Counted]) -> Counted:

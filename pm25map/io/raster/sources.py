@@ -8,7 +8,7 @@ import numpy as np
 
 from pm25map.errors import InputError
 from pm25map.io.raster.bands import STACK
-from pm25map.io.raster.formats.location import Location
+from pm25map.io.raster.formats.location import InMemory, Location
 from pm25map.io.raster.layout import Layout, choose_variable, find_layout
 from pm25map.io.raster.selection import Selection
 from pm25map.io.raster.values.missing import Counts
@@ -25,7 +25,7 @@ class Reader:
     read at their `fixed` position, or at their first.
     """
 
-    location: Location
+    location: Location | InMemory
     name: str
     sizes: dict[str, int]
     stored: np.dtype
@@ -106,13 +106,13 @@ class Source:
         return str(self.reader.location)
 
 
-def scan(location: Location, selection: Selection, role: str | None = None) -> Source:
+def scan(location: Location | InMemory, selection: Selection, role: str | None = None) -> Source:
     """Understand a file from its header and coordinates. `role` is given for a mask or a
     population.
     """
     remedy = f"choose one with {named('var')}"
     if role:
-        remedy = f"give {named(role)} a file with the {role} alone"
+        remedy = f"give {named(role)} the {role} alone"
     reads_whole_grid = not role and selection.bbox is None
     too_large = f"choose a part with {named('bbox')}" if reads_whole_grid else None
     with location.open() as file_header:
@@ -135,7 +135,7 @@ def scan(location: Location, selection: Selection, role: str | None = None) -> S
     return Source(reader, layout, var, chunks, attrs)
 
 
-def scan_beside(location: Location, role: str) -> Source:
+def scan_beside(location: Location | InMemory, role: str) -> Source:
     """A raster that is used beside the data, as the "mask" or the "population"."""
     try:
         return scan(location, Selection(), role)
@@ -144,7 +144,7 @@ def scan_beside(location: Location, role: str) -> Source:
             raise
         raise InputError(
             f"The {role} {error.args[0]} Options apply only to the data, so change the "
-            f"{role}'s file instead."
+            f"{role} itself instead."
         ) from error
 
 

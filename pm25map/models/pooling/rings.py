@@ -10,7 +10,8 @@ from scipy import ndimage, special
 
 from pm25map.engine.cluster import in_threads
 from pm25map.io.raster.grids import crs
-from pm25map.io.raster.grids.grid import EARTH_RADIUS_KM, Grid
+from pm25map.io.raster.grids.crs import EARTH_RADIUS_KM
+from pm25map.io.raster.grids.grid import Grid
 from pm25map.models.pooling import counts, fay_herriot
 from pm25map.models.pooling.fay_herriot import NOISE_SHARE, SURROUNDINGS, Estimate
 from pm25map.models.pooling.madogram import differences, share_seen

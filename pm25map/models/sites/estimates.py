@@ -4,7 +4,7 @@ import numpy as np
 import pyproj
 import torch
 
-from pm25map.io.raster.grids.grid import EARTH_RADIUS_KM
+from pm25map.io.raster.grids.crs import EARTH_RADIUS_KM
 from pm25map.models.sites.network import SiteNetwork
 from pm25map.models.sites.prior import from_places
 from pm25map.models.sites.statistics import SiteLayout, summarize_sites

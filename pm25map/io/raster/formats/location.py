@@ -85,6 +85,29 @@ class Location:
             return arrays + [variable.read(box) for box in boxes[len(arrays) :]]
 
 
+@dataclass(frozen=True, eq=False)
+class InMemory:
+    """A Dataset that is read in the same way as a `Location`. Messages call it `name`."""
+
+    data: xr.Dataset
+    name: str
+
+    def __str__(self) -> str:
+        return self.name
+
+    @contextmanager
+    def open(self) -> Iterator[Header]:
+        variables = {str(name): Variable.of(v) for name, v in self.data.variables.items()}
+        with naming(self.name):
+            yield Header(variables, self.data.attrs)
+
+    def read(
+        self, name: str, shape: tuple[int, ...], boxes: list[tuple[slice, ...]]
+    ) -> list[np.ndarray]:
+        with self.open() as header:
+            return [header.variables[name].read(box) for box in boxes]
+
+
 def locate(path: Path) -> list[Location]:
     """What there is to read at an absolute path."""
     kind = format_of(path)

@@ -1,15 +1,22 @@
-"""Coordinate reference systems, as WKT text. Plain latitude and longitude need no pyproj."""
+"""Coordinate reference systems as WKT text, and distances on the sphere.
+
+Plain latitude and longitude need no pyproj, which is slow to import.
+"""
 
 import math
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from pm25map.errors import InputError
 
 if TYPE_CHECKING:
     import pyproj
 
+EARTH_RADIUS_KM = 6371.0088
 WGS84 = (
     'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563,'
     'AUTHORITY["EPSG","7030"]],AUTHORITY["EPSG","6326"]],PRIMEM["Greenwich",0,'
@@ -127,3 +134,15 @@ def transformer(source: str, target: str) -> "pyproj.Transformer":
     import pyproj
 
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
+def sphere_positions(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
+    """Positions in km from the Earth's centre, shaped (..., 3), of places given in degrees."""
+    x, y = np.radians(np.broadcast_arrays(lon, lat), dtype=float)
+    return EARTH_RADIUS_KM * np.stack([np.cos(y) * np.cos(x), np.cos(y) * np.sin(x), np.sin(y)], -1)
+
+
+def great_circle_km(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Distances between two arrays of `sphere_positions`, which broadcast against each other."""
+    chord = np.sqrt(sum((first[..., axis] - second[..., axis]) ** 2 for axis in range(3)))
+    return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS_KM), 1))

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 JITTER = 0.05
 """How far a stored coordinate may lie from its place on the regular axis, in steps."""
 
-EARTH_RADIUS_KM = 6371.0088
 MAX_SHEAR_DEGREES = 5
 """How far from rectangular a projected cell may be on the ground."""
 
@@ -257,7 +256,7 @@ class Grid:
             (_, height), (_, width) = self._measure(y, x)
             return height, width
         latitude = np.meshgrid(np.asarray(y, dtype=float), x, indexing="ij")[0]
-        degree = np.radians(EARTH_RADIUS_KM)
+        degree = np.radians(crs.EARTH_RADIUS_KM)
         width = degree * self.columns.step * np.cos(np.radians(latitude))
         return np.full_like(width, degree * self.rows.step), width
 
