@@ -10,7 +10,7 @@ import xarray as xr
 from rasterio.transform import from_origin
 
 from pm25map import InputError, Pm25mapWarning
-from pm25map.analyses.common.areas import Weighing
+from pm25map.analyses.common.areas import Weighing, names_of
 from pm25map.io.raster.grids.grid import Axis, Grid
 from pm25map.io.raster.population import Population
 
@@ -159,7 +159,7 @@ def test_the_description_gives_the_year_and_the_size_of_the_cells(tmp_path, name
 
 def test_polygons_take_their_share_of_cells():
     boxes = [(70.03, 20.2, 70.47, 20.66), (71.5, 20, 72.5, 21), (0, 0, 1, 1), (71, 20, 71.1, 20.1)]
-    names = {"id": [4, 3, 2, 1], "NAME_1": ["A", "B\n", "C", "A"], "country_name": ["x"] * 4}
+    names = {"id": [4, 3, 2, 1], "NAME_1": ["A", "B", "C", "A"], "country_name": ["x"] * 4}
     frame = geopandas.GeoDataFrame(names, geometry=[shapely.box(*b) for b in boxes], crs=4326)
     weighing = Weighing(GRID, LAND, LAND, None)
     with pytest.warns(Pm25mapWarning) as said:
@@ -173,6 +173,40 @@ def test_polygons_take_their_share_of_cells():
     assert [area.covered for area in areas] == pytest.approx([1, 0.5, 0, 1], abs=0.01)
     with pytest.raises(InputError, match="No polygon holds"):
         weighing.areas_in(frame[2:3])
+
+
+@pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
+@pytest.mark.parametrize("crs", [4326, 3857])
+def test_overlaps_count_once_in_the_union_and_far_polygons_not_at_all(tmp_path, crs):
+    boxes = [(70.03, 20.2, 70.75, 20.6), (70.52, 20.2, 71.24, 20.6), (0, 0, 9, 9)]
+    frame = geopandas.GeoDataFrame(geometry=[shapely.box(*b) for b in boxes], crs=4326).to_crs(crs)
+    path = write(tmp_path / "a.tif", np.ones((100, 200)), 70, 21, 0.01)
+    for population, total in [
+        (None, km2(70.03, 20.2, 71.24, 20.6)),
+        (Population(path, None, GRID), 121 * 40),
+    ]:
+        weighing = Weighing(GRID, LAND, LAND, population)
+        areas, union = weighing.areas_and_union(frame)
+        assert union.weights.sum() == pytest.approx(total, rel=0.005) and union.covered == 1
+        for area, alone in zip(areas, weighing.areas_in(frame), strict=True):
+            np.testing.assert_array_equal(area.weights, alone.weights)
+
+
+@pytest.mark.parametrize(
+    ("columns", "names"),
+    [
+        ({"region": ["N", "N", "S"], "name": ["a  b", " <i>", "Note: c"]}, None),
+        ({"region": ["N", "N", "N"], "label": ["a", "b", "c"]}, None),
+        ({"region_name": ["N", "N", "N"], "district": ["a", "b", "c"]}, None),
+        ({"code": ["1", "2", "3"], "region": ["a", "b", "c"]}, None),
+        ({"region": ["N", "E", "S"], "NAME_1": ["a", "b", "c"]}, None),
+        ({"name": ["Zone", "Zone", "Zone 2"]}, ["Zone 1", "Zone 2 (row 2)", "Zone 2"]),
+        ({"name": [None, " ", "Polygon 1"]}, ["Polygon 1 (row 1)", "Polygon 2", "Polygon 1"]),
+    ],
+)
+def test_names_are_unique_and_as_written(columns, names):
+    *_, last_column = columns.values()
+    assert names_of(geopandas.GeoDataFrame(columns), "Polygon") == (names or last_column)
 
 
 @pytest.mark.parametrize("step", [0.02, 0.07, 0.3])

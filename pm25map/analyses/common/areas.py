@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import geopandas
@@ -20,21 +21,25 @@ from pm25map.record.record import Record
 
 WELL_COVERED = 0.9
 _FARTHEST_MOVE = 2  # cells, from the sea to the land
+_NEGLIGIBLE = 0.005  # a share of the people that may be left out without a notice
+_KINDS_OF_PLACE = ("region", "district", "state", "province", "county", "city", "place")
 
 
 @dataclass(frozen=True)
 class Area:
+    """A region's cells that can be used, and their weights."""
+
     name: str
     cells: np.ndarray
-    """Places among the land cells, in row order."""
+    """Indices into the land cells, which are numbered row by row."""
     weights: np.ndarray
-    """Of those cells, in people or km2."""
+    """The region's people, or its km2, in each of those cells."""
     covered: float
-    """The share of the area, or of its people, that those cells hold."""
+    """The share of the region's area, or of its people, that those cells hold."""
     lack: str = ""
-    """Why it has no cells, if so."""
+    """Why it has no cells, if it has none."""
     doubt: str = ""
-    """Why its weights may be far off, if so."""
+    """Why its weights may be far off, if they may be."""
 
     @property
     def status(self) -> str:
@@ -64,21 +69,28 @@ def _no_polygon(what: str, grid: Grid) -> InputError:
 
 
 class Weighing:
-    """Weighs a grid's `land` by area or by people. Its other cells `with_values` are left out, and
-    the rest is taken for sea."""
+    """Weighs the cells of regions by their area or, with a population, by their people.
+
+    `land` marks the cells that can be used. The other cells `with_values` are land that is left
+    out, and all the rest are taken for sea.
+    """
 
     def __init__(
         self, grid: Grid, land: np.ndarray, with_values: np.ndarray, population: Population | None
     ) -> None:
-        self._grid, self._population, self._with_values = grid, population, with_values
-        self._land, self._number = land.ravel(), np.cumsum(land) - 1
+        self._grid = grid
+        self._population = population
+        self._with_values = with_values
+        self._land = land.ravel()
+        self._land_index = np.cumsum(land) - 1
         self._km2 = grid.cell_areas_km2(grid.y, grid.x).ravel()
         distance, nearest = ndimage.distance_transform_edt(~with_values, return_indices=True)
-        coast, own = np.ravel_multi_index(nearest, land.shape).ravel(), np.arange(land.size)
-        self._home = np.where(distance.ravel() <= _FARTHEST_MOVE, coast, own)
+        coast = np.ravel_multi_index(nearest, land.shape).ravel()
+        # The cell in which each cell's people are counted: those just offshore go to the coast.
+        self._home = np.where(distance.ravel() <= _FARTHEST_MOVE, coast, np.arange(land.size))
 
     def whole(self) -> Area:
-        """The selection."""
+        """The whole selection as one region."""
         if self._population is None:
             cells = np.flatnonzero(self._with_values)
             return self._area("The selection", (cells, self._km2[cells]), 1)
@@ -86,63 +98,73 @@ class Weighing:
         area = self._area("The selection", people, 1)
         if area.lack:
             raise self._population.misses()
+        area = self._with_doubt(area, shapely.box(*self._grid.bounds))
         self._note_people([area], [people])
-        return self._doubted([area], [shapely.box(*self._grid.bounds)])[0]
+        return area
 
     def areas_in(self, frame: geopandas.GeoDataFrame) -> list[Area]:
-        """One for each polygon."""
-        grid, wkt, shapes = self._grid, frame.crs.to_wkt(), [*map(as_area, frame.geometry)]
+        """An area for each polygon."""
+        return self._areas(frame, with_union=False)
+
+    def areas_and_union(self, frame: geopandas.GeoDataFrame) -> tuple[list[Area], Area]:
+        """An area for each polygon, and one for a total row, in which overlaps count once.
+
+        The union is called "All regions". Polygons that miss the grid are no part of it, and so
+        do not lower its share `covered`.
+        """
+        *areas, union = self._areas(frame, with_union=True)
+        return areas, union
+
+    def _areas(self, frame: geopandas.GeoDataFrame, with_union: bool) -> list[Area]:
+        """The union comes last. It is weighed with the polygons, to read the population once."""
+        grid, wkt = self._grid, frame.crs.to_wkt()
+        names = names_of(frame, "Polygon")
+        shapes = [as_area(shape) for shape in frame.geometry]
         parts = [on_grid(shape, wkt, grid) for shape in shapes]
+        if with_union:
+            names.append("All regions")
+            shapes.append(shapely.union_all([*compress(shapes, ~shapely.is_empty(parts))]))
+            parts.append(on_grid(shapes[-1], wkt, grid))
+        asked = slice(len(frame))
+
         covers = (coverage(part, grid) for part in parts)
         weights = [(cells, self._km2[cells] * shares) for cells, shares in covers]
         if self._population is not None:
             (_, everyone), *people = self._population.count(self._with_values, parts)
             weights = [_confined(*pair) for pair in zip(people, weights, strict=True)]
-            self._note_coast(everyone, summed(weights))
+            self._note_coast(everyone, summed(weights[asked]))
+
         areas = []
-        for name, shape, part, own in zip(
-            names_of(frame, "Polygon"), shapes, parts, weights, strict=True
-        ):
+        for name, shape, part, counted in zip(names, shapes, parts, weights, strict=True):
             if part.is_empty:
                 lack = "no polygon" if shape.is_empty else "outside the data"
-                areas.append(Area(name, *own, 0, lack))
+                areas.append(Area(name, *counted, 0, lack))
             else:
-                areas.append(self._area(name, own, share_on_grid(shape, wkt, part, grid)))
-        self._check(areas)
+                area = self._area(name, counted, share_on_grid(shape, wkt, part, grid))
+                areas.append(self._with_doubt(area, part))
+        self._check(areas[asked])
         if self._population is not None:
-            self._note_people(areas, weights)
-        return self._doubted(areas, parts)
-
-    def _doubted(self, areas: list[Area], shapes: list[shapely.Geometry]) -> list[Area]:
-        """Mark the areas that are too small for the population's cells."""
-        if self._population is None:
-            return areas
-        areas = [
-            area
-            if area.lack or self._population.resolves(shape)
-            else replace(area, doubt="coarse population")
-            for area, shape in zip(areas, shapes, strict=True)
-        ]
-        if small := [area.name for area in areas if area.doubt]:
-            notice(
-                f"The population's cells are too coarse for {listing(small)}. A cell's people are "
-                "spread evenly, so a city may lose most of its people to its neighbours: give a "
-                f"finer {named('population')}."
-            )
+            self._note_people(areas[asked], weights[asked])
         return areas
 
-    def _area(self, name: str, given: Counted, inside: float) -> Area:
-        """`inside` is the share of it that lies on the grid. People offshore go to the coast."""
-        cells, weights = given
+    def _area(self, name: str, counted: Counted, share_inside: float) -> Area:
+        """`share_inside` is the share of the region that lies on the grid."""
+        cells, weights = counted
         if self._population is not None:
             cells, weights = summed([(self._home[cells], weights)])
         kept = self._land[cells] & (weights > 0)
         if kept.any():
-            covered = inside * weights[kept].sum() / weights.sum()
-            return Area(name, self._number[cells[kept]], weights[kept], covered)
+            covered = share_inside * weights[kept].sum() / weights.sum()
+            return Area(name, self._land_index[cells[kept]], weights[kept], covered)
         lack = "no usable cell" if self._with_values.flat[cells].any() else "no cell with values"
         lack = "nobody lives there" if self._land[cells].any() else lack
         return Area(name, cells[kept], weights[kept], 0, lack)
+
+    def _with_doubt(self, area: Area, shape: shapely.Geometry) -> Area:
+        """Mark an area that is too small for the population's cells."""
+        if area.lack or self._population is None or self._population.resolves(shape):
+            return area
+        return replace(area, doubt="coarse population")
 
     def _check(self, areas: list[Area]) -> None:
         if all(area.lack for area in areas):
@@ -157,52 +179,86 @@ class Weighing:
             )
 
     def _note_coast(self, everyone: np.ndarray, in_polygons: Counted) -> None:
-        """A coarse population is spread beyond the polygons' shore."""
+        """A coarse population puts some of a coastal cell's people outside the polygons' shore."""
         cells, people = in_polygons
         coast = ndimage.binary_dilation(~self._with_values, np.ones((3, 3))).flat[cells]
-        if (outside := (everyone[cells] - people).clip(0)[coast].sum()) > 0.005 * people.sum():
+        outside = (everyone[cells] - people).clip(0)[coast].sum()
+        if outside > _NEGLIGIBLE * people.sum():
             notice(
                 f"{outside:,.0f} people are in coastal cells that the polygons cover in part, but "
-                "in no polygon. If those reach the shore, their totals are too low by up to that: "
-                "give a finer population."
+                "in no polygon. If the polygons reach the shore, their totals are too low by up to "
+                "that many: give a finer population."
             )
 
     def _note_people(self, areas: list[Area], people: list[Counted]) -> None:
-        everyone = sum(own.sum() for _, own in people)
-        if (lost := everyone - sum(area.weights.sum() for area in areas)) > 0.005 * everyone:
+        """Say how many people are left out, and which areas the population is too coarse for."""
+        everyone = sum(counts.sum() for _, counts in people)
+        lost = everyone - sum(area.weights.sum() for area in areas)
+        if lost > _NEGLIGIBLE * everyone:
             notice(
                 f"{lost:,.0f} people ({lost / everyone:.1%}) live in cells that cannot be used, or "
                 "far from any with data, and are left out."
             )
+        if small := [area.name for area in areas if area.doubt]:
+            notice(
+                f"The population's cells are too coarse for {listing(small)}. A cell's people are "
+                "spread evenly, so a city may lose most of its people to its neighbours: give a "
+                f"finer {named('population')}."
+            )
 
 
 def _confined(people: Counted, km2: Counted) -> Counted:
-    """A polygon's people, in the cells that it covers. Those near its edge may have been put in the
-    next cell, and are shared out by area."""
-    (theirs, counts), (cells, sizes) = people, km2
-    own = np.isin(theirs, cells)
-    found = counts[~own].sum() * sizes / max(sizes.sum(), 1e-300)
-    found[np.searchsorted(cells, theirs[own])] += counts[own]
-    return cells, found
+    """A polygon's people, in the cells that it covers.
+
+    People near its edge may have been put in a cell that it does not cover. They are shared out
+    among its cells by area.
+    """
+    inhabited, counts = people
+    cells, areas = km2
+    covered = np.isin(inhabited, cells)
+    confined = counts[~covered].sum() * areas / max(areas.sum(), 1e-300)
+    confined[np.searchsorted(cells, inhabited[covered])] += counts[covered]
+    return cells, confined
 
 
 def names_of(frame: geopandas.GeoDataFrame, unnamed: str) -> list[str]:
-    """From the column of text that best tells the rows apart; one that is called a name first.
+    """A unique name for each row, which is the user's own text wherever that is unique.
 
-    A name that is missing, or that several rows have, is followed by the number of its row.
+    A name that several rows have is followed by the number of its row. So is `unnamed`, which
+    stands for a name that is missing.
     """
-    texts = [c for c in frame.columns if any(isinstance(v, str) for v in frame[c].to_numpy())]
-    titled = [c for c in texts if str(c).lower() == "name"] or [
-        c for c in texts if "name" in str(c).lower()
-    ]
-    column = max(titled or texts, key=lambda c: frame[c].nunique(), default=None)
-    given = [None] * len(frame) if column is None else frame[column]
-    names = [name.strip() if isinstance(name, str) else "" for name in given]
-    times = Counter(names)
-    return [
-        name if name and times[name] == 1 else f"{name or unnamed} {row}"
-        for row, name in enumerate(names, start=1)
-    ]
+    column = _name_column(frame)
+    cells = [None] * len(frame) if column is None else frame[column]
+    names = [cell if isinstance(cell, str) and cell.strip() else "" for cell in cells]
+    taken = {name for name, times in Counter(names).items() if name and times == 1}
+    for row, name in enumerate(names):
+        if name not in taken:
+            numbered = f"{name or unnamed} {row + 1}"
+            while numbered in taken:  # by a name that the user wrote
+                numbered += f" (row {row + 1})"
+            names[row] = numbered
+    return names
+
+
+def _name_column(frame: geopandas.GeoDataFrame) -> Any:
+    """The column of text that holds the rows' names, or None.
+
+    One that is called "name" comes first. Otherwise a title such as "NAME_2" or "district" is
+    preferred, unless its column only groups the rows, as a "region" often does.
+    """
+    distinct = {
+        column: cells.astype(str)[cells.notna()].nunique()
+        for column, cells in frame.items()
+        if any(isinstance(cell, str) for cell in cells.to_numpy())
+    }
+    most = max(distinct.values(), default=0)
+
+    def preference(column: Any) -> tuple[bool, bool, int, bool]:
+        title = str(column).lower()
+        titled = ("name" in title or title in _KINDS_OF_PLACE) and distinct[column] > most / 2
+        return title == "name", titled, distinct[column], "name" in title
+
+    return max(distinct, key=preference, default=None)
 
 
 def population_of(options: PeopleOptions, grid: Grid) -> Population | None:
