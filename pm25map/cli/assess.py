@@ -38,8 +38,8 @@ def command(
 ) -> None:
     """Measure an estimator's error and coverage on fresh simulations."""
     from pm25map.io.files import check_output
+    from pm25map.io.results.figures import check_format, save_figure
     from pm25map.models.windows.model import choose_estimator
-    from pm25map.report.saving import check_format, save_figure
     from pm25map.training.assessment import Scenario, assess
     from pm25map.training.scores import score, score_table
 

@@ -38,9 +38,8 @@ from pm25map.record.preparation import prepare
 from pm25map.record.ranks import Exceedances
 from pm25map.record.timeline import Timeline
 from pm25map.report.frame import name_place
+from pm25map.report.layout import AxesLike, Words, sheet_for, styled
 from pm25map.report.map_layers import caption, facts, require
-from pm25map.report.own_axes import AxesLike, sheet_for
-from pm25map.report.page_layout import Words, styled
 from pm25map.synthetic.fitted_window import FittedWindow
 
 _DIRECTIONS = {"North-south": (1, 0), "NE-SW": (1, 1), "East-west": (0, 1), "NW-SE": (1, -1)}

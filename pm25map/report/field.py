@@ -14,9 +14,8 @@ from pm25map.io.descriptions import quantity_of
 from pm25map.io.raster.arrays import RasterLike, standardize
 from pm25map.io.results.legends import as_shown, spell_units
 from pm25map.report.frame import Frame
+from pm25map.report.layout import AxesLike, Words, sheet_for, styled
 from pm25map.report.map_layers import thin
-from pm25map.report.own_axes import AxesLike, sheet_for
-from pm25map.report.page_layout import Words, styled
 from pm25map.report.scales import Colouring, Scale, spanning
 
 

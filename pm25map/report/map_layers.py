@@ -1,4 +1,9 @@
-"""What a figure needs of a map: some layers in memory, and the facts of how it was made."""
+"""Values at monitors, drawn as points.
+
+What a figure needs of a map: some layers in memory, and the facts of how it was made.
+
+The layers that each kind of figure draws, given those asked for and those that a map has.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,17 +12,62 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from pm25map.errors import InputError
 from pm25map.io.descriptions import what_was_measured, when
 from pm25map.io.monitors.arrays import has_sites
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.grids.grid import Axis, Grid
 from pm25map.io.results.legends import MAX_PIXELS, Legend, as_shown, legends_of, meaningful
 from pm25map.io.results.maps import MapLike, using_map
-from pm25map.layers import DOUBTFUL, FAMILY_LAYERS, is_pooled, period_of, split_name
+from pm25map.layers import DOUBTFUL, FAMILY_LAYERS, distance_of, is_pooled, period_of, split_name
 from pm25map.options import named
 from pm25map.record.options import Preparation
-from pm25map.report.points import Points
+from pm25map.report.scales import Scale
+
+EMPTY: dict[str, Any] = {"marker": "x", "ms": 2.5, "mec": "0.35", "mew": 0.5, "ls": ""}
+"""How a site without a value is drawn."""
+_CELLS, _SITE_MARGIN, _LEAST_DEGREES = 32, 0.08, 0.05
+
+
+@dataclass(frozen=True)
+class Points(Grid):
+    """Sites, and a grid around them that gives a figure its extent."""
+
+    lon: tuple[float, ...] = ()
+    lat: tuple[float, ...] = ()
+
+    @classmethod
+    def around(cls, sites: xr.Dataset) -> "Points":
+        lon, lat = sites["lon"].values % 360, sites["lat"].values
+        ordered = np.sort(lon)  # the figure starts east of the widest stretch without a site
+        west = ordered[np.diff(ordered, prepend=ordered[-1] - 360).argmax()]
+        lon = (lon - west) % 360 + (west + 180) % 360 - 180
+        margin = max(_SITE_MARGIN * max(np.ptp(lon), np.ptp(lat)), _LEAST_DEGREES)
+        sides = min(margin, (360 - np.ptp(lon)) / 2)
+        axes = []
+        for low, high in (
+            (max(lat.min() - margin, -90), min(lat.max() + margin, 90)),
+            (lon.min() - sides, lon.max() + sides),
+        ):
+            step = float(high - low) / _CELLS
+            axes.append(Axis(float(low) + step / 2, step, _CELLS))
+        return cls(axes[0], axes[1], lon=tuple(lon), lat=tuple(lat))
+
+    def draw(self, axes: Axes, values: np.ndarray, left: float, scale: Scale) -> np.ndarray:
+        """With the grid's western edge at `left`, and the highest values on top. It gives an image
+        that is NaN where there are no sites."""
+        west, south, east, north = self.bounds
+        x, y, known = np.array(self.lon) - west + left, np.array(self.lat), np.isfinite(values)
+        order = np.argsort(values)[: known.sum()]
+        axes.add_line(Line2D(x[~known], y[~known], zorder=4, **EMPTY))
+        style: dict[str, Any] = {"cmap": scale.colours, "norm": scale.norm, "zorder": 8}
+        size = np.clip(2400 / len(x), 5, 26)
+        Axes.scatter(axes, x[order], y[order], size, values[order], ec="0.15", lw=0.3, **style)
+        counts, *_ = np.histogram2d(self.lat, self.lon, 8, [(south, north), (west, east)])
+        return np.where(counts > 0, counts, np.nan)
+
 
 MAX_PANELS = 48
 
@@ -178,3 +228,81 @@ def names_of(views: Sequence[View]) -> list[str]:
         if all(names) and len(set(names)) == len(views):
             return names
     return [f"Map {n}" + f", {own}" * bool(own) for n, own in enumerate(made, start=1)]
+
+
+_INTERVAL_ENDS = {"posterior": ("_lower", "_upper"), "bootstrap": ("_boot_lower", "_boot_upper")}
+_ELLIPSE = ["range", "stretch", "azimuth", "axis_ratio"]
+UNDER_ELLIPSES = ("half_distance", "mean_range", "range")
+"""The first of them that most of a map's windows have is drawn."""
+_MOST_BY_DEFAULT = 12
+
+
+def _leading(names: Sequence[str]) -> list[str]:
+    """How far extremes reach, and then the local shape, each by its best layer.
+
+    Unlike stretch and rotation, none of these jumps where the long axis passes north or east.
+    """
+    reach = sorted(filter(distance_of, names), key=lambda name: distance_of(name) or 0)
+    choices = [
+        ["half_distance"],
+        *([name] for name in reach),
+        [] if reach else ["chi_pooled", "chi_fitted"],
+        ["mean_range_pooled", "mean_range", "range"],
+        ["axis_ratio"],
+        ["azimuth"],
+        ["smoothness"],
+        ["delta_pooled", "delta"],
+    ]
+    return [found[0] for own in choices if (found := [name for name in own if name in names])]
+
+
+def leading_first(names: Sequence[str]) -> list[str]:
+    return list(dict.fromkeys([*_leading(names), *names]))
+
+
+def map_layers(asked: Layers, names: Sequence[str]) -> list[str]:
+    """By default the leading layers, and the parameters of any other process."""
+    if listed(asked):
+        return listed(asked)
+    if not {"smoothness", "range"} & {*names}:  # no map of dependence, so every layer counts
+        rest = [name for name in names if split_name(name)[0] == name and name != "flag"]
+    elif "half_distance" in names:
+        rest = []
+    else:
+        jumpy = ("range", "stretch", "rotation") if "azimuth" in names else ()
+        rest = [name for name in parameters(names) if name not in jumpy]
+    return list(dict.fromkeys([*_leading(names), *rest]))[:_MOST_BY_DEFAULT]
+
+
+def window_layers(asked: Layers, names: Sequence[str]) -> list[str]:
+    """By default those of `map_layers` that have intervals, among the windows' own estimates."""
+    own = [name for name in names if not is_pooled(name)]
+    return listed(asked) or [name for name in map_layers(None, own) if name in parameters(names)]
+
+
+def shared_layers(maps: Sequence[Sequence[str]]) -> list[str]:
+    """The layers that all of the maps have."""
+    return [name for name in maps[0] if all(name in names for names in maps)]
+
+
+def interval_layers(asked: Layers, interval: str, names: Sequence[str]) -> list[str]:
+    """Each parameter, and then the two ends of its interval."""
+    if interval not in _INTERVAL_ENDS:
+        raise InputError(
+            f"There is no {interval!r} interval: choose {' or '.join(_INTERVAL_ENDS)}."
+        )
+    chosen, (lower, upper) = window_layers(asked, names), _INTERVAL_ENDS[interval]
+    if not listed(asked) and f"half_distance{lower}" in names:
+        chosen.insert(0, "half_distance")
+    for name in chosen:
+        if name not in parameters(names):
+            raise InputError(f"{name} has no interval: choose from {', '.join(parameters(names))}.")
+    return [name + suffix for name in chosen for suffix in ("", lower, upper)]
+
+
+def ellipse_layers(names: Sequence[str]) -> list[str]:
+    if missing := [name for name in _ELLIPSE if name not in names]:
+        raise InputError(
+            f"The map has no {missing[0]}, so no ellipses: they need an anisotropic process."
+        )
+    return [*_ELLIPSE, *(name for name in UNDER_ELLIPSES if name in names)]

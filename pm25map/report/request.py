@@ -14,16 +14,16 @@ from pm25map.errors import InputError
 from pm25map.io.files import check_output
 from pm25map.io.provenance import files_behind
 from pm25map.io.raster.formats.location import Inputs
+from pm25map.io.results.figures import check_format, save_figure
 from pm25map.io.results.maps import using_map
 from pm25map.options import named
 from pm25map.record.places import OTHER_DATA
-from pm25map.report import layer_choices, map_figures
-from pm25map.report.ellipses import plot_ellipses
+from pm25map.report import map_figures, map_layers
 from pm25map.report.field import plot_field
+from pm25map.report.geography import BUILT_IN, read_outlines
+from pm25map.report.map_figures import plot_ellipses
 from pm25map.report.map_layers import check_panels, require
 from pm25map.report.options import NEED_DATA, OPTIONS, FigureOptions
-from pm25map.report.outlines import BUILT_IN, read_outlines
-from pm25map.report.saving import check_format, save_figure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,13 +36,11 @@ class Request(FigureOptions):
         if self.kind in NEED_DATA:
             return
         wanted = {
-            "map": lambda names: layer_choices.map_layers(self.layer, names),
-            "intervals": lambda names: layer_choices.interval_layers(
-                self.layer, self.interval, names
-            ),
-            "windows": lambda names: layer_choices.window_layers(self.layer, names),
-            "ellipses": layer_choices.ellipse_layers,
-        }[self.kind](layer_choices.shared_layers(maps))
+            "map": lambda names: map_layers.map_layers(self.layer, names),
+            "intervals": lambda names: map_layers.interval_layers(self.layer, self.interval, names),
+            "windows": lambda names: map_layers.window_layers(self.layer, names),
+            "ellipses": map_layers.ellipse_layers,
+        }[self.kind](map_layers.shared_layers(maps))
         for names in maps:
             require(wanted, names)
         check_panels(len(wanted) * len(maps))

@@ -11,9 +11,8 @@ from matplotlib.colors import Colormap, ListedColormap, Normalize, PowerNorm
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from pm25map.errors import InputError
-from pm25map.io.results.flag_classes import CLASSES, classify
-from pm25map.io.results.legends import Legend, finite, span
-from pm25map.report.page_layout import Sheet, style_ticks, wrap
+from pm25map.io.results.legends import CLASSES, Legend, classify, finite, span
+from pm25map.report.layout import Sheet, style_ticks, wrap
 
 
 def heading(legend: Legend | str) -> str:

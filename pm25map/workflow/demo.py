@@ -10,17 +10,16 @@ from matplotlib.figure import Figure
 from pm25map import describe_map, map_to_file
 from pm25map.argument_types import PathLike
 from pm25map.io.raster.reading import open_raster
+from pm25map.io.results.figures import save_figure
 from pm25map.io.results.geotiff import geotiff_paths, write_geotiffs
 from pm25map.io.results.maps import label_map, open_map
 from pm25map.io.work_folders import fingerprint
 from pm25map.models.mapping import plan_map
 from pm25map.models.pooling.options import ReachOptions
 from pm25map.record.record import Record
-from pm25map.report.ellipses import plot_ellipses
+from pm25map.report.layout import Words, styled
+from pm25map.report.map_figures import Panel, draw_panels, plot_ellipses
 from pm25map.report.map_layers import View, caption, facts
-from pm25map.report.page_layout import Words, styled
-from pm25map.report.panel_grid import Panel, draw_panels
-from pm25map.report.saving import save_figure
 from pm25map.synthetic import islands
 from pm25map.synthetic.process_raster import write_simulation
 from pm25map.version import __version__

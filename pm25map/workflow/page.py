@@ -13,7 +13,7 @@ from pm25map.analyses.common.attributes import attributes
 from pm25map.analyses.common.running import Task
 from pm25map.errors import InputError
 from pm25map.io.descriptions import introduce
-from pm25map.report.outlines import is_built_in, read_shapes
+from pm25map.report.geography import is_built_in, read_shapes
 from pm25map.report.page.page import check_page, check_size, make_page, read_views
 from pm25map.report.page.reports import Report
 from pm25map.report.summary import Summary

@@ -17,7 +17,7 @@ from pm25map.io.monitors.options import MonitorOptions
 from pm25map.io.raster.selection import Selection
 from pm25map.options import declared, naming_flags
 from pm25map.record.options import RAW_VALUES
-from pm25map.report.outlines import BUILT_IN
+from pm25map.report.geography import BUILT_IN
 from pm25map.workflow import keys
 from pm25map.workflow.keys import QUESTIONS
 

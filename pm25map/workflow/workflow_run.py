@@ -27,7 +27,7 @@ from pm25map.io.work_folders import fingerprint
 from pm25map.models.windows.model import choose_estimator
 from pm25map.options import declared, naming_flags
 from pm25map.record.record import Record
-from pm25map.report.outlines import is_built_in
+from pm25map.report.geography import is_built_in
 from pm25map.version import __version__
 from pm25map.workflow.figures import PlannedFigure, plan_figures
 from pm25map.workflow.page import WorkflowPage

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from pm25map import plot_ellipses, plot_intervals, plot_map, plot_windows
 from pm25map.errors import InputError, Pm25mapWarning
 from pm25map.io.results.maps import label_map
-from pm25map.report import fonts
+from pm25map.report import layout as fonts
 
 
 @pytest.mark.parametrize(("projection", "shift"), [(None, 0), (ccrs.PlateCarree(100), 100)])

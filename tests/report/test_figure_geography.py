@@ -14,9 +14,9 @@ from matplotlib.text import Text
 from pm25map import plot_ellipses, plot_map
 from pm25map.errors import InputError
 from pm25map.io.raster.grids.grid import Axis, Grid
-from pm25map.io.results.flag_classes import NO_VALUE
-from pm25map.report import outlines
-from pm25map.report.land import SEA, land_within
+from pm25map.io.results.legends import NO_VALUE
+from pm25map.report import geography as outlines
+from pm25map.report.geography import SEA, land_within
 
 INDIA = Grid(Axis(6.0, 0.5, 50), Axis(68.0, 0.5, 50))
 BERING = Grid(Axis(55.0, 0.5, 30), Axis(165.0, 1.0, 36))

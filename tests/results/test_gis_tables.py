@@ -13,8 +13,8 @@ from raster_samples import grid_of, small_map
 
 from pm25map.cli import main
 from pm25map.errors import InputError
+from pm25map.io.results.map_tables import polygon_table
 from pm25map.io.results.maps import write_map
-from pm25map.io.results.polygon_tables import polygon_table
 from pm25map.io.results.tables import write_table
 
 NAMES = ["=1+1", 'Tamil "Nādu", south', "-far"]

@@ -29,7 +29,7 @@ from selenium.webdriver import Keys
 
 import pm25map
 from pm25map.io.raster.grids.crs import WGS84
-from pm25map.report.land import land_within
+from pm25map.report.geography import land_within
 
 TITLE = 'दिल्ली 北京 </script><img src=x> & "$title"'
 CLICKS = 12

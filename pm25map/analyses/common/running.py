@@ -19,8 +19,7 @@ from pm25map.errors import keeping_notices
 from pm25map.io.files import check_outputs, together
 from pm25map.io.provenance import refuse_inputs
 from pm25map.io.raster.arrays import RasterLike
-from pm25map.io.results.maps import label_map, label_stack, open_map
-from pm25map.io.results.site_results import label_sites
+from pm25map.io.results.maps import label_map, label_sites, label_stack, open_map
 from pm25map.io.results.writer import store
 from pm25map.options import declared, pick
 from pm25map.record.options import AnomalyOptions
@@ -153,7 +152,7 @@ class Task:
 
     def draw(self, result: Any) -> None:
         if self.picture and self.analysis.figure:
-            from pm25map.report.saving import save_figure  # matplotlib is slow to load
+            from pm25map.io.results.figures import save_figure  # matplotlib is slow to load
 
             words = {name: self.given.get(name) for name in ("title", "credit")}
             figure = self.analysis.figure(result, **words)

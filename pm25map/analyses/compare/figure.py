@@ -4,14 +4,12 @@ import json
 
 from matplotlib.figure import Figure
 
-from pm25map.analyses.common.figures import map_sheet, view_of
+from pm25map.analyses.common.figures import draw_eras, map_sheet, view_of
 from pm25map.argument_types import Shapes
 from pm25map.io.results.maps import MapLike
 from pm25map.layers import layer
-from pm25map.report import hatching
-from pm25map.report.eras import draw_eras
-from pm25map.report.frame import Frame
-from pm25map.report.page_layout import Words, styled
+from pm25map.report.frame import Frame, add_hatching, hatch_key
+from pm25map.report.layout import Words, styled
 from pm25map.report.scales import scale_of
 
 
@@ -56,7 +54,7 @@ def plot_change(
         f"product's own. {view.caption(names)}"
     )
     key = [
-        *[hatching.hatch_key("Doubtful in either period")] * bool(view.doubtful.any()),
+        *[hatch_key("Doubtful in either period")] * bool(view.doubtful.any()),
         *frame.key(),
     ]
     sheet = map_sheet(headings, 3, frame, Words(text, title, credit), "panel", key)
@@ -67,7 +65,7 @@ def plot_change(
             scale = scale_of(legend, [view[n] for n in names[:2]])
         axes = frame.panel(sheet, index, view.grid, view[name], scale)
         if view.doubtful.any():
-            hatching.hatch(axes, sheet, view.doubtful)
+            add_hatching(axes, sheet, view.doubtful)
         scale.add_bar(sheet, index)
     axes = sheet.panel(len(names))
     left, bottom, width, height = axes.get_position().bounds

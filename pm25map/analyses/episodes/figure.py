@@ -21,8 +21,8 @@ from pm25map.io.raster.grids.grid import Axis, Grid
 from pm25map.io.results.legends import MAX_PIXELS
 from pm25map.layers import kind_of
 from pm25map.report.frame import Frame, values_image
+from pm25map.report.layout import FONT, Words, styled
 from pm25map.report.map_layers import facts
-from pm25map.report.page_layout import FONT, Words, styled
 from pm25map.report.scales import Scale
 
 _MAPS, _RED = 3, "#d55e00"

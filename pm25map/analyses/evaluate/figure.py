@@ -7,12 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pm25map.analyses.common.by_distance import draw_bands, label_bands
+from pm25map.analyses.common.figures import BLUE, GUIDE, ORANGE, draw_bands, label_bands
 from pm25map.analyses.evaluate.printing import heading
 from pm25map.errors import InputError
 from pm25map.io.results.legends import spell_units
-from pm25map.report.eras import BLUE, GUIDE, ORANGE
-from pm25map.report.page_layout import NotebookFigure, Words, style_ticks, styled
+from pm25map.report.layout import NotebookFigure, Words, style_ticks, styled
 
 Check = Mapping[str, Any]
 

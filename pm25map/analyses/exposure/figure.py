@@ -8,11 +8,11 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pm25map.analyses.common.amounts import NOT_LEGAL
 from pm25map.analyses.common.attributes import check_kind
+from pm25map.analyses.common.figures import BLUE
 from pm25map.analyses.exposure.summary import region_name, threshold_words
 from pm25map.errors import InputError, roughly
-from pm25map.report.eras import BLUE
+from pm25map.report.layout import NotebookFigure, Words, style_ticks, styled
 from pm25map.report.map_layers import facts
-from pm25map.report.page_layout import NotebookFigure, Words, style_ticks, styled
 
 _MOST_REGIONS, _WIDTH, _ROW = 6, 7.08, 1.25
 

@@ -11,9 +11,9 @@ from pm25map.argument_types import Shapes
 from pm25map.io.descriptions import what_is_extreme, words_of
 from pm25map.io.results.maps import MapLike
 from pm25map.report.frame import Frame, place_asked, values_image
+from pm25map.report.geography import is_bare
+from pm25map.report.layout import Words, styled
 from pm25map.report.map_layers import facts
-from pm25map.report.outlines import is_bare
-from pm25map.report.page_layout import Words, styled
 from pm25map.report.scales import scale_of
 
 _STAR: dict[str, Any] = {"marker": "*", "ms": 8, "mfc": "#e6194b", "mec": "w", "mew": 0.5, "ls": ""}

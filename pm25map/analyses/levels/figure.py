@@ -10,9 +10,9 @@ from pm25map.argument_types import Shapes
 from pm25map.io.descriptions import words_of
 from pm25map.io.results.maps import MapLike
 from pm25map.layers import WITH_ENDS
+from pm25map.report.layout import Words, styled
+from pm25map.report.map_figures import draw_panels, interval_panels
 from pm25map.report.map_layers import MAX_PANELS, facts
-from pm25map.report.page_layout import Words, styled
-from pm25map.report.panel_grid import draw_panels, interval_panels
 
 
 @styled

@@ -21,8 +21,7 @@ from pm25map.analyses.standard.summary import LEGAL_CHANGES, UNFINISHED
 from pm25map.analyses.standard.years import Assessment
 from pm25map.errors import InputError, notice
 from pm25map.io.results.legends import spell_amount
-from pm25map.io.results.maps import label_map
-from pm25map.io.results.site_results import label_sites
+from pm25map.io.results.maps import label_map, label_sites
 from pm25map.io.results.tables import site_table
 from pm25map.layers import STANDARD_LAYERS, labels_of
 from pm25map.options import named

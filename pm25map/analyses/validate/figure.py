@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pm25map.analyses.common.figures import BLUE, GUIDE, ORANGE, draw_eras
 from pm25map.analyses.validate.printing import METHODS
 from pm25map.analyses.validate.verdict import BROADLY, WELL
 from pm25map.models.sites.bands import band_name
-from pm25map.report.eras import BLUE, GUIDE, ORANGE, draw_eras
-from pm25map.report.page_layout import FONT, NotebookFigure, Words, style_ticks, styled
+from pm25map.report.layout import FONT, NotebookFigure, Words, style_ticks, styled
 
 Card = Mapping[str, Any]
 

@@ -69,11 +69,11 @@ def export_map(
         paths = export_paths(layer_names(ds), folder, multiband, polygons, table_format, points)
         tables = []
         if polygons is not None:
-            from pm25map.io.results.polygon_tables import polygon_table
+            from pm25map.io.results.map_tables import polygon_table
 
             tables.append(polygon_table(ds, polygons))
         if points is not None:
-            from pm25map.io.results.point_tables import point_table
+            from pm25map.io.results.map_tables import point_table
 
             tables.append(point_table(ds, points))
         check_outputs(paths, overwrite, reads)

@@ -1,10 +1,15 @@
-"""Write the layers of a map as Cloud Optimized GeoTIFFs."""
+"""Write the layers of a map as Cloud Optimized GeoTIFFs.
+
+QGIS layer styles, in the colours that the figures use.
+"""
 
 import errno
 import re
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from html import escape
 from pathlib import Path
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import dask.array
 import numpy as np
@@ -12,6 +17,8 @@ import rasterio
 import rasterio.shutil
 import rioxarray  # noqa: F401 (adds .rio)
 import xarray as xr
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
 from rasterio._err import CPLE_BaseError
 from rasterio.transform import Affine
 from rasterio.windows import Window
@@ -21,9 +28,19 @@ from pm25map.errors import InputError
 from pm25map.io.files import atomic, check_outputs, together
 from pm25map.io.provenance import files_behind
 from pm25map.io.raster.grids.grid import Grid
-from pm25map.io.results.legends import legends_of
+from pm25map.io.results.legends import (
+    CLASSES,
+    MAX_PIXELS,
+    NO_VALUE,
+    Legend,
+    Ramp,
+    classify,
+    legends_of,
+    sample_of,
+    scaled_by,
+)
 from pm25map.io.results.maps import MapLike, layer_names, using_map
-from pm25map.io.results.qgis_styles import qgis_style
+from pm25map.layers import DOUBTFUL, NO_ESTIMATE, flag_words
 
 MULTIBAND = "all_layers"
 _BAND_OF_ROWS = 256
@@ -146,14 +163,14 @@ def _verify(ds: xr.Dataset, bands: list[str], path: Path) -> None:
     """GDAL can lose its last blocks to a full disk without a word, so read them back."""
     grid = Grid.of(ds)
     with rasterio.open(path) as file:
-        for window in _windows(grid):
+        for window in _row_bands(grid):
             for band, name in enumerate(bands, start=1):
                 meant = _north_up(ds[name], grid, window).astype(file.dtypes[0])
                 if not np.array_equal(file.read(band, window=window), meant, equal_nan=True):
                     raise OSError(errno.EIO, "it was not written whole; the disk may be full")
 
 
-def _windows(grid: Grid) -> list[Window]:
+def _row_bands(grid: Grid) -> list[Window]:
     height, width = grid.shape
     tops = range(0, height, _BAND_OF_ROWS)
     return [Window(0, top, width, min(_BAND_OF_ROWS, height - top)) for top in tops]
@@ -162,3 +179,85 @@ def _windows(grid: Grid) -> list[Window]:
 def _north_up(values: xr.DataArray, grid: Grid, window: Window) -> np.ndarray:
     end = grid.rows.size - window.row_off
     return values.transpose(*grid.dims)[end - window.height : end].values[::-1]
+
+
+_STOPS = 17
+
+
+def qgis_style(ds: xr.Dataset, legends: Mapping[str, Legend], name: str) -> bytes:
+    """The .qml text for a file whose first band is this layer."""
+    legend, scaled = legends[name], scaled_by(name, legends)
+    sample = [sample_of(ds[scaled], MAX_PIXELS)]
+    root = Element("qgis", version="3.22.0", styleCategories="Symbology|Notes")
+    SubElement(root, "userNotes", value=escape(legend.label_with_units))  # QGIS shows it as HTML
+    renderer = SubElement(SubElement(root, "pipe"), "rasterrenderer", band="1", opacity="1")
+    if legend.name == "flag":
+        _palette(renderer, _flags(np.unique(ds[name][:, :].values)))
+    elif classes := legend.classes(sample):
+        _palette(renderer, classes)
+    elif legend.wraps:  # the file holds them as they are, so the colours go round twice
+        _ramp(renderer, Ramp("twilight", -180, 180), legend, turns=2)
+    else:
+        _ramp(renderer, legends[scaled].ramp(sample), legend)
+    indent(root)
+    return b"<!DOCTYPE qgis>\n" + tostring(root, encoding="utf-8") + b"\n"
+
+
+def _ramp(renderer: Element, ramp: Ramp, legend: Legend, turns: int = 1) -> None:
+    low, high = f"{ramp.low:.7g}", f"{ramp.high:.7g}"
+    suffix, factor = ("%", 100) if legend.percent else (f" {legend.units}".rstrip(), 1)
+    renderer.attrib |= {
+        "type": "singlebandpseudocolor",
+        "classificationMin": low,
+        "classificationMax": high,
+    }
+    shader = SubElement(
+        SubElement(renderer, "rastershader"),
+        "colorrampshader",
+        colorRampType="INTERPOLATED",
+        clip="0",
+        minimumValue=low,
+        maximumValue=high,
+    )
+    texts = []
+    for share in np.linspace(0, 1, _STOPS):
+        value = ramp.low + share ** (1 / ramp.power) * (ramp.high - ramp.low)
+        colour = to_hex(colormaps[ramp.colours](share * turns % 1 if share < 1 else share))
+        texts.append(format(factor * value, ".3g" if abs(factor * value) < 100 else ".0f"))
+        SubElement(
+            shader,
+            "item",
+            value=f"{value:.7g}",
+            color=colour,
+            alpha="255",
+            label=texts[-1] + suffix,
+        )
+    # QGIS draws a continuous bar, which takes its two labels from here and not from the items.
+    ends = {"minimumLabel": texts[0], "maximumLabel": texts[-1]}
+    SubElement(
+        shader,
+        "rampLegendSettings",
+        ends,
+        suffix=suffix,
+        useContinuousLegend="1",
+        orientation="2",
+        direction="0",
+    )
+
+
+def _flags(flags: np.ndarray) -> dict[int, tuple[str, str]]:
+    """Those that occur. Zero has no entry, so it is clear and has no swatch."""
+    found, flags = {}, flags[flags != 0]
+    for flag, kind in zip(flags.tolist(), classify(flags), strict=True):
+        state, bits = ("No estimate", NO_ESTIMATE) if np.isnan(kind) else ("Doubtful", DOUBTFUL)
+        colour = NO_VALUE if np.isnan(kind) else CLASSES[int(kind)][1]
+        found[flag] = colour, f"{state}: {', '.join(flag_words(flag & bits))}"
+    return found
+
+
+def _palette(renderer: Element, classes: Mapping[int, tuple[str, str]]) -> None:
+    renderer.set("type", "paletted")
+    palette = SubElement(renderer, "colorPalette")
+    for value, (colour, label) in classes.items():
+        entry = {"value": str(value), "color": colour, "alpha": "255", "label": label}
+        SubElement(palette, "paletteEntry", entry)

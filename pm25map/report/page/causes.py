@@ -1,6 +1,6 @@
 """What the page says where it has no value, or a doubtful one: why, and what to do."""
 
-from pm25map.io.results.flag_classes import verdict
+from pm25map.io.results.legends import verdict
 from pm25map.layers import Flag
 
 _REMEDIES = {

@@ -13,17 +13,13 @@ from matplotlib.ticker import MaxNLocator
 
 from pm25map.io.descriptions import words_of
 from pm25map.io.raster.grids import crs
-from pm25map.io.results.flag_classes import CLASSES, NO_VALUE, classify, verdict
-from pm25map.io.results.legends import Ramp, finite, scaled_by
+from pm25map.io.results.legends import CLASSES, NO_VALUE, Ramp, classify, finite, scaled_by, verdict
 from pm25map.layers import DOUBTFUL, NO_ESTIMATE, Flag, split_name
-from pm25map.report.area import Extent
 from pm25map.report.cities import cities_within
 from pm25map.report.frame import place_asked
-from pm25map.report.land import SEA, land_within
-from pm25map.report.map_layers import View
-from pm25map.report.outlines import is_bare, outlines_within
+from pm25map.report.geography import SEA, Extent, is_bare, land_within, outlines_within
+from pm25map.report.map_layers import Points, View
 from pm25map.report.page.causes import of_flag
-from pm25map.report.points import Points
 from pm25map.report.scales import heading, meaning
 
 _LAND_PIXELS, _SCALE_SAMPLES = 2000, 41

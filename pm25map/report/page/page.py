@@ -20,10 +20,16 @@ from pm25map.io.results.legends import legends_of, meaningful
 from pm25map.io.results.maps import MapLike, using_map
 from pm25map.layers import ENDS, INTERVALS, split_name
 from pm25map.report import cities
-from pm25map.report.area import Extent
-from pm25map.report.layer_choices import leading_first, map_layers
-from pm25map.report.map_layers import Layers, View, listed, names_of, require
-from pm25map.report.outlines import is_bare, is_built_in
+from pm25map.report.geography import Extent, is_bare, is_built_in
+from pm25map.report.map_layers import (
+    Layers,
+    View,
+    leading_first,
+    listed,
+    map_layers,
+    names_of,
+    require,
+)
 from pm25map.report.page.causes import WORDS
 from pm25map.report.page.content import area_content, map_content
 from pm25map.report.page.reports import Report

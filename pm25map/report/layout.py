@@ -1,4 +1,9 @@
-"""A page of equal panels with colour bars, a key and a caption, laid out in inches."""
+"""Letters that the usual font lacks, such as Hindi or Chinese, from any font that is installed.
+
+A page of equal panels with colour bars, a key and a caption, laid out in inches.
+
+Panels in axes that the user made, in place of a page of our own.
+"""
 
 import inspect
 import io
@@ -6,19 +11,92 @@ import textwrap
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import wraps
+from functools import lru_cache, wraps
 from string import ascii_lowercase
 from typing import Any, Literal, ParamSpec
 
 import matplotlib
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ft2font import FT2Font
 from matplotlib.patheffects import withStroke
+from matplotlib.text import Text
+from matplotlib.transforms import ScaledTranslation
 
+from pm25map.errors import InputError, notice
 from pm25map.io.provenance import files_behind
-from pm25map.report.fonts import supply_fonts
+
+_EAST_ASIAN = ("CJK", "HIRAGANA", "KATAKANA", "HANGUL", "IDEOGRAPHIC", "FULLWIDTH")
+# Their letters join or change places, which matplotlib does for them from version 3.11.
+_SHAPED = {"ARABIC", "BENGALI", "DEVANAGARI", "GUJARATI", "GURMUKHI", "HEBREW", "KANNADA", "KHMER"}
+_SHAPED |= {"MALAYALAM", "MYANMAR", "ORIYA", "SINHALA", "TAMIL", "TELUGU", "TIBETAN"}
+
+
+def supply_fonts(figure: Figure) -> None:
+    """Give each text the further fonts that it needs, or say which to install."""
+    for text in figure.findobj(Text):
+        letters = {c for c in text.get_text() if not c.isascii() and c.isprintable()}
+        if not letters:
+            continue
+        if matplotlib.__version_info__ < (3, 11) and {*map(_script, letters)} & _SHAPED:
+            notice(f"{text.get_text()!r} will be misspelt: upgrade matplotlib to 3.11 or later.")
+        lacking = letters - _letters_of(font_manager.findfont(text.get_fontproperties()))
+        for path in _installed() if lacking else ():
+            if found := lacking & _letters_of(path):
+                text.set_fontfamily([*text.get_fontfamily(), _family(path)])
+                text.set_fontweight("normal")  # many such fonts have no bold
+                if not (lacking := lacking - found):
+                    break
+        if lacking:
+            notice(_advice(min(lacking)))
+
+
+def _script(letter: str) -> str:
+    return unicodedata.name(letter, "UNKNOWN").split()[0]
+
+
+def _advice(letter: str) -> str:
+    script = _script(letter)
+    font, package = f"Noto Sans {script.title()}" if letter.isalpha() else "Noto Sans", "core"
+    if script in _EAST_ASIAN:
+        font, package = "Noto Sans CJK", "cjk"
+    return (
+        f"No installed font has the letter {letter}, so it is drawn as a box: install {font} "
+        f"(fonts-noto-{package} on Debian and Ubuntu), and draw the figure again."
+    )
+
+
+@lru_cache
+def _installed() -> list[str]:
+    """Plain sans-serif fonts first. Matplotlib's own list lacks those installed since it began."""
+
+    def rank(path: str) -> tuple[bool, ...]:
+        name = path.lower()
+        styled = any(word in name for word in ("bold", "italic", "oblique", "light", "thin"))
+        return styled, "serif" in name, "sans" not in name
+
+    # Last Resort fonts have a box for every letter.
+    paths = [path for path in font_manager.findSystemFonts() if "lastresort" not in path.lower()]
+    return sorted(sorted(paths), key=rank)
+
+
+@lru_cache(maxsize=32)
+def _letters_of(path: str) -> frozenset[str]:
+    try:
+        font = FT2Font(str(path))
+    except (OSError, RuntimeError):
+        return frozenset()
+    return frozenset(map(chr, font.get_charmap())) if font.scalable else frozenset()
+
+
+@lru_cache
+def _family(path: str) -> str:
+    font_manager.fontManager.addfont(path)
+    return FT2Font(path).family_name
+
 
 Arguments = ParamSpec("Arguments")
 _READ = ("source", "sources", "raster", "outlines")
@@ -210,3 +288,71 @@ def lettered(headings: Sequence[str]) -> list[str]:
         return list(headings)
     letters = (ascii_lowercase[i % 26] * (i // 26 + 1) for i in range(len(headings)))
     return [f"({letter}) {text}" for letter, text in zip(letters, headings, strict=True)]
+
+
+AxesLike = Axes | Sequence[Axes] | np.ndarray | None
+_UNDER_TICKS = 0.36  # inches
+
+
+def sheet_for(
+    ax: AxesLike, headings: Sequence[str], columns: int, shape: float, words: Words, **layout: Any
+) -> Sheet:
+    """The user's axes if there are any, or else a new page. `layout` is that of `Sheet`."""
+    if ax is None:
+        return Sheet(headings, columns, shape, words, **layout)
+    return OwnAxes(ax, headings, shape, words, layout.get("key", ()))
+
+
+class OwnAxes(Sheet):
+    """The key and credit go under the first axes, and bars to the right. There is no caption."""
+
+    def __init__(
+        self, ax: Any, headings: Sequence[str], shape: float, words: Words, key: Sequence[Artist]
+    ) -> None:
+        self._axes = np.ravel(np.array(ax, object)).tolist()
+        if len(self._axes) != len(headings) or not all(isinstance(a, Axes) for a in self._axes):
+            raise InputError(
+                f"ax must hold {len(headings)} matplotlib axes, one for each panel: give that "
+                "many, or choose other layers."
+            )
+        first = self._axes[0]
+        self.figure = first.figure.figure  # beyond any subfigure
+        width, height = first.bbox.size / self.figure.dpi
+        self.width = min(width, height / shape)
+        self.height = self.width * shape
+        self._headings = lettered(headings)
+        if words.title:
+            more = f"\n{self._headings[0]}" if len(headings) > 1 else ""
+            self._headings[0] = words.title + more
+        self._key, self._credit = key, words.credit
+
+    def panel(self, index: int, **options: Any) -> Any:
+        axes = self._axes[index]
+        axes.set_title(wrap(self._headings[index], self.width + 0.5), loc="left", pad=3, size=FONT)
+        style_ticks(axes)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.label.set_fontsize(FONT - 0.5)
+        if index == 0:
+            below = ScaledTranslation(0, -_UNDER_TICKS, self.figure.dpi_scale_trans)
+            axes.legend(
+                handles=self._key,
+                title=wrap(self._credit or "", self.width),
+                title_fontsize=FONT - 1,
+                alignment="left",
+                loc="upper left",
+                bbox_to_anchor=(0, 0),
+                bbox_transform=axes.transAxes + below,
+                borderaxespad=0,
+                frameon=False,
+            )
+        return axes
+
+    def is_left(self, index: int) -> bool:
+        return True
+
+    def is_lowest(self, index: int) -> bool:
+        return True
+
+    def bar(self, index: int) -> tuple[Axes, Literal["horizontal", "vertical"]]:
+        box = (1 + 0.08 / self.width, 0, 0.085 / self.width, 1)
+        return self._axes[index].inset_axes(box), "vertical"
