@@ -1,7 +1,4 @@
-"""Problems that the user can mend. Each message is one line: the finding, then the remedy.
-
-Tell the user something about the data without stopping.
-"""
+"""Errors and notices for the user. Each message is one line: the finding, then the remedy."""
 
 import re
 import warnings
@@ -58,8 +55,8 @@ def notice(message: str) -> None:
 
     That place is no file, or a notebook would print its path and a line of our code each time.
     """
-    for own in _LISTS:
-        own.append(message)
+    for kept in _LISTS:
+        kept.append(message)
     warnings.warn_explicit(message, Pm25mapWarning, "<pm25map>", 1, __name__, _SHOWN)
 
 
@@ -71,7 +68,7 @@ def keeping_notices() -> Iterator[list[str]]:
     try:
         yield kept
     finally:
-        _LISTS[:] = [own for own in _LISTS if own is not kept]
+        _LISTS[:] = [other for other in _LISTS if other is not kept]
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:
@@ -124,4 +121,5 @@ def _columns(lines: Sequence[str]) -> list[int]:
 
 
 def roughly(amount: Any, digits: int = 3) -> str:
+    """A large number to a few significant digits, such as 239,000,000."""
     return f"{float(f'{float(amount):.{digits}g}'):,.0f}"

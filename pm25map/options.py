@@ -1,5 +1,6 @@
 """Declare an option once, as a dataclass field. Its flag, workflow key and argument follow."""
 
+import datetime
 import inspect
 import math
 import textwrap
@@ -20,12 +21,19 @@ Data = TypeVar("Data")
 Given = TypeVar("Given")
 Result = TypeVar("Result")
 
-_TYPES: dict[str, tuple[type, type, str]] = {
-    "whole": (Integral, int, "a whole number"),
-    "number": (Real, float, "a number"),
-    "amount": (Real, float, 'a number, or a concentration with its units, such as "35 ug/m3"'),
-    "switch": (Integral, bool, "true or false"),
+KIND_WORDS: dict[Kind, str] = {
+    "whole": "a whole number",
+    "number": "a number",
+    "amount": 'a number, or a concentration with its units, such as "35 ug/m3"',
+    "switch": "true or false",
+    "name": "a name in quotes",
+    "text": "text",
+    "path": "a path in quotes, with / between folders",
+    "date": 'a date, such as "2012-07"',
 }
+"""How a message asks for a value of each kind."""
+_BUILT_IN_TYPES: dict[Kind, type] = {"whole": int, "number": float, "amount": float, "switch": bool}
+_LARGEST_WHOLE = 2**63
 _naming_flags = False  # not a context variable, because notices come from Dask's threads too
 _other_names: ContextVar[Mapping[str, str]] = ContextVar("other_names")
 
@@ -43,10 +51,10 @@ class Option:
     """Whether its flag may be given several times, and its key a list."""
     limits: tuple[float, float] | None = None
     example: str | None = None
-    """How a workflow file writes several values."""
+    """How a message asks for its several values in a workflow file."""
     choices: tuple[str, ...] = ()
     names: tuple[str, ...] = ()
-    """Those that an amount may be in place of a number."""
+    """The names, such as those of standards, that an amount may have in place of a number."""
     opposite: str | None = None
     """The flag that turns off a switch whose default is neither on nor off."""
     word: str | None = None
@@ -63,8 +71,8 @@ def option(default: Any, kind: Kind, help: str, metavar: str | None = None, **mo
 
 def like(declaring: type, name: str, default: Any = MISSING, **changes: Any) -> Any:
     """Another class's option, perhaps with another default or other fields of `Option`."""
-    own, about = next(pair for pair in declared(declaring) if pair[0].name == name)
-    return _field(own.default if default is MISSING else default, replace(about, **changes))
+    original, about = next(pair for pair in declared(declaring) if pair[0].name == name)
+    return _field(original.default if default is MISSING else default, replace(about, **changes))
 
 
 def _field(default: Any, about: Option) -> Any:
@@ -73,8 +81,8 @@ def _field(default: Any, about: Option) -> Any:
 
 def declared(*classes: type) -> list[tuple[Field[Any], Option]]:
     """The options of dataclasses, in order."""
-    every = (own for declaring in classes for own in fields(declaring))
-    return [(own, own.metadata["option"]) for own in every if "option" in own.metadata]
+    members = (member for declaring in classes for member in fields(declaring))
+    return [(member, member.metadata["option"]) for member in members if member.metadata]
 
 
 def flag_of(name: str) -> str:
@@ -128,7 +136,8 @@ def names_flags() -> bool:
 
 def take(given: dict[str, Any], declaring: type) -> dict[str, Any]:
     """Remove a class's options from `given`, and return them."""
-    return {own.name: given.pop(own.name) for own in fields(declaring) if own.name in given}
+    names = [member.name for member in fields(declaring) if member.name in given]
+    return {name: given.pop(name) for name in names}
 
 
 def pick(given: Mapping[str, Any], declaring: type) -> dict[str, Any]:
@@ -136,39 +145,57 @@ def pick(given: Mapping[str, Any], declaring: type) -> dict[str, Any]:
     return take(dict(given), declaring)
 
 
+def is_of_kind(value: Any, kind: Kind) -> bool:
+    """The one test of a value's type, for arguments in Python and for keys of workflow files."""
+    is_bool = isinstance(value, bool) or getattr(value, "dtype", None) == "bool"
+    is_whole = isinstance(value, Integral) and not is_bool and abs(int(value)) < _LARGEST_WHOLE
+    is_real = isinstance(value, Real) and not isinstance(value, Integral) and math.isfinite(value)
+    is_name = isinstance(value, str) and value != "" and min(value) >= " "
+    return {
+        "whole": is_whole,
+        "number": is_whole or is_real,
+        "amount": is_whole or is_real or is_name,
+        "switch": is_bool or (is_whole and value in (0, 1)),  # NetCDF stores a switch as a number
+        "name": is_name,
+        "text": isinstance(value, str),
+        "path": is_name,
+        "date": is_name or is_whole or isinstance(value, datetime.date),
+    }[kind]
+
+
 def check_values(options: Any) -> None:
-    """Refuse numbers and switches of the wrong type or size, and make the others built-in ones."""
-    for own, about in declared(type(options)):
-        value, flag = getattr(options, own.name), named(own.name)
-        if about.count > 1 or (value is None and own.default is None):
+    """Refuse numbers and switches of the wrong type or size, and make the others built-in ones.
+
+    Paths, places and dates may be many kinds of object in Python. Their readers check them.
+    """
+    for member, about in declared(type(options)):
+        value, flag = getattr(options, member.name), named(member.name)
+        if about.count > 1 or (value is None and member.default is None):
             continue
         if about.choices and value not in about.choices:
             raise InputError(f"{flag} is {value!r}: choose from {', '.join(about.choices)}.")
-        if about.kind in _TYPES and about.repeat:
+        if about.kind in _BUILT_IN_TYPES and about.repeat:
             several = isinstance(value, Iterable) and not isinstance(value, str)
             value = tuple(_checked(one, about, flag) for one in (value if several else [value]))
-        elif about.kind in _TYPES:
+        elif about.kind in _BUILT_IN_TYPES:
             value = _checked(value, about, flag)
-        object.__setattr__(options, own.name, value)
+        object.__setattr__(options, member.name, value)
 
 
 def _checked(value: Any, about: Option, flag: str) -> Any:
-    accepted, built_in, description = _TYPES[about.kind]
-    if about.kind == "amount" and isinstance(value, str) and (amount := split_amount(value)):
-        return value.strip() if amount[1] else amount[0]
-    if about.names and isinstance(value, str):
+    if about.kind == "amount" and isinstance(value, str):
+        if amount := split_amount(value):
+            number, units = amount
+            return value.strip() if units else number
         if (name := "-".join(value.lower().replace("_", " ").split())) in about.names:
             return name
-        description += f", or one of {', '.join(about.names)}"
-    numpy_bool = about.kind == "switch" and getattr(value, "dtype", None) == "bool"
-    known = isinstance(value, accepted)
-    known = known and (built_in is not float or abs(value) < math.inf)
-    if not (known or numpy_bool):
-        raise InputError(f"{flag} is {value!r}: give {description}.")
+    if isinstance(value, str) or not is_of_kind(value, about.kind):
+        names = f", or one of {', '.join(about.names)}" if about.names else ""
+        raise InputError(f"{flag} is {value!r}: give {KIND_WORDS[about.kind]}{names}.")
     if about.limits and not about.limits[0] <= value <= about.limits[1]:
         low, high = about.limits
         raise InputError(f"{flag} is {value}: use a value from {low} to {high:,}.")
-    return built_in(value)
+    return _BUILT_IN_TYPES[about.kind](value)
 
 
 def takes_options(
@@ -182,9 +209,9 @@ def takes_options(
     def decorate(
         function: Callable[[Data, Given], Result],
     ) -> Callable[Concatenate[Data, Arguments], Result]:
-        own = inspect.signature(function)
-        first = next(iter(own.parameters.values()))
-        signature = own.replace(
+        original = inspect.signature(function)
+        first = next(iter(original.parameters.values()))
+        signature = original.replace(
             parameters=[first, *inspect.signature(declaring).parameters.values()]
         )
 
@@ -206,8 +233,8 @@ def takes_options(
 def _entries(declaring: Any) -> str:
     indent = {"initial_indent": "    ", "subsequent_indent": "    "}
     helps = {
-        own.name: about.help.replace("May be repeated.", "May be a list.")
-        for own, about in declared(declaring)
+        member.name: about.help.replace("May be repeated.", "May be a list.")
+        for member, about in declared(declaring)
     }
     return "\n".join(
         f"{name}\n{textwrap.fill(text, 96, **indent)}"  # type: ignore[arg-type]

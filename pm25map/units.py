@@ -16,13 +16,13 @@ def in_micrograms(units: str) -> float | None:
     for word, letter in _PREFIXES.items():
         text = text.replace(word, letter)
     text = re.sub(r"[\s.·*^_\[\](){}$]", "", re.sub(r"gram(me)?s?", "g", text))
-    found = re.fullmatch(rf"(?:(?:1e|10)(-\d+))?([kmun]?g)(?:{_PER_VOLUME})", text)
-    return float(f"{_MASSES[found[2]] * 10.0 ** int(found[1] or 0):.9g}") if found else None
+    match = re.fullmatch(rf"(?:(?:1e|10)(-\d+))?([kmun]?g)(?:{_PER_VOLUME})", text)
+    return float(f"{_MASSES[match[2]] * 10.0 ** int(match[1] or 0):.9g}") if match else None
 
 
 def split_amount(text: str) -> tuple[float, str] | None:
     """The number and the units, which may be empty, of a text such as "35 ug/m3"."""
-    found = _AMOUNT.fullmatch(text)
-    if found and math.isfinite(float(found[1])) and (not found[2] or in_micrograms(found[2])):
-        return float(found[1]), found[2]
+    match = _AMOUNT.fullmatch(text)
+    if match and math.isfinite(float(match[1])) and (not match[2] or in_micrograms(match[2])):
+        return float(match[1]), match[2]
     return None

@@ -25,7 +25,7 @@ from pm25map.models.windows.options import Settings
 from pm25map.processes import catalogue
 from pm25map.processes.built_in import BuiltIn
 from pm25map.record.options import Preparation
-from pm25map.workflow.keys import TABLES
+from pm25map.workflow.workflow_file import keys_of
 
 SOURCE = Path(pm25map.__file__).parent
 FILES = sorted(SOURCE.rglob("*.py"))
@@ -171,7 +171,7 @@ def flags(command):
 def test_flag_key_argument_and_attribute_follow_from_an_options_declaration():
     every = names(Selection, MonitorOptions, ReachOptions, Cluster)
     assert every <= flags("map")
-    assert every == {key.replace("-", "_") for key in TABLES["map"]}
+    assert every == {key.replace("-", "_") for key in keys_of("map")}
     for function, declared in (
         (pm25map.open_raster, names(Selection)),
         (pm25map.map_dependence, names(ReachOptions)),

@@ -8,8 +8,9 @@ from typing import Any
 
 import click
 
+import pm25map.cli.tools as tools
 from pm25map.analyses import NAMES, purpose_of, question_named
-from pm25map.cli.analyses import command_of
+from pm25map.cli.flags import command_of
 from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.errors import Pm25mapError, Pm25mapWarning
 from pm25map.options import naming_flags
@@ -30,12 +31,15 @@ class _Commands(click.Group):
             return command_of(question_named(cmd_name))
         if cmd_name not in COMMANDS:
             return None
-        return importlib.import_module(f"{__name__}.{cmd_name}").command
+        return (
+            getattr(tools, cmd_name, None)
+            or importlib.import_module(f"{__name__}.{cmd_name}").command
+        )
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         """As click does, but without importing any analysis."""
-        tools: Any = {name: self.get_command(ctx, name) for name in COMMANDS if name not in NAMES}
-        purposes = {name: tool.help.partition("\n")[0] for name, tool in tools.items()}
+        others: Any = {name: self.get_command(ctx, name) for name in COMMANDS if name not in NAMES}
+        purposes = {name: tool.help.partition("\n")[0] for name, tool in others.items()}
         with formatter.section("Commands"):
             formatter.write_dl(
                 [(name, purposes.get(name) or purpose_of(name)) for name in COMMANDS]

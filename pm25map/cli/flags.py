@@ -1,12 +1,15 @@
-"""Flags made from declared options, and those that many commands share."""
+"""Flags made from declared options, and the command of any analysis, made from its question."""
 
 from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 import click
 
+from pm25map.analyses import analysis_named
+from pm25map.analyses.common.analysis import Question
+from pm25map.io.monitors.options import MonitorOptions
 from pm25map.io.raster.selection import Selection
-from pm25map.options import declared, flag_of
+from pm25map.options import declared, flag_of, take
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -19,10 +22,10 @@ def flags(
     """Add a flag for each option that the dataclasses declare, or for the named ones."""
 
     def add(function: Command) -> Command:
-        for own, about in reversed(declared(*classes)):
-            if only and own.name not in only:
+        for field, about in reversed(declared(*classes)):
+            if only and field.name not in only:
                 continue
-            settings: dict[str, Any] = {"is_flag": True, "default": own.default}
+            settings: dict[str, Any] = {"is_flag": True, "default": field.default}
             if about.kind != "switch":
                 settings = {
                     "type": click.Choice(about.choices)
@@ -30,14 +33,14 @@ def flags(
                     else _TYPES.get(about.kind),
                     "nargs": about.count,
                     "multiple": about.repeat,
-                    "default": own.default,
-                    "show_default": bool(own.default) or own.default == 0,
+                    "default": field.default,
+                    "show_default": bool(field.default) or field.default == 0,
                     "metavar": about.metavar,
                 }
             if about.required:
                 del settings["default"], settings["show_default"]
                 settings["required"] = True
-            flag = flag_of(own.name) + (f"/--{about.opposite}" if about.opposite else "")
+            flag = flag_of(field.name) + (f"/--{about.opposite}" if about.opposite else "")
             function = click.option(flag, help=about.help, hidden=hidden, **settings)(function)
         return function
 
@@ -48,3 +51,33 @@ def selection_options(function: Command) -> Command:
     """Add the arguments of `open_raster`."""
     inputs = click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
     return inputs(flags(Selection)(function))
+
+
+def command_of(question: Question) -> click.Command:
+    output = question.output
+    need = {"required": True} if output.required else {"default": output.default}
+    # One that takes only rasters still knows --sites, so that it can say why it refuses monitors.
+    declared_names = {field.name for field, _ in declared(*question.classes)}
+    reading = [] if "sites" in declared_names else [MonitorOptions]
+
+    @click.command(question.name, help=question.text, context_settings={"show_default": True})
+    @click.option("-o", "--output", metavar=output.example, help=output.help, **need)
+    @selection_options
+    @flags(*reading, hidden=not question.takes_monitors)
+    @flags(*question.classes)
+    @click.option("--overwrite", is_flag=True, help="Replace the outputs if they exist.")
+    @click.option("-q", "--quiet", is_flag=True, help="Show no progress bar.")
+    def command(inputs: tuple[str, ...], quiet: bool, **options: Any) -> None:
+        from pm25map.analyses.common.running import Task, results
+        from pm25map.io.monitors.inputs import are_monitors, open_inputs
+        from pm25map.record.record import Record
+
+        given = {k: v for one in (Selection, *reading) for k, v in take(options, one).items()}
+        if are_monitors(inputs, given):
+            question.check_takes_monitors()  # any refusal comes before the reading
+        record = Record(open_inputs(inputs, given))
+        task = Task(analysis_named(question.name), record, options | {"progress": not quiet})
+        for _, result in results([task.check()]):
+            click.echo(task.report(result))
+
+    return command

@@ -91,7 +91,7 @@ def command(
     The defaults make one for maps. A stopped run goes on from its last epoch when the same
     command is given again.
     """
-    from pm25map.engine.resources import count_threads
+    from pm25map.engine.cluster import count_threads
     from pm25map.processes.catalogue import get_process
     from pm25map.training.recipe import Recipe
     from pm25map.training.scores import score_table

@@ -24,5 +24,5 @@ def reuse_freed_memory() -> None:
 
 def release_freed_memory() -> None:
     """Between two stages of work, so that the second one's arrays do not add to the first one's
-    peak. Over Asia that saves 0.1 GB."""
+    peak."""
     _call_glibc("malloc_trim", 0)

@@ -19,9 +19,8 @@ from pm25map.engine import staging
 from pm25map.engine.cluster import active_client, check_machines, connect, in_threads, run_tasks
 from pm25map.engine.graph import Graph, lazy_values
 from pm25map.engine.options import Cluster
-from pm25map.engine.plan import Plan, Sample, Tile, TileJob, TileResult
+from pm25map.engine.plan import Plan, Sample, Tile, TileJob, TileResult, block_size
 from pm25map.engine.resuming import save_tiles, summed_counts
-from pm25map.engine.tiles import block_size
 from pm25map.errors import InputError
 from pm25map.io.raster.grids.grid import Grid
 from pm25map.io.work_folders import discard_others, fingerprint, run_folder, workspace

@@ -13,11 +13,9 @@ from dask.highlevelgraph import HighLevelGraph
 
 from pm25map.argument_types import PathLike
 from pm25map.engine import staging
-from pm25map.engine.plan import CellWork, Index, Plan, Tile, TileJob, TileResult
-from pm25map.engine.resources import one_blas_thread
-from pm25map.engine.scratch import Scratch
-from pm25map.engine.staging import Cut, Piece
-from pm25map.engine.tiles import Span, block_size
+from pm25map.engine.cluster import one_blas_thread
+from pm25map.engine.plan import CellWork, Index, Plan, Span, Tile, TileJob, TileResult, block_size
+from pm25map.engine.staging import Cut, Piece, Scratch
 from pm25map.io.work_folders import fingerprint
 
 Source = tuple[Callable[..., Any], list[Any]]

@@ -14,8 +14,7 @@ from dask.core import literal
 from pm25map.argument_types import PathLike
 from pm25map.engine.cluster import active_client, check_machines
 from pm25map.engine.graph import Graph, lazy_values, stage_for
-from pm25map.engine.plan import Plan, Sample, TileJob
-from pm25map.engine.tiles import Span
+from pm25map.engine.plan import Plan, Sample, Span, TileJob
 
 _FIT = "fit-of-all-"
 
@@ -26,17 +25,18 @@ def lazy_stack(raster: xr.DataArray, plan: Plan[TileJob], scratch: PathLike | No
     check_machines(job, active_client())
     graph = Graph(lazy_values(raster), stage_for(raster, scratch, active_client()))
     name = graph.add(plan, plan.tiles)
-    first, second, sample, own = (f"{word}-{name}" for word in ("map", "finish", "sample", "job"))
+    first, second, sample = (f"{word}-{name}" for word in ("map", "finish", "sample"))
+    job_key = f"job-{name}"
     for i, j in plan.tiles:
         graph.tasks[first, 0, i, j] = (attrgetter("stack"), (name, i, j))
     planes = _planes(plan, job.stacked, first, graph.whole(first))
     if job.second_pass is not None:
         graph.tasks = dict(graph.tasks)
-        graph.tasks[_FIT + name] = (_fit, own, [(sample, *index) for index in plan.tiles])
+        graph.tasks[_FIT + name] = (_fit, job_key, [(sample, *index) for index in plan.tiles])
         for i, j in plan.tiles:
             finish = partial(_finish, plan.rows[i], plan.columns[j])
             graph.tasks[sample, i, j] = (attrgetter("sample"), (name, i, j))
-            graph.tasks[second, 0, i, j] = (finish, own, _FIT + name, (first, 0, i, j))
+            graph.tasks[second, 0, i, j] = (finish, job_key, _FIT + name, (first, 0, i, j))
         planes = _planes(plan, job.layers, second, graph.whole(second)) | planes
     return [planes[layer] for layer in job.layers]
 
@@ -49,7 +49,7 @@ def as_stack(
 
 
 def with_fits_computed(ds: xr.Dataset) -> xr.Dataset:
-    """The same lazy dataset, of which a part no longer needs all tiles.
+    """The same lazy dataset with its second passes fitted, so that a part needs only its tiles.
 
     That takes one run over all of them now, which keeps only their samples.
     """

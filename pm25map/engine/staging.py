@@ -3,14 +3,22 @@
 Each chunk of the raster is read once and becomes a piece. For a small selection, a piece is the
 chunk itself, in memory. For a large one it is a file, which holds a header and then square patches
 of cells. A patch leaves out the cells that have no value, and is read with one call.
+
+Temporary folders for the staged values of a lazy map, and when they are deleted.
 """
 
+import atexit
+import shutil
+import sys
+import tempfile
+import uuid
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.array.core import normalize_chunks, slices_from_chunks
@@ -166,3 +174,43 @@ def _read_into(values: np.ndarray, path: Path, rows: slice, columns: slice) -> i
             "If they do, delete the folder and run again."
         ) from error
     return steps
+
+
+class Scratch:
+    """A temporary folder that is deleted when no task needs it any more.
+
+    It is called as a task, on which all tasks that use the folder depend. In this process the
+    folder lasts as long as the graph does. A cluster may go on after the caller has dropped the
+    graph, so it gets a second folder, which lasts until its scheduler releases that task.
+    """
+
+    def __init__(self, parent: Path | None) -> None:
+        base = Path(parent or tempfile.gettempdir()).absolute()
+        self.folder = base / f"pm25map-{uuid.uuid4().hex}"
+        self._cluster_folder = self.folder.with_suffix(".cluster")
+        weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
+        # In case the scheduler is killed, or cannot see this disk.
+        atexit.register(shutil.rmtree, self._cluster_folder, ignore_errors=True)
+
+    def __call__(self) -> Path:
+        try:
+            distributed = sys.modules["distributed"]
+            task = distributed.get_worker().get_current_task()
+        except (KeyError, ValueError):
+            return self.folder
+        distributed.get_client().run_on_scheduler(_delete_on_release, task, self._cluster_folder)
+        return self._cluster_folder
+
+
+def _delete_on_release(task: str, folder: Path, dask_scheduler: Any) -> None:
+    from distributed import SchedulerPlugin
+
+    class DeleteFolder(SchedulerPlugin):
+        def transition(self, key: Any, *_: Any, **__: Any) -> None:
+            state = dask_scheduler.tasks.get(task)
+            # A task whose worker died is released too, but others then still wait for it.
+            if key == task and (state is None or not state.waiters):
+                dask_scheduler.remove_plugin(task)
+                shutil.rmtree(folder, ignore_errors=True)
+
+    dask_scheduler.add_plugin(DeleteFolder(), name=task, idempotent=True)

@@ -63,7 +63,7 @@ def what_was_measured(attrs: Attributes) -> str:
     """Such as "300 months of PM2.5 from ACAG V5.GL.04"."""
     words, count = words_of(attrs), attrs.get("steps")
     text = f"{count:,} {words['steps']} of {words['quantity']}" if count else ""
-    return text + f" from {words['product']}" * bool(text and words["product"])
+    return f"{text} from {words['product']}" if text and words["product"] else text
 
 
 def when(attrs: Attributes) -> str:
@@ -71,32 +71,34 @@ def when(attrs: Attributes) -> str:
     first, last = _ends(attrs)
     if not (first and last):
         return ""
-    days = first[:2] == last[:2]
-    ends = (f"{f'{d} ' * days}{calendar.month_name[m]} {y}" for y, m, d in (first, last))
+    ends = [f"{calendar.month_name[month]} {year}" for year, month, _ in (first, last)]
+    if ends[0] == ends[1]:
+        ends = [f"{first[2]} {ends[0]}", f"{last[2]} {ends[1]}"]
     season = attrs.get("pm25map_season")
-    return " to ".join(ends) + f", only {season}" * bool(season)
+    return " to ".join(ends) + (f", only {season}" if season else "")
 
 
 def what_is_extreme(attrs: Attributes) -> str:
-    """A sentence, if the result has a level for that."""
+    """The sentence that defines an extreme step, if the result has a quantile tau."""
     words, removed = words_of(attrs), {"deseasonalize": "time of year", "detrend": "decade"}
     if "by_chance" not in words:
         return ""
     among = " and ".join(f"the {word}" for name, word in removed.items() if attrs.get(name))
-    highest = f"among a place's own highest {words['by_chance']}" + f" for {among}" * bool(among)
-    return f"An extreme {words['step']} is one {highest}."
+    highest = f"among a place's own highest {words['by_chance']}"
+    return f"An extreme {words['step']} is one {highest}{f' for {among}' if among else ''}."
 
 
 def introduce(attrs: Attributes) -> str:
-    """All of the above, for a reader who knows nothing of the result."""
+    """What was measured, when, and what is extreme, for a reader who is new to the result."""
     facts = ", ".join(filter(None, (what_was_measured(attrs), when(attrs))))
-    return f"{f'Based on {facts}. ' * bool(facts)}{what_is_extreme(attrs)}".strip()
+    basis = f"Based on {facts}." if facts else ""
+    return f"{basis} {what_is_extreme(attrs)}".strip()
 
 
 def _ends(attrs: Attributes) -> list[tuple[int, ...]]:
     texts = (str(attrs.get(f"time_coverage_{end}", "")) for end in ("start", "end"))
-    found = (re.match(r"(\d+)-(0[1-9]|1[0-2])-(\d\d)", text) for text in texts)
-    return [tuple(map(int, one.groups())) if one else () for one in found]
+    matches = (re.match(r"(\d+)-(0[1-9]|1[0-2])-(\d\d)", text) for text in texts)
+    return [tuple(map(int, match.groups())) if match else () for match in matches]
 
 
 def _cadence(attrs: Attributes) -> str:

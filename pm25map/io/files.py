@@ -1,4 +1,4 @@
-"""Write outputs so that a result's files appear whole and together, or not at all."""
+"""Write outputs safely: never over an input, and whole and together or not at all."""
 
 import glob
 import json
@@ -6,21 +6,96 @@ import os
 import shutil
 import time
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock
 
 from pm25map.argument_types import PathLike
 from pm25map.errors import OutputError
-from pm25map.io.provenance import refuse_inputs
 from pm25map.options import named
 
+_SHAPEFILE = (".shp", ".shx", ".dbf", ".prj", ".cpg")
+
+
+class Traced(str):
+    """Text that remembers files. As an attribute's value it follows an array through xarray's
+    operations, copies and pickles, and is stored as the plain text alone."""
+
+    files: tuple[Path, ...]
+
+    def __new__(cls, text: str, *sources: object) -> "Traced":
+        traced = super().__new__(cls, text)
+        traced.files = files_behind(*sources)
+        return traced
+
+
+def files_behind(*sources: object) -> tuple[Path, ...]:
+    """The files that paths, globs, arrays, maps, tables, estimators, figures or lists read."""
+    return tuple(dict.fromkeys(path for source in sources for path in _files(source)))
+
+
+def _files(source: Any) -> Iterator[Path]:
+    if isinstance(source, Traced):
+        yield from source.files
+    elif isinstance(source, str | os.PathLike):
+        name = os.path.expanduser(source)
+        matches = [] if os.path.lexists(name) else glob.glob(name, recursive=True)
+        yield from (Path(match).absolute() for match in sorted(matches) or [name])
+    elif isinstance(source, list | tuple):
+        yield from files_behind(*source)
+    elif isinstance(getattr(source, "attrs", None), Mapping):
+        yield from files_behind(*(v for v in source.attrs.values() if isinstance(v, Traced)))
+        if hasattr(source, "data_vars"):
+            # A map that is wholly in memory reads nothing, and may be written over its own file.
+            lazy = [v for v in source.data_vars.values() if not v.variable._in_memory]
+            yield from files_behind(*lazy, source.encoding.get("source") if lazy else None)
+        elif hasattr(source, "encoding"):  # an array that xarray opened by itself
+            yield from _files(source.encoding.get("source"))
+    else:
+        yield from getattr(source, "files_read", ())
+
+
+def refuse_inputs(outputs: Iterable[Path], sources: Iterable[object]) -> None:
+    """Refuse an output that is a file of the sources, under any name, or holds or lies in one."""
+    files: dict[tuple[int, int] | None, Path] = {}
+    folders = {}
+    for path in files_behind(*sources):
+        parts = [path.with_suffix(end) for end in _SHAPEFILE] if path.suffix == ".shp" else [path]
+        files |= dict.fromkeys(map(_identity, parts), path)
+        folders[Path(os.path.realpath(path)).parent] = path
+    holders = {
+        _identity(up): path for folder, path in folders.items() for up in (folder, *folder.parents)
+    }
+    for output in outputs:
+        real = Path(os.path.realpath(output))
+        cases = [("is", files, real), ("holds", holders, real)]
+        for relation, known, place in [
+            *cases,
+            *(("lies inside", files, up) for up in real.parents),
+        ]:
+            if (identity := _identity(place)) and identity in known:
+                raise OutputError(
+                    f"{output} {relation} the input {known[identity].name}, which would be lost "
+                    "or changed: write the output somewhere else."
+                )
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    """The same for all names of a file: links, and other letter cases where those are equal."""
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return None
+    return status.st_dev, status.st_ino
+
+
 _LOCK, _MOVES, _EARLIER = ".lock", ".moves.json", ".earlier"
-_STARTING_SECONDS = 60  # in which a run has surely taken its lock
+_STARTING_SECONDS = 60  # a run takes its lock within this time of making its folder
 _FORMATS = {
     "NetCDF": (".nc", ".nc4", ".cdf", ".netcdf"),
     "Zarr": (".zarr",),
@@ -40,7 +115,9 @@ def check_name(path: PathLike, *written: str) -> None:
     suffix = Path(path).suffix.lower()
     promised = next((name for name, ends in _FORMATS.items() if suffix in ends), written[0])
     if promised not in written:
-        export = ", and make GeoTIFFs of a map with `pm25map export`" * (promised == "GeoTIFF")
+        export = (
+            ", and make GeoTIFFs of a map with `pm25map export`" if promised == "GeoTIFF" else ""
+        )
         raise OutputError(
             f"{path} is named as {promised}, but would be {written[0]}: end the name in "
             f"{' or '.join(_FORMATS[name][0] for name in written)}{export}."
@@ -94,7 +171,7 @@ def check_outputs(paths: Sequence[Path], overwrite: bool, reads: Iterable[object
 
 
 def _is_sidecar(path: Path) -> bool:
-    """GDAL leaves sidecars of its own, which say nothing without their files."""
+    """GDAL leaves such files beside GeoTIFFs. They hold no data, so they may be replaced."""
     return path.name.endswith(".aux.xml")
 
 
@@ -105,7 +182,7 @@ def recover(paths: Iterable[Path]) -> None:
     """
     for parent, stem in {(path.parent, path.stem) for path in paths}:
         for folder in parent.glob(f".{glob.escape(stem)}*.{'[0-9a-f]' * 12}.part"):
-            with suppress(OSError):  # which a lock's timeout is too
+            with suppress(OSError):  # also a lock's timeout, which means that the run is alive
                 has_output = any(entry.name != _LOCK for entry in folder.iterdir())
                 if has_output or time.time() - folder.stat().st_mtime > _STARTING_SECONDS:
                     with FileLock(folder / _LOCK, timeout=0):
@@ -202,7 +279,7 @@ def atomic(
     Only a `durable` file is sure to be whole after a power cut.
     """
     path = check_output(path, overwrite, reads)
-    if not durable:  # these are many, and what a kill leaves of them goes with their work folder
+    if not durable:  # a tile of unfinished work: what a kill leaves is deleted with its folder
         temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.{path.name}")
         try:
             with _explaining(path):
@@ -234,7 +311,7 @@ def _explaining(path: Path) -> Iterator[None]:
 
 
 def write_json(content: object, path: PathLike, overwrite: bool) -> None:
-    """With null for a number that could not be worked out, since JSON has no NaN."""
+    """NaN is written as null, since JSON has no NaN."""
     plain = json.loads(json.dumps(content), parse_constant=lambda _: None)
     with atomic(path, overwrite) as temporary:
         temporary.write_text(json.dumps(plain, indent=2) + "\n")

@@ -10,17 +10,17 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from pm25map.errors import OutputError
-from pm25map.io.provenance import refuse_inputs
+from pm25map.io.files import refuse_inputs
 
 
 def fingerprint(*facts: object) -> str:
-    """A short name that changes whenever any of the facts does. Their `repr` must tell all."""
+    """A short name that changes whenever the `repr` of any of the facts does."""
     return hashlib.sha256(json.dumps(facts, default=repr).encode()).hexdigest()[:20]
 
 
 @contextmanager
 def workspace(output: Path, reads: Iterable[object] = (), *, keep: bool = False) -> Iterator[Path]:
-    """Hold the folder OUTPUT.work for this run alone. It goes on success, or if left empty."""
+    """Hold the folder OUTPUT.work for this run alone. It is deleted on success, or if empty."""
     folder = output.absolute().with_name(f"{output.name}.work")
     refuse_inputs([folder], reads)
     lock = FileLock(folder / "lock")

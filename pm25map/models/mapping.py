@@ -10,8 +10,7 @@ import xarray as xr
 
 from pm25map.argument_types import PathLike
 from pm25map.engine.lazy import lazy_stack
-from pm25map.engine.plan import CellWork, Plan, Tile, TileJob, TileResult
-from pm25map.engine.tiles import tile_size
+from pm25map.engine.plan import CellWork, Plan, Tile, TileJob, TileResult, tile_size
 from pm25map.errors import REGRID, EstimatorError, InputError
 from pm25map.io.raster.values.interpolation import is_interpolated, tested_part
 from pm25map.layers import NO_ESTIMATE, Flag
@@ -21,7 +20,7 @@ from pm25map.models.windows.device_names import expects_gpu
 from pm25map.models.windows.model import WindowModel
 from pm25map.models.windows.options import MapOptions, Settings
 from pm25map.options import named
-from pm25map.record.codes import note_codes
+from pm25map.record.land import note_codes
 from pm25map.record.ranking import Ranked
 from pm25map.record.record import Record
 

@@ -4,18 +4,18 @@ from functools import lru_cache
 
 import numpy as np
 
-from pm25map.record.curves import Curves
 from pm25map.record.land import count_steps
 from pm25map.record.options import Preparation
 from pm25map.record.ranks import in_cache
-from pm25map.record.timeline import Timeline
+from pm25map.record.timeline import Curves, Timeline
 
 _MEAN_HARMONICS = 6  # for monthly data, the same as one mean per calendar month
 _SPREAD_HARMONICS = 2
 _LEAST_SPREAD = 0.25  # of a cell's mean spread
 _TAIL_LENGTHS = (1.25, 1.6)
-"""Between these, a cell's scale changes. They are the spreads from its upper quartile to its
-highest value, of which uniform values have 1 and normal ones 2.7."""
+"""Between these lengths of its upper tail, a cell moves gradually to an exponential scale. The
+length is from the upper quartile to the maximum, in spreads: 1 for uniform values, and 2.7 for
+normal ones."""
 _FEWEST_FOR_TAIL = 48  # values; fewer often have a short tail by chance
 _MOST_STRETCH = 0.995
 _FLOOR_SHARES = (0.6, 0.85)
@@ -30,7 +30,7 @@ shorter ones, and leaving those out would bias the smoothness."""
 
 
 def curves_to_remove(preparation: Preparation, timeline: Timeline) -> tuple[Curves, Curves] | None:
-    """The curves of the mean and of the spread, or None for the record as read."""
+    """The curves of the mean and of the spread, or None for raw values."""
     return _curves(*preparation.removed, timeline) if any(preparation.removed) else None
 
 
@@ -130,7 +130,9 @@ def _above_floor(cells: np.ndarray, usual: np.ndarray, sharp: Curves, smooth: Cu
 
 
 def departures(cells: np.ndarray, mean: Curves, spread: Curves) -> tuple[np.ndarray, np.ndarray]:
-    """Those from the mean curve, over the curve of their absolute size; and one over that size.
+    """Standardized residuals, and the reciprocal of the spread that they were divided by.
+
+    The mean curve is fitted by least squares, and the spread curve to the absolute residuals.
 
     The records are shaped (cells, steps), and none is constant.
     """
@@ -139,19 +141,21 @@ def departures(cells: np.ndarray, mean: Curves, spread: Curves) -> tuple[np.ndar
     if valid is not None:
         cells = np.where(valid, cells, np.nan)
     lowest, highest = np.fmin.reduce(cells, axis=1), np.fmax.reduce(cells, axis=1)
-    left = np.subtract(cells, lowest[:, None], dtype=float)
+    residuals = np.subtract(cells, lowest[:, None], dtype=float)
     if valid is not None:
-        left[~valid] = 0
-    left -= mean.fit(left, valid)
+        residuals[~valid] = 0
+    residuals -= mean.fit(residuals, valid)
     if valid is not None:
-        left *= valid
-    size = spread.fit(np.abs(left), valid)
+        residuals *= valid
+    size = spread.fit(np.abs(residuals), valid)
     noise = 1e-6 * np.subtract(highest, lowest, dtype=float)  # all that a pure curve leaves
-    usual = size.mean(axis=1, where=True if valid is None else valid)  # in a long gap it is wild
+    usual = size.mean(
+        axis=1, where=True if valid is None else valid
+    )  # it is unreliable in long gaps
     np.maximum(size, np.maximum(_LEAST_SPREAD * usual, noise)[:, None], out=size)
     inverse = np.reciprocal(size, out=size)
-    left *= inverse
-    left[left.max(axis=1) < 0.1] = 0  # so a pure curve is constant, and not land
+    residuals *= inverse
+    residuals[residuals.max(axis=1) < 0.1] = 0  # so a pure curve is constant, and not land
     if valid is not None:
-        left[~valid] = np.nan
-    return left.astype(np.float32), inverse
+        residuals[~valid] = np.nan
+    return residuals.astype(np.float32), inverse

@@ -1,6 +1,15 @@
-"""What counts as land: a cell with enough values, of which at least one exceeds tau."""
+"""Which cells are used, which are left out, and why.
+
+A cell counts as land if it has enough values, of which at least one exceeds the quantile tau.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
 
 import numpy as np
+
+from pm25map.errors import notice
+from pm25map.options import named
 
 ROUNDING = 1e-12
 """A rank exceeds tau only by more than this."""
@@ -57,3 +66,67 @@ def mostly_tied(values: np.ndarray) -> np.ndarray:
 def is_land_enough(share: np.ndarray, min_land: float) -> np.ndarray:
     """Whether windows with these shares of land get an estimate."""
     return share >= min_land - 1e-9
+
+
+_PARTS = 20  # missing shares are counted in twentieths, to suggest a limit that keeps the cells
+
+
+def count_left_out(
+    count: np.ndarray, land: np.ndarray, steps: int, max_missing: float
+) -> Counter[str]:
+    """Count cells by cause, from their numbers of values. Tiles' counts can be summed."""
+    enough = has_enough(count, steps, max_missing)
+    missing = -(-_PARTS * (steps - count[(count > 0) & ~enough]) // steps)
+    gappy = Counter(f"missing {parts}" for parts in missing.tolist())
+    return gappy + Counter(
+        {"with values": int((count > 0).sum()), "tied": int((enough & ~land).sum())}
+    )
+
+
+def why_left_out(counts: Mapping[str, float], max_missing: float) -> list[str]:
+    """A clause for each cause."""
+    gappy = {n: cells for n in range(_PARTS + 1) if (cells := counts.get(f"missing {n}", 0))}
+    causes = []
+    if gappy:
+        causes.append(
+            f"{sum(gappy.values()):,.0f} miss over {max_missing:.0%} of their steps, and "
+            f"{named('max_missing', max(gappy) / _PARTS)} would keep them"
+        )
+    if tied := counts.get("tied", 0):
+        causes.append(f"{tied:,.0f} are constant, or too often at their highest value")
+    return causes
+
+
+def keep_sites(
+    sites: np.ndarray, causes: Mapping[str, np.ndarray]
+) -> tuple[np.ndarray, dict[str, list[str]]]:
+    """Which sites no cause applies to, and the others' ids by the first that does."""
+    kept, left_out = np.ones(len(sites), bool), {}
+    for cause, unfit in causes.items():
+        if (kept & unfit).any():
+            left_out[cause] = sites[kept & unfit].tolist()
+        kept &= ~unfit
+    return kept, left_out
+
+
+def note_left_out(counts: Mapping[str, float], causes: list[str], places: str = "cells") -> None:
+    if causes:
+        notice(
+            f"Of {counts['with values']:,.0f} {places} with values, some are left out: "
+            f"{'; '.join(causes)}."
+        )
+
+
+def count_codes(given: np.ndarray, clean: np.ndarray) -> np.ndarray:
+    """How many of each record's values `without_codes` took out."""
+    if clean is given:
+        return np.zeros(given.shape[:-1], int)
+    return count_steps(np.isfinite(given)) - count_steps(np.isfinite(clean))
+
+
+def note_codes(count: float) -> None:
+    if count:
+        notice(
+            f"{count:,.0f} negative values lie apart from the rest of their cells' values, as a "
+            "code such as -99 does, and are taken as missing."
+        )

@@ -29,7 +29,7 @@ class Preparation:
 
     @classmethod
     def of(cls, attrs: Mapping[Any, Any]) -> "Preparation":
-        """That of a map, from its attributes."""
+        """The preparation that a map was made with, from its attributes."""
         return cls(**pick(attrs, cls))
 
     @property
@@ -44,7 +44,7 @@ class Preparation:
     @property
     def words(self) -> list[str]:
         """What is done to the values before they are ranked."""
-        steps = ((own.name, about.word) for own, about in declared(Preparation))
+        steps = ((field.name, about.word) for field, about in declared(Preparation))
         return [word for name, word in steps if word and getattr(self, name)]
 
     @property
@@ -84,7 +84,7 @@ class AnomalyOptions(Preparation):
 
 
 def max_missing_by_record() -> Any:
-    """That option in an analysis that takes monitors too. `Task` puts `Record.max_missing` in
+    """`max_missing` for an analysis that also takes monitors. `Task` puts `Record.max_missing` in
     place of its default, None, so a computation always finds a number."""
     return like(
         Preparation,

@@ -42,22 +42,22 @@ def prepare(
         return rank(values, max_missing=max_missing)
 
     enough, land = find_land(values, tau, max_missing)
-    found, step = anomalies(values[land], *curves)
+    standardized, step = anomalies(values[land], *curves)
     ranked, rounding = np.full(values.shape, np.nan, np.float32), np.zeros(land.shape)
     if limits and not limits.knows_anomalies:
         # Subtracting a curve breaks the ties of rounded values but keeps their noise, which such
         # an estimator would read as roughness. Rounded again, most of it shows as ties once more.
-        ranked[land] = np.rint(found / (_REGRID * step[:, None]))
+        ranked[land] = np.rint(standardized / (_REGRID * step[:, None]))
     else:
-        ranked[land], rounding[land] = found, step
+        ranked[land], rounding[land] = standardized, step
     return replace(rank(ranked), enough=enough, rounding=rounding, removed=preparation.removed)
 
 
 class Ranks(NamedTuple):
-    """The whole ranks of the values or anomalies that `prepare` censors."""
+    """The uncensored ranks of the values or anomalies that `prepare` censors."""
 
     u: np.ndarray
-    """Over n + 1, shaped (..., steps), and NaN off the land."""
+    """Each rank divided by n + 1, shaped (..., steps). Cells that are not land have NaN."""
     rounding: np.ndarray
     """As in `Exceedances`."""
 
@@ -74,7 +74,7 @@ class Ranks(NamedTuple):
 
 
 def uniform_ranks(values: np.ndarray, preparation: Preparation, timeline: Timeline) -> Ranks:
-    """Of records shaped (..., steps)."""
+    """Rank the anomalies, or the raw values, of records shaped (..., steps)."""
     _, land = find_land(values, preparation.tau, preparation.max_missing)
     ranks = Ranks(np.full(values.shape, np.nan, np.float32), np.zeros(land.shape))
     cells = values[land]

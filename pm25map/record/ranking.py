@@ -8,7 +8,7 @@ import numpy as np
 
 from pm25map.engine.staging import Cut
 from pm25map.io.raster.values.missing import without_codes
-from pm25map.record.codes import count_codes
+from pm25map.record.land import count_codes
 from pm25map.record.options import Preparation
 from pm25map.record.preparation import Limits, prepare
 from pm25map.record.ranks import Exceedances
@@ -21,14 +21,15 @@ _PLANES = {"enough": bool, "land": bool, "ties": float, "rounding": float}
 class Ranked(NamedTuple):
     data: Exceedances
     structure: dict[str, Ratio]
-    """That of `time_structure`; empty without land."""
+    """The measures of `time_structure`. It is empty if there is no land."""
     codes: np.ndarray
     """How many of each cell's values were taken for codes of a missing value."""
 
 
 @dataclass(frozen=True)
 class _Block:
-    """In under half of the memory of its values, since it waits for the tiles of the next row."""
+    """A block's ranks, packed into under half the memory of its values, since they are kept until
+    the tiles of the next row have run."""
 
     planes: dict[str, np.ndarray]
     structure: dict[str, np.ndarray]
@@ -36,9 +37,9 @@ class _Block:
     above: np.ndarray
     """Both hold eight steps in a byte."""
     scores: np.ndarray
-    """Those of the exceedances, in order."""
+    """The scores of the exceedances alone, in row order."""
     row_starts: np.ndarray
-    """The place among them of each row's first, and then their number."""
+    """The index in `scores` at which each row starts, and finally their total number."""
     parts: int
     normal: np.ndarray | None
 

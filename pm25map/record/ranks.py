@@ -1,10 +1,12 @@
 """Rank each cell's record, and censor it.
 
 Arrays here are shaped (rows, columns, steps), so that each cell's record is contiguous.
+
+Quantiles of many records with gaps.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache, wraps
 from typing import Any, TypeVar, cast
@@ -104,8 +106,8 @@ def rank_and_censor(
         scores, repeats = np.empty(cells.shape, np.float32), np.zeros(len(cells))
         normals = np.empty((len(cells), steps * uncensored), np.uint8)
         for part in parts:
-            scores[:, part], part_repeats, own = _top_scores(cells[:, part], tau, uncensored)
-            normals[:, part[: own.shape[1]]] = own
+            scores[:, part], part_repeats, normal = _top_scores(cells[:, part], tau, uncensored)
+            normals[:, part[: normal.shape[1]]] = normal
             repeats += part_repeats
     else:
         scores, repeats, normals = _top_scores(cells, tau, uncensored)
@@ -151,7 +153,10 @@ def _score(u: np.ndarray, tau: float) -> np.ndarray:
 
 @lru_cache(maxsize=128)
 def _score_table(count: int, depth: int, tau: float) -> np.ndarray:
-    """The scores among so many values, by twice the places from the top."""
+    """The score of each rank among `count` values, indexed by twice its place from the top.
+
+    Doubling makes the average place of tied values a whole number.
+    """
     u = (count - np.arange(2 * depth) / 2) / (count + 1)
     table = np.zeros(u.shape, np.float32)
     table[u > tau + ROUNDING] = _score(u[u > tau + ROUNDING], tau)
@@ -160,7 +165,7 @@ def _score_table(count: int, depth: int, tau: float) -> np.ndarray:
 
 @lru_cache(maxsize=128)
 def _normal_table(count: int, steps: int) -> np.ndarray:
-    """The same for `Exceedances.normal`."""
+    """Like `_score_table`, for the bytes of `Exceedances.normal`."""
     u = (count - np.arange(2 * steps) / 2).clip(1) / (count + 2 - (count > 0))
     return np.rint(NORMAL_ZERO + NORMAL_SCALE * special.ndtri(u)).clip(1, 255).astype(np.uint8)
 
@@ -199,7 +204,7 @@ def _places(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     first, depth = np.ones(keys.shape, bool), keys.shape[1]
     np.not_equal(keys[:, 1:], keys[:, :-1], out=first[:, 1:])
     twice, tied = np.tile(2 * np.arange(depth), (len(keys), 1)), ~first.all(axis=1)
-    if tied.any():  # among anomalies, that is seldom
+    if tied.any():  # anomalies are seldom tied
         starts = np.flatnonzero(first[tied])
         lengths = np.diff(starts, append=tied.sum() * depth)
         twice[tied] = np.repeat(2 * (starts % depth) + lengths - 1, lengths).reshape(-1, depth)
@@ -221,3 +226,11 @@ def _largest(cells: np.ndarray, depth: int) -> tuple[np.ndarray, np.ndarray]:
     keys.sort(axis=1)
     top = bits[:, : -depth - 1 : -1]
     return top >> 29, top & (2**29 - 1)
+
+
+def row_quantiles(rows: np.ndarray, levels: Sequence[float] | float) -> np.ndarray:
+    """numpy's nanquantile along the rows, which itself would loop over them."""
+    ordered, count = np.sort(rows, axis=1), np.isfinite(rows).sum(axis=1)
+    place = np.multiply.outer(levels, (count - 1).clip(0))
+    low, high = (ordered[np.arange(len(rows)), f(place).astype(int)] for f in (np.floor, np.ceil))
+    return low + place % 1 * (high - low)

@@ -36,7 +36,7 @@ from pm25map.record.timeline import Timeline
 Made = TypeVar("Made")
 
 MOST_VALUES = 400_000_000
-"""Of a record that is held in memory."""
+"""The most values that a record may have to be held in memory."""
 _BLOCKS, _FEWEST_YEARS = 20, 4  # blocks of steps stand for the years of a record with fewer
 _VALUES_AT_ONCE = 500_000
 _SMALL = 2_000_000  # values, which are kept once they are read
@@ -90,7 +90,7 @@ class Record:
 
     @property
     def max_missing(self) -> float:
-        """Where that option is not given. Monitors come and go, so a site needs only
+        """That option's default. Monitors come and go, so a site needs only
         `FEWEST_STEPS` values, or half of the steps of a short record."""
         return max(1 - FEWEST_STEPS / len(self), 0.5) if self.has_sites else Preparation.max_missing
 
@@ -106,7 +106,7 @@ class Record:
 
     @cached_property
     def positions(self) -> np.ndarray:
-        """Of the cells or sites, in km from the Earth's centre, shaped (*shape, 3)."""
+        """The positions of the cells or sites, in km from the Earth's centre, shaped (*shape, 3)."""
         if self.has_sites:
             lon, lat = self.data["lon"].values, self.data["lat"].values
         else:
@@ -133,8 +133,11 @@ class Record:
         return Calendar.of(self.dates, self.steps_with_values())
 
     def steps_with_values(self) -> np.ndarray:
-        """A season or an hour that is always empty is so in any one year. So of a large record
-        on disk, the other years are read only if the last has an empty step."""
+        """Which steps have a value in any cell, as far as the calendar needs to know.
+
+        A season or an hour that is always empty is also empty in the last year. So for a large
+        record on disk, the other years are read only if the last year has an empty step.
+        """
         if self.data.size <= _SMALL:
             self.load()
         values = self.data.data

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pm25map.record.curves import Curves
 from pm25map.record.land import count_steps
 from pm25map.record.ranks import Exceedances
-from pm25map.record.timeline import Timeline
+from pm25map.record.timeline import Curves, Timeline
 
 
 class Ratio(NamedTuple):

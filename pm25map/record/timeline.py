@@ -1,7 +1,8 @@
-"""When a record's steps are, and the smooth curves in time that stand for season and trend."""
+"""When a record's steps are, and the least-squares curves in time for its season and trend."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 Asked = TypeVar("Asked", bound=AnomalyOptions)
 
 _FEWEST_YEARS = 3
-_MANY_STEPS = 200  # with which a season shows in one year fewer
+_MANY_STEPS = 200  # with this many steps, one year fewer is enough to estimate a season
 _YEARS_PER_TREND_TERM = 8
 _UNDATED_TREND_TERMS, _STEPS_PER_TREND_TERM = 3, 20
 
@@ -77,7 +78,7 @@ class Timeline:
 
     @property
     def facts(self) -> list[object]:
-        """All of it, for a fingerprint."""
+        """Its cache key, for `fingerprint`."""
         phase = None if self.phase is None else self.phase.tolist()
         return [self.elapsed.tolist(), self.years, phase]
 
@@ -87,12 +88,15 @@ class Timeline:
         return replace(self, elapsed=elapsed, phase=phase, trend_terms=self._trend_terms())
 
     def split(self, kept: np.ndarray, others: np.ndarray) -> tuple["Timeline", "Timeline"]:
-        """Some steps as a record of their own, and others on it, with its trend held beyond it."""
+        """The timeline of the `kept` steps alone, and that of the `others` on the same curves.
+
+        Beyond the kept steps, the trend is held constant.
+        """
         first, last = self.elapsed[kept][[0, -1]]
         elapsed = ((self.elapsed - first) / (last - first)).clip(0, 1)
         phases = [None if self.phase is None else self.phase[steps] for steps in (kept, others)]
-        own = Timeline(elapsed[kept], self.years and self.years * (last - first), phases[0])
-        return own, own.at(elapsed[others], phases[1])
+        part = Timeline(elapsed[kept], self.years and self.years * (last - first), phases[0])
+        return part, part.at(elapsed[others], phases[1])
 
     def take(self, steps: np.ndarray | slice) -> "Timeline":
         """Some steps, with this record's terms."""
@@ -150,3 +154,32 @@ def note_kept_season(options: AnomalyOptions, *timelines: Timeline) -> None:
             f"The seasonal cycle cannot be removed, since {cause}. Any cycle that places share "
             "counts as dependence here."
         )
+
+
+def with_constant(terms: np.ndarray) -> np.ndarray:
+    return np.hstack([np.ones((len(terms), 1)), terms])
+
+
+class Curves:
+    """The combinations of a constant and some terms, which are shaped (steps, terms)."""
+
+    def __init__(self, terms: np.ndarray) -> None:
+        full = with_constant(terms)
+        sizes, axes = np.linalg.eigh(full.T @ full)
+        kept = sizes > 1e-10 * sizes[-1]
+        self.basis = full @ (axes[:, kept] / np.sqrt(sizes[kept]))
+        """Orthonormal, and without the terms that repeat others."""
+
+    @cached_property
+    def _squares(self) -> np.ndarray:
+        return (self.basis[:, :, None] * self.basis[:, None]).reshape(len(self.basis), -1)
+
+    def fit(self, cells: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
+        """The curve of each record (cells, steps). Steps that are not `valid` must hold zero."""
+        weights, size = cells @ self.basis, self.basis.shape[1]
+        if valid is not None:
+            gappy = ~valid.all(axis=1)
+            gram = (valid[gappy].astype(float) @ self._squares).reshape(-1, size, size)
+            gram += 1e-9 * np.eye(size)  # a cell may miss a whole calendar month
+            weights[gappy] = np.linalg.solve(gram, weights[gappy, :, None])[..., 0]
+        return weights @ self.basis.T

@@ -27,7 +27,7 @@ from matplotlib.text import Text
 from matplotlib.transforms import ScaledTranslation
 
 from pm25map.errors import InputError, notice
-from pm25map.io.provenance import files_behind
+from pm25map.io.files import files_behind
 
 _EAST_ASIAN = ("CJK", "HIRAGANA", "KATAKANA", "HANGUL", "IDEOGRAPHIC", "FULLWIDTH")
 # Their letters join or change places, which matplotlib does for them from version 3.11.

@@ -16,13 +16,15 @@ class Unfinished:
         recover(outputs)
         self._note, now = folder / ".pm25map-unfinished.json", [*map(_state, outputs)]
         self._outputs = outputs
-        self._content: dict[str, object] = {"run": fingerprint, "found": now}
+        self._content: dict[str, object] = {"run": fingerprint, "states": now}
         self._written: set[Path] = set()
         with suppress(OSError, ValueError, LookupError, TypeError):
             earlier = json.loads(self._note.read_text())
             if earlier["run"] == fingerprint:
-                states = zip(outputs, now, earlier["found"], strict=True)
-                self._written = {path for path, state, found in states if state and state != found}
+                states = zip(outputs, now, earlier["states"], strict=True)
+                self._written = {
+                    path for path, state, before in states if state and state != before
+                }
                 self._content = earlier
 
     def check(self, overwrite: bool, reads: Iterable[object] = ()) -> set[Path]:
@@ -40,7 +42,7 @@ class Unfinished:
             yield
             finished = True
         finally:
-            if finished or [*map(_state, self._outputs)] == self._content["found"]:
+            if finished or [*map(_state, self._outputs)] == self._content["states"]:
                 self._note.unlink(missing_ok=True)
 
 

@@ -1,28 +1,60 @@
 """Read a workflow file, and find every mistake that can be seen without the data."""
 
-import codecs
+import difflib
 import glob
+import json
 import os
 import tomllib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+from pm25map.analyses import NAMES, question_named
 from pm25map.argument_types import PathLike
 from pm25map.engine.options import Cluster
 from pm25map.errors import InputError, Pm25mapError
 from pm25map.io.monitors.options import MonitorOptions
 from pm25map.io.raster.selection import Selection
-from pm25map.options import declared, naming_flags
+from pm25map.io.results.options import ExportOptions
+from pm25map.options import KIND_WORDS, Option, declared, is_of_kind, naming_flags
 from pm25map.record.options import RAW_VALUES
 from pm25map.report.geography import BUILT_IN
-from pm25map.workflow import keys
-from pm25map.workflow.keys import QUESTIONS
+from pm25map.report.options import FigureOptions
 
-MAX_BYTES, MAX_LINE = 100_000, 2000
-MAX_FIGURES = 200
+FORMAT = 2
+_MAX_BYTES, _MAX_LINE, _MAX_TABLES = 100_000, 2000, 200
+_QUESTIONS = [name for name in NAMES if name != "map"]
+"""The tables that may be repeated. [map] also selects the data, and gives them their defaults."""
+_TABLES = ["map", "export", "plot", "page", *_QUESTIONS]
+
+
+@cache
+def keys_of(table: str | None) -> dict[str, Option]:
+    """The keys of a table, or of the top of the file. They are named as the commands' options."""
+
+    def keys(*classes: type) -> dict[str, Option]:
+        return {field.name.replace("_", "-"): about for field, about in declared(*classes)}
+
+    file_name, paths = Option("name", ""), Option("path", "", repeat=True)
+    windows = Option("whole", "", repeat=True)
+    match table:
+        case None:
+            return {"format": Option("whole", ""), "inputs": paths, "output": Option("path", "")}
+        case "map":
+            options = keys(Selection, MonitorOptions, *question_named("map").classes)
+            return options | {"window": windows, "estimator": paths}
+        case "export":
+            return keys(ExportOptions)
+        case "plot":
+            return keys(FigureOptions) | {"output": file_name, "window": windows}
+        case "page":
+            shared = "output", "title", "credit", "outlines", "window"
+            return {key: keys_of("plot")[key] for key in shared}
+    options = keys(*question_named(table).classes)
+    return options | {"season": keys(Selection)["season"], "output": file_name}
 
 
 @dataclass(frozen=True)
@@ -61,12 +93,12 @@ def read_workflow(
     """Paths in the file start from its folder. `inputs` and `output` replace the file's own."""
     path = Path(path).expanduser()
     with blaming(str(path)):
-        document = _parse(_text(path))
+        document = _parse(path)
         _check_format(document)
         version = document["format"]
-        tables = {name: document.pop(name) for name in list(document) if name in keys.TABLES}
+        tables = {name: document.pop(name) for name in list(document) if name in _TABLES}
         top = _table(document, None, path.parent)
-        asked = [name for name in tables if name in QUESTIONS]
+        asked = [name for name in tables if name in _QUESTIONS]
         lists = {name: _listed(tables.get(name, []), name) for name in ("plot", *asked)}
         inputs, output = inputs or top.get("inputs", ()), output or top.get("output")
         if not inputs:
@@ -93,11 +125,11 @@ def _from_format_1(workflow: Workflow) -> Workflow:
     """
     questions = {}
     for name, tables in workflow.questions.items():
-        analysis = QUESTIONS[name]
+        question = question_named(name)
         # A table must not inherit the keys that are added to [map] below.
         defaults = {
-            field.name: analysis.format_1_defaults.get(field.name, field.default)
-            for field, about in declared(analysis.options)
+            field.name: question.format_1_defaults.get(field.name, field.default)
+            for field, about in declared(question.options)
             if field.name in RAW_VALUES and about.inherited
         }
         inherited = {key: workflow.map.get(key, default) for key, default in defaults.items()}
@@ -108,34 +140,30 @@ def _from_format_1(workflow: Workflow) -> Workflow:
 
 def _listed(given: Any, name: str) -> list[Any]:
     tables = given if isinstance(given, list) else [given]
-    if len(tables) > MAX_FIGURES:
-        raise InputError(f"it has {len(tables)} [[{name}]] tables: keep to {MAX_FIGURES}.")
+    if len(tables) > _MAX_TABLES:
+        raise InputError(f"it has {len(tables)} [[{name}]] tables: keep to {_MAX_TABLES}.")
     return tables
 
 
-def _text(path: Path) -> str:
+def _parse(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise InputError("there is no such workflow file: check the path.")
     with path.open("rb") as file:
-        content = file.read(MAX_BYTES + 1)
-    if len(content) > MAX_BYTES:
-        raise InputError(f"it is over {MAX_BYTES // 1000} kB, so no workflow: give a .toml file.")
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        content = file.read(_MAX_BYTES + 1)
+    if len(content) > _MAX_BYTES:
+        raise InputError(f"it is over {_MAX_BYTES // 1000} kB, so no workflow: give a .toml file.")
     try:
-        text = content.decode("utf-16" if wide else "utf-8-sig")
+        text = content.decode(json.detect_encoding(content))
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
         raise InputError(f"line {line} is not UTF-8 text: save the file as UTF-8.") from error
     if "\0" in text:
         raise InputError("it is not UTF-8 text: give a .toml file, saved as UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _parse(text: str) -> dict[str, Any]:
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     # The parser's work grows with the square of a key's length.
-    for number, line in enumerate(text.split("\n"), start=1):
-        if len(line) > MAX_LINE:
-            raise InputError(f"line {number} has over {MAX_LINE:,} characters: break it up.")
+    for number, line_text in enumerate(text.split("\n"), start=1):
+        if len(line_text) > _MAX_LINE:
+            raise InputError(f"line {number} has over {_MAX_LINE:,} characters: break it up.")
     try:
         return tomllib.loads(text)
     except RecursionError as error:
@@ -152,34 +180,69 @@ def _parse(text: str) -> dict[str, Any]:
 def _check_format(document: dict[str, Any]) -> None:
     version = document.get("format")
     if version is None:
-        keys.read_table({k: v for k, v in document.items() if k not in keys.TABLES}, None)
-        raise InputError(f"it has no format: make its first line format = {keys.FORMAT}.")
-    if type(version) is int and not 1 <= version <= keys.FORMAT:
+        _table({k: v for k, v in document.items() if k not in _TABLES}, None, Path())
+        raise InputError(f"it has no format: make its first line format = {FORMAT}.")
+    if type(version) is int and not 1 <= version <= FORMAT:
         raise InputError(
-            f"it has format {version}, but this pm25map reads formats 1 to {keys.FORMAT}: "
+            f"it has format {version}, but this pm25map reads formats 1 to {FORMAT}: "
             "use the version that it was written for."
         )
 
 
 def _table(given: Any, name: str | None, folder: Path) -> dict[str, Any]:
-    if name is not None and not isinstance(given, dict):
-        raise InputError(f"{name} must be a table: begin it with a line {keys.header(name)}.")
-    table = keys.read_table(given, name)
-    kinds = keys.TOP if name is None else keys.TABLES[name]
-    for key, value in table.items():
+    """The checked values of a table, or of the top of the file, under their names in Python."""
+    if not isinstance(given, dict):
+        raise InputError(f"{name} must be a table: begin it with a line {_header(name)}.")
+    keys, where, table = keys_of(name), f" in {_header(name)}" if name else "", {}
+    for key in given:
+        if key not in keys:
+            raise InputError(f"{_shown(key)}{where} is not a key: {_advice(key, name)}")
+    for key, about in keys.items():
+        if about.required and key not in given:
+            raise InputError(f"{key}{where} is missing: give {_wanted(about)}.")
+    for key, value in given.items():
+        about, values = keys[key], value if isinstance(value, list) else [value]
+        has_its_shape = values if about.repeat else len(values) == about.count
+        is_stray_list = values is value and about.count == 1 and not about.repeat
+        if is_stray_list or not (has_its_shape and all(is_of_kind(v, about.kind) for v in values)):
+            raise InputError(f"{key}{where} is {_shown(value)}: give {_wanted(about)}.")
         if key == "inputs":
-            table[key] = tuple(_pattern(folder, item) for item in value)
-        elif key == "estimator" and name == "map":
-            table[key] = tuple(_whole(folder, item) for item in value)
-        elif kinds[key.replace("_", "-")].is_path:
-            built_in = key == "outlines" and value in BUILT_IN
-            table[key] = value if built_in else _whole(folder, value)
-    if "time" in table:
-        table["time"] = tuple(map(str, table["time"]))
-    own = table.get("output", "") if name else ""
-    if Path(own).name != own or "\\" in own:
-        raise InputError(f"output is {own!r}: give a file's name, without a folder.")
+            values = [_pattern(folder, item) for item in values]
+        elif about.kind == "path" and not (key == "outlines" and value in BUILT_IN):
+            values = [_whole(folder, item) for item in values]
+        elif key == "time":
+            values = [*map(str, values)]
+        elif key == "output" and (Path(value).name != value or "\\" in value):
+            raise InputError(f"output is {value!r}: give a file's name, without a folder.")
+        table[key.replace("-", "_")] = tuple(values) if about.repeat or values[1:] else values[0]
     return table
+
+
+def _header(table: str | None) -> str:
+    return "[[plot]]" if table == "plot" else f"[{table}]"
+
+
+def _wanted(about: Option) -> str:
+    words = KIND_WORDS[about.kind]
+    return about.example or (f"{words}, or a list of them" if about.repeat else words)
+
+
+def _shown(value: Any) -> str:
+    text = "a table" if isinstance(value, dict) else repr(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def _advice(key: str, table: str | None) -> str:
+    """For a key that a table does not have."""
+    known = [*keys_of(None), *_TABLES] if table is None else list(keys_of(table))
+    spelt = key.lower().strip("-").replace("_", "-")
+    if spelt == "overwrite":
+        return "give --overwrite on the command line."
+    if spelt not in known and spelt in keys_of(None):
+        return "move it to the top, above every table."
+    if spelt not in known and (home := next((t for t in _TABLES if spelt in keys_of(t)), None)):
+        return f"move it under {_header(home)}."
+    return f"the nearest is {difflib.get_close_matches(spelt, known, n=1, cutoff=0)[0]!r}."
 
 
 def _whole(folder: PathLike, path: str) -> str:

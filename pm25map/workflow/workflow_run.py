@@ -1,8 +1,8 @@
-"""Check a workflow against its data, then make its maps, exports and figures."""
+"""Check a workflow against its data, then make its results, exports, figures and page."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -14,25 +14,37 @@ from pm25map.analyses.common.running import Task, results
 from pm25map.argument_types import PathLike
 from pm25map.engine.plan import Plan
 from pm25map.errors import InputError, keeping_notices
+from pm25map.io.files import files_behind
 from pm25map.io.monitors.arrays import has_sites
 from pm25map.io.monitors.inputs import open_inputs
 from pm25map.io.monitors.options import MonitorOptions
-from pm25map.io.provenance import files_behind
 from pm25map.io.raster.dates.sequence import keep_season
 from pm25map.io.raster.formats.location import stamps
 from pm25map.io.raster.grids.grid import Grid
 from pm25map.io.raster.selection import Selection
 from pm25map.io.results.export import export_map, export_paths, site_paths
 from pm25map.io.work_folders import fingerprint
+from pm25map.models.mapping import MapJob
 from pm25map.models.windows.model import choose_estimator
 from pm25map.options import declared, naming_flags
+from pm25map.record.land import is_land_enough
+from pm25map.record.places import nearest_window, records_of, window_at
+from pm25map.record.preparation import prepare
 from pm25map.record.record import Record
+from pm25map.report.field import find_step
 from pm25map.report.geography import is_built_in
+from pm25map.report.request import Request
 from pm25map.version import __version__
-from pm25map.workflow.figures import PlannedFigure, plan_figures
 from pm25map.workflow.page import WorkflowPage
 from pm25map.workflow.unfinished import Unfinished
 from pm25map.workflow.workflow_file import Workflow, blaming, read_workflow
+
+
+@dataclass(frozen=True)
+class _PlannedFigure:
+    request: Request
+    windows: tuple[int, ...]
+    name: str
 
 
 @naming_flags()
@@ -193,11 +205,11 @@ def _checked(task: Task) -> Task:
 
 def _plan_figures(
     workflow: Workflow, plans: Mapping[int, Plan[Any]], raster: xr.DataArray
-) -> list[PlannedFigure]:
+) -> list[_PlannedFigure]:
     figures = []
     for number, table in enumerate(workflow.plots, start=1):
         with blaming(f"{workflow.name}, [[plot]] {number}"):
-            figures += plan_figures(table, plans, raster)
+            figures += _figures_of_table(table, plans, raster)
             _refuse_repeats(figure.name for figure in figures)
     return figures
 
@@ -211,14 +223,18 @@ def _plan_questions(workflow: Workflow, record: Record, run: dict[str, Any]) -> 
     tasks = []
     for name, tables in workflow.questions.items():
         analysis, many = analysis_named(name), len(tables) > 1
-        keys = {own.name for own, about in declared(*analysis.question.classes) if about.inherited}
+        keys = {
+            field.name for field, about in declared(*analysis.question.classes) if about.inherited
+        }
         inherited = {key: value for key, value in shared.items() if key in keys}
         for number, table in enumerate(tables, start=1):
-            file = name + f"-{number}" * many + Path(analysis.question.output.example).suffix
+            file = (f"{name}-{number}" if many else name) + Path(
+                analysis.question.output.example
+            ).suffix
             given = (
                 inherited | table | run | {"output": workflow.output / table.get("output", file)}
             )
-            with blaming(f"{workflow.name}, [{name}]" + f" {number}" * many):
+            with blaming(f"{workflow.name}, [{name}]" + (f" {number}" if many else "")):
                 if (season := table.get("season")) not in records:
                     records[season] = Record(keep_season(record.data, season))
                 task = Task(analysis, records[season], given, workflow.page is not None)
@@ -242,3 +258,40 @@ def _exported(
 
         read_stations(export["points"], Grid.of(raster).wkt)
     return paths
+
+
+def _figures_of_table(
+    table: Mapping[str, Any], plans: Mapping[int, Plan[MapJob]], raster: xr.DataArray
+) -> list[_PlannedFigure]:
+    """A figure of one map is made for each window size, with the size at the end of its name."""
+    options = dict(table)
+    name, windows = options.pop("output", None), options.pop("window", tuple(plans))
+    request = Request(**options)
+    file = Path(name or f"{request.kind}.png")
+    if unknown := [window for window in windows if window not in plans]:
+        sizes = ", ".join(map(str, plans))
+        raise InputError(f"no map has the window {unknown[0]}: choose from {sizes}.")
+    figures = [_PlannedFigure(request, windows, file.name)]
+    if request.kind not in ("windows", "field"):
+        figures = [_PlannedFigure(request, (g,), f"{file.stem}-{g}{file.suffix}") for g in windows]
+    find_step(raster, request.date)
+    for figure in figures:
+        request.check(file, [plans[window].job.layers for window in figure.windows])
+        if request.at is not None:
+            _check_place(request.at, plans[figure.windows[0]], raster)
+    return figures
+
+
+def _check_place(at: Any, plan: Plan[MapJob], raster: xr.DataArray) -> None:
+    """Read the one window there, to see that it will have an estimate."""
+    job, size = plan.job.model, plan.job.model.window
+    row, column = nearest_window(plan.centres, at)
+    cells = records_of(window_at(raster, plan.centres, row, column, size))
+    land = prepare(cells, job.settings, job.timeline, job.estimator.metadata.support).land.mean()
+    outside = plan.inside is not None and not plan.inside[row, column].compute()
+    if outside or not is_land_enough(land, job.settings.min_land):
+        cause = "is outside the region" if outside else f"is only {land:.0%} land"
+        raise InputError(
+            f"the window of {size} cells at {at[0]:g} {at[1]:g} {cause}, so will have no "
+            "estimate: choose another place."
+        )

@@ -8,7 +8,7 @@ from samples import RAW, as_raster, concentrations, spoiled, uniform
 from scipy import signal, special, stats
 
 from pm25map import Flag, describe_map, map_dependence
-from pm25map.engine.tiles import spans, tile_size
+from pm25map.engine.plan import spans, tile_size
 
 MONTH = np.arange(276) % 12
 

@@ -7,7 +7,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pm25map import Pm25mapWarning
-from pm25map.engine import resources
+from pm25map.engine import cluster as resources
 from pm25map.engine.cluster import connect, in_threads
 from pm25map.engine.options import Cluster
 

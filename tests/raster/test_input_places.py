@@ -18,7 +18,7 @@ from raster_samples import (
     save_tiff,
 )
 
-from pm25map.io.provenance import files_behind
+from pm25map.io.files import files_behind
 from pm25map.io.raster.inspection import describe_input
 from pm25map.io.raster.reading import open_raster
 

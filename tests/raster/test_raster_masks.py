@@ -9,7 +9,7 @@ import xarray as xr
 from raster_samples import assert_refused, assert_same, cube, grid_of, save, save_tiff
 
 from pm25map.errors import InputError, Pm25mapWarning
-from pm25map.io.provenance import files_behind
+from pm25map.io.files import files_behind
 from pm25map.io.raster import masks
 from pm25map.io.raster.masks import region_mask
 from pm25map.io.raster.reading import open_raster

@@ -14,8 +14,7 @@ from samples import assert_refused, assert_same_map, concentrations, run, spoile
 from stand_in_gpu import OnGpu, install
 
 from pm25map import Recipe, get_process, load_estimator, map_dependence, train
-from pm25map.cli import diagnosis as doctor
-from pm25map.cli.doctor import command
+from pm25map.cli.tools import doctor as command
 from pm25map.engine import cluster, staging
 from pm25map.errors import InputError, Pm25mapError, Pm25mapWarning
 from pm25map.models.mapping import plan_map
@@ -31,6 +30,7 @@ from pm25map.record.ranks import censor_exact
 from pm25map.record.record import Record
 from pm25map.training import finishing, simulation
 from pm25map.training.optimizer import RotatedAdam, _follow_bases
+from pm25map.workflow import diagnosis as doctor
 
 NO_KERNELS = "CUDA error: no kernel image is available for execution on the device\nSome advice"
 

@@ -7,8 +7,7 @@ import pytest
 from pm25map.cli import main
 from pm25map.errors import InputError
 from pm25map.report.request import Request
-from pm25map.workflow.keys import TABLES
-from pm25map.workflow.workflow_file import read_workflow
+from pm25map.workflow.workflow_file import keys_of, read_workflow
 
 TOP = 'format = 2\ninputs = "data"\noutput = "out"\n'
 SHIPPED = Path(__file__).parents[2] / "workflows" / "maps"
@@ -29,7 +28,7 @@ def test_keys_are_the_commands_options(table, without, extra):
         for o in param.opts
         if o.startswith("--")
     }
-    assert set(TABLES[table]) == options - without - {"overwrite"} | extra
+    assert set(keys_of(table)) == options - without - {"overwrite"} | extra
 
 
 @pytest.mark.parametrize(("name", "cells"), [("india", (220, 220)), ("arabia", (242, 182))])

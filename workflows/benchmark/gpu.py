@@ -28,7 +28,6 @@ from dask.system import CPU_COUNT
 import pm25map
 from pm25map.analyses.common.running import Task, results
 from pm25map.analyses.map.analysis import ANALYSIS
-from pm25map.cli.diagnosis import examine_devices
 from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.models.windows.agreement import TOLERANCE, largest_difference
 from pm25map.models.windows.blocks import SIZES
@@ -40,6 +39,7 @@ from pm25map.record.options import Preparation
 from pm25map.record.preparation import prepare
 from pm25map.record.record import Record
 from pm25map.record.timeline import Timeline
+from pm25map.workflow.diagnosis import examine_devices
 
 WINDOWS, RESAMPLES = (4, 8, 16, 24, 32), 1000
 SECONDS = {

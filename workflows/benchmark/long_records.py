@@ -38,7 +38,7 @@ def simulate(folder, years, side):
         for step, day in enumerate(days):
             shock = ndimage.gaussian_filter(rng.standard_normal(state.shape), 3, mode="wrap")
             state = _PERSISTENCE * state + 3.4 * shock
-            season = 0.3 * np.cos(2 * np.pi * day.dayofyear / 365)
+            season = 0.3 * np.cos(2 * np.pi * day.day_of_year / 365)
             noise = 0.1 * rng.standard_normal((side, side), np.float32)
             values[step] = 15 * np.exp(ndimage.zoom(state, _COARSE, order=1) + season + noise)
         coords = {"time": days, "lat": 10 + cells, "lon": 70 + cells}

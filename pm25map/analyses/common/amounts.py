@@ -1,4 +1,4 @@
-"""What a question means for a record, with notices where the record can hardly answer it."""
+"""The year and the concentrations that options ask for, with notices where they look unsafe."""
 
 from pm25map.analyses.common.options import LevelOptions
 from pm25map.errors import InputError, notice
@@ -29,16 +29,16 @@ def year_asked(record: Record, options: LevelOptions) -> int:
 
 def amount_asked(record: Record, given: float | str, name: str) -> float:
     """The option of this name, in the data's units."""
-    value, own = (isinstance(given, str) and split_amount(given)) or (float(given), "")
+    value, units = (isinstance(given, str) and split_amount(given)) or (float(given), "")
     factor = in_micrograms(record.units)
-    if own and not factor:
+    if units and not factor:
         raise InputError(
             f"{named(name, given)} cannot be converted to the data's units "
             f"({record.units or 'not stated'}): give a bare number in those, or open the data "
             f"with their units, as in {named('units', 'kg/m3')}."
         )
-    if own and factor:
-        value = float(f"{value * (in_micrograms(own) or 1) / factor:.12g}")
+    if units and factor:
+        value = float(f"{value * (in_micrograms(units) or 1) / factor:.12g}")
     elif factor and value > 0 and not _PLAUSIBLE[0] <= value * factor <= _PLAUSIBLE[1]:
         meant = f"{value:g}{'ug' if value * factor > 1 else 'kg'}/m3"
         notice(
@@ -50,7 +50,7 @@ def amount_asked(record: Record, given: float | str, name: str) -> float:
 
 
 def threshold_asked(record: Record, given: float | str) -> float:
-    """That of single steps, in the data's units."""
+    """A threshold for single steps, in the data's units."""
     value = amount_asked(record, given, "threshold")
     if record.calendar.cadence == "monthly":
         amount = spell_amount(value, record.units)
@@ -59,7 +59,7 @@ def threshold_asked(record: Record, given: float | str) -> float:
 
 
 def note_threshold(threshold: float, above: float, values: float, units: str) -> None:
-    """`above` of so many values of the record passed the threshold."""
+    """Warn if none, or all, of the record's `values` are `above` the threshold."""
     if above in (0, values):
         finding = "Every value" if above else "No value"
         notice(

@@ -1,4 +1,4 @@
-"""What every result says of its origin, and of its layers."""
+"""The attributes in which every result records its origin, and the labels of its layers."""
 
 import json
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ import xarray as xr
 
 from pm25map.errors import InputError
 from pm25map.io.descriptions import product_of, quantity_of, what_is_extreme
-from pm25map.io.provenance import Traced
+from pm25map.io.files import Traced
 from pm25map.io.raster.arrays import ORIGIN
 from pm25map.io.raster.dates.sequence import cadence
 from pm25map.io.raster.geometries import is_geometry
@@ -50,16 +50,16 @@ def attributes(
 
 def subject_of(record: Record) -> dict[str, Any]:
     """For a result in JSON: what was measured, when, and in which product."""
-    found = attributes("", record, {})
+    attrs = attributes("", record, {})
     names = "quantity", "product", "cadence", "time_coverage_start", "time_coverage_end"
     optional = "pm25map_season", "faults_left_out"
-    return {name: found[name] for name in (*names, *optional) if name in found}
+    return {name: attrs[name] for name in (*names, *optional) if name in attrs}
 
 
 def fill_labels(result: xr.Dataset, name: str, **fields: object) -> None:
     """Give a layer, and the ends of its intervals, the names that these fields complete."""
-    for own in result.keys() & {name + end for end in ("", *INTERVALS)}:
-        result[own].attrs |= labels_of(str(own), kind_of(result.attrs), **fields)
+    for variable in result.keys() & {name + end for end in ("", *INTERVALS)}:
+        result[variable].attrs |= labels_of(str(variable), kind_of(result.attrs), **fields)
 
 
 def check_kind(result: Any, name: str, kind: str | None = None) -> None:

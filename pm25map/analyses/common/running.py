@@ -16,8 +16,7 @@ from pm25map.engine.engine import Engine
 from pm25map.engine.plan import Plan, TileJob
 from pm25map.engine.resuming import run_to_files
 from pm25map.errors import keeping_notices
-from pm25map.io.files import check_outputs, together
-from pm25map.io.provenance import refuse_inputs
+from pm25map.io.files import check_outputs, refuse_inputs, together
 from pm25map.io.raster.arrays import RasterLike
 from pm25map.io.results.maps import label_map, label_sites, label_stack, open_map
 from pm25map.io.results.writer import store

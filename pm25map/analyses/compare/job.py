@@ -27,7 +27,7 @@ from pm25map.models.windows.estimates import estimate_windows
 from pm25map.models.windows.model import WindowModel
 from pm25map.models.windows.windows import Windows
 from pm25map.options import named
-from pm25map.record.codes import note_codes
+from pm25map.record.land import note_codes
 from pm25map.record.ranking import Ranked
 from pm25map.record.record import Record
 from pm25map.report.advice import advice

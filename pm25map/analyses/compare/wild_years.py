@@ -10,8 +10,7 @@ import numpy as np
 
 from pm25map.record.options import Preparation
 from pm25map.record.preparation import prepare
-from pm25map.record.quantiles import row_quantiles
-from pm25map.record.ranks import Exceedances
+from pm25map.record.ranks import Exceedances, row_quantiles
 from pm25map.record.timeline import Timeline
 
 _WILD = 2.4  # times the median year's size

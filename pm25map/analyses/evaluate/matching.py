@@ -19,14 +19,12 @@ from pm25map.io.raster.grids import crs
 from pm25map.io.raster.values.missing import without_codes
 from pm25map.options import named, naming_as
 from pm25map.record.anomalies import curves_to_remove
-from pm25map.record.codes import count_codes, note_codes
-from pm25map.record.curves import Curves
-from pm25map.record.left_out import keep_sites
+from pm25map.record.land import count_codes, keep_sites, note_codes
 from pm25map.record.options import AnomalyOptions, Preparation
 from pm25map.record.places import cells_of
 from pm25map.record.preparation import uniform_ranks
 from pm25map.record.record import Record
-from pm25map.record.timeline import Timeline, note_kept_season, with_defaults
+from pm25map.record.timeline import Curves, Timeline, note_kept_season, with_defaults
 from pm25map.units import MICROGRAMS, in_micrograms
 
 _USUAL_STEPS = 24  # with fewer months, some would have no other year to depart from

@@ -19,9 +19,7 @@ from pm25map.models.sites.statistics import SiteLayout
 from pm25map.models.sites.storage import read_network
 from pm25map.models.windows.doubts import at_prior_bound
 from pm25map.options import declared, named, pick
-from pm25map.record.codes import note_codes
-from pm25map.record.land import count_steps, has_enough
-from pm25map.record.left_out import keep_sites
+from pm25map.record.land import count_steps, has_enough, keep_sites, note_codes
 from pm25map.record.options import Preparation
 from pm25map.record.preparation import prepare
 from pm25map.record.ranks import Exceedances

@@ -24,9 +24,7 @@ from pm25map.models.regional.model import RegionalModel
 from pm25map.models.regional.persistence import carry_interval
 from pm25map.models.regional.window_tails import SURROUNDINGS
 from pm25map.options import named
-from pm25map.record.codes import note_codes
-from pm25map.record.land import has_enough
-from pm25map.record.left_out import count_left_out, note_left_out, why_left_out
+from pm25map.record.land import count_left_out, has_enough, note_codes, note_left_out, why_left_out
 from pm25map.record.places import coordinates_of
 from pm25map.record.record import Record
 

@@ -21,7 +21,7 @@ from pm25map.models.margins.sites import SiteMargin, site_margins
 from pm25map.record.calendar import FEWEST_YEARS
 from pm25map.record.land import has_enough
 from pm25map.record.options import Preparation
-from pm25map.record.quantiles import row_quantiles
+from pm25map.record.ranks import row_quantiles
 from pm25map.record.record import Record
 from pm25map.record.timeline import Timeline
 

@@ -14,7 +14,7 @@ from pm25map.errors import InputError
 from pm25map.io.raster.dates.calendars import Date
 from pm25map.io.raster.dates.sequence import Season, cadence, usual_days
 from pm25map.options import named
-from pm25map.record.cadence import MONTH
+from pm25map.record.calendar import MONTH
 from pm25map.record.record import Record
 
 _QUARTERS = np.arange(12)[:, None] // 3 == np.arange(4)

@@ -12,8 +12,7 @@ from pm25map.analyses.validate.collecting import held_out_scores
 from pm25map.analyses.validate.halves import RARE, HalvesJob
 from pm25map.analyses.validate.scorecard import SCORECARD_FORMAT, Scorecard
 from pm25map.analyses.validate.verdict import best_window, verdict
-from pm25map.engine.plan import Plan
-from pm25map.engine.tiles import tile_size
+from pm25map.engine.plan import Plan, tile_size
 from pm25map.errors import EstimatorError, InputError
 from pm25map.models.mapping import plan_map
 from pm25map.models.pooling.options import ReachOptions

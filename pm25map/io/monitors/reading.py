@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from pm25map.errors import InputError, listing, notice
+from pm25map.io.files import Traced
 from pm25map.io.monitors import faults
 from pm25map.io.monitors.arrays import label_monitors
 from pm25map.io.monitors.averaging import Averaging
@@ -26,7 +27,6 @@ from pm25map.io.monitors.tables import of_frame, tables_in
 from pm25map.io.monitors.time_series import of_netcdf
 from pm25map.io.monitors.times import zone_named
 from pm25map.io.monitors.values import validate
-from pm25map.io.provenance import Traced
 from pm25map.io.raster.dates.sequence import dates_of, keep_season, within
 from pm25map.io.raster.formats.location import Inputs, describe, expand, format_of
 from pm25map.io.raster.selection import ends_of

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pm25map.errors import REGRID, InputError, notice
-from pm25map.io.provenance import Traced
+from pm25map.io.files import Traced
 from pm25map.io.raster.arrays import label_raster
 from pm25map.io.raster.assembly import assemble
 from pm25map.io.raster.chunks import read_mosaic

@@ -8,9 +8,8 @@ import pandas as pd
 
 from pm25map.argument_types import PathLike, Shapes
 from pm25map.errors import InputError
-from pm25map.io.files import check_outputs, together
+from pm25map.io.files import check_outputs, files_behind, together
 from pm25map.io.monitors.arrays import has_sites
-from pm25map.io.provenance import files_behind
 from pm25map.io.results.geotiff import geotiff_paths, write_geotiffs
 from pm25map.io.results.maps import MapLike, layer_names, using_map
 from pm25map.options import named

@@ -18,9 +18,8 @@ import xarray as xr
 from pm25map.argument_types import PathLike
 from pm25map.engine.plan import Plan, TileJob
 from pm25map.errors import InputError
-from pm25map.io.files import atomic, check_name
+from pm25map.io.files import Traced, atomic, check_name, files_behind
 from pm25map.io.monitors.arrays import has_sites, site_coords
-from pm25map.io.provenance import Traced, files_behind
 from pm25map.io.raster.formats.location import format_of, open_zarr
 from pm25map.io.raster.formats.netcdf import has_text_variables, load_copy
 from pm25map.io.raster.grids import crs

@@ -1,4 +1,4 @@
-"""Tables of a user's own places with our columns added, and their files."""
+"""Tables that join a result to the user's places, and their files."""
 
 import codecs
 import errno
@@ -14,10 +14,9 @@ from pyarrow import csv, parquet
 
 from pm25map.argument_types import PathLike
 from pm25map.errors import OutputError
-from pm25map.io.files import atomic
+from pm25map.io.files import Traced, atomic
 from pm25map.io.monitors.arrays import has_sites
 from pm25map.io.monitors.rows import distinct
-from pm25map.io.provenance import Traced
 from pm25map.io.raster.grids.grid import Grid
 from pm25map.io.results.legends import also_shown, legends_of
 from pm25map.io.results.maps import layer_names
@@ -29,10 +28,14 @@ _GEOPACKAGE = "1.2"  # QGIS 3.22 warns of 1.4, and we need nothing that came aft
 def with_columns(
     places: geopandas.GeoDataFrame, columns: Mapping[str, Any], *read: object
 ) -> geopandas.GeoDataFrame:
-    """A user's column of the same name gets the suffix `_input`. `read` is kept from being lost."""
+    """A result's columns, and then the user's own. One of the same name gets the suffix `_input`.
+
+    No output may replace the files behind `read`.
+    """
     ours = {name.lower() for name in columns}
     taken = {name: f"{name}_input" for name in places.columns if str(name).lower() in ours}
     table = places.rename(columns=taken).assign(**columns)
+    table = table[[*columns, *table.columns.drop([*columns])]]
     table.attrs["source"] = Traced(f"pm25map {__version__}", *read)
     return table
 
@@ -61,13 +64,13 @@ def forecast_year(ds: xr.Dataset) -> dict[str, Any]:
 
 
 def site_table(ds: xr.Dataset, *read: object) -> geopandas.GeoDataFrame:
-    """A row and a point for each site. `read` is kept from being lost."""
-    ds = with_yearly_layers(ds)
-    own = {name: ds[name].values for name in ("site", "name", "lon", "lat") if name in ds.coords}
-    points = geopandas.points_from_xy(own["lon"], own["lat"], crs=4326)
+    """A row and a point for each site. No output may replace the files behind `read`."""
+    ds, names = with_yearly_layers(ds), ("site", "name", "lon", "lat")
+    sites = {name: ds[name].values for name in names if name in ds.coords}
+    points = geopandas.points_from_xy(sites["lon"], sites["lat"], crs=4326)
     legends = legends_of(ds)
-    columns = forecast_year(ds) | {name: ds[name].values for name in legends}
-    table = with_columns(geopandas.GeoDataFrame(own, geometry=points), columns, *read)
+    columns = sites | forecast_year(ds) | {name: ds[name].values for name in legends}
+    table = with_columns(geopandas.GeoDataFrame(geometry=points), columns, *read)
     table.attrs["columns"] = {name: legend.label_with_units for name, legend in legends.items()}
     return table
 
@@ -113,8 +116,8 @@ def _write_geopackage(table: geopandas.GeoDataFrame, path: Path) -> None:
     names = distinct([shapes, *map(str, others)])[1:]
     table = table.rename(columns=dict(zip(others, names, strict=True)))
     used = {str(name).lower() for name in table.columns}
-    own = {"FID": "fid", "GEOMETRY_NAME": "geom"}
-    options = {key: f"gpkg_{name}" for key, name in own.items() if name in used}
+    reserved = {"FID": "fid", "GEOMETRY_NAME": "geom"}
+    options = {key: f"gpkg_{name}" for key, name in reserved.items() if name in used}
     try:
         table.to_file(
             path,

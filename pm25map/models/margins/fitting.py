@@ -14,10 +14,9 @@ from pm25map.models.margins.pooling import around, sums_around
 from pm25map.models.margins.regressions import Regression
 from pm25map.models.margins.ties import Roots, at_steps
 from pm25map.record.calendar import Unseen
-from pm25map.record.curves import with_constant
 from pm25map.record.land import count_steps
 from pm25map.record.ranks import in_cache
-from pm25map.record.timeline import Timeline
+from pm25map.record.timeline import Timeline, with_constant
 
 _TAIL, _FEWEST_EXCESSES = 0.1, 4
 _SHAPE_PRIOR = (-0.05, 0.15)  # Asia's shapes centre there; 30 excesses alone say little

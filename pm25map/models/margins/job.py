@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pm25map.engine.plan import Plan, Tile, TileJob, TileResult
-from pm25map.engine.tiles import tile_size
+from pm25map.engine.plan import Plan, Tile, TileJob, TileResult, tile_size
 from pm25map.errors import InputError, notice
 from pm25map.io.raster.values.missing import without_codes
 from pm25map.models.margins.distributions import Distributions
@@ -18,9 +17,16 @@ from pm25map.models.margins.pooling import POOLING, around, sums_around
 from pm25map.models.margins.ties import Roots
 from pm25map.options import named
 from pm25map.record.calendar import FEWEST_PER_SEASON, Calendar
-from pm25map.record.codes import count_codes, note_codes
-from pm25map.record.land import VARIES, count_steps, find_land
-from pm25map.record.left_out import count_left_out, note_left_out, why_left_out
+from pm25map.record.land import (
+    VARIES,
+    count_codes,
+    count_left_out,
+    count_steps,
+    find_land,
+    note_codes,
+    note_left_out,
+    why_left_out,
+)
 from pm25map.record.options import Preparation
 from pm25map.record.record import Record
 

@@ -7,9 +7,8 @@ import numpy as np
 from scipy import special
 
 from pm25map.record.anomalies import curve_terms
-from pm25map.record.curves import with_constant
 from pm25map.record.land import count_steps
-from pm25map.record.timeline import Timeline
+from pm25map.record.timeline import Timeline, with_constant
 
 NEVER = -60.0
 """The log odds of what a record never has."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import interpolate, special
 
 from pm25map.engine.cluster import in_threads
-from pm25map.engine.tiles import Span, spans
+from pm25map.engine.plan import Span, spans
 from pm25map.layers import NO_ESTIMATE, WITH_ENDS, Flag
 from pm25map.models.regional.persistence import persistence_of
 from pm25map.models.windows.estimates import estimate_windows

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, cast
 
-from pm25map.engine.tiles import Span
+from pm25map.engine.plan import Span
 from pm25map.errors import EstimatorError, InputError, Pm25mapError
 from pm25map.io.raster.grids.grid import Grid
 from pm25map.layers import BOOTSTRAP_SUFFIXES, WITH_ENDS, chi_at_period

@@ -14,8 +14,7 @@ import xarray as xr
 from pm25map.argument_types import PathLike, Shapes
 from pm25map.errors import InputError, OutputError, notice
 from pm25map.io.descriptions import introduce
-from pm25map.io.files import atomic, check_output
-from pm25map.io.provenance import files_behind
+from pm25map.io.files import atomic, check_output, files_behind
 from pm25map.io.results.legends import legends_of, meaningful
 from pm25map.io.results.maps import MapLike, using_map
 from pm25map.layers import ENDS, INTERVALS, split_name

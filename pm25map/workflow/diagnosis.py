@@ -62,10 +62,10 @@ def _examine(gpu: str, rasters: list[xr.DataArray], expected: Layers, on_cpu: fl
     name = "Unknown card"
     try:
         name = torch.cuda.get_device_name(gpu)
-        found, seconds = _timed_maps(rasters, choose_device(gpu))
+        layers, seconds = _timed_maps(rasters, choose_device(gpu))
     except Exception as error:  # whatever it is, it is the finding, and other GPUs may work
         return Finding(gpu, f"{name} FAILS. {first_line(error)}", sound=False)
-    difference, layer = largest_difference(found, expected)
+    difference, layer = largest_difference(layers, expected)
     sound = difference <= TOLERANCE
     text = (
         f"{name} {'agrees with' if sound else 'DIFFERS from'} the CPU: the largest difference is "
