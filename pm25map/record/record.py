@@ -106,7 +106,7 @@ class Record:
 
     @cached_property
     def positions(self) -> np.ndarray:
-        """The positions of the cells or sites, in km from the Earth's centre, shaped (*shape, 3)."""
+        """Where the cells or sites are, in km from the Earth's centre, shaped (*shape, 3)."""
         if self.has_sites:
             lon, lat = self.data["lon"].values, self.data["lat"].values
         else:
