@@ -22,7 +22,6 @@ from pm25map.io.raster.arrays import NEEDS_RASTER, RasterLike, standardize
 from pm25map.io.raster.dates.calendars import Date
 from pm25map.io.raster.dates.sequence import Season, dates_of
 from pm25map.io.raster.grids import crs
-from pm25map.io.raster.grids.crs import EARTH_RADIUS_KM
 from pm25map.io.raster.grids.grid import Grid
 from pm25map.io.raster.values.missing import without_codes
 from pm25map.options import named
@@ -113,10 +112,7 @@ class Record:
             lon, lat = np.meshgrid(self.grid.x, self.grid.y)
             if not self.grid.geographic:
                 lon, lat = crs.transformer(self.grid.wkt, crs.WGS84).transform(lon, lat)
-        x, y = np.radians(np.nan_to_num([lon, lat], posinf=0, neginf=0))
-        return EARTH_RADIUS_KM * np.stack(
-            [np.cos(y) * np.cos(x), np.cos(y) * np.sin(x), np.sin(y)], -1
-        )
+        return crs.sphere_positions(*np.nan_to_num([lon, lat], posinf=0, neginf=0))
 
     @cached_property
     def dates(self) -> list[Date] | None:

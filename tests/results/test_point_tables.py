@@ -145,8 +145,8 @@ def test_the_command_writes_both_formats_and_spares_its_input(tmp_path):
     assert_refused(run(*command, tmp_path, "--table-format", "csv"), "is the input")
     assert "points.csv" in run(*command, tmp_path / "out", "--table-format", "csv").output
     _, first, second = (tmp_path / "out" / "points.csv").read_text("utf-8-sig").splitlines()
-    assert first == '"007","Pondichéry",21.5,72.25,"estimated",0,1002'
-    assert second.startswith('"012","\'=1+1",-3.75,-70.5,"outside the map",')
+    assert first == '"Pondichéry","estimated",0,1002,"007",21.5,72.25'
+    assert second.startswith('"\'=1+1","outside the map",')
     run(*command, tmp_path / "out")
     again = point_table(path, tmp_path / "out" / "points.gpkg")
     np.testing.assert_array_equal(again[["range", "range_input"]].T, [[1002, np.nan]] * 2)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 from pm25map.argument_types import PathLike, Shapes
 from pm25map.engine.options import Cluster
@@ -10,6 +10,9 @@ from pm25map.errors import InputError
 from pm25map.options import check_values, like, named, option
 from pm25map.record.options import Preparation, max_missing_by_record
 from pm25map.report.options import FigureOptions
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +88,7 @@ class LevelOptions(MarginOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class PeopleOptions:
-    population: PathLike | None = option(
+    population: "PathLike | xr.DataArray | xr.Dataset | None" = option(
         None, "path", "A raster of people, on any grid. By default cells count by area.", "FILE"
     )
     population_kind: str | None = option(

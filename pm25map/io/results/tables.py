@@ -23,6 +23,28 @@ from pm25map.io.results.maps import layer_names
 from pm25map.version import __version__
 
 _GEOPACKAGE = "1.2"  # QGIS 3.22 warns of 1.4, and we need nothing that came after 1.2
+_KINDS_OF_PLACE = ("region", "district", "state", "province", "county", "city", "place")
+
+
+def name_column(frame: geopandas.GeoDataFrame) -> Any:
+    """The column of text that holds the rows' names, or None.
+
+    One that is called "name" comes first. Otherwise a title such as "NAME_2" or "district" is
+    preferred, unless its column only groups the rows, as a "region" often does.
+    """
+    distinct = {
+        column: cells.astype(str)[cells.notna()].nunique()
+        for column, cells in frame.items()
+        if any(isinstance(cell, str) for cell in cells.to_numpy())
+    }
+    most = max(distinct.values(), default=0)
+
+    def preference(column: Any) -> tuple[bool, bool, int, bool]:
+        title = str(column).lower()
+        titled = ("name" in title or title in _KINDS_OF_PLACE) and distinct[column] > most / 2
+        return title == "name", titled, distinct[column], "name" in title
+
+    return max(distinct, key=preference, default=None)
 
 
 def with_columns(
@@ -30,12 +52,16 @@ def with_columns(
 ) -> geopandas.GeoDataFrame:
     """A result's columns, and then the user's own. One of the same name gets the suffix `_input`.
 
-    No output may replace the files behind `read`.
+    If the result names no rows itself, the user's column of names stays in front. No output may
+    replace the files behind `read`.
     """
     ours = {name.lower() for name in columns}
     taken = {name: f"{name}_input" for name in places.columns if str(name).lower() in ours}
-    table = places.rename(columns=taken).assign(**columns)
-    table = table[[*columns, *table.columns.drop([*columns])]]
+    places = places.rename(columns=taken)
+    leading = [*columns]
+    if not ours & {"name", "site", *_KINDS_OF_PLACE} and (names := name_column(places)) is not None:
+        leading.insert(0, names)
+    table = places.assign(**columns)[[*leading, *places.columns.drop(leading, errors="ignore")]]
     table.attrs["source"] = Traced(f"pm25map {__version__}", *read)
     return table
 
