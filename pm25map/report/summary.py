@@ -138,6 +138,8 @@ class Summary:
     _: KW_ONLY
     verdict: Verdict | None = None
     notes: Sequence[Note] = ()
+    basis: str = ""
+    """A sentence on the data behind the result, if they are not the whole record."""
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Summary":
@@ -149,11 +151,12 @@ class Summary:
             for part in stored["parts"]
         ]
         verdict = stored["verdict"] and Verdict(**stored["verdict"])
-        return cls(parts, verdict=verdict, notes=[Note(**note) for note in stored["notes"]])
+        notes = [Note(**note) for note in stored["notes"]]
+        return cls(parts, verdict=verdict, notes=notes, basis=stored["basis"])
 
     @property
     def _blocks(self) -> list[Any]:
-        return [*filter(None, [self.verdict]), *self.parts, *self.notes]
+        return [*filter(None, [self.verdict, self.basis]), *self.parts, *self.notes]
 
     def __str__(self) -> str:
         texts = (
