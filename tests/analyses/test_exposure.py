@@ -11,7 +11,15 @@ from samples import assert_refused, run, uniform
 from scipy import special, stats
 from test_population import write
 
-from pm25map import InputError, Pm25mapWarning, describe_map, exposure, fit_margins, plot_exposure
+from pm25map import (
+    InputError,
+    Pm25mapWarning,
+    describe_map,
+    exposure,
+    fit_margins,
+    plot_exposure,
+    summarize,
+)
 from pm25map.models.regional import shares
 from pm25map.models.regional.tails import Tail
 
@@ -153,3 +161,23 @@ def test_a_threshold_beyond_all_data_and_events_without_a_file(raster):
         assert (exposure(raster[:60, :3, :3], 1e5)["share_upper"] == 0).all()
     with pytest.raises(InputError, match="beside the table"):
         exposure(raster, 100, events=10)
+
+
+@pytest.mark.parametrize("east_begins", [70.45, 70.12], ids=["side by side", "overlapping"])
+def test_the_total_row_is_the_exposure_of_the_regions_union(raster, east_begins):
+    def exposed(boxes, **names):
+        shapes = [shapely.box(west, 20.05, east, 20.75) for west, east in boxes]
+        frame = geopandas.GeoDataFrame(names, geometry=shapes, crs=4326)
+        return exposure(raster[:96], 60, polygons=frame)
+
+    with pytest.warns(Pm25mapWarning, match="no figures for Far"):
+        boxes = [(70, 70.45), (0, 1), (east_begins, 70.8)]
+        regions = exposed(boxes, name=["Note:  West", "Far", "East"])
+    union, west = exposed([(70, 70.8)]), exposed(boxes[:1])
+    table, alone = summarize(regions).parts[1], summarize(union).parts[1]
+    assert table.of_regions and {row[0] for row in table.rows} == {"Note:  West", "East"}
+    assert table.total[0] == "All 2 regions" and alone.total is None
+    for together, expected in zip(table.total[1:-1], alone.rows[0][1:-1], strict=True):
+        np.testing.assert_allclose(np.array(together, float), np.array(expected, float), 1e-3)
+    np.testing.assert_allclose(regions["steps_per_year"][0], west["steps_per_year"][0], 1e-3)
+    assert "All 2" not in describe_map(regions.isel(region=[0, 1]))

@@ -7,7 +7,7 @@ import xarray as xr
 from samples import RAW, TYPICAL, as_raster, assert_refused, chi, concentrations, run
 from scipy import special, stats
 
-from pm25map import InputError, footprint, open_map, plot_footprint, plot_levels
+from pm25map import InputError, footprint, open_map, plot_footprint, plot_levels, summarize
 from pm25map.models.regional import common_factor
 from pm25map.models.regional.copula import Copula, unit_vectors
 from pm25map.models.regional.tails import sample_cells
@@ -121,3 +121,11 @@ def test_zeros_below_tau_leave_a_footprint():
     for options in (RAW, {}):
         clean, floored = (footprint(data, AT, **options)["chance"] for data in (raster, zeros))
         assert abs((floored - clean).mean()) < 0.06
+
+
+def test_a_footprint_names_its_place():
+    raster = climates.record(3, 3, 72)
+    raster = raster.assign_coords(lon=raster["lon"] + 7.1, lat=raster["lat"] + 8.5)
+    result = footprint(raster, (77.2, 28.6))
+    assert result.attrs.pop("place") == "Delhi" and result.attrs["title"].endswith("at Delhi")
+    assert summarize(result).parts[0].startswith("When Delhi has an extreme month")

@@ -12,7 +12,6 @@ from pm25map.analyses.exposure import QUESTION, ExposureOptions, compute, summar
 from pm25map.analyses.exposure.held_out import held_out
 from pm25map.io.raster.arrays import RasterLike
 from pm25map.options import takes_options
-from pm25map.report.summary import Summary
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +38,8 @@ def exposure(raster: RasterLike, options: _ExposureArguments) -> xr.Dataset:
         one step reaches once per `return_period`; the `steps_per_year` with `at_least` each share;
         and the share's `history`. `NAME_lower` and `NAME_upper` are 95% intervals, and
         `NAME_observed` is counted in the record as it was, trend and all. `covered` is the share of
-        the region that its total stands for, and `status` says why any has no figures.
+        the region that its total stands for, and `status` says why any has no figures. With
+        several regions, `together_share` and so on are for their union.
 
     Examples
     --------
@@ -65,6 +65,6 @@ ANALYSIS = Analysis(
     compute=compute.compute,
     figure=_draw,
     held_out=held_out,
-    summarize=lambda result: Summary([summary.summarize(result)]),
+    summarize=summary.summarize,
     check_files=compute.check_disk,
 )

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import dask.array
+import geopandas
 import numpy as np
+import shapely
 
 from pm25map.analyses.common.amounts import threshold_asked, year_asked
 from pm25map.analyses.common.analysis import Result
-from pm25map.analyses.common.areas import Weighing, features_of, population_of
+from pm25map.analyses.common.areas import Area, Weighing, features_of, population_of
 from pm25map.analyses.common.attributes import attributes
 from pm25map.analyses.exposure import ExposureOptions
 from pm25map.analyses.exposure.events import event_set
@@ -25,7 +27,8 @@ from pm25map.analyses.exposure.results import (
 from pm25map.engine.cluster import in_threads
 from pm25map.engine.plan import Tile
 from pm25map.errors import InputError
-from pm25map.io.raster.population import Population
+from pm25map.io.raster.polygons import as_area
+from pm25map.io.raster.population import Population, summed
 from pm25map.io.raster.values.missing import without_codes
 from pm25map.io.results.events import check_room
 from pm25map.models.jackknife import jackknife_fits, jackknife_groups
@@ -45,6 +48,7 @@ from pm25map.record.land import mostly_tied
 from pm25map.record.record import Record
 from pm25map.record.timeline import Timeline
 
+_OVERLAPPING = 1.0001  # the regions' areas over their union's; less than this is rounding
 _AREAS_AT_ONCE = 50
 _MOSTLY = 0.5  # of an area: with more in cells that are `mostly_tied`, its copula is censored
 
@@ -109,6 +113,19 @@ def check_disk(record: Record, options: ExposureOptions, files: list[Path]) -> N
         check_room(files[1], options.events, record.grid)
 
 
+def _union(weighing: Weighing, features: geopandas.GeoDataFrame, areas: list[Area]) -> Area:
+    """The regions that have data, as one area. Where they overlap, a place counts only once."""
+    name, counted = "the regions together", [area for area in areas if not area.lack]
+    shapes = [as_area(shape) for shape in features.geometry[[not area.lack for area in areas]]]
+    union = shapely.union_all(shapes)
+    if shapely.area(shapes).sum() > _OVERLAPPING * union.area:
+        frame = geopandas.GeoDataFrame({"name": [name]}, geometry=[union], crs=features.crs)
+        return weighing.areas_in(frame)[0]
+    cells, weights = summed([(area.cells, area.weights) for area in counted])
+    with_unusable = sum(area.weights.sum() / area.covered for area in counted)
+    return Area(name, cells, weights, weights.sum() / with_unusable)
+
+
 def compute(record: Record, options: ExposureOptions) -> Result:
     features, population = check(record, options)
     calendar, grid = record.calendar, record.grid
@@ -116,6 +133,9 @@ def compute(record: Record, options: ExposureOptions) -> Result:
     year, land = calendar.year(asked, options.extrapolate), fitted_land(record, options.max_missing)
     weighing = Weighing(grid, land, record.counts > 0, population)
     areas = [weighing.whole()] if options.polygons is None else weighing.areas_in(features)
+    with_data = sum(not area.lack for area in areas)
+    if with_data > 1:
+        areas.append(_union(weighing, features, areas))
 
     model = RegionalModel.of_anomalies(record, options.max_missing)
     fitted, samples = np.flatnonzero(land[model.land]), []
@@ -167,7 +187,9 @@ def compute(record: Record, options: ExposureOptions) -> Result:
     answers = [*chain(*in_threads(calls, record.engine.label("Simulating")))]
 
     settings = vars(options) | {"year": asked, "cadence": calendar.cadence, "polygons": None}
-    settings |= {"population": options.population and Path(options.population).name}
+    settings |= {"population": population and population.name}
+    settings |= {"population_description": population and population.description}
+    settings |= {"regions_with_data": None if options.polygons is None else with_data}
     settings |= {"population_kind": population and population.kind, "record_years": calendar.length}
     settings |= {"threshold": threshold, "threshold_units": record.units or None}
     settings |= {"steps_in_year": year.steps.sum(), "pm25map_kind": "exposure"}

@@ -7,10 +7,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pm25map.analyses.common.amounts import NOT_LEGAL
+from pm25map.analyses.common.areas import WELL_COVERED
 from pm25map.analyses.common.attributes import check_kind
 from pm25map.analyses.common.figures import BLUE
-from pm25map.analyses.exposure.summary import region_name, threshold_words
-from pm25map.errors import InputError, roughly
+from pm25map.analyses.exposure.summary import threshold_words
+from pm25map.errors import InputError, printable, roughly
 from pm25map.report.layout import NotebookFigure, Words, style_ticks, styled
 from pm25map.report.map_layers import facts
 
@@ -58,7 +59,8 @@ def plot_exposure(
         _curve(left, one)
         _history(right, one["history"])
         whole = f"{roughly(one['total'])} {unit.replace('km2', 'km²')}"
-        left.set_title(f"{region_name(one)}: {whole}", loc="left")
+        part = " (part)" if one["covered"] < WELL_COVERED else ""
+        left.set_title(f"{printable(str(one['region'].item())[:30])}{part}: {whole}", loc="left")
         left.set(ylim=(-0.02, 1.02), ylabel="Share above")
         left.yaxis.set_major_formatter(PercentFormatter(1))
         for axes in (left, right):

@@ -9,7 +9,7 @@ import xarray as xr
 from pm25map.analyses.common.amounts import note_threshold
 from pm25map.analyses.common.areas import Area
 from pm25map.analyses.exposure import VARIABLES
-from pm25map.analyses.exposure.summary import TABULATED
+from pm25map.analyses.exposure.summary import TABULATED, TOGETHER
 from pm25map.io.results.tables import with_columns
 from pm25map.layers import ENDS, WITH_ENDS, period_label
 from pm25map.models.regional import shares
@@ -116,7 +116,10 @@ def label_exposure(
         for end in (end for end in _COLUMNS if name + end in result):
             whole = f"{long_name}, {ends[end]}" if end else long_name
             result[name + end].attrs = {"long_name": whole, "units": units}
-    return result
+    if attrs.get("regions_with_data", 0) < 2:
+        return result
+    union = result.drop_vars("history").isel(region=-1, drop=True)
+    return result.isel(region=slice(-1)).assign({f"{TOGETHER}{n}": v for n, v in union.items()})
 
 
 def exposure_table(result: xr.Dataset, features: geopandas.GeoDataFrame) -> geopandas.GeoDataFrame:

@@ -1,4 +1,4 @@
-"""What an exposure says, in a few lines."""
+"""The summary of an exposure: a headline, a table of the regions, and the figures for the whole."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,73 +6,157 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pm25map.analyses.common.areas import WELL_COVERED
-from pm25map.errors import printable, roughly, table
+from pm25map.analyses.common.amounts import NOT_LEGAL
+from pm25map.errors import roughly
 from pm25map.io.descriptions import words_of
 from pm25map.io.results.legends import spell_amount
 from pm25map.layers import WITH_ENDS
+from pm25map.report.summary import Column, Note, Summary, Table
 
 TABULATED = (0.1, 0.25, 0.5, 0.75, 0.9)
-"""The shares whose steps a year are in an exposure table."""
-_MOST_REGIONS = 40
+"""The shares for which tables give the steps a year."""
+TOGETHER = "together_"
+"""The prefix of the variables that are for the union of all regions."""
+_HEADLINE_PERIOD = 10  # years, or the nearest return period that was asked for
+_TERMINAL_ROWS = 40
+_DOUBTS = {
+    "poor fit": "In a region marked 'poor fit', the model disagrees with the record's own counts.",
+    "coarse population": "A region marked 'coarse population' is small beside the cells in which "
+    "people are counted, so its number of people may be far off.",
+}
 
 
 def threshold_words(attrs: Mapping[Any, Any]) -> str:
     return spell_amount(attrs["threshold"], attrs.get("threshold_units", ""))
 
 
-def region_name(one: xr.Dataset) -> str:
-    name = printable(str(one["region"].item())[:30])
-    return name + " (part)" * bool(0 < one["covered"] < WELL_COVERED)
-
-
-def _cell(row: xr.Dataset, name: str, form: str) -> str:
-    if row[name].isnull():
-        return "none"
-    value, lower, upper = (format(row[name + end].item(), form) for end in WITH_ENDS)
-    observed = row[f"{name}_observed"].item()
-    history = "" if np.isnan(observed) else f" [{observed:{form}}]"
-    return f"{value} ({lower} to {upper}){history}"
-
-
-def summarize(result: xr.Dataset) -> str:
+def summarize(result: xr.Dataset) -> Summary:
     result = result if "region" in result.dims else result.expand_dims("region")
-    lines = [
-        f"Above {threshold_words(result.attrs)} at once, if every year were like "
-        f"{result.attrs['year']}, with (95% intervals) and [the record as it was].",
-        *(_one_region(result.isel(region=0)) if result.sizes["region"] == 1 else _regions(result)),
+    regions = result.isel(region=result["total"].values > 0)
+    period = result["return_period"].sel(return_period=_HEADLINE_PERIOD, method="nearest").item()
+    whole = _whole(regions)
+    parts: list[str | Table] = [] if whole is None else [_headline(whole, period)]
+    if result.sizes["region"] > 1 or "regions_with_data" in result.attrs:
+        parts.append(_table_of_regions(regions, whole, period))
+    if whole is not None:
+        parts += _tables_of_whole(whole)
+    return Summary(parts, notes=_notes(regions, result.sizes["region"]))
+
+
+def _whole(regions: xr.Dataset) -> xr.Dataset | None:
+    """The figures for all of these regions together. A user's selection of regions has none."""
+    count = regions.sizes["region"]
+    if count == 1:
+        return regions.isel(region=0)
+    if count != regions.attrs.get("regions_with_data"):
+        return None
+    names = {name: name.removeprefix(TOGETHER) for name in map(str, regions) if TOGETHER in name}
+    return regions[list(names)].rename(names).assign_coords(region=f"All {count:,} regions")
+
+
+def _estimate(figures: xr.Dataset, name: str) -> np.ndarray:
+    """A variable and the ends of its interval, along a last axis."""
+    return np.stack([figures[name + end].values for end in WITH_ENDS], axis=-1)
+
+
+def _counts_people(figures: xr.Dataset) -> bool:
+    return figures["total"].attrs["units"] == "people"
+
+
+def _amount_column(figures: xr.Dataset, which: str = "", **more: Any) -> Column:
+    heading, units = ("People", "") if _counts_people(figures) else ("Area", "km²")
+    return Column(f"{heading} {which}".strip(), "amount", units, **more)
+
+
+def _headline(whole: xr.Dataset, period: float) -> str:
+    share, lower, upper = _estimate(whole.sel(return_period=period), "share")
+    unit = "people" if _counts_people(whole) else "km²"
+    often = "once a year" if period == 1 else f"once in {period:g} years"
+    sentence = (
+        f"{whole['region'].item()}: {often}, {share:.0%} of {roughly(whole['total'])} {unit} are "
+        f"above {threshold_words(whole.attrs)} in the same {words_of(whole.attrs)['step']} (95% "
+        f"interval {lower:.0%} to {upper:.0%}), if every year were like {whole.attrs['year']}."
+    )
+    if (covered := whole["covered"].item()) < 0.995:
+        sentence += f" These figures are for the {covered:.0%} that has usable data."
+    return sentence
+
+
+def _doubts(regions: xr.Dataset) -> list[str]:
+    """For each region, the causes in a status such as "doubtful: poor fit"."""
+    return [status.partition(": ")[2] for status in np.ravel(regions["status"]).tolist()]
+
+
+def _table_of_regions(regions: xr.Dataset, whole: xr.Dataset | None, period: float) -> Table:
+    def cells_by_column(figures: xr.Dataset) -> list[np.ndarray]:
+        figures = figures.sel(return_period=period, at_least=0.5)
+        return [
+            figures["region"].values,
+            figures["total"].values,
+            _estimate(figures, "share"),
+            figures["share_observed"].values,
+            _estimate(figures, "amount"),
+            _estimate(figures, "steps_per_year"),
+            figures["steps_per_year_observed"].values,
+            figures["covered"].values,
+        ]
+
+    attrs, once = regions.attrs, f"once in {period:g} years"
+    steps = words_of(attrs)["steps"].capitalize()
+    columns = [
+        Column("Region"),
+        _amount_column(regions),
+        Column(f"Share above {once}", "share", interval=True),
+        Column("That share in the record", "share"),
+        _amount_column(regions, f"above {once}", interval=True, in_terminal=False),
+        Column(f"{steps} a year with half or more above", "number", form=".2f", interval=True),
+        Column(f"Such {steps.lower()} a year in the record", "number", form=".2f"),
+        Column("Share with data", "share"),
+        Column("Doubt"),
     ]
-    if result.sizes["region"] == 1 and (covered := result["covered"].item()) < 0.995:
-        lines.append(f"These figures are for the {covered:.0%} of the region that has usable data.")
-    return "\n".join(lines)
+    regions = regions.isel(region=np.argsort(-regions["total"].values, kind="stable"))
+    return Table(
+        f"Above {threshold_words(attrs)} at once, if every year were like {attrs['year']}",
+        columns,
+        list(zip(*cells_by_column(regions), _doubts(regions), strict=True)),
+        total=[*cells_by_column(whole), ""] if whole and regions.sizes["region"] > 1 else None,
+        terminal_rows=_TERMINAL_ROWS,
+        of_regions=True,
+    )
 
 
-def _one_region(one: xr.Dataset) -> list[str]:
-    rows = [
-        ["Once in (years)", "share", f"{one['total'].attrs['units']}, of {roughly(one['total'])}"]
-    ]
-    for period in one["return_period"].values:
-        row = one.sel(return_period=period)
-        rows.append([f"{period:g}", _cell(row, "share", ".0%"), roughly(row["amount"])])
-    often = [["At least", f"{words_of(one.attrs)['steps']} a year"]]
-    for share in TABULATED:
-        row = one.sel(at_least=share, method="nearest")
-        often.append([f"{share:.0%}", _cell(row, "steps_per_year", ".2f")])
-    return [*table(rows), *table(often)]
-
-
-def _regions(result: xr.Dataset) -> list[str]:
-    period = result["return_period"].sel(return_period=10, method="nearest").item()
-    unit, more = result["total"].attrs["units"], result.sizes["region"] - _MOST_REGIONS
-    often = f"{words_of(result.attrs)['steps']} a year with half or more"
-    rows = [["Region", unit, f"share once in {period:g} years", often]]
-    chosen = result.sel(return_period=period, at_least=0.5)
-    for place in np.argsort(-result["total"].values, kind="stable")[:_MOST_REGIONS]:
-        row = chosen.isel(region=place)
-        cells = _cell(row, "share", ".0%"), _cell(row, "steps_per_year", ".2f")
-        rows.append([region_name(row), roughly(row["total"]), *cells])
+def _tables_of_whole(whole: xr.Dataset) -> list[Table]:
+    name, steps = whole["region"].item(), words_of(whole.attrs)["steps"].capitalize()
+    above = f"Above {threshold_words(whole.attrs)} at once"
+    like = f"if every year were like {whole.attrs['year']}"
+    by_period = {
+        Column("Once in", "number", "years", form="g"): whole["return_period"].values,
+        Column("Share", "share", interval=True): _estimate(whole, "share"),
+        _amount_column(whole, interval=True): _estimate(whole, "amount"),
+        Column("Share in the record", "share"): whole["share_observed"].values,
+    }
+    tabulated = whole.sel(at_least=list(TABULATED), method="nearest")
+    rates, counted = _estimate(tabulated, "steps_per_year"), tabulated["steps_per_year_observed"]
+    by_share = {
+        Column("Share of at least", "share"): TABULATED,
+        Column(f"{steps} a year", "number", form=".2f", interval=True): rates,
+        Column(f"{steps} a year in the record", "number", form=".2f"): counted.values,
+    }
+    titles = f"{above}, {like}: {name}", f"How often each share is above, {like}: {name}"
     return [
-        *table(rows),
-        *[f"The table has {more:,} more regions, which are smaller or have no figures."]
-        * (more > 0),
+        Table(title, list(cells), list(zip(*cells.values(), strict=True)))
+        for title, cells in zip(titles, (by_period, by_share), strict=True)
     ]
+
+
+def _notes(regions: xr.Dataset, asked: int) -> list[Note]:
+    attrs, doubts = regions.attrs, " ".join(_doubts(regions))
+    texts = ["Figures 'in the record' are counted in the data as they were, with their trend."]
+    if "population_description" in attrs:
+        texts.append(attrs["population_description"])
+    if attrs.get("cadence") == "monthly":
+        texts.append(f"{NOT_LEGAL}.")
+    texts += [meaning for doubt, meaning in _DOUBTS.items() if doubt in doubts]
+    if lacking := asked - regions.sizes["region"]:
+        texts.append(f"{lacking:,} of the {asked:,} regions have no data, and are not listed.")
+    return [Note(text) for text in texts]

@@ -10,9 +10,9 @@ from pm25map.analyses.common.options import Run
 from pm25map.analyses.common.running import answer
 from pm25map.analyses.footprint import QUESTION, FootprintOptions, compute, monitors
 from pm25map.analyses.footprint.held_out import held_out
+from pm25map.analyses.footprint.summary import summarize
 from pm25map.io.raster.arrays import RasterLike
 from pm25map.options import takes_options
-from pm25map.report.summary import Summary
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +71,6 @@ ANALYSIS = Analysis(
     for_monitors={
         "check": monitors.locate,
         "compute": monitors.compute,
-        "summarize": lambda result: Summary([monitors.summarize(result)]),
     },
-    summarize=lambda result: Summary([compute.summarize(result)]),
+    summarize=summarize,
 )

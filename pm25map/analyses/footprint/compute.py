@@ -1,21 +1,17 @@
 """A footprint from the regional model, with its jackknife interval and the count beside it."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from pm25map.analyses.common.analysis import Planes
 from pm25map.analyses.footprint import FootprintOptions
 from pm25map.analyses.footprint.levels import Levels
+from pm25map.analyses.footprint.summary import place_name
 from pm25map.engine.cluster import in_threads
-from pm25map.errors import InputError, notice, roughly
-from pm25map.io.descriptions import words_of
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.errors import InputError, notice
 from pm25map.layers import WITH_ENDS
 from pm25map.models.jackknife import jackknife_fits, jackknife_groups, jackknife_reach
 from pm25map.models.regional.copula import Copula
@@ -74,7 +70,8 @@ def compute(record: Record, options: FootprintOptions) -> Planes:
 
     note_record(record, levels, cell)
     facts = {"at": [record.grid.x[cell[1]], record.grid.y[cell[0]]], **levels.facts(u[cell])}
-    return Planes(f"Footprint of the extremes of {record.name}", layers, facts)
+    facts["place"] = place_name(record.grid, facts)
+    return Planes(f"Footprint of the extremes of {record.name} at {facts['place']}", layers, facts)
 
 
 def _fitted_chances(footprint: Footprint, tau: float, label: str) -> np.ndarray:
@@ -108,36 +105,3 @@ def note_record(record: Record, levels: Levels, cell: tuple[int, ...]) -> None:
     note_codes(np.isfinite(record.load()).sum() - count.sum())
     if 0 < (extremes := levels.facts(u[cell])["extremes"]) < 5:
         notice(f"The place has only {extremes} extremes, so the plain count says little.")
-
-
-def describe_level(attrs: Mapping[Any, Any], place: str, others: str) -> list[str]:
-    """The first lines of a summary."""
-    years = attrs.get("return_period")
-    above = f" above its {years:,g}-year level" if years else ""
-    lines = [
-        f"{place} had {attrs['extremes']:,} extremes{above}; "
-        f"unrelated {others} have a chance of {words_of(attrs)['by_chance']}."
-    ]
-    if attrs.get("fitted_tau", 1) < attrs["tau"]:
-        lines.append(
-            f"The chances are fitted at the {attrs['fitted_tau']:.3g} quantile, and extrapolated "
-            "from there."
-        )
-    return lines
-
-
-def summarize(result: xr.Dataset) -> str:
-    grid, attrs = Grid.of(result), result.attrs
-    areas = grid.cell_areas_km2(grid.y, grid.x)
-    reached = {
-        end: roughly(areas[result[name].values >= 0.5].sum(), 2)
-        for end in WITH_ENDS
-        if (name := f"chance{end}") in result
-    }
-    lines = describe_level(attrs, "The place", "cells")
-    if len(reached) == 3:
-        lines.append(
-            f"The chance is one half or more over {reached['']} km² of the selection "
-            f"({reached['_lower']} to {reached['_upper']} at the ends of its interval)."
-        )
-    return "\n".join(lines)

@@ -1,20 +1,19 @@
 """The footprint of one monitor among the others."""
 
 import numpy as np
-import xarray as xr
 
 from pm25map.analyses.common.analysis import Planes
 from pm25map.analyses.footprint import FootprintOptions
-from pm25map.analyses.footprint.compute import describe_level, note_record
+from pm25map.analyses.footprint.compute import note_record
 from pm25map.analyses.footprint.levels import Levels
-from pm25map.errors import InputError, listing, notice, table
+from pm25map.analyses.footprint.summary import place_name
+from pm25map.errors import InputError, listing, notice
 from pm25map.io.monitors.arrays import distances_km
 from pm25map.io.raster.grids import crs
 from pm25map.models.jackknife import jackknife_groups
 from pm25map.models.regional.footprints import counted_chance
 from pm25map.models.regional.persistence import carry_interval, counted_persistence
 from pm25map.models.site_pairs import FEWEST_SHARED, SitePairs, site_pairs
-from pm25map.models.sites.bands import BAND_EDGES_KM, band_name
 from pm25map.options import named
 from pm25map.record.places import coordinates_of
 from pm25map.record.record import Record
@@ -85,19 +84,5 @@ def compute(record: Record, options: FootprintOptions) -> Planes:
         "at_site": ids[site],
         **levels.facts(u[site]),
     }
-    return Planes(f"Footprint of the extremes of {record.name}", layers, facts)
-
-
-def summarize(result: xr.Dataset) -> str:
-    attrs = result.attrs
-    lines = describe_level(attrs, f"The site {attrs['at_site']}", "sites")
-    if not {"chance", "distance"} <= {*result}:
-        return "\n".join(lines)
-    others = result.isel(site=(result["site"] != attrs["at_site"]) & result["chance"].notnull())
-    band = np.digitize(others["distance"], BAND_EDGES_KM[1:-1])
-    rows = [["Distance", "sites", "lowest chance", "median", "highest"]]
-    for number in np.unique(band):
-        chances = np.percentile(others["chance"][band == number], [0, 50, 100])
-        name = band_name(*BAND_EDGES_KM[number : number + 2])
-        rows.append([name, str((band == number).sum()), *(f"{chance:.2f}" for chance in chances)])
-    return "\n".join([*lines, *table(rows)])
+    facts["place"] = place_name(None, facts)
+    return Planes(f"Footprint of the extremes of {record.name} at {facts['place']}", layers, facts)

@@ -12,7 +12,6 @@ from pm25map.analyses.levels import QUESTION, job, monitors
 from pm25map.analyses.levels.held_out import held_out
 from pm25map.io.raster.arrays import RasterLike
 from pm25map.options import takes_options
-from pm25map.report.summary import Summary
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,5 +65,5 @@ ANALYSIS = Analysis(
         "check": monitors.usable_sites,
         "compute": monitors.compute,
     },
-    summarize=lambda result: Summary([job.summarize(result)]),
+    summarize=job.summarize,
 )

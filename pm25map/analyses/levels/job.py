@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from pm25map.analyses.common.amounts import note_threshold, threshold_asked, year_asked
+from pm25map.analyses.common.amounts import NOT_LEGAL, note_threshold, threshold_asked, year_asked
 from pm25map.analyses.common.attributes import attributes, fill_labels
 from pm25map.analyses.common.options import LevelOptions
 from pm25map.engine.plan import Plan, Tile
-from pm25map.errors import table
+from pm25map.io.descriptions import words_of
 from pm25map.io.results.legends import as_shown, finite, sample_of, spell_amount, spell_units
 from pm25map.io.results.maps import layer_names
 from pm25map.layers import WITH_ENDS, period_label, split_name
@@ -23,6 +23,7 @@ from pm25map.models.margins.fitting import Cells
 from pm25map.models.margins.job import MarginsJob
 from pm25map.record.calendar import Unseen, Year
 from pm25map.record.record import Record
+from pm25map.report.summary import Column, Note, Summary, Table
 
 _LEAST_ROOT = 0.3  # of the mean one
 
@@ -115,13 +116,35 @@ def estimates_of(names: Sequence[str]) -> list[str]:
     return [name for name in names if not split_name(name)[1] and name != "poor_fit"]
 
 
-def summarize(result: xr.Dataset) -> str:
-    places = "sites" if "site" in result.dims else "cells"
-    rows = [[f"If every year were like {result.attrs['year']}", f"5% of {places}", "median", "95%"]]
+def summarize(result: xr.Dataset) -> Summary:
+    words, places = words_of(result.attrs), "sites" if "site" in result.dims else "cells"
+    rows, headline = [], []
     for name in estimates_of(layer_names(result)):
-        if (values := finite([sample_of(shown := as_shown(result[name]))])).size:
-            units = spell_units(shown.attrs["units"]) * name.startswith("level")
-            form = ".3g" if name.startswith("level") else ".2f"
-            label = shown.attrs["long_name"] + f" ({units})" * bool(units)
-            rows.append([label, *(format(v, form) for v in np.percentile(values, [5, 50, 95]))])
-    return "\n".join(table(rows))
+        layer = as_shown(result[name])
+        if not (values := finite([sample_of(layer)])).size:
+            continue
+        label, (low, median, high) = layer.attrs["long_name"], np.percentile(values, [5, 50, 95])
+        if name.startswith("level"):
+            units = spell_units(layer.attrs["units"])
+            amount = f"{high:.3g} {units}".strip()
+            headline = [
+                f"If every year were like {words['year']}, the {label} would be over {median:.3g} "
+                f"in half of the {places}, and over {amount} in the highest 5% of them."
+            ]
+            label += f" ({units})" if units else ""
+        rows.append([label, low, median, high])
+    headings = f"5% of {places} are below", "Median", f"5% of {places} are above"
+    columns = [Column("Estimate"), *(Column(text, "number", form=".3g") for text in headings)]
+    notes = [
+        Note(
+            f"A level of so many years is the value that one {words['step']} passes once in that "
+            "many years, on average."
+        )
+    ]
+    if words.get("cadence") == "monthly":
+        notes.append(Note(f"{NOT_LEGAL}."))
+    if "poor_fit" in result and (poor := finite([sample_of(result["poor_fit"])])).any():
+        share = f"{100 * poor.mean():.2g}% of the {places}"
+        notes.append(Note(f"In {share} the model fits poorly, so their levels are doubtful."))
+    table = Table(f"If every year were like {words['year']}", columns, rows)
+    return Summary([*headline, table], notes=notes)
