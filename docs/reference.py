@@ -7,8 +7,7 @@ from pm25map.analyses.common.options import Picture
 from pm25map.engine.options import Cluster
 from pm25map.io.monitors.options import MonitorOptions
 from pm25map.io.raster.selection import Selection
-from pm25map.models.pooling.options import ReachOptions
-from pm25map.models.windows.options import MapOptions
+from pm25map.models.windows.options import MapOptions, ReachOptions
 from pm25map.options import declared, flag_of
 
 PAGE = Path(__file__).with_name("reference.md")

@@ -20,10 +20,9 @@ from pm25map.cli import main
 from pm25map.engine.options import Cluster
 from pm25map.io.monitors.options import MonitorOptions
 from pm25map.io.raster.selection import Selection
-from pm25map.models.pooling.options import ReachOptions
-from pm25map.models.windows.options import Settings
+from pm25map.models.windows.options import ReachOptions, Settings
 from pm25map.processes import catalogue
-from pm25map.processes.built_in import BuiltIn
+from pm25map.processes.base import BuiltIn
 from pm25map.record.options import Preparation
 from pm25map.workflow.workflow_file import keys_of
 

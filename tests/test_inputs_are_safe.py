@@ -14,7 +14,7 @@ from samples import assert_refused, concentrations, run
 import pm25map
 from pm25map import OutputError, map_dependence, open_raster, write_map
 from pm25map.io.files import check_outputs
-from pm25map.models.windows.storage import shipped
+from pm25map.models.windows.estimator import shipped
 
 
 @pytest.fixture(scope="module")

@@ -18,9 +18,8 @@ from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.layers import DOUBTFUL, Flag
 from pm25map.processes.gaussian import gaussian_fields
 from pm25map.processes.huser_wadsworth import HuserWadsworth
-from pm25map.training.assessment import CELL_KM, Scenario
+from pm25map.training.assessment import CELL_KM, Scenario, chance_of_high_delta, reliability, score
 from pm25map.training.figure import plot_assessment
-from pm25map.training.scores import chance_of_high_delta, reliability, score
 
 RESULTS = Path("results/accuracy")
 WIDE = ["chi_fitted", "mean_range", "smoothness", "delta", "range", "stretch", "rotation"]

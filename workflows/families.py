@@ -17,8 +17,7 @@ from pm25map import get_process, map_dependence
 from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.layers import FAMILY_LAYERS, Flag
 from pm25map.processes.brown_resnick import gumbel_fields
-from pm25map.training.assessment import Scenario, side_by_side
-from pm25map.training.scores import reliability
+from pm25map.training.assessment import Scenario, reliability, side_by_side
 
 RESULTS = Path("results/families")
 STEPS, PERIODS, LATITUDE = 300, (10, 100), 24

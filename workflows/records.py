@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from pm25map import Process
-from pm25map.processes.huser_wadsworth_law import survival
+from pm25map.processes.huser_wadsworth import survival
 
 CELL_KM = 11.1195
 

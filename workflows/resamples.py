@@ -11,8 +11,8 @@ import torch
 from pm25map import load_estimator, open_raster
 from pm25map.models.windows.batches import make_batch
 from pm25map.models.windows.estimator import network_of
-from pm25map.models.windows.readout import from_point
-from pm25map.models.windows.resampling import resample_counts
+from pm25map.models.windows.model import resample_counts
+from pm25map.models.windows.network import from_point
 from pm25map.models.windows.sweep import Sweep
 from pm25map.record.options import Preparation
 from pm25map.record.preparation import prepare

@@ -17,20 +17,24 @@ from site_likelihood import fit_pairs, log_chances
 from pm25map import Pm25mapWarning, fit_window, open_monitors
 from pm25map.engine.allocator import reuse_freed_memory
 from pm25map.models.regional.common_factor import gaussian_chi
-from pm25map.models.site_pairs import pair_correlations
-from pm25map.models.sites.bands import BandedPairs
-from pm25map.models.sites.estimates import estimate_sites, on_plane
-from pm25map.models.sites.prior import FEWEST_VALUES
-from pm25map.models.sites.process import Noise, chi_at, scaled_distances, simulate_sites
-from pm25map.models.sites.statistics import SiteLayout
-from pm25map.models.sites.storage import read_network
-from pm25map.processes.textures import log_uniform
+from pm25map.models.site_pairs import BandedPairs, pair_correlations
+from pm25map.models.sites.band_network import read_network
+from pm25map.models.sites.band_statistics import SiteLayout
+from pm25map.models.sites.site_fit import estimate_sites, on_plane
+from pm25map.models.sites.site_model import (
+    FEWEST_VALUES,
+    Noise,
+    chi_at,
+    scaled_distances,
+    simulate_sites,
+)
 from pm25map.record.land import exceeds
 from pm25map.record.options import Preparation
 from pm25map.record.preparation import prepare
 from pm25map.record.record import Record
 from pm25map.record.timeline import Timeline
-from pm25map.training.sites.networks import draw_places, draw_valid
+from pm25map.training.imperfections import log_uniform
+from pm25map.training.monitors import draw_places, draw_valid
 
 YEARS = {"india": ("2017-07", "2020-06"), "germany": ("2003", "2005"), "us": ("2002", "2004")}
 NAMES = ("mean_range", "smoothness", "delta", "nugget")

@@ -9,9 +9,9 @@ from functools import cache
 import numpy as np
 from scipy import interpolate, optimize, special
 
-from pm25map.models.sites.prior import BOUNDS, from_places
+from pm25map.models.sites.site_model import BOUNDS, from_places
 from pm25map.processes.gaussian import both_exceed, matern
-from pm25map.processes.huser_wadsworth_law import survival
+from pm25map.processes.huser_wadsworth import survival
 
 SHARES = np.array([1, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.12, 0.06, 0.025])
 """Of the exceedances, that lie above each class's lower end."""

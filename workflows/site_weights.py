@@ -9,9 +9,8 @@ from pathlib import Path
 import torch
 
 from pm25map.engine.allocator import reuse_freed_memory
-from pm25map.models.sites.storage import SHIPPED, write_network
-from pm25map.training.sites.fitting import fit_network, posterior_of, widen_intervals
-from pm25map.training.sites.simulation import SHARD, stored_sets
+from pm25map.models.sites.band_network import SHIPPED, write_network
+from pm25map.training.monitors import SHARD, fit_network, posterior_of, stored_sets, widen_intervals
 
 SHARDS, FOR_VALIDATION, EPOCHS, RATE = 210, 10, 12, 0.005
 

@@ -14,7 +14,7 @@ from dask.system import CPU_COUNT
 
 from pm25map import Recipe, get_process, train
 from pm25map.engine.allocator import reuse_freed_memory
-from pm25map.models.windows.storage import WEIGHTS, shipped
+from pm25map.models.windows.estimator import WEIGHTS, shipped
 
 TEACHERS = "b2b3ef6:pm25map/models/windows/weights/wide"
 # Per window: training sets, validation sets, epochs, peak learning rate, and where to start.

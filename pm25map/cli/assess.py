@@ -40,8 +40,7 @@ def command(
     from pm25map.io.files import check_output
     from pm25map.io.results.figures import check_format, save_figure
     from pm25map.models.windows.model import choose_estimator
-    from pm25map.training.assessment import Scenario, assess
-    from pm25map.training.scores import score, score_table
+    from pm25map.training.assessment import Scenario, assess, score, score_table
 
     if window is not None and estimator is not None:
         raise click.UsageError("Give --window or --estimator, not both.")

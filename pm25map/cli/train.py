@@ -93,8 +93,8 @@ def command(
     """
     from pm25map.engine.cluster import count_threads
     from pm25map.processes.catalogue import get_process
+    from pm25map.training.assessment import score_table
     from pm25map.training.recipe import Recipe
-    from pm25map.training.scores import score_table
     from pm25map.training.train import train
 
     priors = {name: (low, high) for name, low, high in bounds}

@@ -14,11 +14,10 @@ from pm25map.engine.plan import CellWork, Plan, Tile, TileJob, TileResult, tile_
 from pm25map.errors import REGRID, EstimatorError, InputError
 from pm25map.io.raster.values.interpolation import is_interpolated, tested_part
 from pm25map.layers import NO_ESTIMATE, Flag
-from pm25map.models.pooling.options import ReachOptions
-from pm25map.models.pooling.pooling import Pooling
-from pm25map.models.windows.device_names import expects_gpu
+from pm25map.models.pooling.second_pass import Pooling
+from pm25map.models.windows.doubts import mark_interpolated
 from pm25map.models.windows.model import WindowModel
-from pm25map.models.windows.options import MapOptions, Settings
+from pm25map.models.windows.options import MapOptions, ReachOptions, Settings, expects_gpu
 from pm25map.options import named
 from pm25map.record.land import note_codes
 from pm25map.record.ranking import Ranked
@@ -120,8 +119,7 @@ def lazy_layers(record: Record, plan: Plan[MapJob], scratch: PathLike | None) ->
     *layers, flag = lazy_stack(record.data, plan, scratch)
     sample = dask.array.asarray(record.data.data[tested_part(record.data.shape)]).rechunk(-1)
     verdict = dask.array.blockwise(is_interpolated, "", sample, "tyx", concatenate=True, dtype=bool)
-    is_flagged = verdict & (flag.astype(int) & NO_ESTIMATE.value == 0)
-    return [*layers, flag + Flag.INTERPOLATED.value * is_flagged]
+    return [*layers, mark_interpolated(flag.astype(int), verdict)]
 
 
 def tally(flag: np.ndarray, flat_cells: np.ndarray) -> dict[str, int]:

@@ -4,6 +4,8 @@ The mean chance at each distance is counted, over all pairs. How a pair departs 
 the correlation of its soft exceedances, which is far steadier than its own count and still a matter
 of the upper tail. The departure is shrunk as far as chance could explain it (a Fay-Herriot model),
 so a pair that has no steps in common gets the mean of its distance.
+
+Pairs of sites, in the bands of distance that results report.
 """
 
 from dataclasses import dataclass
@@ -13,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from pm25map.models.jackknife import jackknife_fits, jackknife_variance
-from pm25map.models.regional.common_factor import gaussian_chi
+from pm25map.processes.gaussian import gaussian_chi
 from pm25map.record.land import exceeds
 from pm25map.record.options import Preparation
 from pm25map.record.record import Record
@@ -27,23 +29,46 @@ _LEAST_SHARE = 0.1  # of the departures' variance that is taken as real
 _MODEL_ERROR = 0.02  # an angle: no refit changes how soft exceedances stand for plain ones
 
 
+def pair_moments(values: np.ndarray) -> np.ndarray:
+    """Sum over the steps that each pair of sites shares. `values` is shaped (sites, steps).
+
+    The result is shaped (6, sites, sites). It holds the sums of 1, x y, x, y, x^2 and y^2, where x
+    is the row's site and y the column's. The moments of separate periods can be added.
+    """
+    valid = np.isfinite(values).astype(float)
+    filled = np.nan_to_num(values).astype(float)
+    sums, squares = filled @ valid.T, np.square(filled) @ valid.T
+    return np.array([valid @ valid.T, filled @ filled.T, sums, sums.T, squares, squares.T])
+
+
+def correlation_of(moments: np.ndarray, fewest_steps: int = FEWEST_SHARED) -> np.ndarray:
+    """Pearson's correlation from `pair_moments`; NaN for a constant site or too few steps."""
+    count, *sums = moments
+    xy, x, y, xx, yy = (total / count.clip(1) for total in sums)
+    x_variance, y_variance = xx - x**2, yy - y**2
+    usable = (count >= fewest_steps) & (x_variance >= 1e-12) & (y_variance >= 1e-12)
+    return (xy - x * y) / np.sqrt(np.where(usable, x_variance * y_variance, np.nan))
+
+
 def pair_correlations(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of records (sites, steps), over the steps that each two share; and how many those are."""
-    known, filled = np.isfinite(values).astype(float), np.nan_to_num(values).astype(float)
-    shared = known @ known.T
-    with np.errstate(invalid="ignore", divide="ignore"):
-        mean = filled @ known.T / shared
-        variance = np.square(filled) @ known.T / shared - mean**2
-        variance[variance < 1e-12] = np.nan
-        found = (filled @ filled.T / shared - mean * mean.T) / np.sqrt(variance * variance.T)
-    return np.where(shared >= FEWEST_SHARED, found, np.nan), shared
+    """Each pair's correlation over the steps that both sites have, and the number of those."""
+    moments = pair_moments(values)
+    return correlation_of(moments), moments[0].copy()
+
+
+def joint_counts(above: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Count each pair's exceedances, from masks shaped (sites, steps).
+
+    Returns the number of steps at which both sites exceed, and the number at which the row's site
+    exceeds and the column's has a value. Their ratio is the counted chi.
+    """
+    above = above.astype(np.float32)
+    return above @ above.T, above @ valid.T.astype(np.float32)
 
 
 def pair_counts(u: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
-    """The steps at which both are extreme, and those at which the row's site is extreme and the
-    column's has a value."""
-    above = exceeds(u, tau).astype(np.float32)
-    return above @ above.T, above @ np.isfinite(u).T
+    """The `joint_counts` of ranks (sites, steps) above the level tau."""
+    return joint_counts(exceeds(u, tau), np.isfinite(u))
 
 
 def _soft(scores: np.ndarray, tau: float) -> np.ndarray:
@@ -138,3 +163,47 @@ class SitePairs:
 
 def site_pairs(record: Record, preparation: Preparation) -> SitePairs:
     return SitePairs(record.ranks(preparation).u, record.distances, preparation.tau)
+
+
+BAND_EDGES_KM = (0, 25, 50, 100, 200, 400, 800, 1600, 3200, 6400, 20040)
+"""The last is beyond half of the Earth's circumference."""
+
+
+class BandedPairs:
+    """Each `usable` pair once, from two arrays shaped (sites, sites). Empty bands are left out."""
+
+    def __init__(self, km: np.ndarray, usable: np.ndarray) -> None:
+        self.ends = np.nonzero(np.triu(usable, 1))
+        place = np.searchsorted(BAND_EDGES_KM, km[self.ends], side="right") - 1
+        filled, self.band, self.counts = np.unique(place, return_inverse=True, return_counts=True)
+        self.labels = [
+            {
+                "from_km": BAND_EDGES_KM[band],
+                "to_km": BAND_EDGES_KM[band + 1],
+                "mean_km": float(mean),
+                "pairs": int(count),
+            }
+            for band, mean, count in zip(filled, self.mean(km[self.ends]), self.counts, strict=True)
+        ]
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Of one value for each pair."""
+        return np.bincount(self.band, values, len(self.counts))
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return self.total(values) / self.counts
+
+    def exceedances(self, above: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        """For each pair, on the steps (sites, steps) that both have: how often both exceed, and
+        the mean of how often each does. Chi is the first over the second."""
+        both, each = joint_counts(above, valid)
+        return np.array([both[self.ends], (each + each.T)[self.ends] / 2], float)
+
+    def chi(self, exceedances: np.ndarray) -> np.ndarray:
+        """In each band; NaN without an exceedance."""
+        both, each = map(self.total, exceedances)
+        return both / np.where(each > 0, each, np.nan)
+
+
+def band_name(low: float, high: float) -> str:
+    return f"{low:,} to {high:,} km" if high < BAND_EDGES_KM[-1] else f"over {low:,} km"

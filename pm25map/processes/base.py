@@ -1,40 +1,94 @@
-"""The interface between a spatial process and everything that simulates from it."""
+"""The priors that the built-in processes share.
+
+The interface between a spatial process and everything that simulates from it.
+
+What a built-in process knows of itself: its limits, its priors and its chi.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pm25map.errors import InputError
-from pm25map.processes.priors import Prior, WidePrior
+from pm25map.processes.geometry import Lattice, Parameters, distance
 
-Parameters = Mapping[str, float]
+Bounds = tuple[float, float]
+Prior = Mapping[str, Bounds]
+
+_CELL_KM = 11.1195  # the height of a 0.1 degree cell, for which the map prior was set in km
+MAP_RANGE, STUDY_RANGE = (20 / _CELL_KM, 1250 / _CELL_KM), (2.0, 10.0)
+MAP_ELLIPSE = {"stretch": (0.5, 3.5), "rotation": (-math.pi / 2, 0.0)}
 
 
-@dataclass(frozen=True)
-class Lattice:
-    """Rows (south to north) and columns (west to east) of cells that are one unit high.
+@dataclass(frozen=True, eq=False)
+class WidePrior(Mapping[str, Bounds]):
+    """Uniform in the azimuth of the long axis, and in the logarithms of the mean range, the
+    smoothness and the axis ratio. As a mapping it gives each parameter's outer bounds.
 
-    Ranges on it are in cell heights.
-
-    Parameters
-    ----------
-    rows, columns
-        The numbers of cells.
-    aspect
-        A cell's width over its height.
-
-    Examples
-    --------
-    >>> pm25map.Lattice(16, 16, aspect=0.5)  # cells of equal degrees, at 60 degrees north
-    Lattice(rows=16, columns=16, aspect=0.5)
+    The density of delta falls in a line to a ninth, because real records mostly have it low.
     """
 
-    rows: int
-    columns: int
-    aspect: float = 1.0
+    mean_range: Bounds = (1.5, 200.0)
+    """The geometric mean of the two axes' ranges, in cell heights."""
+    smoothness: Bounds = (0.2, 4.0)
+    delta: Bounds = (0.0, 1.0)
+    axis_ratio: float = 5.0
+
+    @classmethod
+    def with_outer_bounds(cls, outer: Prior) -> "WidePrior":
+        ratio, (low, high) = outer.get("stretch", (1, 1))[1], outer["range"]
+        mean_range = low * ratio**0.5, high / ratio**0.5
+        return cls(mean_range, outer["smoothness"], outer["delta"], ratio)
+
+    def _bounds(self) -> dict[str, Bounds]:
+        ratio, (low, high) = self.axis_ratio, self.mean_range
+        return {
+            "range": (low / ratio**0.5, high * ratio**0.5),
+            "smoothness": self.smoothness,
+            "delta": self.delta,
+            **({**MAP_ELLIPSE, "stretch": (1 / ratio, ratio)} if ratio > 1 else {}),
+        }
+
+    def __getitem__(self, name: str) -> Bounds:
+        return self._bounds()[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._bounds())
+
+    def __len__(self) -> int:
+        return len(self._bounds())
+
+    def with_bounds(self, bounds: Prior) -> "WidePrior":
+        """Those of `range` are taken for the mean range."""
+        if bounds.keys() & MAP_ELLIPSE.keys():
+            raise InputError(
+                "The wide prior favours no direction, so its stretch and rotation cannot be "
+                "bounded: choose the map prior."
+            )
+        return replace(
+            self,
+            mean_range=bounds.get("range", self.mean_range),
+            smoothness=bounds.get("smoothness", self.smoothness),
+            delta=bounds.get("delta", self.delta),
+        )
+
+    def draw(self, rng: np.random.Generator) -> dict[str, float]:
+        logs = np.log([self.mean_range, self.smoothness, (1 / self.axis_ratio, self.axis_ratio)])
+        mean_range, smoothness, stretch = np.exp(rng.uniform(*logs.T)).tolist()
+        low, high = self.delta
+        drawn = {
+            "range": mean_range / stretch**0.5,
+            "smoothness": smoothness,
+            "delta": low + (high - low) * (9 - math.sqrt(81 - 80 * rng.random())) / 8,
+            "stretch": stretch,
+            "rotation": float(rng.uniform(*MAP_ELLIPSE["rotation"])),
+        }
+        return {name: drawn[name] for name in self}
 
 
 class Process(ABC):
@@ -117,3 +171,58 @@ def related_records(
 ) -> Iterator[tuple[Parameters, np.ndarray]]:
     """Training records that share their costly work. The method is no part of users' interface."""
     return process._related_records(lattice, lengths, prior_rng, rng)
+
+
+RANGE_LIMITS = (1e-3, 1e6)
+_ELLIPSE_LIMITS = {"stretch": (0.01, 100.0), "rotation": (-math.pi, math.pi)}
+_UNITS = {"range": " cell heights", "rotation": " radians"}
+
+
+class BuiltIn(Process):
+    """A process with a range, which may also have a stretch and a rotation."""
+
+    limits: ClassVar[Prior]
+    """The values that each of its own parameters may take."""
+    priors: ClassVar[Mapping[str, Prior]]
+    """By name, for its own parameters."""
+
+    @classmethod
+    def check(cls, parameters: Parameters) -> None:
+        """Refuse missing or unknown parameters, and values that define no process."""
+        limits = {**cls.limits, **_ELLIPSE_LIMITS}
+        for name, value in parameters.items():
+            if name not in limits:
+                raise InputError(
+                    f"The {cls.name} process has no parameter {name!r}: "
+                    f"choose from {', '.join(limits)}."
+                )
+            low, high = limits[name]
+            if not low <= value <= high:
+                unit = _UNITS.get(name, "")
+                raise InputError(
+                    f"The {cls.name} process cannot have a {name} of {value:g}{unit}: "
+                    f"keep it between {low:g} and {high:g}{unit}."
+                )
+        if missing := [name for name in cls.limits if name not in parameters]:
+            raise InputError(f"The {cls.name} process lacks {' and '.join(missing)}: add it.")
+
+    @classmethod
+    def chi(
+        cls, parameters: Mapping[str, ArrayLike], east: ArrayLike, north: ArrayLike, tau: float
+    ) -> np.ndarray | None:
+        """P(U2 > tau | U1 > tau) at a separation in the range's units, or None without a formula.
+
+        Parameters and separations broadcast against each other, and NaN gives NaN.
+        """
+        if not 0 < tau < 1:
+            raise InputError(f"tau is {tau:g}: give a level between 0 and 1, such as 0.9.")
+        given = {name: np.asarray(value, dtype=float) for name, value in parameters.items()}
+        h = distance(east, north, given.get("stretch", 1.0), given.get("rotation", 0.0))
+        return cls.chi_at(h / given["range"], given, tau)
+
+    @classmethod
+    def chi_at(
+        cls, h: np.ndarray, parameters: Mapping[str, np.ndarray], tau: float
+    ) -> np.ndarray | None:
+        """Chi at the distance over range `h`. A process that has a formula gives it here."""
+        return None

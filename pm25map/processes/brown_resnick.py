@@ -1,17 +1,126 @@
-"""The Brown-Resnick max-stable process and its inverse, simulated exactly.
+"""The three families of extremal dependence among which the default estimators choose.
+
+Brown-Resnick spectral functions, of which the max-stable and r-Pareto processes are made.
+
+The function anchored at site j is log Y(s) = e(s) - e(j) - g(s, j), where e is a Gaussian process
+with semivariogram g = (distance / range)^smoothness. So Y(j) = 1, and Y has mean one everywhere.
+
+The Brown-Resnick max-stable process and its inverse, simulated exactly.
 
 The method is that of extremal functions (Dombry, Engelke and Oesting 2016), for all steps at once.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+from scipy.linalg import lapack
 
-from pm25map.processes.base import Lattice, Parameters
-from pm25map.processes.built_in import BuiltIn
-from pm25map.processes.families import MaxStableLaw, extremal_coefficient
-from pm25map.processes.spectral import POWER_LIMITS, POWER_PRIORS, SpectralFunctions, semivariogram
-from pm25map.processes.symmetry import random_symmetry
+from pm25map.processes.base import (
+    MAP_RANGE,
+    RANGE_LIMITS,
+    STUDY_RANGE,
+    BuiltIn,
+    Lattice,
+    Parameters,
+    Prior,
+)
+from pm25map.processes.gaussian import square_root
+from pm25map.processes.geometry import lag_distances, random_symmetry, site_matrix
+
+FAMILIES = {"hw": 0.5, "max_stable": 0.25, "inverted": 0.25}
+"""The prior probabilities of the Huser-Wadsworth process, Brown-Resnick, and its inverse."""
+
+
+class MaxStableLaw(NamedTuple):
+    """The law of a pair of sites of a max-stable process, or of its inverse.
+
+    It follows from the pair's extremal coefficient, which runs from 1 for complete dependence to 2
+    for independence.
+    """
+
+    inverted: bool
+
+    def chi(self, coefficient: ArrayLike, tau: ArrayLike) -> np.ndarray:
+        theta, level = np.asarray(coefficient), np.asarray(tau)
+        if self.inverted:
+            return (1 - level) ** (theta - 1)
+        return (1 - 2 * level + level**theta) / (1 - level)
+
+    def coefficient(self, chi: ArrayLike, tau: float) -> np.ndarray:
+        """The extremal coefficient of a pair that has this chi at the level tau."""
+        both = (1 - tau) * np.clip(chi, 1 - tau, 1)
+        if self.inverted:
+            return np.log(both) / np.log(1 - tau)
+        return np.log(2 * tau - 1 + both) / np.log(tau)
+
+
+def extremal_coefficient(semivariance: ArrayLike) -> np.ndarray:
+    """That of two sites of a Brown-Resnick process."""
+    return 2 * special.ndtr(np.sqrt(np.divide(semivariance, 2)))
+
+
+def semivariance_of(coefficient: ArrayLike) -> np.ndarray:
+    """The inverse of `extremal_coefficient`."""
+    return 2 * np.square(special.ndtri(np.divide(coefficient, 2)))
+
+
+POWER_LIMITS: Prior = {"range": RANGE_LIMITS, "smoothness": (0.01, 2.0)}
+"""No semivariogram is smoother than 2."""
+POWER_PRIORS: dict[str, Prior] = {
+    "map": {"range": MAP_RANGE, "smoothness": (0.1, 2.0)},
+    "study": {"range": STUDY_RANGE, "smoothness": (0.5, 2.0)},
+}
+
+
+def semivariogram(parameters: Parameters, lattice: Lattice) -> np.ndarray:
+    """g between all pairs of sites, in row order."""
+    return site_matrix(lag_distances(parameters, lattice) ** parameters["smoothness"])
+
+
+def increment_covariance(g: np.ndarray, anchor: int) -> np.ndarray:
+    """The covariance of e(s) - e(anchor), from the semivariogram matrix."""
+    return g[anchor, :, None] + g[anchor] - g
+
+
+class SpectralFunctions:
+    """Draws log Y, shaped (functions, sites), for one semivariogram matrix of two or more sites."""
+
+    def __init__(self, g: np.ndarray, rng: np.random.Generator) -> None:
+        self.g = g.astype(np.float32)
+        self.factor = square_root(increment_covariance(g, 0)).astype(np.float32)
+        self.rng = rng
+
+    def draw(self, anchors: np.ndarray) -> np.ndarray:
+        """One function for each anchor site."""
+        fields = self._noise(len(anchors), self.factor.shape[1]) @ self.factor.T
+        return fields - fields[np.arange(len(anchors)), anchors, None] - self.g[anchors]
+
+    def draw_below(
+        self, anchor: int, near: np.ndarray, ceilings: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Try one function per column of `ceilings`; keep those below it at the `near` sites.
+
+        Returns the columns kept and their functions. The values at the near sites depend on only as
+        many directions of the white noise. These are drawn first, and the other directions only
+        for the few functions that pass, which leaves the distribution exact.
+        """
+        increments = self.factor[near] - self.factor[anchor]
+        packed, scales, _, _ = lapack.sgeqrf(increments.T)
+        directions = lapack.sorgqr(packed[:, : len(scales)], scales)[0]
+        first = self._noise(len(scales), ceilings.shape[1])
+        nearby = increments @ directions @ first - self.g[anchor, near, None]
+        kept = np.flatnonzero((nearby < ceilings).all(axis=0))
+        noise = self._noise(len(kept), len(directions))
+        noise += (first[:, kept].T - noise @ directions) @ directions.T
+        fields = noise @ self.factor.T
+        return kept, fields - (fields[:, anchor, None] + self.g[anchor])
+
+    def _noise(self, rows: int, columns: int) -> np.ndarray:
+        return self.rng.standard_normal((rows, columns), dtype=np.float32)
+
 
 _NEAR = 12  # sites at which a candidate is tried before it is drawn in full
 

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING
 from pm25map.errors import InputError
 
 if TYPE_CHECKING:
-    from pm25map.processes.built_in import BuiltIn
-    from pm25map.processes.priors import Prior
+    from pm25map.processes.base import BuiltIn, Prior
 
 PROCESSES = {
     "hw": "pm25map.processes.huser_wadsworth.HuserWadsworth",
@@ -70,7 +69,7 @@ def get_process(
     >>> pm25map.get_process("gp", "study", bounds={"range": (1, 30)}).prior
     {'range': (1.0, 30.0), 'smoothness': (0.5, 2.0)}
     """
-    from pm25map.processes.priors import MAP_ELLIPSE, WidePrior
+    from pm25map.processes.base import MAP_ELLIPSE, WidePrior
 
     kind, bounds = built_in(name), bounds or {}
     if kind is None:

@@ -1,16 +1,25 @@
-"""The Matern Gaussian process."""
+"""The Matern Gaussian process.
+
+Noise in single cells, as a share of the variance of a record's normal scores.
+"""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, special
 
-from pm25map.processes.base import Lattice, Parameters
-from pm25map.processes.built_in import RANGE_LIMITS, BuiltIn
+from pm25map.processes.base import (
+    MAP_RANGE,
+    RANGE_LIMITS,
+    STUDY_RANGE,
+    BuiltIn,
+    Lattice,
+    Parameters,
+)
 from pm25map.processes.geometry import lag_distances, site_matrix
-from pm25map.processes.priors import MAP_RANGE, STUDY_RANGE
 
 
 def matern(h: ArrayLike, smoothness: ArrayLike) -> np.ndarray:
@@ -29,6 +38,16 @@ def matern_angle(h: np.ndarray, smoothness: ArrayLike) -> np.ndarray:
 def only_first_exceeds(p: ArrayLike, angle: np.ndarray) -> np.ndarray:
     """P(U1 > 1 - p >= U2) for a Gaussian pair whose correlation is cos(angle)."""
     return 2 * special.owens_t(special.ndtri(p), np.tan(angle / 2))
+
+
+def chi_of_angle(angle: np.ndarray, tau: float | np.ndarray) -> np.ndarray:
+    """Chi(tau) of a Gaussian pair whose correlation is cos(angle)."""
+    return 1 - only_first_exceeds(1 - tau, angle) / (1 - tau)
+
+
+def gaussian_chi(correlation: np.ndarray, tau: float) -> np.ndarray:
+    """Chi(tau) of a Gaussian pair with this correlation."""
+    return chi_of_angle(np.arccos(correlation.clip(-0.999, 1)), tau)
 
 
 def square_root(covariance: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
@@ -70,8 +89,7 @@ class Gaussian(BuiltIn):
 
     @classmethod
     def chi_at(cls, h: np.ndarray, parameters: Mapping[str, np.ndarray], tau: float) -> np.ndarray:
-        angle = matern_angle(h, parameters["smoothness"])
-        return 1 - only_first_exceeds(1 - tau, angle) / (1 - tau)
+        return chi_of_angle(matern_angle(h, parameters["smoothness"]), tau)
 
     def simulate(
         self, parameters: Parameters, lattice: Lattice, steps: int, rng: np.random.Generator
@@ -88,3 +106,25 @@ def both_exceed(a: np.ndarray, b: np.ndarray, angle: np.ndarray) -> np.ndarray:
         for h, k in ((a, b), (b, a))
     )
     return wedges - (a * b < 0) / 2
+
+
+_NUGGET_ANGLES = np.linspace(0, np.pi / 2, 257)
+
+
+def add_nugget(scores: np.ndarray, nugget: float, rng: np.random.Generator) -> np.ndarray:
+    """Standard normal scores, of whose variance white noise has this share."""
+    noise = rng.standard_normal(scores.shape, np.float32)
+    return (1 - nugget) ** 0.5 * scores + nugget**0.5 * noise
+
+
+def chi_with_nugget(chi: ArrayLike, nugget: ArrayLike, tau: float) -> np.ndarray:
+    """What the noise leaves of chi(tau). The pair is taken as the Gaussian one with that chi."""
+    apart = _one_minus_chi(tau)
+    angle = np.interp(1 - np.asarray(chi), apart, _NUGGET_ANGLES)
+    noisy = np.arccos((1 - np.asarray(nugget)) * np.cos(angle))
+    return chi - (np.interp(noisy, _NUGGET_ANGLES, apart) - np.interp(angle, _NUGGET_ANGLES, apart))
+
+
+@lru_cache(maxsize=64)
+def _one_minus_chi(tau: float) -> np.ndarray:
+    return only_first_exceeds(1 - tau, _NUGGET_ANGLES) / (1 - tau)

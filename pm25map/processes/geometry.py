@@ -1,9 +1,39 @@
-"""Geometric anisotropy, as a transform of separations."""
+"""Geometric anisotropy, as a transform of separations.
+
+Moves of a lattice that leave a stationary process's distribution as it is.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pm25map.processes.base import Lattice, Parameters
+Parameters = Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Rows (south to north) and columns (west to east) of cells that are one unit high.
+
+    Ranges on it are in cell heights.
+
+    Parameters
+    ----------
+    rows, columns
+        The numbers of cells.
+    aspect
+        A cell's width over its height.
+
+    Examples
+    --------
+    >>> pm25map.Lattice(16, 16, aspect=0.5)  # cells of equal degrees, at 60 degrees north
+    Lattice(rows=16, columns=16, aspect=0.5)
+    """
+
+    rows: int
+    columns: int
+    aspect: float = 1.0
 
 
 def isotropic(
@@ -39,3 +69,19 @@ def site_matrix(by_lag: np.ndarray) -> np.ndarray:
     rows, columns = (by_lag.shape[0] + 1) // 2, (by_lag.shape[1] + 1) // 2
     pairs = np.lib.stride_tricks.sliding_window_view(by_lag, (rows, columns))[::-1, ::-1]
     return np.array(pairs).reshape(rows * columns, rows * columns)
+
+
+def random_symmetry(
+    parameters: Parameters, lattice: Lattice, rng: np.random.Generator
+) -> np.ndarray:
+    """A permutation of the sites: any process allows a half turn, an isotropic one also flips."""
+    sites = np.arange(lattice.rows * lattice.columns).reshape(lattice.rows, lattice.columns)
+    turn, flip, transpose = rng.integers(2, size=3)
+    if turn:
+        sites = sites[::-1, ::-1]
+    if parameters.get("stretch", 1.0) == 1:
+        if flip:
+            sites = sites[::-1]
+        if transpose and lattice.rows == lattice.columns and lattice.aspect == 1:
+            sites = sites.T
+    return sites.ravel()

@@ -26,11 +26,9 @@ from pm25map.layers import (
     period_of,
 )
 from pm25map.models.windows.chi import empirical_chi, half_window_lags
-from pm25map.models.windows.ground import Ground
-from pm25map.models.windows.model import support_of
-from pm25map.models.windows.resampling import resample_counts
-from pm25map.models.windows.windows import Lag, Windows, along
-from pm25map.processes.families import MaxStableLaw
+from pm25map.models.windows.model import resample_counts, support_of
+from pm25map.models.windows.windows import Ground, Lag, Windows, along
+from pm25map.processes.brown_resnick import MaxStableLaw
 from pm25map.record.calendar import Calendar
 from pm25map.record.options import Preparation
 from pm25map.record.places import OTHER_DATA, records_of, window_at

@@ -11,9 +11,9 @@ from pm25map.io.raster.inspection import describe_input
 from pm25map.io.raster.values.interpolation import is_interpolated
 from pm25map.layers import Flag
 from pm25map.models.windows.estimator import Estimator
-from pm25map.models.windows.ground import Ground
 from pm25map.models.windows.model import WindowModel
 from pm25map.models.windows.options import DEFAULT_WINDOW, MapOptions, Settings
+from pm25map.models.windows.windows import Ground
 from pm25map.options import named
 from pm25map.record.census import Cell, Census, take_census
 from pm25map.record.record import Record

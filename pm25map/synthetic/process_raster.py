@@ -18,13 +18,11 @@ from pm25map.io.raster.grids.grid import Axis, Grid
 from pm25map.io.results.maps import MapLike
 from pm25map.io.results.streaming import disk_errors
 from pm25map.layers import DOUBTFUL, flag_words
-from pm25map.models.windows.ground import Ground
+from pm25map.models.windows.windows import Ground
 from pm25map.options import named
-from pm25map.processes.base import Lattice, Parameters
-from pm25map.processes.built_in import BuiltIn
+from pm25map.processes.base import BuiltIn, Lattice, Parameters, Prior
 from pm25map.processes.catalogue import built_in
-from pm25map.processes.nugget import add_nugget
-from pm25map.processes.priors import Prior
+from pm25map.processes.gaussian import add_nugget
 from pm25map.record.places import coordinates_of
 from pm25map.synthetic.fitted_window import FittedWindow
 from pm25map.version import __version__

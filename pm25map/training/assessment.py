@@ -1,13 +1,17 @@
-"""How well an estimator does on fresh simulations, sent through the pipeline that makes maps."""
+"""How well an estimator does on fresh simulations, sent through the pipeline that makes maps.
+
+Risk, bias and coverage of estimates against the truth.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import special
 from tqdm import tqdm
 
@@ -18,14 +22,12 @@ from pm25map.io.results.maps import label_stack
 from pm25map.layers import layer
 from pm25map.models.mapping import lazy_layers, plan_map
 from pm25map.models.windows.estimator import Estimator
-from pm25map.models.windows.metadata import Support
+from pm25map.models.windows.metadata import Support, check_record, supports_aspect
 from pm25map.models.windows.options import MapOptions
-from pm25map.models.windows.support import check_record, supports_aspect
 from pm25map.options import named, take
-from pm25map.processes.base import Lattice, Process
+from pm25map.processes.base import Lattice, Process, WidePrior
 from pm25map.processes.catalogue import built_in
 from pm25map.processes.geometry import with_mean_range
-from pm25map.processes.priors import WidePrior
 from pm25map.record.options import RAW_VALUES
 from pm25map.record.record import Record
 from pm25map.training.simulation import Stream
@@ -205,3 +207,58 @@ def _check(estimator: Estimator, scenario: Scenario) -> None:
                 f"The estimator was not trained for {named(name, getattr(scenario, name))}: "
                 "drop the option, or choose a milder value."
             )
+
+
+Columns = Mapping[str, ArrayLike]
+
+
+def score(estimates: Columns, truth: Columns) -> dict[str, dict[str, float]]:
+    """Per parameter: mean absolute error and its standard error, root mean squared error, bias,
+    and the share of 95% intervals that hold the truth."""
+    scores = {}
+    for name in truth:
+        true = np.asarray(truth[name], float)
+        lower, centre, upper = (np.asarray(estimates[name + s]) for s in ("_lower", "", "_upper"))
+        error = centre - true
+        scores[name] = {
+            "mae": float(np.abs(error).mean()),
+            "mae_se": float(np.abs(error).std() / np.sqrt(error.size)),
+            "rmse": float(np.sqrt(np.square(error).mean())),
+            "bias": float(error.mean()),
+            "coverage": float(((lower <= true) & (true <= upper)).mean()),
+        }
+    return scores
+
+
+def score_table(scores: Mapping[str, Mapping[str, float]]) -> str:
+    lines = [f"{'':<12}{'mean abs. error':>20}{'root mean sq.':>15}{'bias':>11}{'coverage':>10}"]
+    for name, s in scores.items():
+        error = f"{s['mae']:.3g} ± {s['mae_se']:.2g}"
+        lines.append(
+            f"{name:<12}{error:>20}{s['rmse']:>15.3g}{s['bias']:>11.2g}{s['coverage']:>10.1%}"
+        )
+    return "\n".join(lines)
+
+
+def chance_of_high_delta(estimates: Columns) -> np.ndarray:
+    """The probability that delta is 0.5 or more, given that the process is Huser-Wadsworth."""
+    dependent = np.asarray(estimates["prob_dependent"])
+    if "prob_hw" not in estimates:
+        return dependent
+    of_process = np.maximum(estimates["prob_hw"], 1e-6)
+    return ((dependent - estimates["prob_max_stable"]) / of_process).clip(0, 1)
+
+
+def reliability(probability: ArrayLike, happened: ArrayLike) -> list[dict[str, float]]:
+    """Per tenth of the probability scale that has cases: their number, their mean probability,
+    and the share in which the event happened."""
+    stated, outcome = np.asarray(probability, float), np.asarray(happened, float)
+    tenth = np.minimum((stated * 10).astype(int), 9)
+    return [
+        {
+            "sets": int((tenth == k).sum()),
+            "stated": float(stated[tenth == k].mean()),
+            "observed": float(outcome[tenth == k].mean()),
+        }
+        for k in np.unique(tenth)
+    ]

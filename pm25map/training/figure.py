@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pm25map.layers import layer
-from pm25map.training.scores import chance_of_high_delta, reliability
+from pm25map.training.assessment import chance_of_high_delta, reliability
 
 _GROUPS = 8
 

@@ -11,9 +11,8 @@ from torch.nn import functional
 
 from pm25map.models.windows.batches import Batch
 from pm25map.models.windows.metadata import Metadata
-from pm25map.models.windows.network import Network
-from pm25map.models.windows.readout import from_point, unit_scale
-from pm25map.processes.families import FAMILIES
+from pm25map.models.windows.network import Network, from_point, unit_scale
+from pm25map.processes.brown_resnick import FAMILIES
 from pm25map.training.losses import TAIL, mirrored_truth, pinball
 from pm25map.training.optimizer import RotatedAdam
 from pm25map.training.simulation import Sample

@@ -1,11 +1,48 @@
-"""What real records have and simulations lack: rounding, coasts and gaps.
+"""Small random ingredients of realistic records.
+
+What real records have and simulations lack: rounding, coasts and gaps.
 
 Records are shaped (rows, columns, steps).
+
+Each cell's own level, season, trend and spread, which turn weather into concentrations.
+
+The sizes span those of ACAG's monthly record of Asia. There, in units of the weather's standard
+deviation, seasons measure 0.5 to 3.4 and trends 0.2 to 1.5. Between cells they differ as the
+weather does, at every distance: seasons 0.6 to 1.6 times as much, and trends 0.2 to 0.7 times.
 """
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from pm25map.processes.textures import smooth_fields
+from pm25map.record.options import Preparation
+from pm25map.record.timeline import Timeline
+
+
+def log_uniform(low: float, high: float, rng: np.random.Generator) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+
+def smooth_fields(size: int, count: int, reach: float, rng: np.random.Generator) -> np.ndarray:
+    """Standard normal fields (size, size, count) that are correlated over about `reach` cells."""
+    knots = np.arange(-reach, size + reach, max(reach, 1))
+    weights = np.exp(-(((np.arange(size)[:, None] - knots) / reach) ** 2))
+    weights = (weights / np.linalg.norm(weights, axis=1, keepdims=True)).astype(np.float32)
+    noise = rng.standard_normal((len(knots), len(knots) * count), dtype=np.float32)
+    return weights @ (weights @ noise).reshape(size, len(knots), count)
+
+
+def persist(scores: np.ndarray, correlation: float) -> np.ndarray:
+    """Make independent standard normal steps, along the first axis, autoregressive in place."""
+    if correlation:
+        scores[1:] *= math.sqrt(1 - correlation**2)
+        reach = 1
+        while reach < len(scores) and correlation**reach > 1e-3:  # each pass doubles the memory
+            scores[reach:] += correlation**reach * scores[:-reach]
+            reach *= 2
+    return scores
 
 
 def round_values(u: np.ndarray, coarseness: float, rng: np.random.Generator) -> np.ndarray:
@@ -72,3 +109,109 @@ def gaps(size: int, steps: int, most: float, rng: np.random.Generator) -> np.nda
     else:
         counts = np.minimum((chance < ordered[..., usual].mean()).sum(axis=-1), int(most * steps))
     return chance < np.take_along_axis(ordered, counts[..., None], axis=-1)
+
+
+COARSEST_ROUNDING = 1.0
+"""The largest rounding step, over the weather's standard deviation."""
+
+Texture = Callable[[int], np.ndarray]
+"""So many fields like the weather's, shaped (sites, fields)."""
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """A shift per cell and step, in units of the weather's spread, and a log spread per step."""
+
+    weights: np.ndarray
+    """Shaped (sites, terms)."""
+    terms: np.ndarray
+    """Shaped (terms, steps)."""
+    log_spread: np.ndarray
+
+
+@dataclass(frozen=True)
+class Climate:
+    """Concentrations are exp(level + width (shift + spread weather))."""
+
+    season: Pattern | None
+    trend: Pattern | None
+
+    @classmethod
+    def draw(cls, texture: Texture, timeline: Timeline, rng: np.random.Generator) -> "Climate":
+        if rng.random() < 0.25:
+            return cls(None, None)
+        season = _season(texture, timeline, rng) if rng.random() < 0.88 else None
+        return cls(season, _trend(texture, timeline, rng) if rng.random() < 0.75 else None)
+
+    def concentrations(self, weather: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Values shaped as the Gaussian scores (rows, columns, steps), often rounded."""
+        size, width = len(weather), np.float32(log_uniform(0.08, 0.6, rng))
+        values = weather.reshape(size * size, -1)
+        if present := [curves for curves in (self.season, self.trend) if curves]:
+            values = values * np.exp(sum(curves.log_spread for curves in present))
+            weights = np.hstack([curves.weights for curves in present])
+            values += weights @ np.vstack([curves.terms for curves in present])
+            # Real seasons seldom span more than a factor of ten or so.
+            width = min(width, np.float32(1 / values[0].std()))
+        level, scale = _variation(size, 2, rng).T[..., None] * (rng.random() < 0.8)
+        values = values * (width * np.exp(scale / 2))
+        values += level
+        np.exp(values, out=values)
+        if rng.random() < 0.6:
+            values *= 1 / (log_uniform(0.004, 1.2 * COARSEST_ROUNDING, rng) * width)
+            values += np.float32(rng.random())
+            np.rint(values, out=values)
+        return values.reshape(weather.shape)
+
+    def left_in(
+        self, preparation: Preparation, sites: np.ndarray, steps: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The shift (sites, steps) and the spread that the preparation does not remove."""
+        both = ((self.season, preparation.deseasonalize), (self.trend, preparation.detrend))
+        left = [curves for curves, removed in both if curves and not removed]
+        if not left:
+            return None
+        shift = np.sum([curves.weights[sites] @ curves.terms[:, steps] for curves in left], axis=0)
+        return shift, np.exp(sum(curves.log_spread[steps] for curves in left))
+
+
+def _variation(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """How cells differ, shaped (sites, count): little between neighbours, more across a window."""
+    near = smooth_fields(size, count, log_uniform(0.6, 4, rng), rng) * log_uniform(0.003, 0.2, rng)
+    far = smooth_fields(size, count, log_uniform(4, 40, rng), rng) * log_uniform(0.02, 0.5, rng)
+    return (near + far).reshape(size * size, count)
+
+
+def _curves(
+    terms: np.ndarray,
+    sizes: np.ndarray,
+    own: np.ndarray,
+    spread: np.ndarray,
+    rng: np.random.Generator,
+) -> Pattern:
+    """Weights of these `sizes` that all cells share, and each cell's `own`, of one unit in all."""
+    weights = sizes * rng.standard_normal(len(sizes)) + np.zeros_like(own)
+    kind, flatter = rng.random(), sizes**0.6 + 1e-9
+    if kind < 0.85:
+        weights += (own - own.mean(axis=0)) * flatter / np.sqrt(terms.var(axis=0) @ flatter**2)
+    if 0.7 < kind < 0.9:  # unlike the weather, as other products may be
+        weights += sizes * _variation(math.isqrt(len(own)), len(sizes), rng)
+    return Pattern(*(np.ascontiguousarray(v, np.float32) for v in (weights, terms.T, spread)))
+
+
+def _season(texture: Texture, timeline: Timeline, rng: np.random.Generator) -> Pattern:
+    angles = 2 * np.pi * (timeline.elapsed * (timeline.years or 0))[:, None] * np.arange(1, 5)
+    sizes = np.tile(2.8 * rng.random() ** 1.2 * rng.uniform(0.2, 0.6) ** np.arange(4), 2)
+    spread = 0.4 * rng.random() ** 1.5 * np.cos(angles[:, 0] + rng.uniform(0, 2 * np.pi))
+    own = texture(len(sizes)) * log_uniform(0.4, 1.7, rng)
+    return _curves(np.hstack([np.cos(angles), np.sin(angles)]), sizes, own, spread, rng)
+
+
+def _trend(texture: Texture, timeline: Timeline, rng: np.random.Generator) -> Pattern:
+    """A line, and as many slow cosines as the record has room for."""
+    line, count = 2 * timeline.elapsed[:, None] - 1, min(timeline.trend().shape[1], 4)
+    waves = np.cos(np.pi * timeline.elapsed[:, None] * np.arange(1, count + 1))
+    sizes = 1.7 * rng.random() ** 1.2 * np.append(1, rng.random() / np.arange(1, count + 1))
+    spread = rng.uniform(-0.2, 0.2) * (rng.random() < 0.5) * line[:, 0]
+    own = texture(len(sizes)) * log_uniform(0.15, 0.75, rng)
+    return _curves(np.hstack([line, waves]), sizes, own, spread, rng)

@@ -5,9 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pm25map.models.windows.metadata import Metadata
-from pm25map.models.windows.network import Posterior
-from pm25map.models.windows.readout import unit_scale
-from pm25map.models.windows.tails import TailPosterior
+from pm25map.models.windows.network import Posterior, TailPosterior, unit_scale
 
 TAIL = 0.025
 # Where the ellipse gives their estimates, range, stretch and rotation need only their intervals.

@@ -4,12 +4,23 @@ The networks' inputs are logarithms of nearly collinear statistics, and the info
 small differences. Plain Adam learns those directions slowly. On 16,000 sets of 8 x 8 cells, three
 epochs reach a validation loss of 1.592. In the same time AdamW does five, and reaches 1.600 at the
 better of two rates.
+
+The state of an unfinished training run, as one safetensors file.
 """
 
+import json
 from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from pathlib import Path
 
 import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
 from torch import Tensor
+
+from pm25map.errors import EstimatorError
+from pm25map.io.files import atomic
+from pm25map.models.windows.network import Network
 
 _MOMENTUM, _MEMORY = 0.95, 0.99
 _QUICKER = 3.0
@@ -82,3 +93,65 @@ def _follow_bases(gradient: Tensor, state: dict[str, Tensor], turn: bool) -> Non
                 square = state["square"] if name == "left" else state["square"].T
                 square.copy_(torch.outer(shares, square.sum(dim=0)))
             state[name] = axes.contiguous()
+
+
+@dataclass
+class Progress:
+    epoch: int = 0
+    """Finished epochs, those of pre-training included."""
+    seconds: float = 0.0
+    """CPU time spent fitting."""
+    best_loss: float = float("inf")
+    best_epoch: int = 0
+
+
+class Checkpoint:
+    """A network being trained, with its optimizer and its best weights so far."""
+
+    def __init__(self, network: Network, path: Path) -> None:
+        self.network, self.path = network, path
+        main = [*network.body.parameters(), *network.head.parameters()]
+        # The rest of a network mostly goes on from earlier weights, and needs a gentler rate.
+        tail = [*network.tail_head.parameters()] if network.tail_head else []
+        self._weights = main + tail
+        self.optimizer = RotatedAdam(main, weight_decay=0.05, quick=tail)
+        self.progress = Progress()
+        self.best: dict[str, Tensor] = {}
+
+    def keep_as_best(self, loss: float) -> None:
+        self.progress.best_loss, self.progress.best_epoch = loss, self.progress.epoch
+        self.best = {name: value.clone() for name, value in self.network.state_dict().items()}
+
+    def save(self) -> None:
+        groups = {"network": self.network.state_dict(), "best": self.best}
+        groups |= {str(i): self.optimizer.state[w] for i, w in enumerate(self._weights)}
+        tensors = {
+            f"{group}/{name}": value.cpu().contiguous()
+            for group, values in groups.items()
+            for name, value in values.items()
+        }
+        with atomic(self.path, overwrite=True) as temporary:
+            save_file(tensors, temporary, {"progress": json.dumps(asdict(self.progress))})
+
+    def resume(self) -> bool:
+        """Take up the saved state, if there is one."""
+        if not self.path.exists():
+            return False
+        groups: dict[str, dict[str, torch.Tensor]] = {}
+        try:
+            with safe_open(self.path, "pt") as file:
+                self.progress = Progress(**json.loads(file.metadata()["progress"]))
+                for key in file.keys():  # noqa: SIM118 (not a dictionary)
+                    group, name = key.split("/")
+                    device = "cpu" if name == "steps" else self.network.device
+                    tensor = file.get_tensor(key).to(device, copy=True)
+                    groups.setdefault(group, {})[name] = tensor
+            self.network.load_state_dict(groups["network"])
+        except (SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise EstimatorError(
+                f"The checkpoint {self.path} is damaged: delete it to train from the start."
+            ) from error
+        self.best = groups.get("best", {})
+        for place, weights in enumerate(self._weights):
+            self.optimizer.state[weights] = groups.get(str(place), {})
+        return True

@@ -12,19 +12,15 @@ from scipy import special
 from pm25map.models.windows.chi import empirical_chi, half_window_lags
 from pm25map.models.windows.windows import Windows, along
 from pm25map.processes.base import Lattice, Parameters, Process
-from pm25map.processes.families import MaxStableLaw, semivariance_of
-from pm25map.processes.gaussian import both_exceed, only_first_exceeds
+from pm25map.processes.brown_resnick import MaxStableLaw, semivariance_of
+from pm25map.processes.gaussian import add_nugget, both_exceed, chi_with_nugget, only_first_exceeds
 from pm25map.processes.geometry import with_mean_range
-from pm25map.processes.huser_wadsworth import HuserWadsworth
-from pm25map.processes.huser_wadsworth_law import chi_by_level, survival
-from pm25map.processes.max_linear import MaxLinear, moving_maximum
-from pm25map.processes.nugget import add_nugget, chi_with_nugget
-from pm25map.processes.textures import persist
-from pm25map.processes.uneven import Regime, draw_regimes
+from pm25map.processes.huser_wadsworth import HuserWadsworth, chi_by_level, survival
 from pm25map.record.options import Preparation
 from pm25map.record.ranks import Exceedances, in_cache
 from pm25map.record.timeline import Timeline
-from pm25map.training.climates import Climate, Texture
+from pm25map.training.fields import MaxLinear, Regime, draw_regimes, moving_maximum
+from pm25map.training.imperfections import Climate, Texture, persist
 
 _SCORES = np.linspace(-3, 4.5, 31)  # Gaussian scores of the levels at which chi is tabulated
 _LEVELS = tuple(special.ndtr(_SCORES).tolist())

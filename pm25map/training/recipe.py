@@ -13,7 +13,7 @@ from pm25map.models.windows.metadata import (
 )
 from pm25map.processes.base import Process, wide_prior
 from pm25map.processes.catalogue import built_in
-from pm25map.training.climates import COARSEST_ROUNDING
+from pm25map.training.imperfections import COARSEST_ROUNDING
 
 _MAX_SETS = 20_000_000
 _MAX_TRAINED_STEPS = 20_000

@@ -20,20 +20,19 @@ from pm25map.errors import InputError
 from pm25map.io.files import atomic
 from pm25map.io.work_folders import fingerprint
 from pm25map.models.windows.batches import Batch, concatenate, make_batch
+from pm25map.models.windows.conditions import MOST_PARTS
 from pm25map.models.windows.devices import one_thread
 from pm25map.models.windows.metadata import LEAST_NUGGET, NUGGET_BOUNDS, RARITIES, Metadata, Support
 from pm25map.models.windows.network import Network
-from pm25map.models.windows.unevenness import MOST_PARTS
 from pm25map.processes.base import Lattice, Parameters, Process, related_records
-from pm25map.processes.families import FAMILIES
+from pm25map.processes.brown_resnick import FAMILIES
 from pm25map.processes.geometry import with_mean_range
-from pm25map.processes.textures import log_uniform
 from pm25map.record.options import Preparation
 from pm25map.record.preparation import prepare
 from pm25map.record.ranks import Exceedances, censor_exact
 from pm25map.record.timeline import Timeline
 from pm25map.training import imperfections, realistic
-from pm25map.training.climates import Climate
+from pm25map.training.imperfections import Climate, log_uniform
 from pm25map.training.recipe import Recipe
 from pm25map.version import __version__
 

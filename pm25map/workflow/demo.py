@@ -15,7 +15,7 @@ from pm25map.io.results.geotiff import geotiff_paths, write_geotiffs
 from pm25map.io.results.maps import label_map, open_map
 from pm25map.io.work_folders import fingerprint
 from pm25map.models.mapping import plan_map
-from pm25map.models.pooling.options import ReachOptions
+from pm25map.models.windows.options import ReachOptions
 from pm25map.record.record import Record
 from pm25map.report.layout import Words, styled
 from pm25map.report.map_figures import Panel, draw_panels, plot_ellipses

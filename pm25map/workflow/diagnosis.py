@@ -10,8 +10,13 @@ import torch
 import xarray as xr
 
 from pm25map import map_dependence
-from pm25map.models.windows.agreement import TOLERANCE, largest_difference
-from pm25map.models.windows.devices import choose_device, first_line, gpus
+from pm25map.models.windows.devices import (
+    TOLERANCE,
+    choose_device,
+    first_line,
+    gpus,
+    largest_difference,
+)
 from pm25map.processes.base import Lattice
 from pm25map.processes.catalogue import get_process
 from pm25map.version import __version__

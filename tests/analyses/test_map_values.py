@@ -17,10 +17,9 @@ from pm25map.models.windows.batches import make_batch
 from pm25map.models.windows.bootstrap import spread
 from pm25map.models.windows.conditions import all_conditions
 from pm25map.models.windows.estimator import network_of
-from pm25map.models.windows.network import Network
+from pm25map.models.windows.model import resample_counts
+from pm25map.models.windows.network import Network, from_point
 from pm25map.models.windows.options import MapOptions
-from pm25map.models.windows.readout import from_point
-from pm25map.models.windows.resampling import resample_counts
 from pm25map.record.ranks import rank_and_censor
 from pm25map.record.record import Record
 

@@ -9,7 +9,7 @@ from pm25map.analyses.common.running import write_plan
 from pm25map.engine.options import Cluster
 from pm25map.engine.resuming import run_to_files
 from pm25map.models.mapping import plan_map
-from pm25map.models.pooling.options import ReachOptions
+from pm25map.models.windows.options import ReachOptions
 from pm25map.record import ranking
 from pm25map.record.record import Record
 

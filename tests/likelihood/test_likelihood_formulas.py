@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from scipy import optimize, special
 
-from pm25map.models.likelihood.huser_wadsworth import HuserWadsworthLikelihood
+from pm25map.models.likelihood.full import HuserWadsworthLikelihood, RParetoLikelihood
 from pm25map.models.likelihood.pairwise import PAIRS, PairwiseLikelihood
-from pm25map.models.likelihood.r_pareto import RParetoLikelihood
 from pm25map.processes.base import Lattice
 from pm25map.processes.catalogue import get_process
 

@@ -12,8 +12,8 @@ from pm25map.layers import FAMILY_LAYERS, WITH_ENDS
 from pm25map.models.mapping import MapJob
 from pm25map.models.pooling import fay_herriot
 from pm25map.models.pooling.fay_herriot import Estimate, Z
-from pm25map.models.pooling.pooling import Pooling
 from pm25map.models.pooling.quantities import POOLED
+from pm25map.models.pooling.second_pass import Pooling
 
 OPTIONS = {"window": 4, "stride": 3, "min_land": 0.5}
 

@@ -9,10 +9,9 @@ from scipy import ndimage, special, stats
 
 from pm25map import describe_map, map_dependence, open_map, plot_map, standardize
 from pm25map.io.raster.grids.grid import Grid
-from pm25map.models.pooling import curves
-from pm25map.models.pooling.counts import counted_within
-from pm25map.models.pooling.madogram import madograms
-from pm25map.models.pooling.planes import interpolate
+from pm25map.models.pooling import second_pass
+from pm25map.models.pooling.covariates import counted_within, madograms
+from pm25map.models.pooling.fay_herriot import interpolate
 from pm25map.models.pooling.rings import Rings, Thinning
 from pm25map.models.windows.chi import empirical_chi
 from pm25map.models.windows.windows import Windows
@@ -132,14 +131,16 @@ def test_curves_are_read_in_log_distance_and_never_beyond_what_is_seen():
     km = np.array([10.0, 100, 1000])[:, None] + np.zeros(4)
     chi = np.array([[0.9, 0.5, 0.1], [0.9, 0.8, 0.7], [0.4, 0.3, 0.1], [0.9, np.nan, 0.1]]).T
     ends = np.stack([chi, chi - 0.1, chi + 0.1])
-    np.testing.assert_allclose(curves.value_at(km, ends, 10**1.5)[0], [0.7, 0.85, 0.35, np.nan])
-    assert np.isnan(curves.value_at(km, ends, 5)).all()
+    np.testing.assert_allclose(
+        second_pass.value_at(km, ends, 10**1.5)[0], [0.7, 0.85, 0.35, np.nan]
+    )
+    assert np.isnan(second_pass.value_at(km, ends, 5)).all()
     expected = [
         [10**1.875, np.nan, np.nan, np.nan],
         [10**1.625, 1000, np.nan, 10],
         [10**2.125, np.nan, 10, np.nan],
     ]
-    np.testing.assert_allclose(curves.crossing(km, ends, 0.55), expected)
+    np.testing.assert_allclose(second_pass.crossing(km, ends, 0.55), expected)
 
 
 @pytest.mark.parametrize(("window", "stride"), [(4, 5), (8, 3), (16, 16)])

@@ -12,7 +12,7 @@ from scipy import special
 
 import pm25map
 from pm25map import InputError, Pm25mapWarning, fit_window, simulate_raster
-from pm25map.processes.nugget import chi_with_nugget
+from pm25map.processes.gaussian import chi_with_nugget
 
 pytestmark = pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
 AT = 70.85, 20.85

@@ -12,18 +12,23 @@ from scipy import stats
 
 import pm25map
 from pm25map.io.monitors.arrays import distances_km
-from pm25map.models.sites.contrasts import contrasts, neighbours
-from pm25map.models.sites.estimates import estimate_sites, on_plane
-from pm25map.models.sites.process import Noise, chi_at, scaled_distances, simulate_sites
-from pm25map.models.sites.statistics import SiteLayout, summarize_sites
-from pm25map.models.sites.storage import read_network, write_network
+from pm25map.models.sites.band_network import read_network, write_network
+from pm25map.models.sites.band_statistics import SiteLayout, contrasts, neighbours, summarize_sites
+from pm25map.models.sites.site_fit import estimate_sites, on_plane
+from pm25map.models.sites.site_model import Noise, chi_at, scaled_distances, simulate_sites
 from pm25map.record.options import Preparation
 from pm25map.record.preparation import prepare
 from pm25map.record.ranks import rank_and_censor
 from pm25map.record.timeline import Timeline
-from pm25map.training.sites.fitting import fit_network, posterior_of, site_loss, widen_intervals
-from pm25map.training.sites.networks import draw_places, draw_valid
-from pm25map.training.sites.simulation import simulate_sets
+from pm25map.training.monitors import (
+    draw_places,
+    draw_valid,
+    fit_network,
+    posterior_of,
+    simulate_site_sets,
+    site_loss,
+    widen_intervals,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
 TRUTH = {"mean_range": 250, "smoothness": 1.0, "delta": 0.45, "nugget": 0.15}
@@ -210,7 +215,7 @@ def test_the_command_writes_what_the_function_gives(tmp_path):
 
 
 def test_training_learns_resumes_and_is_stored(tmp_path):
-    drawn = simulate_sets(16, np.random.default_rng(5))
+    drawn = simulate_site_sets(16, np.random.default_rng(5))
     sets, losses = {name: torch.from_numpy(own) for name, own in drawn.items()}, []
 
     def after(epoch, network):

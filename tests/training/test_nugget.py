@@ -10,9 +10,9 @@ from scipy import special
 from pm25map import Lattice, Recipe, get_process, load_estimator
 from pm25map.models.windows.estimator import network_of
 from pm25map.models.windows.network import Network
-from pm25map.processes.nugget import add_nugget, chi_with_nugget
+from pm25map.processes.gaussian import add_nugget, chi_with_nugget
 from pm25map.training.imperfections import straight_edge
-from pm25map.training.warm_start import take_weights
+from pm25map.training.train import take_weights
 
 
 @pytest.mark.parametrize(("delta", "nugget"), [(0, 0.2), (0.3, 0.05), (0.6, 0.01)])

@@ -11,19 +11,16 @@ from scipy import signal, stats
 from pm25map import InputError, Lattice, Recipe, get_process
 from pm25map.models.windows.batches import make_batch
 from pm25map.models.windows.chi import empirical_chi
-from pm25map.models.windows.network import Network
-from pm25map.models.windows.readout import from_point, unit_scale
+from pm25map.models.windows.network import Network, from_point, unit_scale
 from pm25map.models.windows.windows import Windows
-from pm25map.processes.families import FAMILIES, MaxStableLaw
+from pm25map.processes.brown_resnick import FAMILIES, MaxStableLaw
 from pm25map.processes.gaussian import matern
 from pm25map.processes.geometry import distance, with_mean_range
-from pm25map.processes.max_linear import MaxLinear, moving_maximum
-from pm25map.processes.textures import persist
-from pm25map.processes.uneven import displacement, matern_factor
 from pm25map.record.options import Preparation
 from pm25map.record.ranks import rank_and_censor
 from pm25map.record.timeline import Timeline
-from pm25map.training.climates import Climate
+from pm25map.training.fields import MaxLinear, displacement, matern_factor, moving_maximum
+from pm25map.training.imperfections import Climate, persist
 from pm25map.training.losses import ellipse, mirrored_truth
 from pm25map.training.realistic import (
     imperfect_removal,

@@ -11,9 +11,8 @@ from scipy import special
 from pm25map import Lattice, Process, Recipe, get_process, load_estimator, map_dependence, train
 from pm25map.errors import EstimatorError, InputError
 from pm25map.training import imperfections, simulation
-from pm25map.training.checkpoint import Checkpoint
-from pm25map.training.optimizer import RotatedAdam
-from pm25map.training.scores import reliability, score
+from pm25map.training.assessment import reliability, score
+from pm25map.training.optimizer import Checkpoint, RotatedAdam
 from pm25map.training.simulation import Stream, simulate_sets
 
 TINY = Recipe(

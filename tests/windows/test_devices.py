@@ -9,11 +9,9 @@ from pm25map import Recipe, get_process, map_dependence
 from pm25map.errors import InputError
 from pm25map.models.windows import sweep
 from pm25map.models.windows.bootstrap import influence
-from pm25map.models.windows.conditions import all_conditions
+from pm25map.models.windows.conditions import all_conditions, unevenness_size
 from pm25map.models.windows.devices import choose_device
-from pm25map.models.windows.network import Network
-from pm25map.models.windows.readout import read_out
-from pm25map.models.windows.unevenness import unevenness_size
+from pm25map.models.windows.network import Network, read_out
 from pm25map.models.windows.windows import Windows
 
 

@@ -3,8 +3,7 @@ import pytest
 from samples import PARAMETERS, uniform
 
 from pm25map import Pm25mapError, Pm25mapWarning, load_estimator
-from pm25map.training.assessment import assess
-from pm25map.training.scores import score
+from pm25map.training.assessment import assess, score
 
 
 @pytest.mark.parametrize("prior", ["wide", "map"])

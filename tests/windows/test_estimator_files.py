@@ -8,7 +8,7 @@ from safetensors.numpy import load_file, save_file
 
 from pm25map import load_estimator
 from pm25map.errors import EstimatorError
-from pm25map.models.windows.storage import WEIGHTS, shipped
+from pm25map.models.windows.estimator import WEIGHTS, shipped
 
 SIZES = (4, 8, 16, 24, 32)
 

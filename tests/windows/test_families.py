@@ -10,8 +10,8 @@ from samples import TYPICAL, as_raster, assert_refused, concentrations, run
 from pm25map import Flag, InputError, Lattice, Pm25mapError, fit_window, get_process, map_dependence
 from pm25map.layers import FAMILY_LAYERS
 from pm25map.models.windows.metadata import RARITIES
-from pm25map.models.windows.tails import TailPosterior
-from pm25map.processes.families import MaxStableLaw
+from pm25map.models.windows.network import TailPosterior
+from pm25map.processes.brown_resnick import MaxStableLaw
 
 POWER = {"range": 8.0, "smoothness": 1.0}
 CASES = {

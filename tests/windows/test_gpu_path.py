@@ -19,12 +19,10 @@ from pm25map.engine import cluster, staging
 from pm25map.errors import InputError, Pm25mapError, Pm25mapWarning
 from pm25map.models.mapping import plan_map
 from pm25map.models.windows import sweep as sweeping
-from pm25map.models.windows.agreement import largest_difference
-from pm25map.models.windows.devices import choose_device, one_thread, turn_on
-from pm25map.models.windows.estimator import network_of
+from pm25map.models.windows.devices import choose_device, largest_difference, one_thread, turn_on
+from pm25map.models.windows.estimator import network_of, shipped
 from pm25map.models.windows.network import Network
 from pm25map.models.windows.options import MapOptions
-from pm25map.models.windows.storage import shipped
 from pm25map.models.windows.sweep import Sweep
 from pm25map.record.ranks import censor_exact
 from pm25map.record.record import Record

@@ -3,10 +3,10 @@ import pytest
 import torch
 
 from pm25map.models.windows import bootstrap, window_means
-from pm25map.models.windows.blocks import SIZES, blocks_of, groups_of
 from pm25map.models.windows.bodies import CNN_LAYERS, ConvolutionalBody
 from pm25map.models.windows.kernels import linear
-from pm25map.models.windows.statistics import floors, pair_lags, step_inputs, triple_lags
+from pm25map.models.windows.sweep import SIZES, blocks_of, groups_of
+from pm25map.models.windows.window_means import floors, pair_lags, step_inputs, triple_lags
 from pm25map.models.windows.windows import Windows
 from pm25map.record.ranks import censor_exact
 

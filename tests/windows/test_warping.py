@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from pm25map import Recipe, get_process
+from pm25map.models.windows.bodies import WARPED, warped_statistics
 from pm25map.models.windows.conditions import all_conditions
 from pm25map.models.windows.network import Network
-from pm25map.models.windows.warping import WARPED, warped_statistics
 from pm25map.models.windows.windows import Windows
 
 

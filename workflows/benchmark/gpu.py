@@ -29,12 +29,10 @@ import pm25map
 from pm25map.analyses.common.running import Task, results
 from pm25map.analyses.map.analysis import ANALYSIS
 from pm25map.engine.allocator import reuse_freed_memory
-from pm25map.models.windows.agreement import TOLERANCE, largest_difference
-from pm25map.models.windows.blocks import SIZES
-from pm25map.models.windows.devices import one_thread
+from pm25map.models.windows.devices import TOLERANCE, largest_difference, one_thread
 from pm25map.models.windows.estimator import network_of
-from pm25map.models.windows.resampling import resample_counts
-from pm25map.models.windows.sweep import Sweep
+from pm25map.models.windows.model import resample_counts
+from pm25map.models.windows.sweep import SIZES, Sweep
 from pm25map.record.options import Preparation
 from pm25map.record.preparation import prepare
 from pm25map.record.record import Record

@@ -15,8 +15,8 @@ from pm25map.cli import main  # noqa: E402
 from pm25map.engine import plan, resuming, staging  # noqa: E402
 from pm25map.engine.allocator import reuse_freed_memory  # noqa: E402
 from pm25map.io.results import streaming  # noqa: E402
-from pm25map.models.pooling import pooling, rings  # noqa: E402
-from pm25map.models.windows import bodies, bootstrap, chi, kernels, misfit, network, sweep  # noqa: E402
+from pm25map.models.pooling import rings, second_pass  # noqa: E402
+from pm25map.models.windows import bodies, bootstrap, chi, kernels, network, sweep  # noqa: E402
 from pm25map.record import ranking  # noqa: E402
 
 totals, lock = Counter({"Imports": time.process_time() - began}), threading.Lock()
@@ -66,12 +66,12 @@ for owner, name in [
 clock(resuming, "_save", "Writing")
 clock(streaming, "_deflate", "Writing")
 for owner, name in [
-    (pooling.Pooling, "measure"),
+    (second_pass.Pooling, "measure"),
     (rings.Rings, "_pooled"),
     (plan.TileJob, "finish"),
 ]:
     clock(owner, name, "Pooling and reach")
-for module in (bodies, bootstrap, kernels, misfit, network):
+for module in (bodies, bootstrap, kernels, network):
     module.linear = counted(module.linear)
 
 reuse_freed_memory()

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from pm25map.analyses.common.attributes import check_kind
 from pm25map.io.results.maps import MapLike, using_map
-from pm25map.models.sites.bands import band_name
+from pm25map.models.site_pairs import band_name
 from pm25map.models.windows.eras import ERA
 from pm25map.report.frame import Frame
 from pm25map.report.layout import Sheet, Words

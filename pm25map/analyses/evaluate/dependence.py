@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pm25map.models.jackknife import jackknife_reach
-from pm25map.models.sites.bands import BandedPairs
+from pm25map.models.site_pairs import BandedPairs
 
 _BLOCKS = 12
 

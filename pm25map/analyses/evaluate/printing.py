@@ -8,7 +8,7 @@ from typing import Any
 from pm25map.errors import listing, table
 from pm25map.io.descriptions import what_was_measured, when
 from pm25map.io.results.legends import spell_units
-from pm25map.models.sites.bands import band_name
+from pm25map.models.site_pairs import band_name
 
 
 def heading(check: Mapping[str, Any]) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pm25map.models.sites.bands import band_name
+from pm25map.models.site_pairs import band_name
 
 Band = Mapping[str, Any]
 

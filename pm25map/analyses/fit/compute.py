@@ -18,12 +18,12 @@ from pm25map.models.likelihood.fit import fit_likelihood
 from pm25map.models.windows.doubts import at_prior_bound
 from pm25map.models.windows.estimates import estimate_windows
 from pm25map.models.windows.estimator import Estimator
-from pm25map.models.windows.ground import Ground
 from pm25map.models.windows.model import WindowModel, choose_estimator
 from pm25map.models.windows.options import DEFAULT_WINDOW, MapOptions
+from pm25map.models.windows.windows import Ground
 from pm25map.options import named, pick
+from pm25map.processes.base import Prior
 from pm25map.processes.catalogue import get_process
-from pm25map.processes.priors import Prior
 from pm25map.record.options import Preparation
 from pm25map.record.places import nearest_window, records_of, window_at
 from pm25map.record.preparation import Limits, prepare

@@ -11,12 +11,11 @@ from pm25map.analyses.fit import FIT_FORMAT, FitOptions
 from pm25map.errors import EstimatorError, InputError, notice
 from pm25map.io.raster.values.missing import without_codes
 from pm25map.layers import WITH_ENDS, Flag, flag_words
-from pm25map.models.sites.bands import BandedPairs
-from pm25map.models.sites.estimates import estimate_sites, on_plane
-from pm25map.models.sites.misfit import SiteFit
-from pm25map.models.sites.prior import BOUNDS, FEWEST_VALUES, SITES, STEPS, TAUS, from_places
-from pm25map.models.sites.statistics import SiteLayout
-from pm25map.models.sites.storage import read_network
+from pm25map.models.site_pairs import BandedPairs
+from pm25map.models.sites.band_network import read_network
+from pm25map.models.sites.band_statistics import SiteLayout
+from pm25map.models.sites.site_fit import SiteFit, estimate_sites, on_plane
+from pm25map.models.sites.site_model import BOUNDS, FEWEST_VALUES, SITES, STEPS, TAUS, from_places
 from pm25map.models.windows.doubts import at_prior_bound
 from pm25map.options import declared, named, pick
 from pm25map.record.land import count_steps, has_enough, keep_sites, note_codes

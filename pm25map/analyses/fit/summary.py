@@ -7,7 +7,7 @@ from typing import Any
 from pm25map.errors import table
 from pm25map.io.descriptions import what_was_measured, when
 from pm25map.layers import layer, split_name
-from pm25map.models.sites.bands import band_name
+from pm25map.models.site_pairs import band_name
 from pm25map.record.options import Preparation
 
 

@@ -20,8 +20,7 @@ from pm25map.engine.cluster import in_threads
 from pm25map.models.regional.common_factor import gaussian_chi
 from pm25map.models.regional.footprints import Footprint, counted_chance
 from pm25map.models.regional.model import RegionalModel
-from pm25map.models.site_pairs import SitePairs, pair_correlations, pair_counts
-from pm25map.models.sites.bands import BAND_EDGES_KM
+from pm25map.models.site_pairs import BAND_EDGES_KM, SitePairs, pair_correlations, pair_counts
 from pm25map.record.options import Preparation
 from pm25map.record.record import Record
 

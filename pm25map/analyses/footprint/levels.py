@@ -8,7 +8,7 @@ import numpy as np
 from pm25map.analyses.footprint import FootprintOptions
 from pm25map.errors import InputError
 from pm25map.models.regional.persistence import fitted_level
-from pm25map.models.windows.return_periods import rarity_of
+from pm25map.models.windows.metadata import rarity_of
 from pm25map.record.calendar import Calendar
 from pm25map.record.land import exceeds
 from pm25map.record.options import Preparation

@@ -6,7 +6,7 @@ was when the same command is given again.
 
 from pm25map.analyses.common.analysis import Question
 from pm25map.layers import POOLED_LAYERS, WINDOW_LAYERS
-from pm25map.models.pooling.options import ReachOptions
+from pm25map.models.windows.options import ReachOptions
 
 QUESTION = Question(
     "map",

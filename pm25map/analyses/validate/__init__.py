@@ -7,7 +7,7 @@ against the other. No truth is needed.
 from dataclasses import dataclass
 
 from pm25map.analyses.common.analysis import Format, Question, json_files
-from pm25map.models.pooling.options import ReachOptions
+from pm25map.models.windows.options import ReachOptions
 from pm25map.record.options import RAW_VALUES, max_missing_by_record
 
 

@@ -15,10 +15,10 @@ from pm25map.analyses.validate.verdict import best_window, verdict
 from pm25map.engine.plan import Plan, tile_size
 from pm25map.errors import EstimatorError, InputError
 from pm25map.models.mapping import plan_map
-from pm25map.models.pooling.options import ReachOptions
+from pm25map.models.windows.estimator import shipped_sizes
+from pm25map.models.windows.metadata import check_record
 from pm25map.models.windows.model import WindowModel
-from pm25map.models.windows.storage import shipped_sizes
-from pm25map.models.windows.support import check_record
+from pm25map.models.windows.options import ReachOptions
 from pm25map.options import named, naming_flags
 from pm25map.record.record import Record
 from pm25map.version import __version__

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pm25map.models.pooling.planes import mean_or, nearby
+from pm25map.models.pooling.fay_herriot import mean_or, nearby
 from pm25map.models.regional.common_factor import gaussian_chi
 from pm25map.models.windows.chi import half_window_lags
 from pm25map.models.windows.windows import Windows, along

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from pm25map.analyses.common.figures import BLUE, GUIDE, ORANGE, draw_eras
 from pm25map.analyses.validate.printing import METHODS
 from pm25map.analyses.validate.verdict import BROADLY, WELL
-from pm25map.models.sites.bands import band_name
+from pm25map.models.site_pairs import band_name
 from pm25map.report.layout import FONT, NotebookFigure, Words, style_ticks, styled
 
 Card = Mapping[str, Any]

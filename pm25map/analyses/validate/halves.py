@@ -12,14 +12,12 @@ from pm25map.analyses.validate.pooled_halves import PooledHalves, prefixed, unde
 from pm25map.engine.plan import Tile, TileJob, TileResult
 from pm25map.io.raster.grids.grid import Grid
 from pm25map.io.raster.values.missing import without_codes
-from pm25map.models.pooling.pooling import Pooling
-from pm25map.models.windows.chi import empirical_chi
+from pm25map.models.pooling.second_pass import Pooling
+from pm25map.models.windows.chi import Predictor, empirical_chi
 from pm25map.models.windows.eras import roughness
 from pm25map.models.windows.estimates import estimate_windows
-from pm25map.models.windows.ground import Ground
 from pm25map.models.windows.model import WindowModel
-from pm25map.models.windows.predictions import Predictor
-from pm25map.models.windows.windows import Windows
+from pm25map.models.windows.windows import Ground, Windows
 from pm25map.processes.catalogue import with_chi
 from pm25map.record.preparation import prepare
 from pm25map.record.ranks import Exceedances

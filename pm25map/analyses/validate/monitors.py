@@ -10,7 +10,7 @@ from pm25map.analyses.validate.collecting import held_out_scores
 from pm25map.analyses.validate.scorecard import SITE_SCORECARD_FORMAT, Scorecard
 from pm25map.analyses.validate.verdict import verdict
 from pm25map.errors import InputError
-from pm25map.models.pooling.options import ReachOptions
+from pm25map.models.windows.options import ReachOptions
 from pm25map.options import named, naming_flags
 from pm25map.record.options import Preparation
 from pm25map.record.record import Record

@@ -8,8 +8,8 @@ import numpy as np
 
 from pm25map.analyses.validate.correlation_map import correlation
 from pm25map.engine.plan import Sample
-from pm25map.models.pooling.pooling import Pooling
 from pm25map.models.pooling.rings import Rings
+from pm25map.models.pooling.second_pass import Pooling
 from pm25map.models.regional.common_factor import gaussian_chi
 
 _NEAR_ENOUGH = 0.1  # the share by which the lattice may miss a ring's distance

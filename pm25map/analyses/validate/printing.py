@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from pm25map.errors import table
-from pm25map.models.sites.bands import band_name
+from pm25map.models.site_pairs import band_name
 
 Card = Mapping[str, Any]
 

@@ -12,10 +12,17 @@ from pm25map.engine.cluster import in_threads
 from pm25map.io.raster.grids import crs
 from pm25map.io.raster.grids.crs import EARTH_RADIUS_KM
 from pm25map.io.raster.grids.grid import Grid
-from pm25map.models.pooling import counts, fay_herriot
-from pm25map.models.pooling.fay_herriot import NOISE_SHARE, SURROUNDINGS, Estimate
-from pm25map.models.pooling.madogram import differences, share_seen
-from pm25map.models.pooling.planes import interpolate, mean_or, nearby
+from pm25map.models.pooling import covariates as counts
+from pm25map.models.pooling import fay_herriot
+from pm25map.models.pooling.covariates import differences, share_seen
+from pm25map.models.pooling.fay_herriot import (
+    NOISE_SHARE,
+    SURROUNDINGS,
+    Estimate,
+    interpolate,
+    mean_or,
+    nearby,
+)
 from pm25map.record.places import cells_of
 
 _LEAST_SEEN = 1 / 8  # of a ring, on land and inside the selection

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from pm25map.processes.gaussian import both_exceed, only_first_exceeds
-from pm25map.processes.huser_wadsworth_law import survival, tabulated_chi
+from pm25map.processes.huser_wadsworth import survival, tabulated_chi
 
 STRENGTHS = np.arange(-96, 97) / 100
 """Those that a site may have. A site's `kind` is its place among them."""

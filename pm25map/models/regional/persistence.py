@@ -11,7 +11,7 @@ import numpy as np
 from pm25map.models.jackknife import jackknife_fits, jackknife_variance
 from pm25map.models.regional.common_factor import gaussian_chi
 from pm25map.models.site_pairs import pair_counts
-from pm25map.processes.families import MaxStableLaw
+from pm25map.processes.brown_resnick import MaxStableLaw
 
 _USUAL_TAU, _ENOUGH_EXTREMES = 0.9, 30
 _CORRELATIONS = np.cos(np.linspace(np.pi / 2, 0, 200))

@@ -11,7 +11,7 @@ from torch import Tensor
 from pm25map.models.windows.bodies import ThinBody
 from pm25map.models.windows.conditions import DIAGONALS, context
 from pm25map.models.windows.network import Network
-from pm25map.models.windows.statistics import inputs_mirror_order, mirror_order
+from pm25map.models.windows.window_means import inputs_mirror_order, mirror_order
 from pm25map.models.windows.windows import Windows
 from pm25map.record.ranks import Exceedances
 

@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 
 from pm25map.layers import BOOTSTRAP_SUFFIXES
-from pm25map.models.windows.compiling import compiled
-from pm25map.models.windows.kernels import linear
+from pm25map.models.windows.kernels import compiled, linear
 from pm25map.models.windows.metadata import Metadata
-from pm25map.models.windows.readout import from_point
+from pm25map.models.windows.network import from_point
 
 _TAIL = 0.025
 

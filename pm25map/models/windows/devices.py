@@ -1,15 +1,19 @@
-"""Where the network runs, and how tasks share that device. No real GPU has run this yet."""
+"""Where the network runs, and how tasks share that device. No real GPU has run this yet.
+
+Whether two devices gave the same estimates, but for rounding.
+"""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
+import numpy as np
 import torch
 
 from pm25map.engine.cluster import worker_number
 from pm25map.errors import InputError, notice
-from pm25map.models.windows.device_names import device_kind
+from pm25map.models.windows.options import device_kind
 from pm25map.options import named
 
 _LOCK = threading.Lock()
@@ -111,3 +115,33 @@ def one_thread() -> Iterator[None]:
     finally:
         with _LOCK:
             torch.set_num_threads(_CALLERS.pop())
+
+
+TOLERANCE = 0.005
+
+# These jump where the long axis passes north or east, so rounding can move them far. The mean
+# range, the axis ratio and the azimuth say the same without a jump.
+_JUMPING = ("range", "stretch", "rotation")
+
+
+def largest_difference(
+    found: Mapping[str, np.ndarray], expected: Mapping[str, np.ndarray]
+) -> tuple[float, str]:
+    """The largest difference, relative for values above 1, and the layer that has it.
+
+    It is infinite where only one has a value. Flags are left out: they follow from thresholds.
+    """
+    skipped = ("flag", *(_JUMPING if "mean_range" in expected else ()))
+    differences = []
+    for name, values in expected.items():
+        if name.startswith(skipped):
+            continue
+        error = found[name] - values
+        if name == "azimuth":  # only as certain as the ellipse is long
+            error = np.radians((error + 90) % 180 - 90) * np.log(expected["axis_ratio"])
+        else:
+            error = error / np.maximum(np.abs(values), 1)
+        error = np.where(np.isnan(error), np.inf, np.abs(error))
+        error[np.isnan(found[name]) & np.isnan(values)] = 0
+        differences.append((float(error.max()), name))
+    return max(differences)

@@ -1,13 +1,14 @@
 """The rules by which an estimate is doubtful."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from pm25map.layers import Flag
+from pm25map.layers import NO_ESTIMATE, Flag
 from pm25map.models.windows.metadata import Metadata, Support
 from pm25map.models.windows.windows import Windows
-from pm25map.processes.priors import Prior
+from pm25map.processes.base import Prior
 from pm25map.record.land import count_steps, has_enough
 from pm25map.record.ranks import Exceedances
 
@@ -38,6 +39,14 @@ def doubts(
         | Flag.MISFIT * misfit
         | Flag.OTHER_FAMILY * other_family
     )
+
+
+def mark_interpolated(flag: Any, interpolated: Any) -> Any:
+    """If the values were `interpolated` from another grid, flag every window with an estimate.
+
+    The flag is an integer or an array of integers, which may be lazy.
+    """
+    return flag | Flag.INTERPOLATED.value * (interpolated & (flag & NO_ESTIMATE.value == 0))
 
 
 def too_rounded(data: Exceedances, windows: Windows, support: Support) -> np.ndarray:

@@ -7,15 +7,13 @@ import torch
 
 from pm25map.layers import NO_ESTIMATE, Flag
 from pm25map.models.windows import chi
+from pm25map.models.windows.chi import reconcile
 from pm25map.models.windows.devices import choose_device, one_thread
-from pm25map.models.windows.doubts import doubts
+from pm25map.models.windows.doubts import doubts, mark_interpolated
 from pm25map.models.windows.estimator import network_of
-from pm25map.models.windows.ground import Ground
-from pm25map.models.windows.model import WindowModel
-from pm25map.models.windows.reconciling import reconcile
-from pm25map.models.windows.resampling import resample_counts
+from pm25map.models.windows.model import WindowModel, resample_counts
 from pm25map.models.windows.sweep import Sweep
-from pm25map.models.windows.windows import Windows
+from pm25map.models.windows.windows import Ground, Windows
 from pm25map.record.land import is_land_enough
 from pm25map.record.ranks import Exceedances
 from pm25map.record.time_structure import Ratio, time_structure
@@ -50,7 +48,8 @@ def estimate_windows(
         time_structure(data, model.timeline) if structure is None else structure
     ).items():
         layers[name] = windows.ratio(*planes)
-    flag |= (doubts(layers, data, windows, about) | Flag.INTERPOLATED * model.interpolated) * wanted
+    flag |= doubts(layers, data, windows, about) * wanted
+    flag = mark_interpolated(flag, model.interpolated)
     kept = {name: np.where(wanted, v, np.nan) for name, v in ground.convert(layers).items()}
     return kept | {"flag": flag}
 

@@ -1,5 +1,9 @@
-"""A trained estimator, and its use on separate data sets."""
+"""Estimator files: safetensors, with versioned JSON metadata. Nothing is unpickled.
 
+A trained estimator, and its use on separate data sets.
+"""
+
+import hashlib
 import warnings
 from numbers import Integral
 from pathlib import Path
@@ -7,13 +11,94 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import load, save
 
 from pm25map.argument_types import PathLike
 from pm25map.errors import EstimatorError, InputError, Pm25mapWarning
+from pm25map.io.files import atomic
 from pm25map.layers import layer
-from pm25map.models.windows import storage
-from pm25map.models.windows.support import check_record, span, supports_aspect
+from pm25map.models.windows.metadata import (
+    MAX_WINDOW,
+    Metadata,
+    check_record,
+    span,
+    supports_aspect,
+)
 from pm25map.options import named
+
+WEIGHTS = Path(__file__).parent / "weights"
+SHIPPED_PRIORS = ("wide", "map")
+"""The first is the default."""
+MAX_FILE_BYTES = 200_000_000
+_KEY = "pm25map"
+_IN_FILES = {"body.from_conditions.weight": "body.told.weight"}
+"""Weights that the format names otherwise than the network does."""
+
+
+def shipped_sizes() -> list[int]:
+    files = (WEIGHTS / SHIPPED_PRIORS[0]).glob("hw-*.safetensors")
+    return sorted(int(file.stem.removeprefix("hw-")) for file in files)
+
+
+def shipped(window: int, prior: str | None = None) -> Path:
+    """The file of the estimator that comes with the package for this window size and prior."""
+    prior = SHIPPED_PRIORS[0] if prior is None else prior
+    if prior not in SHIPPED_PRIORS:
+        raise EstimatorError(
+            f"No estimator is shipped under the prior {prior!r}: "
+            f"choose {' or '.join(SHIPPED_PRIORS)}, or give {named('estimator')}."
+        )
+    path = WEIGHTS / prior / f"hw-{window}.safetensors"
+    if path.exists():
+        return path
+    remedy = f"use one of {', '.join(map(str, shipped_sizes()))}"
+    if 4 <= window <= MAX_WINDOW:
+        remedy += (
+            f", or make one with `pm25map train --window {window} -o {path.name} "
+            f"--prior {prior}` and give that file as {named('estimator')}"
+        )
+    raise EstimatorError(f"No estimator is shipped for windows of {window} cells: {remedy}.")
+
+
+def unusable(path: PathLike, cause: object) -> EstimatorError:
+    return EstimatorError(
+        f"{path} is not a usable estimator file ({str(cause).splitlines()[0]}). "
+        "Fetch it again, or make one with `pm25map train`."
+    )
+
+
+def read(path: PathLike) -> tuple[Metadata, dict[str, np.ndarray], str]:
+    """A file's metadata, weights and SHA-256."""
+    file = Path(path)
+    if not file.is_file():
+        raise EstimatorError(f"There is no estimator file {path}: check the path.")
+    try:
+        if file.stat().st_size > MAX_FILE_BYTES:
+            raise ValueError(f"it is larger than the limit of {MAX_FILE_BYTES // 10**6} MB")
+        with safe_open(file, "numpy") as opened:
+            text = (opened.metadata() or {}).get(_KEY)
+        if text is None:
+            raise ValueError("it has no pm25map metadata")
+        metadata, content = Metadata.from_json(text), file.read_bytes()
+        ours = {stored: name for name, stored in _IN_FILES.items()}
+        weights = {ours.get(name, name): values for name, values in load(content).items()}
+        if not all(w.dtype == np.float32 and np.isfinite(w).all() for w in weights.values()):
+            raise ValueError("its weights are not all finite float32 numbers")
+    except KeyError as error:
+        raise unusable(path, f"its metadata lacks {error}") from error
+    except (SafetensorError, ValueError, TypeError, LookupError, RecursionError) as error:
+        raise unusable(path, error) from error
+    return metadata, weights, hashlib.sha256(content).hexdigest()
+
+
+def write(
+    path: PathLike, metadata: Metadata, weights: dict[str, np.ndarray], overwrite: bool
+) -> None:
+    stored = {_IN_FILES.get(name, name): values for name, values in weights.items()}
+    with atomic(path, overwrite) as temporary:
+        temporary.write_bytes(save(stored, {_KEY: metadata.to_json()}))
+
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -65,7 +150,7 @@ def network_of(estimator: "Estimator") -> "Network":
             network.load_state_dict({k: w for k, w in weights.items() if k[:9] != "resample."})
         except RuntimeError as error:
             cause = "its weights do not fit its metadata"
-            raise storage.unusable(estimator._path, cause) from error
+            raise unusable(estimator._path, cause) from error
         estimator._network = network.requires_grad_(False).eval()
     return estimator._network
 
@@ -78,14 +163,14 @@ class Estimator:
     def __init__(self, source: PathLike | int, prior: str | None = None) -> None:
         # Torch is not imported until the network is needed, so that checks and planning are quick.
         if isinstance(source, Integral):
-            self._path = storage.shipped(int(source), prior)
+            self._path = shipped(int(source), prior)
         elif prior is None:
             self._path = Path(source)  # type: ignore[arg-type]
         else:
             raise InputError(
                 f"An estimator file has its own prior: drop {named('prior')}, or the file."
             )
-        self.metadata, self._weights, self.checksum = storage.read(self._path)
+        self.metadata, self._weights, self.checksum = read(self._path)
         self._network: Network | None = None
 
     def __repr__(self) -> str:
@@ -122,7 +207,7 @@ class Estimator:
         import xarray as xr
 
         from pm25map.models.windows.batches import make_batch
-        from pm25map.models.windows.readout import read_out
+        from pm25map.models.windows.network import read_out
 
         sets = self._check_sets(np.asarray(u), tau, aspect)
         network, pieces = network_of(self), []

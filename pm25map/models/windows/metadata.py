@@ -1,12 +1,18 @@
-"""What an estimator file says about itself, and the checks on it. Needs no torch."""
+"""What an estimator file says about itself, and the checks on it. Needs no torch.
+
+Whether data are within what an estimator was trained on.
+
+Which return periods can be answered, and how rare their levels are.
+"""
 
 import json
 import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from pm25map.errors import EstimatorError
+from pm25map.errors import EstimatorError, InputError
 from pm25map.layers import FAMILY_LAYERS, FURTHER
+from pm25map.options import named
 
 FORMAT = 4
 """The default of a field describes the files of the earlier formats, which lack it."""
@@ -192,3 +198,59 @@ def _require_whole(what: str, value: object, low: int, high: int) -> None:
         isinstance(value, int) and low <= value <= high,
         f"{what} is {value!r}, not a whole number from {low} to {high:,}",
     )
+
+
+_ROUNDING = 1e-6
+
+
+def check_record(metadata: Metadata, steps: int, tau: float) -> None:
+    """Refuse a record length or a censoring level that the network has not been trained on."""
+    support = metadata.support
+    shortest, longest = support.steps
+    if not support.tau[0] - _ROUNDING <= tau <= support.tau[1] + _ROUNDING:
+        raise EstimatorError(
+            f"tau is {tau:g}, but the estimator supports {span(support.tau)}: "
+            f"change {named('tau')}, or train an estimator with `pm25map train --tau`."
+        )
+    if steps > MAX_STEPS:
+        raise InputError(
+            f"The record has {steps:,} steps and the limit is {MAX_STEPS:,}: "
+            f"select a period with {named('time')}, or average over time first."
+        )
+    # A long record is split into parts, none of which may be too short.
+    can_split = metadata.margins == "ranks"
+    part = steps // math.ceil(steps / longest) if can_split and steps else steps
+    if not shortest <= part <= longest:
+        more = " or more" if can_split and 2 * shortest <= longest else ""
+        raise EstimatorError(
+            f"The record has {steps} steps, but the estimator needs "
+            f"{shortest if more else span(support.steps)}{more}: "
+            "give such a record, or train an estimator with `pm25map train --steps`."
+        )
+
+
+def supports_aspect(support: Support, aspect: Any) -> Any:
+    """Whether cells of this width over height, a number or an array, are supported."""
+    low, high = support.aspect
+    return (low * 0.999 <= aspect) & (aspect <= high * 1.001)
+
+
+def span(bounds: tuple[float, float]) -> str:
+    return f"{bounds[0]:g}" if bounds[0] == bounds[1] else f"{bounds[0]:g} to {bounds[1]:g}"
+
+
+def rarity_of(years: float, steps_a_year: float, commonest: float, known_to: str) -> float:
+    """Return the chance that one step exceeds the level with a return period of `years`.
+
+    It must lie between `commonest` and the rarest chance that estimators are trained on.
+    `known_to` names, in the error, what cannot answer other periods.
+    """
+    shortest = math.ceil(1 / commonest / steps_a_year - 1e-9)
+    longest = math.floor(1 / RARITIES[-1] / steps_a_year + 1e-9)
+    if not shortest <= years <= longest:
+        remedy = f"give {named('return_period')} from {shortest:,} to {longest:,}"
+        raise InputError(
+            f"With {steps_a_year:,.0f} steps a year, the {years:,.15g}-year level is outside those "
+            f"that {known_to} knows: {remedy if longest else 'average over time first'}."
+        )
+    return 1 / (years * steps_a_year)

@@ -1,29 +1,32 @@
-"""An estimator with its settings, checked against a record before any value is read."""
+"""An estimator with its settings, checked against a record before any value is read.
+
+The bootstrap's resamples, which are the same for every window and tile.
+"""
 
 import json
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, cast
 
+import numpy as np
+
 from pm25map.engine.plan import Span
 from pm25map.errors import EstimatorError, InputError, Pm25mapError
 from pm25map.io.raster.grids.grid import Grid
 from pm25map.layers import BOOTSTRAP_SUFFIXES, WITH_ENDS, chi_at_period
-from pm25map.models.windows.device_names import device_kind
-from pm25map.models.windows.estimator import Estimator
-from pm25map.models.windows.ground import Ground
-from pm25map.models.windows.metadata import RARITIES, Metadata, Support
+from pm25map.models.windows.estimator import SHIPPED_PRIORS, Estimator
+from pm25map.models.windows.metadata import RARITIES, Metadata, Support, check_record, rarity_of
 from pm25map.models.windows.options import (
     DEFAULT_PERIOD,
     DEFAULT_WINDOW,
     MapOptions,
     RareLevels,
     Settings,
+    device_kind,
 )
-from pm25map.models.windows.return_periods import rarity_of
-from pm25map.models.windows.storage import SHIPPED_PRIORS
-from pm25map.models.windows.support import check_record
+from pm25map.models.windows.windows import Ground
 from pm25map.options import named, pick
 from pm25map.processes.catalogue import with_chi
 from pm25map.record.calendar import Calendar
@@ -198,3 +201,18 @@ def _check_raster(settings: Settings, window: int, shape: tuple[int, ...]) -> No
             f"Blocks of {settings.block} steps leave too few to resample in a record of {steps}: "
             f"use {named('block', steps // 4)} or less."
         )
+
+
+def resample_counts(steps: int, resamples: int, block: int, seed: int) -> np.ndarray:
+    """How often each resample draws each step, shaped (resamples, steps).
+
+    Blocks of consecutive steps start anywhere and wrap round the record's end, so that every step
+    is equally likely.
+    """
+    rng = np.random.default_rng(seed)
+    counts = np.empty((resamples, steps), np.float32)
+    for row in counts:
+        starts = rng.integers(steps, size=math.ceil(steps / block))
+        drawn = (starts[:, None] + np.arange(block)).ravel()[:steps] % steps
+        row[:] = np.bincount(drawn, minlength=steps)
+    return counts

@@ -1,11 +1,31 @@
-"""The whole estimator network: a body, a head that gives posterior quantiles, and its helpers."""
+"""A score for how unlike the model's own simulations a window is.
 
+An autoregressive Gaussian model, fitted to simulations alone, predicts each of a window's summary
+statistics from those before it. The score grows with the squared standardized errors, and is
+scaled so that simulations with the same conditions and estimates have their median at 0 and their
+95% point at 1.
+
+That test spreads its power over a hundred statistics, and misses the little noise that is enough
+to bias range and smoothness. So a realistic network without a nugget, as in files of format 2,
+also has a classifier for that one harm.
+
+The head that chooses among families, and gives chi at rare levels, averaged over them.
+
+The whole estimator network: a body, a head that gives posterior quantiles, and its helpers.
+
+From a network's summaries to named estimates in the parameters' own units.
+"""
+
+import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pm25map.layers import FAMILY_LAYERS
 from pm25map.models.windows.bodies import (
     Body,
     ConvolutionalBody,
@@ -14,12 +34,128 @@ from pm25map.models.windows.bodies import (
     ThinBody,
     WarpedBody,
 )
-from pm25map.models.windows.conditions import LOG_STEPS, all_conditions, record_conditions
+from pm25map.models.windows.conditions import (
+    LOG_STEPS,
+    all_conditions,
+    record_conditions,
+    unevenness_size,
+)
 from pm25map.models.windows.kernels import Dense, linear
-from pm25map.models.windows.metadata import Metadata
-from pm25map.models.windows.misfit import Misfit, NoiseAlarm
-from pm25map.models.windows.tails import TailHead, TailPosterior
-from pm25map.models.windows.unevenness import unevenness_size
+from pm25map.models.windows.metadata import LEAST_NUGGET, RARITIES, Metadata
+from pm25map.processes.brown_resnick import FAMILIES
+
+
+class _Masked(nn.Linear):
+    """A layer whose outputs see only the inputs of their own order or below."""
+
+    mask: Tensor
+
+    def __init__(self, order_in: Tensor, order_out: Tensor) -> None:
+        super().__init__(len(order_in), len(order_out))
+        self.register_buffer("mask", order_out[:, None] >= order_in, persistent=False)
+
+    def forward(self, values: Tensor) -> Tensor:
+        return linear(values, self.weight * self.mask, self.bias)
+
+
+class Misfit(nn.Module):
+    def __init__(self, size: int, conditions: int, parameters: int, hidden: int) -> None:
+        super().__init__()
+        self.conditions = conditions  # any further ones are among the statistics
+        self.standardize = Standardize(size)
+        inputs = torch.cat([torch.zeros(conditions), torch.arange(1.0, size + 1)])
+        middle = (torch.linspace(0, 1, hidden) ** 2 * (size - 1)).floor()
+        outputs = torch.arange(float(size))
+        self.direct = _Masked(inputs, outputs)
+        self.network = nn.Sequential(
+            _Masked(inputs, middle), nn.SiLU(), _Masked(middle, outputs.repeat(2))
+        )
+        self.typical = nn.Sequential(
+            nn.Linear(conditions + parameters, 32), nn.SiLU(), nn.Linear(32, 2)
+        )
+
+    def errors(self, statistics: Tensor, conditions: Tensor) -> tuple[Tensor, Tensor]:
+        """Standardized prediction errors, and the logarithms of their scales."""
+        values = self.standardize(statistics)
+        inputs = torch.cat([conditions[..., : self.conditions], values], dim=-1)
+        shift, spread = self.network(inputs).chunk(2, dim=-1)
+        log_scale = 3 * torch.tanh(spread / 3) - 2
+        return (values - self.direct(inputs) - shift) * torch.exp(-log_scale), log_scale
+
+    def distance(self, statistics: Tensor, conditions: Tensor) -> Tensor:
+        return self.errors(statistics, conditions)[0].square().mean(dim=-1).log()
+
+    def marks(self, conditions: Tensor, estimates: Tensor) -> tuple[Tensor, Tensor]:
+        """The median of the distance among simulations, and the way from there to the 95% point."""
+        inputs = torch.cat([conditions[..., : self.conditions], estimates], dim=-1)
+        median, width = self.typical(inputs).unbind(dim=-1)
+        return median, functional.softplus(width) + 0.05
+
+    def forward(self, statistics: Tensor, conditions: Tensor, estimates: Tensor) -> Tensor:
+        median, width = self.marks(conditions, estimates)
+        return (self.distance(statistics, conditions) - median) / width
+
+
+class NoiseAlarm(nn.Module):
+    """Tells whether noise in single cells has put the true smoothness outside its interval."""
+
+    marks: Tensor
+    """Among sound simulations: the classifier's median and the way from there to its 95% point,
+    then the same for the larger of the two scores."""
+
+    def __init__(self, inputs: int, hidden: int = 64) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(
+            nn.Linear(inputs, hidden),
+            nn.SiLU(),
+            nn.Linear(hidden, hidden),
+            nn.SiLU(),
+            nn.Linear(hidden, 1),
+        )
+        self.register_buffer("marks", torch.tensor([[0.0, 1.0], [0.0, 1.0]]))
+
+    def forward(self, inputs: Tensor, misfit: Tensor) -> Tensor:
+        """The larger of its own score and the general one, scaled as that is."""
+        own = (self.layers(inputs)[..., 0] - self.marks[0, 0]) / self.marks[0, 1]
+        return (own.maximum(misfit) - self.marks[1, 0]) / self.marks[1, 1]
+
+
+class TailPosterior(NamedTuple):
+    family: Tensor
+    """The logits of the posterior probabilities of the `FAMILIES`."""
+    chi: Tensor
+    """The logits of chi's 2.5%, 50% and 97.5% posterior quantiles at the `RARITIES`, shaped
+    (windows, 3, rarities)."""
+
+    def chi_at(self, rarity: float) -> Tensor:
+        """Chi's three quantiles at the level that is passed with this probability.
+
+        Between the `RARITIES`, their logits are linear in the logarithm of the rarity.
+        """
+        place = float(np.interp(-np.log(rarity), -np.log(RARITIES), range(len(RARITIES))))
+        before = min(int(place), len(RARITIES) - 2)
+        return self.chi[..., before].lerp(self.chi[..., before + 1], place - before).sigmoid()
+
+
+class TailHead(nn.Module):
+    widen: Tensor
+    """Calibration stretches the lower and the upper side of each interval by these factors."""
+
+    def __init__(self, inputs: int, width: int) -> None:
+        super().__init__()
+        self.hidden = nn.Sequential(Dense(inputs, width), nn.SiLU(), Dense(width, width), nn.SiLU())
+        self.family = nn.Linear(width, len(FAMILIES))
+        self.chi = nn.Linear(width, 3 * len(RARITIES))
+        self.register_buffer("widen", torch.ones(2, len(RARITIES)))
+
+    def forward(self, inputs: Tensor, chi_fitted: Tensor) -> TailPosterior:
+        """`chi_fitted` is the logit of the main head's chi at tau, from which the curve departs."""
+        hidden = self.hidden(inputs)
+        change, below, above = self.chi(hidden).chunk(3, dim=-1)
+        centre = chi_fitted[..., None] + change
+        lower = centre - functional.softplus(below) * self.widen[0]
+        upper = centre + functional.softplus(above) * self.widen[1]
+        return TailPosterior(self.family(hidden), torch.stack([lower, centre, upper], dim=-2))
 
 
 class Posterior(NamedTuple):
@@ -164,3 +300,99 @@ class Network(nn.Module):
 
 def _steps(conditions: Tensor, parts: int) -> Tensor:
     return conditions[..., LOG_STEPS, None].exp() * parts
+
+
+def _scale(name: str, metadata: Metadata) -> tuple[float, float]:
+    """A target's lower bound on the head's scale, and the way from there to the upper."""
+    bounds = metadata.targets[name]
+    low, high = map(math.log, bounds) if name in metadata.logarithmic else bounds
+    return low, high - low
+
+
+def unit_scale(values: Tensor, metadata: Metadata) -> Tensor:
+    """Targets, along the last axis, as places from 0 to 1 within their bounds."""
+    places = []
+    for name, column in zip(metadata.targets, values.unbind(dim=-1), strict=True):
+        low, width = _scale(name, metadata)
+        places.append(((column.log() if name in metadata.logarithmic else column) - low) / width)
+    return torch.stack(places, dim=-1)
+
+
+def _from_logit(logit: Tensor, name: str, metadata: Metadata) -> Tensor:
+    low, width = _scale(name, metadata)
+    values = (logit.sigmoid() * width).add_(low)
+    values = values.exp_() if name in metadata.logarithmic else values
+    if name == "nugget" and metadata.has_nugget:
+        return values * (2 * (values / LEAST_NUGGET - 1)).clamp_(0, 1)  # to zero without a jump
+    return values
+
+
+def from_logits(logits: Tensor, metadata: Metadata) -> dict[str, Tensor]:
+    """Targets, from the logits of their places within their bounds along the last axis."""
+    columns = zip(metadata.targets, logits.unbind(dim=-1), strict=True)
+    return {name: _from_logit(column, name, metadata) for name, column in columns}
+
+
+def from_point(point: Tensor, metadata: Metadata) -> dict[str, Tensor]:
+    """The targets' point estimates, from `Network.point`.
+
+    Where the long axis is near north or east, the medians of range, stretch and rotation would
+    each fall between two ways of writing one ellipse, and together describe another.
+    """
+    columns = point.unbind(dim=-1)
+    named = {
+        name: _from_logit(column, name, metadata)
+        for name, column in zip(metadata.direct, columns, strict=False)
+    }
+    if metadata.from_ellipse:
+        cos, sin = columns[-2:]
+        azimuth = torch.atan2(sin, cos) / 2
+        eastward = azimuth.sign().relu_()
+        named["rotation"] = azimuth.sub(eastward, alpha=math.pi / 2)
+        named["stretch"] = (_log_ratio(cos, sin, metadata) * (1 - 2 * eastward)).exp()
+        named["range"] = named["mean_range"] * named["stretch"].rsqrt()
+    return {name: named[name] for name in metadata.targets}
+
+
+def _log_ratio(cos: Tensor, sin: Tensor, metadata: Metadata) -> Tensor:
+    most = math.log(metadata.prior["stretch"][1]) if metadata.from_ellipse else math.inf
+    return (cos * cos + sin * sin).sqrt().clamp(max=most)
+
+
+def read_out(
+    network: Network,
+    metadata: Metadata,
+    summary: Tensor,
+    standardized: Tensor,
+    unevenness: Tensor,
+    rarities: Mapping[str, float] | None = None,
+) -> dict[str, Tensor]:
+    """Every output that this estimator has. `rarities` names the layers of chi at rare levels, and
+    gives the probability with which each level is passed."""
+    posterior = network.posterior(summary, standardized)
+    centre = from_point(network.point(posterior), metadata)
+    outputs = dict(centre)
+    for name, bound in from_logits(posterior.lower, metadata).items():
+        outputs[f"{name}_lower"] = bound.minimum(centre[name])
+    for name, bound in from_logits(posterior.upper, metadata).items():
+        outputs[f"{name}_upper"] = bound.maximum(centre[name])
+    if "prob_dependent" in metadata.derived:
+        outputs["prob_dependent"] = posterior.dependence.sigmoid()
+    if metadata.has_families:
+        tail = network.tail(summary, standardized, posterior)
+        outputs |= zip(FAMILY_LAYERS, tail.family.softmax(dim=-1).unbind(dim=-1), strict=True)
+        dependent = outputs["prob_hw"] * outputs["prob_dependent"] + outputs["prob_max_stable"]
+        outputs["prob_dependent"] = dependent.clamp(max=1)
+        for name, rarity in (rarities or {}).items():
+            names = f"{name}_lower", name, f"{name}_upper"
+            outputs |= zip(names, tail.chi_at(rarity).unbind(dim=-1), strict=True)
+    if "azimuth" in metadata.derived:
+        cos, sin = posterior.ellipse.unbind(dim=-1)
+        outputs["azimuth"] = torch.atan2(sin, cos).rad2deg().div(2).remainder(180)
+        outputs["axis_ratio"] = _log_ratio(cos, sin, metadata).exp()
+    if network.misfit is not None:
+        checked = network.checked(summary, unevenness)
+        outputs["misfit"] = network.misfit(checked, standardized, posterior.centre.sigmoid())
+    if network.noise is not None:
+        outputs["misfit"] = network.noise(network.inputs(summary, standardized), outputs["misfit"])
+    return outputs

@@ -1,8 +1,16 @@
-"""The options of a map. Each field is a flag, a workflow key and an argument."""
+"""The options of a map. Each field is a flag, a workflow key and an argument.
 
+What can be said of a device before torch is loaded, which takes seconds.
+
+The options of a map with pooled layers.
+"""
+
+import ctypes
+import re
+import sys
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
@@ -95,3 +103,49 @@ class RareLevels:
         repeat=True,
         limits=(1, 10_000),
     )
+
+
+def device_kind(name: str | None) -> str:
+    """One of auto, cpu and cuda."""
+    if name is None:
+        return "auto"
+    if not re.fullmatch(r"auto|(cpu|cuda)(:(0|[1-9][0-9]?))?", str(name)):
+        raise InputError(f"There is no device {name!r}: use cpu, cuda or, say, cuda:1.")
+    return str(name).partition(":")[0]
+
+
+def expects_gpu(name: str | None) -> bool:
+    """Whether to plan for a GPU. Torch is asked only on a machine with NVIDIA's driver."""
+    if (kind := device_kind(name)) != "auto":
+        return kind != "cpu"
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    import torch
+
+    return torch.cuda.is_available()
+
+
+_MOST_DISTANCES = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReachOptions(RareLevels, MapOptions):
+    distance: int | Sequence[int] = option(
+        (100, 300, 600),
+        "whole",
+        "Map the chance that a place so many km away is extreme too. May be repeated.",
+        "KM",
+        repeat=True,
+        limits=(1, 10_000),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.distances) > _MOST_DISTANCES:
+            raise InputError(f"{named('distance')} takes up to {_MOST_DISTANCES}: give fewer.")
+
+    @property
+    def distances(self) -> tuple[int, ...]:
+        return tuple(sorted(set(cast(Sequence[int], self.distance))))

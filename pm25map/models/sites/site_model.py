@@ -1,9 +1,12 @@
-"""The Huser-Wadsworth process at any sites, with a nugget in its Gaussian field.
+"""What the estimator for sites was trained on, and the scale on which it answers.
+
+The Huser-Wadsworth process at any sites, with a nugget in its Gaussian field.
 
 Two sites' Gaussian values correlate at (1 - nugget) Matern(distance / mean_range). The distance
 shrinks along `azimuth`, and grows across it, by the root of `axis_ratio`.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +16,42 @@ from scipy import interpolate, signal
 from pm25map.processes.base import Parameters
 from pm25map.processes.gaussian import matern, square_root
 from pm25map.processes.geometry import distance
-from pm25map.processes.huser_wadsworth_law import tabulated_chi
+from pm25map.processes.huser_wadsworth import tabulated_chi
+
+SITES, STEPS = (8, 700), (60, 8000)
+FEWEST_VALUES = 48
+"""Of each site."""
+TAUS = (0.8, 0.95)
+BOUNDS = {
+    "mean_range": (0.02, 8.0),
+    "smoothness": (0.2, 3.0),
+    "delta": (0.0, 1.0),
+    "nugget": (0.0, 0.7),
+    "axis_ratio": (1.0, 4.0),
+    "autocorrelation": (0.0, 0.85),
+}
+"""The mean range is in units of the mean distance between sites."""
+_LOGARITHMIC = ("mean_range", "smoothness", "axis_ratio")
+
+
+def targets(parameters: Parameters, scale: float) -> np.ndarray:
+    """Each parameter's place from 0 to 1 within its bounds, then twice the azimuth in radians."""
+    relative = {**parameters, "mean_range": parameters["mean_range"] / scale}
+    places = []
+    for name, bounds in BOUNDS.items():
+        low, high, value = (np.log if name in _LOGARITHMIC else np.array)([*bounds, relative[name]])
+        places.append((value - low) / (high - low))
+    return np.array([*places, 2 * math.radians(parameters["azimuth"])], np.float32)
+
+
+def from_places(places: np.ndarray, scale: float) -> dict[str, np.ndarray]:
+    """The parameters whose places within their bounds lie along the last axis."""
+    found = {
+        name: low * (high / low) ** t if name in _LOGARITHMIC else low + (high - low) * t
+        for (name, (low, high)), t in zip(BOUNDS.items(), np.moveaxis(places, -1, 0), strict=True)
+    }
+    return found | {"mean_range": found["mean_range"] * scale}
+
 
 _LOG_H = np.linspace(np.log(1e-7), np.log(40), 400)  # knots, as Bessel functions are slow
 

@@ -1,4 +1,6 @@
-"""Set counted chi beside the fitted model's, in a record and in simulations of its fit.
+"""From exceedances at sites to estimates in km and from north.
+
+Set counted chi beside the fitted model's, in a record and in simulations of its fit.
 
 Each simulation has the record's sites, gaps and preparation, and is fitted anew. So the check
 allows for serial dependence, for what pairs share, and for the fit having seen the data.
@@ -7,19 +9,59 @@ allows for serial dependence, for what pairs share, and for the fit having seen 
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyproj
+import torch
 from scipy import special
 from tqdm.auto import tqdm
 
-from pm25map.models.sites.bands import BandedPairs
-from pm25map.models.sites.estimates import estimate_sites
-from pm25map.models.sites.network import SiteNetwork
-from pm25map.models.sites.process import Noise, chi_at, scaled_distances, simulate_sites
-from pm25map.models.sites.statistics import SiteLayout
+from pm25map.io.raster.grids.crs import EARTH_RADIUS_KM
+from pm25map.models.site_pairs import BandedPairs
+from pm25map.models.sites.band_network import SiteNetwork
+from pm25map.models.sites.band_statistics import SiteLayout, summarize_sites
+from pm25map.models.sites.site_model import (
+    Noise,
+    chi_at,
+    from_places,
+    scaled_distances,
+    simulate_sites,
+)
 from pm25map.processes.base import Parameters
 from pm25map.record.options import Preparation
 from pm25map.record.preparation import prepare
 from pm25map.record.ranks import Exceedances
 from pm25map.record.timeline import Timeline
+
+_AZIMUTH_REACH, _RATIO_REACH = 30.0, 2.0  # the widest intervals that still tell something
+
+
+def on_plane(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Km east and north (sites, 2), in the azimuthal equidistant plane of the sites' centre."""
+    x, y = np.radians([lon, lat])
+    towards = (np.cos(y) * np.exp(1j * x)).mean()
+    lon_0, lat_0 = np.degrees([np.angle(towards), np.arctan2(np.sin(y).mean(), abs(towards))])
+    plane = pyproj.Proj(proj="aeqd", lon_0=lon_0, lat_0=lat_0, R=1000 * EARTH_RADIUS_KM)
+    return np.transpose(plane(lon, lat)) / 1000
+
+
+def estimate_sites(data: Exceedances, layout: SiteLayout, network: SiteNetwork) -> dict[str, float]:
+    """Posterior medians, with the ends of their 95% intervals.
+
+    The axis ratio and the azimuth are each left out unless the layout can tell them. The
+    azimuth's interval is not wrapped, so it may pass 0 or 180 degrees.
+    """
+    with torch.no_grad():
+        posterior = network(*(torch.from_numpy(own)[None] for own in summarize_sites(data, layout)))
+    quantiles, (x, y), spread = (own[0].double().numpy() for own in posterior)
+    found = from_places(quantiles.clip(0, 1), layout.scale)
+    azimuth, reach = np.degrees(np.arctan2(y, x)) / 2 % 180, np.degrees(spread) / 2
+    lower, _, upper = found["axis_ratio"]
+    if reach <= _AZIMUTH_REACH and lower > 1:
+        found["azimuth"] = azimuth + reach * np.array([-1, 0, 1])
+    elif upper > _RATIO_REACH * lower:
+        del found["axis_ratio"]
+    ends = (1, ""), (0, "_lower"), (2, "_upper")
+    return {name + end: float(own[k]) for name, own in found.items() for k, end in ends}
+
 
 _SIMULATIONS = 59
 _RARER = 4  # times, are the exceedances of the second level

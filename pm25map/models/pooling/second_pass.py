@@ -1,4 +1,10 @@
-"""The second pass of a map, which gives its pooled layers and its reach."""
+"""The second pass of a map, which gives its pooled layers and its reach.
+
+Read windows' curves of chi by distance, which are straight in the logarithm of the distance.
+
+`km` is shaped (points, ...), and ascends. So is each curve. A point that is NaN is a hole, which
+no reading bridges.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,15 +17,14 @@ import numpy as np
 from pm25map.engine.plan import Sample, Tile
 from pm25map.layers import FAMILY_LAYERS, WITH_ENDS, chi_at_distance
 from pm25map.models.jackknife import jackknife_groups
-from pm25map.models.pooling import counts, curves, fay_herriot
-from pm25map.models.pooling.fay_herriot import SURROUNDINGS, Estimate
-from pm25map.models.pooling.madogram import lags_of, madograms
-from pm25map.models.pooling.planes import interpolate, mean_or, nearby
+from pm25map.models.pooling import covariates as counts
+from pm25map.models.pooling import fay_herriot
+from pm25map.models.pooling.covariates import lags_of, madograms
+from pm25map.models.pooling.fay_herriot import SURROUNDINGS, Estimate, interpolate, mean_or, nearby
 from pm25map.models.pooling.quantities import CELL, POOLED, Layers, Quantities, by_end, unpooled
 from pm25map.models.pooling.rings import Rings, Thinning
-from pm25map.models.windows.ground import Ground
 from pm25map.models.windows.model import WindowModel
-from pm25map.models.windows.windows import Windows
+from pm25map.models.windows.windows import Ground, Windows
 from pm25map.record.ranks import Exceedances
 
 _MOST_WINDOWS = 400_000
@@ -252,8 +257,8 @@ class Pooling:
         chi = pooled[:, :1].clip(0, 1)
         near = (1 - (1 - chi) * self._shape(local, surroundings)).clip(0, 1)
         km, chi = self._joined(km, near, self.at_windows(fitted.rings, rows, columns))
-        reach = {chi_at_distance(far): curves.value_at(km, chi, far) for far in self.distances}
-        reach["half_distance"] = curves.crossing(km, chi, 1 - self.model.settings.tau / 2)
+        reach = {chi_at_distance(far): value_at(km, chi, far) for far in self.distances}
+        reach["half_distance"] = crossing(km, chi, 1 - self.model.settings.tau / 2)
         within = quantities.layers(direct, Estimate(*pooled), shares, fitted.credit, layers)
         return within | by_end(reach)
 
@@ -292,3 +297,36 @@ class Pooling:
         stride = self.model.settings.stride
         starts = (np.arange(span.start, span.stop) * stride for span in (rows, columns))
         return self.thinning.at_windows(planes, *starts)
+
+
+def value_at(km: np.ndarray, curves: np.ndarray, distance: float) -> np.ndarray:
+    """Of curves shaped (curves, points, ...). It is NaN outside their points."""
+    within = (km[:-1] <= distance) & (distance <= km[1:])
+    (near, far), (high, low) = (_segment(values, within) for values in (km, curves))
+    return high + (low - high) * np.log(distance / near) / np.log(far / near)
+
+
+def crossing(km: np.ndarray, curves: np.ndarray, level: float) -> np.ndarray:
+    """Where an estimate and the two ends of its interval first fall to the level.
+
+    If one is below it from the first point, or stays above it to the last, it is NaN. The first
+    point still bounds the distance from above then, or the last from below.
+    """
+    ahead = np.logical_and.accumulate(curves > level, axis=1)
+    found = []
+    for curve, above in zip(curves, ahead, strict=True):
+        (near, far), (high, low) = (_segment(v, above[:-1] & ~above[1:]) for v in (km, curve))
+        found.append(near * (far / near) ** ((high - level) / (high - low)))
+    last = np.fmax.reduce(np.where(ahead[1], km, np.nan), axis=0)
+    found[1] = np.fmax(found[1], last)
+    found[2] = np.where(curves[2, 0] <= level, km[0], found[2])
+    return np.stack(found)
+
+
+def _segment(values: np.ndarray, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values at both ends of the first marked segment; NaN without one."""
+    first, shape = marked.argmax(axis=0), values.shape[: values.ndim - marked.ndim]
+    # One flat index is faster than take_along_axis.
+    flat, places = values.reshape(*shape, -1), np.arange(first.size).reshape(first.shape)
+    start, end = (flat.take(places + (first + k) * first.size, axis=-1) for k in (0, 1))
+    return np.where(marked.any(axis=0), start, np.nan), end

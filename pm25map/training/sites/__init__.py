@@ -1,1 +1,0 @@
-"""Training of the estimator for irregular sites, on synthetic networks of monitors."""
