@@ -32,8 +32,8 @@ from .errors import InputError as InputError
 from .errors import OutputError as OutputError
 from .errors import Pm25mapError as Pm25mapError
 from .errors import Pm25mapWarning as Pm25mapWarning
-from .io.monitors.inspection import describe_monitors as describe_monitors
-from .io.monitors.reading import open_monitors as open_monitors
+from .io.monitors.arrays import describe_monitors as describe_monitors
+from .io.monitors.inputs import open_monitors as open_monitors
 from .io.raster.arrays import standardize as standardize
 from .io.raster.reading import open_raster as open_raster
 from .io.results.export import export_map as export_map

@@ -15,7 +15,7 @@ from rasterio.transform import Affine
 
 from pm25map.errors import InputError, Pm25mapWarning
 from pm25map.io.raster.arrays import standardize
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.grid import Grid
 from pm25map.io.raster.reading import open_raster
 from pm25map.io.results.maps import label_map
 

@@ -22,10 +22,16 @@ from pm25map.analyses.common.running import answer
 from pm25map.argument_types import Shapes
 from pm25map.engine.plan import Sample, Tile
 from pm25map.errors import InputError
-from pm25map.io.monitors.station_lists import read_stations
+from pm25map.io.monitors.stations import read_stations
 from pm25map.io.raster.arrays import RasterLike
-from pm25map.io.raster.dates.calendars import add_months, make_date, to_coordinate
-from pm25map.io.raster.dates.sequence import Season, cadence, usual_days
+from pm25map.io.raster.dates import (
+    Season,
+    add_months,
+    cadence,
+    make_date,
+    to_coordinate,
+    usual_days,
+)
 from pm25map.io.results.legends import spell_units
 from pm25map.options import named, option, takes_options
 from pm25map.record.places import cells_of

@@ -64,7 +64,7 @@ def command(
     Parameters that are not given are the fitted ones, or else are drawn from the prior. The file
     records them all.
     """
-    from pm25map.io.raster.grids.grid import Grid
+    from pm25map.io.raster.grid import Grid
     from pm25map.processes.catalogue import get_process
     from pm25map.synthetic.process_raster import simulate_raster, write_simulation
 

@@ -50,8 +50,8 @@ def inspect(inputs: tuple[str, ...], **options: Any) -> None:
     INPUT is a NetCDF, GeoTIFF or GRIB file, several, a folder, a glob or a Zarr store.
     Of monitors it shows the layout, each column's role, and each site's coverage by year.
     """
+    from pm25map.io.monitors.arrays import describe_monitors
     from pm25map.io.monitors.inputs import open_inputs
-    from pm25map.io.monitors.inspection import describe_monitors
 
     data = open_inputs(
         inputs, take(options, Selection) | take(options, MonitorOptions), need_places=False

@@ -13,8 +13,8 @@ import xarray as xr
 
 from pm25map.engine.staging import Cut
 from pm25map.errors import InputError
-from pm25map.io.raster.grids.grid import Grid
-from pm25map.io.raster.masks import region_mask
+from pm25map.io.raster.grid import Grid
+from pm25map.io.raster.reading import region_mask
 from pm25map.options import named
 from pm25map.version import __version__
 

@@ -12,7 +12,7 @@ from pm25map.argument_types import PathLike
 from pm25map.engine.lazy import lazy_stack
 from pm25map.engine.plan import CellWork, Plan, Tile, TileJob, TileResult, tile_size
 from pm25map.errors import REGRID, EstimatorError, InputError
-from pm25map.io.raster.values.interpolation import is_interpolated, tested_part
+from pm25map.io.raster.interpolation import is_interpolated, tested_part
 from pm25map.layers import NO_ESTIMATE, Flag
 from pm25map.models.pooling.second_pass import Pooling
 from pm25map.models.windows.doubts import mark_interpolated

@@ -18,12 +18,11 @@ from pm25map.engine.plan import Sample, Tile
 from pm25map.errors import InputError
 from pm25map.io.descriptions import quantity_of
 from pm25map.io.monitors.arrays import clean_monitors, distances_km, has_sites
+from pm25map.io.raster import crs
 from pm25map.io.raster.arrays import NEEDS_RASTER, RasterLike, standardize
-from pm25map.io.raster.dates.calendars import Date
-from pm25map.io.raster.dates.sequence import Season, dates_of
-from pm25map.io.raster.grids import crs
-from pm25map.io.raster.grids.grid import Grid
-from pm25map.io.raster.values.missing import without_codes
+from pm25map.io.raster.dates import Date, Season, dates_of
+from pm25map.io.raster.grid import Grid
+from pm25map.io.raster.values import without_codes
 from pm25map.options import named
 from pm25map.record.calendar import FEWEST_STEPS, Calendar
 from pm25map.record.land import count_steps, find_land

@@ -16,7 +16,7 @@ from matplotlib.patches import Patch
 from pm25map.argument_types import Place
 from pm25map.errors import InputError, notice
 from pm25map.io.raster.arrays import RasterLike, standardize
-from pm25map.io.raster.dates.sequence import dates_of
+from pm25map.io.raster.dates import dates_of
 from pm25map.io.results.maps import MapLike
 from pm25map.layers import (
     DOUBTFUL,

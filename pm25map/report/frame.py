@@ -26,8 +26,8 @@ from matplotlib.patheffects import Normal, Stroke
 from matplotlib.transforms import Bbox
 
 from pm25map.errors import InputError
-from pm25map.io.raster.grids import crs
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster import crs
+from pm25map.io.raster.grid import Grid
 from pm25map.io.results.legends import NO_VALUE
 from pm25map.report.cities import CREDIT, City, cities_within, city_at
 from pm25map.report.geography import SEA, Extent, is_bare, land_within, outlines_within

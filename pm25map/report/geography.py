@@ -12,9 +12,8 @@ from rasterio.features import rasterize
 from rasterio.transform import Affine
 
 from pm25map.errors import InputError
-from pm25map.io.raster.geometries import as_features
-from pm25map.io.raster.grids import crs
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster import crs
+from pm25map.io.raster.grid import Grid, as_features
 
 BUILT_IN = ("borders", "coasts", "none")
 Bounds = tuple[float, float, float, float]

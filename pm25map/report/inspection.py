@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from pm25map.errors import REGRID, InputError, Pm25mapError
-from pm25map.io.raster.arrays import RasterLike, standardize
-from pm25map.io.raster.grids.grid import Grid
-from pm25map.io.raster.inspection import describe_input
-from pm25map.io.raster.values.interpolation import is_interpolated
+from pm25map.io.raster.arrays import RasterLike, describe_input, standardize
+from pm25map.io.raster.grid import Grid
+from pm25map.io.raster.interpolation import is_interpolated
 from pm25map.layers import Flag
 from pm25map.models.windows.estimator import Estimator
 from pm25map.models.windows.model import WindowModel

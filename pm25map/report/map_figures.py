@@ -25,7 +25,7 @@ from matplotlib.patches import Ellipse
 
 from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.grid import Grid
 from pm25map.io.results.maps import MapLike, layer_names, using_map
 from pm25map.layers import is_pooled
 from pm25map.report.frame import (

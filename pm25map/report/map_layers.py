@@ -18,7 +18,7 @@ from matplotlib.lines import Line2D
 from pm25map.errors import InputError
 from pm25map.io.descriptions import what_was_measured, when
 from pm25map.io.monitors.arrays import has_sites
-from pm25map.io.raster.grids.grid import Axis, Grid
+from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.legends import MAX_PIXELS, Legend, as_shown, legends_of, meaningful
 from pm25map.io.results.maps import MapLike, using_map
 from pm25map.layers import DOUBTFUL, FAMILY_LAYERS, distance_of, is_pooled, period_of, split_name

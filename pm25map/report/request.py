@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from pm25map.argument_types import PathLike
 from pm25map.errors import InputError
 from pm25map.io.files import check_output, files_behind
-from pm25map.io.raster.formats.location import Inputs
+from pm25map.io.raster.location import Inputs
 from pm25map.io.results.figures import check_format, save_figure
 from pm25map.io.results.maps import using_map
 from pm25map.options import named

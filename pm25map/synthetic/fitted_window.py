@@ -11,7 +11,7 @@ import xarray as xr
 
 from pm25map.argument_types import Place
 from pm25map.errors import InputError
-from pm25map.io.raster.grids.grid import Axis, Grid
+from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.maps import MapLike, layer_names, using_map
 from pm25map.layers import FURTHER, NO_ESTIMATE, Flag, is_pooled
 from pm25map.models.windows.chi import Predictor

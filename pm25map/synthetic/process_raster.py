@@ -13,8 +13,8 @@ from scipy import special
 from pm25map.argument_types import PathLike, Place
 from pm25map.errors import InputError, notice
 from pm25map.io.files import atomic, check_name
-from pm25map.io.raster.grids import crs
-from pm25map.io.raster.grids.grid import Axis, Grid
+from pm25map.io.raster import crs
+from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.maps import MapLike
 from pm25map.io.results.streaming import disk_errors
 from pm25map.layers import DOUBTFUL, flag_words

@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 from pm25map.errors import EstimatorError, InputError
 from pm25map.io.raster.arrays import standardize
-from pm25map.io.raster.grids.crs import EARTH_RADIUS_KM
+from pm25map.io.raster.crs import EARTH_RADIUS_KM
 from pm25map.io.results.maps import label_stack
 from pm25map.layers import layer
 from pm25map.models.mapping import lazy_layers, plan_map

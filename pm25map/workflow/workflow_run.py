@@ -18,9 +18,9 @@ from pm25map.io.files import files_behind
 from pm25map.io.monitors.arrays import has_sites
 from pm25map.io.monitors.inputs import open_inputs
 from pm25map.io.monitors.options import MonitorOptions
-from pm25map.io.raster.dates.sequence import keep_season
-from pm25map.io.raster.formats.location import stamps
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.dates import keep_season
+from pm25map.io.raster.grid import Grid
+from pm25map.io.raster.location import stamps
 from pm25map.io.raster.selection import Selection
 from pm25map.io.results.export import export_map, export_paths, site_paths
 from pm25map.io.work_folders import fingerprint
@@ -254,7 +254,7 @@ def _exported(
 
         read_polygons(export["polygons"])
     if "points" in export:
-        from pm25map.io.monitors.station_lists import read_stations
+        from pm25map.io.monitors.stations import read_stations
 
         read_stations(export["points"], Grid.of(raster).wkt)
     return paths

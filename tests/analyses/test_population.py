@@ -11,7 +11,7 @@ from rasterio.transform import from_origin
 
 from pm25map import InputError, Pm25mapWarning
 from pm25map.analyses.common.areas import Weighing, names_of
-from pm25map.io.raster.grids.grid import Axis, Grid
+from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.raster.population import Population
 
 GRID = Grid(Axis(20.05, 0.1, 10), Axis(70.05, 0.1, 20))  # 70 to 72 east, 20 to 21 north

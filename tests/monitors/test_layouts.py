@@ -85,7 +85,7 @@ def test_a_column_of_unknown_meaning_is_never_averaged_over(role, seed, tmp_path
 def test_a_file_that_is_read_in_parts_gives_the_same(write, tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "_PIECE", 350)
     monkeypatch.setattr(tables, "_PIECES_AT_ONCE", 2)
-    monkeypatch.setattr(tables.rows, "HEADER_WITHIN", 16)
+    monkeypatch.setattr(tables, "HEADER_WITHIN", 16)
     assert_days(open_monitors(*write(TRUTH).saved(tmp_path)))
 
 

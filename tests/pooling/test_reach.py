@@ -8,7 +8,7 @@ from samples import RAW, as_raster, assert_refused, concentrations, run
 from scipy import ndimage, special, stats
 
 from pm25map import describe_map, map_dependence, open_map, plot_map, standardize
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.grid import Grid
 from pm25map.models.pooling import second_pass
 from pm25map.models.pooling.covariates import counted_within, madograms
 from pm25map.models.pooling.fay_herriot import interpolate

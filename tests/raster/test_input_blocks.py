@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from raster_samples import assert_refused, assert_same, cube, save
 
-from pm25map.io.raster import chunks
+from pm25map.io.raster import assembly as chunks
 from pm25map.io.raster.reading import open_raster
 from pm25map.io.raster.sources import Reader
 

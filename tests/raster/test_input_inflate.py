@@ -7,7 +7,7 @@ import pytest
 from raster_samples import assert_same, cube, save
 
 from pm25map.errors import InputError
-from pm25map.io.raster.formats.netcdf import read_deflated
+from pm25map.io.raster.netcdf import read_deflated
 from pm25map.io.raster.reading import open_raster
 
 SHAPE = (5, 300, 310)

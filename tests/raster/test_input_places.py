@@ -19,7 +19,7 @@ from raster_samples import (
 )
 
 from pm25map.io.files import files_behind
-from pm25map.io.raster.inspection import describe_input
+from pm25map.io.raster.arrays import describe_input
 from pm25map.io.raster.reading import open_raster
 
 CLEAN = cube()

@@ -21,7 +21,7 @@ from raster_samples import (
 )
 
 from pm25map.errors import Pm25mapWarning
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.grid import Grid
 from pm25map.io.raster.reading import open_raster
 
 pytestmark = pytest.mark.filterwarnings("error::pm25map.errors.Pm25mapWarning")

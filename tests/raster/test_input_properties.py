@@ -9,11 +9,10 @@ import xarray as xr
 from raster_samples import assert_same, cube, read, save, save_tiff
 
 from pm25map.errors import InputError
-from pm25map.io.raster.bands import sort_bands
-from pm25map.io.raster.dates.names import period_in, periods_in
-from pm25map.io.raster.dates.sequence import regular_dates
-from pm25map.io.raster.dates.time_variables import find_stamps
-from pm25map.io.raster.grids.coordinates import degrees_in, metres_in
+from pm25map.io.raster.coordinates import degrees_in, metres_in
+from pm25map.io.raster.dates import regular_dates
+from pm25map.io.raster.names import period_in, periods_in, sort_bands
+from pm25map.io.raster.time_variables import find_stamps
 from pm25map.io.raster.variables import Variable
 
 MONTH_FORMATS = ["%Y%m", "%Y-%m", "%m_%Y", "%b_%Y", "%Y%b", "%B %Y", "y%Ym%m", "{0.year}_{0.month}"]

@@ -12,7 +12,7 @@ import xarray as xr
 from raster_samples import assert_reads, assert_refused, cube, read, save, save_months, save_tiff
 
 from pm25map.errors import InputError
-from pm25map.io.raster.inspection import describe_input
+from pm25map.io.raster.arrays import describe_input
 from pm25map.io.raster.reading import open_raster
 
 CLEAN = cube()

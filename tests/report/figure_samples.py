@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 
-from pm25map.io.raster.grids.grid import Axis, Grid
+from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.maps import label_map
 from pm25map.layers import Flag
 

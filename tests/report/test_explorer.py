@@ -20,7 +20,7 @@ from samples import assert_refused, run
 
 import pm25map
 from pm25map.analyses import NAMES, question_named
-from pm25map.io.raster.grids.grid import Axis, Grid
+from pm25map.io.raster.grid import Axis, Grid
 from pm25map.layers import WITH_ENDS
 from pm25map.report import map_layers
 from pm25map.report.page import content, page

@@ -5,7 +5,7 @@ import pytest
 
 from pm25map.errors import blocks_of, table
 from pm25map.io.descriptions import product_of, quantity_of, words_of
-from pm25map.io.raster.grids.crs import WGS84
+from pm25map.io.raster.crs import WGS84
 from pm25map.report.cities import cities_within, city_at
 
 

@@ -13,7 +13,7 @@ from raster_samples import cube, grid_of, save, small_map
 
 import pm25map
 from pm25map.errors import InputError, OutputError
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.grid import Grid
 from pm25map.io.results import streaming
 from pm25map.io.results.geotiff import write_geotiffs
 from pm25map.io.results.maps import label_map, open_map, write_map

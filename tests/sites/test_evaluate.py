@@ -14,7 +14,7 @@ from scipy import ndimage
 import pm25map
 from pm25map.analyses.evaluate.steps import shared_steps
 from pm25map.analyses.evaluate.verdict import judge, trusted_from
-from pm25map.io.raster.dates.sequence import regular_dates
+from pm25map.io.raster.dates import regular_dates
 
 
 @cache

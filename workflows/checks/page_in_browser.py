@@ -28,7 +28,7 @@ from sample_maps import maps_to_check
 from selenium.webdriver import Keys
 
 import pm25map
-from pm25map.io.raster.grids.crs import WGS84
+from pm25map.io.raster.crs import WGS84
 from pm25map.report.geography import land_within
 
 TITLE = 'दिल्ली 北京 </script><img src=x> & "$title"'

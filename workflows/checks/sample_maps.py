@@ -7,7 +7,7 @@ import numpy as np
 import pyproj
 
 from pm25map import Flag, write_map
-from pm25map.io.raster.grids.grid import Axis, Grid
+from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.maps import label_map
 
 GRIDS = {

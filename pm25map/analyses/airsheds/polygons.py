@@ -6,7 +6,7 @@ import xarray as xr
 
 from pm25map.analyses.common.attributes import check_kind
 from pm25map.analyses.common.outlines import outline
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.grid import Grid
 from pm25map.io.results.maps import MapLike, using_map
 from pm25map.io.results.tables import with_columns
 

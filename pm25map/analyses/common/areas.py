@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from pm25map.analyses.common.options import PeopleOptions
 from pm25map.errors import InputError, listing, notice
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.grid import Grid
 from pm25map.io.raster.polygons import as_area, coverage, on_grid, read_polygons, share_on_grid
 from pm25map.io.raster.population import Counted, Population, summed
 from pm25map.options import named

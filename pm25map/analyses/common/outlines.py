@@ -4,7 +4,7 @@ import numpy as np
 import shapely
 from rasterio import features
 
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.grid import Grid
 
 
 def outline(cells: np.ndarray, grid: Grid) -> shapely.MultiPolygon:

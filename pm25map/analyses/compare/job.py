@@ -15,11 +15,10 @@ from pm25map.analyses.compare import ChangeOptions, permutation
 from pm25map.analyses.compare.wild_years import without_wild
 from pm25map.engine.plan import CellWork, Plan, Tile, TileJob, TileResult
 from pm25map.errors import InputError, Pm25mapError, notice
-from pm25map.io.raster.dates.calendars import Date
-from pm25map.io.raster.dates.sequence import cadence, show, usual_days, within
+from pm25map.io.raster.dates import Date, cadence, show, usual_days, within
+from pm25map.io.raster.interpolation import is_interpolated
 from pm25map.io.raster.selection import ends_of
-from pm25map.io.raster.values.interpolation import is_interpolated
-from pm25map.io.raster.values.missing import without_codes
+from pm25map.io.raster.values import without_codes
 from pm25map.layers import NO_ESTIMATE, layer
 from pm25map.models.mapping import plan_map, tally, why_empty
 from pm25map.models.windows.eras import describe_eras, over_the_usual, roughness

@@ -18,8 +18,8 @@ from pm25map.analyses.episodes.rates import Rates, current_rates
 from pm25map.analyses.episodes.thresholds import Thresholds
 from pm25map.analyses.episodes.tracking import Tracker
 from pm25map.errors import InputError, notice
-from pm25map.io.raster.dates.sequence import Season, cadence, usual_days
-from pm25map.io.raster.grids import crs
+from pm25map.io.raster import crs
+from pm25map.io.raster.dates import Season, cadence, usual_days
 from pm25map.io.raster.population import Population
 from pm25map.io.results.legends import spell_units
 from pm25map.options import named

@@ -16,8 +16,8 @@ from pm25map.analyses.common.figures import map_sheet, ticks_to_the_right
 from pm25map.analyses.episodes.summary import dates_of_episode, years
 from pm25map.argument_types import Shapes
 from pm25map.errors import InputError, roughly
-from pm25map.io.raster.grids import crs
-from pm25map.io.raster.grids.grid import Axis, Grid
+from pm25map.io.raster import crs
+from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.legends import MAX_PIXELS
 from pm25map.layers import kind_of
 from pm25map.report.frame import Frame, values_image

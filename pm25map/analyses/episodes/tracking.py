@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, sparse, spatial
 
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.grid import Grid
 
 _GROWTH = 5  # over the least overlap: a patch so many times as large does not continue a remnant
 _APART = 1e5  # km, which is farther than any two places

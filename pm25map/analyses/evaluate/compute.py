@@ -13,7 +13,7 @@ from pm25map.analyses.evaluate.matching import Matched, match
 from pm25map.analyses.evaluate.result import EVALUATION_FORMAT, Evaluation
 from pm25map.analyses.evaluate.verdict import CAUTIONS, judge, noise_share, trusted_from, verdict
 from pm25map.io.monitors.arrays import distances_km
-from pm25map.io.raster.dates.sequence import cadence
+from pm25map.io.raster.dates import cadence
 from pm25map.models.site_pairs import BAND_EDGES_KM, BandedPairs
 from pm25map.record.land import exceeds
 from pm25map.record.record import Record

@@ -12,11 +12,10 @@ from pm25map.analyses.evaluate.steps import Pairing, shared_steps
 from pm25map.errors import InputError, notice
 from pm25map.io.descriptions import quantity_of
 from pm25map.io.monitors.arrays import has_sites
-from pm25map.io.monitors.reading import open_monitors
-from pm25map.io.raster.dates.calendars import Date
-from pm25map.io.raster.dates.sequence import show, usual_days
-from pm25map.io.raster.grids import crs
-from pm25map.io.raster.values.missing import without_codes
+from pm25map.io.monitors.inputs import open_monitors
+from pm25map.io.raster import crs
+from pm25map.io.raster.dates import Date, show, usual_days
+from pm25map.io.raster.values import without_codes
 from pm25map.options import named, naming_as
 from pm25map.record.anomalies import curves_to_remove
 from pm25map.record.land import count_codes, keep_sites, note_codes

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pm25map.io.raster.dates.calendars import Date, fields
-from pm25map.io.raster.dates.sequence import cadence, usual_days
+from pm25map.io.raster.dates import Date, cadence, fields, usual_days
 
 _FIELDS = {"annual": 1, "monthly": 2, "daily": 3}
 _ORIGIN = Date(1970, 1, 1, calendar="proleptic_gregorian")

@@ -29,7 +29,7 @@ from pm25map.engine.plan import Tile
 from pm25map.errors import InputError
 from pm25map.io.raster.polygons import as_area
 from pm25map.io.raster.population import Population, summed
-from pm25map.io.raster.values.missing import without_codes
+from pm25map.io.raster.values import without_codes
 from pm25map.io.results.events import check_room
 from pm25map.models.jackknife import jackknife_fits, jackknife_groups
 from pm25map.models.margins.checks import note_poor_fits, poor_fits

@@ -11,8 +11,8 @@ from pm25map.analyses.common.analysis import Result
 from pm25map.analyses.common.attributes import subject_of
 from pm25map.analyses.fit import FIT_FORMAT, FitOptions
 from pm25map.errors import REGRID, EstimatorError, InputError, notice
-from pm25map.io.raster.grids.grid import Grid
-from pm25map.io.raster.values.interpolation import is_interpolated
+from pm25map.io.raster.grid import Grid
+from pm25map.io.raster.interpolation import is_interpolated
 from pm25map.layers import Flag, flag_words
 from pm25map.models.likelihood.fit import fit_likelihood
 from pm25map.models.windows.doubts import at_prior_bound

@@ -9,7 +9,7 @@ from pm25map.analyses.common.analysis import Result
 from pm25map.analyses.common.attributes import subject_of
 from pm25map.analyses.fit import FIT_FORMAT, FitOptions
 from pm25map.errors import EstimatorError, InputError, notice
-from pm25map.io.raster.values.missing import without_codes
+from pm25map.io.raster.values import without_codes
 from pm25map.layers import WITH_ENDS, Flag, flag_words
 from pm25map.models.site_pairs import BandedPairs
 from pm25map.models.sites.band_network import read_network

@@ -9,7 +9,7 @@ from pm25map.analyses.footprint.levels import Levels
 from pm25map.analyses.footprint.summary import place_name
 from pm25map.errors import InputError, listing, notice
 from pm25map.io.monitors.arrays import distances_km
-from pm25map.io.raster.grids import crs
+from pm25map.io.raster import crs
 from pm25map.models.jackknife import jackknife_groups
 from pm25map.models.regional.footprints import counted_chance
 from pm25map.models.regional.persistence import carry_interval, counted_persistence

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from pm25map.analyses.common.held_out import Figures, pinball
 from pm25map.engine.plan import Tile
-from pm25map.io.raster.values.missing import without_codes
+from pm25map.io.raster.values import without_codes
 from pm25map.models.margins.distributions import Dated
 from pm25map.models.margins.fitting import Cells, trials
 from pm25map.models.margins.job import MarginsJob

@@ -14,7 +14,7 @@ from pm25map.engine.engine import Engine
 from pm25map.engine.plan import Tile
 from pm25map.errors import InputError
 from pm25map.io.raster.arrays import RasterLike, label_raster, standardize
-from pm25map.io.raster.dates.calendars import Date, as_dates, fields, make_date
+from pm25map.io.raster.dates import Date, as_dates, fields, make_date
 from pm25map.models.margins.checks import note_poor_fits, poor_fits
 from pm25map.models.margins.distributions import Distributions
 from pm25map.models.margins.fitting import Cells

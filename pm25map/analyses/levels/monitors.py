@@ -13,7 +13,7 @@ from pm25map.analyses.common.attributes import attributes
 from pm25map.analyses.common.options import LevelOptions
 from pm25map.analyses.levels.job import levels_job
 from pm25map.errors import InputError, listing, notice
-from pm25map.io.raster.values.missing import without_codes
+from pm25map.io.raster.values import without_codes
 from pm25map.io.results.maps import label_sites
 from pm25map.models.margins.checks import note_poor_fits
 from pm25map.models.margins.sites import TREND_SPAN, SiteMargin, site_margins

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pm25map.analyses.map.reach_summary import count_reach, describe_reach
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.grid import Grid
 from pm25map.io.results.maps import MapLike, has_estimate, using_map
 from pm25map.layers import NO_ESTIMATE, Flag
 from pm25map.options import named

@@ -7,7 +7,7 @@ from pm25map.analyses.common.areas import WELL_COVERED
 from pm25map.analyses.standard.forecast import FEWEST_YEARS
 from pm25map.analyses.standard.standards import STANDARDS
 from pm25map.errors import printable, roughly, table
-from pm25map.io.raster.dates.sequence import Season
+from pm25map.io.raster.dates import Season
 from pm25map.io.results.legends import as_shown
 from pm25map.layers import WITH_ENDS
 

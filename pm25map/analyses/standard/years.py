@@ -11,8 +11,7 @@ import numpy as np
 from pm25map.analyses.standard.schedules import Schedule, creditable, infer_schedule
 from pm25map.analyses.standard.standards import USUAL, Standard
 from pm25map.errors import InputError
-from pm25map.io.raster.dates.calendars import Date
-from pm25map.io.raster.dates.sequence import Season, cadence, usual_days
+from pm25map.io.raster.dates import Date, Season, cadence, usual_days
 from pm25map.options import named
 from pm25map.record.calendar import MONTH
 from pm25map.record.record import Record

@@ -10,8 +10,8 @@ from pm25map.analyses.common.held_out import beyond
 from pm25map.analyses.validate import correlation_map
 from pm25map.analyses.validate.pooled_halves import PooledHalves, prefixed, under
 from pm25map.engine.plan import Tile, TileJob, TileResult
-from pm25map.io.raster.grids.grid import Grid
-from pm25map.io.raster.values.missing import without_codes
+from pm25map.io.raster.grid import Grid
+from pm25map.io.raster.values import without_codes
 from pm25map.models.pooling.second_pass import Pooling
 from pm25map.models.windows.chi import Predictor, empirical_chi
 from pm25map.models.windows.eras import roughness

@@ -8,8 +8,15 @@ from pathlib import PurePath
 from typing import Any, NoReturn
 
 from pm25map.errors import InputError, listing
-from pm25map.io.monitors import coordinates, layouts
-from pm25map.io.monitors.layouts import PLAIN, find_columns, heading_key, plain, pollutant_of
+from pm25map.io.monitors import layouts
+from pm25map.io.monitors.layouts import (
+    PLAIN,
+    find_columns,
+    heading_key,
+    loosely,
+    plain,
+    pollutant_of,
+)
 from pm25map.io.monitors.options import MonitorSelection
 from pm25map.io.monitors.tables import RawTable, as_text
 from pm25map.io.monitors.times import has_date
@@ -59,11 +66,6 @@ class Columns:
         return "; ".join([self.layout.name, *(f"{r}: {listing(names[r], 30)}" for r in names)])
 
 
-def loosely(site: str) -> str:
-    """An id without case, punctuation, leading zeros, or the EEA's country in front."""
-    return plain(re.sub(r"^[A-Z]{2}/|(?<=\d)\.0$", "", site)).lstrip("0")
-
-
 def columns_of(table: RawTable, options: MonitorSelection, listed: Collection[str]) -> Columns:
     """`listed` holds the ids in the list of stations, as `loosely` spells them. A column under
     such an id is that site's, even if it is called End or Name."""
@@ -78,8 +80,8 @@ def columns_of(table: RawTable, options: MonitorSelection, listed: Collection[st
     free_keys = ["" if column in stations else key for column, key in enumerate(keys)]
     layout = layouts.layout_of(keys)
     roles = {role: find_columns(free_keys, headings) for role, headings in layout.headings.items()}
-    if coordinates.is_header(header):
-        places = coordinates.place_columns(header, table.name)
+    if layouts.names_coordinates(header):
+        places = layouts.place_columns(header, table.name)
         roles |= {axis[:3]: [column] for axis, column in places.items() if axis not in "xy"}
     _choose_time(roles, table, keys, options)
     if layout is PLAIN:

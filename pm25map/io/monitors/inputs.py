@@ -1,18 +1,34 @@
-"""The inputs of a command or a workflow, which are a raster or monitors."""
+"""The inputs of a command or a workflow, which are a raster or monitors.
 
+Tell the files of monitors from those of rasters, without reading them.
+"""
+
+import zipfile
 from collections.abc import Mapping
 from dataclasses import fields
+from pathlib import Path, PurePath
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from pm25map.errors import InputError
-from pm25map.io.monitors.formats import hold_monitors
+from pm25map.io.monitors.layouts import is_table
 from pm25map.io.monitors.options import MonitorOptions, MonitorSelection
-from pm25map.io.raster.formats.location import Inputs
+from pm25map.io.raster.location import Inputs, expand, format_of
+from pm25map.io.raster.netcdf import holds_time_series
 from pm25map.io.raster.reading import open_raster
 from pm25map.io.raster.selection import Selection
-from pm25map.options import named, pick
+from pm25map.options import named, pick, takes_options
+
+
+def _read_monitors(
+    source: Inputs | pd.DataFrame, options: MonitorSelection, need_places: bool = True
+) -> xr.DataArray:
+    from pm25map.io.monitors.reading import read_monitors  # Arrow and geopandas are slow to load
+
+    tables = source if isinstance(source, pd.DataFrame) else expand(source, tables_in_folder)
+    return read_monitors(tables, options, need_places)
 
 
 def are_monitors(inputs: Inputs, given: Mapping[str, Any]) -> bool:
@@ -26,11 +42,72 @@ def open_inputs(inputs: Inputs, given: Mapping[str, Any], need_places: bool = Tr
             if value and name != "min_coverage":
                 raise InputError(f"{named(name)} is for monitors, not for a raster: drop it.")
         return open_raster(inputs, **pick(given, Selection))
-    from pm25map.io.monitors.reading import read_monitors  # Arrow and geopandas are slow to load
-
     options = pick(given, MonitorSelection)
     for field in fields(Selection):
         is_given = given.get(field.name, field.default) not in (field.default, ())
         if is_given and field.name not in options:
             raise InputError(f"{named(field.name)} is for rasters, not for monitors: drop it.")
-    return read_monitors(inputs, MonitorSelection(**options), need_places)
+    return _read_monitors(inputs, MonitorSelection(**options), need_places)
+
+
+def _holds_monitors(path: Path) -> bool:
+    if path.suffix.lower() == ".zip" and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            names = [PurePath(name) for name in archive.namelist()]
+        return any(map(is_table, names)) and not {".nc", ".tif"} & {name.suffix for name in names}
+    if is_table(path) or path.suffix.lower() == ".txt":
+        return True
+    return format_of(path) == "NetCDF" and holds_time_series(path)
+
+
+def tables_in_folder(folder: Path) -> list[Path]:
+    """At any depth, as OpenAQ's archive has a folder for each site, year and month."""
+    files = (path for path in folder.rglob("[!.]*") if path.is_file())
+    tables = [path for path in files if path.suffix.lower() != ".txt" and _holds_monitors(path)]
+    if not tables:
+        raise InputError(f"{folder} holds no tables or time series: check the path, or name files.")
+    return tables
+
+
+def hold_monitors(inputs: Inputs) -> bool:
+    """A folder that has rasters is taken as a raster."""
+    try:
+        return _holds_monitors(expand(inputs)[0])
+    except InputError as no_raster:
+        try:
+            return bool(expand(inputs, tables_in_folder))
+        except InputError:
+            raise no_raster from None
+
+
+@takes_options(MonitorSelection)
+def open_monitors(path: Inputs | pd.DataFrame, options: MonitorSelection) -> xr.DataArray:
+    """Open measurements at stations as a (time, site) array.
+
+    The layouts of the large networks are recognised by their headings. Any other table, wide or
+    long, is read where its columns are unambiguous. Hours are averaged to days, and so are the
+    instruments of one site. Repeated codes, stuck runs and lone spikes are left out.
+
+    Parameters
+    ----------
+    path
+        CSV, Parquet, a workbook or CF time series in NetCDF: a file, a ZIP file, a folder or a
+        glob, or several of them. Or a DataFrame.
+    {options}
+
+    Returns
+    -------
+    DataArray
+        Floats with NaN for missing, and masses in µg/m³. `site` holds the ids, with `lon` and `lat`
+        beside them. The attribute `layout` gives the role of each column, and `comment` counts what
+        was left out, as a warning does.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("daily.csv").write_text("date,A,B\\n2020-01-01,12,9\\n2020-01-02,15,")
+    >>> _ = Path("stations.csv").write_text("id,lon,lat\\nA,77.2,28.6\\nB,77.1,28.7")
+    >>> pm25map.open_monitors("daily.csv", "stations.csv").sel(site="A").values.tolist()
+    [12.0, 15.0]
+    """
+    return _read_monitors(path, options)

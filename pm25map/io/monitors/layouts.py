@@ -8,10 +8,12 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from unicodedata import normalize
+from pathlib import PurePath
+from unicodedata import combining, normalize
 
 import numpy as np
 
+from pm25map.errors import InputError
 from pm25map.io.monitors.times import DAY, HOUR
 from pm25map.units import MICROGRAMS, in_micrograms
 
@@ -279,3 +281,70 @@ def names_values(keys: Sequence[str]) -> bool:
 
 def are_particles(var: str | None) -> bool:
     return pollutant_of(var or PM25) in (PM25, "pm10")
+
+
+_AXIS_WORDS = {
+    "longitude": "longitude lon long lng longitud longitudine langengrad "
+    "długosc λ lambda boylam 经度 經度 経度",
+    "latitude": "latitude lat latitud latitudine breitengrad szerokosc φ phi enlem 纬度 緯度",
+    "x": "x easting",
+    "y": "y northing",
+}
+_PAIRS = (("longitude", "latitude"), ("x", "y"))
+# What may stand beside such a word. "long name" and "lat error" are no coordinates.
+_BESIDE_AXIS = re.compile(
+    r"site|station|stn|monitor|point|location|gps|geo|wgs|84|epsg|4326|coord(inate)?s?|dd|dms|dec"
+    r"|decimal|deg(rees?)?|geograficzna|etrs|89|nad|83|in|[nsew]|north|south|east|west|m|met(er|re)s"
+)
+MISSING = {"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "<na>", "-", "--", "?", "."}
+
+
+@lru_cache(2**16)
+def heading_words(heading: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", heading.partition("//")[0])
+    plain = "".join(c for c in normalize("NFKD", spaced) if not combining(c))
+    return re.findall(r"[^\W\d_]+|\d+", plain.casefold())
+
+
+def _columns_of(axis: str, header: Sequence[str]) -> list[int]:
+    def names(heading: str) -> bool:
+        rest = [word for word in heading_words(heading) if not _BESIDE_AXIS.fullmatch(word)]
+        return len(rest) == 1 and rest[0] in _AXIS_WORDS[axis].split()
+
+    return [column for column, heading in enumerate(header) if names(heading)]
+
+
+def names_coordinates(cells: Sequence[str]) -> bool:
+    """A title such as "Sites with lat and lon" is none, as it has no cell for each."""
+    return any(all(_columns_of(axis, cells) for axis in pair) for pair in _PAIRS)
+
+
+def place_columns(header: Sequence[str], name: str) -> dict[str, int]:
+    """The columns of longitude and latitude or, failing those, of x and y."""
+    for pair in _PAIRS:
+        by_axis = {axis: _columns_of(axis, header) for axis in pair}
+        if all(by_axis.values()):
+            for axis, columns in by_axis.items():
+                if len(columns) > 1:
+                    both = " and ".join(repr(header[column]) for column in columns[:2])
+                    raise InputError(f"{name} has {axis} twice, as {both}: remove or rename one.")
+            return {axis: columns[0] for axis, columns in by_axis.items()}
+    raise InputError(
+        f"{name} has no header that names the coordinates: call two columns longitude and latitude."
+    )
+
+
+def loosely(site: str) -> str:
+    """An id without case, punctuation, leading zeros, or the EEA's country in front."""
+    return plain(re.sub(r"^[A-Z]{2}/|(?<=\d)\.0$", "", site)).lstrip("0")
+
+
+TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", ".psv", "")
+WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+
+
+_SUFFIXES = (".csv", ".tsv", ".dat", ".csv.gz", ".parquet", ".pq", *WORKBOOKS)
+
+
+def is_table(path: PurePath) -> bool:
+    return path.name.lower().endswith(_SUFFIXES) and not path.name.startswith((".", "~$"))

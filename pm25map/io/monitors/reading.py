@@ -5,7 +5,6 @@ import os
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,61 +15,26 @@ from pm25map.io.files import Traced
 from pm25map.io.monitors import faults
 from pm25map.io.monitors.arrays import label_monitors
 from pm25map.io.monitors.averaging import Averaging
-from pm25map.io.monitors.formats import tables_in_folder
 from pm25map.io.monitors.layouts import PM25, pollutant_of
-from pm25map.io.monitors.measurements import Measurements
+from pm25map.io.monitors.measurements import Measurements, validate
 from pm25map.io.monitors.options import MonitorSelection
-from pm25map.io.monitors.placing import StationList, in_box, sites_of
-from pm25map.io.monitors.rows import reading
 from pm25map.io.monitors.samples import samples_of
-from pm25map.io.monitors.tables import of_frame, tables_in
-from pm25map.io.monitors.time_series import of_netcdf
+from pm25map.io.monitors.stations import StationList, in_box, sites_of
+from pm25map.io.monitors.tables import of_frame, of_netcdf, reading, tables_in
 from pm25map.io.monitors.times import zone_named
-from pm25map.io.monitors.values import validate
-from pm25map.io.raster.dates.sequence import dates_of, keep_season, within
-from pm25map.io.raster.formats.location import Inputs, describe, expand, format_of
+from pm25map.io.raster.dates import dates_of, keep_season, within
+from pm25map.io.raster.location import describe, format_of
 from pm25map.io.raster.selection import ends_of
-from pm25map.options import named, takes_options
+from pm25map.options import named
 
 
-@takes_options(MonitorSelection)
-def open_monitors(path: Inputs | pd.DataFrame, options: MonitorSelection) -> xr.DataArray:
-    """Open measurements at stations as a (time, site) array.
-
-    The layouts of the large networks are recognised by their headings. Any other table, wide or
-    long, is read where its columns are unambiguous. Hours are averaged to days, and so are the
-    instruments of one site. Repeated codes, stuck runs and lone spikes are left out.
-
-    Parameters
-    ----------
-    path
-        CSV, Parquet, a workbook or CF time series in NetCDF: a file, a ZIP file, a folder or a
-        glob, or several of them. Or a DataFrame.
-    {options}
-
-    Returns
-    -------
-    DataArray
-        Floats with NaN for missing, and masses in µg/m³. `site` holds the ids, with `lon` and `lat`
-        beside them. The attribute `layout` gives the role of each column, and `comment` counts what
-        was left out, as a warning does.
-
-    Examples
-    --------
-    >>> from pathlib import Path
-    >>> _ = Path("daily.csv").write_text("date,A,B\\n2020-01-01,12,9\\n2020-01-02,15,")
-    >>> _ = Path("stations.csv").write_text("id,lon,lat\\nA,77.2,28.6\\nB,77.1,28.7")
-    >>> pm25map.open_monitors("daily.csv", "stations.csv").sel(site="A").values.tolist()
-    [12.0, 15.0]
-    """
-    return read_monitors(path, options)
-
-
-def read_monitors(source: Any, options: MonitorSelection, need_places: bool = True) -> xr.DataArray:
+def read_monitors(
+    source: list[Path] | pd.DataFrame, options: MonitorSelection, need_places: bool
+) -> xr.DataArray:
     """Without `need_places`, a table that has no coordinates gives sites without any."""
     zone_named(options.timezone or "UTC")
     stations = None if options.sites is None else StationList(options.sites)
-    paths = [] if isinstance(source, pd.DataFrame) else expand(source, tables_in_folder)
+    paths = [] if isinstance(source, pd.DataFrame) else source
     if isinstance(options.sites, str | os.PathLike):  # the list may lie in the same folder
         listed = Path(options.sites).expanduser()
         paths = [path for path in paths if not path.samefile(listed)] or paths

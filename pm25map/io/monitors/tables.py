@@ -1,28 +1,164 @@
-"""Turn CSV files, workbooks, Parquet and DataFrames into one kind of table, a part at a time."""
+"""Split a text file or a workbook into rows of cells, and find its header.
 
+Turn CSV files, workbooks, Parquet and DataFrames into one kind of table, a part at a time.
+
+CF time series in NetCDF, in any of their forms, as long tables.
+"""
+
+import csv
 import gzip
+import io
+import json
 import re
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from functools import partial
 from io import BytesIO
-from itertools import chain, groupby, islice, takewhile
+from itertools import chain, count, groupby, islice, product, takewhile
 from pathlib import Path, PurePath
 from typing import IO, Any
+from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import csv, parquet
+import xarray as xr
+from pyarrow import ArrowInvalid, parquet
+from pyarrow import csv as arrow_csv
 
-from pm25map.errors import InputError, notice
-from pm25map.io.monitors import rows
-from pm25map.io.monitors.formats import is_table
-from pm25map.io.monitors.layouts import is_time_heading
+from pm25map.errors import InputError, listing, notice
+from pm25map.io.monitors.arrays import DETAILS
+from pm25map.io.monitors.layouts import (
+    PM25,
+    has_role,
+    is_table,
+    is_time_heading,
+    pollutant_of,
+)
 from pm25map.io.monitors.times import has_date
+from pm25map.io.raster.netcdf import holds_time_series, load_copy
+from pm25map.io.raster.values import Packing
+from pm25map.io.raster.variables import Variable
+from pm25map.options import named
+
+_DAMAGE = OSError, EOFError, UnicodeError, BadZipFile, zlib.error, csv.Error, ArrowInvalid
+HEADER_WITHIN = 100  # lines
+UNDECODED = "\ufffd"
+"""What a byte becomes if it is not valid in the file's encoding."""
+Row = tuple[int, list[str]]
+"""The line number that an editor shows, and the cells."""
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Name the file that turns out to be damaged."""
+    try:
+        yield
+    except _DAMAGE as error:
+        cause = str(error).partition("\n")[0][:120]
+        raise InputError(f"{name} cannot be read ({cause}): download or save it again.") from error
+
+
+def sheets_of(file: IO[bytes], encoding: str | None = None) -> Iterator[tuple[str, IO[str]]]:
+    """Each sheet's name and its content as CSV. A text file is one sheet without a name."""
+    start = file.read(4)
+    file.seek(0)
+    if start not in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        with io.TextIOWrapper(file, encoding or json.detect_encoding(start), "replace") as text:
+            yield "", text
+        return
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        book = CalamineWorkbook.from_filelike(file)
+        for name in book.sheet_names:
+            rows, sheet = book.get_sheet_by_name(name).to_python(False), io.StringIO()
+            csv.writer(sheet, lineterminator="\n").writerows(map(_cell_text, row) for row in rows)
+            yield name if len(book.sheet_names) > 1 else "", io.StringIO(sheet.getvalue())
+    except CalamineError as error:
+        raise OSError("it is no whole workbook") from error
+
+
+def _cell_text(cell: object) -> str:
+    """A workbook keeps the code 17 as the number 17.0, and the time 24:00 as a duration."""
+    if isinstance(cell, timedelta):
+        return "{}:{:02}".format(*divmod(round(cell.total_seconds() / 60), 60))
+    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+
+
+def cells_of(line: str, separator: str) -> list[str]:
+    """Split one line on its own, so that a stray quote in a title does no harm."""
+    reader = csv.reader([line.strip("\ufeff \n")], delimiter=separator, skipinitialspace=True)
+    return [cell.strip() for cell in next(reader, [])]
+
+
+def find_header(lines: Sequence[str], rank: Callable[[list[str]], int]) -> tuple[str, int] | None:
+    """The separator and the index of the header: the widest of the lines that `rank` puts highest
+    and above 0. Where headers repeat, it is the first that starts alike. Spaces come last."""
+    headers = [
+        ((separator != " ", rank(cells), sum(map(bool, cells))), cells[0], separator, index)
+        for (index, line), separator in product(enumerate(lines), "\t;,| ")
+        if separator in line and rank(cells := cells_of(line, separator))
+    ]
+    if not headers:
+        return None
+    best = max(headers, key=lambda header: header[0])
+    return next(h[2:] for h in headers if h[1:3] == best[1:3] and h[0][1] == best[0][1])
+
+
+def split_rows(lines: Iterable[str], separator: str, first_number: int, name: str) -> list[Row]:
+    """The rows that are not blank. An unclosed quote is refused, as it would swallow rows."""
+    tight = (
+        line.strip("\ufeff \n\x1a").replace(f'" {separator}', f'"{separator}') for line in lines
+    )
+    ended = (line + "\n" for line in tight)
+    reader = csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=True)
+    rows, number = [], first_number
+    try:
+        for cells in reader:
+            if "".join(cells).strip():
+                rows.append((number, [cell.strip() for cell in cells]))
+            number = first_number + reader.line_num
+    except csv.Error as error:
+        raise InputError(f"{name}, row {number} has a stray quote: close or remove it.") from error
+    return rows
+
+
+def fit_row(
+    row: Row, header: Sequence[str], separator: str, name: str, is_note: bool = False
+) -> list[str]:
+    """The row's cells, one for each heading. Missing ones at its end are blank."""
+    number, cells = row
+    if separator == " " and len(cells) != len(header) and not is_note:
+        raise InputError(
+            f"{name}, row {number} has not one word for each column: separate them with commas."
+        )
+    last = max(column for column, heading in enumerate(header) if heading)
+    if any(cells[last + 1 :]) and not is_note:
+        raise InputError(
+            f"{name}, row {number} has more cells than the header: name every column, and put "
+            "quotes around text or numbers that hold the separator."
+        )
+    return (cells + [""] * len(header))[: len(header)]
+
+
+def distinct(headings: Sequence[str]) -> list[str]:
+    """Number the headings that repeat, in whatever letter case, as a GeoPackage requires."""
+    given = {heading.lower() for heading in headings}
+    names: dict[str, str] = {}
+    for heading in headings:
+        numbered = (f"{heading}_{number}" for number in count(2))
+        free = (name for name in numbered if name.lower() not in {*given, *names})
+        name = next(free) if heading.lower() in names else heading
+        names[name.lower()] = name
+    return list(names.values())
+
 
 _PIECE, _PIECES_AT_ONCE, _ROWS_AT_ONCE = 2**16, 256, 200_000
 _FIRST_ROWS, _TITLE_BYTES = 8, 4000
@@ -52,7 +188,7 @@ def tables_in(path: Path, encoding: str | None) -> Iterator[RawTable]:
             yield from _of_parquet(name, file)
             continue
         table = None
-        for sheet, text in rows.sheets_of(file, encoding):
+        for sheet, text in sheets_of(file, encoding):
             for table in _of_text(name, text):
                 if sheet and not _could_hold_dates(table):
                     notice(f"The sheet {sheet!r} of {name} has no dates, and is skipped.")
@@ -148,11 +284,11 @@ def _could_hold_dates(table: RawTable) -> bool:
 
 def _of_text(name: str, text: IO[str]) -> Iterator[RawTable]:
     """Each repeat of the header starts a new table, as in reports that stack their stations."""
-    lines = [*islice(text, rows.HEADER_WITHIN)]
-    if not (position := rows.find_header(lines, _header_rank)):
+    lines = [*islice(text, HEADER_WITHIN)]
+    if not (position := find_header(lines, _header_rank)):
         return
     separator, start = position
-    split = partial(rows.cells_of, separator=separator)
+    split = partial(cells_of, separator=separator)
     title = [*map(split, lines[:start])]
     start = next((n for n in range(start - 2) if _heads_dates(*title[n : n + 3])), start)
     title, header = title[:start], split(lines[start])
@@ -195,16 +331,102 @@ def _parse(
     """Arrow reads only lines of equal width, but some twenty times as fast as Python reads any."""
     names, chosen = [*map(str, range(len(header)))], [*map(str, wanted)]
     options = (
-        csv.ReadOptions(use_threads=False, column_names=names),
-        csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
-        csv.ConvertOptions(
+        arrow_csv.ReadOptions(use_threads=False, column_names=names),
+        arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+        arrow_csv.ConvertOptions(
             check_utf8=False, column_types=dict.fromkeys(chosen, "string"), include_columns=chosen
         ),
     )
     with suppress(pa.ArrowInvalid):
-        table = csv.read_csv(pa.py_buffer(body), *options)
+        table = arrow_csv.read_csv(pa.py_buffer(body), *options)
         if len(table) == len(numbers) and separator != " ":  # a stray quote would join lines
             return [column.combine_chunks() for column in table.columns]
-    lines = rows.split_rows(body.decode().split("\n"), separator, numbers[0], name)
-    cells = [rows.fit_row(row, header, separator, name, _is_undated(row[1])) for row in lines]
+    lines = split_rows(body.decode().split("\n"), separator, numbers[0], name)
+    cells = [fit_row(row, header, separator, name, _is_undated(row[1])) for row in lines]
     return [pa.array([row[column] for row in cells], pa.string()) for column in wanted]
+
+
+_STANDARD_NAME = "mass_concentration_of_pm2p5_ambient_aerosol"
+
+
+def of_netcdf(path: Path, var: str | None, notes: Counter[str]) -> RawTable:
+    ds = load_copy(path, decode_timedelta=False)
+    every = {str(name): variable for name, variable in ds.variables.items()}
+
+    def find(standard: str, *names: str) -> xr.Variable | None:
+        marked = (v for v in every.values() if v.attrs.get("standard_name") == standard)
+        return next(marked, next((v for n, v in every.items() if n.lower() in names), None))
+
+    time = find("time", "time", "date")
+    if time is None or time.dtype.kind != "M" or not holds_time_series(path):
+        raise InputError(
+            f"{path.name} holds no time series at stations in the standard calendar: give CF "
+            "time series, or open it as a raster."
+        )
+    times = {"start": time}
+    if (bounds := every.pop(time.attrs.get("bounds", ""), None)) is not None:
+        times = {"start": bounds[..., 0], "end": bounds[..., 1]}
+    ids = [v for v in every.values() if v.attrs.get("cf_role") == "timeseries_id"]
+    ids += [v for name, v in every.items() if has_role(name, "site") and v.dtype.kind != "f"]
+    name, values = _measurements(every, time, path.name, var)
+    columns = {"site": next(iter(ids), None), "name": find("platform_name", "name", "station_name")}
+    columns |= {
+        "lon": find("longitude", "lon", "longitude"),
+        "lat": find("latitude", "lat", "latitude"),
+    }
+    if not ids and columns["lon"] is not None and columns["lon"].ndim == 1:
+        columns["site"] = columns["lon"].copy(data=np.arange(columns["lon"].size))
+    for flags in map(every.get, values.attrs.get("ancillary_variables", "").split()):
+        if flags is not None and {"flag_values", "flag_meanings"} <= {*flags.attrs}:
+            codes, words = np.atleast_1d(flags.attrs["flag_values"]), flags.attrs["flag_meanings"]
+            meaning = np.vectorize(dict(zip(codes.tolist(), words.split(), strict=False)).get, "O")
+            columns["flag"] = flags.copy(data=meaning(flags.values, ""))
+    columns["units"] = xr.Variable((), str(values.attrs.get("units", "")))
+    is_pm25 = values.attrs.get("standard_name", "").startswith(_STANDARD_NAME)
+    columns["pollutant"] = xr.Variable((), var or (PM25 if is_pm25 else name))
+    if (reference := every.get("reference")) is not None and reference.dtype == bool:
+        columns["source"] = reference.copy(data=np.where(reference, "", "AirNow or 88502"))
+    table = {k: _spread(v, values, every) for k, v in (columns | times).items() if v is not None}
+    numbers, causes = Packing.of(Variable.of(values)).decode(values.values, np.dtype("f4"))
+    notes.update(
+        {f"values are missing {cause.text}": n for cause, n in causes.items() if cause.note}
+    )
+    return of_arrow(path.name, pa.table(table | {"value": numbers.ravel()}))
+
+
+def _measurements(
+    every: dict[str, xr.Variable], time: xr.Variable, file: str, var: str | None
+) -> tuple[str, xr.Variable]:
+    series = {
+        name: variable
+        for name, variable in every.items()
+        if variable.dtype.kind in "fiu" and {*time.dims} <= {*variable.dims} and variable.ndim <= 2
+        if not {"flag_meanings", "instance_dimension"} & {*variable.attrs} and name not in DETAILS
+    }
+    chosen = [name for name in series if pollutant_of(name) == pollutant_of(var or PM25)]
+    if not (chosen or var):
+        standard = {
+            name: variable.attrs.get("standard_name", "") for name, variable in series.items()
+        }
+        chosen = [name for name in series if standard[name].startswith(_STANDARD_NAME)] or [*series]
+    if len(chosen) != 1:
+        raise InputError(f"{file} holds {listing(series)}: choose one with {named('var')}.")
+    return chosen[0], series[chosen[0]]
+
+
+def _spread(variable: xr.Variable, values: xr.Variable, every: dict[str, xr.Variable]) -> Any:
+    """An entry for each value. Ragged arrays count each station's values, or index them."""
+    places = xr.Variable(
+        variable.dims, np.arange(variable.size, dtype="i4").reshape(variable.shape)
+    )
+    for link in every.values() if not {*variable.dims} <= {*values.dims} else ():
+        if link.attrs.get("sample_dimension") in values.dims:
+            places = xr.Variable(values.dims, np.repeat(places.values, link.values))
+        elif link.attrs.get("instance_dimension") in variable.dims:
+            places = places[link.astype(int)]
+    entries = variable.values.ravel()
+    entries = np.char.decode(entries, errors="replace") if entries.dtype.kind == "S" else entries
+    indices = places.set_dims(dict(values.sizes)).values.ravel()
+    in_utc = pa.timestamp("ns", "UTC") if entries.dtype.kind == "M" else None
+    entries = entries.astype("M8[ns]") if in_utc else entries
+    return pa.DictionaryArray.from_arrays(indices, pa.array(entries, in_utc, from_pandas=True))

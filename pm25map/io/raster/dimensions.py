@@ -8,17 +8,17 @@ from typing import Literal
 import numpy as np
 
 from pm25map.errors import InputError, listing
-from pm25map.io.raster.bands import BAND, NAMES, Bands, sort_bands
-from pm25map.io.raster.dates.calendars import duration
-from pm25map.io.raster.dates.time_variables import (
+from pm25map.io.raster.dates import duration
+from pm25map.io.raster.names import BAND, NAMES, Bands, sort_bands
+from pm25map.io.raster.selection import Selection
+from pm25map.io.raster.time_variables import (
     Stamps,
     find_stamps,
     holds_dates,
     is_named_as_time,
     month_numbers,
 )
-from pm25map.io.raster.selection import Selection
-from pm25map.io.raster.values.packing import unpacked
+from pm25map.io.raster.values import unpacked
 from pm25map.io.raster.variables import FACET, Variable, Variables, check_steps, quoted
 from pm25map.options import named
 

@@ -14,9 +14,8 @@ from exactextract import exact_extract
 from exactextract.raster import NumPyRasterSource
 
 from pm25map.errors import InputError, listing, notice
-from pm25map.io.raster.geometries import as_features, with_crs
-from pm25map.io.raster.grids import crs
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster import crs
+from pm25map.io.raster.grid import Grid, as_features, with_crs
 
 _LONGEST_EDGE = 270  # degrees of longitude; a longer edge is taken to cross the date line
 _VECTOR_SUFFIXES = (".shp", ".gpkg", ".geojson")

@@ -14,10 +14,9 @@ import xarray as xr
 
 from pm25map.argument_types import PathLike
 from pm25map.errors import InputError, listing, notice
-from pm25map.io.raster.formats.location import InMemory, Location, locate
-from pm25map.io.raster.grids import crs
-from pm25map.io.raster.grids.grid import Grid
-from pm25map.io.raster.masks import cells_at
+from pm25map.io.raster import crs
+from pm25map.io.raster.grid import Grid
+from pm25map.io.raster.location import InMemory, Location, locate
 from pm25map.io.raster.polygons import coverage, on_grid
 from pm25map.io.raster.sources import Source, scan_beside
 from pm25map.options import named
@@ -221,7 +220,7 @@ class Population:
         if self.kind == "density":
             people *= grid.cell_areas_km2(grid.y[rows], grid.x[columns])
         shape, part = (len(rows), split, len(columns), split), self._part(rows, columns)
-        located = cells_at(self._grid, grid.wkt, part.y, part.x)
+        located = self._grid.cells_at(grid.wkt, part.y, part.x)
         row, column, inside = (array.reshape(shape) for array in located)
         on_land = inside & land[row, column]
         land_points, data_points = (v.sum(axis=(1, 3), keepdims=True) for v in (on_land, inside))

@@ -26,7 +26,7 @@ from rasterio.windows import Window
 from pm25map.argument_types import PathLike
 from pm25map.errors import InputError
 from pm25map.io.files import atomic, check_outputs, files_behind, together
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.grid import Grid
 from pm25map.io.results.legends import (
     CLASSES,
     MAX_PIXELS,

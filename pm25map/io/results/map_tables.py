@@ -13,9 +13,9 @@ from scipy import ndimage, spatial
 
 from pm25map.argument_types import Shapes
 from pm25map.errors import InputError, notice
-from pm25map.io.monitors.station_lists import read_stations
-from pm25map.io.raster.grids import crs
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.monitors.stations import read_stations
+from pm25map.io.raster import crs
+from pm25map.io.raster.grid import Grid
 from pm25map.io.raster.polygons import points_inside, read_polygons
 from pm25map.io.results.legends import legends_of, meaningful, verdict
 from pm25map.io.results.maps import MapLike, has_estimate, layer_names, using_map

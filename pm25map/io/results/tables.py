@@ -16,8 +16,8 @@ from pm25map.argument_types import PathLike
 from pm25map.errors import OutputError
 from pm25map.io.files import Traced, atomic
 from pm25map.io.monitors.arrays import has_sites
-from pm25map.io.monitors.rows import distinct
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.monitors.tables import distinct
+from pm25map.io.raster.grid import Grid
 from pm25map.io.results.legends import also_shown, legends_of
 from pm25map.io.results.maps import layer_names
 from pm25map.version import __version__

@@ -10,7 +10,7 @@ import numpy as np
 
 from pm25map.engine.plan import Plan, Tile, TileJob, TileResult, tile_size
 from pm25map.errors import InputError, notice
-from pm25map.io.raster.values.missing import without_codes
+from pm25map.io.raster.values import without_codes
 from pm25map.models.margins.distributions import Distributions
 from pm25map.models.margins.fitting import Cells
 from pm25map.models.margins.pooling import POOLING, around, sums_around

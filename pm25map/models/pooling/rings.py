@@ -9,9 +9,9 @@ import numpy as np
 from scipy import ndimage, special
 
 from pm25map.engine.cluster import in_threads
-from pm25map.io.raster.grids import crs
-from pm25map.io.raster.grids.crs import EARTH_RADIUS_KM
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster import crs
+from pm25map.io.raster.crs import EARTH_RADIUS_KM
+from pm25map.io.raster.grid import Grid
 from pm25map.models.pooling import covariates as counts
 from pm25map.models.pooling import fay_herriot
 from pm25map.models.pooling.covariates import differences, share_seen

@@ -14,7 +14,7 @@ import torch
 from scipy import special
 from tqdm.auto import tqdm
 
-from pm25map.io.raster.grids.crs import EARTH_RADIUS_KM
+from pm25map.io.raster.crs import EARTH_RADIUS_KM
 from pm25map.models.site_pairs import BandedPairs
 from pm25map.models.sites.band_network import SiteNetwork
 from pm25map.models.sites.band_statistics import SiteLayout, summarize_sites

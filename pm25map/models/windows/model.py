@@ -14,7 +14,7 @@ import numpy as np
 
 from pm25map.engine.plan import Span
 from pm25map.errors import EstimatorError, InputError, Pm25mapError
-from pm25map.io.raster.grids.grid import Grid
+from pm25map.io.raster.grid import Grid
 from pm25map.layers import BOOTSTRAP_SUFFIXES, WITH_ENDS, chi_at_period
 from pm25map.models.windows.estimator import SHIPPED_PRIORS, Estimator
 from pm25map.models.windows.metadata import RARITIES, Metadata, Support, check_record, rarity_of

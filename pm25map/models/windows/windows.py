@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from pm25map.io.raster.grids.grid import MAX_SHEAR_DEGREES, Grid
+from pm25map.io.raster.grid import MAX_SHEAR_DEGREES, Grid
 from pm25map.layers import layer
 from pm25map.models.windows.metadata import Support, supports_aspect
 

@@ -12,7 +12,7 @@ from matplotlib.colors import to_hex
 from matplotlib.ticker import MaxNLocator
 
 from pm25map.io.descriptions import words_of
-from pm25map.io.raster.grids import crs
+from pm25map.io.raster import crs
 from pm25map.io.results.legends import CLASSES, NO_VALUE, Ramp, classify, finite, scaled_by, verdict
 from pm25map.layers import DOUBTFUL, NO_ESTIMATE, Flag, split_name
 from pm25map.report.cities import cities_within

@@ -8,36 +8,34 @@ import numpy as np
 
 from pm25map.argument_types import Box
 from pm25map.errors import REGRID, InputError, listing
-from pm25map.io.raster.geometries import edges_of
-from pm25map.io.raster.grids import crs
-from pm25map.io.raster.grids.coordinates import (
+from pm25map.io.raster import crs
+from pm25map.io.raster.coordinates import (
     CoordinatePair,
     Coordinates,
+    DeclaredCrs,
+    UnknownCrsError,
     coordinates_agree,
+    declared_crs,
     degrees_in,
     find_1d,
     find_2d,
     metres_in,
-    reduce_to_1d,
-)
-from pm25map.io.raster.grids.georeferencing import (
-    DeclaredCrs,
-    UnknownCrsError,
-    declared_crs,
     model_coordinates,
     model_crs,
     model_of,
+    reduce_to_1d,
 )
-from pm25map.io.raster.grids.grid import (
+from pm25map.io.raster.grid import (
     Axis,
     Grid,
     IrregularError,
+    edges_of,
     fit_axis,
     fit_longitude,
     in_span,
 )
 from pm25map.io.raster.selection import Selection
-from pm25map.io.raster.values.packing import unpacked
+from pm25map.io.raster.values import unpacked
 from pm25map.io.raster.variables import Header, Variable, quoted
 from pm25map.options import named
 

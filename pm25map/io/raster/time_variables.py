@@ -8,7 +8,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from pm25map.io.raster.dates.calendars import (
+from pm25map.io.raster.dates import (
     Date,
     as_dates,
     calendar_named,
@@ -21,7 +21,7 @@ from pm25map.io.raster.dates.calendars import (
     parse_time_units,
     written_dates,
 )
-from pm25map.io.raster.values.packing import unpacked
+from pm25map.io.raster.values import unpacked
 from pm25map.io.raster.variables import Variable, Variables, quoted
 from pm25map.options import named
 

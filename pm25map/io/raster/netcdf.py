@@ -236,3 +236,14 @@ def _overlap(
         inside.append(slice(low - start, high - start))
         place.append(slice(low - span.start, high - span.start))
     return tuple(inside), tuple(place)
+
+
+def holds_time_series(path: Path) -> bool:
+    try:
+        with netCDF4.Dataset(path) as file:
+            if file.get_variables_by_attributes(cf_role="timeseries_id"):
+                return True
+            feature = str(getattr(file, "featureType", "")).lower()
+            return feature == "timeseries" or bool({"site", "station"} & {*file.dimensions})
+    except OSError:
+        return False

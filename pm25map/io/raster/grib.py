@@ -20,8 +20,8 @@ import rasterio
 from rasterio.windows import Window
 
 from pm25map.errors import REGRID, InputError
-from pm25map.io.raster.dates.calendars import Date, add_months, make_date
-from pm25map.io.raster.formats.tiff import gdal_grid
+from pm25map.io.raster.dates import Date, add_months, make_date
+from pm25map.io.raster.tiff import gdal_grid
 from pm25map.io.raster.variables import FACET, Header, Variable, check_chunk
 
 _ECMWF, _NCEP = 98, 7

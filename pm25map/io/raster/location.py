@@ -16,8 +16,8 @@ import xarray as xr
 from pm25map.argument_types import PathLike
 from pm25map.errors import InputError
 from pm25map.io.files import is_zarr_store
-from pm25map.io.raster.bands import with_stack
-from pm25map.io.raster.formats.netcdf import SUFFIXES, open_netcdf, read_deflated, zipped_members
+from pm25map.io.raster.names import with_stack
+from pm25map.io.raster.netcdf import SUFFIXES, open_netcdf, read_deflated, zipped_members
 from pm25map.io.raster.variables import Header, Variable, check_axes, naming
 
 _GRIB_START = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)  # it may follow a bulletin's heading
@@ -56,12 +56,12 @@ class Location:
                 with open_netcdf(self.path, self.member) as header:
                     yield with_stack(header)
             elif self.format == "GeoTIFF":
-                from pm25map.io.raster.formats.tiff import open_tiff
+                from pm25map.io.raster.tiff import open_tiff
 
                 with open_tiff(self.path, values_only) as header:
                     yield header
             elif self.format == "GRIB":
-                from pm25map.io.raster.formats.grib import open_grib
+                from pm25map.io.raster.grib import open_grib
 
                 yield open_grib(self.path)
             else:
@@ -121,7 +121,7 @@ def locate(path: Path) -> list[Location]:
         if kind == "ZIP":
             return [Location(path, "NetCDF", member) for member in zipped_members(path)]
         if kind == "GeoTIFF":
-            from pm25map.io.raster.formats.tiff import check_tiff
+            from pm25map.io.raster.tiff import check_tiff
 
             return [Location(path, kind, sidecars=check_tiff(path))]
         return [Location(path, kind)]

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pm25map.io.raster.values.packing import sample_of
+from pm25map.io.raster.values import sample_of
 
 _VALUES, _STEPS = 250_000, (6, 24)
 _SIDE, _LEAST_SIDE, _MOST_PATCHES = 48, 16, 9  # over a larger patch, the bands would bend

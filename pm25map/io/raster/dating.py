@@ -9,16 +9,23 @@ from itertools import islice
 from pathlib import PurePath
 
 from pm25map.errors import InputError, listing, notice
-from pm25map.io.raster.bands import BAND
-from pm25map.io.raster.dates.calendars import (
+from pm25map.io.raster.dates import (
     Date,
     add_months,
+    cadence,
+    date_order,
     fields,
     make_date,
     months_between,
+    regular_dates,
     run_of_dates,
+    show,
+    usual_days,
+    within,
 )
-from pm25map.io.raster.dates.names import (
+from pm25map.io.raster.dimensions import TimeAxis
+from pm25map.io.raster.names import (
+    BAND,
     MONTH_WORD,
     AmbiguousDatesError,
     Period,
@@ -26,17 +33,8 @@ from pm25map.io.raster.dates.names import (
     period_in,
     periods_in,
 )
-from pm25map.io.raster.dates.sequence import (
-    cadence,
-    date_order,
-    regular_dates,
-    show,
-    usual_days,
-    within,
-)
-from pm25map.io.raster.dates.time_variables import Stamps
-from pm25map.io.raster.dimensions import TimeAxis
 from pm25map.io.raster.selection import Selection
+from pm25map.io.raster.time_variables import Stamps
 from pm25map.io.raster.variables import quoted
 from pm25map.options import named
 

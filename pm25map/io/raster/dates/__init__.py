@@ -1,1 +1,0 @@
-"""The dates of a record: finding them, and their order and spacing."""

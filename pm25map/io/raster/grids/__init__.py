@@ -1,1 +1,0 @@
-"""Regular grids: their axes, their CRS, and parts of them."""

@@ -1,1 +1,0 @@
-"""From stored numbers to floats, with a count of all that is taken as missing."""
