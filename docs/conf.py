@@ -12,7 +12,7 @@ include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "notebooks/*.ipynb
 html_theme, html_title = "furo", f"pm25map {release}"
 html_show_copyright = html_copy_source = False
 
-myst_heading_anchors = 4
+myst_heading_anchors, myst_enable_extensions = 4, ["dollarmath"]
 nb_execution_mode = "off"  # the notebooks hold their outputs
 default_role = "code"
 add_module_names = False
