@@ -11,7 +11,6 @@ dependencies:
   - click>=8.2
   - dask-core>=2025.1
   - distributed>=2025.1
-  - exactextract>=0.2.2
   - filelock>=3.13
   - geopandas>=1.0
   - h5py>=3.12.1
@@ -39,5 +38,5 @@ dependencies:
   - xarray>=2025.4
   - zarr>=3.0.8
   - pip
-  - pip:
+  - pip:  # this also brings two packages of data, and exactextract, whose conda builds may not solve
       - .

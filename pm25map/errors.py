@@ -73,7 +73,7 @@ def keeping_notices() -> Iterator[list[str]]:
 
 def listing(items: Iterable[object], most: int = 6) -> str:
     """Join the first few items for a one-line message."""
-    texts = [str(item) for item in items]
+    texts = [printable(str(item)) for item in items]
     more = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
 

@@ -224,13 +224,16 @@ def takes_options(
 
         update_wrapper(call, function)
         call.__signature__ = signature  # type: ignore[attr-defined]
-        call.__doc__ = (inspect.getdoc(function) or "").replace("{options}", _entries(declaring))
+        call.__doc__ = (inspect.getdoc(function) or "").replace(
+            "{options}", option_entries(declaring)
+        )
         return call
 
     return decorate
 
 
-def _entries(declaring: Any) -> str:
+def option_entries(declaring: Any) -> str:
+    """A dataclass's options, as the entries of a docstring's Parameters section."""
     indent = {"initial_indent": "    ", "subsequent_indent": "    "}
     helps = {
         member.name: about.help.replace("May be repeated.", "May be a list.")

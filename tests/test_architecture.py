@@ -15,7 +15,7 @@ import pytest
 from samples import concentrations, run
 
 import pm25map
-from pm25map.analyses import NAMES
+from pm25map.analyses import NAMES, question_named
 from pm25map.cli import main
 from pm25map.engine.options import Cluster
 from pm25map.io.monitors.options import MonitorOptions
@@ -168,7 +168,7 @@ def flags(command):
 
 
 def test_flag_key_argument_and_attribute_follow_from_an_options_declaration():
-    every = names(Selection, MonitorOptions, ReachOptions, Cluster)
+    every = names(Selection, MonitorOptions, *question_named("map").classes)
     assert every <= flags("map")
     assert every == {key.replace("-", "_") for key in keys_of("map")}
     for function, declared in (

@@ -8,11 +8,15 @@ imported only when it is asked for, so that the command line starts at once.
 import ast
 import importlib
 import importlib.util
+import os
 import pkgutil
+import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from pm25map.analyses.common.analysis import Analysis, Question
+from pm25map.errors import InputError
+from pm25map.io.files import read_json
 from pm25map.layers import kind_of
 
 if TYPE_CHECKING:
@@ -43,19 +47,26 @@ def purpose_of(name: str) -> str:
 
 
 def _analysis_of(result: Any) -> Analysis:
-    kind = kind_of(result.attrs)
+    """The analysis that made a result. One in JSON names its kind in the key of its format."""
+    if isinstance(result, dict):
+        kinds = [key.split("_")[1] for key in result if re.fullmatch(r"pm25map_\w+_format", key)]
+        if not kinds:
+            raise InputError("This is no result of pm25map: give one, or its file.")
+        kind, of_monitors = kinds[0], "sites" in result
+    else:
+        kind, of_monitors = kind_of(result.attrs), "site" in getattr(result, "dims", ())
     name = kind if kind in NAMES else next((n for n in NAMES if question_named(n).kind == kind), "")
     analysis = analysis_named(name or "map")
-    return analysis.of_monitors() if "site" in getattr(result, "dims", ()) else analysis
+    return analysis.of_monitors() if of_monitors and analysis.question.takes_monitors else analysis
 
 
-def summarize(source: "MapLike | pd.DataFrame") -> "Summary":
+def summarize(source: "MapLike | pd.DataFrame | dict[str, Any]") -> "Summary":
     """Say what a result holds: its verdict, sentences, tables and notes.
 
     Parameters
     ----------
     source
-        The result of any analysis, or the file of one that is a map.
+        The result of any analysis, or its file if that is a map or JSON.
 
     Returns
     -------
@@ -69,13 +80,16 @@ def summarize(source: "MapLike | pd.DataFrame") -> "Summary":
     """
     from pm25map.io.results.maps import using_map
 
-    if hasattr(source, "attrs") and not (analysis := _analysis_of(source)).question.output.is_map:
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".json":
+        source = read_json(source)
+    in_memory = isinstance(source, dict) or hasattr(source, "attrs")
+    if in_memory and not (analysis := _analysis_of(source)).question.output.is_map:
         return analysis.summarize(source)
-    with using_map(source, sites=True) as result:
+    with using_map(cast("MapLike", source), sites=True) as result:
         return _analysis_of(result).summarize(result)
 
 
-def describe_map(source: "MapLike | pd.DataFrame") -> str:
+def describe_map(source: "MapLike | pd.DataFrame | dict[str, Any]") -> str:
     """The lines that end a command, for a map or for any other result.
 
     For a map of dependence they count its estimates and flags, and say if its steps show a season,

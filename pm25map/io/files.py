@@ -16,7 +16,7 @@ from typing import Any
 from filelock import FileLock
 
 from pm25map.argument_types import PathLike
-from pm25map.errors import OutputError
+from pm25map.errors import InputError, OutputError
 from pm25map.options import named
 
 _SHAPEFILE = (".shp", ".shx", ".dbf", ".prj", ".cpg")
@@ -315,3 +315,11 @@ def write_json(content: object, path: PathLike, overwrite: bool) -> None:
     plain = json.loads(json.dumps(content), parse_constant=lambda _: None)
     with atomic(path, overwrite) as temporary:
         temporary.write_text(json.dumps(plain, indent=2) + "\n")
+
+
+def read_json(path: PathLike) -> dict[str, Any]:
+    """A result that `write_json` stored."""
+    try:
+        return dict(json.loads(Path(path).expanduser().read_bytes()))
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"{path} is no result in JSON ({error}): check the path.") from error

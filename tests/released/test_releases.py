@@ -50,6 +50,7 @@ def test_stored_results_open_whole(in_release):
     for path in Path().glob("*.json"):
         draw = getattr(pm25map, FIGURES[path.stem.removeprefix("site-")])
         assert draw(json.loads(path.read_text("utf-8"))).axes
+        assert pm25map.describe_map(path)
 
 
 def test_a_stored_estimator_gives_the_estimates_that_it_gave(in_release):

@@ -32,7 +32,7 @@ class Picture:
     figure: bool = option(
         True, "switch", "Draw the result beside the output, as NAME.png.", opposite="no-figure"
     )
-    title: str | None = like(FigureOptions, "title")
+    title: str | None = like(FigureOptions, "title", inherited=False)
     credit: str | None = like(FigureOptions, "credit")
 
 

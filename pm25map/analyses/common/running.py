@@ -15,7 +15,7 @@ from pm25map.analyses.common.options import Picture, Run
 from pm25map.engine.engine import Engine
 from pm25map.engine.plan import Plan, TileJob
 from pm25map.engine.resuming import run_to_files
-from pm25map.errors import keeping_notices
+from pm25map.errors import Pm25mapError, keeping_notices
 from pm25map.io.files import check_outputs, refuse_inputs, together
 from pm25map.io.raster.arrays import RasterLike
 from pm25map.io.results.maps import label_map, label_sites, label_stack, open_map
@@ -154,8 +154,14 @@ class Task:
             from pm25map.io.results.figures import save_figure  # matplotlib is slow to load
 
             words = {name: self.given.get(name) for name in ("title", "credit")}
-            figure = self.analysis.figure(result, **words)
-            save_figure(figure, self.picture, dpi=200, overwrite=self.run.overwrite)
+            try:
+                figure = self.analysis.figure(result, **words)
+                save_figure(figure, self.picture, dpi=200, overwrite=self.run.overwrite)
+            except (ArithmeticError, LookupError, ValueError) as error:  # matplotlib's kinds
+                raise Pm25mapError(
+                    f"Cannot draw {self.picture.name} ({error}): run again with `--no-figure`, or "
+                    "with `figure = false` in a workflow. Finished tiles are kept."
+                ) from error
 
     def finish(self, result: Any, notes: Sequence[str]) -> None:
         """Write the files that follow from the result. `notes` goes on collecting notices."""
