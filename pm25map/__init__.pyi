@@ -2,9 +2,9 @@
 
 from .analyses import describe_map as describe_map
 from .analyses import summarize as summarize
+from .analyses.airsheds.analysis import airshed_polygons as airshed_polygons
 from .analyses.airsheds.analysis import airsheds as airsheds
 from .analyses.airsheds.figure import plot_airsheds as plot_airsheds
-from .analyses.airsheds.polygons import airshed_polygons as airshed_polygons
 from .analyses.compare.analysis import compare as compare
 from .analyses.compare.figure import plot_change as plot_change
 from .analyses.episodes.analysis import episodes as episodes

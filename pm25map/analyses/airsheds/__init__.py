@@ -1,7 +1,8 @@
 """Group cells whose bad steps come together into regions.
 
-It says how stable they are, whether they are distinct, and what they gain over compact blocks.
-NAME-polygons.gpkg has their outlines, and NAME-districts.csv the airshed of each of --polygons.
+It says how stable the regions are, whether they are distinct, and how much better they do than
+compact blocks. NAME-polygons.gpkg has their outlines, and NAME-districts.csv has the airshed of
+each of --polygons.
 """
 
 from dataclasses import KW_ONLY, dataclass, replace
@@ -21,7 +22,7 @@ class AirshedOptions(AnomalyOptions):
     count: int | None = option(
         None,
         "whole",
-        f"How many regions. By default held-out years choose from 2 to {MOST_CHOSEN}.",
+        f"The number of regions. By default cross-validation chooses from 2 to {MOST_CHOSEN}.",
         "N",
         limits=(2, 100),
     )
@@ -30,14 +31,20 @@ class AirshedOptions(AnomalyOptions):
         None, "path", "Districts, each of which is given its airshed.", "FILE"
     )
     tau: float = option(
-        0.9, "number", "The gain is for steps above this quantile.", "T", limits=(0.5, 0.999)
+        0.9,
+        "number",
+        "Score the regions on extremes above this quantile.",
+        "T",
+        limits=(0.5, 0.999),
     )
-    resamples: int = option(20, "whole", "Of the years, for the stability.", "N", limits=(2, 1000))
-    seed: int = option(0, "whole", "Seed of the resamples.", "S", limits=(0, 2**31 - 1))
+    resamples: int = option(
+        20, "whole", "Bootstrap samples of the years, for the stability.", "N", limits=(2, 1000)
+    )
+    seed: int = option(0, "whole", "Seed of the bootstrap.", "S", limits=(0, 2**31 - 1))
 
 
-def airshed_files(path: Path, options: AirshedOptions) -> list[Path]:
-    ends = ["polygons.gpkg", *["districts.csv"] * (options.polygons is not None)]
+def _files(path: Path, options: AirshedOptions) -> list[Path]:
+    ends = ["polygons.gpkg"] if options.polygons is None else ["polygons.gpkg", "districts.csv"]
     return [*MAP.files(path, options), *(path.with_name(f"{path.stem}-{end}") for end in ends)]
 
 
@@ -47,5 +54,5 @@ QUESTION = Question(
     AirshedOptions,
     title="Who shares our air?",
     layers=AIRSHED_LAYERS,
-    output=replace(MAP, files=airshed_files),
+    output=replace(MAP, files=_files),
 )

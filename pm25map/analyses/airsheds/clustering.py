@@ -1,114 +1,136 @@
-"""Divide land into contiguous regions whose cells have like series.
+"""Divide land into contiguous regions whose cells have similar series.
 
-Ward's method joins neighbouring groups of cells. Then the borders move, as in k-means, cell by
-cell.
+Ward's method merges neighbouring groups of cells. Then the borders move cell by cell, as in
+k-means. Many divisions are made side by side, so that they share each pass over the series.
 """
 
 import heapq
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 
 import numpy as np
+from tqdm import trange
 
-from pm25map.analyses.airsheds.adjacency import Adjacency
+from pm25map.analyses.airsheds.cells import Adjacency, LandCells
+from pm25map.engine.cluster import in_threads
 
 _ROUNDS = 2  # of moving the borders; more explain no more of held-out years
+_REGIONS_AT_ONCE = 256  # each takes 4 bytes a cell
 
 
-@dataclass(frozen=True, eq=False)
-class Clustering:
-    """Of `series` shaped (cells, steps). The cells of each of `groups` are connected."""
+def divide(
+    cells: LandCells, counts: Sequence[int], weightings: Sequence[np.ndarray], label: str
+) -> Iterator[np.ndarray]:
+    """For each weighting of the steps, a division into each of the rising `counts` of regions.
 
-    graph: Adjacency
-    groups: np.ndarray
-    series: np.ndarray
-
-    @cached_property
-    def _coarse(self) -> tuple[Adjacency, np.ndarray]:
-        return self.graph.grouped(self.groups), self.graph.means(self.groups, self.series)
-
-    def divide(self, counts: Sequence[int], weights: np.ndarray) -> dict[int, np.ndarray]:
-        """For each count, each cell's region from 0. A step counts as often as its weight says."""
-        (coarse, means), weights, divisions = self._coarse, weights.astype(np.float32), {}
-        for count, labels in _ward(coarse, means[:, weights > 0] * weights[weights > 0] ** 0.5):
-            if count in counts:
-                regions = np.unique(labels, return_inverse=True)[1]
-                sums, start = coarse.sums(regions, means), regions[self.groups]
-                divisions[count] = _improved(self.graph, self.series, weights, start, sums)
-        return divisions
+    A step counts as often as its weight says, so a weighting can stand for a part of the years or
+    for a bootstrap sample of them.
+    """
+    groups = cells.graph.grouped(cells.groups)
+    group_means = cells.sums("scores", [cells.groups])[0] / groups.areas[:, None]
+    at_once = max(_REGIONS_AT_ONCE // sum(counts), 1)
+    for start in trange(0, len(weightings), at_once, desc=label, disable=not cells.progress):
+        divisions, step_weights = [], []
+        for weights in np.array(weightings[start : start + at_once], np.float32):
+            weighted = group_means[:, weights > 0] * weights[weights > 0] ** 0.5
+            divisions += [labels[cells.groups] for labels in _ward(groups, weighted, counts)]
+            step_weights += [weights] * len(counts)
+        for _ in range(_ROUNDS):
+            divisions = _move_borders(cells, divisions, step_weights)
+        yield from divisions
 
 
-def _ward(graph: Adjacency, means: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """The count and the labels before and after each merger, which adds least to the squares."""
-    count = len(means)
-    labels, areas = np.arange(count), np.resize(graph.areas, 2 * count)
-    means, near = (
-        np.resize(means, (2 * count, means.shape[1])),
-        {n: set[int]() for n in range(count)},
-    )
+def _ward(graph: Adjacency, means: np.ndarray, counts: Sequence[int]) -> list[np.ndarray]:
+    """The nodes' labels for each count of clusters.
+
+    Each merger joins the two neighbouring clusters that add least to the sum of squares within
+    clusters. The merged cluster gets the next free number.
+    """
+    nodes = len(means)
+    labels = np.arange(nodes)
+    areas, means = np.tile(graph.areas, 2), np.tile(means, (2, 1))  # with room for the mergers
+    neighbours = {node: set[int]() for node in range(nodes)}
     for one, other in graph.links.T.tolist():
-        near[one].add(other)
-        near[other].add(one)
+        neighbours[one].add(other)
+        neighbours[other].add(one)
 
     def costs(ones: np.ndarray | int, others: np.ndarray) -> list[float]:
         gaps = means[others] - means[ones]
         return (np.einsum("gt,gt->g", gaps, gaps) / (1 / areas[ones] + 1 / areas[others])).tolist()
 
     heap = sorted(zip(costs(*graph.links), *graph.links.tolist(), strict=True))
-    yield count, labels
-    for new in range(count, 2 * count - 1):
-        one = other = -1
-        while one not in near or other not in near:
+    labels_by_count = []
+    for count in reversed(counts):
+        while len(neighbours) > count:
             _, one, other = heapq.heappop(heap)
-        areas[new] = areas[one] + areas[other]
-        means[new] = means[one] + areas[other] / areas[new] * (means[other] - means[one])
-        near[new] = (near.pop(one) | near.pop(other)) - {one, other}
-        others = sorted(near[new])
-        for cost, neighbour in zip(costs(new, np.array(others, int)), others, strict=True):
-            near[neighbour] = near[neighbour] - {one, other} | {new}
-            heapq.heappush(heap, (cost, neighbour, new))
-        labels[(labels == one) | (labels == other)] = new
-        yield len(near), labels
+            if one not in neighbours or other not in neighbours:  # it has been merged since
+                continue
+            merged = 2 * nodes - len(neighbours)
+            areas[merged] = areas[one] + areas[other]
+            means[merged] = means[one] + areas[other] / areas[merged] * (means[other] - means[one])
+            neighbours[merged] = (neighbours.pop(one) | neighbours.pop(other)) - {one, other}
+            others = sorted(neighbours[merged])
+            for cost, neighbour in zip(costs(merged, np.array(others, int)), others, strict=True):
+                neighbours[neighbour] = neighbours[neighbour] - {one, other} | {merged}
+                heapq.heappush(heap, (cost, neighbour, merged))
+            labels[(labels == one) | (labels == other)] = merged
+        labels_by_count.append(np.unique(labels, return_inverse=True)[1].astype(np.int16))
+    return labels_by_count[::-1]
 
 
-def _improved(
-    graph: Adjacency, series: np.ndarray, weights: np.ndarray, labels: np.ndarray, sums: np.ndarray
-) -> np.ndarray:
-    """Give each cell to the most alike of its region and those next to that, while it helps.
-    `sums` are the regions' sums of the series, weighted by area."""
-    count, every = labels.max() + 1, np.arange(len(labels))
-    for _ in range(_ROUNDS):
-        means = sums / np.bincount(labels, graph.areas).astype(np.float32)[:, None]
-        fit = series @ (means * weights).T - means**2 @ weights / 2
-        beside = np.eye(count, dtype=bool)
-        beside[*labels[graph.links]] = True
-        best = np.where((beside | beside.T)[labels], fit, -np.inf).argmax(axis=1)
-        if len(np.unique(best[best == labels])) < count:
-            break
-        moved = _contiguous(graph, best, best == labels, fit)
-        if graph.areas @ (fit[every, moved] - fit[every, labels]) <= 0:
-            break
-        cells, one_hot = np.flatnonzero(moved != labels), np.eye(count, dtype=np.float32)
-        change = (one_hot[moved[cells]] - one_hot[labels[cells]]).T * graph.areas[cells]
-        labels, sums = moved, sums + change @ series[cells]
-    return labels
+def _move_borders(
+    cells: LandCells, divisions: list[np.ndarray], step_weights: list[np.ndarray]
+) -> list[np.ndarray]:
+    """One round of k-means for each division, from two passes over the series in all."""
+    sums = np.vstack(cells.sums("scores", divisions))
+    areas = [np.bincount(labels, cells.graph.areas) for labels in divisions]
+    counts = [len(of_regions) for of_regions in areas]
+    means = sums / np.concatenate(areas, dtype=np.float32)[:, None]
+    weighted_means = means * np.repeat(step_weights, counts, axis=0)
+    # Minus half of a cell's squared distance from a region's mean, up to a term of the cell alone.
+    similarity = cells.products("scores", weighted_means)
+    similarity -= (weighted_means * means).sum(axis=1) / 2
+    by_division = np.split(similarity, np.cumsum(counts)[:-1], axis=1)
+    return in_threads(
+        partial(_moved, cells.graph, *pair) for pair in zip(divisions, by_division, strict=True)
+    )
+
+
+def _moved(graph: Adjacency, labels: np.ndarray, similarity: np.ndarray) -> np.ndarray:
+    """Give each cell to the most similar among its region and that region's neighbours.
+
+    Nothing moves if a region would lose all its cells, or if the fit would not improve.
+    """
+    similarity = np.ascontiguousarray(similarity)
+    count, every = similarity.shape[1], np.arange(len(labels))
+    adjacent = np.eye(count, dtype=bool)
+    adjacent[*labels[graph.links]] = True
+    best = np.where((adjacent | adjacent.T)[labels], similarity, -np.inf).argmax(axis=1)
+    if len(np.unique(best[best == labels])) < count:
+        return labels
+    moved = _contiguous(graph, best.astype(labels.dtype), best == labels, similarity)
+    improvement = graph.areas @ (similarity[every, moved] - similarity[every, labels])
+    return moved if improvement > 0 else labels
 
 
 def _contiguous(
-    graph: Adjacency, labels: np.ndarray, stayed: np.ndarray, fit: np.ndarray
+    graph: Adjacency, labels: np.ndarray, stayed: np.ndarray, similarity: np.ndarray
 ) -> np.ndarray:
-    """Each region keeps the piece in which most of it stayed. Other pieces join a neighbour."""
+    """Each region keeps the connected piece in which most of its cells have stayed. Each other
+    piece joins the most similar region that it touches."""
     piece = graph.pieces(labels)
-    own, sizes = labels[np.unique(piece, return_index=True)[1]], graph.sums(piece, stayed)
-    settled, fit = np.zeros(len(own), bool), graph.sums(piece, fit)
-    settled[[np.where(own == label, sizes, -1).argmax() for label in range(fit.shape[1])]] = True
+    region_of = labels[np.unique(piece, return_index=True)[1]]
+    area_stayed, similarity = graph.sums(piece, stayed), graph.sums(piece, similarity)
+    settled = np.zeros(len(region_of), bool)
+    for region in range(similarity.shape[1]):
+        settled[np.where(region_of == region, area_stayed, -1).argmax()] = True
     ends = piece[graph.links]
     ends = ends[:, ends[0] != ends[1]]
     ends = np.hstack([ends, ends[::-1]])
     while not settled.all():
         loose, beside = ends[:, ~settled[ends[0]] & settled[ends[1]]]
-        order = np.argsort(-fit[loose, own[beside]], kind="stable")
-        joining, first = np.unique(loose[order], return_index=True)
-        own[joining], settled[joining] = own[beside[order[first]]], True
-    return own[piece]
+        order = np.argsort(-similarity[loose, region_of[beside]], kind="stable")
+        joining, best = np.unique(loose[order], return_index=True)
+        region_of[joining] = region_of[beside[order[best]]]
+        settled[joining] = True
+    return region_of[piece]

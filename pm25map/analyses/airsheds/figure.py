@@ -4,7 +4,6 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from pm25map.analyses.airsheds.summary import verdict
 from pm25map.analyses.common.figures import map_sheet, view_of
 from pm25map.argument_types import Shapes
 from pm25map.io.results.maps import MapLike
@@ -41,19 +40,21 @@ def plot_airsheds(
     >>> figure = pm25map.plot_airsheds(pm25map.airsheds(raster[:, :4, :4], 2))
     """
     view = view_of(source, lambda _: ["airshed", "stability"], "airsheds")
-    attrs, frame, regions = (
-        view.data.attrs,
-        Frame([view.grid], outlines),
-        view["airshed"],
-    )
-    words = Words(
-        " ".join([f"Clusters of cells: {', '.join(facts(attrs))}.", *verdict(attrs)]), title, credit
+    attrs, regions = view.data.attrs, view["airshed"]
+    frame = Frame([view.grid], outlines)
+    caption = (
+        f"Clusters of cells: {', '.join(facts(attrs))}. {attrs['finding']} On held-out "
+        f"{attrs['held_out']}, the airsheds explain {attrs['explained']:.1%} of the variance of "
+        f"the extremes, a gain of {attrs['gain']:+.1%} over as many compact blocks."
     )
     headings = [f"{attrs['count']} airsheds", view.legend("stability").label]
-    sheet = map_sheet(headings, 2, frame, words, "panel", frame.key("No data"))
+    sheet = map_sheet(
+        headings, 2, frame, Words(caption, title, credit), "panel", frame.key("No data")
+    )
     scale = scale_of(view.legend("airshed"), [regions])
     axes = frame.panel(sheet, 0, view.grid, regions, scale)
     shift = values_image(axes).get_extent()[0] - view.grid.bounds[0]
+    # Each airshed's number stands at its cell that is farthest from its border.
     for number in np.unique(regions[np.isfinite(regions)]):
         depth = ndimage.distance_transform_edt(np.pad(regions == number, 1))[1:-1, 1:-1]
         row, column = np.unravel_index(depth.argmax(), depth.shape)

@@ -1,4 +1,4 @@
-"""The regions of a table, and how much each land cell counts in each."""
+"""Between regions and cells: how much each cell counts in a region, and the outline of cells."""
 
 import os
 from collections import Counter
@@ -9,6 +9,7 @@ from typing import Any
 import geopandas
 import numpy as np
 import shapely
+from rasterio import features
 from scipy import ndimage
 
 from pm25map.analyses.common.options import PeopleOptions
@@ -16,13 +17,13 @@ from pm25map.errors import InputError, listing, notice
 from pm25map.io.raster.grid import Grid
 from pm25map.io.raster.polygons import as_area, coverage, on_grid, read_polygons, share_on_grid
 from pm25map.io.raster.population import Counted, Population, summed
+from pm25map.io.results.tables import name_column
 from pm25map.options import named
 from pm25map.record.record import Record
 
 WELL_COVERED = 0.9
 _FARTHEST_MOVE = 2  # cells, from the sea to the land
 _NEGLIGIBLE = 0.005  # a share of the people that may be left out without a notice
-_KINDS_OF_PLACE = ("region", "district", "state", "province", "county", "city", "place")
 
 
 @dataclass(frozen=True)
@@ -227,7 +228,7 @@ def names_of(frame: geopandas.GeoDataFrame, unnamed: str) -> list[str]:
     A name that several rows have is followed by the number of its row. So is `unnamed`, which
     stands for a name that is missing.
     """
-    column = _name_column(frame)
+    column = name_column(frame)
     cells = [None] * len(frame) if column is None else frame[column]
     names = [cell if isinstance(cell, str) and cell.strip() else "" for cell in cells]
     taken = {name for name, times in Counter(names).items() if name and times == 1}
@@ -240,27 +241,20 @@ def names_of(frame: geopandas.GeoDataFrame, unnamed: str) -> list[str]:
     return names
 
 
-def _name_column(frame: geopandas.GeoDataFrame) -> Any:
-    """The column of text that holds the rows' names, or None.
-
-    One that is called "name" comes first. Otherwise a title such as "NAME_2" or "district" is
-    preferred, unless its column only groups the rows, as a "region" often does.
-    """
-    distinct = {
-        column: cells.astype(str)[cells.notna()].nunique()
-        for column, cells in frame.items()
-        if any(isinstance(cell, str) for cell in cells.to_numpy())
-    }
-    most = max(distinct.values(), default=0)
-
-    def preference(column: Any) -> tuple[bool, bool, int, bool]:
-        title = str(column).lower()
-        titled = ("name" in title or title in _KINDS_OF_PLACE) and distinct[column] > most / 2
-        return title == "name", titled, distinct[column], "name" in title
-
-    return max(distinct, key=preference, default=None)
-
-
 def population_of(options: PeopleOptions, grid: Grid) -> Population | None:
     given = options.population
     return None if given is None else Population(given, options.population_kind, grid)
+
+
+def outline(cells: np.ndarray, grid: Grid) -> shapely.MultiPolygon:
+    """The valid outline, in the grid's CRS, of the cells that have these flat indices."""
+    rows, columns = np.divmod(cells, grid.shape[1])
+    marks = np.zeros((np.ptp(rows) + 1, np.ptp(columns) + 1), bool)
+    marks[rows - rows.min(), columns - columns.min()] = True
+    parts = [
+        shapely.geometry.shape(part) for part, _ in features.shapes(marks.view(np.uint8), marks)
+    ]
+    corner, sizes = [columns.min(), rows.min()], [grid.columns.step, grid.rows.step]
+    return shapely.transform(
+        shapely.MultiPolygon(parts), lambda xy: ((xy + corner) * sizes + grid.bounds[:2]).round(9)
+    )

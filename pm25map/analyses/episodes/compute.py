@@ -9,9 +9,8 @@ import pandas as pd
 from scipy import special
 
 from pm25map.analyses.common.analysis import Result
-from pm25map.analyses.common.areas import Weighing, population_of
+from pm25map.analyses.common.areas import Weighing, outline, population_of
 from pm25map.analyses.common.attributes import attributes
-from pm25map.analyses.common.outlines import outline
 from pm25map.analyses.episodes import COLUMNS, EpisodeOptions
 from pm25map.analyses.episodes.gaps import LONGEST_GAP, fill_short_gaps, in_short_gap
 from pm25map.analyses.episodes.rates import Rates, current_rates
