@@ -2,6 +2,7 @@
 
 import math
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +12,9 @@ import xarray as xr
 from samples import as_raster, assert_refused, run
 
 import pm25map
-from pm25map.analyses.standard.standards import STANDARDS
+from pm25map.analyses.standard import STANDARDS
+from pm25map.engine import staging
+from pm25map.report.summary import Table
 
 pytestmark = pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
 DAYS = pd.date_range("2018-01-01", "2021-12-31")
@@ -32,6 +35,15 @@ def monitors(values, dates=DAYS):
     coords = {"time": dates, "site": [f"s{n}" for n in sites]}
     coords |= {"lon": ("site", 77 + 0.1 * sites), "lat": ("site", 28 + 0.0 * sites)}
     return xr.DataArray(values, coords, ("time", "site"), "pm25", {"units": "ug m-3"})
+
+
+def table_of(result, title):
+    """A table of the summary, by its first cell and then by its headings."""
+    parts = pm25map.summarize(result).parts
+    (table,) = (part for part in parts if isinstance(part, Table) and part.title.startswith(title))
+    labels = [column.label for column in table.columns]
+    rows = filter(None, [*table.rows, table.total])
+    return {row[0]: dict(zip(labels, row, strict=True)) for row in rows}
 
 
 def year_by_hand(law, daily, days, dates, every):
@@ -73,12 +85,12 @@ def test_each_standard_agrees_with_plain_arithmetic(name):
         values[:, first : first + 3][rng.random((len(DAYS), 3)) < lost] = np.nan
     values[np.arange(len(DAYS)) % 3 > 0, 15:18] = np.nan
     values[400:450, 18:21] = values[(DAYS.year == 2020) & (DAYS.quarter == 3), 21:] = np.nan
-    found, seen = pm25map.standard(monitors(values), name), set()
-    stored = found.get("design_value_observed", found["annual_mean_observed"]).values
-    got, expected = np.dstack([stored, found["above"]]), np.full((4, 24, 2), np.nan)
+    result, seen = pm25map.standard(monitors(values), name), set()
+    stored = result.get("design_value_observed", result["annual_mean_observed"]).values
+    got, expected = np.dstack([stored, result["above"]]), np.full((4, 24, 2), np.nan)
     for site in range(24):
         every, span = 3 if site // 3 == 5 else 1, 3 if law == "us" else 1
-        years = [year_by_hand(law, daily, values[own, site], days, every) for own, days in YEARS]
+        years = [year_by_hand(law, daily, values[year, site], days, every) for year, days in YEARS]
         for last in range(span - 1, 4):
             figures, complete, samples = zip(*years[last + 1 - span : last + 1], strict=True)
             figure = np.mean(figures)
@@ -218,7 +230,9 @@ def test_each_law_counts_only_its_own_valid_days():
     np.testing.assert_array_equal(result["above"][:, 0], [np.nan, np.nan, 0, np.nan])
     text = pm25map.describe_map(result)
     assert "365 values are left out" in text and "primary monitor" in text
-    assert text.splitlines()[2].split() == ["2018", "0", "0", "1", "0"]  # too few earlier years
+    first_year = table_of(result, "Each year")[2018]
+    assert first_year["Too few earlier years (sites)"] == 1
+    assert first_year["With a finding (sites)"] == first_year["Too few values (sites)"] == 0
 
 
 def test_values_without_units_must_be_possible_in_micrograms():
@@ -232,16 +246,16 @@ def test_hours_become_days_if_there_are_enough():
     hours = pd.date_range("2019-01-01", "2019-12-31 23:00", freq="h")
     values = np.tile(np.float32(hours.hour), (2, 1)).T
     values[hours.hour < 6, 0] = values[hours.hour < 7, 1] = np.nan
-    found = pm25map.standard(monitors(values, hours), 10)["annual_mean_observed"]
-    np.testing.assert_allclose(found, [[14.5, np.nan]])
+    result = pm25map.standard(monitors(values, hours), 10)["annual_mean_observed"]
+    np.testing.assert_allclose(result, [[14.5, np.nan]])
 
 
 def test_months_count_by_their_days_and_a_year_that_stops_in_october_is_left_out():
     raster = as_raster(np.random.default_rng(0).uniform(20, 60, (70, 2, 2)))
-    found, first = pm25map.standard(raster, "india"), raster[:12]
+    result, first = pm25map.standard(raster, "india"), raster[:12]
     expected = first.weighted(first["time"].dt.days_in_month).mean("time")
-    np.testing.assert_allclose(found["annual_mean_observed"][0], expected, rtol=1e-6)
-    assert found["above"][-1].isnull().all() and found.attrs["forecast_year"] == 2005
+    np.testing.assert_allclose(result["annual_mean_observed"][0], expected, rtol=1e-6)
+    assert result["above"][-1].isnull().all() and result.attrs["forecast_year"] == 2005
     winter = pm25map.standard(pm25map.standardize(raster, season="Dec-Jan"), 40)
     np.testing.assert_allclose(
         winter["annual_mean_observed"].sel(year=2000), raster[11:13].mean("time"), rtol=1e-6
@@ -254,17 +268,17 @@ def test_forecasts_hold_in_steady_falling_and_wild_years(fall, fires, most):
     logs = rng.normal(2.5, 0.3, shape[1:]) - fall * np.arange(-20, 1)[:, None, None]
     values = np.exp(logs + rng.normal(0, 0.06, shape) + fires * (rng.random(shape) < 0.04))
     past = as_raster(values[:-1]).assign_coords(time=pd.date_range("2000", periods=20, freq="YS"))
-    found, truth = pm25map.standard(past, 12, confidence=0.8), values[-1]
-    held = (found["annual_mean_lower"] <= truth) & (truth <= found["annual_mean_upper"])
+    result, truth = pm25map.standard(past, 12, confidence=0.8), values[-1]
+    held = (result["annual_mean_lower"] <= truth) & (truth <= result["annual_mean_upper"])
     assert 0.92 < held.mean() < 0.985
     ours, plain = (
         np.mean((chance - (truth > 12)) ** 2)
-        for chance in (found["chance"].values, (values[-11:-1] > 12).mean(axis=0))
+        for chance in (result["chance"].values, (values[-11:-1] > 12).mean(axis=0))
     )
     assert ours < most * plain
-    cut = found["cut"].values
+    cut = result["cut"].values
     assert np.mean((truth * (1 - cut))[cut > 0] <= 12) == pytest.approx(0.8, abs=0.07)
-    np.testing.assert_array_equal(cut > 0, found["chance"] > 0.2)
+    np.testing.assert_array_equal(cut > 0, result["chance"] > 0.2)
 
 
 @pytest.mark.parametrize("factor", [0.4, 1.4, 3, 10])
@@ -287,9 +301,9 @@ def test_a_lasting_step_moves_the_forecast_and_one_year_does_not(factor, places)
 
 def test_the_chance_of_a_three_year_mean_counts_the_two_known_years():
     values = np.repeat([[8.0], [8], [8], [8], [16], [16]], 12, axis=0)[..., None] * np.ones((2, 2))
-    found = pm25map.standard(as_raster(values), "us")
-    np.testing.assert_allclose(found["design_value"], (32 + found["annual_mean"]) / 3, rtol=1e-6)
-    assert (found["chance"] > 0.97).all() and (found["cut"] == 1).all()
+    result = pm25map.standard(as_raster(values), "us")
+    np.testing.assert_allclose(result["design_value"], (32 + result["annual_mean"]) / 3, rtol=1e-6)
+    assert (result["chance"] > 0.97).all() and (result["cut"] == 1).all()
 
 
 def test_regions_are_weighted_by_their_people(tmp_path):
@@ -310,7 +324,7 @@ def test_a_region_with_a_missing_part_says_so_and_has_no_figures():
     result = pm25map.standard(as_raster(values), 40)
     for name in ("region_above_observed", "region_annual_mean_observed"):
         assert np.isnan(result[name].values[0]).tolist() == [False] * 4 + [True]
-    assert "(55% covered)" in pm25map.describe_map(result)
+    assert table_of(result, "Each region")["The selection"]["Covered"] == pytest.approx(0.55)
 
 
 def test_a_region_within_one_cell_of_the_population_is_doubtful(tmp_path):
@@ -322,6 +336,62 @@ def test_a_region_within_one_cell_of_the_population_is_doubtful(tmp_path):
     with pytest.warns(pm25map.Pm25mapWarning, match="too coarse for Polygon 1\\."):
         result = pm25map.standard(raster, 40, polygons=[city, cell], **how)
     assert result["region_status"].values.tolist() == ["doubtful: coarse population", "counted"]
+
+
+def test_shares_are_of_the_regions_asked_for_and_overlaps_count_once(tmp_path):
+    raster = as_raster(np.tile([[20.0, 50, 70, 90, 90]], (60, 2, 1)))
+    people = raster[0].drop_vars("time").copy(data=np.tile([[300.0, 100, 100, 900, 900]], (2, 1)))
+    boxes = [shapely.box(west, 19.95, west + 0.2, 20.15) for west in (69.95, 70.05, 5)]
+    regions = geopandas.GeoDataFrame({"name": ["West", "A  <b>", "Far"]}, geometry=boxes, crs=4326)
+    how = {"population": people.rename("people_2015"), "population_kind": "counts"}
+    pm25map.standard(raster, 40, polygons=regions, **how, output=tmp_path / "a.nc")
+    rows = table_of(tmp_path / "a.nc", "Each region")
+    assert {name: round(row["People"]) for name, row in rows.items()} == {
+        "West": 800, "A  <b>": 400, "All regions": 1000
+    }  # fmt: skip
+    total = rows["All regions"]
+    assert total["Mean in 2004"] == pytest.approx(36)
+    assert total["People above in 2005"] == pytest.approx(400, abs=1)
+    assert rows["A  <b>"]["Cut needed in 2005"] == pytest.approx(1 - 40 / 60, abs=0.01)
+    assert table_of(tmp_path / "a.nc", "Each year")[2004]["Share above"] == pytest.approx(0.4)
+    text = pm25map.describe_map(tmp_path / "a.nc")
+    assert text.startswith("Partly") and "40% of the people in these regions need a cut" in text
+    assert "2015, in cells of about 11 km" in text and "1 of the 3 regions" in text
+    by_area = pm25map.standard(raster, 40, polygons=regions)
+    assert "67% of the area in these regions" in pm25map.describe_map(by_area)
+    # Without its weights, as earlier releases stored it, a result says that it is of the whole map.
+    assert "80% of the area in the map" in pm25map.describe_map(by_area.drop_vars("weight"))
+
+
+@pytest.mark.parametrize(
+    ("levels", "years", "answer", "words"),
+    [
+        ([10, 20], 8, "Yes", "in 2008"),
+        ([10, 39], 8, "Partly", "too close"),
+        ([10, 10, 80], 8, "Partly", "some of the sites"),
+        ([10, 80, 80], 8, "Partly", "most of the sites"),
+        ([60, 80], 8, "No", "in 2008"),
+        ([10, 20], 2, "Yes", "in 2001, the last year"),
+        ([60, 80], 2, "No", "in 2001, the last year"),
+    ],
+)
+def test_the_verdict(levels, years, answer, words):
+    values = np.outer(np.resize([0.95, 1.05], years), levels)
+    result = pm25map.standard(monitors(values, pd.date_range("2000", periods=years, freq="YS")), 40)
+    verdict = pm25map.summarize(result).verdict
+    assert verdict.answer == answer and words in verdict.reason
+
+
+def test_a_rasters_schedule_is_that_of_all_its_cells_however_it_is_read(monkeypatch):
+    """The eastern block of cells is seen every third day in 2020, and the whole raster in 2019."""
+    values = np.random.default_rng(0).uniform(5, 15, (len(DAYS), 2, 40))
+    values[~THIRD & (DAYS.year == 2019)] = values[~THIRD & (DAYS.year == 2020), :, 32:] = np.nan
+    raster = as_raster(values[:2]).reindex(time=DAYS).copy(data=values.astype(np.float32))
+    in_memory = pm25map.standard(raster, "us-daily")
+    complete = in_memory["annual_mean_observed"].notnull()[:, 0, [0, -1]]
+    assert complete.values.tolist() == [[True, True], [True, True], [True, False], [True, True]]
+    monkeypatch.setattr(staging, "IN_MEMORY_BYTES", 0)
+    xr.testing.assert_allclose(pm25map.standard(raster.chunk(time=500), "us-daily"), in_memory)
 
 
 @pytest.mark.usefixtures("coarse_figures")

@@ -1,12 +1,12 @@
-"""Next year's value of a yearly series, with a spread that the series' own hindcasts give.
+"""Next year's value of a yearly series, with an interval from hindcasts of the same series.
 
 Logarithms are smoothed exponentially, with a damped trend (Holt's method), at several settings.
-Each year is foretold from those before it, and the errors around a place say which settings to
-trust there, how steep the trend is, and how wide the interval must be.
+Each past year is forecast from those before it. The errors near a place decide how the settings
+are weighted there, how steep the trend is, and how wide the interval must be.
 
-A jump in one year is treated as temporary. A step that lasts for two years resets the level, and
-a large one is then cut down in those years' errors, since it says little of next year's. The level
-always lies within the range of the last three years.
+A jump in one year is treated as temporary. A step that lasts for two years resets the level. A
+large step is then reduced in those two years' errors, because it says little about next year's
+error. The level always lies within the range of the last three years.
 """
 
 from collections.abc import Iterator
@@ -21,18 +21,18 @@ FEWEST_YEARS = 3
 _LEVEL_GAIN, _DAMPING, _SLOPE_GAIN = np.array(
     [(0.15, 0, 0), (0.4, 0, 0), (0.7, 0, 0), (0.25, 1, 0.03), (0.4, 0.9, 0.12), (0.7, 0.9, 0.2)]
 ).T[..., None]
-_TRUST, _TRUST_MEMORY = 2, 0.75  # a setting weighs its mean error to the power -2 for each year
+_TRUST, _TRUST_MEMORY = 2, 0.75  # a setting's weight is its mean error ** -2 for each year
 _SPREAD_MEMORY, _NEIGHBOURS_YEARS = 0.85, 6
 _UNUSUAL, _STEP = 2, 3  # times the mean absolute error
-_USUAL_STEP = np.log(1.5)  # so much of a step stays in the errors, since another may come
-_ERRORS = np.sinh(np.linspace(-7, 7, 281))  # in spreads
-_STUDENT_YEARS = 8  # of hindcasts, that Student's t is worth beside the record's own
+_USUAL_STEP = np.log(1.5)  # this much of a step stays in the errors, since another may come
+_ERRORS = np.sinh(np.linspace(-7, 7, 281))  # a grid of errors, in units of the spread
+_STUDENT_YEARS = 8  # Student's t counts as much as this many years of hindcasts
 _LONGEST_GAP = 2  # years
 _BLOCK_KM, _REACH_KM = 100, 350
 
 
 class Neighbourhoods:
-    """Weighted means around places, which are gathered in blocks so that the work is linear.
+    """Gaussian-weighted means around places. Places are binned in blocks to keep the work linear.
 
     Without `positions` (in km, shaped (places, 3)) each place stands alone.
     """
@@ -48,7 +48,8 @@ class Neighbourhoods:
             self._kernel = sparse.csr_array((weights, (near["i"], near["j"])))
 
     def mean(self, sums: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Of rows (..., places), by block. The mean of all places counts as one more place."""
+        """Each block's local sum of `sums` over that of `weights`, whose last axis is the places.
+        The mean over all places counts as one more neighbour."""
         rows = np.vstack([sums, weights])
         if self._kernel is not None:
             blocks = np.array([np.bincount(self.block, row) for row in rows])
@@ -64,9 +65,9 @@ class Forecast:
     spread: np.ndarray
     shift: float
     past_errors: np.ndarray
-    """Of the logarithms, shaped (years, places)."""
+    """The hindcasts' errors in the logarithm, shaped (years, places)."""
     past_spreads: np.ndarray
-    """Those that were forecast for the same years, or NaN for an error that does not count."""
+    """The spreads of those hindcasts, or NaN for an error that does not count."""
     years_tried: int
 
     @cached_property
@@ -84,7 +85,8 @@ class Forecast:
             special.stdtr(np.clip(self.years_tried, 1, most), _ERRORS) for most in (4, 3)
         )
         chances = (below + _STUDENT_YEARS * student) / (evidence + _STUDENT_YEARS)
-        return np.minimum(chances, heavier.clip(0.9))  # quiet years do not rule out a fire
+        # Quiet years do not rule out a fire, so the upper tail is at least as heavy as Student's.
+        return np.minimum(chances, heavier.clip(0.9))
 
     def quantile(self, p: float) -> np.ndarray:
         logs = self.centre + np.interp(p, self._chances, _ERRORS) * self.spread
@@ -101,12 +103,12 @@ class _Steps(NamedTuple):
     places: np.ndarray
     first_year: np.ndarray
     level: np.ndarray
-    """After the step."""
+    """The level after the step."""
     height: np.ndarray
     old_spread: np.ndarray
 
     def discount(self, errors: np.ndarray, year: int) -> None:
-        """Cut each step to a usual size, in its two years' errors (years, places)."""
+        """Reduce each step to a usual size, in its two years' errors (years, places)."""
         most = np.maximum(_USUAL_STEP, _STEP * self.old_spread)
         excess = self.height - self.height.clip(-most, most)
         errors[self.first_year, self.places] -= excess
@@ -141,24 +143,29 @@ class _LevelShifts:
 
 def forecasts(series: np.ndarray, around: Neighbourhoods) -> Iterator[Forecast]:
     """After each year of (places, years), the forecast for the next. It is NaN until there are
-    `FEWEST_YEARS`, and for a place that has stopped."""
+    `FEWEST_YEARS`, and for a place whose values have stopped."""
     shift, count = _shift(series), len(series)
-    level, slope = np.full((len(_DAMPING), count), np.nan), np.zeros((len(_DAMPING), 1))
-    centre, spread, loss = np.full(count, np.nan), np.full(count, np.nan), np.zeros_like(slope)
+    level = np.full((len(_DAMPING), count), np.nan)  # a row for each setting
+    slope, loss = np.zeros((2, len(_DAMPING), 1))
+    centre, spread = np.full((2, count), np.nan)
     weights, years_seen, gap = np.zeros((3, count))
-    recent, shifts = np.full((FEWEST_YEARS, count), np.nan), _LevelShifts(count)
+    recent = np.full((FEWEST_YEARS, count), np.nan)
+    shifts = _LevelShifts(count)
     misses = np.zeros(series.T.shape, np.float32)
     past_spreads = np.full_like(misses, np.nan)
     tried, memory = 0, 0.0
     for year, values in enumerate(np.ascontiguousarray(series.T)):
         logs = np.log(values.clip(0) + shift, dtype=float)
         seen, scored = np.isfinite(logs), np.isfinite(logs + centre)
-        errors, misses[year] = np.where(scored, logs - level, 0), np.where(scored, logs - centre, 0)
+        errors = np.where(scored, logs - level, 0)
+        misses[year] = np.where(scored, logs - centre, 0)
         if tried >= FEWEST_YEARS:
             past_spreads[year, scored] = spread[scored]
-        tried, years_seen, gap = tried + scored.any(), years_seen + seen, (gap + 1) * ~seen
+        tried += scored.any()
+        years_seen += seen
+        gap = np.where(seen, 0, gap + 1)
 
-        # One year's jump hardly moves the level, and no step is taken for a trend.
+        # Errors are clipped, so that one jump hardly moves the level and a step is not a trend.
         lasting = np.fmax(np.fmin(errors, _UNUSUAL * spread), -_UNUSUAL * spread)
         drift, size = np.split(around.mean(np.vstack([lasting, np.abs(errors)]), scored), 2)
         level += np.maximum(_LEVEL_GAIN, 1 / years_seen.clip(1)) * lasting
@@ -167,11 +174,13 @@ def forecasts(series: np.ndarray, around: Neighbourhoods) -> Iterator[Forecast]:
         steps.discount(misses, year)
         recent = np.where(seen, np.vstack([recent[1:], logs]), recent)
         level = np.fmin(np.fmax(level, recent.min(axis=0)), recent.max(axis=0))
-        early = (_DAMPING == 1) * 6 / ((tried + 3) * (tried + 4))  # as a fitted line learns
+        # In the first years, the undamped slope has the gain of a least-squares line.
+        early = (_DAMPING == 1) * 6 / ((tried + 3) * (tried + 4))
         slope = _DAMPING * slope + np.maximum(_SLOPE_GAIN, early) * drift
         level = np.where(np.isnan(level), logs, level) + (_DAMPING * slope)[:, around.block]
 
-        loss, memory = _TRUST_MEMORY * loss + size + 1e-6, _TRUST_MEMORY * memory + scored.any()
+        loss = _TRUST_MEMORY * loss + size + 1e-6
+        memory = _TRUST_MEMORY * memory + scored.any()
         trust = (loss / loss.min(axis=0)) ** (-_TRUST * memory)
         centre = np.einsum("kp,kp->p", (trust / trust.sum(axis=0))[:, around.block], level)
 
@@ -183,11 +192,14 @@ def forecasts(series: np.ndarray, around: Neighbourhoods) -> Iterator[Forecast]:
         known = around.mean(weights, weights)[0, around.block] > 0
         spread = np.where(known, spread.clip(1e-3) * np.sqrt(1 + gap / 4), np.nan)
         given = known & (gap <= _LONGEST_GAP) & (tried >= FEWEST_YEARS - 1)
-        past = misses[: year + 1].copy(), past_spreads[: year + 1]  # a step revises errors
+        past = (
+            misses[: year + 1].copy(),
+            past_spreads[: year + 1],
+        )  # a later step may revise the errors
         yield Forecast(np.where(given, centre, np.nan), spread, shift, *past, tried)
 
 
 def _shift(series: np.ndarray) -> float:
-    """A little that lets zero have a logarithm, from the first year that has more."""
+    """A small constant that gives zero a logarithm: 2% of the first positive year's mean."""
     means = (year[year > 0].mean() for year in series.T if (year > 0).any())
     return 0.02 * float(next(means, 1e-30))

@@ -1,20 +1,26 @@
-"""What a result of `standard` says, in a few lines."""
+"""What a result of `standard` says. Users may have dropped variables, and old results lack some."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from pm25map.analyses.common.areas import WELL_COVERED
+from pm25map.analyses.standard import STANDARDS
 from pm25map.analyses.standard.forecast import FEWEST_YEARS
-from pm25map.analyses.standard.standards import STANDARDS
-from pm25map.errors import printable, roughly, table
 from pm25map.io.raster.dates import Season
-from pm25map.io.results.legends import as_shown
+from pm25map.io.raster.grid import Grid
+from pm25map.io.results.legends import as_shown, spell_units
 from pm25map.layers import WITH_ENDS
+from pm25map.report.summary import Column, Note, Summary, Table, Verdict
 
 UNFINISHED = "The record stops before the end of {}, so that year cannot meet the limit."
 LEGAL_CHANGES = {
     "short_days_left_out": "{:,} daily values have too few hours for this law, and are left out.",
-    "short_days_kept": "{:,} short days count, since they are high even with zeros for the rest.",
+    "short_days_kept": (
+        "{:,} days with too few hours still count, since they are high even with zeros for the "
+        "missing hours."
+    ),
     "other_methods_left_out": (
         "{:,} values are left out, since they are from AirNow or from no reference or equivalent "
         "method."
@@ -25,116 +31,248 @@ LEGAL_CHANGES = {
     ),
 }
 """The attributes that count what a law changed in the monitors' values, and their sentences."""
-_LAST_YEARS, _MOST_REGIONS = 10, 40
+_NEARLY_ALL = 0.95
+
+
+class Weights(NamedTuple):
+    """How much each cell or site counts in the shares."""
+
+    values: xr.DataArray
+    units: str
+    whole: str
+    """What the shares are of, such as "the people in these regions"."""
+
+    @classmethod
+    def of(cls, result: xr.Dataset) -> "Weights":
+        if "site" in result.dims:
+            return cls(
+                xr.DataArray(np.ones(result.sizes["site"]), dims="site"), "sites", "the sites"
+            )
+        if "weight" in result:
+            stored = result["weight"]
+            units = stored.attrs["units"].replace("km2", "km²")
+            return cls(stored.fillna(0).astype(float), units, stored.attrs["shares_of"])
+        grid = Grid.of(result)
+        km2 = xr.DataArray(grid.cell_areas_km2(grid.y, grid.x), dims=grid.dims)
+        return cls(km2, "km²", "the area in the map")
+
+    def total(self, marks: xr.DataArray) -> Any:
+        """The weighted sum over the places: one number, or one for each year."""
+        return xr.dot(marks, self.values).values
+
+    def share(self, marks: xr.DataArray, among: xr.DataArray) -> Any:
+        """The weighted share of the marked places among those that have a value in `among`."""
+        with np.errstate(invalid="ignore"):
+            return self.total(marks) / self.total(among.notnull())
+
+
+def summarize(result: xr.Dataset) -> Summary:
+    attrs, weights = result.attrs, Weights.of(result)
+    source = f" ({attrs['references']})" if "references" in attrs else ""
+    parts: list[str | Table] = [f"The limit is {attrs['limit_words']}{source}."]
+    notes, verdict = [], None
+    if {"chance", "cut"} <= result.keys():
+        parts += _next_year(result, weights)
+        verdict = _verdict_on_next_year(result, weights)
+    if "region_total" in result and attrs["forecast_year"] - 1 in result.coords.get("year", ()):
+        table, notes = _regions(result)
+        parts.append(table)
+    if {"above", "coverage", "annual_mean_observed"} <= result.keys() and "year" in result.dims:
+        parts.append(_years(result, weights))
+        verdict = verdict or _verdict_on_last_year(result, weights)
+    notes += [*_rules(result), *cautions(result)]
+    return Summary(parts, verdict=verdict, notes=[*map(Note, notes)])
+
+
+def _verdict_on_next_year(result: xr.Dataset, weights: Weights) -> Verdict | None:
+    year, chance = result.attrs["forecast_year"], result["chance"]
+    if np.isnan(likely := weights.share(chance > 0.5, chance)):
+        return None
+    if likely > 0:
+        return _exceeded(f"in {year} the limit is expected to be", likely, weights)
+    if weights.total(result["cut"] > 0) > 0:
+        doubt = "some places are too close to it to be sure"
+        return Verdict("Partly", f"in {year} the limit will probably be met, but {doubt}.")
+    return Verdict(
+        "Yes", f"in {year} the limit is expected to be met wherever there are enough data."
+    )
+
+
+def _verdict_on_last_year(result: xr.Dataset, weights: Weights) -> Verdict | None:
+    """For a record that is too short for a forecast."""
+    shares = weights.share(result["above"] == 1, result["above"])
+    if not (judged := np.flatnonzero(np.isfinite(shares))).size:
+        return None
+    opening = f"in {result['year'].values[judged[-1]]}, the last year with a finding, the limit was"
+    if shares[judged[-1]] > 0:
+        return _exceeded(opening, shares[judged[-1]], weights)
+    return Verdict("Yes", f"{opening} met wherever there are enough data.")
+
+
+def _exceeded(opening: str, share: float, weights: Weights) -> Verdict:
+    if share >= _NEARLY_ALL:
+        return Verdict("No", f"{opening} exceeded for all or nearly all of {weights.whole}.")
+    portion = "most" if share > 0.5 else "some"
+    return Verdict(
+        "Partly", f"{opening} exceeded for {portion} of {weights.whole}, but not for all."
+    )
+
+
+def _percent(share: float) -> str:
+    """A share that is not quite none or all is not rounded to that."""
+    if 0 < share < 0.005:
+        return "under 1%"
+    return "over 99%" if 0.995 <= share < 1 - 1e-9 else f"{share:.0%}"
+
+
+def _next_year(result: xr.Dataset, weights: Weights) -> list[str]:
+    year, chance, cut = result.attrs["forecast_year"], result["chance"], result["cut"]
+    if not weights.total(chance.notnull()):
+        return [f"There is no forecast for {year}: that takes {FEWEST_YEARS} complete years."]
+    expected, nearly_certain, unlikely, needing_cut = (
+        _percent(weights.share(marks, chance))
+        for marks in (chance.fillna(0), chance > 0.9, chance < 0.1, cut > 0)
+    )
+    sentences = [
+        f"In {year}, the limit is expected to be exceeded for {expected} of {weights.whole}. The "
+        f"chance of that is above 90% for {nearly_certain}, and below 10% for {unlikely}."
+    ]
+    if (needed := ((cut > 0) & (weights.values > 0)).values).any():
+        sizes = weights.values.values[needed]
+        median = np.quantile(cut.values[needed], 0.5, weights=sizes, method="inverted_cdf")
+        sentences.append(
+            f"To meet the limit with {result.attrs['confidence']:.0%} confidence, {needing_cut} of "
+            f"{weights.whole} need a cut in concentrations. The median cut is {median:.0%}."
+        )
+    if "coverage" in result and "year" in result.dims:
+        with_values = result["coverage"].max("year")
+        if left_out := weights.share(with_values.notnull() & chance.isnull(), with_values):
+            sentences.append(
+                f"These shares leave out {_percent(left_out)} of {weights.whole}, for which there "
+                "are too few recent complete years for a forecast."
+            )
+    return sentences
+
+
+def _years(result: xr.Dataset, weights: Weights) -> Table:
+    above, has_mean = result["above"], result["annual_mean_observed"].notnull()
+    undecided = (result["coverage"] > 0) & above.isnull()
+
+    def amount(heading: str, marks: xr.DataArray) -> tuple[Column, Any]:
+        kind: Any = "number" if weights.units == "sites" else "amount"
+        return Column(heading, kind, weights.units), weights.total(marks)
+
+    entries = [
+        (Column("Year", "number", form="d"), result["year"].values),
+        amount("With a finding", above.notnull()),
+        amount("Above the limit", above == 1),
+        (Column("Share above", "share"), weights.share(above == 1, above)),
+        amount("Too few values", undecided & ~has_mean),
+    ]
+    if (law := STANDARDS.get(result.attrs.get("standard", ""))) and law.years > 1:
+        entries.append(amount("Too few earlier years", undecided & has_mean))
+    columns, cells = zip(*entries, strict=True)
+    rows = [*zip(*cells, strict=True)][::-1]
+    return Table(f"Each year, for {weights.whole}", columns, rows, terminal_rows=10)
+
+
+def _regions(result: xr.Dataset) -> tuple[Table, list[str]]:
+    """The regions that have data, largest first, and the notes that their table needs."""
+    year, sizes = result.attrs["forecast_year"], result["region_total"]
+    order = np.argsort(-sizes.values, kind="stable")[: np.count_nonzero(sizes)]
+    last_year = result.sel(year=year - 1)
+    regions = last_year.isel(region=order)
+    by_people = sizes.attrs["units"] == "people"
+    size, units = ("People", "") if by_people else ("Area", "km²")
+    figure = "design_value" if "region_design_value" in result else "annual_mean"
+    label = "Mean" if figure == "annual_mean" else "Design value"
+    shown = spell_units(as_shown(result[f"region_{figure}"]).attrs["units"]).removeprefix("1")
+    variables = {
+        Column(size, "amount", units): ["total"],
+        Column(f"{label} in {year - 1}", "number", shown, form=".1f"): [f"{figure}_observed"],
+        Column(f"{size} above in {year - 1}", "amount", units, in_terminal=False): [
+            "above_observed"
+        ],
+        Column(f"{label} in {year}", "number", shown, form=".1f", interval=True): [
+            figure + end for end in WITH_ENDS
+        ],
+        Column(f"{size} above in {year}", "amount", units): ["above"],
+        Column(f"Cut needed in {year}", "share"): ["cut"],
+    }
+
+    def cells_of(source: xr.Dataset, prefix: str) -> list[np.ndarray]:
+        """Each column's values. Those of an interval have a last axis of three."""
+        stacks = (
+            np.stack([as_shown(source[prefix + name]).values for name in names], axis=-1)
+            for names in variables.values()
+        )
+        return [stack if stack.shape[-1] > 1 else stack[..., 0] for stack in stacks]
+
+    columns = [Column("Region"), *variables]
+    cells = [regions["region"].values, *cells_of(regions, "region_")]
+    notes = [
+        f"Each region's figures are means over its {'people' if by_people else 'area'}, and those "
+        f"for {year} are forecasts. A region's cut is the fall in concentrations that would bring "
+        f"its {label.lower()} within the limit with {result.attrs['confidence']:.0%} confidence. "
+        "Its most polluted places need a larger cut."
+    ]
+    if figure == "design_value":
+        notes.append(
+            f"The design value is the figure that is limited: {result.attrs['limit_words']}."
+        )
+    shares = [regions.get(f"region_{name}", np.nan) for name in ("covered", "forecast_covered")]
+    covered = np.fmin(*(np.where(share > 0, share, np.nan) for share in shares))
+    if (covered < 0.995).any():
+        columns.append(Column("Covered", "share"))
+        cells.append(covered)
+        notes.append(
+            "Where a region is only partly covered, its figures are for that part. It has none if "
+            f"over {1 - WELL_COVERED:.0%} of the part that has data lacks a finding."
+        )
+    if (doubtful := regions["region_status"].values != "counted").any():
+        columns.append(Column("Doubt"))
+        cells.append(np.where(doubtful, "Coarse population", ""))
+        notes.append(
+            "Coarse population: the region is small beside the population's cells, so its number "
+            "of people may be far off."
+        )
+    if lacking := len(sizes) - len(order):
+        notes.append(f"{lacking:,} of the {len(sizes):,} regions have no data, and are not listed.")
+    total = None
+    if "overall_total" in result and len(order) > 1:
+        total = ["All regions", *cells_of(last_year, "overall_")]
+        total += [None] * (len(columns) - len(total))
+    rows = [*zip(*cells, strict=True)]
+    return Table(
+        "Each region", columns, rows, total=total, terminal_rows=40, of_regions=True
+    ), notes
+
+
+def _rules(result: xr.Dataset) -> list[str]:
+    """Notes on what was counted."""
+    attrs, law = result.attrs, STANDARDS.get(result.attrs.get("standard", ""))
+    notes = [attrs["population_description"]] if "population_description" in attrs else []
+    notes.append(f"For a finding, a year needs {attrs['completeness']}.")
+    if "unfinished_year" in attrs:
+        notes.append(UNFINISHED.format(attrs["unfinished_year"]))
+    if "site" in result.dims and law and law.samples_to_fail is not None:
+        notes.append(
+            "By law an incomplete year counts only if it is high, which raises the shares."
+        )
+    return notes + [
+        text.format(attrs[name]) for name, text in LEGAL_CHANGES.items() if name in attrs
+    ]
 
 
 def cautions(result: xr.Dataset) -> list[str]:
-    lines, season = [], Season.of(result)
+    """The notes that the figure repeats."""
+    notes, season = [], Season.of(result)
     if len(season.months) < 12:
-        lines.append(f"A year here is {season}, by its start; the standards are for whole years.")
+        notes.append(
+            f"A year here is {season}, and is named by the year in which it starts. The standards "
+            "are for whole years."
+        )
+    reason = "that takes approved monitors, and these values are for the cells of a grid"
     if "site" in result.dims:
-        cause = "authorities may set days aside, as for fires, or accept an incomplete year"
-        return [*lines, f"This is no legal finding: {cause}."]
-    return [*lines, "A product's cell is no legal finding: that takes approved monitors."]
-
-
-def summarize(result: xr.Dataset) -> str:
-    attrs, places = result.attrs, "sites" if "site" in result.dims else "cells"
-    source = f" ({attrs['references']})" if "references" in attrs else ""
-    lines = [f"The limit is {attrs['limit_words']}{source}. A year needs {attrs['completeness']}."]
-    if "above" in result and "year" in result.dims:
-        lines += _years(result, places)
-    if "chance" in result:
-        lines += _next_year(result, places)
-    if "region" in result.dims:
-        lines += _regions(result)
-    return "\n".join([*lines, *cautions(result)])
-
-
-def _years(result: xr.Dataset, places: str) -> list[str]:
-    law = STANDARDS.get(result.attrs.get("standard", ""))
-    rows = [["Year", f"{places} with a finding", "above the limit"]]
-    rows[0] += ["too few earlier years", "too few values"]
-    for year in result["year"].values[-_LAST_YEARS:]:
-        above, coverage, mean = (
-            result[name].sel(year=year).values
-            for name in ("above", "coverage", "annual_mean_observed")
-        )
-        known, failed = np.isfinite(above).sum(), (above == 1).sum()
-        undecided = (coverage > 0) & np.isnan(above)
-        causes = (undecided & np.isfinite(mean)).sum(), (undecided & np.isnan(mean)).sum()
-        share = f" ({failed / known:.0%})" if known else ""
-        rows.append([str(year), f"{known:,}", f"{failed:,}{share}", *(f"{n:,}" for n in causes)])
-    if law is None or law.years == 1:
-        rows = [[*row[:3], row[4]] for row in rows]
-    lines = table(rows)
-    if "unfinished_year" in result.attrs:
-        lines.append(UNFINISHED.format(result.attrs["unfinished_year"]))
-    if places == "sites" and law is not None and law.samples_to_fail is not None:
-        lines.append(
-            "By law an incomplete year counts only if it is high, which raises the shares."
-        )
-    counts = {name: result.attrs[name] for name in LEGAL_CHANGES if name in result.attrs}
-    return lines + [LEGAL_CHANGES[name].format(count) for name, count in counts.items()]
-
-
-def _next_year(result: xr.Dataset, places: str) -> list[str]:
-    year, chance = result.attrs["forecast_year"], result["chance"].values
-    if not (known := np.isfinite(chance)).any():
-        return [f"There is no chance for {year}: that takes {FEWEST_YEARS} complete years."]
-    chance, cut = chance[known], result["cut"].values[known]
-    lines = [
-        f"In {year}, {chance.mean():.0%} of {known.sum():,} {places} are expected above the limit: "
-        f"{(chance > 0.9).mean():.0%} have a chance over 0.9, and {(chance < 0.1).mean():.0%} "
-        "under 0.1."
-    ]
-    if (cut > 0).any():
-        lines.append(
-            f"To meet it with {result.attrs['confidence']:.0%} confidence, {(cut > 0).mean():.0%} "
-            f"need a cut, whose median is {np.median(cut[cut > 0]):.0%}."
-        )
-    if "coverage" in result and (lost := (result["coverage"].notnull().any("year") & ~known).sum()):
-        lines.append(f"{int(lost):,} {places} have too few recent complete years for a chance.")
-    return lines
-
-
-def _regions(result: xr.Dataset) -> list[str]:
-    year, unit = result.attrs["forecast_year"], result["region_total"].attrs["units"]
-    unit = unit.replace("km2", "km²")
-    if year - 1 not in result["year"]:
-        return []
-    regions = result[[name for name in result.data_vars if str(name).startswith("region_")]]
-    lacking = result["region_total"].values == 0
-    regions = regions.sel(year=year - 1).isel(region=~lacking)
-    columns = {
-        str(name).removeprefix("region_"): as_shown(regions[name]).values for name in regions
-    }
-    heads = f"mean {year - 1}", f"{unit} above", f"mean {year} (95%)", f"{unit} above", "cut"
-    rows, notes = [["Region", unit, *heads]], {}
-    for place in np.argsort(-columns["total"], kind="stable")[:_MOST_REGIONS]:
-        row = {name: column[place] for name, column in columns.items()}
-        cells = [
-            f"{row['annual_mean_observed']:.1f}",
-            roughly(row["above_observed"]),
-            "{:.1f} ({:.1f} to {:.1f})".format(*(row[f"annual_mean{end}"] for end in WITH_ENDS)),
-            roughly(row["above"]),
-            f"{row['cut']:.0%}",
-        ]
-        name = printable(str(regions["region"].values[place])[:30])
-        shares = [row.get(key, 0) for key in ("covered", "forecast_covered")]
-        if (covered := min(filter(None, shares), default=1)) < 0.995:
-            name += f" ({covered:.0%} covered)"
-            notes["covered"] = (
-                "Where only part of a region is covered by findings, its figures are for that "
-                f"part. It has none if over {1 - WELL_COVERED:.0%} of its cells' weight lacks one."
-            )
-        if row["status"] != "counted":
-            name += " (doubtful)"
-            notes["status"] = "(doubtful): the population's cells are too coarse for this region."
-        rows.append([name, roughly(row["total"]), *("none" if "nan" in c else c for c in cells)])
-    lines = [*table(rows), *notes.values()]
-    if (more := regions.sizes["region"] - _MOST_REGIONS) > 0:
-        lines.append(f"The table has {more:,} smaller regions too.")
-    if lacking.any():
-        lines.append(f"{lacking.sum():,} regions have no figures: see their status.")
-    return lines
+        reason = "authorities may set days aside, as for fires, or accept an incomplete year"
+    return [*notes, f"This is no legal finding: {reason}."]

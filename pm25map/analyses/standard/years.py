@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pm25map.analyses.standard.schedules import Schedule, creditable, infer_schedule
-from pm25map.analyses.standard.standards import USUAL, Standard
+from pm25map.analyses.standard import USUAL, Standard
+from pm25map.engine.plan import Sample, Tile
 from pm25map.errors import InputError
 from pm25map.io.raster.dates import Date, Season, cadence, usual_days
 from pm25map.options import named
@@ -17,10 +17,13 @@ from pm25map.record.calendar import MONTH
 from pm25map.record.record import Record
 
 _QUARTERS = np.arange(12)[:, None] // 3 == np.arange(4)
-_HAIR = 1e-6  # by which single precision may miss a limit that is met exactly
+_HAIR = 1e-6  # the relative error with which single precision may miss an exact limit
 _USUAL_HOURS = 18
 _LARGEST_BIAS = 0.05
-_SLACK_DAYS = 7  # by which a record may miss the start or the end of a year
+_SLACK_DAYS = 7  # a record may miss the start or the end of a year by this much
+_EXTRA_COST, _CHANGE_COST = 2, 12  # in days, for inferring a schedule
+_WEEK = 7
+_TWICE_A_WEEK = [0, 3]  # such as Mondays and Thursdays
 
 
 class Yearly(NamedTuple):
@@ -35,18 +38,29 @@ class Yearly(NamedTuple):
     can_fail: np.ndarray
     """Whether a figure above the limit counts, even if the year is not complete."""
 
+    def if_complete(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self.complete, values, np.nan)
+
+
+class Schedule(NamedTuple):
+    """The days on which a sample was due. Arrays are shaped (places, days)."""
+
+    due: np.ndarray
+    interval: np.ndarray
+    """The mean number of days from one due day to the next."""
+
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """A standard, with its level in the data's units, for a record's dates."""
+    """A standard, with its level in the data's units, applied to the dates of one record."""
 
     standard: Standard
     dates: Sequence[Date]
     season: Season
     step_days: float
     at_sites: bool
-    last_step: int = -1
-    """The last that has any value. A download may go on with empty rows for the days to come."""
+    has_values: np.ndarray
+    """Which steps have a value at any place. All do, until `with_values_of` has looked."""
 
     @classmethod
     def of(cls, record: Record, standard: Standard) -> "Assessment":
@@ -64,15 +78,27 @@ class Assessment:
                 f"{cadence(record.dates)}: give daily or hourly data, or the name without -daily."
             )
         if len(season.months) < 12 or step > 1:
-            rule = standard.completeness  # a law that asks for more than usual still does
+            # A law's rule is for the days of a whole year. It is kept for longer steps only if it
+            # is at least as strict as the usual rule.
+            rule = standard.completeness
             strict = max(rule.share, rule.quarter_share, rule.days / 365) >= USUAL.share
             rule = replace(rule, balanced=True) if strict and len(season.months) == 12 else USUAL
             standard = replace(standard, completeness=rule, samples_to_fail=None)
-        return cls(standard, record.dates, season, step, record.has_sites)
+        return cls(
+            standard, record.dates, season, step, record.has_sites, np.ones(len(record), bool)
+        )
+
+    def with_values_of(self, record: Record) -> "Assessment":
+        """Find the empty steps. A download may end in empty rows for the days to come, and the
+        empty days of a raster show its sampling schedule."""
+        if self.at_sites or self.step_days > 1:  # then only the last year's steps matter
+            return replace(self, has_values=record.steps_with_values())
+        blocks = record.over_cells(_steps_with_values, "Finding empty steps")
+        return replace(self, has_values=np.any([block.read("steps") for block in blocks], axis=0))
 
     @property
     def bar(self) -> float:
-        """What a figure must be above in order to fail, once it is rounded."""
+        """The value above which a figure fails, allowing for the law's rounding."""
         level, half = self.standard.level, self.standard.rounding / 2
         return (level + half) * (1 - _HAIR if half else 1 + _HAIR)
 
@@ -109,7 +135,7 @@ class Assessment:
 
     @cached_property
     def _month_days(self) -> np.ndarray:
-        """Shaped (years, 12), with zero outside the season."""
+        """The days in each month, shaped (years, 12). Months outside the season have none."""
         days = np.zeros((len(self.years), 12), int)
         for row, year in zip(days, self.years.tolist(), strict=True):
             for month in self.season.months:
@@ -120,7 +146,8 @@ class Assessment:
     def finished(self) -> np.ndarray:
         """Whether the record reaches the end of each year. No law's allowance for missing days
         covers days that are yet to come, so an unfinished year is never complete."""
-        last, month_days = self.dates[self.last_step], self._month_days[-1]
+        last = self.dates[-1 - int(self.has_values[::-1].argmax())]
+        month_days = self._month_days[-1]
         start = self._first_day(int(self.years[-1]), self.season.first)
         if self.step_days >= MONTH:
             spans = self._spans(np.array([last.month - 1]), month_days)
@@ -131,8 +158,8 @@ class Assessment:
         return (self.years < self.years[-1]) | bool(reached)
 
     def _needs_balance(self, records: np.ndarray) -> np.ndarray:
-        """Each place's years whose gaps must not bias their mean. Under any law, that includes the
-        years in which its values begin late or end early."""
+        """Which years of each place are tested for gaps that bias their mean. Under any law, that
+        includes the years in which the place's values begin late or end early."""
         if self.standard.completeness.balanced:
             return np.ones((len(records), len(self.years)), bool)
         has_value, days = ~np.isnan(records), self._steps[2]
@@ -145,13 +172,14 @@ class Assessment:
 
     def _spans(self, months: np.ndarray, month_days: np.ndarray) -> np.ndarray:
         """The days of each month that each of a year's steps stands for, as (steps, 12)."""
-        later, count = np.arange(12) - months[:, None], round(self.step_days / 30.44)
+        later = np.arange(12) - months[:, None]
         if self.step_days < MONTH:
             return (later == 0) * max(self.step_days, 1.0)
-        return 1.0 * ((later >= 0) & (later < count) | (count >= 12)) * month_days
+        step_months = round(self.step_days / 30.44)
+        return 1.0 * ((later >= 0) & (later < step_months) | (step_months >= 12)) * month_days
 
     def measure(self, records: np.ndarray) -> Yearly:
-        """The years of records shaped (places, steps)."""
+        """The yearly figures of records that are shaped (places, steps)."""
         if self.step_days < 1:
             total, count = (
                 np.add.reduceat(summand, self._day_starts, axis=1, dtype=float)
@@ -168,14 +196,15 @@ class Assessment:
             tested = self._needs_balance(records) & complete & (yearly.coverage < 1)
             if (rows := tested.any(axis=1)).any():
                 monthly = (np.stack([year[rows] for year in field], 1) for field in (sums, weights))
-                bias = _seasonal_bias(next(monthly), next(monthly), self._month_days)
+                bias = _seasonal_bias(self._month_days, *monthly)
                 complete[rows] &= ~(tested[rows] & (np.abs(bias) > _LARGEST_BIAS))
         can_fail = complete if self.standard.samples_to_fail is None else yearly.can_fail
         return yearly._replace(complete=complete, can_fail=can_fail)
 
     def _values_of(self, records: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray]:
         """One year's values and their months. Days that the record lacks are put in as NaN."""
-        (years, months, days), year = self._steps, int(self.years[number])
+        years, months, days = self._steps
+        year = int(self.years[number])
         steps = slice(*np.searchsorted(years, [year, year + 1]))
         order = np.array(self.season.months) - 1
         every_month = order.repeat(self._month_days[number, order])
@@ -187,24 +216,32 @@ class Assessment:
         return values, every_month
 
     def _schedule(self, sampled: np.ndarray) -> Schedule | None:
-        """None if every step is due. A raster's cells share one schedule, whatever clouds hide."""
+        """The schedule of one year's samples, or None if a sample is due at every step."""
         kind = self.standard.completeness.schedules
         if kind is None or self.step_days > 1:
             return None
-        rows = sampled if self.at_sites else np.atleast_2d(sampled.any(axis=0))
-        schedule = infer_schedule(rows, any_kind=kind == "any")
+        schedule = _infer_schedule(sampled, any_kind=kind == "any")
         return None if schedule.due.all() else schedule
+
+    @cached_property
+    def _raster_schedules(self) -> list[Schedule | None]:
+        """One for each year. All cells share it, so that cloud is not taken for a schedule."""
+        days = np.where(np.logical_or.reduceat(self.has_values, self._day_starts), 0, np.nan)
+        years = (self._values_of(days[None], number)[0] for number in range(len(self.years)))
+        return [self._schedule(np.isfinite(year)) for year in years]
 
     def _year(self, records: np.ndarray, number: int) -> tuple[np.ndarray, ...]:
         """The fields of `Yearly`, and then each month's weighted sum and its weight."""
         standard, rule = self.standard, self.standard.completeness
-        (values, months), month_days = self._values_of(records, number), self._month_days[number]
-        spans, quarters = self._spans(months, month_days), _QUARTERS[:, month_days @ _QUARTERS > 0]
-        sampled, quarter_days = np.isfinite(values), month_days @ quarters
+        values, months = self._values_of(records, number)
+        due = month_days = self._month_days[number]
+        spans = self._spans(months, month_days)
+        quarters = _QUARTERS[:, month_days @ _QUARTERS > 0]
+        sampled = np.isfinite(values)
         days = weights = credited = sampled @ spans
-        due, summands = month_days, np.where(sampled, values, 0)
-        if schedule := self._schedule(sampled):
-            due, credited = schedule.due @ spans, creditable(sampled, schedule) @ spans
+        summands = np.where(sampled, values, 0)
+        if schedule := self._schedule(sampled) if self.at_sites else self._raster_schedules[number]:
+            due, credited = schedule.due @ spans, _creditable(sampled, schedule) @ spans
             if not standard.appendix_n:  # a sample counts for the days that it stands for
                 summands = summands * schedule.interval
                 weights = (sampled * schedule.interval) @ spans
@@ -217,9 +254,8 @@ class Assessment:
 
         total, samples = days.sum(axis=1), credited @ quarters
         capture = (samples / (due @ quarters)).clip(max=1)
-        complete = (total >= rule.days) & (
-            capture @ quarter_days >= rule.share * month_days.sum() - _HAIR
-        )
+        complete = total >= rule.days
+        complete &= capture @ (month_days @ quarters) >= rule.share * month_days.sum() - _HAIR
         complete &= ((capture > 0) & (capture >= rule.quarter_share - 0.005 - _HAIR)).all(axis=1)
         if rule.month_days and not 1 < self.step_days < MONTH:
             complete &= (days >= rule.month_days - 2 * (np.arange(12) == 1)).all(axis=1)
@@ -239,9 +275,32 @@ class Assessment:
         return mean, figure, days_above, coverage, complete, can_fail, sums, weights
 
 
-def _seasonal_bias(sums: np.ndarray, weights: np.ndarray, month_days: np.ndarray) -> np.ndarray:
+def _steps_with_values(_: Tile, values: np.ndarray) -> Sample:
+    return {"steps": ~np.isnan(np.fmax.reduce(values, axis=(0, 1)))}
+
+
+def measure_years(record: Record, assessment: Assessment) -> tuple[np.ndarray, Yearly]:
+    """Which cells or sites have any value, and the yearly figures of those."""
+    years, kinds = len(assessment.years), [np.float32] * 4 + [bool] * 2
+    fields = [np.empty((*record.shape, years), kind) for kind in kinds]
+    used = np.empty(record.shape, bool)
+    # The work goes year by year, so a longer record needs larger pieces to be efficient.
+    record.fill(partial(_measure_used, assessment), used, *fields, larger=min(1 + years // 5, 20))
+    return used, Yearly(*(field[used] for field in fields))
+
+
+def _measure_used(assessment: Assessment, records: np.ndarray) -> list[np.ndarray]:
+    used = ~np.isnan(np.fmax.reduce(records, axis=1))
+    measured = assessment.measure(records[used])
+    fields = [np.zeros((len(records), values.shape[1]), values.dtype) for values in measured]
+    for field, values in zip(fields, measured, strict=True):
+        field[used] = values
+    return [used, *fields]
+
+
+def _seasonal_bias(month_days: np.ndarray, sums: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The relative error that each year's mean would have from its gaps alone, if every year
-    followed the place's mean seasonal cycle. The arguments end in (years, 12)."""
+    followed the place's mean seasonal cycle. The last two axes are the years and the months."""
     means = sums / weights
     # Each month is set against the year's other months, so that a trend is not taken for a season.
     known = np.isfinite(means)
@@ -263,9 +322,9 @@ def _latest_sample(sampled: np.ndarray) -> np.ndarray:
 def _high_day(values: np.ndarray, rank: np.ndarray) -> np.ndarray:
     """Each row's value of that rank, counted from 1 for the highest."""
     falling = -np.sort(-np.pad(values, ((0, 0), (0, 1)), constant_values=np.nan), axis=1)
-    place, rows = np.clip(rank - 1, 0, values.shape[1]), np.arange(len(values))
-    high, low = (falling[rows, end(place).astype(int)] for end in (np.floor, np.ceil))
-    return high + place % 1 * (low - high)
+    index, rows = np.clip(rank - 1, 0, values.shape[1]), np.arange(len(values))
+    high, low = (falling[rows, whole(index).astype(int)] for whole in (np.floor, np.ceil))
+    return high + index % 1 * (low - high)
 
 
 def _highest_pair(values: np.ndarray) -> np.ndarray:
@@ -273,3 +332,71 @@ def _highest_pair(values: np.ndarray) -> np.ndarray:
     latest = _latest_sample(np.isfinite(values))[:, :-1].clip(0)
     pairs = np.minimum(np.take_along_axis(values, latest, axis=1), values[:, 1:])
     return np.fmax.reduce(pairs, axis=1, initial=-np.inf)
+
+
+def _infer_schedule(sampled: np.ndarray, any_kind: bool) -> Schedule:
+    """The schedule of each row of consecutive days: every day, every third or every sixth, and with
+    `any_kind` also every second day or fixed weekdays.
+
+    Downloads do not state a sampling schedule, and a site may change its schedule on any day. Under
+    a schedule of every k-th day, a sample on a due day stands for k days. The Viterbi algorithm
+    finds the sequence of schedules under which the samples stand for the most days, less a cost for
+    each extra sample and each change. An outage stands for no days under any schedule, so it is
+    never mistaken for sparser sampling.
+    """
+    schedule = Schedule(np.ones(sampled.shape, bool), np.ones(sampled.shape))
+    sparse = sampled.any(axis=1) & (sampled.mean(axis=1) < 0.98)
+    if sparse.any():
+        due, intervals = _candidates(sampled[sparse], any_kind)
+        chosen = _best_path(sampled[sparse], due, intervals)
+        schedule.due[sparse] = np.take_along_axis(due, chosen[..., None], axis=2)[..., 0].T
+        schedule.interval[sparse] = intervals[chosen].T
+    return schedule
+
+
+def _candidates(sampled: np.ndarray, any_kind: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The due days of each schedule, shaped (days, places, schedules), and their intervals."""
+    day = np.arange(sampled.shape[1])
+    cycles = (1, 2, 3, 6) if any_kind else (1, 3, 6)
+    options: list[tuple[np.ndarray, float]] = [
+        (day % cycle == phase, cycle) for cycle in cycles for phase in range(cycle)
+    ]
+    if any_kind:
+        weekday = day % _WEEK
+        options += [
+            (np.isin((day + first) % _WEEK, _TWICE_A_WEEK), _WEEK / 2) for first in range(_WEEK)
+        ]
+        samples = sampled @ np.eye(_WEEK)[weekday]
+        popularity = np.argsort(np.argsort(-samples, axis=1), axis=1)[:, weekday]
+        options += [(popularity < count, _WEEK / count) for count in range(1, _WEEK)]
+    due = np.stack([np.broadcast_to(days, sampled.shape).T for days, _ in options], axis=2)
+    return due, np.array([interval for _, interval in options], float)
+
+
+def _best_path(sampled: np.ndarray, due: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+    """The index of the schedule in force on each day, shaped (days, places)."""
+    score, changed = np.zeros(due.shape[1:]), np.empty(due.shape, bool)
+    leader = np.empty(due.shape[:2], int)
+    for day, has_sample in enumerate(sampled.T[..., None]):
+        leader[day] = score.argmax(axis=1)
+        after_change = score.max(axis=1, keepdims=True) - _CHANGE_COST
+        changed[day] = after_change > score
+        score = np.maximum(score, after_change) - 1e-3 * intervals  # ties go to the denser schedule
+        score += has_sample * np.where(due[day], intervals, -_EXTRA_COST)
+    path, current, places = np.empty_like(leader), score.argmax(axis=1), np.arange(len(sampled))
+    for day in reversed(range(len(due))):
+        path[day] = current
+        current = np.where(changed[day, places, current], leader[day], current)
+    return path
+
+
+def _creditable(sampled: np.ndarray, schedule: Schedule) -> np.ndarray:
+    """Which due days have a sample, or a make-up sample in the sense of 40 CFR 50, Appendix N: an
+    extra one before the next due day, or exactly a week later. Each makes up for one day only."""
+    credited, extra = sampled & schedule.due, sampled & ~schedule.due
+    for delay in range(1, _WEEK + 1) if extra.any() else ():
+        in_time = (delay < schedule.interval[:, :-delay]) | (delay == _WEEK)
+        made_up = (schedule.due & ~credited)[:, :-delay] & extra[:, delay:] & in_time
+        credited[:, :-delay] |= made_up
+        extra[:, delay:] &= ~made_up
+    return credited
