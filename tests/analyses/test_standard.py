@@ -355,12 +355,12 @@ def test_shares_are_of_the_regions_asked_for_and_overlaps_count_once(tmp_path):
     assert rows["A  <b>"]["Cut needed in 2005"] == pytest.approx(1 - 40 / 60, abs=0.01)
     assert table_of(tmp_path / "a.nc", "Each year")[2004]["Share above"] == pytest.approx(0.4)
     text = pm25map.describe_map(tmp_path / "a.nc")
-    assert text.startswith("Partly") and "40% of the people in these regions need a cut" in text
+    assert text.startswith("Partly") and "needed for 40% of the people in these regions" in text
     assert "2015, in cells of about 11 km" in text and "1 of the 3 regions" in text
     by_area = pm25map.standard(raster, 40, polygons=regions)
-    assert "67% of the area in these regions" in pm25map.describe_map(by_area)
+    assert "67% of the area of these regions" in pm25map.describe_map(by_area)
     # Without its weights, as earlier releases stored it, a result says that it is of the whole map.
-    assert "80% of the area in the map" in pm25map.describe_map(by_area.drop_vars("weight"))
+    assert "80% of the mapped area" in pm25map.describe_map(by_area.drop_vars("weight"))
 
 
 @pytest.mark.parametrize(

@@ -312,12 +312,14 @@ def _labels(declared: Mapping[str, Any], name: str, words: Mapping[str, Any]) ->
 
 def _weight_labels(options: StandardOptions, units: str) -> dict[str, str]:
     """`shares_of` tells the summary what its shares are of."""
-    where = "the map" if options.polygons is None else "these regions"
-    what = "People" if units == "people" else "Area"
+    if options.polygons is None:
+        whole = "the people in the mapped area" if units == "people" else "the mapped area"
+    else:
+        whole = "the people in these regions" if units == "people" else "the area of these regions"
     return {
-        "long_name": f"{what} counted in the cell",
+        "long_name": f"{'People' if units == 'people' else 'Area'} counted in the cell",
         "units": units,
-        "shares_of": f"the {what.lower()} in {where}",
+        "shares_of": whole,
         "grid_mapping": "spatial_ref",
     }
 

@@ -54,7 +54,7 @@ class Weights(NamedTuple):
             return cls(stored.fillna(0).astype(float), units, stored.attrs["shares_of"])
         grid = Grid.of(result)
         km2 = xr.DataArray(grid.cell_areas_km2(grid.y, grid.x), dims=grid.dims)
-        return cls(km2, "km²", "the area in the map")
+        return cls(km2, "km²", "the mapped area")
 
     def total(self, marks: xr.DataArray) -> Any:
         """The weighted sum over the places: one number, or one for each year."""
@@ -134,15 +134,16 @@ def _next_year(result: xr.Dataset, weights: Weights) -> list[str]:
         for marks in (chance.fillna(0), chance > 0.9, chance < 0.1, cut > 0)
     )
     sentences = [
-        f"In {year}, the limit is expected to be exceeded for {expected} of {weights.whole}. The "
-        f"chance of that is above 90% for {nearly_certain}, and below 10% for {unlikely}."
+        f"In {year}, the chance of exceeding the limit is above 90% for {nearly_certain} of "
+        f"{weights.whole}, and below 10% for {unlikely}. Counting each place by its chance, the "
+        f"expected share above the limit is {expected}."
     ]
     if (needed := ((cut > 0) & (weights.values > 0)).values).any():
         sizes = weights.values.values[needed]
         median = np.quantile(cut.values[needed], 0.5, weights=sizes, method="inverted_cdf")
         sentences.append(
-            f"To meet the limit with {result.attrs['confidence']:.0%} confidence, {needing_cut} of "
-            f"{weights.whole} need a cut in concentrations. The median cut is {median:.0%}."
+            f"To meet the limit with {result.attrs['confidence']:.0%} confidence, a cut is needed "
+            f"for {needing_cut} of {weights.whole}. The median of those cuts is {median:.0%}."
         )
     if "coverage" in result and "year" in result.dims:
         with_values = result["coverage"].max("year")
@@ -272,7 +273,7 @@ def cautions(result: xr.Dataset) -> list[str]:
             f"A year here is {season}, and is named by the year in which it starts. The standards "
             "are for whole years."
         )
-    reason = "that takes approved monitors, and these values are for the cells of a grid"
+    reason = "that takes approved monitors, not the cells of a grid"
     if "site" in result.dims:
         reason = "authorities may set days aside, as for fires, or accept an incomplete year"
     return [*notes, f"This is no legal finding: {reason}."]
