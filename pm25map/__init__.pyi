@@ -61,7 +61,7 @@ from .report.page.page import explore as explore
 from .synthetic.islands import simulate_islands as simulate_islands
 from .synthetic.process_raster import simulate_raster as simulate_raster
 from .training.assessment import assess as assess
-from .training.recipe import Recipe as Recipe
+from .training.options import Recipe as Recipe
 from .training.train import train as train
 from .workflow.workflow_run import run_workflow as run_workflow
 

@@ -6,38 +6,27 @@ A stopped run resumes. Every layout is synthetic, so real networks remain a fair
 import argparse
 from pathlib import Path
 
-import torch
-
+from pm25map import Recipe
 from pm25map.engine.allocator import reuse_freed_memory
-from pm25map.models.sites.band_network import SHIPPED, write_network
-from pm25map.training.monitors import SHARD, fit_network, posterior_of, stored_sets, widen_intervals
+from pm25map.io.estimator_files import write_estimator
+from pm25map.models.sites.band_network import SHIPPED
+from pm25map.training.monitors import SHARD, stored_sets, train_site_network
 
-SHARDS, FOR_VALIDATION, EPOCHS, RATE = 210, 10, 12, 0.005
+VALIDATION_SHARDS, TRAINING_SHARDS = range(10), range(10, 210)
+SCHEDULE = {"sets": len(TRAINING_SHARDS) * SHARD, "epochs": 12, "learning_rate": 0.005}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--work", type=Path, default=Path("results/weights/sites"))
     work = parser.parse_args().work
-    work.mkdir(parents=True, exist_ok=True)
     reuse_freed_memory()
-    shards = [stored_sets(work, shard) for shard in range(SHARDS)]
-    validation, training = (
-        {name: torch.cat([torch.from_numpy(one[name]) for one in part]) for name in part[0]}
-        for part in (shards[:FOR_VALIDATION], shards[FOR_VALIDATION:])
-    )
-
-    @torch.no_grad()
-    def report(epoch, network):
-        lower, centre, upper = posterior_of(network, validation).quantiles.unbind(dim=1)
-        truth = validation["truth"][:, :-1]
-        error, covered = (centre - truth).abs(), ((lower <= truth) & (truth <= upper)).float()
-        print(f"Epoch {epoch}: error {error.mean():.4f}, coverage {covered.mean():.3f}", flush=True)
-
-    network = fit_network(training, EPOCHS, RATE, work / "checkpoint.pt", report)
-    widen_intervals(network, validation)
-    recipe = {"sets": (SHARDS - FOR_VALIDATION) * SHARD, "epochs": EPOCHS, "learning_rate": RATE}
-    write_network(network, SHIPPED, recipe)
+    validation = stored_sets(work, VALIDATION_SHARDS)
+    training = stored_sets(work, TRAINING_SHARDS)
+    recipe = Recipe(**SCHEDULE, patience=SCHEDULE["epochs"])
+    network = train_site_network(training, validation, recipe, work / "checkpoint", progress=True)
+    description = {"takes": "monitors", "recipe": SCHEDULE}
+    write_estimator(description, network.state_dict(), SHIPPED, overwrite=True)
 
 
 if __name__ == "__main__":

@@ -3,9 +3,11 @@
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from pm25map.cli.flags import flags
 from pm25map.models.windows.options import MapOptions
+from pm25map.training.options import ScenarioOptions
 
 
 @click.command(context_settings={"show_default": True})
@@ -16,12 +18,7 @@ from pm25map.models.windows.options import MapOptions
 @click.option(
     "--sets", type=click.IntRange(2, 1_000_000), default=1000, help="Simulated data sets."
 )
-@click.option("--steps", type=int, help="Record length.  [default: 276, if it is supported]")
-@click.option("--tau", type=float, help="Censoring level.  [default: 0.9, if it is supported]")
-@click.option("--latitude", type=float, help="Sets the cells' shape.  [default: 24, if supported]")
-@click.option("--rounding", default=0.0, metavar="STEP", help="Round values, which are near 30.")
-@click.option("--gaps", default=0.0, metavar="F", help="Share of steps that each cell misses.")
-@click.option("--land", default=1.0, metavar="F", help="Share of each window that is land.")
+@flags(ScenarioOptions)
 @click.option("--seed", type=click.IntRange(min=0), default=0, help="Seed of the simulations.")
 @click.option("--overwrite", is_flag=True, help="Replace the figure if it exists.")
 @click.option("-q", "--quiet", is_flag=True, help="Show no progress bar.")
@@ -48,7 +45,8 @@ def command(
         check_format(output, 300)
         check_output(output, overwrite, [estimator])
     chosen = choose_estimator(estimator, window, prior)
-    given = {name: value for name, value in conditions.items() if value is not None}
+    source_of = click.get_current_context().get_parameter_source
+    given = {k: value for k, value in conditions.items() if source_of(k) != ParameterSource.DEFAULT}
     scenario = Scenario.usual(chosen.metadata.support, **given)
     estimates, truth = assess(chosen, sets, seed=seed, progress=not quiet, **given)
     units = "km" if chosen.metadata.margins == "ranks" else "cells"
@@ -56,10 +54,11 @@ def command(
         f"{sets:,} data sets of {scenario.steps:,} steps, tau {scenario.tau:g}, "
         f"latitude {scenario.latitude:.3g}; range in {units}:"
     )
-    if lost := int(estimates.iloc[:, 0].isna().sum()):
+    estimated = estimates.iloc[:, 0].notna()
+    if lost := int((~estimated).sum()):
         click.echo(f"{lost:,} are left out: rounding left them too few cells with an exceedance.")
-        truth = truth[estimates.iloc[:, 0].notna()].reset_index(drop=True)
-        estimates = estimates[estimates.iloc[:, 0].notna()].reset_index(drop=True)
+        truth = truth[estimated].reset_index(drop=True)
+        estimates = estimates[estimated].reset_index(drop=True)
     if truth.empty:
         raise click.ClickException("No data set has an estimate: use a smaller --rounding.")
     click.echo(score_table(score(estimates, truth)))

@@ -3,9 +3,10 @@
 import click
 from click.core import ParameterSource
 
-from pm25map.cli.process_options import process_options
+from pm25map.cli.flags import flags
 from pm25map.errors import InputError
 from pm25map.io.files import check_name, check_output
+from pm25map.processes.catalogue import ProcessOptions, get_process
 
 
 @click.command("simulate", short_help="Write a simulated process to NetCDF.")
@@ -16,7 +17,7 @@ from pm25map.io.files import check_name, check_output
     help="Simulate this fitted model, on its own cells: the JSON file of `pm25map fit`, or a map "
     "with --at.",
 )
-@process_options
+@flags(ProcessOptions)
 @click.option("--range", type=float, metavar="KM", help="Range, in km.")
 @click.option("--smoothness", type=float, help="Smoothness; at most 2 except for hw and gp.")
 @click.option("--delta", type=float, help="Tail dependence of hw, from 0 to 1.")
@@ -65,8 +66,8 @@ def command(
     records them all.
     """
     from pm25map.io.raster.grid import Grid
-    from pm25map.processes.catalogue import get_process
-    from pm25map.synthetic.process_raster import simulate_raster, write_simulation
+    from pm25map.io.results.simulations import write_simulation
+    from pm25map.synthetic.process_raster import simulate_raster
 
     given = {name: value for name, value in parameters.items() if value is not None}
     source_of = click.get_current_context().get_parameter_source

@@ -24,6 +24,10 @@ _CELL_KM = 11.1195  # the height of a 0.1 degree cell, for which the map prior w
 MAP_RANGE, STUDY_RANGE = (20 / _CELL_KM, 1250 / _CELL_KM), (2.0, 10.0)
 MAP_ELLIPSE = {"stretch": (0.5, 3.5), "rotation": (-math.pi / 2, 0.0)}
 
+RANGE_LIMITS = (1e-3, 1e6)
+_ELLIPSE_LIMITS = {"stretch": (0.01, 100.0), "rotation": (-math.pi, math.pi)}
+_UNITS = {"range": " cell heights", "rotation": " radians"}
+
 
 @dataclass(frozen=True, eq=False)
 class WidePrior(Mapping[str, Bounds]):
@@ -116,10 +120,10 @@ class Process(ABC):
     """
 
     name: str
-    _wide: WidePrior | None = None
+    wide_prior: WidePrior | None = None
 
     def __init__(self, prior: Prior) -> None:
-        self._wide = prior if isinstance(prior, WidePrior) else None
+        self.wide_prior = prior if isinstance(prior, WidePrior) else None
         self.prior = {name: (float(low), float(high)) for name, (low, high) in prior.items()}
         for name, (low, high) in self.prior.items():
             if not (math.isfinite(low) and math.isfinite(high) and low < high):
@@ -130,8 +134,8 @@ class Process(ABC):
 
     def draw(self, rng: np.random.Generator) -> dict[str, float]:
         """Draw parameters from the prior."""
-        if self._wide:
-            return self._wide.draw(rng)
+        if self.wide_prior:
+            return self.wide_prior.draw(rng)
         return {name: float(rng.uniform(*bounds)) for name, bounds in self.prior.items()}
 
     @abstractmethod
@@ -140,7 +144,7 @@ class Process(ABC):
     ) -> np.ndarray:
         """Simulate independent steps on uniform margins, shaped (steps, rows, columns)."""
 
-    def _related_records(
+    def related_records(
         self,
         lattice: Lattice,
         lengths: Sequence[int],
@@ -156,26 +160,6 @@ class Process(ABC):
         record = self.simulate(parameters, lattice, sum(lengths), rng)
         for part in np.split(record, np.cumsum(lengths)[:-1]):
             yield parameters, part
-
-
-def wide_prior(process: Process) -> WidePrior | None:
-    return process._wide
-
-
-def related_records(
-    process: Process,
-    lattice: Lattice,
-    lengths: Sequence[int],
-    prior_rng: np.random.Generator,
-    rng: np.random.Generator,
-) -> Iterator[tuple[Parameters, np.ndarray]]:
-    """Training records that share their costly work. The method is no part of users' interface."""
-    return process._related_records(lattice, lengths, prior_rng, rng)
-
-
-RANGE_LIMITS = (1e-3, 1e6)
-_ELLIPSE_LIMITS = {"stretch": (0.01, 100.0), "rotation": (-math.pi, math.pi)}
-_UNITS = {"range": " cell heights", "rotation": " radians"}
 
 
 class BuiltIn(Process):
@@ -226,3 +210,12 @@ class BuiltIn(Process):
     ) -> np.ndarray | None:
         """Chi at the distance over range `h`. A process that has a formula gives it here."""
         return None
+
+
+def check_uniform(sets: np.ndarray) -> None:
+    """Refuse data sets that cannot be on uniform margins."""
+    if sets.dtype.kind != "f" or (sets < 0).any() or (sets > 1).any():
+        raise InputError(
+            "The data are not on uniform margins: give floating-point values from 0 to 1, "
+            "such as each cell's ranks over (steps + 1)."
+        )

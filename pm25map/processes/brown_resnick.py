@@ -33,6 +33,15 @@ from pm25map.processes.geometry import lag_distances, random_symmetry, site_matr
 FAMILIES = {"hw": 0.5, "max_stable": 0.25, "inverted": 0.25}
 """The prior probabilities of the Huser-Wadsworth process, Brown-Resnick, and its inverse."""
 
+POWER_LIMITS: Prior = {"range": RANGE_LIMITS, "smoothness": (0.01, 2.0)}
+"""No semivariogram is smoother than 2."""
+POWER_PRIORS: dict[str, Prior] = {
+    "map": {"range": MAP_RANGE, "smoothness": (0.1, 2.0)},
+    "study": {"range": STUDY_RANGE, "smoothness": (0.5, 2.0)},
+}
+
+_NEAR = 12  # sites at which a candidate is tried before it is drawn in full
+
 
 class MaxStableLaw(NamedTuple):
     """The law of a pair of sites of a max-stable process, or of its inverse.
@@ -65,14 +74,6 @@ def extremal_coefficient(semivariance: ArrayLike) -> np.ndarray:
 def semivariance_of(coefficient: ArrayLike) -> np.ndarray:
     """The inverse of `extremal_coefficient`."""
     return 2 * np.square(special.ndtri(np.divide(coefficient, 2)))
-
-
-POWER_LIMITS: Prior = {"range": RANGE_LIMITS, "smoothness": (0.01, 2.0)}
-"""No semivariogram is smoother than 2."""
-POWER_PRIORS: dict[str, Prior] = {
-    "map": {"range": MAP_RANGE, "smoothness": (0.1, 2.0)},
-    "study": {"range": STUDY_RANGE, "smoothness": (0.5, 2.0)},
-}
 
 
 def semivariogram(parameters: Parameters, lattice: Lattice) -> np.ndarray:
@@ -120,9 +121,6 @@ class SpectralFunctions:
 
     def _noise(self, rows: int, columns: int) -> np.ndarray:
         return self.rng.standard_normal((rows, columns), dtype=np.float32)
-
-
-_NEAR = 12  # sites at which a candidate is tried before it is drawn in full
 
 
 def _coarse_to_fine(g: np.ndarray) -> np.ndarray:
@@ -197,7 +195,7 @@ class BrownResnick(BuiltIn):
         """Uniform margins from 1 / Z, which is unit exponential."""
         return np.exp(-inverse)
 
-    def _related_records(
+    def related_records(
         self,
         lattice: Lattice,
         lengths: Sequence[int],
@@ -206,7 +204,7 @@ class BrownResnick(BuiltIn):
     ) -> Iterator[tuple[Parameters, np.ndarray]]:
         """Share one pool: max(a Z, (1 - a) Z') of two independent fields is again such a field."""
         if len(lengths) <= 2:
-            yield from super()._related_records(lattice, lengths, prior_rng, rng)
+            yield from super().related_records(lattice, lengths, prior_rng, rng)
             return
         parameters = self.draw(prior_rng)
         pool = np.exp(-gumbel_fields(semivariogram(parameters, lattice), 2 * max(lengths), rng))

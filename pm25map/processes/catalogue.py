@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from pm25map.errors import InputError
+from pm25map.options import option
 
 if TYPE_CHECKING:
     from pm25map.processes.base import BuiltIn, Prior
@@ -19,6 +20,27 @@ PROCESSES = {
     "inverted-brown-resnick": "pm25map.processes.brown_resnick.InvertedBrownResnick",
     "r-pareto": "pm25map.processes.r_pareto.RPareto",
 }
+
+
+@dataclass(frozen=True)
+class ProcessOptions:
+    """The arguments of `get_process`, as flags of `simulate` and `train`."""
+
+    process: str = option(
+        "hw", "name", "The process: hw is Huser-Wadsworth, and gp Gaussian.", choices=(*PROCESSES,)
+    )
+    prior: str = option(
+        "map",
+        "name",
+        "The prior of the paper's maps, of the default estimators (hw only), or of its study.",
+        choices=("map", "wide", "study"),
+    )
+    anisotropic: bool | None = option(
+        None,
+        "switch",
+        "With or without stretch and rotation. By default, only the study prior is without.",
+        opposite="isotropic",
+    )
 
 
 def built_in(name: str) -> type[BuiltIn] | None:

@@ -21,6 +21,8 @@ from pm25map.processes.base import (
 )
 from pm25map.processes.geometry import lag_distances, site_matrix
 
+_NUGGET_ANGLES = np.linspace(0, np.pi / 2, 257)
+
 
 def matern(h: ArrayLike, smoothness: ArrayLike) -> np.ndarray:
     """The correlation 2^(1-k) / Gamma(k) h^k K_k(h), for h = distance / range and smoothness k."""
@@ -106,9 +108,6 @@ def both_exceed(a: np.ndarray, b: np.ndarray, angle: np.ndarray) -> np.ndarray:
         for h, k in ((a, b), (b, a))
     )
     return wedges - (a * b < 0) / 2
-
-
-_NUGGET_ANGLES = np.linspace(0, np.pi / 2, 257)
 
 
 def add_nugget(scores: np.ndarray, nugget: float, rng: np.random.Generator) -> np.ndarray:

@@ -115,7 +115,7 @@ class HuserWadsworth(BuiltIn):
         log_w = -np.log(special.ndtr(-fields))
         return as_record(_mix(log_w, parameters["delta"], rng), lattice)
 
-    def _related_records(
+    def related_records(
         self,
         lattice: Lattice,
         lengths: Sequence[int],

@@ -28,6 +28,8 @@ _FUNCTIONS, _PER_SITE = 4096, 16  # least numbers of functions
 _KNOTS = 256  # of the table, evenly spaced in log(1 - log z)
 _BLOCK = 512
 
+_NEAR = 8  # sites at which a candidate is tried before it is drawn in full
+
 
 class ParetoMargins:
     """The margins for one set of parameters, and the extremal `coefficient` c of the lattice."""
@@ -79,9 +81,6 @@ def _weighted_profiles(functions: SpectralFunctions) -> tuple[np.ndarray, np.nda
     return np.subtract(peak, log_share, out=log_share), np.exp(peak[:, 0].astype(float))
 
 
-_NEAR = 8  # sites at which a candidate is tried before it is drawn in full
-
-
 def log_profiles(functions: SpectralFunctions, count: int, coefficient: float) -> np.ndarray:
     """Exact draws of log W: functions that peak at their anchor, which is uniform on the sites.
 
@@ -120,7 +119,7 @@ class RPareto(BuiltIn):
         u = margins.uniform(log_w + rng.standard_exponential((steps, 1)))
         return u.reshape(steps, lattice.rows, lattice.columns)
 
-    def _related_records(
+    def related_records(
         self,
         lattice: Lattice,
         lengths: Sequence[int],
@@ -129,7 +128,7 @@ class RPareto(BuiltIn):
     ) -> Iterator[tuple[Parameters, np.ndarray]]:
         """Share the margins and one pool of W; each record has its own picks, R and symmetry."""
         if len(lengths) <= 2:
-            yield from super()._related_records(lattice, lengths, prior_rng, rng)
+            yield from super().related_records(lattice, lengths, prior_rng, rng)
             return
         parameters = self.draw(prior_rng)
         functions = SpectralFunctions(semivariogram(parameters, lattice), rng)

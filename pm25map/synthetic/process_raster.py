@@ -3,20 +3,17 @@
 import json
 import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
-from pm25map.argument_types import PathLike, Place
+from pm25map.argument_types import Place
 from pm25map.errors import InputError, notice
-from pm25map.io.files import atomic, check_name
 from pm25map.io.raster import crs
 from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.maps import MapLike
-from pm25map.io.results.streaming import disk_errors
 from pm25map.layers import DOUBTFUL, flag_words
 from pm25map.models.windows.windows import Ground
 from pm25map.options import named
@@ -223,11 +220,3 @@ def _labelled(
             **{f"true_{name}": value for name, value in truth.items()},
         },
     )
-
-
-def write_simulation(simulated: xr.Dataset, path: PathLike, overwrite: bool) -> Path:
-    """Write NetCDF in double precision, since single precision would tie the largest values."""
-    check_name(path, "NetCDF")
-    with atomic(path, overwrite) as temporary, disk_errors():
-        simulated.to_netcdf(temporary, engine="netcdf4")
-    return Path(path)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 from tqdm import tqdm
 
-from pm25map.errors import EstimatorError, InputError
+from pm25map.errors import EstimatorError
 from pm25map.io.raster.arrays import standardize
 from pm25map.io.raster.crs import EARTH_RADIUS_KM
 from pm25map.io.results.maps import label_stack
@@ -30,6 +30,7 @@ from pm25map.processes.catalogue import built_in
 from pm25map.processes.geometry import with_mean_range
 from pm25map.record.options import RAW_VALUES
 from pm25map.record.record import Record
+from pm25map.training.options import ScenarioOptions
 from pm25map.training.simulation import Stream
 
 DEGREES = 0.1
@@ -39,9 +40,11 @@ _SETS_AT_ONCE = 50
 
 Alteration = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 
+Columns = Mapping[str, ArrayLike]
+
 
 @dataclass(frozen=True, kw_only=True)
-class Scenario:
+class Scenario(ScenarioOptions):
     """Monthly concentrations on 0.1 degree cells, lognormal with median 30 and log spread 0.4.
 
     `rounding` is their rounding step, `gaps` the share of steps that each cell misses at random,
@@ -49,19 +52,7 @@ class Scenario:
     of Gaussian scores, shaped (steps, rows, columns), before all that.
     """
 
-    steps: int = 276
-    tau: float = 0.9
-    latitude: float = 24.0
-    rounding: float = 0.0
-    gaps: float = 0.0
-    land: float = 1.0
     alter: Alteration | None = None
-
-    def __post_init__(self) -> None:
-        limits = {"latitude": (-85, 85), "rounding": (0, 10), "gaps": (0, 0.5), "land": (0.1, 1)}
-        for name, (low, high) in limits.items():
-            if not low <= getattr(self, name) <= high:
-                raise InputError(f"{named(name)} is {getattr(self, name):g}: use {low} to {high}.")
 
     @classmethod
     def usual(cls, support: Support, **given: Any) -> "Scenario":
@@ -207,9 +198,6 @@ def _check(estimator: Estimator, scenario: Scenario) -> None:
                 f"The estimator was not trained for {named(name, getattr(scenario, name))}: "
                 "drop the option, or choose a milder value."
             )
-
-
-Columns = Mapping[str, ArrayLike]
 
 
 def score(estimates: Columns, truth: Columns) -> dict[str, dict[str, float]]:

@@ -31,6 +31,9 @@ _KNOTS, _TABLE = 80, 8192
 _NEAREST = 1e-5  # distance over range, below which sites count as that far apart
 _TABLE_ERROR = 2e-6  # of the semivariogram, as a share of its largest value
 
+_FUNCTIONS = 2000
+_ARRIVALS_AT_ONCE = 8
+
 
 @dataclass(frozen=True)
 class Regime:
@@ -135,10 +138,6 @@ def matern_factor(parameters: Parameters, east: np.ndarray, north: np.ndarray) -
     correlation = table.take(below).addcmul_(table.diff().take(below), place.frac_())
     tolerance = max(_TABLE_ERROR * gaps[-1], 1e-13)
     return square_root(correlation.fill_diagonal_(1).numpy(), tolerance).astype(np.float32)
-
-
-_FUNCTIONS = 2000
-_ARRIVALS_AT_ONCE = 8
 
 
 class MaxLinear:

@@ -1,9 +1,8 @@
 """What is fitted after the network: calibration, the bootstrap's scale and the misfit score."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from itertools import product
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,35 +13,41 @@ from pm25map.models.windows.metadata import Metadata
 from pm25map.models.windows.network import Network, from_point, unit_scale
 from pm25map.processes.brown_resnick import FAMILIES
 from pm25map.training.losses import TAIL, mirrored_truth, pinball
-from pm25map.training.optimizer import RotatedAdam
 from pm25map.training.simulation import Sample
+from pm25map.training.trainer import RotatedAdam, learning_rate
 
 _MOST_SETS = 120_000
 _FEWEST_TO_CALIBRATE = 1000
 _RESAMPLES = 100  # of each validation set, from which the bootstrap's scale is learned
 
 
-@dataclass(frozen=True)
-class Summaries:
+class Summaries(NamedTuple):
+    """All that a network's heads read of some sets."""
+
     summary: Tensor
     standardized: Tensor
     unevenness: Tensor
 
     def of(self, sets: Tensor) -> "Summaries":
-        sets = sets.to(self.summary.device)
-        return Summaries(self.summary[sets], self.standardized[sets], self.unevenness[sets])
+        return Summaries(*(values[sets.to(values.device)] for values in self))
+
+
+def summary_pieces(
+    network: Network, batch: Batch, mirror: int | None, most: int | None = None
+) -> Iterator[Summaries]:
+    """Summarize a few sets at a time. If `mirror` is the window's size, mirror them first."""
+    for piece in batch.pieces(network.device, most):
+        sets = piece.mirrored(mirror) if mirror else piece
+        yield Summaries(*sets.summarize(network), sets.unevenness)
 
 
 @torch.no_grad()
 def summarize(network: Network, sample: Sample, *, mirror: int | None = None) -> Summaries:
-    """The summaries of a sample's sets. With `mirror`, the window's size, those of their mirror
-    images follow."""
-    parts, pieces = [], torch.arange(min(len(sample.batch), _MOST_SETS)).split(128)
-    for window, sets in product([None, mirror] if mirror else [None], pieces):
-        batch = sample.batch.take(sets, network.device)
-        batch = batch.mirrored(window) if window else batch
-        parts.append((*batch.summarize(network), batch.unevenness))
-    return Summaries(*map(torch.cat, zip(*parts, strict=True)))
+    """Summarize a sample's sets. If `mirror` is the window's size, their mirror images follow."""
+    pieces = [*summary_pieces(network, sample.batch, None, _MOST_SETS)]
+    if mirror:
+        pieces += summary_pieces(network, sample.batch, mirror, _MOST_SETS)
+    return Summaries(*map(torch.cat, zip(*pieces, strict=True)))
 
 
 def _descend(
@@ -52,7 +57,7 @@ def _descend(
     optimizer, size = RotatedAdam(weights, weight_decay=0.01), min(512, math.ceil(cases / 8))
     batches = [batch for _ in range(epochs) for batch in torch.randperm(cases).split(size)]
     for step, batch in enumerate(batches):
-        optimizer.descend(loss(batch), 6e-3 * min((step + 1) / 30, 1 - step / len(batches)))
+        optimizer.descend(loss(batch), learning_rate(6e-3, step, 1 - step / len(batches)))
 
 
 def _widening(lower: Tensor, centre: Tensor, upper: Tensor, truth: Tensor) -> Tensor:

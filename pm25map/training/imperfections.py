@@ -19,6 +19,10 @@ import numpy as np
 
 from pm25map.record.options import Preparation
 from pm25map.record.timeline import Timeline
+from pm25map.training.options import COARSEST_ROUNDING
+
+Texture = Callable[[int], np.ndarray]
+"""So many fields like the weather's, shaped (sites, fields)."""
 
 
 def log_uniform(low: float, high: float, rng: np.random.Generator) -> float:
@@ -109,13 +113,6 @@ def gaps(size: int, steps: int, most: float, rng: np.random.Generator) -> np.nda
     else:
         counts = np.minimum((chance < ordered[..., usual].mean()).sum(axis=-1), int(most * steps))
     return chance < np.take_along_axis(ordered, counts[..., None], axis=-1)
-
-
-COARSEST_ROUNDING = 1.0
-"""The largest rounding step, over the weather's standard deviation."""
-
-Texture = Callable[[int], np.ndarray]
-"""So many fields like the weather's, shaped (sites, fields)."""
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,21 @@ def pinball(error: Tensor, level: float) -> Tensor:
     return torch.maximum(level * error, (level - 1) * error)
 
 
+def interval_loss(lower: Tensor, upper: Tensor, truth: Tensor) -> Tensor:
+    """The loss that is least for the 2.5% and 97.5% posterior quantiles."""
+    return pinball(truth - lower, TAIL) + pinball(truth - upper, 1 - TAIL)
+
+
+def precision_weights(lower: Tensor, upper: Tensor) -> Tensor:
+    """Give more weight to the sets whose posterior intervals are narrow.
+
+    Weights that depend on the data alone do not change the best answer. They spend the network's
+    effort where precision is possible, such as on the short ranges that real maps have and the
+    prior rarely draws.
+    """
+    return (0.5 / ((upper - lower).detach() + 0.03)).sqrt()
+
+
 def ellipse(stretch: Tensor, rotation: Tensor) -> Tensor:
     """The target of `Posterior.ellipse`. A stretch above 1 lengthens the azimuth `rotation`."""
     return stretch.log()[:, None] * torch.stack([(2 * rotation).cos(), (2 * rotation).sin()], -1)
@@ -36,7 +51,7 @@ def posterior_loss(
     lower, centre, upper = (logit.sigmoid() for logit in posterior[:3])
     error = unit - centre
     point = 4 * error.square() if metadata.loss == "squared" else error.abs()
-    losses = point + 3 * (pinball(unit - lower, TAIL) + pinball(unit - upper, 1 - TAIL))
+    losses = point + 3 * interval_loss(lower, upper, unit)
     named = dict(zip(metadata.targets, truth.T, strict=True))
     others = losses.new_zeros(())
     if "delta" in named:
@@ -48,14 +63,10 @@ def posterior_loss(
         miss = posterior.ellipse - ellipse(named["stretch"], named["rotation"])
         others = others + (1.0 if metadata.from_ellipse else 0.5) * miss.norm(dim=-1).mean()
     # The same quantiles on the logit scale, which pulls back a bound where the sigmoid is flat.
-    logit = unit.logit(1e-4)
-    tails = pinball(logit - posterior.lower, TAIL) + pinball(logit - posterior.upper, 1 - TAIL)
-    descended = (_precision(posterior) * losses + 0.1 * tails) * _importance(metadata, unit)
+    tails = interval_loss(posterior.lower, posterior.upper, unit.logit(1e-4))
+    weighted = precision_weights(lower, upper) * losses
+    descended = (weighted + 0.1 * tails) * _importance(metadata, unit)
     return losses.sum(-1).mean() + others, descended.sum(-1).mean() + others
-
-
-def _precision(posterior: Posterior) -> Tensor:
-    return (0.5 / ((posterior.upper.sigmoid() - posterior.lower.sigmoid()).detach() + 0.03)).sqrt()
 
 
 def _importance(metadata: Metadata, like: Tensor) -> Tensor:
@@ -72,7 +83,8 @@ def imitation_loss(posterior: Posterior, taught: Posterior, metadata: Metadata) 
         (ours.sigmoid() - theirs.sigmoid()).abs()
         for ours, theirs in zip(posterior[:3], taught[:3], strict=True)
     )
-    weights = _precision(taught) * _importance(metadata, centre)
+    weights = precision_weights(taught.lower.sigmoid(), taught.upper.sigmoid())
+    weights = weights * _importance(metadata, centre)
     quantiles = (weights * (centre + 0.2 * (lower + upper))).sum(dim=-1)
     ellipse = (posterior.ellipse - taught.ellipse).norm(dim=-1)
     return quantiles + 2 * ellipse + 0.03 * (posterior.dependence - taught.dependence).abs()
@@ -80,8 +92,8 @@ def imitation_loss(posterior: Posterior, taught: Posterior, metadata: Metadata) 
 
 def tail_loss(tail: TailPosterior, truth: Tensor) -> Tensor:
     """Cross-entropy for the family, and the pinball loss for chi. `truth` is a `Sample.tail`."""
-    lower, centre, upper = (truth[:, 1:] - quantile.sigmoid() for quantile in tail.chi.unbind(1))
-    chi = centre.abs() + 3 * (pinball(lower, TAIL) + pinball(upper, 1 - TAIL))
+    lower, centre, upper = (quantile.sigmoid() for quantile in tail.chi.unbind(1))
+    chi = (truth[:, 1:] - centre).abs() + 3 * interval_loss(lower, upper, truth[:, 1:])
     return functional.cross_entropy(tail.family, truth[:, 0].long()) + 3 * chi.mean()
 
 

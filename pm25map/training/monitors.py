@@ -5,16 +5,15 @@ Simulated records on synthetic networks, prepared and summarized as a user's are
 Fit the network to simulated sets, and widen its intervals to cover others.
 """
 
-import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
-from safetensors.numpy import load_file, save_file
 from torch import Tensor
 
-from pm25map.io.files import atomic
+from pm25map.io.estimator_files import cached_arrays
 from pm25map.models.sites.band_network import SiteNetwork, SitePosterior
 from pm25map.models.sites.band_statistics import SiteLayout, summarize_sites
 from pm25map.models.sites.site_model import (
@@ -31,8 +30,19 @@ from pm25map.record.options import Preparation
 from pm25map.record.preparation import prepare
 from pm25map.record.timeline import Timeline
 from pm25map.training.imperfections import log_uniform
-from pm25map.training.losses import TAIL, pinball
-from pm25map.training.optimizer import RotatedAdam
+from pm25map.training.losses import TAIL, interval_loss, pinball, precision_weights
+from pm25map.training.options import Recipe
+from pm25map.training.trainer import RotatedAdam, Trainer
+
+SHARD = 1000
+_PER_LAYOUT = 8
+_CHEAP = 80_000  # values; larger records are drawn less often, in proportion to their cost
+
+Sets = Mapping[str, Tensor]
+
+_WEIGHTS = {"mean_range": 2.0, "delta": 1.5, "axis_ratio": 0.5, "autocorrelation": 0.3}
+
+_ISOTROPIC = 0.25
 
 
 def draw_places(sites: int, rng: np.random.Generator) -> np.ndarray:
@@ -104,11 +114,6 @@ def _between_outages(sites: int, steps: int, share: float, rng: np.random.Genera
     return changes.cumsum(axis=1)[:, :-1] == 0
 
 
-SHARD = 1000
-_PER_LAYOUT = 8
-_CHEAP = 80_000  # values; larger records are drawn less often, in proportion to their cost
-
-
 def simulate_site_sets(count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """The fields of `SiteStatistics` and the "truth", each with one row a set."""
     sets: list[tuple[np.ndarray, ...]] = []
@@ -118,14 +123,16 @@ def simulate_site_sets(count: int, rng: np.random.Generator) -> dict[str, np.nda
     return dict(zip(names, map(np.stack, zip(*sets[:count], strict=True)), strict=True))
 
 
-def stored_sets(folder: Path, shard: int) -> dict[str, np.ndarray]:
-    """The `SHARD` sets of this seed. They are simulated once, and then read from the folder."""
-    path = folder / f"sets-{shard}.safetensors"
-    if not path.exists():
-        sets = simulate_site_sets(SHARD, np.random.default_rng(shard))
-        with atomic(path, overwrite=True) as temporary:
-            save_file({name: np.ascontiguousarray(v) for name, v in sets.items()}, temporary)
-    return load_file(path)
+def stored_sets(folder: Path, shards: range) -> Sets:
+    """Return `SHARD` sets for each of these seeds. They are simulated once, and kept in files."""
+    parts = [
+        cached_arrays(
+            folder / f"sets-{shard}.safetensors",
+            partial(simulate_site_sets, SHARD, np.random.default_rng(shard)),
+        )
+        for shard in shards
+    ]
+    return {name: torch.cat([torch.from_numpy(part[name]) for part in parts]) for name in parts[0]}
 
 
 def _draw_size(rng: np.random.Generator) -> tuple[int, int]:
@@ -195,23 +202,18 @@ def _concentrations(
     return np.rint(values / step) if rng.random() < 0.2 else values
 
 
-Sets = Mapping[str, Tensor]
-
-_BATCH, _WARM_UP = 256, 40
-_WEIGHTS = {"mean_range": 2.0, "delta": 1.5, "axis_ratio": 0.5, "autocorrelation": 0.3}
-
-
 def posterior_of(network: SiteNetwork, sets: Sets) -> SitePosterior:
     return network(sets["bands"], sets["directions"], sets["overall"])
 
 
-def site_loss(posterior: SitePosterior, truth: Tensor) -> Tensor:
+def site_loss(network: SiteNetwork, sets: Sets) -> Tensor:
     """Least for the posterior's quantiles. As in `posterior_loss`, sets whose posteriors are
     narrow count for more."""
+    posterior = posterior_of(network, sets)
     lower, centre, upper = posterior.quantiles.unbind(dim=1)
-    places, angle = truth[:, :-1], truth[:, -1]
-    tails = pinball(places - lower, TAIL) + pinball(places - upper, 1 - TAIL)
-    losses = ((places - centre).abs() + 3 * tails) * (0.5 / (upper - lower + 0.03)).detach().sqrt()
+    places, angle = sets["truth"][:, :-1], sets["truth"][:, -1]
+    losses = (places - centre).abs() + 3 * interval_loss(lower, upper, places)
+    losses = losses * precision_weights(lower, upper)
     named = dict(zip(BOUNDS, places.T, strict=True))
     turn = torch.stack([angle.cos(), angle.sin()], dim=-1)
     ellipse = (posterior.direction - named["axis_ratio"][:, None] * turn).norm(dim=-1)
@@ -220,34 +222,31 @@ def site_loss(posterior: SitePosterior, truth: Tensor) -> Tensor:
     return (losses @ weights + ellipse + pinball(miss - posterior.spread, 1 - 2 * TAIL)).mean()
 
 
-def fit_network(
-    sets: Sets,
-    epochs: int,
-    rate: float,
-    checkpoint: Path,
-    after_epoch: Callable[[int, SiteNetwork], None],
+def train_site_network(
+    training: Sets, validation: Sets, recipe: Recipe, checkpoint: Path, progress: bool = False
 ) -> SiteNetwork:
-    """A stopped run goes on from its checkpoint."""
-    torch.manual_seed(0)
-    network, done = SiteNetwork(), 0
-    network.band_scale.fit(sets["bands"][:5000][sets["bands"][:5000, :, 0] > 0])
-    network.overall_scale.fit(sets["overall"])
+    """Fit a new network, and calibrate its intervals. A stopped run goes on from its checkpoint.
+
+    The recipe gives the number of training sets, the seed and the optimizer's schedule.
+    """
+    torch.manual_seed(recipe.seed)
+    network = SiteNetwork()
+    bands = training["bands"][:5000]
+    network.band_scale.fit(bands[bands[..., 0] > 0])
+    network.overall_scale.fit(training["overall"])
+
+    def batch_loss(chosen: Tensor, step: int) -> Tensor:
+        return site_loss(network, {name: values[chosen] for name, values in training.items()})
+
+    @torch.no_grad()
+    def validation_loss() -> float:
+        return float(site_loss(network, validation))
+
     optimizer = RotatedAdam(network.parameters(), weight_decay=0.1)
-    if checkpoint.exists():
-        weights, state, done = torch.load(checkpoint, weights_only=True)
-        network.load_state_dict(weights)
-        optimizer.load_state_dict(state)
-    count = len(sets["truth"])
-    for epoch in range(done, epochs):
-        torch.manual_seed(epoch)
-        batches = torch.randperm(count).tensor_split(math.ceil(count / _BATCH))
-        for step, chosen in enumerate(batches, epoch * len(batches)):
-            batch = {name: values[chosen] for name, values in sets.items()}
-            share = min((step + 1) / _WARM_UP, 1 - step / (epochs * len(batches)))
-            optimizer.descend(site_loss(posterior_of(network, batch), batch["truth"]), rate * share)
-        with atomic(checkpoint, overwrite=True) as temporary:
-            torch.save([network.state_dict(), optimizer.state_dict(), epoch + 1], temporary)
-        after_epoch(epoch + 1, network)
+    trainer = Trainer(network, optimizer, recipe, checkpoint)
+    trainer.resume()
+    trainer.fit(lambda epoch: batch_loss, validation_loss, progress)
+    widen_intervals(network, validation)
     return network
 
 
@@ -258,9 +257,6 @@ def widen_intervals(network: SiteNetwork, sets: Sets) -> None:
     error = sets["truth"][:, :-1] - centre
     needed = error / (torch.where(error > 0, upper, lower) - centre)
     network.widening *= needed.abs().quantile(1 - 2 * TAIL, dim=0).clamp(min=1)
-
-
-_ISOTROPIC = 0.25
 
 
 def draw_parameters(scale: float, rng: np.random.Generator) -> dict[str, float]:

@@ -13,7 +13,13 @@ from pm25map.models.windows.chi import empirical_chi, half_window_lags
 from pm25map.models.windows.windows import Windows, along
 from pm25map.processes.base import Lattice, Parameters, Process
 from pm25map.processes.brown_resnick import MaxStableLaw, semivariance_of
-from pm25map.processes.gaussian import add_nugget, both_exceed, chi_with_nugget, only_first_exceeds
+from pm25map.processes.gaussian import (
+    add_nugget,
+    both_exceed,
+    chi_of_angle,
+    chi_with_nugget,
+    only_first_exceeds,
+)
 from pm25map.processes.geometry import with_mean_range
 from pm25map.processes.huser_wadsworth import HuserWadsworth, chi_by_level, survival
 from pm25map.record.options import Preparation
@@ -157,8 +163,8 @@ def _max_stable_records(
         chi += regime.share * law.chi(coefficients, np.array(_LEVELS)[:, None]).mean(axis=1)
     for steps in lengths:
         memory, frechet = _draw_memory(rng), np.empty((steps, size * size), np.float32)
-        angles, rarity = np.arccos(memory ** np.arange(1, _LONGEST_MEMORY)), 1 - _MATCHED_TAU
-        shared = 2 - law.coefficient(1 - only_first_exceeds(rarity, angles) / rarity, _MATCHED_TAU)
+        angles = np.arccos(memory ** np.arange(1, _LONGEST_MEMORY))
+        shared = 2 - law.coefficient(chi_of_angle(angles, _MATCHED_TAU), _MATCHED_TAU)
         shared = shared[shared > 0.01]
         spells = _spells(regimes[0].share, steps, memory, rng)
         for simulator, when in zip(simulators, spells, strict=False):

@@ -10,21 +10,20 @@ from typing import Any
 import numpy as np
 import torch
 from dask.highlevelgraph import HighLevelGraph
-from safetensors.torch import load, save_file
 from torch import Tensor
 from tqdm import tqdm
 
 from pm25map.engine.cluster import connect, run_tasks
 from pm25map.engine.options import Cluster
 from pm25map.errors import InputError
-from pm25map.io.files import atomic
+from pm25map.io.estimator_files import cached_arrays
 from pm25map.io.work_folders import fingerprint
 from pm25map.models.windows.batches import Batch, concatenate, make_batch
 from pm25map.models.windows.conditions import MOST_PARTS
 from pm25map.models.windows.devices import one_thread
 from pm25map.models.windows.metadata import LEAST_NUGGET, NUGGET_BOUNDS, RARITIES, Metadata, Support
 from pm25map.models.windows.network import Network
-from pm25map.processes.base import Lattice, Parameters, Process, related_records
+from pm25map.processes.base import Lattice, Parameters, Process
 from pm25map.processes.brown_resnick import FAMILIES
 from pm25map.processes.geometry import with_mean_range
 from pm25map.record.options import Preparation
@@ -33,7 +32,7 @@ from pm25map.record.ranks import Exceedances, censor_exact
 from pm25map.record.timeline import Timeline
 from pm25map.training import imperfections, realistic
 from pm25map.training.imperfections import Climate, log_uniform
-from pm25map.training.recipe import Recipe
+from pm25map.training.options import Recipe
 from pm25map.version import __version__
 
 CHUNK = 2000
@@ -152,7 +151,7 @@ def _stationary_sets(
             return imperfections.round_values(u, math.exp(rng.uniform(-3.5, 2.3)), rng)
         return u
 
-    records = related_records(process, lattice, lengths, *generators)
+    records = process.related_records(lattice, lengths, *generators)
     for steps, (parameters, u) in zip(lengths, records, strict=True):
         u = _checked(u, process, (steps, lattice.rows, lattice.columns))
         tau = _vary(support.tau, (0.9, 0.9), False, rng)
@@ -253,17 +252,15 @@ def simulation_key(process: Process, recipe: Recipe) -> str:
 def _cached_chunk(
     process: Process, recipe: Recipe, stream: Stream, chunk: int, count: int, cache: Path | None
 ) -> Sample:
-    path = cache and cache / f"{stream.name}-{chunk}-{count}.safetensors"
-    if path and path.exists():
-        tensors = load(path.read_bytes())
-        truth, tail = tensors.pop("truth"), tensors.pop("tail")
-        return Sample(Batch(**tensors), truth, tail)
-    sample = _simulate_chunk(process, recipe, stream, chunk, count)
-    if path:
-        with atomic(path, overwrite=True) as temporary:
-            answers = {"truth": sample.truth, "tail": sample.tail}
-            save_file(sample.batch.tensors() | answers, temporary)
-    return sample
+    def simulate() -> dict[str, Tensor]:
+        sample = _simulate_chunk(process, recipe, stream, chunk, count)
+        return sample.batch.tensors() | {"truth": sample.truth, "tail": sample.tail}
+
+    name = f"{stream.name}-{chunk}-{count}.safetensors"
+    arrays = cached_arrays(cache / name, simulate) if cache else simulate()
+    tensors = {key: torch.as_tensor(values) for key, values in arrays.items()}
+    truth, tail = tensors.pop("truth"), tensors.pop("tail")
+    return Sample(Batch(**tensors), truth, tail)
 
 
 def _fill_cache(make: Callable[[], Sample]) -> None:

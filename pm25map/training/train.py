@@ -4,22 +4,21 @@ Begin training from another estimator's weights.
 """
 
 import copy
-import math
-import time
+import json
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
-from tqdm import tqdm
 
 from pm25map.argument_types import PathLike
 from pm25map.errors import EstimatorError
+from pm25map.io.estimator_files import write_estimator
 from pm25map.io.files import check_name, check_output
 from pm25map.io.work_folders import discard_others, fingerprint, run_folder, workspace
-from pm25map.models.windows import estimator as storage
 from pm25map.models.windows.batches import Batch
 from pm25map.models.windows.bodies import Body, PooledBody, ThinBody
 from pm25map.models.windows.devices import choose_device
@@ -29,18 +28,20 @@ from pm25map.models.windows.network import Network, Posterior, read_out
 from pm25map.options import named
 from pm25map.processes.base import Process
 from pm25map.training.assessment import score
-from pm25map.training.finishing import Summaries, finish, summarize
+from pm25map.training.finishing import Summaries, finish, summarize, summary_pieces
 from pm25map.training.losses import imitation_loss, mirrored_truth, posterior_loss, tail_loss
-from pm25map.training.optimizer import Checkpoint
-from pm25map.training.recipe import Recipe
+from pm25map.training.options import Recipe
 from pm25map.training.simulation import Sample, Stream, simulate_sets, simulation_key
+from pm25map.training.trainer import RotatedAdam, Trainer
 from pm25map.version import __version__
 
-_WARM_UP = 30  # steps
 _SETS_FOR_SCALES = 2000
 _TEACHERS_SHARE = 0.7  # of the loss; the rest is the truth's
 _OTHER_FAMILIES = 0.5  # the weight of a teacher's answers for sets that are not of its process
 _TAILS_WEIGHT = 0.3
+_ENDING_WITH_CONDITIONS = ("standardize_conditions.", "body.from_conditions.", "head.0.weight")
+_READING = ("body.standardize.", "body.first.")
+_MOST_ROWS = 200_000
 
 
 @dataclass
@@ -91,13 +92,12 @@ class _Lessons(NamedTuple):
 @torch.no_grad()
 def _answers(teacher: Estimator, sample: Sample, device: torch.device) -> list[Posterior]:
     network = copy.deepcopy(network_of(teacher)).to(device)
-    answers: list[list[Posterior]] = [[], []]
-    for batch in sample.batch.pieces(device):
-        for side, sets in zip(
-            answers, (batch, batch.mirrored(teacher.metadata.window)), strict=True
-        ):
-            side.append(network.posterior(*sets.summarize(network)))
-    return [Posterior(*map(torch.cat, zip(*side, strict=True))) for side in answers]
+    answers = []
+    for mirror in (None, teacher.metadata.window):
+        pieces = summary_pieces(network, sample.batch, mirror)
+        posteriors = (network.posterior(piece.summary, piece.standardized) for piece in pieces)
+        answers.append(Posterior(*map(torch.cat, zip(*posteriors, strict=True))))
+    return answers
 
 
 def train(
@@ -176,28 +176,40 @@ def train(
             take_weights(network, metadata, earlier)  # refuses wrong sizes before the long work
         folder = run_folder(work, simulation_key(process, recipe))
         sets = _Sets(process, recipe, folder, progress, workers, network, taught_by)
-        run = Checkpoint(network, run_folder(work, fingerprint(metadata.to_json())) / "checkpoint")
-        discard_others(work, sets.folder, run.path.parent)
+        checkpoints = run_folder(work, fingerprint(json.dumps(metadata.describe())))
+        discard_others(work, folder, checkpoints)
+        trainer = Trainer(network, _optimizer(network), recipe, checkpoints / "checkpoint")
         validation = sets.simulate(Stream("validation"), recipe.validation_sets)
-        if not run.resume():
+        if not trainer.resume():
             some = torch.arange(min(len(validation.batch), _SETS_FOR_SCALES))
             _set_scales(network, batch := validation.batch.take(some, network.device))
             for earlier in filter(None, [start, taught_by]):
                 take_weights(network, metadata, earlier, batch)
-        _fit(run, metadata, sets, validation)
-
-        network.load_state_dict(run.best)
-        training = sets.of_epoch(run.progress.epoch - 1).sample
+        trainer.fit(
+            lambda epoch: partial(_training_loss, network, metadata, sets.of_epoch(epoch)),
+            partial(_validation_loss, network, metadata, validation),
+            progress,
+        )
+        epochs_run, seconds = trainer.progress.epoch, trainer.progress.seconds
+        training = sets.of_epoch(epochs_run - 1).sample
         test = sets.simulate(Stream("test"), recipe.test_sets)
         torch.manual_seed(recipe.seed)
         finish(network, metadata, training, validation)
-        outcome = {"epochs_run": run.progress.epoch, "fit_seconds": round(run.progress.seconds, 1)}
+        outcome = {"epochs_run": epochs_run, "fit_seconds": round(seconds, 1)}
         metadata = replace(
             metadata, recipe=metadata.recipe | outcome, test=_test(network, metadata, test)
         )
-        weights = {name: w.cpu().contiguous().numpy() for name, w in network.state_dict().items()}
-        storage.write(path, metadata, weights, overwrite)
+        weights = {name: w.cpu() for name, w in network.state_dict().items()}
+        write_estimator(metadata.describe(), weights, path, overwrite)
     return load_estimator(path)
+
+
+def _optimizer(network: Network) -> RotatedAdam:
+    # The body and the head usually start from earlier weights, so they learn more slowly than the
+    # head that chooses among families.
+    main = [*network.body.parameters(), *network.head.parameters()]
+    tail = network.tail_head.parameters() if network.tail_head else []
+    return RotatedAdam(main, weight_decay=0.05, quick=tail)
 
 
 def _can_teach(teacher: Estimator, metadata: Metadata) -> bool:
@@ -219,42 +231,14 @@ def _set_scales(network: Network, batch: Batch) -> None:
         network.standardize_summary.scale[fixed:] = 1
 
 
-def _fit(run: Checkpoint, metadata: Metadata, sets: _Sets, validation: Sample) -> None:
-    recipe, state, network = sets.recipe, run.progress, run.network
-    epochs = len(recipe.pretrain) + recipe.epochs
-    budget = math.inf if recipe.minutes is None else 60 * recipe.minutes
-    while state.epoch < epochs and not (
-        run.best and (state.epoch - state.best_epoch >= recipe.patience or state.seconds >= budget)
-    ):
-        lessons = sets.of_epoch(state.epoch)
-        shuffle = torch.Generator().manual_seed(recipe.seed * 100_003 + state.epoch)
-        batches = torch.randperm(recipe.sets, generator=shuffle).split(recipe.batch_size)
-        began = time.process_time() - state.seconds
-        label = f"Epoch {state.epoch + 1} of {epochs}"
-        with tqdm(batches, desc=label, unit="batch", disable=not sets.progress, leave=False) as bar:
-            for step, chosen in enumerate(bar, state.epoch * len(batches)):
-                state.seconds = time.process_time() - began
-                left = 1 - max(step / (epochs * len(batches)), state.seconds / budget)
-                if left <= 0:
-                    break
-                mirror = metadata.from_ellipse and step % 2 == 1  # its prior favours no direction
-                loss = _training_loss(network, metadata, lessons, chosen, mirror)
-                run.optimizer.descend(loss, recipe.peak_rate * min((step + 1) / _WARM_UP, left))
-        del lessons
-        state.epoch += 1
-        risk = _validation_loss(network, metadata, validation)
-        if state.epoch > len(recipe.pretrain) and risk < state.best_loss:
-            run.keep_as_best(risk)
-        run.save()
-        if sets.progress:
-            tqdm.write(f"{label}: validation loss {risk:.4f}")
-
-
 def _training_loss(
-    network: Network, metadata: Metadata, lessons: _Lessons, chosen: Tensor, mirror: bool
+    network: Network, metadata: Metadata, lessons: _Lessons, chosen: Tensor, step: int
 ) -> Tensor:
     """Only the sets of the process itself have true parameters, but all have a true tail."""
-    (sample, taught), device = lessons, network.device
+    sample, taught = lessons
+    device = network.device
+    # The wide prior favours no direction, so every second batch can be mirrored east to west.
+    mirror = metadata.from_ellipse and step % 2 == 1
     batch, truth = sample.batch.take(chosen, device), sample.truth[chosen].to(device)
     if mirror:
         batch, truth = batch.mirrored(metadata.window), mirrored_truth(truth, metadata)
@@ -299,11 +283,6 @@ def _test(network: Network, metadata: Metadata, sample: Sample) -> dict[str, obj
         truth["nugget"] = truth["nugget"] * (truth["nugget"] >= LEAST_NUGGET)
     estimates = {name: values.cpu().numpy() for name, values in outputs.items()}
     return {"sets": len(unseen.standardized), "parameters": score(estimates, truth)}
-
-
-_ENDING_WITH_CONDITIONS = ("standardize_conditions.", "body.from_conditions.", "head.0.weight")
-_READING = ("body.standardize.", "body.first.")
-_MOST_ROWS = 200_000
 
 
 @torch.no_grad()

@@ -13,6 +13,7 @@ from pm25map.io.raster.reading import open_raster
 from pm25map.io.results.figures import save_figure
 from pm25map.io.results.geotiff import geotiff_paths, write_geotiffs
 from pm25map.io.results.maps import label_map, open_map
+from pm25map.io.results.simulations import write_simulation
 from pm25map.io.work_folders import fingerprint
 from pm25map.models.mapping import plan_map
 from pm25map.models.windows.options import ReachOptions
@@ -21,7 +22,6 @@ from pm25map.report.layout import Words, styled
 from pm25map.report.map_figures import Panel, draw_panels, plot_ellipses
 from pm25map.report.map_layers import View, caption, facts
 from pm25map.synthetic import islands
-from pm25map.synthetic.process_raster import write_simulation
 from pm25map.version import __version__
 from pm25map.workflow.unfinished import Unfinished
 

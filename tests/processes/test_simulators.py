@@ -177,7 +177,7 @@ def test_training_records_have_the_law_of_plain_simulation(name, aspect):
     lengths = [12_000] * 5 + [9_000]
     plain = np.corrcoef(process.simulate(wanted, lattice, 60_000, rng).reshape(-1, 9).T)
     for steps, (_, u) in zip(
-        lengths, process._related_records(lattice, lengths, rng, rng), strict=True
+        lengths, process.related_records(lattice, lengths, rng, rng), strict=True
     ):
         assert u.shape == (steps, 3, 3)
         assert stats.kstest(u[:, 0, 1], "uniform").statistic < 0.025

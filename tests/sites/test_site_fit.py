@@ -5,14 +5,14 @@ from functools import cache
 
 import numpy as np
 import pytest
-import torch
 from networks import RANGE_KM, SHARED, network, write_wide
 from samples import assert_refused, run
 from scipy import stats
 
 import pm25map
+from pm25map.io.estimator_files import write_estimator
 from pm25map.io.monitors.arrays import distances_km
-from pm25map.models.sites.band_network import read_network, write_network
+from pm25map.models.sites.band_network import read_network
 from pm25map.models.sites.band_statistics import SiteLayout, contrasts, neighbours, summarize_sites
 from pm25map.models.sites.site_fit import estimate_sites, on_plane
 from pm25map.models.sites.site_model import Noise, chi_at, scaled_distances, simulate_sites
@@ -20,15 +20,16 @@ from pm25map.record.options import Preparation
 from pm25map.record.preparation import prepare
 from pm25map.record.ranks import rank_and_censor
 from pm25map.record.timeline import Timeline
+from pm25map.training import monitors as site_training
 from pm25map.training.monitors import (
     draw_places,
     draw_valid,
-    fit_network,
     posterior_of,
-    simulate_site_sets,
     site_loss,
+    train_site_network,
     widen_intervals,
 )
+from pm25map.training.trainer import Trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
 TRUTH = {"mean_range": 250, "smoothness": 1.0, "delta": 0.45, "nugget": 0.15}
@@ -214,21 +215,26 @@ def test_the_command_writes_what_the_function_gives(tmp_path):
     assert_refused(run(*given), "exists")
 
 
-def test_training_learns_resumes_and_is_stored(tmp_path):
-    drawn = simulate_site_sets(16, np.random.default_rng(5))
-    sets, losses = {name: torch.from_numpy(own) for name, own in drawn.items()}, []
+def test_training_learns_resumes_and_is_stored(tmp_path, monkeypatch):
+    monkeypatch.setattr(site_training, "SHARD", 16)
+    sets = site_training.stored_sets(tmp_path, range(5, 6))
+    recipe = pm25map.Recipe(sets=16, epochs=5, learning_rate=0.02)
+    save, losses = Trainer.save, []
 
-    def after(epoch, network):
-        losses.append(site_loss(posterior_of(network, sets), sets["truth"]).item())
+    def save_then_stop(trainer):
+        save(trainer)
+        losses.append(site_loss(trainer.network, sets).item())
         if len(losses) == 2:
             raise KeyboardInterrupt
 
+    monkeypatch.setattr(Trainer, "save", save_then_stop)
     with pytest.raises(KeyboardInterrupt):
-        fit_network(sets, 5, 0.02, tmp_path / "state", after)
-    write_network(fit_network(sets, 5, 0.02, tmp_path / "state", after), tmp_path / "net", {})
+        train_site_network(sets, sets, recipe, tmp_path / "state")
+    trained = train_site_network(sets, sets, recipe, tmp_path / "state")
     assert len(losses) == 5 and losses[-1] < 0.9 * losses[0]
-    stored = posterior_of(read_network(tmp_path / "net")[0], sets)
-    assert site_loss(stored, sets["truth"]).item() == pytest.approx(losses[-1])
+    write_estimator({"takes": "monitors"}, trained.state_dict(), tmp_path / "net", False)
+    stored = read_network(tmp_path / "net")[0]
+    assert site_loss(stored, sets).item() == pytest.approx(site_loss(trained, sets).item())
 
     narrow = read_network(tmp_path / "net")[0]
     narrow.widening *= 0.05

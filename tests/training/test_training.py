@@ -12,8 +12,8 @@ from pm25map import Lattice, Process, Recipe, get_process, load_estimator, map_d
 from pm25map.errors import EstimatorError, InputError
 from pm25map.training import imperfections, simulation
 from pm25map.training.assessment import reliability, score
-from pm25map.training.optimizer import Checkpoint, RotatedAdam
 from pm25map.training.simulation import Stream, simulate_sets
+from pm25map.training.trainer import RotatedAdam, Trainer
 
 TINY = Recipe(
     window=4,
@@ -68,7 +68,7 @@ def test_a_users_process_is_learned_and_mapped(tmp_path, architecture, loss):
 def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, monkeypatch):
     recipe = replace(TINY, pretrain=(20,), refresh_data=1, refresh_parameters=2)
     whole = train(SHOCK, recipe, tmp_path / "whole")
-    save, epochs = Checkpoint.save, []
+    save, epochs = Trainer.save, []
 
     def save_then_stop(self):
         save(self)
@@ -76,7 +76,7 @@ def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, monkeypatch):
         if self.progress.epoch == 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(Checkpoint, "save", save_then_stop)
+    monkeypatch.setattr(Trainer, "save", save_then_stop)
     with pytest.raises(KeyboardInterrupt):
         train(SHOCK, recipe, tmp_path / "parts")
     assert not (tmp_path / "parts").exists()
@@ -138,7 +138,7 @@ def test_refreshing_renews_data_or_parameters_and_purposes_share_nothing():
 def test_shared_huser_wadsworth_records_have_the_simulators_distribution():
     process = get_process(bounds={"range": (2, 2.001), "smoothness": (1, 1.001)}, anisotropic=False)
     rng, lattice = np.random.default_rng(0), Lattice(2, 3)
-    for parameters, u in process._related_records(lattice, [20_000] * 4, rng, rng):
+    for parameters, u in process.related_records(lattice, [20_000] * 4, rng, rng):
         own = process.simulate(parameters, lattice, 20_000, rng)
         assert (u > 0.9).mean() == pytest.approx(0.1, abs=0.01)
         joint = [(x.min(axis=(1, 2)) > 0.8).mean() for x in (u, own)]

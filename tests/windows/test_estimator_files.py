@@ -1,3 +1,4 @@
+import hashlib
 import json
 import pickle
 
@@ -8,6 +9,8 @@ from safetensors.numpy import load_file, save_file
 
 from pm25map import load_estimator
 from pm25map.errors import EstimatorError
+from pm25map.io.estimator_files import read_estimator
+from pm25map.models.sites.band_network import SHIPPED
 from pm25map.models.windows.estimator import WEIGHTS, shipped
 
 SIZES = (4, 8, 16, 24, 32)
@@ -72,3 +75,13 @@ def test_other_files_are_refused_by_name(tmp_path, kind):
         save_file({"a": np.zeros(1)}, path)
     with pytest.raises(EstimatorError, match=r"other\.safetensors"):
         load_estimator(path)
+
+
+def test_one_reader_opens_both_kinds_of_estimator_and_tells_them_apart():
+    for_monitors = read_estimator(SHIPPED, "monitors")
+    assert for_monitors.description["recipe"]["sets"] == 200_000
+    assert for_monitors.checksum == hashlib.sha256(SHIPPED.read_bytes()).hexdigest()
+    with pytest.raises(EstimatorError, match="trained for monitors, and not for windows"):
+        load_estimator(SHIPPED)
+    with pytest.raises(EstimatorError, match="trained for windows, and not for monitors"):
+        read_estimator(shipped(16), "monitors")

@@ -27,7 +27,7 @@ from pm25map.models.windows.sweep import Sweep
 from pm25map.record.ranks import censor_exact
 from pm25map.record.record import Record
 from pm25map.training import finishing, simulation
-from pm25map.training.optimizer import RotatedAdam, _follow_bases
+from pm25map.training.trainer import RotatedAdam, _follow_bases
 from pm25map.workflow import diagnosis as doctor
 
 NO_KERNELS = "CUDA error: no kernel image is available for execution on the device\nSome advice"

@@ -12,7 +12,7 @@ from scipy import stats
 from pm25map.models.likelihood.fit import fit_likelihood
 from pm25map.processes.base import Lattice, Parameters, Process
 from pm25map.processes.catalogue import get_process
-from pm25map.training.recipe import Recipe
+from pm25map.training.options import Recipe
 from workflows.study.bank import BankedBrownResnick, BankedInverted
 
 STEPS, TAU = 200, 0.9

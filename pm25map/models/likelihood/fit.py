@@ -15,7 +15,7 @@ from scipy import optimize
 from pm25map.errors import InputError
 from pm25map.models.likelihood.full import HuserWadsworthLikelihood, RParetoLikelihood
 from pm25map.models.likelihood.pairwise import PAIRS, PairwiseLikelihood
-from pm25map.processes.base import Lattice, Parameters, Prior, Process
+from pm25map.processes.base import Lattice, Parameters, Prior, Process, check_uniform
 from pm25map.processes.catalogue import get_process
 
 _STEP = 1e-5  # of finite differences, in the unit cube
@@ -25,6 +25,15 @@ _FLAT = 2.0  # a slope of the log-likelihood, per side of the cube, that counts 
 _RESTARTS = 6
 
 Evaluation = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+_FULL: dict[str, type[HuserWadsworthLikelihood | RParetoLikelihood]] = {
+    "hw": HuserWadsworthLikelihood,
+    "r-pareto": RParetoLikelihood,
+}
+_MAX_PAIR_VALUES = 500_000_000  # pairs times steps
+_MAX_FULL_VALUES = 40_000_000  # steps times sites times the larger of sites and points
+_NEARBY = 3.0  # the default cut-off
+_EDGE = 1e-3  # how near a face of the unit cube counts as on it
 
 
 class Cube:
@@ -103,16 +112,6 @@ def _climb(
         options={"ftol": _TOLERANCE / scale, "gtol": 0.05 / scale, "maxfun": 200, "maxls": 10},
     )
     return found.x, first - found.fun * scale, -found.jac * scale
-
-
-_FULL: dict[str, type[HuserWadsworthLikelihood | RParetoLikelihood]] = {
-    "hw": HuserWadsworthLikelihood,
-    "r-pareto": RParetoLikelihood,
-}
-_MAX_PAIR_VALUES = 500_000_000  # pairs times steps
-_MAX_FULL_VALUES = 40_000_000  # steps times sites times the larger of sites and points
-_NEARBY = 3.0  # the default cut-off
-_EDGE = 1e-3  # how near a face of the unit cube counts as on it
 
 
 def fit_likelihood(
@@ -283,11 +282,7 @@ def _check_sets(sets: np.ndarray, tau: float) -> np.ndarray:
             f"The data are shaped {sets.shape}: give (data sets, steps, rows, columns), "
             "with three or more cells."
         )
-    if sets.dtype.kind != "f" or (sets < 0).any() or (sets > 1).any():
-        raise InputError(
-            "The data are not on uniform margins: give floating-point values from 0 to 1, "
-            "such as each cell's ranks over (steps + 1)."
-        )
+    check_uniform(sets)
     for number, data in enumerate(sets):
         if not ((data > tau).any() and (data <= tau).any()):
             raise InputError(

@@ -25,6 +25,13 @@ from pm25map.processes.huser_wadsworth import survival
 
 _JITTER = 1e-10  # relative, on the diagonal: smooth processes are singular to rounding
 
+_QUIET_REPEATS = (
+    24  # repeats of the points for a step without exceedance, whose term counts many times
+)
+
+_LEAST_QUIET_SHARE = 0.1  # least share of steps that stay below the level
+_REPEATS = 2  # of the points, in the extremal coefficient
+
 
 def shifted_points(vectors: int, sites: int, points: int, rng: np.random.Generator) -> np.ndarray:
     """Sobol points in (0, 1), with an own random shift per vector: (vectors, sites, points)."""
@@ -76,11 +83,6 @@ def log_mean(terms: np.ndarray) -> np.ndarray:
     """The logarithm of the mean of exp(terms) along the last axis."""
     peak = terms.max(axis=-1)
     return peak + np.log(np.exp(terms - peak[..., None]).mean(axis=-1))
-
-
-_QUIET_REPEATS = (
-    24  # repeats of the points for a step without exceedance, whose term counts many times
-)
 
 
 def _density(x: np.ndarray, delta: float) -> np.ndarray:
@@ -157,10 +159,6 @@ class HuserWadsworthLikelihood:
         quiet = log_mean(terms[:_QUIET_REPEATS].ravel())
         margins = np.log(_density(x[self.above], delta)).sum()
         return float(self.quiet * quiet + log_mean(terms[_QUIET_REPEATS:]).sum() - margins)
-
-
-_LEAST_QUIET_SHARE = 0.1  # least share of steps that stay below the level
-_REPEATS = 2  # of the points, in the extremal coefficient
 
 
 class RParetoLikelihood:

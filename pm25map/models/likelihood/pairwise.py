@@ -20,6 +20,8 @@ from pm25map.processes.geometry import distance
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
+_GAP_STEP = 1e-6  # of the finite difference in the logarithm of a gap
+
 
 class Pairs(ABC):
     """Observed pairs (u1, u2), sorted by how many of the two exceed tau. NaN is left out."""
@@ -138,7 +140,6 @@ PAIRS: dict[str, type[Pairs]] = {
     "brown-resnick": BrownResnickPairs,
     "inverted-brown-resnick": InvertedPairs,
 }
-_GAP_STEP = 1e-6  # of the finite difference in the logarithm of a gap
 
 
 class PairwiseLikelihood:

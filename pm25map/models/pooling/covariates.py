@@ -20,6 +20,8 @@ from pm25map.processes.gaussian import chi_of_angle
 from pm25map.record.land import count_steps
 from pm25map.record.ranks import NORMAL_SCALE, NORMAL_ZERO, Exceedances
 
+_FEW_EXCEEDANCES, _MANY_EXCEEDANCES = 25, 75
+
 
 def lags_of(window: int) -> list[int]:
     """In cells, up to half a window."""
@@ -94,9 +96,6 @@ def window_ratios(
             totals = windows.total(np.stack(sums(direction), axis=-1, dtype=np.float32))
             ratio += totals[..., 0] / np.where(totals[..., 1] > 0, 2 * totals[..., 1], np.nan)
     return ratios
-
-
-_FEW_EXCEEDANCES, _MANY_EXCEEDANCES = 25, 75
 
 
 def weight_of_counts(exceedances: float) -> float:

@@ -28,6 +28,8 @@ _RIDGE = 0.5  # separate windows' worth of doubt in each slope; the covariates a
 _NARROWING = 0.3  # of the variance, at most: all windows share their steps, and so some error
 _FARTHEST_MOVE = 1.5  # standard deviations, which protects a window unlike all others
 
+_OWN_WEIGHT = 0.002  # of a fallback, beside 1 for surroundings that are known all round
+
 
 class Estimate(NamedTuple):
     """With the ends of its 95% interval."""
@@ -96,9 +98,6 @@ def shrink(
     sides += credit * (sides.max(axis=0) - sides)
     sides *= np.sqrt(1 - _NARROWING * share)
     return Estimate(value, value - sides[0], value + sides[1]), share
-
-
-_OWN_WEIGHT = 0.002  # of a fallback, beside 1 for surroundings that are known all round
 
 
 def nearby(planes: np.ndarray, width: float) -> np.ndarray:

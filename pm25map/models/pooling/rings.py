@@ -106,6 +106,7 @@ class Rings:
         if not lattice.geographic:
             x, y = crs.transformer(lattice.wkt, crs.WGS84).transform(x, y)
         self._lon, self._lat = np.radians(x), np.radians(y)
+        self._positions = crs.sphere_positions(x, y)
 
     def pairs(self, km: float) -> Partners:
         """Each cell with the nearest ones to points so far away, where those are land."""
@@ -121,12 +122,8 @@ class Rings:
             cells_of(lattice, *there, None if lattice.geographic else crs.WGS84)
         ]
         first, second = np.nonzero(partners >= 0)[0], partners[partners >= 0]
-        lon, lat, cos = self._lon, self._lat, np.cos(self._lat)
-        haversine = np.sin((lat[first] - lat[second]) / 2) ** 2
-        haversine += cos[first] * cos[second] * np.sin((lon[first] - lon[second]) / 2) ** 2
-        return Partners(
-            first, second, 2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(haversine.clip(0, 1)))
-        )
+        distances = crs.great_circle_km(self._positions[first], self._positions[second])
+        return Partners(first, second, distances)
 
     def means(self, pairs: Partners, *values: np.ndarray) -> np.ndarray:
         """Planes of the means of values of the pairs, over the box around each point.

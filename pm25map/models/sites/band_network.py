@@ -13,22 +13,16 @@ smoothness start from the fits of `Variograms`.
 The file of the estimator for sites: safetensors, with a version and how it was trained.
 """
 
-import hashlib
-import json
-from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from safetensors import safe_open
-from safetensors.torch import load, save
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pm25map.errors import EstimatorError
-from pm25map.io.files import atomic
+from pm25map.io.estimator_files import read_estimator
 from pm25map.models.sites.band_statistics import (
     BANDS,
     CONTRAST_VARIOGRAM,
@@ -42,6 +36,13 @@ from pm25map.processes.gaussian import matern
 
 _RANGES, _SMOOTHNESSES = 48, 9
 MOMENTS = 7
+
+_BAND_FEATURES, _DIRECTIONS, _OVERALL = 40, 5, 46
+_WIDTH, _CONTEXT, _ROUNDS, _VECTORS = 64, 160, 4, 3
+_FITTED = [VARIOGRAM, VARIOGRAM, CONTRAST_VARIOGRAM]
+_FITS = len(_FITTED)
+
+SHIPPED = Path(__file__).with_name("hw-sites.safetensors")
 
 
 class Variograms(nn.Module):
@@ -95,12 +96,6 @@ class Variograms(nn.Module):
         return torch.cat(
             [first, 3 * spread, both / spread.prod(dim=-1, keepdim=True), *lines], dim=-1
         )
-
-
-_BAND_FEATURES, _DIRECTIONS, _OVERALL = 40, 5, 46
-_WIDTH, _CONTEXT, _ROUNDS, _VECTORS = 64, 160, 4, 3
-_FITTED = [VARIOGRAM, VARIOGRAM, CONTRAST_VARIOGRAM]
-_FITS = len(_FITTED)
 
 
 class SitePosterior(NamedTuple):
@@ -188,22 +183,10 @@ def _inner_products(vectors: Tensor) -> Tensor:
     return (vectors[..., None, :] * vectors[..., None, :, :]).sum(dim=-1).flatten(-2).asinh()
 
 
-SHIPPED = Path(__file__).with_name("hw-sites.safetensors")
-_KEY, _FORMAT = "pm25map_sites_format", "1"
-
-
-def write_network(network: SiteNetwork, path: Path, training: Mapping[str, object]) -> None:
-    with atomic(path, overwrite=True) as temporary:
-        about = {_KEY: _FORMAT, "training": json.dumps(training)}
-        temporary.write_bytes(save(network.state_dict(), about))
-
-
 @cache
 def read_network(path: Path = SHIPPED) -> tuple[SiteNetwork, str]:
-    """The network, and its file's SHA-256."""
-    with safe_open(path, "pt") as opened:
-        if (opened.metadata() or {}).get(_KEY) != _FORMAT:
-            raise EstimatorError(f"{path} is not of this version: install pm25map again.")
-    network, content = SiteNetwork(), path.read_bytes()
-    network.load_state_dict(load(content))
-    return network.requires_grad_(False), hashlib.sha256(content).hexdigest()
+    """Return the trained network in an estimator file, and the file's SHA-256."""
+    _, weights, checksum = read_estimator(path, "monitors")
+    network = SiteNetwork()
+    network.load_state_dict({name: torch.tensor(values) for name, values in weights.items()})
+    return network.requires_grad_(False), checksum

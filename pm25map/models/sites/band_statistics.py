@@ -28,6 +28,11 @@ _LAGS = (1, 2, 3, 6)
 _TOP_STEPS = np.array([0.1, 0.25, 0.5, 1.0, 2.0])  # as multiples of 1 - tau
 _SHARES = np.array([0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.99])
 
+_DEPTH = 1.3  # the share of the steps that are compared, as a multiple of 1 - tau
+_NEIGHBOURS = 4
+_YEAR_RADIUS = 3.5  # so 17 days part two steps as much as one unit of activity does
+_LIMIT = 2  # standard deviations, towards which larger differences are drawn in
+
 
 class SiteStatistics(NamedTuple):
     """Of one record, or of many along a first axis."""
@@ -236,12 +241,6 @@ def _persistence(data: Exceedances, layout: SiteLayout, hits: np.ndarray) -> lis
         shared = together[lag:] @ together[:-lag] / (together @ together + 1e-9)
         found += [chances / np.count_nonzero(above), (again + 1) / (chances + 5), shared]
     return found
-
-
-_DEPTH = 1.3  # the share of the steps that are compared, as a multiple of 1 - tau
-_NEIGHBOURS = 4
-_YEAR_RADIUS = 3.5  # so 17 days part two steps as much as one unit of activity does
-_LIMIT = 2  # standard deviations, towards which larger differences are drawn in
 
 
 class Contrasts(NamedTuple):

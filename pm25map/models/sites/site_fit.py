@@ -33,6 +33,9 @@ from pm25map.record.timeline import Timeline
 
 _AZIMUTH_REACH, _RATIO_REACH = 30.0, 2.0  # the widest intervals that still tell something
 
+_SIMULATIONS = 59
+_RARER = 4  # times, are the exceedances of the second level
+
 
 def on_plane(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """Km east and north (sites, 2), in the azimuthal equidistant plane of the sites' centre."""
@@ -61,10 +64,6 @@ def estimate_sites(data: Exceedances, layout: SiteLayout, network: SiteNetwork) 
         del found["axis_ratio"]
     ends = (1, ""), (0, "_lower"), (2, "_upper")
     return {name + end: float(own[k]) for name, own in found.items() for k, end in ends}
-
-
-_SIMULATIONS = 59
-_RARER = 4  # times, are the exceedances of the second level
 
 
 class _Comparison(NamedTuple):

@@ -33,6 +33,8 @@ BOUNDS = {
 """The mean range is in units of the mean distance between sites."""
 _LOGARITHMIC = ("mean_range", "smoothness", "axis_ratio")
 
+_LOG_H = np.linspace(np.log(1e-7), np.log(40), 400)  # knots, as Bessel functions are slow
+
 
 def targets(parameters: Parameters, scale: float) -> np.ndarray:
     """Each parameter's place from 0 to 1 within its bounds, then twice the azimuth in radians."""
@@ -51,9 +53,6 @@ def from_places(places: np.ndarray, scale: float) -> dict[str, np.ndarray]:
         for (name, (low, high)), t in zip(BOUNDS.items(), np.moveaxis(places, -1, 0), strict=True)
     }
     return found | {"mean_range": found["mean_range"] * scale}
-
-
-_LOG_H = np.linspace(np.log(1e-7), np.log(40), 400)  # knots, as Bessel functions are slow
 
 
 class Noise(NamedTuple):

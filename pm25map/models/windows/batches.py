@@ -11,7 +11,7 @@ from torch import Tensor
 from pm25map.models.windows.bodies import ThinBody
 from pm25map.models.windows.conditions import DIAGONALS, context
 from pm25map.models.windows.network import Network
-from pm25map.models.windows.window_means import inputs_mirror_order, mirror_order
+from pm25map.models.windows.window_means import inputs_mirror_order, mirror_order, signed_scores
 from pm25map.models.windows.windows import Windows
 from pm25map.record.ranks import Exceedances
 
@@ -69,8 +69,9 @@ class Batch:
         pieces = (part.to(network.device).float() for part in self.rows.split(_ROWS_AT_ONCE))
         return replace(self, rows=torch.cat([network.body.inputs(p).half().cpu() for p in pieces]))
 
-    def pieces(self, device: torch.device, size: int = 128) -> Iterator["Batch"]:
-        return (self.take(sets, device) for sets in torch.arange(len(self)).split(size))
+    def pieces(self, device: torch.device, most: int | None = None) -> Iterator["Batch"]:
+        """Yield all sets, or the first `most`, in small batches on the device."""
+        return (self.take(sets, device) for sets in torch.arange(len(self))[:most].split(128))
 
     def summarize(self, network: Network, parts: int = 1) -> tuple[Tensor, Tensor]:
         """The sets' summaries and standardized conditions."""
@@ -104,8 +105,8 @@ def make_batch(network: Network, sets: Sequence[Exceedances], aspects: Sequence[
     one = Windows((size, size), size)
     active = [np.flatnonzero(data.score.reshape(size * size, -1).max(axis=0)) for data in sets]
     scores = [data.score.take(steps, axis=-1) for data, steps in zip(sets, active, strict=True)]
-    missing = [~data.valid.take(steps, axis=-1) for data, steps in zip(sets, active, strict=True)]
-    score = torch.from_numpy(np.concatenate(scores, axis=-1) - np.concatenate(missing, axis=-1))
+    valid = [data.valid.take(steps, axis=-1) for data, steps in zip(sets, active, strict=True)]
+    score = torch.from_numpy(signed_scores(np.concatenate(scores, -1), np.concatenate(valid, -1)))
     at_once = max(_CELL_STEPS // size**2, 128)
     pieces = [body.rows(part.contiguous()) for part in score.split(at_once, dim=-1)]
     rows, lengths = torch.cat(pieces), torch.tensor([len(steps) for steps in active])

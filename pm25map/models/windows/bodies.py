@@ -26,6 +26,31 @@ from pm25map.models.windows.windows import Windows, along
 
 _CUT_CELLS = 200_000  # of the windows that are cut out at once
 
+_FROM_SIXTEEN = ((64, 10), (128, 5), (256, 3))
+CNN_LAYERS = {
+    4: ((64, 2), (128, 2), (256, 2)),
+    6: ((128, 3), (256, 3), (256, 2)),
+    8: ((64, 5), (128, 3), (256, 2)),
+    16: _FROM_SIXTEEN,
+    24: ((32, 9), *_FROM_SIXTEEN),
+    32: ((32, 17), *_FROM_SIXTEEN),
+}
+"""Channels and kernel size of each unpadded convolution, from Richards et al. (2024)."""
+
+_ORIGINS = (0.006, 0.06, 0.5)  # below the lowest value, in mean heights above it
+_AXES, _DIAGONALS = ((0, 1), (1, 0)), ((1, 1), (1, -1))
+_DIFFERENCES = (
+    (_AXES, (1, -1)),
+    (_DIAGONALS, (1, -1)),
+    (((0, 2), (2, 0)), (1, -1)),
+    (_AXES, (1, -2, 1)),
+    (_DIAGONALS, (1, -2, 1)),
+    (_AXES, (1, -3, 3, -1)),
+)
+_FLOOR = 3e-5
+WARPED = 3 + len(_ORIGINS) * (7 + 2 * len(_DIFFERENCES))
+"""How many statistics there are."""
+
 
 class Standardize(nn.Module):
     """A fixed shift and scale, set once from the training data."""
@@ -226,18 +251,6 @@ class WarpedBody(PooledBody):
         return torch.cat([super()._input_planes(fixed), warped])
 
 
-_FROM_SIXTEEN = ((64, 10), (128, 5), (256, 3))
-CNN_LAYERS = {
-    4: ((64, 2), (128, 2), (256, 2)),
-    6: ((128, 3), (256, 3), (256, 2)),
-    8: ((64, 5), (128, 3), (256, 2)),
-    16: _FROM_SIXTEEN,
-    24: ((32, 9), *_FROM_SIXTEEN),
-    32: ((32, 17), *_FROM_SIXTEEN),
-}
-"""Channels and kernel size of each unpadded convolution, from Richards et al. (2024)."""
-
-
 class ConvolutionalBody(Body):
     """The paper's CNN on two channels: the censored score and the indicator of censoring."""
 
@@ -289,21 +302,6 @@ class ConvolutionalBody(Body):
 
     def pull_back(self, slopes: Tensor, sums: Tensor, steps: Tensor) -> Tensor:
         return slopes / steps[:, None]
-
-
-_ORIGINS = (0.006, 0.06, 0.5)  # below the lowest value, in mean heights above it
-_AXES, _DIAGONALS = ((0, 1), (1, 0)), ((1, 1), (1, -1))
-_DIFFERENCES = (
-    (_AXES, (1, -1)),
-    (_DIAGONALS, (1, -1)),
-    (((0, 2), (2, 0)), (1, -1)),
-    (_AXES, (1, -2, 1)),
-    (_DIAGONALS, (1, -2, 1)),
-    (_AXES, (1, -3, 3, -1)),
-)
-_FLOOR = 3e-5
-WARPED = 3 + len(_ORIGINS) * (7 + 2 * len(_DIFFERENCES))
-"""How many statistics there are."""
 
 
 def warped_statistics(score: Tensor) -> Tensor:

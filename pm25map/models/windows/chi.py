@@ -23,6 +23,12 @@ from pm25map.processes.gaussian import chi_with_nugget
 from pm25map.record.land import count_steps
 from pm25map.record.ranks import Exceedances
 
+_HALVINGS = 10
+
+_MOVED = ("mean_range", "smoothness", "delta")
+_NUDGE = 0.02  # of the interval's width, for derivatives
+_CHI_PRECISION = 0.015  # the error that is assumed for the estimate of chi
+
 
 def half_window_lags(window: int) -> tuple[Lag, Lag]:
     return (0, window // 2), (window // 2, 0)
@@ -45,17 +51,13 @@ def empirical_chi(data: Exceedances, windows: Windows, lags: Sequence[Lag] = ())
 def fitted_chi(
     estimates: dict[str, np.ndarray], metadata: Metadata, aspect: np.ndarray, tau: float
 ) -> np.ndarray:
-    """The model's value of `empirical_chi` at the estimates, whose range is in cell heights."""
+    """Return the model's value of `empirical_chi`. The estimates' range is in cell heights."""
     parameters = {name: estimates[name] for name in metadata.prior}
-    north, east = np.array(half_window_lags(metadata.window)).T.reshape(2, 2, *[1] * aspect.ndim)
     process = with_chi(metadata.process, parameters)
-    assert process is not None, "only maps of such a process have the layer"
-    clean = np.asarray(process.chi(parameters, east * aspect, north, tau))
-    noisy = chi_with_nugget(clean, estimates["nugget"], tau) if metadata.has_nugget else clean
-    return noisy.mean(axis=0)
-
-
-_HALVINGS = 10
+    assert process is not None, "only maps of a process with a formula for chi have the layer"
+    nugget = estimates["nugget"] if metadata.has_nugget else 0.0
+    cells = Ground.in_cell_heights(aspect)
+    return Predictor(process, parameters, cells, metadata.window, nugget).half_a_window(tau)
 
 
 @dataclass(frozen=True)
@@ -86,11 +88,6 @@ class Predictor:
 
     def half_a_window(self, tau: float) -> np.ndarray:
         return np.mean([self.chi(lag, tau) for lag in half_window_lags(self.window)], axis=0)
-
-
-_MOVED = ("mean_range", "smoothness", "delta")
-_NUDGE = 0.02  # of the interval's width, for derivatives
-_CHI_PRECISION = 0.015  # the error that is assumed for the estimate of chi
 
 
 def reconcile(

@@ -18,6 +18,9 @@ LOG_STEPS, DIAGONALS = 0, (9, 10)
 """The places among the conditions of the record's length, and of the land along each diagonal."""
 _PERSISTENCE_LAGS = (1, 4, 12)  # together they tell serial dependence from a season or a trend
 
+MOST_PARTS = 8
+"""A realistic network learns how intervals narrow for records split into up to so many parts."""
+
 
 class Context(NamedTuple):
     """Each is shaped (window rows, window columns, values)."""
@@ -99,10 +102,6 @@ def _unshared_gaps(data: Exceedances, windows: Windows, distance: int) -> np.nda
         unshared = count_steps(np.logical_xor(*along(data.valid, lag)))
         total += windows.ratio(unshared * pairs, pairs) / 2
     return total
-
-
-MOST_PARTS = 8
-"""A realistic network learns how intervals narrow for records split into up to so many parts."""
 
 
 def unevenness_size(realistic: bool) -> int:

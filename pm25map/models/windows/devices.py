@@ -24,6 +24,12 @@ _GPU = threading.Lock()
 # Only CUDA's own allocator raises torch.OutOfMemoryError. Its libraries say these.
 _FULL = ("out of memory", "_STATUS_ALLOC_FAILED")
 
+TOLERANCE = 0.005
+
+# These jump where the long axis passes north or east, so rounding can move them far. The mean
+# range, the axis ratio and the azimuth say the same without a jump.
+_JUMPING = ("range", "stretch", "rotation")
+
 
 def gpus() -> list[str]:
     """Those that torch sees, whether or not they work."""
@@ -115,13 +121,6 @@ def one_thread() -> Iterator[None]:
     finally:
         with _LOCK:
             torch.set_num_threads(_CALLERS.pop())
-
-
-TOLERANCE = 0.005
-
-# These jump where the long axis passes north or east, so rounding can move them far. The mean
-# range, the axis ratio and the azimuth say the same without a jump.
-_JUMPING = ("range", "stretch", "rotation")
 
 
 def largest_difference(

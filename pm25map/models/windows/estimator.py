@@ -3,7 +3,6 @@
 A trained estimator, and its use on separate data sets.
 """
 
-import hashlib
 import warnings
 from numbers import Integral
 from pathlib import Path
@@ -11,12 +10,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
-from safetensors import SafetensorError, safe_open
-from safetensors.numpy import load, save
 
 from pm25map.argument_types import PathLike
 from pm25map.errors import EstimatorError, InputError, Pm25mapWarning
-from pm25map.io.files import atomic
+from pm25map.io.estimator_files import read_estimator, refusing_damage
 from pm25map.layers import layer
 from pm25map.models.windows.metadata import (
     MAX_WINDOW,
@@ -26,14 +23,18 @@ from pm25map.models.windows.metadata import (
     supports_aspect,
 )
 from pm25map.options import named
+from pm25map.processes.base import check_uniform
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from pm25map.models.windows.network import Network
+    from pm25map.record.ranks import Exceedances
 
 WEIGHTS = Path(__file__).parent / "weights"
 SHIPPED_PRIORS = ("wide", "map")
 """The first is the default."""
-MAX_FILE_BYTES = 200_000_000
-_KEY = "pm25map"
-_IN_FILES = {"body.from_conditions.weight": "body.told.weight"}
-"""Weights that the format names otherwise than the network does."""
+_SETS_AT_ONCE = 16
 
 
 def shipped_sizes() -> list[int]:
@@ -59,54 +60,6 @@ def shipped(window: int, prior: str | None = None) -> Path:
             f"--prior {prior}` and give that file as {named('estimator')}"
         )
     raise EstimatorError(f"No estimator is shipped for windows of {window} cells: {remedy}.")
-
-
-def unusable(path: PathLike, cause: object) -> EstimatorError:
-    return EstimatorError(
-        f"{path} is not a usable estimator file ({str(cause).splitlines()[0]}). "
-        "Fetch it again, or make one with `pm25map train`."
-    )
-
-
-def read(path: PathLike) -> tuple[Metadata, dict[str, np.ndarray], str]:
-    """A file's metadata, weights and SHA-256."""
-    file = Path(path)
-    if not file.is_file():
-        raise EstimatorError(f"There is no estimator file {path}: check the path.")
-    try:
-        if file.stat().st_size > MAX_FILE_BYTES:
-            raise ValueError(f"it is larger than the limit of {MAX_FILE_BYTES // 10**6} MB")
-        with safe_open(file, "numpy") as opened:
-            text = (opened.metadata() or {}).get(_KEY)
-        if text is None:
-            raise ValueError("it has no pm25map metadata")
-        metadata, content = Metadata.from_json(text), file.read_bytes()
-        ours = {stored: name for name, stored in _IN_FILES.items()}
-        weights = {ours.get(name, name): values for name, values in load(content).items()}
-        if not all(w.dtype == np.float32 and np.isfinite(w).all() for w in weights.values()):
-            raise ValueError("its weights are not all finite float32 numbers")
-    except KeyError as error:
-        raise unusable(path, f"its metadata lacks {error}") from error
-    except (SafetensorError, ValueError, TypeError, LookupError, RecursionError) as error:
-        raise unusable(path, error) from error
-    return metadata, weights, hashlib.sha256(content).hexdigest()
-
-
-def write(
-    path: PathLike, metadata: Metadata, weights: dict[str, np.ndarray], overwrite: bool
-) -> None:
-    stored = {_IN_FILES.get(name, name): values for name, values in weights.items()}
-    with atomic(path, overwrite) as temporary:
-        temporary.write_bytes(save(stored, {_KEY: metadata.to_json()}))
-
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from pm25map.models.windows.network import Network
-    from pm25map.record.ranks import Exceedances
-
-_SETS_AT_ONCE = 16
 
 
 def load_estimator(source: PathLike | int = 16, *, prior: str | None = None) -> "Estimator":
@@ -146,11 +99,11 @@ def network_of(estimator: "Estimator") -> "Network":
     if estimator._network is None:
         network = Network(estimator.metadata)
         weights = {name: torch.tensor(w) for name, w in estimator._weights.items()}
-        try:  # format 1 has a second head, which nothing needs
-            network.load_state_dict({k: w for k, w in weights.items() if k[:9] != "resample."})
-        except RuntimeError as error:
-            cause = "its weights do not fit its metadata"
-            raise unusable(estimator._path, cause) from error
+        with refusing_damage(estimator._path):
+            try:
+                network.load_state_dict(weights)
+            except RuntimeError as error:
+                raise ValueError("its weights do not fit its metadata") from error
         estimator._network = network.requires_grad_(False).eval()
     return estimator._network
 
@@ -170,7 +123,9 @@ class Estimator:
             raise InputError(
                 f"An estimator file has its own prior: drop {named('prior')}, or the file."
             )
-        self.metadata, self._weights, self.checksum = read(self._path)
+        description, self._weights, self.checksum = read_estimator(self._path, "windows")
+        with refusing_damage(self._path):
+            self.metadata = Metadata.from_description(description)
         self._network: Network | None = None
 
     def __repr__(self) -> str:
@@ -235,11 +190,7 @@ class Estimator:
                 f"The data are shaped {sets.shape}: this estimator takes "
                 f"(data sets, steps, {size}, {size})."
             )
-        if sets.dtype.kind != "f" or (sets < 0).any() or (sets > 1).any():
-            raise InputError(
-                "The data are not on uniform margins: give floating-point values from 0 to 1, "
-                "such as each cell's ranks over (steps + 1)."
-            )
+        check_uniform(sets)
         check_record(self.metadata, sets.shape[1], tau)
         if not supports_aspect(self.metadata.support, aspect):
             raise EstimatorError(

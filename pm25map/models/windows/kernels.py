@@ -18,6 +18,11 @@ ROUND = 64
 """Matrix products over a multiple of so many rows are the quickest on a CPU."""
 _LEAST_FOR_ONEDNN = 2_000_000  # multiplications
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered, which lets them use vector registers. No compiled loop may meet a NaN.
+_OPTIONS: dict[str, Any] = dict(nogil=True, fastmath=True, error_model="numpy", forceinline=True)
+
 
 def _is_cpu_inference(values: Tensor) -> bool:
     return values.device.type == "cpu" and not torch.is_grad_enabled()
@@ -72,12 +77,6 @@ class Dense(nn.Linear):
 
     def forward(self, input: Tensor) -> Tensor:
         return linear(input, self.weight, self.bias)
-
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-# Sums may be reordered, which lets them use vector registers. No compiled loop may meet a NaN.
-_OPTIONS: dict[str, Any] = dict(nogil=True, fastmath=True, error_model="numpy", forceinline=True)
 
 
 def compiled(function: Function) -> Any:

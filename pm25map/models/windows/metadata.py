@@ -5,7 +5,6 @@ Whether data are within what an estimator was trained on.
 Which return periods can be answered, and how rare their levels are.
 """
 
-import json
 import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -14,19 +13,20 @@ from pm25map.errors import EstimatorError, InputError
 from pm25map.layers import FAMILY_LAYERS, FURTHER
 from pm25map.options import named
 
-FORMAT = 4
-"""The default of a field describes the files of the earlier formats, which lack it."""
 NUGGET_BOUNDS, LEAST_NUGGET = (2e-5, 0.25), 1e-4
 """The head estimates the nugget's logarithm. Its values below the least stand for no nugget."""
 RARITIES = (0.2, 0.05, 1e-2, 1e-3, 1e-4, 1e-5)
 """An estimator that chooses among families gives chi at the levels passed with these chances."""
 ARCHITECTURES = ("pooled", "cnn", "warped")
+MARGINS = ("ranks", "exact")
 MAX_WINDOW = 64
 MAX_WIDTH = 1024
 MAX_PARAMETERS = 32
 MAX_STEPS = 200_000
 
 Bounds = tuple[float, float]
+
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -121,23 +121,19 @@ class Metadata:
             *(["misfit"] if self.architecture.kind != "cnn" else []),
         )
 
-    def to_json(self) -> str:
-        # The prior is a list, because the order of parameters is the order of the outputs.
+    def describe(self) -> dict[str, Any]:
+        """Return the description that an estimator file holds as JSON."""
+        # The priors become lists, because the order of the targets is the order of the outputs.
         lists = {
             key: [[name, *bounds] for name, bounds in getattr(self, key).items()]
             for key in ("prior", "further")
         }
-        return json.dumps({"format": FORMAT, **asdict(self), **lists})
+        return asdict(self) | lists
 
     @classmethod
-    def from_json(cls, text: str) -> "Metadata":
-        """Parse and check; a damaged text raises ValueError, TypeError or a LookupError."""
-        fields = dict(json.loads(text))
-        version = fields.pop("format")
-        if version not in range(1, FORMAT + 1):
-            raise EstimatorError(
-                f"it has format {version!r} and this pm25map reads up to {FORMAT}: upgrade pm25map"
-            )
+    def from_description(cls, description: dict[str, Any]) -> "Metadata":
+        """Parse and check. A damaged description raises ValueError, TypeError or LookupError."""
+        fields = dict(description)
         support: dict[str, Any] = {
             name: tuple(value) if isinstance(value, list) else value
             for name, value in dict(fields.pop("support")).items()
@@ -159,7 +155,7 @@ class Metadata:
         _require(widths.pop("kind") in ARCHITECTURES, "the architecture is unknown")
         for switch in ("realistic", "thin", "scaled_resamples"):
             _require(isinstance(widths.pop(switch), bool), "the architecture is unknown")
-        _require(self.margins in ("ranks", "exact"), "the margins are unknown")
+        _require(self.margins in MARGINS, "the margins are unknown")
         _require(isinstance(self.process, str), "the process has no name")
         _require_whole("the window", self.window, 4, MAX_WINDOW)
         _require_whole("the number of parameters", len(self.prior), 1, MAX_PARAMETERS)
@@ -198,9 +194,6 @@ def _require_whole(what: str, value: object, low: int, high: int) -> None:
         isinstance(value, int) and low <= value <= high,
         f"{what} is {value!r}, not a whole number from {low} to {high:,}",
     )
-
-
-_ROUNDING = 1e-6
 
 
 def check_record(metadata: Metadata, steps: int, tau: float) -> None:

@@ -25,6 +25,8 @@ DEFAULT_WINDOW = 16
 DEFAULT_PERIOD = 10  # years
 MAX_RESAMPLES = 10_000
 
+_MOST_DISTANCES = 20
+
 
 @dataclass(frozen=True)
 class Settings(AnomalyOptions):
@@ -125,9 +127,6 @@ def expects_gpu(name: str | None) -> bool:
     import torch
 
     return torch.cuda.is_available()
-
-
-_MOST_DISTANCES = 20
 
 
 @dataclass(frozen=True, kw_only=True)

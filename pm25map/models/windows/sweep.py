@@ -28,11 +28,15 @@ from pm25map.models.windows.devices import TOLERANCE, is_out_of_memory, largest_
 from pm25map.models.windows.kernels import ROUND, take_steps
 from pm25map.models.windows.metadata import Metadata
 from pm25map.models.windows.network import Network, read_out
-from pm25map.models.windows.window_means import step_inputs, window_means
+from pm25map.models.windows.window_means import signed_scores, step_inputs, window_means
 from pm25map.models.windows.windows import Windows
 from pm25map.options import named
 from pm25map.record.land import count_steps
 from pm25map.record.ranks import Exceedances
+
+Layers = dict[str, np.ndarray]
+
+_COPIES: WeakKeyDictionary[Network, dict[torch.device, Network]] = WeakKeyDictionary()
 
 
 class Sizes(NamedTuple):
@@ -151,11 +155,6 @@ def _rectangles(wanted: np.ndarray, side: int) -> Iterator[tuple[slice, slice]]:
                 )
 
 
-Layers = dict[str, np.ndarray]
-
-_COPIES: WeakKeyDictionary[Network, dict[torch.device, Network]] = WeakKeyDictionary()
-
-
 class _Tile(NamedTuple):
     """A tile on the device. The last three have a line for each wanted window."""
 
@@ -244,7 +243,7 @@ class Sweep:
         with turn_on(device):
             network, conditions = _placed(self.network, device), there(given.conditions[wanted])
             tile = _Tile(
-                there(data.score - ~data.valid),
+                there(signed_scores(data.score, data.valid)),
                 None if self.counts is None else self.counts.to(device),
                 conditions,
                 network.standardize_conditions(conditions),

@@ -33,6 +33,10 @@ _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 # least that one cell of a window can contribute.
 _FLOORS = 2e-3, 2e-3, 1e-4, 3e-6
 
+_VECTOR = 16  # single-precision numbers in the widest registers
+
+_ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
+
 
 class Stencil(NamedTuple):
     """Cells in a line, each `lag` from the last, and the weights of their finite difference."""
@@ -93,9 +97,12 @@ def step_inputs(window: int) -> list[tuple[int, int]]:
     moments, the absolute differences up to 4 cells apart and the nearest second differences are
     read singly, and so are given twice. Without those the ellipse has 5 to 13% more error.
     """
-    pairs, single = pair_lags(window), list(range(MOMENTS))
-    single += [MOMENTS + 4 * k + 2 for k, lag in enumerate(pairs) if max(lag) <= 4]
-    single += [MOMENTS + 4 * len(pairs) + 2 * k + 1 for k in range(len(_DIRECTIONS))]
+    single = list(range(MOMENTS))
+    for lag, weights, (_, _, absolute_difference, squared_difference) in stencils(window):
+        if len(weights) == 2 and max(lag) <= 4:
+            single.append(absolute_difference)
+        elif len(weights) == 3 and max(lag) == 1:
+            single.append(squared_difference)
     return [
         (place, place if place in single else mirrored)
         for place, mirrored in enumerate(mirror_order(window))
@@ -116,14 +123,16 @@ def floors(window: int) -> Tensor:
     return torch.tensor(_FLOORS).expand(used.shape)[used]
 
 
-_VECTOR = 16  # single-precision numbers in the widest registers
-
-
 class Means(NamedTuple):
     sums: Tensor
     """Each statistic's sum over the steps, shaped (windows, statistics)."""
     picked: Tensor
     """The lines that were asked for, shaped (lines, places)."""
+
+
+def signed_scores(score: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Return the scores as the networks take them: -1 where a value is missing."""
+    return score - ~valid
 
 
 def window_means(
@@ -216,7 +225,6 @@ def _as_arrays(stencil: Stencil) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 _terms_of_numbers = compiled(_terms)
-_ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
 
 
 @compiled

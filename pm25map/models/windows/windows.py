@@ -127,6 +127,11 @@ class Ground:
         """For the one window that is the whole grid."""
         return cls.at(grid, grid.y.mean(keepdims=True), grid.x.mean(keepdims=True))
 
+    @classmethod
+    def in_cell_heights(cls, aspect: np.ndarray) -> "Ground":
+        """Describe rectangular cells that are one unit high, and whose y axis points north."""
+        return cls(np.ones(()), aspect, np.zeros(()), np.ones((), bool))
+
     def supported_by(self, support: Support) -> np.ndarray:
         return supports_aspect(support, self.aspect) & self.rectangular
 

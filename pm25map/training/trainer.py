@@ -9,19 +9,27 @@ The state of an unfinished training run, as one safetensors file.
 """
 
 import json
-from collections.abc import Iterable
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 
 import torch
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
-from torch import Tensor
+from safetensors import SafetensorError
+from torch import Tensor, nn
+from tqdm import tqdm
 
 from pm25map.errors import EstimatorError
-from pm25map.io.files import atomic
-from pm25map.models.windows.network import Network
+from pm25map.io.estimator_files import read_arrays, write_arrays
+from pm25map.training.options import Recipe
 
+BatchLoss = Callable[[Tensor, int], Tensor]
+"""Gives the loss of the training sets with these numbers, at this step of the optimizer."""
+
+_WARM_UP = 30  # steps
 _MOMENTUM, _MEMORY = 0.95, 0.99
 _QUICKER = 3.0
 _REFRESH = 40  # steps between eigendecompositions
@@ -43,14 +51,14 @@ class RotatedAdam(torch.optim.Optimizer):
         """The `quick` parameters learn at `_QUICKER` times the rate of the others."""
         groups = [{"params": list(parameters), "lr": 1.0}, {"params": list(quick), "lr": _QUICKER}]
         super().__init__(groups, {"weight_decay": weight_decay})
+        self.weights = [weights for group in self.param_groups for weights in group["params"]]
 
     def descend(self, loss: Tensor, rate: float) -> None:
         """One step down the loss's gradient."""
         self.zero_grad()
         loss.backward()
         with torch.no_grad():
-            every = [weights for group in self.param_groups for weights in group["params"]]
-            torch.nn.utils.clip_grad_norm_(every, 5.0, error_if_nonfinite=True)
+            torch.nn.utils.clip_grad_norm_(self.weights, 5.0, error_if_nonfinite=True)
             for group in self.param_groups:
                 for weights in (weights for weights in group["params"] if weights.grad is not None):
                     direction = self._direction(weights.grad.flatten(), weights)
@@ -98,60 +106,102 @@ def _follow_bases(gradient: Tensor, state: dict[str, Tensor], turn: bool) -> Non
 @dataclass
 class Progress:
     epoch: int = 0
-    """Finished epochs, those of pre-training included."""
+    """The number of finished epochs, those of pre-training included."""
     seconds: float = 0.0
-    """CPU time spent fitting."""
-    best_loss: float = float("inf")
+    """The CPU time spent on fitting."""
+    best_loss: float = math.inf
     best_epoch: int = 0
 
 
-class Checkpoint:
-    """A network being trained, with its optimizer and its best weights so far."""
+def learning_rate(peak: float, step: int, share_left: float) -> float:
+    """Return a rate that rises linearly to its peak, and falls with the share of the run left."""
+    return peak * min((step + 1) / _WARM_UP, share_left)
 
-    def __init__(self, network: Network, path: Path) -> None:
-        self.network, self.path = network, path
-        main = [*network.body.parameters(), *network.head.parameters()]
-        # The rest of a network mostly goes on from earlier weights, and needs a gentler rate.
-        tail = [*network.tail_head.parameters()] if network.tail_head else []
-        self._weights = main + tail
-        self.optimizer = RotatedAdam(main, weight_decay=0.05, quick=tail)
+
+class Trainer:
+    """Fits a network to simulated sets, and saves a checkpoint after each epoch."""
+
+    def __init__(
+        self, network: nn.Module, optimizer: RotatedAdam, recipe: Recipe, checkpoint: Path
+    ) -> None:
+        self.network = network
+        self.optimizer = optimizer
+        self.recipe = recipe
+        self.checkpoint = checkpoint
         self.progress = Progress()
         self.best: dict[str, Tensor] = {}
 
-    def keep_as_best(self, loss: float) -> None:
-        self.progress.best_loss, self.progress.best_epoch = loss, self.progress.epoch
-        self.best = {name: value.clone() for name, value in self.network.state_dict().items()}
+    def fit(
+        self,
+        loss_in_epoch: Callable[[int], BatchLoss],
+        validation_loss: Callable[[], float],
+        show_progress: bool,
+    ) -> None:
+        """Train for the recipe's epochs, and leave the network with its best weights.
+
+        Training stops early when the recipe's time or its patience runs out.
+        """
+        recipe, state = self.recipe, self.progress
+        epochs = len(recipe.pretrain) + recipe.epochs
+        budget = math.inf if recipe.minutes is None else 60 * recipe.minutes
+        while state.epoch < epochs:
+            is_stalled = state.epoch - state.best_epoch >= recipe.patience
+            if self.best and (is_stalled or state.seconds >= budget):
+                break
+            label = f"Epoch {state.epoch + 1} of {epochs}"
+            bar = partial(tqdm, desc=label, unit="batch", disable=not show_progress, leave=False)
+            self._run_epoch(loss_in_epoch(state.epoch), epochs, budget, bar)
+            state.epoch += 1
+            loss = validation_loss()
+            if state.epoch > len(recipe.pretrain) and loss < state.best_loss:
+                state.best_loss, state.best_epoch = loss, state.epoch
+                self.best = {name: w.clone() for name, w in self.network.state_dict().items()}
+            self.save()
+            if show_progress:
+                tqdm.write(f"{label}: validation loss {loss:.4f}")
+        self.network.load_state_dict(self.best)
+
+    def _run_epoch(self, loss: BatchLoss, epochs: int, budget: float, bar: Callable) -> None:
+        recipe, state = self.recipe, self.progress
+        shuffle = torch.Generator().manual_seed(recipe.seed * 100_003 + state.epoch)
+        batches = torch.randperm(recipe.sets, generator=shuffle).split(recipe.batch_size)
+        began = time.process_time() - state.seconds
+        for step, chosen in enumerate(bar(batches), state.epoch * len(batches)):
+            state.seconds = time.process_time() - began
+            share_left = 1 - max(step / (epochs * len(batches)), state.seconds / budget)
+            if share_left <= 0:
+                break
+            rate = learning_rate(recipe.peak_rate, step, share_left)
+            self.optimizer.descend(loss(chosen, step), rate)
 
     def save(self) -> None:
         groups = {"network": self.network.state_dict(), "best": self.best}
-        groups |= {str(i): self.optimizer.state[w] for i, w in enumerate(self._weights)}
+        groups |= {str(i): self.optimizer.state[w] for i, w in enumerate(self.optimizer.weights)}
         tensors = {
-            f"{group}/{name}": value.cpu().contiguous()
+            f"{group}/{name}": value.cpu()
             for group, values in groups.items()
             for name, value in values.items()
         }
-        with atomic(self.path, overwrite=True) as temporary:
-            save_file(tensors, temporary, {"progress": json.dumps(asdict(self.progress))})
+        write_arrays(tensors, self.checkpoint, {"progress": json.dumps(asdict(self.progress))})
 
     def resume(self) -> bool:
-        """Take up the saved state, if there is one."""
-        if not self.path.exists():
+        """Restore the state of the checkpoint. Returns False if there is none."""
+        if not self.checkpoint.exists():
             return False
-        groups: dict[str, dict[str, torch.Tensor]] = {}
+        groups: dict[str, dict[str, Tensor]] = defaultdict(dict)
         try:
-            with safe_open(self.path, "pt") as file:
-                self.progress = Progress(**json.loads(file.metadata()["progress"]))
-                for key in file.keys():  # noqa: SIM118 (not a dictionary)
-                    group, name = key.split("/")
-                    device = "cpu" if name == "steps" else self.network.device
-                    tensor = file.get_tensor(key).to(device, copy=True)
-                    groups.setdefault(group, {})[name] = tensor
+            arrays, header = read_arrays(self.checkpoint)
+            self.progress = Progress(**json.loads(header["progress"]))
+            for key, values in arrays.items():
+                group, name = key.split("/")
+                device = "cpu" if name == "steps" else self.optimizer.weights[0].device
+                groups[group][name] = torch.tensor(values).to(device)
             self.network.load_state_dict(groups["network"])
         except (SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
             raise EstimatorError(
-                f"The checkpoint {self.path} is damaged: delete it to train from the start."
+                f"The checkpoint {self.checkpoint} is damaged: delete it to train from the start."
             ) from error
-        self.best = groups.get("best", {})
-        for place, weights in enumerate(self._weights):
-            self.optimizer.state[weights] = groups.get(str(place), {})
+        self.best = groups["best"]
+        for place, weights in enumerate(self.optimizer.weights):
+            self.optimizer.state[weights] = groups[str(place)]
         return True
