@@ -1,7 +1,9 @@
 """The scorecard against two plain maps of the halves, and on records with known faults."""
 
 import json
+import re
 import warnings
+from copy import deepcopy
 
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from pm25map import (
     footprint,
     map_dependence,
     plot_scorecard,
+    summarize,
     validate,
 )
 from pm25map.models.regional.footprints import Footprint
@@ -32,6 +35,11 @@ def patches():
 @pytest.fixture(scope="module")
 def card(patches):
     return validate(patches, stride=16, detrend=True)
+
+
+def outcomes(card):
+    (table,) = (p for p in summarize(card).parts if not isinstance(p, str) and "tested" in p.title)
+    return {row[0]: row[1] for row in table.rows}
 
 
 def test_the_figures_are_those_of_two_maps_of_alternate_years(patches, card):
@@ -63,26 +71,88 @@ def test_it_ends_with_the_layers_and_the_window_to_use(card):
 
 
 def test_the_regulators_answers_are_scored_as_their_own_functions_give_them(patches, card):
-    found = {(s["measure"].split(":")[0], s["plain_method"]): s for s in card["regulatory"]}
-    own = airsheds(patches, 6, resamples=2).attrs
-    blocks = found["airsheds", "compact blocks"]
-    assert blocks["value"] / blocks["plain"] - 1 == pytest.approx(own["gain"])
-    longest = found["episodes", "connected cells"]
+    scores = {(s["measure"].split(":")[0], s["plain_method"]): s for s in card["regulatory"]}
+    attrs = airsheds(patches, 6, resamples=2).attrs
+    blocks = scores["airsheds", "compact blocks"]
+    assert blocks["value"] / blocks["plain"] - 1 == pytest.approx(attrs["gain"])
+    longest = scores["episodes", "connected cells"]
     assert longest["value"] == (episodes(patches, top=9999)["duration_days"].max() / 30.4).round()
     assert longest["value"] <= longest["plain"]
-    assert "standard: Brier score" in str(card)
+    assert "Forecasts against a limit: Brier score" in str(card)
+
+
+@pytest.fixture
+def sound(card):
+    """A scorecard of which every figure is as it should be."""
+    levels = [{"quantile": 0.9, "passed": 0.1, "monthly_passed": 0.1, "loss_over_monthly": 0.9}]
+    errors = {"level": 0.9, "model_error": 0.1, "model_bias": 0, "counting_error": 0.2}
+    exposure = {
+        "quantile": 0.9,
+        "passed": {"model": 0.1, "history": 0.1},
+        "loss": {"model": 1, "history": 1},
+    }
+    coverage = {"measure": "standard: in the 95% interval", "value": 0.95, "best": 0.95}
+    return card | {
+        "layers": {"half_distance": {"repeats": 0.9, "rms_z": 0.5}},
+        "chi": [errors | {"smoothed_error": 0.11}],
+        "reach": [],
+        "levels": levels,
+        "levels_next_year": deepcopy(levels),
+        "footprints": [errors],
+        "exposure": [exposure],
+        "regulatory": [coverage | {"plain": 0.5, "plain_method": "last ten years' range"}],
+    }
+
+
+@pytest.mark.parametrize(
+    ("key", "entry", "change", "opening", "words"),
+    [
+        ("chi", 0, {}, "Yes", "also held in other years."),
+        ("chi", 0, {"smoothed_error": 0.098}, "Yes", "did slightly better for the maps"),
+        ("chi", 0, {"smoothed_error": 0.09}, "Partly", "the maps of reach fell short"),
+        ("layers", "half_distance", {"repeats": 0.6}, "Partly", "the maps of reach fell short"),
+        ("layers", "half_distance", {"rms_z": 1.5}, "Partly", "the maps of reach fell short"),
+        ("levels", 0, {"passed": 0.2}, "Partly", "the return levels fell short"),
+        ("footprints", 0, {"model_bias": -0.1}, "Partly", "the footprints fell short"),
+        ("exposure", 0, {"loss": {"model": 2, "history": 1}}, "Partly", "the exposure fell short"),
+        ("regulatory", 0, {"value": 0.8}, "Partly", "the forecasts fell short"),
+    ],
+)
+def test_the_verdict_follows_from_the_figures(sound, key, entry, change, opening, words):
+    sound[key][entry] |= change
+    verdict = summarize(sound).verdict
+    assert verdict.answer == opening and words in verdict.reason
+
+
+def test_results_that_were_not_tested_earn_no_yes(sound):
+    sound["separate_windows"] = 2
+    assert (
+        summarize(sound).verdict.answer == "Partly"
+        and outcomes(sound)["Maps of reach"] == "not tested"
+    )
+    sound |= {"levels": [], "levels_next_year": [], "exposure": []}
+    sound["regulatory"][0]["value"], sound["footprints"][0]["model_bias"] = 0.5, 0.2
+    assert summarize(sound).verdict.answer == "No"
+
+
+def test_only_the_operator_is_given_names_of_layers_and_options(card):
+    summary = summarize(card)
+    for_readers = [note for note in summary.notes if note.audience == "reader"]
+    text = "\n".join(map(str, [summary.verdict, *summary.parts, *for_readers]))
+    assert not re.search("[_=`]|--|rms", text)
+    assert "<table>" in card._repr_html_()
 
 
 def test_an_era_stands_out(patches):
     raster = patches[..., -32:].copy()
     raster[24:60] += 0.3 * np.random.default_rng(0).normal(size=raster[24:60].shape)
-    found = validate(raster, 8)
-    assert [year for year, value in found["roughness_by_year"].items() if value > 1.5] == [
+    card = validate(raster, 8)
+    assert [year for year, value in card["roughness_by_year"].items() if value > 1.5] == [
         "2002",
         "2003",
         "2004",
     ]
-    assert "2002 to 2004 (rougher" in str(found)
+    assert "2002 to 2004 (rougher" in str(card)
 
 
 @pytest.mark.usefixtures("coarse_figures")
@@ -144,7 +214,7 @@ def test_next_years_levels_are_those_of_fits_to_the_years_before():
     )
     assert scores[0]["loss_over_monthly"] == pytest.approx(losses[0] / losses[1], rel=1e-4)
     assert scores[0]["passed"] == pytest.approx((errors[0] > 0).mean(), abs=1e-3)
-    assert "Levels in the next year" in str(card) and "next year's levels" in str(card)
+    assert "Next year  " in str(card) and outcomes(card)["Next year's levels"] == "holds"
 
 
 def test_four_years_of_days_get_a_scorecard_of_their_anomalies():
@@ -155,15 +225,16 @@ def test_four_years_of_days_get_a_scorecard_of_their_anomalies():
 
 
 def test_the_regional_model_beats_counting_and_independence():
-    found = validate(concentrations(24, 24, 480, range=4, delta=0), 8)
-    assert all(s["model_error"] < 0.9 * s["counting_error"] for s in found["footprints"])
-    usual = found["exposure"][0]
+    card = validate(concentrations(24, 24, 480, range=4, delta=0), 8)
+    assert all(s["model_error"] < 0.9 * s["counting_error"] for s in card["footprints"])
+    usual = card["exposure"][0]
     assert usual["passed"]["model"] == pytest.approx(0.1, abs=0.02)
     assert usual["passed"]["independence"] > 0.2
     assert usual["loss"]["model"] < min(
         usual["loss"][k] for k in ("independence", "total_dependence")
     )
-    assert "these hold: levels, next year's levels, footprints, exposure" in str(found)
+    for result in ("Return levels", "Next year's levels", "Footprints", "Exposure"):
+        assert outcomes(card)[result] == "holds"
 
 
 def test_the_footprints_that_are_scored_are_those_that_users_get(monkeypatch):
@@ -179,8 +250,8 @@ def test_the_footprints_that_are_scored_are_those_that_users_get(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Footprint, "chance", noting)
         validate(raster, 4)
-    for model, site, cells, tau, _, found in (heavy := [one for one in scored if one[4]][:2]):
+    for model, site, cells, tau, _, chances in (heavy := [one for one in scored if one[4]][:2]):
         half = raster.sel(time=model.record.data["time"])
         users = footprint(half, (raster.lon.values[site[1]], raster.lat.values[site[0]]), tau=tau)
-        np.testing.assert_allclose(found, users["chance"].values[*cells.T], atol=1e-3)
+        np.testing.assert_allclose(chances, users["chance"].values[*cells.T], atol=1e-3)
     assert heavy and len(half) == 120

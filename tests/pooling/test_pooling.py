@@ -208,9 +208,11 @@ def test_the_scorecard_has_the_halves_own_pooled_layers_and_a_plain_correlation_
         assert card["chi"][0][f"{key}_error"] == pytest.approx(error, rel=5e-3)
     near, far = card["reach"]
     assert near["pooled_error"] < near["counting_error"] and far == {"km": 900, "windows": 0}
-    assert "900 km away, chi cannot be scored" in str(card)
+    assert "Nothing can be scored 900 km away" in str(card)
     for share, wins in ((0.9, True), (1.1, False)):
         rivals = {"correlation_error": share * error, "smoothed_error": 1, "counting_error": 1}
+        rivals["model_error"] = 1
         card["chi"] = [card["chi"][0] | rivals]
         card["reach"] = []
-        assert ("The baseline wins: a plain correlation map" in str(card)) == wins
+        least_error = "Correlation" if wins else "Pooled map"
+        assert f"{card['chi'][0]['counting_error']:.4f}   {least_error}\n" in str(card)

@@ -1,6 +1,7 @@
 """`evaluate`, against pandas and against gaps that are planted."""
 
 import json
+import warnings
 from functools import cache
 
 import numpy as np
@@ -12,8 +13,10 @@ from samples import as_raster, assert_refused, run
 from scipy import ndimage
 
 import pm25map
-from pm25map.analyses.evaluate.steps import shared_steps
-from pm25map.analyses.evaluate.verdict import judge, trusted_from
+from pm25map.analyses.evaluate.analysis import judge, trusted_from
+from pm25map.analyses.evaluate.matching import shared_steps
+from pm25map.engine import staging
+from pm25map.errors import keeping_notices
 from pm25map.io.raster.dates import regular_dates
 
 
@@ -29,8 +32,8 @@ def product(steps=240):
 
 def cells(raster, count=30):
     rows, columns = np.divmod(np.random.default_rng(1).permutation(400)[:count], 20)
-    own = raster.isel(lat=xr.Variable("site", rows), lon=xr.Variable("site", columns))
-    return own.assign_coords(site=[f"S{number}" for number in range(count)])
+    series = raster.isel(lat=xr.Variable("site", rows), lon=xr.Variable("site", columns))
+    return series.assign_coords(site=[f"S{number}" for number in range(count)])
 
 
 def noisy(monitors, share, seed=2):
@@ -63,6 +66,49 @@ def test_added_noise_and_bias_are_recovered():
     assert check["trusted_from_km"] == 100 and "together more" in check["verdict"]
 
 
+@pytest.mark.parametrize(
+    ("change", "answer", "words"),
+    [
+        (lambda m: m * 1.05, "Yes", "catches most of their extreme months"),
+        (lambda m: m + 15, "Partly", "only roughly matches"),
+        (lambda m: m + 40, "No", "is far from"),
+        (lambda m: m * xr.DataArray([0.6, 1.6] * 4, dims="site"), "No", "is far from"),
+        (lambda m: 1.5 * m - 30, "Partly", "misjudges their size"),
+        (lambda m: noisy(m, 0.7), "Partly", "loosely follows their rises and falls, misses most"),
+        (lambda m: m.copy(data=np.roll(m.values, 12, axis=0)), "No", "hardly follows"),
+    ],
+)
+def test_the_verdict_is_about_the_concentrations(change, answer, words):
+    verdict = pm25map.summarize(pm25map.evaluate(product(), change(cells(product(), 8)))).verdict
+    assert verdict.answer == answer and words in verdict.reason
+
+
+def test_the_summary_has_the_shared_months_and_a_point_for_each_monitor():
+    monitors = cells(product(), 3)[60:126].assign_coords(site=["<b>A", "B", "C"])
+    check = pm25map.evaluate(product(), monitors)
+    summary = pm25map.summarize(check)
+    for text in (summary.basis, summary.verdict.reason):
+        assert "66 months" in text and "January 2005 to June 2010" in text
+    (table,) = (part for part in summary.parts if getattr(part, "shapes", None))
+    assert [row[:2] for row in table.rows] == [["<b>A", 66], ["B", 66], ["C", 66]]
+    points = [shape["coordinates"] for shape in table.shapes]
+    np.testing.assert_allclose(points, np.transpose([monitors["lon"], monitors["lat"]]))
+    assert "&lt;b&gt;A" in check._repr_html_()
+
+
+def test_a_record_staged_on_disk_gives_the_same_figures_and_counts_its_codes(monkeypatch):
+    raster, monitors = product().copy(), noisy(cells(product(), 70), 0.3)
+    raster.loc["2003-01":"2003-03", monitors["lat"][-1], monitors["lon"][-1]] = -99
+    checks = []
+    for most_bytes in (staging.IN_MEMORY_BYTES, 0):
+        monkeypatch.setattr(staging, "IN_MEMORY_BYTES", most_bytes)
+        with keeping_notices() as notices, warnings.catch_warnings(action="ignore"):
+            checks.append(pm25map.evaluate(raster.chunk(time=100, lat=12), monitors))
+        assert any(text.startswith("3 negative values") for text in notices)
+    assert json.dumps(checks[0]) == json.dumps(checks[1])
+    assert [site["steps"] for site in checks[0]["sites"]] == [240] * 69 + [237]
+
+
 def test_a_shared_trend_is_no_dependence_by_default():
     trend = xr.DataArray(np.linspace(0, 40, 240), dims="time")
     checks = (
@@ -76,17 +122,21 @@ def test_another_pollutant_gets_correlations_but_no_bias():
     with pytest.warns(pm25map.Pm25mapWarning, match="PM2.5 and the monitors PM10, so there is no"):
         check = pm25map.evaluate(product(), 2 * cells(product(), 4).rename("pm10"))
     assert np.isnan([check["overall"][name] for name in ("bias", "spread_ratio")]).all()
-    assert "the monitor's at 1.00. It catches" in " ".join(str(check).split())
+    assert "a correlation of 1.00" in str(check) and "bias" not in str(check)
+    assert str(check).startswith("Partly") and "cannot be compared" in str(check)
 
 
 def test_the_figures_are_those_of_pandas():
-    own = cells(product(), 12)
-    monitors = noisy(own, 0.3).where(np.random.default_rng(3).random(own.shape) > 0.3)
+    exact = cells(product(), 12)
+    monitors = noisy(exact, 0.3).where(np.random.default_rng(3).random(exact.shape) > 0.3)
     check = pm25map.evaluate(product(), monitors, detrend=False)
-    tables = {"raster": own.where(monitors.notnull()).to_pandas(), "monitors": monitors.to_pandas()}
+    tables = {
+        "raster": exact.where(monitors.notnull()).to_pandas(),
+        "monitors": monitors.to_pandas(),
+    }
     tables = {k: v - v.groupby(v.index.month).transform("mean") for k, v in tables.items()}
     first, second = np.triu_indices(12, 1)
-    lon, lat = own["lon"].values, own["lat"].values
+    lon, lat = exact["lon"].values, exact["lat"].values
     km = Geod(a=6371.0088, f=0).inv(lon[first], lat[first], lon[second], lat[second])[2]
     for band in filled(check):
         inside = (band["from_km"] <= km) & (km < band["to_km"])
@@ -108,12 +158,12 @@ def test_the_figures_are_those_of_pandas():
 
 def test_days_are_averaged_to_months_and_all_that_is_left_out_is_counted():
     raster = product()[:48].copy()
-    own = cells(raster, 6)
+    exact = cells(raster, 6)
     days = pd.date_range("2000-01-01", "2004-01-10")
-    daily = own.reindex(time=days, method="ffill").copy()
+    daily = exact.reindex(time=days, method="ffill").copy()
     daily[:10, 0] = daily[:, 1][400:] = np.nan
     daily["lon"] = daily["lon"].where(daily["site"] != "S2", 10)
-    raster.loc[:, own["lat"][3], own["lon"][3]] = np.nan
+    raster.loc[:, exact["lat"][3], exact["lon"][3]] = np.nan
     check = pm25map.evaluate(raster, daily)
     assert check["sites_left_out"] == {
         "outside the raster": ["S2"],
@@ -133,7 +183,7 @@ def test_short_steps_fill_long_ones_in_either_order(short, long, room):
     records = regular_dates("2001-01-01", short, 3 * room), regular_dates("2001-01-01", long, 5)
     for order in (1, -1):
         dates, pairings = shared_steps(*records[::order])
-        means, _ = pairings[::order][0].average(np.arange(3.0 * room)[None], 1)
+        means = pairings[::order][0].average(np.arange(3.0 * room)[None], 1)["means"]
         assert dates == records[1][:3]
         np.testing.assert_allclose(means[0], np.arange(3 * room).reshape(3, room).mean(axis=1))
 
@@ -141,12 +191,12 @@ def test_short_steps_fill_long_ones_in_either_order(short, long, room):
 def test_a_distance_is_trusted_only_on_evidence():
     def band(gap, reach, km=0):
         ends = {"": gap, "_lower": gap - reach, "_upper": gap + reach}
-        own = {f"{name}_gap{end}": ends[end] for name in ("correlation", "chi") for end in ends}
-        return {"from_km": km, "agreement": judge(own, 0.1)}
+        gaps = {f"{name}_gap{end}": ends[end] for name in ("correlation", "chi") for end in ends}
+        return {"from_km": km, "agreement": judge(gaps, 0.1)}
 
     cases = (0.02, 0.05), (-0.2, 0.1), (0.02, 0.4), (0.2, 0.3), (0.05, 0.01)
     bands = [band(*case, km) for km, case in enumerate(cases)]
-    assert [own["agreement"][0] for own in bands] == list("aduua")
+    assert [one["agreement"][0] for one in bands] == list("aduua")
     assert (trusted_from(bands), trusted_from(bands[:4])) == (4, None)
 
 
@@ -177,7 +227,7 @@ def test_the_command_and_a_workflow(tmp_path, monkeypatch):
     given = "evaluate", "a.nc", "--monitors", "m.csv", "--sites", "s.csv", "-o", "check.json"
     printed = run(*given).stdout
     check = json.loads((tmp_path / "check.json").read_text())
-    assert " ".join(printed.split()).endswith(check["verdict"]) and "calibrated" in printed
+    assert pm25map.describe_map("check.json") in printed and "calibrated" in printed
     assert [band["to_km"] for band in check["dependence"]][:3] == [25, 50, 100]
     assert (tmp_path / "check.png").exists() and pm25map.plot_evaluation(check).axes
     assert_refused(run(*given), "exists")

@@ -21,17 +21,18 @@ _MOST_THINNED_VALUES = 20_000_000
 
 
 def pinball(error: np.ndarray, level: float) -> np.ndarray:
-    """Of values less a forecast. It is least, on average, where that is their quantile."""
+    """The quantile loss of values minus a forecast. The true quantile minimizes its mean."""
     return np.maximum(level * error, (level - 1) * error)
 
 
 def rms(values: np.ndarray) -> float | None:
+    """The root mean square of the finite values."""
     values = values[np.isfinite(values)]
     return float(np.sqrt(np.square(values).mean())) if values.size else None
 
 
 def beyond(tau: float) -> float:
-    """The higher level at which predictions are tried: 0.97 for a tau of 0.9."""
+    """The rarer level at which predictions are tested too: 0.97 for a tau of 0.9."""
     return round(1 - 0.3 * (1 - tau), 6)
 
 
@@ -48,7 +49,7 @@ def _thinning(record: Record) -> int:
 def comparison(
     record: Record, measure: str, value: float, plain: float, method: str, best: float | None
 ) -> Figures:
-    """A score of the `thinned` record, beside a plain method's. Nearer to `best` is better."""
+    """A score on the `thinned` record, beside a simple method's. Nearer to `best` is better."""
     return {
         "measure": measure,
         "plain_method": method,
@@ -59,25 +60,31 @@ def comparison(
     }
 
 
+def split_by_year(record: Record) -> list[Record]:
+    """The even years and the odd years, without reading them. An empty half is left out."""
+    return [record[record.years % 2 == half] for half in np.unique(record.years % 2)]
+
+
 def halves_in_memory(record: Record) -> list[Record]:
-    """The odd and the even years, of all cells or of a square amid the cells that have values."""
+    """Both halves, loaded. A large record is first cut to a square amid its cells with values."""
     if record.data.size > MOST_VALUES_IN_MEMORY:
-        cells, side = np.argwhere(record.counts), math.isqrt(MOST_VALUES_IN_MEMORY // len(record))
+        side = math.isqrt(MOST_VALUES_IN_MEMORY // len(record))
+        cells = np.argwhere(record.counts)
         middle = cells[np.hypot(*(cells - np.median(cells, axis=0)).T).argmin()]
         first = np.clip(middle - side // 2, 0, np.subtract(record.shape, side).clip(0))
         record = record[:, *(slice(start, start + side) for start in first)]
         notice(f"Footprints and exposure are scored on a part of this large record: {record.grid}.")
     record.load()
-    return [record[record.years % 2 == half] for half in (0, 1)]
+    return split_by_year(record)
 
 
 def site_halves(record: Record, preparation: Preparation) -> list[np.ndarray]:
-    """The ranks of monitors in the odd and in the even years."""
-    halves = [record.years % 2 == half for half in (0, 1)]
-    if (fewest := min(map(np.sum, halves))) * (1 - preparation.tau) < 2:
+    """The ranks of monitors in the even and in the odd years."""
+    fewest = np.bincount(record.years % 2, minlength=2).min()
+    if fewest * (1 - preparation.tau) < 2:
         raise InputError(f"A half has only {fewest} steps: give a longer record, or a lower tau.")
     record.timeline.check(preparation)
     kept = has_enough(record.counts, len(record), preparation.max_missing)
-    parts = (record[steps] for steps in halves)
-    ranks = (part.ranks(replace(preparation, max_missing=part.max_missing)) for part in parts)
-    return [np.where(kept[:, None], own.u, np.nan) for own in ranks]
+    halves = split_by_year(record)
+    ranks = (half.ranks(replace(preparation, max_missing=half.max_missing)).u for half in halves)
+    return [np.where(kept[:, None], u, np.nan) for u in ranks]

@@ -1,7 +1,8 @@
-"""Set a raster beside monitors, and say where its dependence holds.
+"""Compare a raster with monitors: their concentrations, extremes and dependence.
 
-On the steps that both have, it gives each site's bias, correlation, ratio of spreads and
-extremes caught, then correlation and chi by distance, for the monitors and for their cells.
+It uses the steps that both have. Each site gets its bias, correlation, ratio of standard
+deviations and share of extremes caught. Each band of distance gets the correlation and chi between
+pairs of monitors, and between the cells that hold them.
 """
 
 from dataclasses import KW_ONLY, dataclass
@@ -14,7 +15,7 @@ from pm25map.record.options import AnomalyOptions, Preparation
 
 FEWEST_SHARED = 12
 PREFIXED = {name: f"monitors_{name}" for name in ("var", "units", "date_format")}
-"""Options of `open_monitors` whose own names are the raster's here."""
+"""These options of `open_monitors` get a prefix, because their plain names apply to the raster."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +45,15 @@ class EvaluationOptions:
     min_coverage: float = option(
         0.75,
         "number",
-        "Where short steps are averaged to longer ones, the share of them that must have values.",
+        "When short steps are averaged to longer ones, the share of them that must have values.",
         "F",
         limits=(0, 1),
     )
     min_steps: int | None = option(
         None,
         "whole",
-        "A site needs so many steps that the raster has too, and a pair two thirds of that; by "
-        "default 24, or three quarters of a shorter record.",
+        "The fewest steps that a site must share with the raster. A pair of sites needs two thirds "
+        "as many. By default 24, or three quarters of a shorter record.",
         "N",
         limits=(FEWEST_SHARED, 10**6),
     )
@@ -74,7 +75,7 @@ class EvaluationOptions:
     tolerance: float = option(
         0.1,
         "number",
-        "The largest gap in correlation or chi that the verdict accepts.",
+        "The largest difference in correlation or chi that counts as agreement.",
         "GAP",
         limits=(0.01, 1),
     )
@@ -90,5 +91,5 @@ QUESTION = Question(
     title="Do monitors agree?",
     output=Format("FILE.json", "The figures of the check.", json_files, "evaluation.json", False),
     format_1_defaults={"detrend": False},
-    distributed=False,
+    stored_as="evaluation",
 )

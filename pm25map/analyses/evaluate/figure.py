@@ -1,4 +1,4 @@
-"""A check against monitors as one figure."""
+"""The figure of `evaluate`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pm25map.analyses.common.figures import BLUE, GUIDE, ORANGE, draw_bands, label_bands
-from pm25map.analyses.evaluate.printing import heading
+from pm25map.analyses.evaluate.summary import basis, verdict
 from pm25map.errors import InputError
 from pm25map.io.results.legends import spell_units
 from pm25map.report.layout import NotebookFigure, Words, style_ticks, styled
@@ -50,8 +50,9 @@ def plot_evaluation(check: Check, *, title: str | None = None, credit: str | Non
     _dependence(panels[1], check, "chi", "(b) χ: the chance that one is extreme if the other is")
     panels[1].legend(frameon=False)
     _sites(panels[2:], check)
-    shading = "Bars are 95% intervals, and the two differ in shaded bands."
-    Words(f"{heading(check)} {shading}\n{check['verdict']}", title, credit).write_on(figure)
+    shading = "Bars are 95% intervals. In shaded bands, the product differs from the monitors."
+    text = f"Do monitors agree? {verdict(check)}\n{basis(check)} {shading}"
+    Words(text, title, credit).write_on(figure)
     return figure
 
 
@@ -69,19 +70,19 @@ def _dependence(axes: Axes, check: Check, name: str, title: str) -> None:
 
 def _sites(panels: list[Axes], check: Check) -> None:
     sites = {name: np.array([site[name] for site in check["sites"]]) for name in check["sites"][0]}
-    means, shapes, caught = panels
+    means, anomalies, caught = panels
     dots: dict[str, Any] = {"s": 9, "color": BLUE, "alpha": 0.7, "lw": 0}
-    units = f" ({spell_units(check['units'])})" * bool(check["units"])
+    units = f" ({spell_units(check['units'])})" if check["units"] else ""
     means.scatter(sites["mean_monitor"], sites["mean_raster"], **dots)
     means.axline((sites["mean_monitor"].mean(),) * 2, slope=1, **GUIDE)
     means.set(xlabel=f"Monitor{units}", ylabel=f"Product{units}")
     means.set_title("(c) Each site's mean", loc="left")
-    shapes.scatter(sites["correlation"], sites["spread_ratio"].astype(float), **dots)
-    shapes.axhline(1, **GUIDE)
-    shapes.set_xlim(min(shapes.get_xlim()[0], 0), 1.03)
-    shapes.set_ylim(0, max(shapes.get_ylim()[1], 1.2))
-    shapes.set(xlabel="Correlation with the monitor", ylabel="Product's spread over monitor's")
-    shapes.set_title("(d) Each site's anomalies", loc="left")
+    anomalies.scatter(sites["correlation"], sites["spread_ratio"].astype(float), **dots)
+    anomalies.axhline(1, **GUIDE)
+    anomalies.set_xlim(min(anomalies.get_xlim()[0], 0), 1.03)
+    anomalies.set_ylim(0, max(anomalies.get_ylim()[1], 1.2))
+    anomalies.set(xlabel="Correlation with the monitor", ylabel="Product's spread over monitor's")
+    anomalies.set_title("(d) Each site's anomalies", loc="left")
     caught.hist(
         sites["extremes_caught"] / sites["extremes"], bins=10, range=(0, 1), color=BLUE, rwidth=0.9
     )

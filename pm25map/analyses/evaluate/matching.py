@@ -1,20 +1,23 @@
-"""Monitors and their cells, on the same steps, in the same units and with the same gaps."""
+"""Bring monitors and their cells to the same steps, the same units and the same gaps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from pm25map.analyses.evaluate import FEWEST_SHARED, PREFIXED, EvaluationOptions
-from pm25map.analyses.evaluate.steps import Pairing, shared_steps
+from pm25map.engine.plan import Sample, Tile
 from pm25map.errors import InputError, notice
 from pm25map.io.descriptions import quantity_of
 from pm25map.io.monitors.arrays import has_sites
 from pm25map.io.monitors.inputs import open_monitors
 from pm25map.io.raster import crs
-from pm25map.io.raster.dates import Date, show, usual_days
+from pm25map.io.raster.dates import Date, cadence, fields, show, usual_days
 from pm25map.io.raster.values import without_codes
 from pm25map.options import named, naming_as
 from pm25map.record.anomalies import curves_to_remove
@@ -27,16 +30,48 @@ from pm25map.record.timeline import Curves, Timeline, note_kept_season, with_def
 from pm25map.units import MICROGRAMS, in_micrograms
 
 _USUAL_STEPS = 24  # with fewer months, some would have no other year to depart from
+_DATE_FIELDS = {"annual": 1, "monthly": 2, "daily": 3}  # how many of (year, month, day) are used
+_EPOCH = Date(1970, 1, 1, calendar="proleptic_gregorian")
+
+
+class Pairing(NamedTuple):
+    """How the steps of one record are averaged into the shared steps."""
+
+    shared: np.ndarray
+    """For each of the record's steps, the index of its shared step, or -1."""
+    capacity: np.ndarray
+    """For each shared step, how many of the record's steps it would hold without gaps."""
+
+    def average(self, values: np.ndarray, min_coverage: float) -> dict[str, np.ndarray]:
+        """`values` are shaped (sites, steps), without the steps that are not shared.
+
+        It gives the "means" (sites, shared steps), where those are missing because they had
+        "too_few" values, and how many "codes" for a missing value each site had.
+        """
+        clean = without_codes(values)
+        known, shared = np.isfinite(clean), self.shared[self.shared >= 0]
+        totals, counts = (
+            np.array([np.bincount(shared, series, len(self.capacity)) for series in terms])
+            for terms in (np.where(known, clean, 0), known)
+        )
+        enough = (counts > 0) & (counts >= min_coverage * self.capacity - 1e-9)
+        return {
+            "means": np.where(enough, totals / counts.clip(1), np.nan),
+            "too_few": (counts > 0) & ~enough,
+            "codes": count_codes(values, clean),
+        }
 
 
 @dataclass(frozen=True)
 class Matched:
+    """The sites that can be compared, on the steps that they share with the raster."""
+
     values: np.ndarray
-    """Shaped (2, sites, steps): the raster's, then the monitors'. So are the next two."""
+    """Shaped (2, sites, steps), with the raster's values first. So are the next two arrays."""
     anomalies: np.ndarray
-    """Departures from the curve of the mean, in the units of the values."""
+    """Departures from the seasonal and trend curve, in the units of the values."""
     ranks: np.ndarray
-    """As every other analysis takes them: of anomalies over the curve of their spread."""
+    """Ranks of the standardized anomalies, as in every other analysis."""
     sites: xr.DataArray
     cells: np.ndarray
     dates: list[Date]
@@ -48,32 +83,34 @@ class Matched:
     left_out: dict[str, int]
 
 
-def check(record: Record, options: EvaluationOptions) -> None:
-    """Read the monitors, but not yet the raster."""
+def check_overlap(record: Record, options: EvaluationOptions) -> None:
+    """Refuse records that share no place or too few steps, without reading the raster."""
     _overlap(record, _monitors(record, options))
 
 
 def match(record: Record, options: EvaluationOptions) -> Matched:
     monitors = _monitors(record, options)
     cells, dates, pairings = _overlap(record, monitors)
-    values, thin = _values(record, monitors, cells, pairings, options.min_coverage)
+    values, too_few = _values(record, monitors, cells, pairings, options.min_coverage)
     known = np.isfinite(values)
     both = known.all(axis=0)
-    steps = both.any(axis=0)
-    least = options.min_steps or max(min(_USUAL_STEPS, 3 * int(steps.sum()) // 4), FEWEST_SHARED)
+    three_quarters = 3 * int(both.any(axis=0).sum()) // 4
+    min_steps = options.min_steps or max(min(_USUAL_STEPS, three_quarters), FEWEST_SHARED)
     reasons = {
         "outside the raster": cells < 0,
         "in cells without values": ~known[0].any(axis=1),
-        f"with under {least} shared steps": both.sum(axis=1) < least,
+        f"with under {min_steps} shared steps": both.sum(axis=1) < min_steps,
     }
     kept = ~np.any([*reasons.values()], axis=0)
     if not kept.any():
         raise InputError(
-            f"No monitor shares {least} steps with its cell; the most is {both.sum(axis=1).max()}: "
-            f"give longer records, or lower {named('min_steps')} or {named('min_coverage')}."
+            f"No monitor shares {min_steps} steps with its cell; the most is "
+            f"{both.sum(axis=1).max()}: give longer records, or lower {named('min_steps')} or "
+            f"{named('min_coverage')}."
         )
     steps = both[kept].any(axis=0)
-    dates, values = [*compress(dates, steps)], np.where(both, values, np.nan)[..., steps]
+    dates = [*compress(dates, steps)]
+    values = np.where(both, values, np.nan)[..., steps]
     values[:, ~kept] = np.nan
     timeline = Timeline.of_dates(dates)
     preparation = _preparation(options, timeline)
@@ -87,7 +124,9 @@ def match(record: Record, options: EvaluationOptions) -> Matched:
         )
     left_out = {
         "of the monitors' steps that the raster lacks": int((pairings[1].shared < 0).sum()),
-        f"means that have under {options.min_coverage:.0%} of their steps": int(thin[kept].sum()),
+        f"means that have under {options.min_coverage:.0%} of their steps": int(
+            too_few[kept].sum()
+        ),
         "values of monitors whose cells lack that step": int((known[1] & ~known[0])[kept].sum()),
     }
     return Matched(
@@ -100,7 +139,7 @@ def match(record: Record, options: EvaluationOptions) -> Matched:
         monitors.units or (MICROGRAMS if in_micrograms(record.units) else record.units),
         _are_comparable(record, monitors),
         preparation,
-        least,
+        min_steps,
         sites_left_out,
         left_out,
     )
@@ -108,7 +147,7 @@ def match(record: Record, options: EvaluationOptions) -> Matched:
 
 def _monitors(record: Record, options: EvaluationOptions) -> Record:
     if has_sites(options.monitors):
-        for name, value in _reading(options).items():
+        for name, value in _reading_options(options).items():
             if not (value is None or value is False):
                 raise InputError(
                     f"These monitors are open already: give {named(name)} to `open_monitors`."
@@ -121,8 +160,8 @@ def _monitors(record: Record, options: EvaluationOptions) -> Record:
     return record.once(_read, options)
 
 
-def _reading(options: EvaluationOptions) -> dict[str, Any]:
-    """The options that only `open_monitors` uses, by its names."""
+def _reading_options(options: EvaluationOptions) -> dict[str, Any]:
+    """The options that are passed on to `open_monitors`, under their names there."""
     same = "sites", "timezone", "column", "time_marks", "valid_flags", "encoding", "keep_faults"
     names = {name: name for name in same} | PREFIXED
     return {name: getattr(options, option) for name, option in names.items()}
@@ -130,13 +169,12 @@ def _reading(options: EvaluationOptions) -> dict[str, Any]:
 
 def _read(_: Record, options: EvaluationOptions) -> Record:
     with naming_as(PREFIXED):
-        return Record(
-            open_monitors(options.monitors, min_coverage=options.min_coverage, **_reading(options))
-        )
+        reading = _reading_options(options)
+        return Record(open_monitors(options.monitors, min_coverage=options.min_coverage, **reading))
 
 
 def _overlap(record: Record, monitors: Record) -> tuple[np.ndarray, list[Date], list[Pairing]]:
-    """Each site's cell or -1, and the shared steps."""
+    """The flat index of each site's cell, or -1 outside the raster, and the shared steps."""
     if not (record.dates and monitors.dates):
         raise InputError(
             f"The raster has no dates: give them, as in {named('dates', '2010-01', '1month')}."
@@ -152,7 +190,7 @@ def _overlap(record: Record, monitors: Record) -> tuple[np.ndarray, list[Date], 
     if min(len(record), len(monitors)) > 1:
         dates, pairings = shared_steps(record.dates, monitors.dates)
     if len(dates) < FEWEST_SHARED:
-        spans = [f"{show(own[0])} to {show(own[-1])}" for own in (record.dates, monitors.dates)]
+        spans = [f"{show(side[0])} to {show(side[-1])}" for side in (record.dates, monitors.dates)]
         raise InputError(
             f"The raster ({spans[0]}) and the monitors ({spans[1]}) share {len(dates)} steps: "
             f"give records that share {FEWEST_SHARED} or more."
@@ -160,41 +198,102 @@ def _overlap(record: Record, monitors: Record) -> tuple[np.ndarray, list[Date], 
     return cells, dates, pairings
 
 
+def shared_steps(*records: Sequence[Date]) -> tuple[list[Date], list[Pairing]]:
+    """The steps that two records share, which are steps of the coarser one.
+
+    Days, months and years are those of the calendar, wherever in them a step's date lies. A step of
+    any other length starts at its date.
+    """
+    coarse = max(records, key=usual_days)
+    indices = [_coarse_steps(dates, coarse) for dates in records]
+    both = np.setdiff1d(np.intersect1d(indices[0], indices[1]), [-1])
+    shared_dates = [coarse[index] for index in both]
+    pairings = []
+    for dates, index in zip(records, indices, strict=True):
+        shared = np.where(np.isin(index, both), np.searchsorted(both, index), -1)
+        pairings.append(Pairing(shared, _capacity(shared_dates, coarse, dates)))
+    return shared_dates, pairings
+
+
+def _coarse_steps(dates: Sequence[Date], coarse: Sequence[Date]) -> np.ndarray:
+    """The index of the coarse step that holds each date, or -1."""
+    if count := _DATE_FIELDS.get(cadence(coarse)):
+        index_of = {fields(date)[:count]: index for index, date in enumerate(coarse)}
+        return np.array([index_of.get(fields(date)[:count], -1) for date in dates])
+    starts, times = _seconds(coarse), _seconds(dates)
+    index = np.searchsorted(starts, times, side="right") - 1
+    return np.where(times - starts[index] < round(86400 * usual_days(coarse)), index, -1)
+
+
+def _seconds(dates: Sequence[Date]) -> np.ndarray:
+    """Seconds since an epoch, reading the dates of any calendar as Gregorian ones."""
+    months = (_EPOCH.replace(year=date.year, month=date.month) - _EPOCH for date in dates)
+    within = (timedelta(d.day, 3600 * d.hour + 60 * d.minute + d.second) for d in dates)
+    return np.array([(a + b).total_seconds() for a, b in zip(months, within, strict=True)])
+
+
+def _capacity(shared: Sequence[Date], coarse: Sequence[Date], fine: Sequence[Date]) -> np.ndarray:
+    """How many fine steps fit into each shared one."""
+    if cadence(fine) == cadence(coarse):
+        return np.ones(len(shared))
+    if cadence(coarse) == "monthly":
+        return np.array([date.daysinmonth for date in shared]) // usual_days(fine)
+    steps = 12 if cadence(fine) == "monthly" else round(usual_days(coarse) / usual_days(fine))
+    return np.full(len(shared), steps)
+
+
 def _values(
     record: Record, monitors: Record, cells: np.ndarray, pairings: list[Pairing], coverage: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """On the shared steps, and where either mean had too few values. Only the monitors' cells
-    are held in memory."""
-    inside, steps = cells >= 0, [np.flatnonzero(pairing.shared >= 0) for pairing in pairings]
-    places = (xr.Variable("site", own) for own in np.divmod(cells[inside], record.shape[1]))
-    raster = np.full((len(cells), len(steps[0])), np.nan)
-    raster[inside] = record.data[steps[0]].variable[:, *places].values.T
-    raster *= _factor(record, monitors) or 1
-    sides = raster, monitors.load()[steps[1]].T.astype(float)
+    """Both sides' means on the shared steps, and where either mean had too few values."""
     if record.dates and usual_days(record.dates) < 1:
         notice(
             "The raster's steps are shorter than a day, and are matched to the monitors' by the "
             "clock as written: check that both keep the same time zone."
         )
-    clean = [*map(without_codes, sides)]
-    note_codes(sum(own.sum() for own in map(count_codes, sides, clean)))
-    means, thin = zip(*map(Pairing.average, pairings, clean, [coverage] * 2), strict=True)
-    return np.array(means), np.any(thin, axis=0)
+    measured = pairings[1].average(monitors.load()[pairings[1].shared >= 0].T, coverage)
+    product = {name: np.zeros_like(array) for name, array in measured.items()}
+    product["means"][:] = np.nan
+    inside = np.flatnonzero(cells >= 0)
+    series = _cells_in_a_row(record[pairings[0].shared >= 0], cells[inside])
+    average = partial(_average_block, pairings[0], coverage)
+    # The engine is called directly, because `Record.over_cells` would drop the codes uncounted.
+    for block in record.engine.over_cells(series, average, "Reading the monitors' cells"):
+        for name, array in product.items():
+            array[inside[block.cells[1]]] = block.read(name)
+    note_codes(product["codes"].sum() + measured["codes"].sum())
+    means = np.array([product["means"] * (_factor(record, monitors) or 1), measured["means"]])
+    return means, product["too_few"] | measured["too_few"]
+
+
+def _cells_in_a_row(record: Record, cells: np.ndarray) -> xr.DataArray:
+    """Only these cells, as a lazy raster of one row, so that the engine keeps no other cell."""
+    rows, columns = (xr.Variable("lon", index) for index in np.divmod(cells, record.shape[1]))
+    values = record.data.variable[:, rows, columns].data[:, None]
+    shape = {"lat": 1, "lon": len(cells)}
+    axes = {name: (name, np.arange(size), {"step": 1}) for name, size in shape.items()}
+    return xr.DataArray(values, axes, ("time", *shape))
+
+
+def _average_block(pairing: Pairing, min_coverage: float, _: Tile, values: np.ndarray) -> Sample:
+    return pairing.average(values[0], min_coverage)
 
 
 def _factor(record: Record, monitors: Record) -> float | None:
-    """From the raster's units to the monitors'. Monitors that state none are taken as ug/m3."""
-    ours, theirs = in_micrograms(record.units), in_micrograms(monitors.units or "ug/m3")
-    if ours and theirs:
-        return ours / theirs
+    """Converts the raster's units to the monitors', which are ug/m3 if they state none."""
+    source, target = in_micrograms(record.units), in_micrograms(monitors.units or "ug/m3")
+    if source and target:
+        return source / target
     return 1.0 if record.units in (monitors.units, "") else None
 
 
 def _are_comparable(record: Record, monitors: Record) -> bool:
     """Whether the two have the same quantity in the same units. Correlations need neither."""
-    ours, theirs = (quantity_of(side.data.name, side.data.attrs) for side in (record, monitors))
-    if {ours, theirs} == {"PM2.5", "PM10"}:
-        cause = f"holds {ours} and the monitors {theirs}"
+    gridded, measured = (
+        quantity_of(side.data.name, side.data.attrs) for side in (record, monitors)
+    )
+    if {gridded, measured} == {"PM2.5", "PM10"}:
+        cause = f"holds {gridded} and the monitors {measured}"
     elif _factor(record, monitors) is None:
         cause = f"is in {record.units!r} and the monitors in {monitors.units or 'no unit'!r}"
     else:
@@ -215,4 +314,4 @@ def _preparation(options: EvaluationOptions, timeline: Timeline) -> Preparation:
 def _departures(values: np.ndarray, preparation: Preparation, timeline: Timeline) -> np.ndarray:
     curves = curves_to_remove(preparation, timeline)
     mean = curves[0] if curves else Curves(np.empty((values.shape[-1], 0)))
-    return np.array([own - mean.fit(np.nan_to_num(own), np.isfinite(own)) for own in values])
+    return np.array([side - mean.fit(np.nan_to_num(side), np.isfinite(side)) for side in values])

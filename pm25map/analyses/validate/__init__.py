@@ -1,7 +1,8 @@
-"""Say which layers and which window your data support.
+"""Test whether the results hold in years that they were not fitted to.
 
-Odd and even years are mapped apart, with the options of `map`, and each half is scored
-against the other. No truth is needed.
+Odd and even years are mapped separately, with the options of `map`, and each half is scored
+against the other. That shows which layers and which window your data support. The other analyses
+are each compared with a simple method.
 """
 
 from dataclasses import dataclass
@@ -24,4 +25,5 @@ QUESTION = Question(
     output=Format("FILE.json", "The scorecard's figures.", json_files, "scorecard.json", False),
     format_1_defaults=RAW_VALUES,
     takes_monitors=True,
+    stored_as="scorecard",
 )

@@ -1,17 +1,91 @@
-"""`validate`: a scorecard of a user's own data, from alternate years. It needs no truth."""
+"""`validate`: score the map on alternate years, and collect the other analyses' held-out scores."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, fields
 from typing import Any
 
-from pm25map.analyses.common.analysis import Analysis
+from pm25map.analyses import NAMES, analysis_named, question_named
+from pm25map.analyses.common.analysis import Analysis, Result
+from pm25map.analyses.common.held_out import (
+    MOST_VALUES_IN_MEMORY,
+    Figures,
+    site_halves,
+    split_by_year,
+)
 from pm25map.analyses.common.options import Output
 from pm25map.analyses.common.running import answer
-from pm25map.analyses.validate import QUESTION, ValidationOptions, compute, monitors
-from pm25map.analyses.validate.scorecard import Scorecard
+from pm25map.analyses.validate import QUESTION, ValidationOptions
+from pm25map.analyses.validate.halves import plan_halves
+from pm25map.analyses.validate.scores import map_scores
+from pm25map.analyses.validate.summary import Scorecard, summarize
 from pm25map.engine.options import Cluster
+from pm25map.errors import InputError
 from pm25map.io.raster.arrays import RasterLike
-from pm25map.options import like, takes_options
-from pm25map.report.summary import Summary
+from pm25map.options import like, named, naming_flags, takes_options
+from pm25map.record.options import Preparation
+from pm25map.record.record import Record
+from pm25map.version import __version__
+
+SCORECARD_FORMAT = 1
+SITE_SCORECARD_FORMAT = 2
+"""That of a scorecard of monitors, which has `sites` and no scores of a map."""
+
+
+def _compute(record: Record, options: ValidationOptions) -> Result:
+    plan = plan_halves(record, options)
+    if record.data.size <= MOST_VALUES_IN_MEMORY and not record.engine.has_cluster:
+        record.load()  # once, for the passes of all the analyses
+    ((stack, _),) = record.engine.gather(record.data, [plan], "Maps")
+    scores = map_scores(dict(zip(plan.job.layers, stack, strict=True)), plan.job)
+    keys = "levels", "levels_next_year", "footprints", "exposure", "regulatory"
+    return _scorecard(record, options, scores | _held_out_scores(record, options, *keys))
+
+
+def _check_monitors(record: Record, options: ValidationOptions) -> None:
+    for field in fields(options):
+        if field.name not in vars(Preparation()) and getattr(options, field.name) != field.default:
+            raise InputError(f"{named(field.name)} is for maps on a grid, not monitors: drop it.")
+    record.once(site_halves, options.preparation)
+
+
+def _compute_monitors(record: Record, options: ValidationOptions) -> Result:
+    scores = _held_out_scores(record, options, "levels", "levels_next_year", "regulatory")
+    if not (scores["levels"] or scores["footprints_by_distance"]):
+        raise InputError(
+            "No two sites have enough steps in common in both halves, and none is long enough for "
+            "levels: give longer records that overlap."
+        )
+    network = {"options": vars(options.preparation), "sites": record.shape[0]}
+    return _scorecard(record, options, network | scores)
+
+
+def _held_out_scores(record: Record, options: Preparation, *keys: str) -> Figures:
+    """The scores that the other analyses declare. These `keys` come first, and are empty lists if
+    their analysis refuses the record. Lists that several analyses give are joined."""
+    scores: Figures = {key: [] for key in keys}
+    for name in reversed(NAMES):  # the order of stored scorecards: standard, episodes, airsheds
+        applies = question_named(name).takes_monitors or not record.has_sites
+        if applies and (held_out := analysis_named(name).held_out):
+            with suppress(InputError):
+                for key, entry in held_out(record, options).items():
+                    scores[key] = scores[key] + entry if key in scores else entry
+    return scores
+
+
+def _scorecard(record: Record, options: ValidationOptions, scores: Figures) -> Result:
+    card = Scorecard(
+        pm25map_scorecard_format=SITE_SCORECARD_FORMAT if record.has_sites else SCORECARD_FORMAT,
+        pm25map_version=__version__,
+        inputs=str(record.data.attrs.get("inputs", "an array")),
+        shows=options.shows,
+        halves="alternate years" if record.has_years else "alternate blocks of steps",
+        steps=[*map(len, split_by_year(record))],
+        **scores,
+    )
+    with naming_flags():  # the file is the same from Python and from the command
+        summary = summarize(card)
+    card["verdict"] = [str(summary.verdict), *map(str, summary.notes)]
+    return Result(card)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,15 +95,15 @@ class _ValidationArguments(ValidationOptions, Cluster):
 
 @takes_options(_ValidationArguments)
 def validate(raster: RasterLike, options: _ValidationArguments) -> Scorecard:
-    """Map odd and even years apart, and score each half against the other.
+    """Test whether the results hold in years that they were not fitted to.
 
-    The scorecard says how well each layer repeats, whether the halves' intervals agree, how well
-    chi predicts the other years against plain counting and a correlation map, how rough each year
-    is, and how the shipped window sizes compare. It scores levels, footprints and exposure too,
-    each beside simpler methods. Print it, or draw it with `plot_scorecard`.
+    Odd and even years are mapped separately. The scorecard says how well each layer repeats,
+    whether the halves' intervals agree, how well chi predicts the other half, whether some years
+    are rougher than the rest, and which window size is best. It also compares each of the other
+    analyses with a simple method. Print it, or draw it with `plot_scorecard`.
 
     With a stride of 1, windows are taken half a window apart, or further on a large raster.
-    Of monitors it scores footprints and levels, and takes no options of windows.
+    Monitors have no map, so they take none of the options of windows.
 
     Parameters
     ----------
@@ -61,13 +135,10 @@ def _draw(result: Any, **words: Any) -> Any:
 ANALYSIS = Analysis(
     QUESTION,
     validate,
-    parts=compute.records_of_halves,
-    check=compute.plan_halves,
-    compute=compute.compute,
+    parts=lambda record, _: split_by_year(record),
+    check=plan_halves,
+    compute=_compute,
     figure=_draw,
-    for_monitors={
-        "check": monitors.check,
-        "compute": monitors.compute,
-    },
-    summarize=lambda result: Summary([str(result)]),
+    for_monitors={"check": _check_monitors, "compute": _compute_monitors},
+    summarize=summarize,
 )
