@@ -4,12 +4,16 @@ import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import xarray as xr
 from samples import as_raster, assert_refused, run
 from scipy import ndimage
 
 import pm25map
+from pm25map.analyses.episodes import catalogue
 from pm25map.analyses.episodes.rates import current_rates
+from pm25map.engine import staging
+from pm25map.report.frame import values_image
 
 pytestmark = pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
 
@@ -26,10 +30,10 @@ def days(*boxes, west=70.0, step=0.1, shape=(20, 20, 36), start="2020-01-01"):
 
 def facts(raster, cell_km2=123.64, **options):
     """Each episode's first and last day from 0, and its largest count of cells."""
-    found = pm25map.episodes(raster, threshold=50, **options)
-    assert found.is_valid.all()
-    cells = (found["area_km2"] / cell_km2).round()
-    return [*zip(found["start"].dt.day - 1, found["end"].dt.day - 1, cells, strict=True)]
+    result = pm25map.episodes(raster, threshold=50, **options)
+    assert result.is_valid.all()
+    cells = (result["area_km2"] / cell_km2).round()
+    return [*zip(result["start"].dt.day - 1, result["end"].dt.day - 1, cells, strict=True)]
 
 
 def test_a_moving_episode_has_its_peak_severity_and_outline():
@@ -179,20 +183,20 @@ def test_severities_add_up_and_return_periods_count_episodes():
     """Three records of 20 years, whose episodes last for months: each against the other two."""
     noise = np.random.default_rng(0).normal(size=(720, 8, 8))
     records = np.split(30 + 60 * ndimage.gaussian_filter(noise, 1, mode="wrap"), 3)
-    found = [pm25map.episodes(as_raster(own, 0), 45, min_area=0, top=999) for own in records]
+    result = [pm25map.episodes(as_raster(part, 0), 45, min_area=0, top=999) for part in records]
     excess = (as_raster(records[0]) - 45).clip(0)
     total = (excess * excess["time"].dt.days_in_month).sum().item() * 123.64
-    assert found[0]["severity"].sum() == pytest.approx(total, rel=1e-3)
-    every = np.concatenate([own["severity"] for own in found])
-    rows = pd.concat([own[19:20] for own in found])
+    assert result[0]["severity"].sum() == pytest.approx(total, rel=1e-3)
+    every = np.concatenate([part["severity"] for part in result])
+    rows = pd.concat([part[19:20] for part in result])
     np.testing.assert_allclose(rows["return_period_observed"], 1, rtol=1e-3)
     # The first record happens to end in five quiet years, which pass for a change.
     np.testing.assert_allclose(rows["return_period"][1:], 1, rtol=1e-3)
     assert ((rows["return_period_lower"] < 1) & (rows["return_period_upper"] > 1)).all()
     later = [((every >= severity).sum() - 20) / 40 for severity in rows["severity"]]
     assert np.mean(later) == pytest.approx(1, abs=0.2)
-    worst = found[1].iloc[0]
-    assert worst["beyond_record"] and found[1]["beyond_record"].sum() == 1
+    worst = result[1].iloc[0]
+    assert worst["beyond_record"] and result[1]["beyond_record"].sum() == 1
     ends = worst[["return_period_lower", "return_period_upper"]].tolist()
     # It is Poisson's, and a little wider, since a change in the rate cannot be ruled out.
     narrower, wider = ends / (-20 / np.log([0.025, 0.975]))
@@ -207,6 +211,47 @@ def test_a_quantile_finds_what_is_odd_for_the_season():
     values[66, 2:6, 2:6] += 30
     first = pm25map.episodes(as_raster(values)).iloc[0]
     assert (str(first["peak_date"])[:7], round(first["peak"], -1)) == ("2005-07", 50)
+
+
+def test_an_episode_is_named_by_its_city_and_regions_and_has_a_shape():
+    values = np.full((24, 10, 10), 20.0)
+    values[5, 2:8, 1:9] = 100
+    values[5, 6, 2] = 200
+    raster = as_raster(values).assign_coords(
+        lat=28.0 + 0.1 * np.arange(10), lon=77 + 0.1 * np.arange(10)
+    )
+    edges = {"West": (76, 77.25), "East  <b>": (77.25, 77.85), "Untouched": (77.9, 79)}
+    boxes = [shapely.box(west, 27, east, 30) for west, east in edges.values()]
+    regions = geopandas.GeoDataFrame({"name": [*edges]}, geometry=boxes, crs=4326)
+    worst = pm25map.episodes(raster, 50, polygons=regions)
+    assert worst[["city", "regions"]].to_numpy().tolist() == [["Delhi", "East  <b>, West"]]
+    table = pm25map.summarize(worst).parts[-1]
+    assert table.rows[0][:4] == ["No. 1, near Delhi", "2000-06", "2000-06", "East  <b>, West"]
+    assert shapely.geometry.shape(table.shapes[0]).equals(shapely.box(77.05, 28.15, 77.85, 28.75))
+
+
+@pytest.mark.parametrize("threshold", [None, 45])
+def test_blocks_and_runs_of_steps_on_disk_change_nothing(threshold, monkeypatch):
+    rng = np.random.default_rng(0)
+    values = 30 + 100 * ndimage.gaussian_filter(rng.normal(size=(60, 20, 70)), 1.5)
+    values[rng.random(values.shape) < 0.1] = np.nan
+    raster = days(shape=values.shape).copy(data=values.astype(np.float32))
+    raster = raster.drop_isel(time=[20, 21])
+    in_memory = pm25map.episodes(raster, threshold, top=999)
+    assert len(in_memory) > 10 and in_memory.attrs["values_filled"]
+    monkeypatch.setattr(staging, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(catalogue, "_RUN_VALUES", 7 * 20 * 70)
+    staged = pm25map.episodes(raster.chunk(time=25), threshold, top=999)
+    pd.testing.assert_frame_equal(staged, in_memory)
+
+
+@pytest.mark.usefixtures("coarse_figures")
+def test_the_figure_tells_cells_that_were_hidden_from_unaffected_ones():
+    raster = days((3, 4, 4, 5, 100))
+    raster[3, 12:, 30:] = np.nan
+    figure = pm25map.plot_episodes(pm25map.episodes(raster, 50), outlines="none")
+    shown = values_image(figure.axes[0]).get_array().filled(np.nan)
+    np.testing.assert_array_equal(shown, (raster[3] > 50).where(raster[3].notnull()))
 
 
 @pytest.mark.usefixtures("coarse_figures")

@@ -1,5 +1,7 @@
 """The figure of `episodes`."""
 
+import base64
+import zlib
 from typing import Any
 
 import geopandas
@@ -13,7 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from pm25map.analyses.common.figures import map_sheet, ticks_to_the_right
-from pm25map.analyses.episodes.summary import dates_of_episode, years
+from pm25map.analyses.episodes.summary import date_text, place_text, rounded_years
 from pm25map.argument_types import Shapes
 from pm25map.errors import InputError, roughly
 from pm25map.io.raster import crs
@@ -25,7 +27,8 @@ from pm25map.report.layout import FONT, Words, styled
 from pm25map.report.map_layers import facts
 from pm25map.report.scales import Scale
 
-_MAPS, _RED = 3, "#d55e00"
+_MAPS = 3
+_RED, _UNAFFECTED = "#d55e00", "#ffffff"
 _PEAK: dict[str, Any] = {"marker": "*", "ms": 8, "mfc": "#0072b2", "mec": "w", "mew": 0.5, "ls": ""}
 
 
@@ -57,22 +60,30 @@ def plot_episodes(
     """
     if kind_of(attrs := getattr(source, "attrs", {})) != "episodes":
         raise InputError("This is no result of `episodes`: give the table that it returns.")
-    grid, worst = _pixels(source), [*source[:_MAPS].itertuples()]
+    worst, whole_grid = [*source[:_MAPS].itertuples()], _grid_of(source)
+    every = -(-max(whole_grid.shape) // MAX_PIXELS)
+    grid = whole_grid.windows(1, every)
     frame = Frame([grid], outlines, cities=True)
     text = (
-        f"{len(source):,} of {attrs['count']:,} episodes {attrs['thresholds']}. From "
-        f"{', '.join(facts(attrs))}. Areas are the largest at one step. {attrs.get('trend', '')}"
+        f"{len(source):,} of {attrs['count']:,} episodes, in which concentrations were "
+        f"{attrs['thresholds']}. From {', '.join(facts(attrs))}. Each area is the largest at any "
+        f"one step. {attrs.get('trend', '')}"
     ).strip()
-    key: list[Any] = [Patch(fc=_RED, label="Above the threshold during the episode")]
-    key += [Line2D([], [], label="Peak", **_PEAK), *frame.key()[1:]]
+    key = [
+        Patch(fc=_RED, label="In the episode"),
+        Patch(fc=_UNAFFECTED, ec="0.2", lw=0.4, label="Not in it"),
+        Line2D([], [], label="Peak", **_PEAK),
+        *frame.key("No data"),
+    ]
     headings = [_heading(row, attrs) for row in worst]
     headings += [f"Severity of the episodes\n({attrs['units']} × {attrs['weights']} × days)"]  # noqa: RUF001
     sheet = map_sheet(headings, min(len(headings), 2), frame, Words(text, title, credit), None, key)
-    scale = Scale(ListedColormap([_RED]), Normalize(0, 1), "")
+    scale = Scale(ListedColormap([_UNAFFECTED, _RED]), Normalize(0, 1), "")
     for index, row in enumerate(worst):
         shapely.prepare(row.geometry)
         inside = shapely.intersects_xy(row.geometry, *np.meshgrid(grid.x, grid.y))
-        axes = frame.panel(sheet, index, grid, np.where(inside, 1, np.nan), scale)
+        known = _known_cells(attrs, row.rank)[::every, ::every]
+        axes = frame.panel(sheet, index, grid, np.where(inside | known, inside, np.nan), scale)
         x, y = row.peak_lon, row.peak_lat
         if not grid.geographic:
             x, y = crs.transformer(crs.WGS84, grid.wkt).transform(x, y)
@@ -82,24 +93,33 @@ def plot_episodes(
     return sheet.figure
 
 
-def _pixels(source: geopandas.GeoDataFrame) -> Grid:
-    """The record's grid, or a coarser one over the same ground."""
-    (west, south, east, north), axes = source.attrs["bounds"], []
-    for low, high, size in zip((south, west), (north, east), source.attrs["shape"], strict=True):
-        step = (high - low) / min(size, MAX_PIXELS)
-        axes.append(Axis(low + step / 2, step, min(size, MAX_PIXELS)))
-    return Grid(axes[0], axes[1], source.crs.to_wkt())
+def _grid_of(source: geopandas.GeoDataFrame) -> Grid:
+    west, south, east, north = source.attrs["bounds"]
+    rows, columns = source.attrs["shape"]
+    height, width = (north - south) / rows, (east - west) / columns
+    axes = Axis(south + height / 2, height, rows), Axis(west + width / 2, width, columns)
+    return Grid(*axes, source.crs.to_wkt())
+
+
+def _known_cells(attrs: Any, rank: int) -> np.ndarray:
+    """The cells with values during one of the worst episodes, or else at any time."""
+    masks = attrs["known_cells"]
+    packed = base64.b64decode(masks[rank if rank < len(masks) else 0])
+    return np.frombuffer(zlib.decompress(packed), bool).reshape(attrs["shape"])
 
 
 def _heading(row: Any, attrs: Any) -> str:
-    period = f"once in {years(row.return_period)} years" + " or more" * row.beyond_record
-    size = f"{roughly(row.area_km2)} km²" + f", {period}" * bool(np.isfinite(row.return_period))
-    return f"No. {row.rank}: {dates_of_episode(row, attrs['cadence'])}\n{size}"
+    dates = dict.fromkeys(date_text(date, attrs["cadence"]) for date in (row.start, row.end))
+    size = f"{roughly(row.area_km2)} km²"
+    if np.isfinite(row.return_period):
+        size += f", once in {rounded_years(row.return_period):,g} years"
+        size += " or more" if row.beyond_record else ""
+    return f"No. {row.rank}: {' to '.join(dates)}\nPeak {place_text(row)}\n{size}"
 
 
 def _timeline(axes: Axes, source: geopandas.GeoDataFrame) -> None:
     def when(date: object) -> np.datetime64:
-        """Any calendar's date, near enough."""
+        """A date of any calendar, to within a few days."""
         return np.datetime64(str(date)[:7], "D") + int(str(date)[8:10]) - 1
 
     dates, severity = [*map(when, source["peak_date"])], source["severity"].to_numpy()

@@ -1,12 +1,12 @@
-"""How often episodes come now, from how often they came in each year of the record.
+"""The current rate of episodes, from their counts in each year of the record.
 
 The yearly counts of the worst episodes are tested for a step, a slope or a hump. The test permutes
 whole years, since one bad year may bring many episodes. If they show a change, the record is split
 at the step that fits best, and its later part is tested again (binary segmentation). Only the years
 since the last change give the rate, and nothing is extrapolated.
 
-So few episodes can hide a large change, or make one up. The interval therefore also spans the rate
-of the last year under every course that fits the counts, by Bayesian model averaging.
+With so few episodes, the test can miss a large change or find a false one. The interval therefore
+also spans the last year's rate under every trend that fits the counts (Bayesian model averaging).
 """
 
 from typing import NamedTuple
@@ -15,11 +15,11 @@ import numpy as np
 from scipy import special
 
 _FEWEST_TESTED = 30  # episodes, or two for each year if that is more
-_LEVEL = 0.02  # of significance
+_LEVEL = 0.02  # the significance level
 _PERMUTATIONS = 2000
-_LEAST_EXPOSURE = 0.5  # of a year that is tested
+_LEAST_EXPOSURE = 0.5  # a year is tested only if the record covers more than this share of it
 _FEWEST_BEFORE, _FEWEST_AFTER = 3, 5  # years; a shorter lull may be one phase of El Niño
-_COURSES = 4000
+_COURSES = 4000  # trends that are drawn from the prior
 _CHANGE = 2.0  # the prior standard deviation of each kind of change in the log rate
 _TAILS = np.array([0.025, 0.975])
 
@@ -48,18 +48,19 @@ def current_rates(severity: np.ndarray, year: np.ndarray, exposure: np.ndarray) 
     yearly = np.bincount(year[:tested], minlength=len(exposure))
 
     def since(first: int) -> tuple[np.ndarray, np.ndarray]:
-        """The rates of the years from `first`, and the logs of their intervals' ends over them."""
-        # Episodes that are too rare to show a change of their own share that of the tested ones.
+        """The rates in the years from `first`, and the log ratios of their intervals' ends."""
+        # The worst episodes are too few to show a change, so they follow that of the tested ones.
         pool = np.maximum(count, tested)
         # A count of zero becomes half of a cluster of episodes, as under Jeffreys' prior.
         recent = np.cumsum(year >= first)[pool - 1].clip(0.5 * _dispersion(yearly) if first else 0)
         rate = count / pool * recent / exposure[first:].sum()
-        information = 1 / (1 / count - 1 / pool + 1 / recent)  # the count that is as precise
+        information = 1 / (1 / count - 1 / pool + 1 / recent)  # an equally precise count
         shape = information / _crowding(year, count, exposure, first)
         return rate, np.log(special.gammaincinv(shape, _TAILS[:, None]) / shape)
 
     first = _last_change(yearly, exposure)
-    (rate, margins), (mean_rate, mean_margins) = since(first), since(0)
+    rate, margins = since(first)
+    mean_rate, mean_margins = since(0)
     change, change_margins = _change_to_last_year(yearly, exposure)
     last_margins = np.hypot(mean_margins, change_margins[:, None]) * [[-1], [1]]
     ends = np.vstack([rate * np.exp(margins), mean_rate * np.exp(change + last_margins)])
@@ -72,7 +73,7 @@ def _change_to_last_year(counts: np.ndarray, exposure: np.ndarray) -> tuple[floa
     from that to the ends of its 95% interval.
 
     Under the prior, the log rate has a slope, a bend and a step, each with a chance of a half.
-    Courses that are drawn from it are weighted by their quasi-likelihood.
+    Trends that are drawn from it are weighted by their quasi-likelihood.
     """
     rng, time = np.random.default_rng(0), np.linspace(-1, 1, len(counts))
     sizes = rng.normal(0, _CHANGE, (3, _COURSES, 1))
@@ -86,7 +87,7 @@ def _change_to_last_year(counts: np.ndarray, exposure: np.ndarray) -> tuple[floa
 
 
 def _crowding(year: np.ndarray, count: np.ndarray, exposure: np.ndarray, first: int) -> np.ndarray:
-    """The variance of the yearly counts since the `first` year, over that of Poisson counts."""
+    """For each severity, the overdispersion of the yearly counts since the `first` year."""
     order = np.argsort(year, kind="stable")
     worse_in_year = np.empty_like(order)
     worse_in_year[order] = np.arange(len(year)) - np.searchsorted(year[order], year[order])
@@ -102,7 +103,7 @@ def _last_change(counts: np.ndarray, exposure: np.ndarray) -> int:
     splits = np.arange(_FEWEST_BEFORE, len(years) - _FEWEST_AFTER + 1)
     if not splits.size:
         return 0
-    roots = np.sqrt(counts[years] / exposure[years])  # whose variance is the same at any rate
+    roots = np.sqrt(counts[years] / exposure[years])  # the square root stabilizes the variance
     time = np.linspace(-1, 1, len(years))
     after = np.arange(len(years)) >= splits[:, None]
     shapes = np.vstack([after, time, time**2])
@@ -117,5 +118,5 @@ def _last_change(counts: np.ndarray, exposure: np.ndarray) -> int:
 
 
 def _dispersion(counts: np.ndarray) -> float:
-    """The variance of yearly counts over Poisson's, from successive years, so without the trend."""
+    """The overdispersion of yearly counts, from successive differences, which leave out a trend."""
     return max(np.square(np.diff(counts)).sum() / max(2 * counts.sum(), 1), 1)
