@@ -15,7 +15,7 @@ from accuracy import header, row
 from scipy import optimize, special, stats
 
 import pm25map
-from pm25map.models.margins.pareto_tail import fit_pareto
+from pm25map.models.margins.fitting import fit_pareto
 from pm25map.processes.huser_wadsworth import HuserWadsworth
 from pm25map.training.assessment import Scenario, side_by_side
 

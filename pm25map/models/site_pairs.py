@@ -10,6 +10,7 @@ Pairs of sites, in the bands of distance that results report.
 
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import combinations
 
 import numpy as np
 from scipy import special
@@ -25,6 +26,7 @@ FEWEST_SHARED = 20
 _NEAR_KM = 10  # distances are compared as log(km + this)
 _NODES, _BANDWIDTH = 48, 0.25  # on that scale
 _GROUPS = 10
+_SITES_AT_ONCE = 400  # which bounds the temporary matrices of a large network
 _LEAST_SHARE = 0.1  # of the departures' variance that is taken as real
 _MODEL_ERROR = 0.02  # an angle: no refit changes how soft exceedances stand for plain ones
 
@@ -80,9 +82,10 @@ def _soft(scores: np.ndarray, tau: float) -> np.ndarray:
 def _soft_table(tau: float) -> tuple[np.ndarray, np.ndarray]:
     """A Gaussian pair's correlation of soft exceedances, and its chi. A soft exceedance is the
     chance of a plain one after noise is added, which halves the pair's correlation."""
-    own, rate = np.linspace(-0.99, 1, 200), special.ndtr(-special.ndtri(tau) / 2**0.5)
-    covariance = gaussian_chi(own / 2, 1 - rate) - rate
-    return covariance / covariance[-1], gaussian_chi(own, tau)
+    correlations = np.linspace(-0.99, 1, 200)
+    rate = special.ndtr(-special.ndtri(tau) / 2**0.5)
+    covariance = gaussian_chi(correlations / 2, 1 - rate) - rate
+    return covariance / covariance[-1], gaussian_chi(correlations, tau)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,54 +98,75 @@ class SitePairs:
     tau: float
 
     @cached_property
-    def _places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each pair's node on the scale of distance, and the weights that join the nodes."""
+    def _parts(self) -> list[np.ndarray]:
+        """The sites, in two or more parts."""
+        return np.array_split(np.arange(len(self.u)), max(-(-len(self.u) // _SITES_AT_ONCE), 2))
+
+    @cached_property
+    def _nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each pair's node on the scale of distance, and the kernel that smooths over the nodes."""
         scale = np.log1p(self.km / _NEAR_KM)
         nodes = np.linspace(0, scale.max() + 1e-9, _NODES)
         apart = np.abs(nodes[:, None] - nodes) / _BANDWIDTH
-        # With tails like these, a distance that no pair has follows the nearest that some have.
-        return np.rint(scale / nodes[1]).astype(int), np.exp(-apart * apart.clip(max=4) / 2)
+        # With exponential tails, a distance that no pair has follows the nearest that some have.
+        return np.rint(scale / nodes[1]).astype(np.uint8), np.exp(-apart * apart.clip(max=4) / 2)
 
     def _by_distance(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """At each pair's distance, the weighted mean over pairs that are about as far apart."""
-        node, kernel = self._places
-        used = np.isfinite(values) & (weights > 0) & ~np.eye(len(node), dtype=bool)
-        total, weight = (
-            kernel @ np.bincount(node[used], own[used], _NODES)
-            for own in (values * weights, weights)
-        )
-        return (total / np.where(weight > 0, weight, np.nan))[node]
+        """At each node, the weighted mean over the pairs that are about so far apart."""
+        node, kernel = self._nodes
+        total, weight = np.zeros((2, _NODES))
+        for rows in self._parts:
+            used = np.isfinite(values[rows]) & (weights[rows] > 0)
+            used[np.arange(len(rows)), rows] = False
+            nodes, used_weights = node[rows][used], weights[rows][used]
+            total += kernel @ np.bincount(nodes, values[rows][used] * used_weights, _NODES)
+            weight += kernel @ np.bincount(nodes, used_weights, _NODES)
+        return (total / np.where(weight > 0, weight, np.nan)).astype(np.float32)
 
-    def _parts(self, steps: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The mean chance at each pair's distance, the pair's departure, and its shared steps."""
+    def _estimates(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean chance at each node, each pair's departure from it, and its shared steps."""
         u = self.u[:, steps]
-        correlation, shared = pair_correlations(_soft(special.ndtri(u), self.tau))
-        own = np.interp(correlation, *_soft_table(self.tau))
+        soft = _soft(special.ndtri(u), self.tau)
+        chi, shared = np.empty((2, *self.km.shape), np.float32)
+        for sites in map(np.concatenate, combinations(self._parts, 2)):
+            pairs = np.ix_(sites, sites)
+            correlation, shared[pairs] = pair_correlations(soft[sites])
+            chi[pairs] = np.interp(correlation, *_soft_table(self.tau))
         both, given = pair_counts(u, self.tau)
         mean = self._by_distance(both / given.clip(1), given)
-        return mean, own - self._by_distance(own, shared), shared
+        return mean, chi - self._by_distance(chi, shared)[self._nodes[0]], shared
+
+    def _jackknife(self) -> tuple[np.ndarray, ...]:
+        """The `_estimates` from all steps, and then the variances of the first two."""
+        # The groups are stretches of time with equally many pairs, so that episodes stay whole.
+        pairs = np.cumsum(np.isfinite(self.u).sum(axis=0) ** 2)
+        groups = pairs * _GROUPS // (pairs[-1] + 1)
+        fits = jackknife_fits(groups)
+        means = np.empty((len(fits), _NODES))
+        departures = np.empty((len(fits), *self.km.shape), np.float32)
+        for number in reversed(range(len(fits))):  # so `shared` ends as that of all steps
+            means[number], departures[number], shared = self._estimates(fits[number])
+        variances = np.empty_like(shared)
+        for site in range(len(variances)):
+            variances[site] = jackknife_variance(departures[:, site], groups)
+        return means[0], departures[0].copy(), shared, jackknife_variance(means, groups), variances
 
     @cached_property
     def _fit(self) -> tuple[np.ndarray, np.ndarray]:
         """The chances, and the variances of their errors."""
-        # Stretches of time with equally many pairs, so that episodes and faults stay whole.
-        pairs = np.cumsum(np.isfinite(self.u).sum(axis=0) ** 2)
-        groups = pairs * _GROUPS // (pairs[-1] + 1)
-        fits = [[own.astype("f4") for own in self._parts(kept)] for kept in jackknife_fits(groups)]
-        means, departures, (shared, *_) = (np.array(own) for own in zip(*fits, strict=True))
-        # One pair's jackknife is too rough: its variance is that of its distance, over its steps.
-        per_step = self._by_distance(jackknife_variance(departures, groups) * shared, shared)
-        noise, departure = per_step / shared.clip(1), departures[0]
-        weights = shared**2
-        spread = self._by_distance(departure**2, weights)
-        real = np.maximum(self._by_distance(departure**2 - noise, weights), _LEAST_SHARE * spread)
+        mean, departure, shared, mean_variance, departure_variance = self._jackknife()
+        node, weights = self._nodes[0], shared**2
+        # One pair's jackknife is too rough. Its variance is that of its distance, over its steps.
+        noise = self._by_distance(departure_variance * shared, shared)[node] / shared.clip(1)
+        least = _LEAST_SHARE * self._by_distance(departure**2, weights)
+        real = np.maximum(self._by_distance(departure**2 - noise, weights), least)[node]
         share = np.where(np.isfinite(departure + noise), real / (real + noise + 1e-12), 0)
-        chance = (means[0] + np.nan_to_num(share * departure)).clip(0, 1)
-        variance = jackknife_variance(means, groups) + (1 - share) * real
+        chance = (mean[node] + np.nan_to_num(share * departure)).clip(0, 1)
+        variance = mean_variance[node] + (1 - share) * real
         np.fill_diagonal(chance, 1)
         np.fill_diagonal(variance, 0)
         lacking = np.isnan(self.u).all(axis=1)
-        chance[lacking], chance[:, lacking] = np.nan, np.nan
+        chance[lacking] = chance[:, lacking] = np.nan
         return chance, variance
 
     @property
@@ -150,8 +174,8 @@ class SitePairs:
         return self._fit[0]
 
     def chances(self, site: int) -> np.ndarray:
-        """Those of one site, and the ends of their 95% intervals."""
-        chance, variance = (own[site] for own in self._fit)
+        """The chances given one site's extreme, and the ends of their 95% intervals."""
+        chance, variance = (matrix[site] for matrix in self._fit)
         # On the scale of this angle, an error hardly depends on the chance's size.
         error = np.sqrt(variance / (4 * chance * (1 - chance)).clip(0.1))
         reach = special.stdtrit(_GROUPS - 1, 0.975) * np.hypot(error, _MODEL_ERROR)

@@ -20,8 +20,8 @@ from pm25map import (
     plot_exposure,
     summarize,
 )
-from pm25map.models.regional import shares
-from pm25map.models.regional.tails import Tail
+from pm25map.models.regional.copula import Tail
+from pm25map.models.regional.simulation import area_noise, simulate_rates
 
 pytestmark = pytest.mark.filterwarnings("ignore:Legal limits")
 
@@ -52,8 +52,8 @@ def test_rare_shares_of_a_common_factor_have_their_closed_form():
     tail, fits = Tail(core, np.full(300, 1 / 300), 0), [np.ones(400, bool)]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Tail, "heaviness", lambda *_: [0])
-        limits, noise = np.full((1, 300, 1), limit), shares.area_noise(0)
-        (rates,) = shares.simulate_rates(tail, fits, limits, np.ones(1), noise)
+        limits, noise = np.full((1, 300, 1), limit), area_noise(0)
+        (rates,) = simulate_rates(tail, fits, limits, np.ones(1), noise)
     for share in (0.1, 0.5, 0.9):
         expected = special.ndtr(-(limit * 2**0.5 + special.ndtri(share)))
         assert rates[round(1000 * share) - 1] == pytest.approx(expected, rel=0.2)  # 300 cells blur

@@ -9,8 +9,7 @@ from scipy import special, stats
 
 from pm25map import InputError, footprint, open_map, plot_footprint, plot_levels, summarize
 from pm25map.models.regional import common_factor
-from pm25map.models.regional.copula import Copula, unit_vectors
-from pm25map.models.regional.tails import sample_cells
+from pm25map.models.regional.copula import Copula, sample_cells, unit_vectors
 
 AT = 70.2, 20.2
 
@@ -33,7 +32,8 @@ def test_draws_have_the_margins_correlations_and_chi_of_the_formulas(vectors, he
         loadings = model.loadings(vectors[[1] * 5]), model.loadings(vectors)
         expected = common_factor.chi((vectors @ vectors[1]).astype(float), *loadings, tau)
         np.testing.assert_allclose(above[:, above[1]].mean(axis=1), expected, atol=0.025)
-        np.testing.assert_allclose(model.chi_with(vectors[1], vectors, tau), expected, atol=0.01)
+        tabled = common_factor.chi_by_table(vectors @ vectors[1], loadings[0][0], loadings[1], tau)
+        np.testing.assert_allclose(tabled, expected, atol=0.01)
     scores = special.ndtri(stats.rankdata(drawn[:, :50_000], axis=1) / 50_001)
     np.testing.assert_allclose(np.corrcoef(scores), vectors @ vectors.T, atol=0.04)
 

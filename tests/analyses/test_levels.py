@@ -10,7 +10,7 @@ from samples import assert_refused, assert_same_map, run
 from scipy import special
 
 from pm25map import InputError, Pm25mapWarning, fit_margins, levels, open_map, plot_levels
-from pm25map.analyses.levels import job as module
+from pm25map.analyses.levels import analysis as module
 
 pytestmark = pytest.mark.filterwarnings("ignore:Legal limits")
 

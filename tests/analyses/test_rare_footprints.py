@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import pm25map
 from pm25map import InputError, footprint
-from pm25map.models.regional.persistence import carry, counted_persistence, persistence_of
+from pm25map.models.regional.footprints import carry, counted_persistence, persistence_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
 AT, CENTURY = (70.4, 20.4), 1 - 1 / 1200

@@ -12,7 +12,7 @@ from shapely import Point
 import pm25map
 from pm25map.io.raster.sources import Reader
 from pm25map.models.margins.fitting import Cells
-from pm25map.record import record as module
+from pm25map.models.regional import model
 from pm25map.record.options import Preparation
 from pm25map.record.record import Record
 
@@ -89,7 +89,7 @@ def test_a_workflow_reads_once_and_ranks_once(tmp_path, monkeypatch):
     text = "".join(f"{table}\nfigure = false\n" for table in tables)
     (tmp_path / "w.toml").write_text(f"format = 1\ninputs = 'a.nc'\noutput = 'out'\n{text}")
     read = counting(monkeypatch, Reader, "read", lambda _, index, __: np.prod([*map(len, index)]))
-    ranked = counting(monkeypatch, module, "uniform_ranks", np.size)
+    ranked = counting(monkeypatch, model, "uniform_ranks", np.size)
     assert run("run", "w.toml").exit_code == 0
     assert sum(ranked) == raster.size <= sum(read) < 1.1 * raster.size  # opening takes a sample
     read.clear()

@@ -5,7 +5,7 @@ import pytest
 from samples import concentrations, spoiled
 from scipy import stats
 
-from pm25map.models.margins.pareto_tail import fit_pareto, pareto_excess
+from pm25map.models.margins.fitting import fit_pareto, pareto_excess
 from pm25map.record.options import Preparation
 from pm25map.record.places import records_of
 from pm25map.record.preparation import prepare, uniform_ranks

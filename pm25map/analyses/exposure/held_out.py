@@ -4,57 +4,67 @@ import numpy as np
 from scipy import special, stats
 
 from pm25map.analyses.common.held_out import Figures, halves_in_memory, pinball
-from pm25map.models.regional import shares
+from pm25map.models.regional.copula import sample_cells
 from pm25map.models.regional.model import RegionalModel
-from pm25map.models.regional.tails import sample_cells
-from pm25map.record.land import exceeds
+from pm25map.models.regional.simulation import area_noise, share_at, simulate_rates
+from pm25map.record.land import VARIES, exceeds
 from pm25map.record.options import Preparation
 from pm25map.record.record import Record
 
 SHARE_QUANTILES = (0.9, 0.98)
-_BLOCK, _BLOCKS = 50, 80
+_METHODS = "model", "history", "independence", "total_dependence"
+_SQUARE_SIDE = 50  # cells
+_MOST_SQUARES, _FEWEST_CELLS = 80, 8
 
 
 def held_out(record: Record, options: Preparation) -> Figures:
-    halves = record.once(halves_in_memory)
-    models = [RegionalModel.of_anomalies(half, options.max_missing) for half in halves]
-    return {"exposure": _exposure_scores(models, options.tau)}
-
-
-def _exposure_scores(models: list[RegionalModel], tau: float) -> list[Figures]:
-    """Quantiles of the share of a block of cells that is extreme at once, by four methods."""
-    rng, land, found = np.random.default_rng(0), models[0].land & models[1].land, []
-    places, levels = np.argwhere(land), np.array(SHARE_QUANTILES)
-    block = np.unique(places // _BLOCK, axis=0, return_inverse=True)[1].ravel()
-    sizes = np.bincount(block)
-    chosen = rng.permutation(np.flatnonzero(sizes >= max(sizes.max(initial=0) / 2, 8)))[:_BLOCKS]
-    noise = shares.area_noise(0)
-    for cells in (block == number for number in chosen):
-        size, observed = cells.sum(), []
-        for u in (model.ranks.u[*places[cells].T] for model in models):
-            known = np.isfinite(u).sum(axis=0)
-            observed.append((exceeds(u, tau).sum(axis=0) / known.clip(1))[2 * known >= size])
-        for half, model in enumerate(models):
-            some, weights = sample_cells(np.ones(size))
-            tail = model.tail_of(np.flatnonzero(land[model.land])[cells][some], weights)
-            limits, fits = np.full((1, len(some), 1), special.ndtri(tau)), [model.record.years > 0]
-            (chances,) = shares.simulate_rates(tail, fits, limits, np.ones(1), noise)
-            forecasts = {
-                "model": shares.share_at(chances, 1 / (1 - levels)),
-                "history": np.quantile(observed[half], levels),
-                "independence": stats.binom.ppf(levels, size, 1 - tau) / size,
-                "total_dependence": 1.0 * (levels > tau + 1e-9),
-            }
-            found.append(observed[1 - half] - np.array([*forecasts.values()]).T[..., None])
-    if not found:
-        return []
-    return [
+    """Quantiles of the share of a square of cells that is extreme at once, by four methods."""
+    models = []
+    for half in record.once(halves_in_memory):
+        varying = half.land(Preparation(tau=VARIES, max_missing=options.max_missing))
+        models.append(RegionalModel.of_anomalies(half, options.max_missing, varying))
+    places = np.argwhere(models[0].land & models[1].land)
+    square_of = np.unique(places // _SQUARE_SIDE, axis=0, return_inverse=True)[1].ravel()
+    sizes = np.bincount(square_of)
+    well_filled = np.flatnonzero(sizes >= max(sizes.max(initial=0) / 2, _FEWEST_CELLS))
+    squares = np.random.default_rng(0).permutation(well_filled)[:_MOST_SQUARES]
+    if not len(squares):
+        return {"exposure": []}
+    noise = area_noise(0)
+    errors = [_errors(models, places[square_of == n], options.tau, noise) for n in squares]
+    scores = [
         {
             "quantile": level,
-            "regions": len(chosen),
-            "region_cells": _BLOCK,
-            "passed": dict(zip(forecasts, (errors > 1e-3).mean(axis=1).tolist(), strict=True)),
-            "loss": dict(zip(forecasts, pinball(errors, level).mean(axis=1).tolist(), strict=True)),
+            "regions": len(squares),
+            "region_cells": _SQUARE_SIDE,
+            "passed": dict(zip(_METHODS, (error > 1e-3).mean(axis=1).tolist(), strict=True)),
+            "loss": dict(zip(_METHODS, pinball(error, level).mean(axis=1).tolist(), strict=True)),
         }
-        for level, errors in zip(SHARE_QUANTILES, np.concatenate(found, axis=-1), strict=True)
+        for level, error in zip(SHARE_QUANTILES, np.concatenate(errors, axis=-1), strict=True)
     ]
+    return {"exposure": scores}
+
+
+def _errors(
+    models: list[RegionalModel], places: np.ndarray, tau: float, noise: np.ndarray
+) -> np.ndarray:
+    """Each half's shares less the other half's forecasts, shaped (quantiles, methods, steps)."""
+    size, levels, observed = len(places), np.array(SHARE_QUANTILES), []
+    for model in models:
+        u = model.ranks(model.numbers[*places.T])
+        known = np.isfinite(u).sum(axis=0)
+        observed.append((exceeds(u, tau).sum(axis=0) / known.clip(1))[2 * known >= size])
+    sample, weights = sample_cells(np.ones(size))
+    limits, errors = np.full((1, len(sample), 1), special.ndtri(tau)), []
+    for model, fitted, held in zip(models, observed, observed[::-1], strict=True):
+        tail = model.tail_of(model.numbers[*places[sample].T], weights, model.windows)
+        all_steps = np.ones(len(model.record), bool)
+        (chances,) = simulate_rates(tail, [all_steps], limits, np.ones(1), noise)
+        forecasts = [
+            share_at(chances, 1 / (1 - levels)),
+            np.quantile(fitted, levels),
+            stats.binom.ppf(levels, size, 1 - tau) / size,
+            levels > tau + 1e-9,
+        ]
+        errors.append(held - np.transpose(forecasts)[..., None])
+    return np.concatenate(errors, axis=-1)

@@ -1,102 +1,54 @@
-"""Exposure as a Dataset and as a table, with the record's own history beside it."""
+"""Exposure as a Dataset and as a table."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import geopandas
 import numpy as np
 import xarray as xr
 
-from pm25map.analyses.common.amounts import note_threshold
 from pm25map.analyses.common.areas import Area
 from pm25map.analyses.exposure import VARIABLES
 from pm25map.analyses.exposure.summary import TABULATED, TOGETHER
 from pm25map.io.results.tables import with_columns
 from pm25map.layers import ENDS, WITH_ENDS, period_label
-from pm25map.models.regional import shares
-from pm25map.record.calendar import Calendar, Year
-from pm25map.record.land import count_steps
+from pm25map.models.regional.simulation import SHARES, share_at
 from pm25map.record.record import Record
 from pm25map.units import in_micrograms
 
-_KEPT = slice(9, None, 10)  # of `shares.SHARES`: every hundredth
+_HUNDREDTHS = slice(9, None, 10)  # of `SHARES`
 _COLUMNS: tuple[str, ...] = (*WITH_ENDS, "_observed")
-_DOUBTFUL = 0.2  # of an area
+_DOUBTFUL_SHARE = 0.2  # an area is doubtful if its margins fit poorly in more of it
 
 
-class Answer(NamedTuple):
-    """That of one area. The rows are the estimate, its interval's ends, and the record's count."""
-
-    rates: np.ndarray
-    """The steps a year with at least each hundredth."""
-    reached: np.ndarray
-    """The share of each return period."""
-    status: str
-
-    @classmethod
-    def of(
-        cls, rates: np.ndarray, counted: np.ndarray, periods: np.ndarray, poor: float
-    ) -> "Answer":
-        """From rates at `shares.SHARES`, and the area's share that fits poorly."""
-        rates = np.vstack([rates, counted])
-        reached = np.where(np.isnan(rates[:, :1]), np.nan, shares.share_at(rates, periods))
-        status = "doubtful: poor fit" if poor > _DOUBTFUL else "estimated"
-        return cls(rates[:, _KEPT].copy(), reached, status)
-
-    @classmethod
-    def none(cls, why: str, periods: np.ndarray) -> "Answer":
-        sizes = len(shares.SHARES[_KEPT]), len(periods)
-        rates, reached = (np.full((len(_COLUMNS), size), np.nan) for size in sizes)
-        return cls(rates, reached, f"no estimate: {why}")
-
-
-def history_of(record: Record, land: np.ndarray, areas: list[Area], limit: float) -> xr.DataArray:
-    """The share of each area above the limit at each step, if half of the area has a value."""
-    above, seen = (np.empty((*record.shape, len(record)), bool) for _ in range(2))
-    record.fill(lambda cells: (cells > limit, np.isfinite(cells)), above, seen)
-    above, seen = above[land], seen[land]
-    cells = np.unique(np.concatenate([area.cells for area in areas]))
-    passed, values = (count_steps(marks)[cells].sum() for marks in (above, seen))
-    note_threshold(limit, passed, values, record.units)
-    found = np.empty((len(areas), len(record)))
-    for row, area in zip(found, areas, strict=True):
-        weights = area.weights / area.weights.sum()
-        known, share = (np.einsum("ct,c->t", v[area.cells], weights) for v in (seen, above))
-        row[:] = share / np.where(known >= 0.5 - 1e-9, known, np.nan)
-    return xr.DataArray(found, {"time": record.data["time"].variable}, ("region", "time"))
-
-
-def counted_rates(history: np.ndarray, calendar: Calendar, year: Year) -> np.ndarray:
-    """The record's own steps a year with at least each share. A season counts for its steps in the
-    year, however many of them the record has."""
-    own, season = history[calendar.kept], np.unique(calendar.parts, return_inverse=True)[1]
-    if not (seen := np.isfinite(own)).any():
-        return np.full(len(shares.SHARES), np.nan)
-    each = (year.steps / np.bincount(season, seen).clip(1))[season[seen]]
-    return shares.rates(own[seen], each * year.steps.sum() / each.sum())
-
-
-def _with_doubt(status: str, area: Area) -> str:
-    if not area.doubt:
-        return status
-    return area.status if status == "estimated" else f"{status}, {area.doubt}"
+def _status(area: Area, poor_share: float) -> str:
+    if area.lack:
+        return f"no estimate: {area.lack}"
+    poor_fit = "poor fit" if poor_share > _DOUBTFUL_SHARE else ""
+    doubts = ", ".join(filter(None, [poor_fit, area.doubt]))
+    return f"doubtful: {doubts}" if doubts else "estimated"
 
 
 def label_exposure(
+    record: Record,
     areas: list[Area],
-    answers: list[Answer],
-    history: xr.DataArray,
-    calendar: Calendar,
+    rates: np.ndarray,
+    history: np.ndarray,
+    poor_shares: Sequence[float],
+    periods: Sequence[float],
     attrs: dict[str, Any],
 ) -> xr.Dataset:
-    rates, reached, status = map(np.array, zip(*answers, strict=True))
-    status = np.array([*map(_with_doubt, status, areas)])
-    periods = np.array(attrs.pop("return_period"))
-    reached[:, -1, periods > calendar.length + 1e-6] = np.nan
+    """`rates` is shaped (areas, 4, `SHARES`): the estimate, its interval's ends, and the record's
+    count. If several regions have data, the last area is their union."""
+    years = np.array(periods)
+    reached = np.where(np.isnan(rates[..., :1]), np.nan, share_at(rates, years))
+    reached[:, -1, years > record.calendar.length + 1e-6] = np.nan
+    rates = rates[..., _HUNDREDTHS].copy()
     total = np.array([area.weights.sum() for area in areas])
     variables: dict[str, Any] = {
         "total": ("region", total),
         "covered": ("region", [float(area.covered) for area in areas]),
-        "history": history,
+        "history": (("region", "time"), history),
     }
     for place, end in enumerate(_COLUMNS):
         variables[f"share{end}"] = ("region", "return_period"), reached[:, place]
@@ -105,17 +57,19 @@ def label_exposure(
     coords = {
         "region": [area.name for area in areas],
         "feature": ("region", np.arange(len(areas))),
-        "status": ("region", status),
-        "return_period": ("return_period", periods, {"units": "year"}),
-        "at_least": shares.SHARES[_KEPT],
+        "status": ("region", list(map(_status, areas, poor_shares))),
+        "return_period": ("return_period", years, {"units": "year"}),
+        "at_least": SHARES[_HUNDREDTHS],
+        "time": record.data["time"].variable,
     }
-    unit, steps = "people" if "population" in attrs else "km2", calendar.steps_word.capitalize()
-    result, ends = xr.Dataset(variables, coords, attrs), {**ENDS, "_observed": "as observed"}
+    result = xr.Dataset(variables, coords, attrs)
+    meanings = {**ENDS, "_observed": "as observed"}
     for name, about in VARIABLES.items():
-        long_name, units = about.long_name.format(steps=steps), about.units.format(unit=unit)
+        long_name = about.long_name.format(steps=record.calendar.steps_word.capitalize())
+        units = about.units.format(unit="people" if "population" in attrs else "km2")
         for end in (end for end in _COLUMNS if name + end in result):
-            whole = f"{long_name}, {ends[end]}" if end else long_name
-            result[name + end].attrs = {"long_name": whole, "units": units}
+            full_name = f"{long_name}, {meanings[end]}" if end else long_name
+            result[name + end].attrs = {"long_name": full_name, "units": units}
     if attrs.get("regions_with_data", 0) < 2:
         return result
     union = result.drop_vars("history").isel(region=-1, drop=True)
@@ -123,7 +77,7 @@ def label_exposure(
 
 
 def exposure_table(result: xr.Dataset, features: geopandas.GeoDataFrame) -> geopandas.GeoDataFrame:
-    """A row per region, after its polygon's own columns."""
+    """A row for each region, with its polygon's own columns."""
     unit = result["total"].attrs["units"]
     digits = 0 if unit == "people" else 2
     columns = {

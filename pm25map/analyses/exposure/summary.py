@@ -106,10 +106,17 @@ def _table_of_regions(regions: xr.Dataset, whole: xr.Dataset | None, period: flo
     columns = [
         Column("Region"),
         _amount_column(regions),
-        Column(f"Share above {once}", "share", interval=True),
+        Column(f"Share above {once} like {attrs['year']}", "share", interval=True),
         Column("That share in the record", "share"),
-        _amount_column(regions, f"above {once}", interval=True, in_terminal=False),
-        Column(f"{steps} a year with half or more above", "number", form=".2f", interval=True),
+        _amount_column(
+            regions, f"above {once} like {attrs['year']}", interval=True, in_terminal=False
+        ),
+        Column(
+            f"{steps} with half or more above, in a year like {attrs['year']}",
+            "number",
+            form=".2f",
+            interval=True,
+        ),
         Column(f"Such {steps.lower()} a year in the record", "number", form=".2f"),
         Column("Share with data", "share"),
         Column("Doubt"),

@@ -5,7 +5,6 @@ from matplotlib.figure import Figure
 
 from pm25map.analyses.common.amounts import NOT_LEGAL
 from pm25map.analyses.common.figures import view_of
-from pm25map.analyses.levels.job import estimates_of
 from pm25map.argument_types import Shapes
 from pm25map.io.descriptions import words_of
 from pm25map.io.results.maps import MapLike
@@ -42,7 +41,7 @@ def plot_levels(
     >>> figure = pm25map.plot_levels(pm25map.levels(raster[:, :8, :8]))
     """
     view = view_of(source, list, "levels")
-    every = [name for name in estimates_of(view.names) if f"{name}_lower" in view.names]
+    every = [name for name in view.names if f"{name}_lower" in view.names]
     rows = every[-(MAX_PANELS // 3) :]
     attrs, step = view.data.attrs, words_of(view.data.attrs)["step"]
     text = (

@@ -15,10 +15,9 @@ from pm25map.engine.plan import Tile
 from pm25map.errors import InputError
 from pm25map.io.raster.arrays import RasterLike, label_raster, standardize
 from pm25map.io.raster.dates import Date, as_dates, fields, make_date
-from pm25map.models.margins.checks import note_poor_fits, poor_fits
 from pm25map.models.margins.distributions import Distributions
 from pm25map.models.margins.fitting import Cells
-from pm25map.models.margins.job import MarginsJob
+from pm25map.models.margins.job import MarginsJob, note_poor_fits, poor_fits
 from pm25map.options import like, takes_options
 from pm25map.record.calendar import Unseen
 from pm25map.record.record import Record
@@ -28,7 +27,7 @@ _YEARS: tuple[Unseen, ...] = (None, "within", "beyond")
 
 @dataclass(frozen=True, eq=False)
 class _AnyYearJob(MarginsJob):
-    """Before the distributions: their widening in each kind of year."""
+    """Gives each cell's widening in each of `_YEARS`, and then its packed distribution."""
 
     @property
     def layers(self) -> tuple[str, ...]:
@@ -44,11 +43,7 @@ class _AnyYearJob(MarginsJob):
 class Margins:
     """Each land cell's distribution, with its season and trend. See `fit_margins`."""
 
-    def __init__(
-        self,
-        record: Record,
-        options: MarginOptions,
-    ) -> None:
+    def __init__(self, record: Record, options: MarginOptions) -> None:
         self._calendar, self._grid, self._name = record.calendar, record.grid, record.data.name
         job = _AnyYearJob(record.calendar, options.max_missing)
         packed, counts = job.gather(record, job.plan(record), "Fitting margins")

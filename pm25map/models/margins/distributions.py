@@ -11,15 +11,142 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pm25map.models.margins.regressions import NEVER, Regression
 from pm25map.models.margins.ties import Bounds
+from pm25map.record.anomalies import curve_terms
 from pm25map.record.calendar import Year
-from pm25map.record.timeline import Timeline
+from pm25map.record.land import count_steps
+from pm25map.record.timeline import Timeline, with_constant
 
 SCORES = np.arange(-3.5, 5.51, 0.25)
 """The Gaussian scores of the levels at which the residuals' quantiles are kept."""
 _MOST_SCORE = 7.0
-_HALVINGS = 6
+_HALVINGS = 6  # of the bisection for a return level, which ends with an interpolation
+_NEVER = -60.0
+"""The log odds of what a record never has."""
+_SPREAD_HARMONICS = 4  # with two, a fire season's spread leaks into the months beside it
+_NEWTON_STEPS = 12
+_CHANCE_RIDGE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """A ridge regression on time for many cells at once: of the mean, of the spread, or of the
+    log odds of a floor or a cap. Its coefficients apply at any date."""
+
+    terms: np.ndarray
+    """Shaped (steps, terms): a constant, then the trend, then the season from slow to fast."""
+    harmonics: np.ndarray
+    """Each term's cycles a year."""
+    doubtful: tuple[tuple[int, int], ...]
+    """Ranges of harmonics that are shrunk together, as far as chance could explain them."""
+
+    @classmethod
+    def of_mean(cls, timeline: Timeline) -> "Regression":
+        terms = curve_terms(timeline.anomalies, timeline)[0]
+        harmonics = np.zeros(terms.shape[1], int)
+        if timeline.phase is not None:  # the season, the trend, and the trend in the yearly wave
+            count = (terms.shape[1] - timeline.trend().shape[1] - 2) // 2
+            harmonics[: 2 * count], harmonics[-2:] = np.tile(np.arange(1, count + 1), 2), 1
+        return cls._ordered(terms, harmonics, ((3, 6),))
+
+    @classmethod
+    def of_spread(cls, timeline: Timeline) -> "Regression":
+        count = 0 if timeline.phase is None else _SPREAD_HARMONICS
+        terms = np.hstack([timeline.trend()[:, :1], *([timeline.season(count)] if count else [])])
+        harmonics = np.array([0, *np.tile(np.arange(1, count + 1), 2)])
+        return cls._ordered(terms, harmonics, ((1, 2), (3, 4)))
+
+    @classmethod
+    def _ordered(
+        cls, terms: np.ndarray, harmonics: np.ndarray, doubtful: tuple[tuple[int, int], ...]
+    ) -> "Regression":
+        order = np.argsort(harmonics, kind="stable")
+        return cls(with_constant(terms[:, order]), np.append(0, harmonics[order]), doubtful)
+
+    @cached_property
+    def _roughness(self) -> np.ndarray:
+        return np.diag(np.append(0, self.harmonics[1:].clip(1) ** 2.0))
+
+    def _inverse_root(self, gram: np.ndarray, count: np.ndarray) -> np.ndarray:
+        """A ridge keeps a curve near the constant where a record has few values, or none."""
+        ridge = 0.05 + (12 / count.clip(1)) ** 2 + 0.5 * (1 - count / len(self.terms))
+        gram = gram + ridge[..., None, None] * self._roughness + 1e-9 * np.eye(len(self.harmonics))
+        return np.linalg.inv(np.linalg.cholesky(gram))
+
+    @cached_property
+    def _complete(self) -> tuple[np.ndarray, np.ndarray]:
+        root = self._inverse_root(self.terms.T @ self.terms, np.array(len(self.terms)))
+        return root, (self.terms @ root.T).astype(np.float32)
+
+    @cached_property
+    def _squares(self) -> np.ndarray:
+        return _products(self.terms)
+
+    def fit(
+        self, cells: np.ndarray, valid: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients of records (cells, steps), and the mean leverage of their steps.
+
+        Steps that are not `valid` must hold zero.
+        """
+        (root, basis), size = self._complete, len(self.harmonics)
+        count = np.full(len(cells), len(basis)) if valid is None else count_steps(valid)
+        weights, gappy = (cells @ basis).astype(float), count < len(basis)
+        if valid is not None and gappy.any():
+            gram = (valid[gappy].astype(float) @ self._squares).reshape(-1, size, size)
+            roots = self._inverse_root(gram, count[gappy])
+            weights[gappy] = np.einsum("cij,cj->ci", roots, cells[gappy] @ self.terms)
+        unexplained = np.vecdot(cells, cells) - np.square(weights).sum(axis=1)
+        noise = unexplained.clip(0) / (count - size).clip(1)
+        freedom = np.full(len(cells), float(size))
+        for low, high in self.doubtful:  # James-Stein shrinkage
+            if (group := (low <= self.harmonics) & (self.harmonics <= high)).any():
+                seen = np.square(weights[:, group]).mean(axis=1) + 1e-300
+                lost = np.minimum(noise, seen) / seen
+                weights[:, group] *= (1 - lost)[:, None]
+                freedom -= lost * (group.sum() - 2 * (lost < 1))
+        coefficients = weights @ root
+        if gappy.any():
+            coefficients[gappy] = np.einsum("ci,cij->cj", weights[gappy], roots)
+        return coefficients, freedom / (count + size)
+
+    def curve(self, coefficients: np.ndarray) -> np.ndarray:
+        """In single precision, which takes a third off the time of a margin."""
+        return coefficients.astype(np.float32) @ self._single
+
+    @cached_property
+    def _single(self) -> np.ndarray:
+        return self.terms.T.astype(np.float32)
+
+    def log_odds(self, hits: np.ndarray, others: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """The coefficients of a logistic regression, for steps that are `hits` and not `others`.
+
+        The steps from each of `starts` to the next are grouped into one binomial count.
+        """
+        size, some = len(self.harmonics), hits.any(axis=1)
+        coefficients = np.zeros((len(hits), size))
+        coefficients[:, 0] = _NEVER
+        if not some.any():
+            return coefficients
+        terms = (
+            np.add.reduceat(self.terms, starts) / np.diff(starts, append=len(self.terms))[:, None]
+        )
+        yes, no = (np.add.reduceat(v[some], starts, axis=1, dtype=float) for v in (hits, others))
+        trials, squares = yes + no, _products(terms)
+        logits = np.log((yes + 0.5) / (no + 0.5))
+        ridge = (_CHANCE_RIDGE + 2 / yes.sum(axis=1))[:, None, None] * self._roughness
+        for _ in range(_NEWTON_STEPS):
+            chance = special.expit(logits)
+            weights = trials * chance * (1 - chance)
+            gram = (weights @ squares).reshape(-1, size, size) + ridge + 1e-9 * np.eye(size)
+            target = (weights * logits + yes - trials * chance) @ terms
+            coefficients[some] = np.linalg.solve(gram, target[..., None])[..., 0]
+            logits = coefficients[some] @ terms.T
+        return coefficients
+
+
+def _products(terms: np.ndarray) -> np.ndarray:
+    return (terms[:, :, None] * terms[:, None]).reshape(len(terms), -1)
 
 
 @dataclass(frozen=True)
@@ -33,9 +160,9 @@ class Distributions:
     least_spread: np.ndarray
     floor_odds: np.ndarray
     cap_odds: np.ndarray
-    """Of the values that are not at the floor."""
+    """These are conditional on a value that is not at the floor."""
     quantiles: np.ndarray
-    """Of the residuals, at `SCORES`."""
+    """The residuals' quantiles at `SCORES`."""
 
     @staticmethod
     def sizes(timeline: Timeline) -> list[int]:
@@ -48,21 +175,21 @@ class Distributions:
         return cls(*np.split(packed.astype(float), np.cumsum(cls.sizes(timeline))[:-1], axis=1))
 
     def pack(self) -> np.ndarray:
-        return np.hstack([getattr(self, own.name) for own in fields(self)])
+        return np.hstack([getattr(self, part.name) for part in fields(self)])
 
     def __len__(self) -> int:
         return len(self.bounds)
 
     def __getitem__(self, cells: np.ndarray | slice) -> "Distributions":
-        return Distributions(*(getattr(self, own.name)[cells] for own in fields(self)))
+        return Distributions(*(getattr(self, part.name)[cells] for part in fields(self)))
 
     def on(self, timeline: Timeline, widening: np.ndarray | float = 1.0) -> "Dated":
         """`widening` multiplies the spread."""
         mean, spread = (of(timeline).terms.T for of in (Regression.of_mean, Regression.of_spread))
         size = np.maximum(self.spread @ spread, self.least_spread) * widening
         at_floor, at_cap = (
-            special.expit(odds @ spread) * (odds[:, :1] != NEVER)
-            if (odds[:, 0] != NEVER).any()
+            special.expit(odds @ spread) * (odds[:, :1] != _NEVER)
+            if (odds[:, 0] != _NEVER).any()
             else np.broadcast_to(0.0, size.shape)
             for odds in (self.floor_odds, self.cap_odds)
         )
@@ -87,8 +214,8 @@ class Dated:
         return bool(self.at_floor.any() or self.at_cap.any())
 
     def take(self, cells: np.ndarray | slice, steps: slice = slice(None)) -> "Dated":
-        curves = (own[cells, steps] for own in (self.mean, self.spread, self.at_floor, self.at_cap))
-        bounds = Bounds(*(own[cells] for own in self.bounds))
+        curves = (v[cells, steps] for v in (self.mean, self.spread, self.at_floor, self.at_cap))
+        bounds = Bounds(*(bound[cells] for bound in self.bounds))
         return Dated(bounds, *curves, self.quantiles[cells])  # type: ignore[call-arg,arg-type]
 
     def value(self, score: np.ndarray | float) -> np.ndarray:
@@ -150,7 +277,7 @@ class Dated:
         return np.where(between >= 1, 0, np.where((between <= 0) & (self.at_cap > 0), top, root))
 
     def _score(self, root: np.ndarray) -> np.ndarray:
-        """As if the values at the cap were above it."""
+        """The Gaussian score of a cube root. Values at the cap count as above it."""
         residual = (root - self.mean) / self.spread
         is_above = self._inner_quantiles < np.ascontiguousarray(residual.T)
         below = is_above.view(np.uint8).sum(axis=0, dtype=np.uint8).T

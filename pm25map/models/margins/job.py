@@ -1,20 +1,21 @@
-"""Every land cell's distribution, fitted tile by tile."""
+"""Fit every land cell's distribution tile by tile, and check it against the record's counts."""
 
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pm25map.engine.plan import Plan, Tile, TileJob, TileResult, tile_size
 from pm25map.errors import InputError, notice
 from pm25map.io.raster.values import without_codes
 from pm25map.models.margins.distributions import Distributions
 from pm25map.models.margins.fitting import Cells
-from pm25map.models.margins.pooling import POOLING, around, sums_around
-from pm25map.models.margins.ties import Roots
+from pm25map.models.margins.ties import GOLDEN, POOLING, Roots, around, sums_around
 from pm25map.options import named
 from pm25map.record.calendar import FEWEST_PER_SEASON, Calendar
 from pm25map.record.land import (
@@ -27,13 +28,51 @@ from pm25map.record.land import (
     note_left_out,
     why_left_out,
 )
-from pm25map.record.options import Preparation
 from pm25map.record.record import Record
+from pm25map.record.timeline import Timeline
+
+_MOST_STEPS = 100  # the fitted chances are averaged over at most so many steps
+_FEWEST_BETWEEN = 20  # values between the floor and the cap
+_HIGH_RANK = 5
+# Two counts disagree if they differ both by this factor and by so many standard deviations. The
+# square root of a Poisson count has a standard deviation of one half.
+_FACTOR, _DEVIATIONS = 1.5, 4
 
 
-def has_seasons(values: np.ndarray, calendar: Calendar) -> np.ndarray:
-    """Whether records (..., steps) have enough values in each of the calendar's seasons."""
-    member = calendar.seasons.astype(np.float32)
+def poor_fits(
+    fitted: Distributions, values: np.ndarray, timeline: Timeline, threshold: float | None
+) -> np.ndarray:
+    """Which records (cells, steps) have too few values for a tail, or pass some value far more or
+    less often than their fits say: their 90th percentile, their fifth highest, or the threshold."""
+    finite, steps = np.isfinite(values), values.shape[1]
+    count, ordered = count_steps(finite), np.sort(values, axis=1)
+    some = np.arange(steps)
+    if steps > _MOST_STEPS:  # evenly spaced steps could follow one season or hour
+        some = (np.arange(_MOST_STEPS) * GOLDEN % 1 * steps).astype(int)
+    dated, seen = fitted.on(timeline.take(some)), finite[:, some]
+    places = (0.9 * count).astype(int), (count - _HIGH_RANK).clip(0)
+    tried: list[Any] = [np.take_along_axis(ordered, place[:, None], axis=1) for place in places]
+    between = (values > dated.bounds.floor) & (values < dated.bounds.cap)
+    poor = count_steps(between) < _FEWEST_BETWEEN
+    for value in tried if threshold is None else [*tried, threshold]:
+        chance = (special.ndtr(-dated.score(value)) * seen).sum(axis=1) / seen.sum(axis=1).clip(1)
+        counts = chance * count, count_steps(values > value)
+        fewer, more = np.minimum(*counts), np.maximum(*counts)
+        poor |= (more > _FACTOR * fewer) & (2 * (more**0.5 - fewer**0.5) > _DEVIATIONS)
+    return poor
+
+
+def note_poor_fits(poor: float, checked: float, where: str, places: str = "cells") -> None:
+    if poor:
+        notice(
+            f"In {poor:,.0f} of {checked:,.0f} {places} the fit disagrees with the record's own "
+            f"counts, or has under {_FEWEST_BETWEEN} values to go by: see {where}."
+        )
+
+
+def _has_seasons(values: np.ndarray, seasons: np.ndarray) -> np.ndarray:
+    """Whether records (..., steps) have enough values in each of the `Calendar.seasons`."""
+    member = seasons.astype(np.float32)
     fewest = np.minimum(np.ceil(member.sum(axis=0) / 2), FEWEST_PER_SEASON)
     return np.isfinite(values).astype(np.float32) @ member >= fewest
 
@@ -41,24 +80,24 @@ def has_seasons(values: np.ndarray, calendar: Calendar) -> np.ndarray:
 def _with_all_seasons(
     values: np.ndarray, pooled: np.ndarray, lacking: np.ndarray, calendar: Calendar
 ) -> np.ndarray:
-    """A cell that lacks a season follows its neighbours there, as far above or below them as it
-    is at other steps. Its own curve would be anything at all in that season."""
-    roots = np.cbrt(values[pooled])
+    """Fill a cell's missing season from its neighbours, with the offset from them that it has at
+    other steps. Its own curve would be arbitrary in that season."""
+    roots, records = np.cbrt(values[pooled]), values[lacking]
     known = np.isfinite(roots)
     total, count = (sums_around(v, pooled)[lacking] for v in (np.where(known, roots, 0), known))
-    theirs, own = total / np.where(count > 0, count, np.nan), values[lacking]
-    offset = np.ma.masked_invalid(np.cbrt(own) - theirs).mean(axis=1).filled(0)
-    empty = (~has_seasons(own, calendar) @ calendar.seasons.T) & ~np.isfinite(own)
-    lowest = np.fmin.reduce(own, axis=1, keepdims=True, initial=0)
-    borrowed = np.where(theirs == 0, 0, (theirs + offset[:, None]) ** 3).clip(lowest)
+    neighbours = total / np.where(count > 0, count, np.nan)
+    offset = np.ma.masked_invalid(np.cbrt(records) - neighbours).mean(axis=1).filled(0)
+    empty = (~_has_seasons(records, calendar.seasons) @ calendar.seasons.T) & ~np.isfinite(records)
+    lowest = np.fmin.reduce(records, axis=1, keepdims=True, initial=0)
+    borrowed = np.where(neighbours == 0, 0, (neighbours + offset[:, None]) ** 3).clip(lowest)
     values = values.copy()
-    values[lacking] = np.where(empty, borrowed, own)
+    values[lacking] = np.where(empty, borrowed, records)
     return values
 
 
 @dataclass(frozen=True, eq=False)
 class MarginsJob(TileJob):
-    """Finds the land and prepares its cells. A job says what to `measure` in them."""
+    """Finds a tile's land and prepares it for fitting. A subclass says what to `measure`."""
 
     calendar: Calendar
     max_missing: float
@@ -79,28 +118,26 @@ class MarginsJob(TileJob):
     def run(self, tile: Tile, given: np.ndarray) -> TileResult:
         calendar, inner = self.calendar, (tile.rows.inner, tile.columns.inner)
         values = without_codes(given)
-        count, (_, land) = (
-            count_steps(np.isfinite(values)),
-            find_land(values, VARIES, self.max_missing),
-        )
+        count = count_steps(np.isfinite(values))
+        land = find_land(values, VARIES, self.max_missing)[1]
         counts = count_left_out(count[inner], land[inner], values.shape[-1], self.max_missing)
         counts["codes"] = int(count_codes(given, values)[inner].sum())
         values = filled = values if calendar.kept.all() else values[..., calendar.kept]
-        pooled, own = land & has_seasons(values, calendar).all(axis=-1), np.zeros_like(land)
-        own[inner] = True
-        wanted = land & own & around(pooled)
+        pooled = land & _has_seasons(values, calendar.seasons).all(axis=-1)
+        in_tile = np.zeros_like(land)
+        in_tile[inner] = True
+        wanted = land & in_tile & around(pooled)
         stack = np.full((len(self.layers), tile.rows.size, tile.columns.size), np.nan, np.float32)
         if (lacking := wanted & ~pooled).any():
             filled = _with_all_seasons(values, pooled, lacking, calendar)
         if wanted.any():
             sample = Roots.of(filled[pooled | wanted], pooled | wanted)
             cells = Cells(sample, calendar.timeline, calendar.numbers, pooled, wanted)
-            found, more = self.measure(cells, values[wanted], tile)
-            stack[:, wanted[inner]] = found.T
-            counts.update(
-                more, capped=int(sample.at_cap[wanted[pooled | wanted]].any(axis=1).sum())
-            )
-        marks = {"land": wanted, "filled": lacking, "no season": land & own & ~wanted}
+            layers, more = self.measure(cells, values[wanted], tile)
+            stack[:, wanted[inner]] = layers.T
+            capped = sample.at_cap[wanted[pooled | wanted]].any(axis=1)
+            counts.update(more, capped=int(capped.sum()))
+        marks = {"land": wanted, "filled": lacking, "no season": land & in_tile & ~wanted}
         return TileResult(stack, {**counts, **{name: int(v.sum()) for name, v in marks.items()}})
 
     def report(self, counts: Mapping[str, float]) -> None:
@@ -131,15 +168,24 @@ class MarginsJob(TileJob):
         return np.moveaxis(stack, 0, -1), counts
 
 
-def fitted_land(record: Record, max_missing: float) -> np.ndarray:
-    """The cells of a record in memory that a `MarginsJob` fits."""
-    calendar, whole = record.calendar, np.empty(record.shape, bool)
-    land = record.land(Preparation(tau=VARIES, max_missing=max_missing))
-    record.fill(lambda cells: [has_seasons(cells[:, calendar.kept], calendar).all(axis=-1)], whole)
-    fitted = land & around(land & whole)
+def _survey_cells(
+    kept: np.ndarray, seasons: np.ndarray, max_missing: float, records: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    land = find_land(records, VARIES, max_missing)[1]
+    complete = _has_seasons(records[:, kept], seasons).all(axis=-1)
+    return count_steps(np.isfinite(records)), land, complete
+
+
+def fitted_land(record: Record, max_missing: float) -> tuple[np.ndarray, np.ndarray]:
+    """The cells that a `MarginsJob` fits, and those that have any value."""
+    calendar, counts = record.calendar, np.empty(record.shape, int)
+    land, complete = np.empty((2, *record.shape), bool)
+    survey = partial(_survey_cells, calendar.kept, calendar.seasons, max_missing)
+    record.fill(survey, counts, land, complete)
+    fitted = land & around(land & complete)
     marks = Counter({"land": fitted.sum(), "no season": (land & ~fitted).sum()})
-    _causes(count_left_out(record.counts, land, len(record), max_missing) + marks, max_missing)
-    return fitted
+    _causes(count_left_out(counts, land, len(record), max_missing) + marks, max_missing)
+    return fitted, counts > 0
 
 
 def _causes(counts: Mapping[str, float], max_missing: float) -> list[str]:

@@ -1,19 +1,46 @@
-"""The values that a cell's record repeats: a floor such as zero, a cap, and rounded numbers."""
+"""Prepare records for fitting: find their floors, caps and rounding, and take cube roots.
+
+A cell shares its cap, and later its residuals, with the neighbours within `POOLING` cells.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from pm25map.models.margins.pooling import highest_around
 from pm25map.record.land import count_steps
 from pm25map.record.ranks import in_cache
 
-_NEXT = 20  # values beside the extreme one, which show how often values tie by chance
-_BY_CHANCE, _MANY = 1e-4, 9
-_AS_ZERO = 0.05  # of the 5th percentile: a value below that would sway the curves for nothing
+POOLING = 3
+"""A cell's neighbours lie within so many rows and columns of it."""
+GOLDEN = (5**0.5 - 1) / 2
+"""The fractional parts of its multiples are evenly spread, and follow no cycle."""
+_SIDE = 2 * POOLING + 1
+_NEXT = 20  # so many values beside the extreme one show how often values tie by chance
+_BY_CHANCE, _MANY = 1e-4, 9  # a tie is a floor or a cap if it is less likely, or this frequent
+_AS_ZERO = 0.05  # of the 5th percentile: a lower value would sway the curves for nothing
 _COARSE = 0.01  # of the interquartile range: finer rounding moves no rate by more than 3%
-_GOLDEN = (5**0.5 - 1) / 2
+
+
+def around(cells: np.ndarray) -> np.ndarray:
+    return ndimage.maximum_filter(cells, _SIDE, mode="constant")
+
+
+def sums_around(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """For each cell of a plane, the sum of the rows of values that lie within `POOLING` of it."""
+    sums = np.zeros((*where.shape, values.shape[1]))
+    sums[where] = values
+    for axis in (0, 1):
+        sums = ndimage.correlate1d(sums, np.ones(_SIDE), axis, mode="constant")
+    return sums
+
+
+def _highest_around(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """For each cell `where` a plane is true, the highest of these cells' values around it."""
+    plane = np.full(where.shape, -np.inf)
+    plane[where] = values
+    return ndimage.maximum_filter(plane, _SIDE, mode="nearest")[where]
 
 
 class Bounds(NamedTuple):
@@ -30,7 +57,7 @@ class Bounds(NamedTuple):
     """One of the values that they are rounded to."""
 
     def round(self, values: np.ndarray) -> None:
-        """Make values (any, cells) those that the record would hold."""
+        """Round values (any, cells) in place, as each cell's record is rounded."""
         coarse = self.rounding.T > 0  # for the other cells, these steps change nothing
         step = np.where(coarse, self.rounding.T, 2.0**-70).astype(values.dtype)
         origin = (self.origin.T * coarse).astype(values.dtype)
@@ -60,15 +87,15 @@ class Roots:
 
     @classmethod
     def of(cls, cells: np.ndarray, where: np.ndarray) -> "Roots":
-        """Of records (cells, steps), which are those `where` a plane is true."""
+        """From records (cells, steps). Their cells lie `where` a plane is true."""
         floor, as_floor, top, capped, rounding, origin = _ties(cells)
-        nearby = highest_around(np.where(capped, top, -np.inf)[:, 0], where)[:, None]
+        nearby = _highest_around(np.where(capped, top, -np.inf)[:, 0], where)[:, None]
         cap = np.where(capped, top, np.where(nearby >= top, nearby, np.inf))
         at_floor, at_cap = cells <= as_floor, cells >= np.where(capped, top, np.inf)
         between = np.isfinite(cells) & ~at_floor & ~at_cap
         excess = np.subtract(cells, floor, dtype=cells.dtype)
-        if rounding.any():  # each value goes back to some place among those that round to it
-            excess += rounding * (np.arange(1, cells.shape[1] + 1) * _GOLDEN % 1 - 0.5)
+        if rounding.any():  # spread the values evenly over their rounding intervals
+            excess += rounding * (np.arange(1, cells.shape[1] + 1) * GOLDEN % 1 - 0.5)
         roots = np.cbrt(np.where(between, excess, 0).clip(0)).astype(np.float32)
         bounds = Bounds(*(v.astype(float) for v in (floor, cap, rounding, origin)))
         return cls(bounds, roots, between, at_floor, at_cap)
@@ -84,13 +111,13 @@ def at_steps(records: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
     steps = np.flatnonzero(is_chosen)
     if len(steps) and steps[-1] - steps[0] < len(steps):
         return records[:, steps[0] : steps[-1] + 1]
-    return records.take(steps, axis=1, mode="wrap")  # which spares the check of bounds
+    return records.take(steps, axis=1, mode="wrap")  # this mode skips the check of bounds
 
 
 @in_cache
 def _ties(cells: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The floor, the value up to which all count as it, the top, whether that is a cap, and the
-    step and origin of any rounding."""
+    """For each record: its floor, the highest value that counts as the floor, its highest value,
+    whether that is a cap, and the step and the origin of any rounding."""
     ordered = np.sort(cells, axis=1)
     count = count_steps(np.isfinite(ordered))[:, None]
 
@@ -99,7 +126,7 @@ def _ties(cells: np.ndarray) -> tuple[np.ndarray, ...]:
 
     def piles_up(times: np.ndarray, beside: np.ndarray) -> np.ndarray:
         chance = (np.diff(beside, axis=1) == 0).mean(axis=1, keepdims=True).clip(0.005, 0.9)
-        # Among few distinct values, a tail that fell at this rate would have had one more.
+        # With few distinct values: a tail that went on falling at this rate would show another.
         next_times = count_steps(ordered == beside[:, :1])[:, None]
         abrupt = (times >= _MANY) & (times * times >= _MANY * next_times)
         return abrupt | (chance ** (times - 1) < _BY_CHANCE)

@@ -1,21 +1,23 @@
 """Sites that share a heavy-tailed factor: each is a E(R) + sqrt(1 - a^2) W.
 
 R and W are standard normal, R is common to all sites, and E turns a normal into a unit exponential.
-A positive strength a makes the joint upper tail heavier. Other sites are Gaussian, with R for E(R).
-The Huser-Wadsworth process has E(W) in place of W, which for a low delta makes that tail lighter
-than a Gaussian's with the same correlation. Real records have it heavier, or alike.
+A positive strength a makes the joint upper tail heavier. Sites with a <= 0 have R in place of E(R).
+
+The Huser-Wadsworth process also has E(W) in place of W. It is not used here because, for a low
+delta, its joint tail is lighter than that of a Gaussian pair with the same correlation, whereas
+the tails of real records are heavier or alike.
 """
 
 from functools import cache
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
-from pm25map.processes.gaussian import both_exceed, only_first_exceeds
+from pm25map.processes.gaussian import both_exceed, gaussian_chi
 from pm25map.processes.huser_wadsworth import survival, tabulated_chi
 
 STRENGTHS = np.arange(-96, 97) / 100
-"""Those that a site may have. A site's `kind` is its place among them."""
+"""The values of a that a site may have. A site's `kind` is its index among them."""
 LEVELS = np.arange(-7, 24, 0.05)
 """Values of a site, at which `scores` are tabulated."""
 _NODES = np.arange(-4.5, 6, 0.2)  # values of R or W, for quadrature
@@ -39,17 +41,17 @@ def scores() -> np.ndarray:
     b = np.sqrt(1 - a * a)
     lifted = np.exp((b / a) ** 2 / 2 - LEVELS / a + special.log_ndtr(LEVELS / b - b / a))
     above, below = special.ndtr(-LEVELS / b) + lifted, special.ndtr(LEVELS / b) - lifted
-    found = np.where(above < 0.5, -special.ndtri(above), special.ndtri(below.clip(1e-300)))
-    return np.vstack([np.tile(LEVELS, (len(STRENGTHS) - len(a), 1)), found])
+    heavy = np.where(above < 0.5, -special.ndtri(above), special.ndtri(below.clip(1e-300)))
+    return np.vstack([np.tile(LEVELS, (len(STRENGTHS) - len(a), 1)), heavy])
 
 
 def level(kinds: np.ndarray, score: np.ndarray | float) -> np.ndarray:
     """The value of a site whose Gaussian score is this."""
     kinds, score = np.broadcast_arrays(kinds, score)
-    found = np.empty(kinds.shape)
+    levels = np.empty(kinds.shape)
     for kind in np.unique(kinds):
-        found[kinds == kind] = np.interp(score[kinds == kind], scores()[kind], LEVELS)
-    return found
+        levels[kinds == kind] = np.interp(score[kinds == kind], scores()[kind], LEVELS)
+    return levels
 
 
 def _loading(score: np.ndarray) -> float:
@@ -59,7 +61,7 @@ def _loading(score: np.ndarray) -> float:
 
 @cache
 def loadings() -> np.ndarray:
-    """That of each kind. Two sites with unrelated W have the product as their correlation."""
+    """The loading of each kind. If two sites' W are unrelated, their correlation is the product."""
     sites = (_common(a)[:, None] + (1 - a * a) ** 0.5 * _NODES for a in STRENGTHS)
     sizes = [_loading(np.interp(y, LEVELS, z)) for y, z in zip(sites, scores(), strict=True)]
     return np.sign(STRENGTHS) * sizes
@@ -75,13 +77,13 @@ def kinds_of(loading: np.ndarray) -> np.ndarray:
     return np.rint(np.interp(loading, loadings(), np.arange(len(STRENGTHS)))).astype(int)
 
 
-def own_angle(correlation: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _angle_of_noise(correlation: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The angle whose cosine is the correlation of W, for sites with these loadings."""
-    own = (correlation - first * second) / np.sqrt((1 - first**2) * (1 - second**2))
-    return np.arccos(np.clip(own, -0.999, 1 - 1e-9))
+    of_noise = (correlation - first * second) / np.sqrt((1 - first**2) * (1 - second**2))
+    return np.arccos(np.clip(of_noise, -0.999, 1 - 1e-9))
 
 
-def pair_chi(first: np.ndarray, second: np.ndarray, angle: np.ndarray, tau: float) -> np.ndarray:
+def _pair_chi(first: np.ndarray, second: np.ndarray, angle: np.ndarray, tau: float) -> np.ndarray:
     """Chi(tau) of two sites of these kinds."""
 
     def needed(kinds: np.ndarray) -> np.ndarray:
@@ -94,12 +96,23 @@ def pair_chi(first: np.ndarray, second: np.ndarray, angle: np.ndarray, tau: floa
 
 def chi(correlation: np.ndarray, first: np.ndarray, second: np.ndarray, tau: float) -> np.ndarray:
     """Chi(tau) of two sites with these loadings."""
-    angle = own_angle(correlation, first, second)
-    return pair_chi(kinds_of(first), kinds_of(second), angle, tau)
+    angle = _angle_of_noise(correlation, first, second)
+    return _pair_chi(kinds_of(first), kinds_of(second), angle, tau)
 
 
-def gaussian_chi(correlation: np.ndarray, tau: float) -> np.ndarray:
-    return 1 - only_first_exceeds(1 - tau, np.arccos(correlation.clip(-0.999, 1))) / (1 - tau)
+def chi_by_table(
+    correlation: np.ndarray, site: np.ndarray, others: np.ndarray, tau: float
+) -> np.ndarray:
+    """`chi` of one site with very many others, interpolated in a table of kinds and angles."""
+    site_kind, other_kinds = kinds_of(site), kinds_of(others)
+    first, last = min(other_kinds.min(), site_kind - 1), max(other_kinds.max(), site_kind)
+    kinds = np.unique([first, last, *range(first + (site_kind - first) % 4, last, 4)])
+    angles = np.pi * np.linspace(1e-3, 0.995, 30) ** 1.5
+    table = _pair_chi(site_kind, kinds[:, None], angles, tau)
+    angle = _angle_of_noise(correlation.astype(float), site, others)
+    rows = np.interp(other_kinds, kinds, range(len(kinds)))
+    columns = np.interp(angle, angles, range(len(angles)))
+    return ndimage.map_coordinates(table, [rows, columns], order=1, mode="nearest")
 
 
 def excess_for_delta(correlation: np.ndarray, delta: float, tau: float) -> np.ndarray:
@@ -109,7 +122,7 @@ def excess_for_delta(correlation: np.ndarray, delta: float, tau: float) -> np.nd
     """
     logs = delta * exponential(_NODES)[:, None] + (1 - delta) * exponential(_NODES)
     shared = _loading(special.ndtri(survival(logs, delta).clip(1e-300, 1 - 1e-15))) ** 2
-    own = ((correlation - shared) / (1 - shared)).clip(0, 1)
-    excess = tabulated_chi(np.arccos(own), delta, tau)
-    excess -= gaussian_chi(shared + (1 - shared) * own, tau)
+    of_noise = ((correlation - shared) / (1 - shared)).clip(0, 1)
+    excess = tabulated_chi(np.arccos(of_noise), delta, tau)
+    excess -= gaussian_chi(shared + (1 - shared) * of_noise, tau)
     return excess * (correlation / max(shared, 1e-9)).clip(0, 1) ** 2
