@@ -89,7 +89,7 @@ def test_a_workflow_reads_once_and_ranks_once(tmp_path, monkeypatch):
     text = "".join(f"{table}\nfigure = false\n" for table in tables)
     (tmp_path / "w.toml").write_text(f"format = 1\ninputs = 'a.nc'\noutput = 'out'\n{text}")
     read = counting(monkeypatch, Reader, "read", lambda _, index, __: np.prod([*map(len, index)]))
-    ranked = counting(monkeypatch, model, "uniform_ranks", np.size)
+    ranked = counting(monkeypatch, model, "uniform_ranks", lambda values, *_: values.size)
     assert run("run", "w.toml").exit_code == 0
     assert sum(ranked) == raster.size <= sum(read) < 1.1 * raster.size  # opening takes a sample
     read.clear()
