@@ -4,8 +4,10 @@ import numpy as np
 from scipy import special
 
 SIDES = (-1.1, 1.3)
-"""How far the interval of a level or a rate goes down and up, in `jackknife_reach`. A record that
-by chance lacks high values gives a low estimate and a small reach at once."""
+"""How far the interval of a level or a rate goes down and up, in units of `jackknife_reach`.
+
+It is asymmetric because a record that by chance lacks high values gives both a low estimate and a
+small standard error."""
 _GROUPS = 10
 _RATE_POWER = 1 / 3
 
@@ -21,7 +23,7 @@ def jackknife_fits(groups: np.ndarray) -> list[np.ndarray]:
 
 
 def jackknife_variance(estimates: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """From the estimates (fits, ...) of `jackknife_fits`.
+    """The variance of an estimate, from its values (fits, ...) in the `jackknife_fits`.
 
     Groups may differ in size (Busing, Meijer and van der Leeden 1999).
     """
@@ -39,9 +41,10 @@ def jackknife_reach(estimates: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
 
 def rate_interval(rates: np.ndarray, most: float, groups: np.ndarray) -> np.ndarray:
-    """The ends of a 95% interval, from the rates, of 0 to `most`, of `jackknife_fits`.
+    """The ends of a 95% interval, from a rate's values in the `jackknife_fits`.
 
-    On this scale a rate's error hardly depends on its size, and zero is no special case.
+    Rates lie between 0 and `most`. On the transformed scale their errors hardly depend on their
+    size, and zero is no special case.
     """
     angles = np.arcsin((rates / most).clip(0, 1) ** _RATE_POWER)
     ends = angles[0] + np.multiply.outer(SIDES, jackknife_reach(angles, groups))

@@ -247,7 +247,7 @@ def test_a_region_without_figures_keeps_its_row_and_its_columns(tmp_path):
     frame = geopandas.GeoDataFrame(names, geometry=shapes, crs=4326)
     exposure(climates.record(3, 3, 60), 50, polygons=frame, output=tmp_path / "e.gpkg")
     table = geopandas.read_file(tmp_path / "e.gpkg")
-    assert table.iloc[1, :4].tolist() == ["Far", "FAR", "b", "Far"]
+    assert [table.iloc[1, 0], *table.iloc[1, -4:-1]] == ["Far", "Far", "FAR", "b"]
     assert table["km2"].tolist() == [0.19, 0] and table["share_10y"].isna().tolist() == [
         False,
         True,

@@ -181,3 +181,27 @@ def test_the_total_row_is_the_exposure_of_the_regions_union(raster, east_begins)
         np.testing.assert_allclose(np.array(together, float), np.array(expected, float), 1e-3)
     np.testing.assert_allclose(regions["steps_per_year"][0], west["steps_per_year"][0], 1e-3)
     assert "All 2" not in describe_map(regions.isel(region=[0, 1]))
+
+
+def test_a_staged_record_with_zeros_gives_the_same_table_and_events(tmp_path, monkeypatch):
+    raster = climates.record(6, 6, 96)
+    raster[:, :, :4] = (raster[:, :, :4] - raster.median()).clip(0)
+
+    def results(values, name):
+        table = exposure(values, 20, events=24, output=tmp_path / f"{name}.csv")
+        return table, xr.load_dataset(tmp_path / f"{name}-events.nc")
+
+    in_memory = results(raster, "a")
+    monkeypatch.setattr("pm25map.engine.staging.IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr("pm25map.engine.engine.block_size", lambda *_: 4)
+    monkeypatch.setattr("pm25map.models.regional.simulation._VALUES_READ_AT_ONCE", 1000)
+    for staged, expected in zip(results(raster.chunk(time=40), "b"), in_memory, strict=True):
+        xr.testing.assert_allclose(staged, expected, atol=1e-3)
+
+
+def test_events_of_too_large_a_record_are_refused_at_once(raster, tmp_path, monkeypatch):
+    monkeypatch.setattr("pm25map.analyses.exposure.analysis._MOST_VALUES_FOR_EVENTS", 2000)
+    with pytest.raises(InputError, match=r"36,000 values pass .* `coarsen`"):
+        exposure(raster, 100, events=10, output=tmp_path / "e.csv")
+    assert not list(tmp_path.iterdir())
+    exposure(raster[:, 1:3, 1:3], 100, events=10, output=tmp_path / "e.csv")

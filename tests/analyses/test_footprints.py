@@ -5,11 +5,14 @@ import numpy as np
 import pytest
 import xarray as xr
 from samples import RAW, TYPICAL, as_raster, assert_refused, chi, concentrations, run
-from scipy import special, stats
+from scipy import ndimage, special, stats
 
 from pm25map import InputError, footprint, open_map, plot_footprint, plot_levels, summarize
 from pm25map.models.regional import common_factor
 from pm25map.models.regional.copula import Copula, sample_cells, unit_vectors
+from pm25map.models.regional.model import RegionalModel
+from pm25map.record.options import Preparation
+from pm25map.record.record import Record
 
 AT = 70.2, 20.2
 
@@ -129,3 +132,29 @@ def test_a_footprint_names_its_place():
     result = footprint(raster, (77.2, 28.6))
     assert result.attrs.pop("place") == "Delhi" and result.attrs["title"].endswith("at Delhi")
     assert summarize(result).parts[0].startswith("When Delhi has an extreme month")
+
+
+def test_a_gap_takes_the_nearest_cells_rank_across_blocks(monkeypatch):
+    monkeypatch.setattr("pm25map.engine.engine.block_size", lambda *_: 7)
+    raster = climates.record(22, 22, 40)
+    raster = raster.where(np.random.default_rng(0).random(raster.shape) > 0.1)
+    raster[3, :20, :20] = raster[5] = np.nan
+    record, preparation = Record.of(raster), Preparation(max_missing=0.5)
+    model, u = RegionalModel(record, preparation), record.ranks(preparation).u
+    expected = np.zeros(u.shape)
+    for step in set(range(40)) - {5}:
+        away, nearest = ndimage.distance_transform_edt(np.isnan(u[..., step]), return_indices=True)
+        expected[..., step] = np.where(away <= 8, special.ndtri(u[*nearest, step]), 0)
+    assert (expected[0, 0, 3] == 0) and model.land.all()
+    np.testing.assert_allclose(model.scores(model.numbers), expected, atol=1e-6)
+
+
+def test_a_staged_record_gives_the_same_rare_footprint(monkeypatch):
+    raster = climates.record(12, 12, 96)
+    raster = raster.where(np.random.default_rng(0).random(raster.shape) > 0.02)
+    expected = footprint(raster, AT, return_period=5)
+    monkeypatch.setattr("pm25map.engine.staging.IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr("pm25map.engine.engine.block_size", lambda *_: 5)
+    monkeypatch.setattr("pm25map.models.regional.model._VALUES_AT_ONCE", 3000)
+    staged = footprint(raster.chunk(time=40), AT, return_period=5)
+    xr.testing.assert_allclose(staged, expected, atol=1e-5)

@@ -158,3 +158,11 @@ def test_other_analyses_refuse_monitors(words, tmp_path):
 def test_other_functions_refuse_monitors(name):
     with pytest.raises(InputError, match="these are monitors"):
         getattr(pm25map, name)(MONITORS)
+
+
+def test_a_network_that_is_worked_out_in_parts_gives_the_same_footprint(monkeypatch):
+    expected = pm25map.footprint(MONITORS, "000")
+    monkeypatch.setattr("pm25map.models.site_pairs._SITES_AT_ONCE", 3)
+    np.testing.assert_allclose(
+        pm25map.footprint(MONITORS, "000").to_array(), expected.to_array(), atol=1e-5
+    )

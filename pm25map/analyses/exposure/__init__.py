@@ -1,7 +1,7 @@
 """Say how much area, or how many people, pass a limit at once.
 
-The table has a row for the selection, or for each of --polygons: the share above --threshold by
-return period, and how often each share is reached, beside the record's own history.
+The table has a row for the selection, or for each of --polygons. It gives the share above
+--threshold for each return period, how often each share is reached, and the same as counted.
 """
 
 from collections.abc import Sequence
@@ -60,7 +60,8 @@ class ExposureOptions(RegionOptions, LevelOptions):
 
 def exposure_files(table: Path, options: ExposureOptions) -> list[Path]:
     """The table, and any simulated steps beside it."""
-    return [table_file(table), *[table.with_name(f"{table.stem}-events.nc")] * bool(options.events)]
+    events = [table.with_name(f"{table.stem}-events.nc")] if options.events else []
+    return [table_file(table), *events]
 
 
 QUESTION = Question(

@@ -27,8 +27,8 @@ def plot_exposure(
     Parameters
     ----------
     source
-        That result. Of over six regions, those with the most above the threshold are drawn; choose
-        others with `source.sel(region=[...])`.
+        That result. The six regions with the most above the threshold are drawn; choose others
+        with `source.sel(region=[...])`.
     title, credit
         As for `plot_map`.
 
@@ -46,8 +46,8 @@ def plot_exposure(
     source = source.isel(region=source["total"].values > 0)
     if not source.sizes["region"]:
         raise InputError("None of these regions has figures to draw: choose others.")
-    usual = source["steps_per_year"].mean("at_least") * source["total"]
-    chosen = np.argsort(-usual.values, kind="stable")[:_MOST_REGIONS]
+    exposure = source["steps_per_year"].mean("at_least") * source["total"]
+    chosen = np.argsort(-exposure.values, kind="stable")[:_MOST_REGIONS]
     attrs, unit = source.attrs, source["total"].attrs["units"]
     size = _WIDTH, 1 + _ROW * max(len(chosen), 1.7)
     figure = NotebookFigure(size, dpi=150, facecolor="white", layout="constrained")
@@ -55,12 +55,12 @@ def plot_exposure(
         len(chosen), 2, sharex="col", sharey=True, squeeze=False, width_ratios=(1, 1.5)
     )
     for place, (left, right) in zip(chosen, panels, strict=True):
-        one = source.isel(region=place)
-        _curve(left, one)
-        _history(right, one["history"])
-        whole = f"{roughly(one['total'])} {unit.replace('km2', 'km²')}"
-        part = " (part)" if one["covered"] < WELL_COVERED else ""
-        left.set_title(f"{printable(str(one['region'].item())[:30])}{part}: {whole}", loc="left")
+        region = source.isel(region=place)
+        _curve(left, region)
+        _history(right, region["history"])
+        whole = f"{roughly(region['total'])} {unit.replace('km2', 'km²')}"
+        part = " (part)" if region["covered"] < WELL_COVERED else ""
+        left.set_title(f"{printable(str(region['region'].item())[:30])}{part}: {whole}", loc="left")
         left.set(ylim=(-0.02, 1.02), ylabel="Share above")
         left.yaxis.set_major_formatter(PercentFormatter(1))
         for axes in (left, right):
@@ -72,25 +72,26 @@ def plot_exposure(
     text = (
         f"The share of {'people' if unit == 'people' else 'the area'} above "
         f"{threshold_words(attrs)} at once, from {', '.join(facts(attrs))}."
-        + f" {NOT_LEGAL}." * (attrs["cadence"] == "monthly")
-        + f" These are the {len(chosen)} most exposed of {len(usual):,} regions."
-        * (len(usual) > len(chosen))
     )
+    if attrs["cadence"] == "monthly":
+        text += f" {NOT_LEGAL}."
+    if len(exposure) > len(chosen):
+        text += f" These are the {len(chosen)} most exposed of {len(exposure):,} regions."
     Words(text, title, credit).write_on(figure)
     return figure
 
 
-def _curve(axes: Axes, one: xr.Dataset) -> None:
-    longest = max(2 * one.attrs["record_years"], one["return_period"].max().item())
-    shortest = min(0.5 / one["steps_per_year"].max().clip(1).item(), 0.1)
-    shares = np.array([0, *one["at_least"].values, 1])
+def _curve(axes: Axes, region: xr.Dataset) -> None:
+    longest = max(2 * region.attrs["record_years"], region["return_period"].max().item())
+    shortest = min(0.5 / region["steps_per_year"].max().clip(1).item(), 0.1)
+    shares = np.array([0, *region["at_least"].values, 1])
     middle, late, early, observed = (
-        np.array([shortest, *1 / one[f"steps_per_year{end}"].values.clip(1e-7), 1e7])
+        np.array([shortest, *1 / region[f"steps_per_year{end}"].values.clip(1e-7), 1e7])
         for end in ("", "_lower", "_upper", "_observed")
     )
     axes.fill_betweenx(shares, early, late, color=BLUE, alpha=0.2, lw=0, label="95% interval")
     axes.plot(
-        middle, shares, color=BLUE, lw=1.2, label=f"If all years were like {one.attrs['year']}"
+        middle, shares, color=BLUE, lw=1.2, label=f"If all years were like {region.attrs['year']}"
     )
     last = np.diff(observed, append=np.inf) > 0
     axes.plot(

@@ -47,12 +47,13 @@ def plot_levels(
     text = (
         f"If every year were like {attrs['year']}, with 95% intervals. A T-year level is passed by "
         f"one {step} in T years, on average. Fitted to {', '.join(facts(attrs))}."
-    ) + f" {NOT_LEGAL}." * (attrs["cadence"] == "monthly")
-    text += f" The {len(every) - len(rows)} shortest periods are not drawn." * (rows != every)
+    )
+    if attrs["cadence"] == "monthly":
+        text += f" {NOT_LEGAL}."
+    if rows != every:
+        text += f" The {len(every) - len(rows)} shortest periods are not drawn."
     if "poor_fit" in view.names and (poor := np.nanmean(view["poor_fit"])):
-        text += (
-            f" The fit is poor in {100 * poor:.2g}% of the {view.places}: see the layer poor_fit."
-        )
+        text += f" The fit is poor in {100 * poor:.2g}% of the {view.places}."
     panels = interval_panels(view, [name + end for name in rows for end in WITH_ENDS])
     words = Words(text, title or attrs.get("title"), credit)
     return draw_panels(

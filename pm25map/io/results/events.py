@@ -51,10 +51,10 @@ class EventSet:
 
 
 def write_events(events: EventSet, path: Path, overwrite: bool) -> None:
-    """They are not compressed: that would take several times as long as making them."""
+    """Write them uncompressed, since compressing takes several times as long as simulating."""
     grid, dates, attrs = events.grid, events.dates, events.attrs
     about = {"long_name": "Steps a year that the event stands for", "units": "year-1"}
-    names = np.arange(1, len(dates) + 1).astype(str)  # CLIMADA wants those of one day to differ
+    names = np.arange(1, len(dates) + 1).astype(str)  # CLIMADA needs distinct names
     frame = xr.Dataset(
         {
             "frequency": ("time", events.frequency, about),
