@@ -143,7 +143,8 @@ class LandCells:
 
     def _pass(self) -> Iterable[tuple[np.ndarray, Callable[[str], np.ndarray]]]:
         """Each block's cells, and the function that reads their series."""
-        return tqdm(self._blocks, "Reading", unit="tile", leave=False, disable=not self.progress)
+        hidden = not self.progress
+        return tqdm(self._blocks, "Reading", unit="tile", leave=False, delay=1, disable=hidden)
 
     def sums(self, series: str, divisions: Sequence[np.ndarray]) -> list[np.ndarray]:
         """For each division, its regions' sums weighted by area, shaped (regions, steps)."""

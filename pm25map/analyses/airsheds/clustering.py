@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
-from tqdm import trange
+from tqdm import tqdm
 
 from pm25map.analyses.airsheds.cells import Adjacency, LandCells
 from pm25map.engine.cluster import in_threads
@@ -29,7 +29,8 @@ def divide(
     groups = cells.graph.grouped(cells.groups)
     group_means = cells.sums("scores", [cells.groups])[0] / groups.areas[:, None]
     at_once = max(_REGIONS_AT_ONCE // sum(counts), 1)
-    for start in trange(0, len(weightings), at_once, desc=label, disable=not cells.progress):
+    starts = range(0, len(weightings), at_once)
+    for start in tqdm(starts, label, unit="batch", disable=not cells.progress):
         divisions, step_weights = [], []
         for weights in np.array(weightings[start : start + at_once], np.float32):
             weighted = group_means[:, weights > 0] * weights[weights > 0] ** 0.5
