@@ -17,7 +17,7 @@ import pm25map
 import pm25map.accessor
 from pm25map import InputError, open_raster, standardize
 from pm25map.analyses.compare import ChangeOptions
-from pm25map.analyses.compare.job import plan_change
+from pm25map.analyses.compare.analysis import plan_change
 from pm25map.record.places import nearest_window
 from pm25map.record.record import Record
 

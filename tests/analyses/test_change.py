@@ -8,7 +8,7 @@ import pytest
 from samples import as_raster, assert_refused, concentrations, run, uniform
 from scipy import special, stats
 
-from pm25map import Pm25mapWarning, compare, map_dependence, open_map, plot_change
+from pm25map import Pm25mapWarning, compare, map_dependence, open_map, plot_change, summarize
 from pm25map.analyses.compare import permutation
 from pm25map.models.windows.windows import Windows
 from pm25map.record.ranks import rank_and_censor
@@ -22,8 +22,8 @@ def raster():
     """Forty separate windows under a season and a trend. In the last ten the range falls."""
     later = [8] * 30 + [2] * 10
     fields = [
-        np.concatenate([uniform(8, 8, 120, seed), uniform(8, 8, 120, 99 + seed, range=own)])
-        for seed, own in enumerate(later)
+        np.concatenate([uniform(8, 8, 120, seed), uniform(8, 8, 120, 99 + seed, range=later_range)])
+        for seed, later_range in enumerate(later)
     ]
     time = np.arange(240)[:, None, None]
     scores = special.ndtri(np.concatenate(fields, axis=2))
@@ -31,29 +31,38 @@ def raster():
 
 
 @pytest.fixture(scope="module")
-def found(raster):
+def change_map(raster):
     return compare(raster, PERIODS, 8, stride=8, bootstrap=20, **BOTH)
 
 
-def test_changes_are_those_of_two_maps(raster, found):
+def test_changes_are_those_of_two_maps(raster, change_map):
     a, b = (
         map_dependence(part, 8, stride=8, bootstrap=20, **BOTH).compute()
         for part in (raster[:120], raster[120:])
     )
     for name in ("chi_fitted", "mean_range", "delta"):
-        np.testing.assert_allclose(found[f"{name}_change"], b[name] - a[name], 1e-3, 1e-4)
+        np.testing.assert_allclose(change_map[f"{name}_change"], b[name] - a[name], 1e-3, 1e-4)
     spread = np.hypot(a["delta_boot_sd"], b["delta_boot_sd"])
-    np.testing.assert_allclose(found["delta_change_boot_sd"], spread, 1e-3)
-    np.testing.assert_array_equal(found["flag"], a["flag"] | b["flag"])
-    assert np.abs(found["azimuth_change"]).max() <= 90
-    assert found["mean_range_change"].attrs["units"] == "km"
+    np.testing.assert_allclose(change_map["delta_change_boot_sd"], spread, 1e-3)
+    np.testing.assert_array_equal(change_map["flag"], a["flag"] | b["flag"])
+    assert np.abs(change_map["azimuth_change"]).max() <= 90
+    assert change_map["mean_range_change"].attrs["units"] == "km"
 
 
-def test_it_finds_the_changes_and_few_others(found):
-    p, marked = found["p_value"].values[0], found["discovery"].values[0]
+def test_it_finds_the_changes_and_few_others(change_map):
+    p, marked = change_map["p_value"].values[0], change_map["discovery"].values[0]
     assert (p[:30] <= 0.05).sum() <= 3 and (marked[30:] == -1).sum() >= 9
-    np.testing.assert_allclose(found["q_value"][0], stats.false_discovery_control(p), 1e-5)
-    np.testing.assert_array_equal(marked != 0, found["q_value"][0] <= 0.05)
+    np.testing.assert_allclose(change_map["q_value"][0], stats.false_discovery_control(p), 1e-5)
+    np.testing.assert_array_equal(marked != 0, change_map["q_value"][0] <= 0.05)
+
+
+def test_the_verdict_follows_the_share_of_the_area_that_changed(change_map):
+    parts = {"No": slice(0, 30), "Partly": slice(None), "Yes": slice(30, None)}
+    for answer, windows in parts.items():
+        part = change_map.isel(lon=windows)
+        part = part.isel(lon=part["discovery"].values[0] == 0) if answer == "No" else part
+        verdict = summarize(part).verdict
+        assert verdict.answer == answer and ("more local" in verdict.reason) == (answer != "No")
 
 
 def test_the_p_value_is_that_of_a_plain_loop():
@@ -71,7 +80,7 @@ def test_the_p_value_is_that_of_a_plain_loop():
         return np.mean(logs)
 
     later = permutation.shuffles(4, 4, 199, 0)
-    changes = np.array([parting(own) - parting(~own) for own in later.T.astype(bool)])
+    changes = np.array([parting(years) - parting(~years) for years in later.T.astype(bool)])
     yearly = [
         permutation.yearly_discordance(d, Windows((8, 8), 8), np.arange(5) * 12) for d in periods
     ]
@@ -104,7 +113,7 @@ def test_it_warns_of_the_product_and_names_its_eras(raster):
     assert [bar.get_height() for bar in bars] == list(eras.values()) and len(bars) == 20
 
 
-def test_the_command_gives_the_same_from_tiles(raster, found, tmp_path):
+def test_the_command_gives_the_same_from_tiles(raster, change_map, tmp_path):
     raster.to_netcdf(tmp_path / "a.nc")
     options = [
         "--window",
@@ -120,10 +129,10 @@ def test_the_command_gives_the_same_from_tiles(raster, found, tmp_path):
     result = run(
         "compare", tmp_path / "a.nc", "-o", tmp_path / "c.nc", "--periods", *PERIODS, *options
     )
-    assert f"more local in {(found['discovery'] == -1).mean():.1%}" in result.stdout
+    assert f"more local in {(change_map['discovery'] == -1).mean():.1%}" in result.stdout
     with open_map(tmp_path / "c.nc") as stored:
         for name in ("p_value", "q_value", "discovery"):
-            np.testing.assert_allclose(stored[name], found[name], atol=2e-3)
+            np.testing.assert_allclose(stored[name], change_map[name], atol=2e-3)
 
 
 @pytest.mark.parametrize(

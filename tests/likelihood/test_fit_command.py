@@ -1,6 +1,7 @@
 """`pm25map fit`, on files from `pm25map simulate` and on rasters made here."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -59,9 +60,9 @@ def test_the_window_is_the_one_asked_for_and_only_its_ranks_count(field, tmp_pat
 
 def test_a_neural_estimator_on_given_margins(field):
     result = run("fit", field, "--estimator EXACT --margins uniform --at 0 0")
-    words = next(line for line in result.stdout.splitlines() if "range" in line).split()
-    low, centre, high = float(words[-3]), float(words[1]), float(words[-1])
-    assert words[2] == "km" and low < centre < high and centre == pytest.approx(50, rel=0.25)
+    row = re.search(r"Range \S+ +(\S+) \((\S+) to (\S+)\) +km", result.stdout)
+    centre, low, high = map(float, row.groups())
+    assert low < centre < high and centre == pytest.approx(50, rel=0.25)
 
 
 def test_the_shipped_estimator_on_ranks(tmp_path):

@@ -208,7 +208,7 @@ def test_what_the_estimator_cannot_take_is_refused(change, options, words):
 def test_the_command_writes_what_the_function_gives(tmp_path):
     monitors = network(10, 200)
     given = "fit", *write_wide(monitors, tmp_path), "-o", tmp_path / "fit.json"
-    assert "chi counted" in run(*given, "--title", "Mine").stdout
+    assert "Chance, counted" in run(*given, "--title", "Mine").stdout
     fit = json.loads((tmp_path / "fit.json").read_text())
     assert fit["estimates"] == pytest.approx(pm25map.fit_window(monitors)["estimates"])
     assert (tmp_path / "fit.png").exists() and len(pm25map.plot_fit(fit).axes) == 2

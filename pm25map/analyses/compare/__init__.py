@@ -1,6 +1,7 @@
 """Map how dependence differs between two periods, with a test.
 
-It takes the options of `map`. A change may be the product's own, so the figure shows its eras.
+It takes the options of `map`. A change may come from how the product was made, so the figure also
+shows how rough the product is in each year.
 """
 
 from collections.abc import Sequence
@@ -34,7 +35,7 @@ class ChangeOptions(MapOptions, Periods):
     false_discoveries: float = option(
         0.05,
         "number",
-        "The share of the windows marked as changed that may be so by chance.",
+        "The false discovery rate: the share of windows marked as changed that may be chance.",
         "Q",
         limits=(0.0001, 0.5),
     )

@@ -21,7 +21,7 @@ def plot_change(
     title: str | None = None,
     credit: str | None = None,
 ) -> Figure:
-    """Draw a result of `compare`: chi in each period, what changed and where, and the eras.
+    """Draw a result of `compare`: chi in each period, its change, and the product's roughness.
 
     Parameters
     ----------
@@ -41,28 +41,26 @@ def plot_change(
     >>> figure = pm25map.plot_change(change)
     """
     view = view_of(source, _change_layers, "compare", "change")
-    names, attrs = [name for name in view.names if name != "flag"], view.data.attrs
+    names = [name for name in view.names if name != "flag"]
+    attrs = view.data.attrs
     frame = Frame([view.grid], outlines)
     size = layer("mean_range")
     headings = [view.legend(n).label.replace(size.long_name, size.heading) for n in names[:-1]]
     headings += [
         f"Significant, at {100 * attrs['false_discoveries']:g}% false discoveries",
-        "Has the product eras?",
+        "The product's roughness by year",
     ]
     text = (
         f"Changes are {attrs['second_period']} less {attrs['first_period']}, and may be the "
         f"product's own. {view.caption(names)}"
     )
-    key = [
-        *[hatch_key("Doubtful in either period")] * bool(view.doubtful.any()),
-        *frame.key(),
-    ]
+    key = frame.key()
+    if view.doubtful.any():
+        key = [hatch_key("Doubtful in either period"), *key]
     sheet = map_sheet(headings, 3, frame, Words(text, title, credit), "panel", key)
     for index, name in enumerate(names):
-        legend = view.legend(name)
-        scale = scale_of(legend, [view[name]])
-        if index < 2:
-            scale = scale_of(legend, [view[n] for n in names[:2]])
+        on_one_scale = names[:2] if index < 2 else [name]  # the two periods share theirs
+        scale = scale_of(view.legend(name), [view[other] for other in on_one_scale])
         axes = frame.panel(sheet, index, view.grid, view[name], scale)
         if view.doubtful.any():
             add_hatching(axes, sheet, view.doubtful)

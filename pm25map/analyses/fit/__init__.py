@@ -1,11 +1,13 @@
 """Fit one process to all of INPUT, or to one window of it.
 
 A neural fit gives what a map has for that window. For a likelihood, choose the process with
---process; the estimate stays within the bounds of --prior. Monitors get the Huser-Wadsworth
-model with a nugget, and a figure of chi by distance; a window gets no figure.
+--process; the estimate stays within the bounds of --prior. Monitors are fitted with the
+Huser-Wadsworth model with a nugget, and get a figure of chi by distance. A window gets no figure.
 """
 
-from dataclasses import dataclass
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,16 +16,17 @@ from pm25map.argument_types import Place
 from pm25map.errors import InputError
 from pm25map.io.files import check_name
 from pm25map.models.windows.options import RareLevels
-from pm25map.options import named, option
+from pm25map.options import like, named, option
 from pm25map.processes.catalogue import PROCESSES
 from pm25map.record.options import RAW_VALUES, AnomalyOptions, max_missing_by_record
+from pm25map.version import __version__
 
 if TYPE_CHECKING:
     from pm25map.argument_types import PathLike
     from pm25map.models.windows.estimator import Estimator
 
-FIT_FORMAT = 1
-_ONLY = {
+REPORT_HEADER = {"pm25map_fit_format": 1, "pm25map_version": __version__}
+_OPTIONS_OF_METHODS = {
     "neural": ("estimator", "return_period"),
     "likelihood": ("process", "anisotropic", "cutoff", "points", "seed"),
 }
@@ -31,6 +34,7 @@ _ONLY = {
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(RareLevels, AnomalyOptions):
+    tau: float = like(AnomalyOptions, "tau", limits=(0.0001, 0.9999))
     max_missing: float = max_missing_by_record()
     at: Place | None = option(
         None,
@@ -42,7 +46,7 @@ class FitOptions(RareLevels, AnomalyOptions):
     window: int | None = option(
         None,
         "whole",
-        "Cells along the window's side. With a place, by default the estimator's size or 16.",
+        "Cells along the window's side. Around a place, by default the estimator's size or 16.",
         "G",
         limits=(2, 10**6),
     )
@@ -56,12 +60,12 @@ class FitOptions(RareLevels, AnomalyOptions):
         "neural",
         "name",
         "The likelihood is full for hw and r-pareto, and pairwise for the others.",
-        choices=tuple(_ONLY),
+        choices=tuple(_OPTIONS_OF_METHODS),
     )
     prior: str | None = option(
         None,
         "name",
-        "Neural: that of the shipped estimator, wide (the default) or map. Likelihood: the "
+        "Neural: the shipped estimator's prior, wide (the default) or map. Likelihood: the "
         "bounds of the search, map (the default), wide or study.",
         "NAME",
     )
@@ -74,37 +78,39 @@ class FitOptions(RareLevels, AnomalyOptions):
     anisotropic: bool | None = option(
         None,
         "switch",
-        "Likelihood: with or without stretch and rotation; by default without only under the "
-        "study prior.",
+        "Likelihood: whether to fit stretch and rotation. By default they are fitted, except under "
+        "the study prior.",
         opposite="isotropic",
     )
     cutoff: float | None = option(
         None,
         "number",
-        "Pairwise: largest distance within a pair, in cell heights, or inf; by default 3.",
+        "Pairwise likelihood: the largest distance within a pair, in cell heights, or inf; by "
+        "default 3.",
+        limits=(0, math.inf),
     )
     points: int | None = option(
-        None, "whole", "Full: quasi-Monte Carlo points, a power of two; by default 128."
+        None, "whole", "Full likelihood: quasi-Monte Carlo points, a power of two; by default 128."
     )
     seed: int | None = option(
-        None, "whole", "Full: seed of those points; by default 0.", inherited=False
+        None, "whole", "Full likelihood: the seed of those points; by default 0.", inherited=False
     )
 
     @property
     def follows_paper(self) -> bool:
         return self.prior in ("map", "study") or self.margins == "uniform"
 
+    def refuse(self, names: Collection[str], case: str) -> None:
+        """Raise an error if any of these options is given. They do not apply to this `case`."""
+        for field in fields(self):
+            if field.name in names and getattr(self, field.name) != field.default:
+                raise InputError(f"{named(field.name)} does not apply to {case}.")
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 0 < self.tau < 1:
-            raise InputError(f"tau is {self.tau:g}: give a level between 0 and 1, such as 0.9.")
-        for other, names in _ONLY.items():
-            for name in names:
-                if other != self.method and getattr(self, name) not in (None, ()):
-                    raise InputError(
-                        f"{named(name)} does not apply to a {self.method} fit: "
-                        f"leave it out, or use {named('method', other)}."
-                    )
+        other = "likelihood" if self.method == "neural" else "neural"
+        remedy = f"leave it out, or use {named('method', other)}"
+        self.refuse(_OPTIONS_OF_METHODS[other], f"a {self.method} fit: {remedy}")
         if self.margins == "uniform" and self.words:
             raise InputError(
                 f"Values that are {self.words[0]} are no longer uniform: use "

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from pm25map.analyses.common.figures import BLUE, GUIDE, ORANGE, draw_bands, label_bands
-from pm25map.analyses.fit.summary import misfit_words, network_heading
+from pm25map.analyses.fit.summary import heading_of, misfit_words
 from pm25map.errors import InputError
 from pm25map.report.layout import NotebookFigure, Words, style_ticks, styled
 
@@ -39,8 +39,7 @@ def plot_fit(
         raise InputError("This is no fit of monitors: give one, or draw a window with `plot_chi`.")
     figure = NotebookFigure((7.08, 3.7), dpi=150, facecolor="white", layout="constrained")
     levels = sorted({band["tau"] for band in fit["dependence"]})
-    for letter, tau in zip("ab", levels, strict=True):
-        axes = figure.add_subplot(1, 2, 1 + levels.index(tau))
+    for axes, letter, tau in zip(figure.subplots(1, 2), "ab", levels, strict=True):
         bands = [band for band in fit["dependence"] if band["tau"] == tau]
         style_ticks(axes)
         axes.spines[["top", "right"]].set_visible(False)
@@ -51,13 +50,14 @@ def plot_fit(
         axes.set_title(f"({letter}) χ above the {tau:g} quantile", loc="left")
     figure.axes[0].set_ylabel("Chance that one site is extreme if the other is")
     figure.axes[1].legend(frameon=False)
-    found = fit["estimates"]
+    estimates = (
+        "Mean range {mean_range:,.0f} km, smoothness {smoothness:.2f}, δ {delta:.2f}, nugget "
+        "{nugget:.2f}"
+    ).format(**fit["estimates"])
     caption = (
-        f"{network_heading(fit)}. Mean range {found['mean_range']:,.0f} km, smoothness "
-        f"{found['smoothness']:.2f}, δ {found['delta']:.2f}, nugget {found['nugget']:.2f}. Bars "
-        "hold 95% of the counts if the model is right; gaps and the removal of a season lower "
-        "them. The dotted line is chance alone. "
-        f"{misfit_words(fit)}"
+        f"{heading_of(fit)}. {estimates}. If the model is right, 95% of the counts fall within the "
+        "bars. Gaps and the removal of a season lower both the counts and the bars. The dotted "
+        f"line is chance alone. {misfit_words(fit)}"
     )
     Words(caption, title, credit).write_on(figure)
     return figure

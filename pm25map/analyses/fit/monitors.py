@@ -1,5 +1,6 @@
 """Fit a network of monitors, by the estimator for irregular sites."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from pm25map.analyses.common.analysis import Result
 from pm25map.analyses.common.attributes import subject_of
-from pm25map.analyses.fit import FIT_FORMAT, FitOptions
+from pm25map.analyses.fit import REPORT_HEADER, FitOptions
 from pm25map.errors import EstimatorError, InputError, notice
 from pm25map.io.raster.values import without_codes
 from pm25map.layers import WITH_ENDS, Flag, flag_words
@@ -17,39 +18,40 @@ from pm25map.models.sites.band_statistics import SiteLayout
 from pm25map.models.sites.site_fit import SiteFit, estimate_sites, on_plane
 from pm25map.models.sites.site_model import BOUNDS, FEWEST_VALUES, SITES, STEPS, TAUS, from_places
 from pm25map.models.windows.doubts import at_prior_bound
-from pm25map.options import declared, named, pick
+from pm25map.options import named, pick
+from pm25map.processes.base import Prior
 from pm25map.record.land import count_steps, has_enough, keep_sites, note_codes
 from pm25map.record.options import Preparation
 from pm25map.record.preparation import prepare
 from pm25map.record.ranks import Exceedances
 from pm25map.record.record import Record
-from pm25map.version import __version__
 
 _PARAMETERS = ("mean_range", "smoothness", "delta", "nugget")
-_FEWEST_LEVELS = 8  # distinct exceedances at a site, where most of them are tied
+_FEWEST_LEVELS = 8  # distinct values among a site's exceedances, if most of them are tied
 _FARTHEST_KM = 4500  # from the centre, where the plane stretches distances by up to 9%
-_LEAST_KM = 0.1
+_LEAST_KM = 0.1  # from the centre, for the farthest site
 
 
 def usable_sites(record: Record, options: FitOptions) -> tuple[np.ndarray, dict[str, list[str]]]:
-    """Which sites are fitted, and the others' ids by cause. It refuses what the estimator must."""
-    for own, _ in declared(FitOptions):
-        if own.name not in vars(Preparation()) and getattr(options, own.name) != own.default:
-            raise InputError(
-                f"{named(own.name)} does not apply to monitors, which are all fitted by one "
-                f"neural estimator: leave it out. To fit a part, choose it with {named('bbox')}."
-            )
+    """Which sites are fitted, and the ids of the others by cause.
+
+    Options and records that the estimator was not trained for are refused.
+    """
+    options.refuse(
+        vars(options).keys() - vars(options.preparation).keys(),
+        "monitors, which are all fitted by one neural estimator: leave it out. To fit a part, "
+        f"choose it with {named('bbox')}",
+    )
     if not TAUS[0] <= options.tau <= TAUS[1]:
         raise EstimatorError(
             f"The estimator for monitors was not trained at {named('tau', options.tau)}: give "
             f"{TAUS[0]} to {TAUS[1]}."
         )
-    missing, ranked = options.max_missing, np.isfinite(record.ranks(options).u)
+    ranked = np.isfinite(record.ranks(options).u)
+    too_gappy = ~has_enough(record.counts, len(record), options.max_missing)
     causes = {
         f"with under {FEWEST_VALUES} values": record.counts < FEWEST_VALUES,
-        f"that miss over {missing:.0%} of the steps": ~has_enough(
-            record.counts, len(record), missing
-        ),
+        f"that miss over {options.max_missing:.0%} of the steps": too_gappy,
         "that are constant, or too often at their highest value": ~ranked.any(axis=1),
     }
     kept, left_out = keep_sites(record.data["site"].values, causes)
@@ -72,10 +74,8 @@ def usable_sites(record: Record, options: FitOptions) -> tuple[np.ndarray, dict[
 def compute(record: Record, options: FitOptions) -> Result:
     kept, left_out = usable_sites(record, options)
     steps = np.isfinite(record.ranks(options).u[kept]).any(axis=0)
-    used, timeline = (
-        record[np.flatnonzero(steps), np.flatnonzero(kept)],
-        record.timeline.take(steps),
-    )
+    used = record[np.flatnonzero(steps), np.flatnonzero(kept)]
+    timeline = record.timeline.take(steps)
     preparation = replace(options.preparation, max_missing=1.0)
     data = prepare(without_codes(used.load().T.copy()), preparation, timeline)
     layout = SiteLayout(_places(used), data.valid, timeline.phase)
@@ -84,16 +84,14 @@ def compute(record: Record, options: FitOptions) -> Result:
         raise InputError("Too few sites have values at the same steps: give records that overlap.")
     network, checksum = read_network()
     estimates = estimate_sites(data, layout, network)
-    check = SiteFit(network, layout, pairs, preparation, timeline).check(
-        data, estimates, record.engine.progress
-    )
+    site_fit = SiteFit(network, layout, pairs, preparation, timeline)
+    check = site_fit.check(data, estimates, record.engine.progress)
     bounds = from_places(np.outer([0, 1], np.ones(len(BOUNDS))), layout.scale)
     prior = {name: (float(bounds[name][0]), float(bounds[name][1])) for name in _PARAMETERS}
     flag = _doubts(data, estimates, prior, check["misfit"])
     names = (name + end for name in (*_PARAMETERS, "axis_ratio", "azimuth") for end in WITH_ENDS)
     report = {
-        "pm25map_fit_format": FIT_FORMAT,
-        "pm25map_version": __version__,
+        **REPORT_HEADER,
         "method": "neural",
         "process": "hw",
         **{name: text for name, text in subject_of(record).items() if name != "product"},
@@ -117,6 +115,7 @@ def compute(record: Record, options: FitOptions) -> Result:
 
 
 def _places(record: Record) -> np.ndarray:
+    """The sites' positions on the model's plane, in km from their centre."""
     places = on_plane(record.data["lon"].values, record.data["lat"].values)
     from_centre = np.hypot(*places.T)
     if from_centre.max() < _LEAST_KM:
@@ -130,11 +129,18 @@ def _places(record: Record) -> np.ndarray:
     return places
 
 
-def _doubts(
-    data: Exceedances, estimates: dict[str, Any], prior: dict[str, Any], misfit: float
-) -> Flag:
-    ties, near = data.ties, [name for name, at in at_prior_bound(estimates, prior).items() if at]
-    tied = ties.mean() > 0.5 and np.mean(count_steps(data.above) * (1 - ties)) < _FEWEST_LEVELS
+def flag_bounds(estimates: Mapping[str, Any], prior: Prior) -> Flag:
+    """Warn of any estimates that are near a bound of the prior, and give the flag for that."""
+    near = [name for name, at_bound in at_prior_bound(estimates, prior).items() if at_bound.any()]
+    if not near:
+        return Flag(0)
+    notice(f"Against a bound of the prior, so the truth may lie beyond: {', '.join(near)}.")
+    return Flag.AT_PRIOR_BOUND
+
+
+def _doubts(data: Exceedances, estimates: dict[str, Any], prior: Prior, misfit: float) -> Flag:
+    """Warn of each doubt about the estimates, and give their flag."""
+    flag = flag_bounds(estimates, prior)
     if estimates["autocorrelation"] > 0.97 * BOUNDS["autocorrelation"][1]:
         notice(
             "Extremes persist as long as in any record that the estimator was trained on, or "
@@ -145,17 +151,14 @@ def _doubts(
             f"The mean range's interval ends at the prior's bound of {longest:,.0f} km, which "
             "follows from the network's size: these sites cannot rule out a longer range."
         )
-    if tied:
+    levels = np.mean(count_steps(data.above) * (1 - data.ties))
+    if data.ties.mean() > 0.5 and levels < _FEWEST_LEVELS:
+        flag |= Flag.TOO_MANY_TIES
         notice("Doubt these estimates: the values are too coarsely rounded (too many ties).")
-    if near:
-        notice(f"Against a bound of the prior, so the truth may lie beyond: {', '.join(near)}.")
     if misfit > 1:
+        flag |= Flag.MISFIT
         notice(
             "These monitors are unlike the model's simulations (about 5% would be by chance), so "
             'the intervals are too narrow: compare counted and fitted chi in "dependence".'
         )
-    return Flag(
-        Flag.TOO_MANY_TIES * bool(tied)
-        | Flag.AT_PRIOR_BOUND * bool(near)
-        | Flag.MISFIT * (misfit > 1)
-    )
+    return flag
