@@ -5,6 +5,7 @@ The terminal, a notebook and the page each render the same summary. No text is e
 
 import html
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
@@ -12,6 +13,7 @@ from typing import Any, Literal
 from pm25map.errors import printable, roughly
 
 _COLUMN_GAP = "   "
+_NARROWEST_HEADING = 14  # letters, at which a terminal wraps a heading over short cells
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,9 @@ class Column:
         if not self.interval or cell is None:
             return self._text_of_value(cell)
         estimate, lower, upper = map(self._text_of_value, cell)
-        return f"{estimate} ({lower} to {upper})" if lower and upper else estimate
+        if estimate and lower:  # an interval may have no upper end
+            return f"{estimate} ({lower} to {upper})" if upper else f"{estimate} ({lower} or more)"
+        return estimate
 
     def _text_of_value(self, value: Any) -> str:
         if value is None:
@@ -72,17 +76,25 @@ class Table:
         object.__setattr__(self, "total", _plain(self.total))
 
     def __str__(self) -> str:
-        """Text is aligned to the left, and numbers to the right."""
+        """Text is aligned to the left, and numbers to the right. Long headings are wrapped."""
         rows = self.rows[: self.terminal_rows]
         omitted = len(self.rows) - len(rows)
         columns = []
         for column, *cells in zip(self.columns, *rows, *filter(None, [self.total]), strict=True):
             if column.in_terminal:
-                texts = [printable(text) for text in (column.label, *map(column.text_of, cells))]
-                align = str.ljust if column.kind == "text" else str.rjust
-                width = max(map(len, texts))
-                columns.append([align(text, width) for text in texts])
-        lines = [_COLUMN_GAP.join(line).rstrip() for line in zip(*columns, strict=True)]
+                texts = [printable(column.text_of(cell)) for cell in cells]
+                width = max([_NARROWEST_HEADING, *map(len, texts)])
+                label = printable(column.label)
+                heading = textwrap.wrap(
+                    label, width, break_long_words=False, break_on_hyphens=False
+                )
+                columns.append((str.ljust if column.kind == "text" else str.rjust, heading + texts))
+        height = max(len(texts) for _, texts in columns)
+        aligned = []
+        for align, texts in columns:
+            width = max(map(len, texts), default=0)
+            aligned.append([align(text, width) for text in [""] * (height - len(texts)) + texts])
+        lines = [_COLUMN_GAP.join(line).rstrip() for line in zip(*aligned, strict=True)]
         more = f"{omitted:,} more rows are not shown." if omitted else ""
         return "\n".join(filter(None, [self.title, *lines, more]))
 
@@ -93,7 +105,8 @@ class Table:
         rows = [*self.rows, *filter(None, [self.total])]
         body = "".join(line("td", map(Column.text_of, self.columns, row)) for row in rows)
         head = line("th", (column.label for column in self.columns))
-        return f"<table><caption>{html.escape(self.title)}</caption>{head}{body}</table>"
+        style = 'style="white-space:pre-wrap"'  # names keep their spaces
+        return f"<table {style}><caption>{html.escape(self.title)}</caption>{head}{body}</table>"
 
 
 def _plain(value: Any) -> Any:
@@ -153,6 +166,10 @@ class Summary:
         verdict = stored["verdict"] and Verdict(**stored["verdict"])
         notes = [Note(**note) for note in stored["notes"]]
         return cls(parts, verdict=verdict, notes=notes, basis=stored["basis"])
+
+    @property
+    def tables(self) -> list[Table]:
+        return [part for part in self.parts if isinstance(part, Table)]
 
     @property
     def _blocks(self) -> list[Any]:

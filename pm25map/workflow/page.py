@@ -1,4 +1,4 @@
-"""A workflow's [page]: all its results in one HTML file, made from the files that it wrote."""
+"""A workflow's [page]: all its results in one HTML file, made from their maps and summaries."""
 
 import json
 import math
@@ -9,17 +9,19 @@ from pathlib import Path
 from typing import Any
 
 from pm25map.analyses import summarize
+from pm25map.analyses.common.areas import features_of, names_of
 from pm25map.analyses.common.attributes import attributes
 from pm25map.analyses.common.running import Task
 from pm25map.errors import InputError
 from pm25map.io.descriptions import introduce
 from pm25map.report.geography import is_built_in, read_shapes
-from pm25map.report.page.page import check_page, check_size, make_page, read_views
-from pm25map.report.page.reports import Report
+from pm25map.report.map_layers import Points
+from pm25map.report.page.content import regions_content
+from pm25map.report.page.page import Report, check_page, check_size, make_page, read_views
 from pm25map.report.summary import Summary
 from pm25map.workflow.workflow_file import Workflow
 
-_BRIEF_LAYERS = 28  # at most, of a map of dependence
+_BRIEF_LAYERS = 28  # the most that a map of dependence brings to the page
 
 
 @dataclass(frozen=True)
@@ -40,12 +42,13 @@ class WorkflowPage:
         if unknown := {*table.get("window", ())} - maps.keys():
             raise InputError(f"no map has the window {min(unknown)}: add it under [map].")
         tasks = [*(maps[size] for size in table.get("window", maps)), *questions]
-        others = (own.get("credit") for own in (*workflow.plots, *(t.given for t in tasks)))
+        other_tables = [*workflow.plots, *(task.given for task in tasks)]
+        credits = filter(None, (other.get("credit") for other in other_tables))
         return cls(
             workflow.output / table.get("output", "index.html"),
             list(dict.fromkeys(tasks)),
             table.get("title") or f"Extremes of {tasks[0].record.name}",
-            table.get("credit") or " ".join(dict.fromkeys(filter(None, others))),
+            table.get("credit") or " ".join(dict.fromkeys(credits)),
             table.get("outlines", "borders"),
         )
 
@@ -57,37 +60,58 @@ class WorkflowPage:
         layers = (min(len(task.layers), _BRIEF_LAYERS) for task in self.tasks)
         check_size(sum(n * math.prod(shape) for n, shape in zip(layers, shapes, strict=True)))
         for task in self.tasks if figures_only else ():
-            if not (task.layers or _kept(task)):  # a map's summary follows from the map
+            if not (task.layers or _stored_summary(task)):  # a map can be summarized again
                 raise InputError(
                     f"{task.summary_files[-1]} is missing: run without --figures-only."
                 )
 
     def write(self, notes: Sequence[str], overwrite: bool) -> Path:
-        """`notes` are those that came before any result."""
+        """`notes` are the notices that were raised before any result."""
         maps = [task for task in self.tasks if task.layers]
         views = dict(zip(maps, read_views([t.outputs[0] for t in maps], (), True), strict=True))
-        names = Counter(task.question.name for task in self.tasks)
-        results, notes = {}, list(notes)
+        times_asked = Counter(task.question.name for task in self.tasks)
+        record = self.tasks[0].record
+        grid = Points.around(record.data) if record.has_sites else record.grid
+        regions: dict[Any, Any] = {}  # by the file of their polygons
+        reports, has_shapes = [], False
         for task in self.tasks:
-            question, stem = task.question, task.outputs[0].stem
-            summary = _kept(task) or summarize(task.outputs[0])
-            notes += [note.text for note in summary.notes if note.audience == "operator"]
+            file, title = task.outputs[0], task.question.title
+            summary = _stored_summary(task) or summarize(file)
+            has_shapes |= any(table.shapes for table in summary.tables)
+            of_regions = any(table.of_regions for table in summary.tables)
+            polygons = task.options.polygons if of_regions else None
+            if polygons and polygons not in regions:
+                frame = features_of(polygons, task.record)
+                by_name = dict(zip(names_of(frame, "Polygon"), frame.geometry, strict=True))
+                regions[polygons] = regions_content(by_name, frame.crs.to_wkt(), grid)
+            view = views.get(task)
+            attrs = view.data.attrs if view else attributes("", task.record, {})
             report = Report(
-                task.outputs[0].name,
-                f"{question.title} ({stem})" if names[question.name] > 1 else question.title,
-                introduce(attributes("", task.record, {})),
-                str(summary.verdict or ""),
-                "\n".join(map(str, summary.parts)),
-                tuple(path for path in task.files if path.exists()),
+                key=file.name,
+                name=f"{title} ({file.stem})" if times_asked[task.question.name] > 1 else title,
+                about=summary.basis or introduce(attrs),
+                view=view,
+                summary=summary,
+                figure=task.picture if task.picture and task.picture.exists() else None,
+                regions=list(regions).index(polygons) if polygons else None,
             )
-            results[report] = views.get(task)
-        reads, notes = [task.reads for task in self.tasks], [*dict.fromkeys(notes)]
-        page = make_page(results, self.title, self.credit, self.outlines, reads, notes)
+            reports.append(report)
+        page = make_page(
+            reports,
+            self.title,
+            self.credit,
+            self.outlines,
+            [task.reads for task in self.tasks],
+            grid=grid if regions or has_shapes else None,
+            regions=list(regions.values()),
+            notes=list(dict.fromkeys(notes)),
+        )
         return page.save(self.path, overwrite=overwrite)
 
 
-def _kept(task: Task) -> Summary | None:
-    """Its stored summary, unless that is of an earlier result."""
-    result, kept = task.outputs[0], task.summary_files[-1]
-    fresh = kept.exists() and result.exists() and kept.stat().st_mtime >= result.stat().st_mtime
-    return Summary.from_dict(json.loads(kept.read_bytes())) if fresh else None
+def _stored_summary(task: Task) -> Summary | None:
+    """None if there is none, or if it is older than the result."""
+    result, stored = task.outputs[0], task.summary_files[-1]
+    if not (stored.exists() and result.exists()) or stored.stat().st_mtime < result.stat().st_mtime:
+        return None
+    return Summary.from_dict(json.loads(stored.read_bytes()))

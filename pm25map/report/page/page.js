@@ -1,7 +1,11 @@
-// The state of the page, which lives in its address. Every control is set from it, never the reverse.
+// The state of the page, which is kept in its address. Controls change the state, and everything on
+// the screen is then drawn from it.
+
+const DOUBLE_CLICK_MS = 500;
+const NO_SELECTION = { at: null, region: null, shape: null, alias: null };
 
 const state = {};
-let onScreen = {};
+let stateOnScreen = {};
 
 function stateOf(hash) {
   const given = new URLSearchParams(hash.slice(1));
@@ -11,126 +15,208 @@ function stateOf(hash) {
   }
   return {
     result: content.results.find(({ key }) => key === given.get("result")) ?? content.results[0],
-    wanted: given.get("layer"),
-    at: numbers("at", 2),
-    view: numbers("view", 3),
+    layerName: given.get("layer"),
+    at: numbers("at", 2), // x and y
+    region: given.get("region"), // its name
+    shape: numbers("shape", 1)?.[0] ?? null, // its position among the result's shapes
+    alias: null, // the other name by which a city has just been found
+    view: numbers("view", 3), // zoom, x and y, or null for the whole map
     hatch: given.get("hatch") !== "0",
     cities: given.get("cities") !== "0",
   };
 }
 
-function remember(how) {
-  const { result, layer, at, view: seen, hatch, cities: named } = state;
-  const given = { result: result.key, layer: layer?.name, at, view: seen, hatch: hatch ? "" : "0", cities: named ? "" : "0" };
-  const hash = new URLSearchParams(Object.entries(given).filter(([, value]) => value));
+// `method` is "pushState" for a step that the Back button undoes, and else "replaceState".
+function writeAddress(method) {
+  const { result, layer, at, region, shape } = state;
+  const values = { result: result.key, layer: layer?.name, at, region, shape, view: state.view };
+  const hash = new URLSearchParams(Object.entries(values).filter(([, value]) => value !== null && value !== undefined));
+  for (const name of ["hatch", "cities"]) if (!state[name]) hash.set(name, "0");
   try {
-    history[how](null, "", `#${hash}`.replaceAll("%2C", ","));
+    history[method](null, "", `#${hash}`.replaceAll("%2C", ","));
   } catch {
     // A notebook's frame has no address of its own.
   }
 }
 
-function go(change) {
-  show(change);
-  remember("pushState");
-  if (change.at) byId("pixel").querySelector("table, button")?.scrollIntoView({ block: "nearest" });
-}
+// Drawing
 
-function choose({ x, y }) {
-  byId("matches").replaceChildren();
-  go({ at: [x, y], view: [Math.max(view.getZoom(), 2), x, y] });
+const hasMap = (result) => Boolean(area && (result.layers || result.shapes.length || result.regions !== null));
+
+function layerOptions({ layers }) {
+  const optionsOf = (chosen) => chosen.map((layer) => new Option(layer.heading, layer.name));
+  const groups = {
+    Technical: layers.filter((layer) => !layer.leads && !layer.isEnd),
+    "Ends of intervals": layers.filter((layer) => layer.isEnd),
+  };
+  const options = optionsOf(layers.filter((layer) => layer.leads));
+  for (const [label, members] of Object.entries(groups)) {
+    if (members.length) options.push(Object.assign(container("optgroup", optionsOf(members)), { label }));
+  }
+  return options;
 }
 
 function showResult(result) {
-  [...byId("results").children].forEach((tab, i) => tab.setAttribute("aria-pressed", content.results[i] === result));
-  showReport(result);
-  byId("explorer").hidden = !result.layers;
-  if (!result.layers) return;
-  const group = ({ leads, isEnd }) => (leads ? "" : isEnd ? "Ends of intervals" : "Technical");
-  const options = (label) => result.layers.filter((one) => group(one) === label).map((one) => new Option(one.heading, one.name));
-  const folds = ["Technical", "Ends of intervals"].filter((label) => options(label).length);
-  byId("layers").replaceChildren(...options(""), ...folds.map((label) => Object.assign(holding("optgroup", options(label)), { label })));
+  const tabs = [...byId("results").children];
+  tabs.forEach((tab, i) => tab.setAttribute("aria-pressed", content.results[i] === result));
+  byId("results").scrollLeft = tabs[content.results.indexOf(result)].offsetLeft - 40;
+  byId("question").textContent = result.name;
   byId("about").textContent = result.about;
-  byId("caption").textContent = result.caption;
-  byId("hatch-choice").hidden = !result.doubts.length;
+  showSummary(result);
+  document.body.dataset.map = result.layers ? "layers" : hasMap(result) ? "shapes" : "none";
+  if (!hasMap(result)) return;
+  byId("layers").hidden = !result.layers;
+  byId("layers").replaceChildren(...(result.layers ? layerOptions(result) : []));
+  byId("caption").textContent = result.caption ?? "";
+  byId("hatch-choice").hidden = !result.doubts?.length;
+  drawRegionsAndShapes();
 }
 
-// Another result keeps the layer, if it has it, and the place.
 function show(change) {
-  const { result, wanted } = Object.assign(state, change);
-  const layer = (state.layer = result.layers && (layerNamed(result, wanted) ?? result.layers[0]));
-  const changed = (key) => state[key] !== onScreen[key];
-  if (changed("result")) showResult(result);
-  if (layer) {
-    byId("layers").value = layer.name;
+  const { result, layerName } = Object.assign(state, change);
+  const layer = result.layers && (layerNamed(result, layerName) ?? result.layers[0]);
+  state.layer = layer;
+  const hasChanged = (key) => state[key] !== stateOnScreen[key];
+  closeMatches();
+  if (hasChanged("result")) showResult(result);
+  if (hasMap(result)) {
+    byId("layers").value = layer?.name;
     byId("hatch").checked = state.hatch;
     byId("cities").checked = state.cities;
-    byId("reading").textContent = layer.reading;
-    showLegend(result, layer);
-    const [zoom, x, y] = state.view ?? wholeView();
-    view.off("moveend", moved).invalidateSize().setView([y, x], zoom, { animate: false }).on("moveend", moved);
-    if (changed("layer") || changed("hatch")) drawn.pixels.redraw();
+    byId("reading").textContent = layer?.reading ?? "";
+    showLegend();
+    showView();
+    if (["result", "layer", "hatch"].some(hasChanged)) drawn.pixels.redraw();
     drawSites();
-    drawNames();
     showAnswer();
   }
-  onScreen = { ...state };
+  stateOnScreen = { ...state };
 }
 
-const rounded = ({ lng, lat }) => [lng, lat].map((value) => +value.toPrecision(9));
+// What a reader can do
 
-function moved() {
-  if (!state.layer) return;
+function go(change) {
+  show(change);
+  writeAddress("pushState");
+}
+
+// On a phone the answer lies below the map.
+function revealAnswer() {
+  byId("answer").querySelector("tr, button, .warning:last-child")?.scrollIntoView({ block: "nearest" });
+}
+
+function select(selection) {
+  go({ ...NO_SELECTION, ...selection });
+  revealAnswer();
+}
+
+// Another result keeps the view, the place or region, and the layer if it has one of that name.
+const chooseResult = (result) => go({ result, shape: null });
+const choosePlace = (place, alias = null) => select({ at: [place.x, place.y], alias, view: viewOf(place) });
+const chooseRegion = (region) => select({ region: region.name, view: viewOf(region) });
+
+function chooseShape(shape) {
+  const at = shape.rings ? null : [shape.x, shape.y];
+  select({ shape: state.result.shapes.indexOf(shape), at, view: viewOf(shape) });
+}
+
+const rounded = ({ lng, lat }) => [lng, lat].map((value) => Number(value.toPrecision(9)));
+
+// The x and y of a point on the map, or of a table's point that is within a fingertip of it.
+function snapped(latLng) {
+  const pixelsTo = ({ x, y }) => view.project([y, x]).distanceTo(view.project(latLng));
+  const point = nearest(state.result.shapes.filter((shape) => !shape.rings), pixelsTo);
+  return point && pixelsTo(point) < 14 ? [point.x, point.y] : rounded(latLng);
+}
+
+// A double click zooms. Its first click cannot be told from a single one, and so selects a place;
+// the selection from before that click is then put back.
+let lastClick = { time: -Infinity };
+
+function onMapClick({ originalEvent, latlng }, namedPlace) {
+  const { timeStamp: time, clientX, clientY } = originalEvent;
+  const point = L.point(clientX, clientY);
+  if (time - lastClick.time < DOUBLE_CLICK_MS && point.distanceTo(lastClick.point) < 15) return;
+  const { at, region, shape } = state;
+  clearTimeout(lastClick.revealing);
+  // Scrolling at once would move the map away from under a second tap.
+  lastClick = { time, point, before: { at, region, shape }, revealing: setTimeout(revealAnswer, DOUBLE_CLICK_MS) };
+  go({ ...NO_SELECTION, at: namedPlace ? [namedPlace.x, namedPlace.y] : snapped(latlng) });
+}
+
+function onDoubleClick() {
+  clearTimeout(lastClick.revealing);
+  if (Object.values(lastClick.before ?? {}).some((value) => value !== null)) {
+    Object.assign(state, lastClick.before);
+    showAnswer();
+    writeAddress("replaceState");
+  }
+}
+
+function onMoved() {
   state.view = [view.getZoom(), ...rounded(view.getCenter())];
   drawNames();
-  remember("replaceState");
+  writeAddress("replaceState");
 }
 
-function search() {
-  const text = byId("query").value;
-  const found = text.trim() ? [...byCoordinates(state.result, text), ...byName(state.result, text)].slice(0, 6) : [];
-  const none = text.trim() ? [element("p", content.words.unknown)] : [];
-  byId("matches").replaceChildren(...(found.length ? found.map((place) => button(fullName(place), () => choose(place))) : none));
-  return found;
+// Printing. No script runs once the paper's layout applies, so the map takes its printed size, and
+// the tables take all their rows, just before.
+
+const isPrinting = () => document.body.classList.contains("printing");
+
+function setPrinting(printing) {
+  document.body.classList.toggle("printing", printing);
+  for (const draw of tableDrawers) draw();
+  if (area) showView();
 }
+
+// Starting
 
 function startMap() {
   drawn.pixels.addTo(view);
-  cased((style) => L.polyline(content.area.lines, style), 0.8, "#1a1a1a").forEach((line) => line.addTo(view));
-  L.control.scale({ imperial: false, maxWidth: 140 }).addTo(view);
-  view.on("click", (event) => go({ at: rounded(event.latlng) }));
-  byId("map").onkeydown = (event) => {
-    if (event.key === "Enter" && event.target === byId("map")) go({ at: rounded(view.getCenter()) });
+  addCased(view, (style) => L.polyline(area.lines, style), 0.8, COLOURS.border);
+  L.control.scale({ imperial: false, maxWidth: 120 }).addTo(view);
+  view.on("click", (event) => onMapClick(event));
+  view.on("dblclick", onDoubleClick);
+  new ResizeObserver(showView).observe(byId("map"));
+  byId("map").onkeydown = ({ key, target }) => {
+    if (key === "Enter" && target === byId("map")) select({ at: snapped(view.getCenter()) });
   };
   byId("whole").onclick = () => go({ view: null });
-  byId("layers").onchange = () => go({ wanted: byId("layers").value });
+  byId("to-summary").onclick = () => byId("report").scrollIntoView();
+  byId("layers").onchange = () => go({ layerName: byId("layers").value });
   for (const id of ["hatch", "cities"]) byId(id).onchange = () => go({ [id]: byId(id).checked });
   byId("city-choice").hidden = !cities.length;
-  byId("query").oninput = search;
-  byId("query").onkeydown = ({ key }) => {
-    if (key === "Enter") search().slice(0, 1).forEach(choose);
-    if (key === "Escape") byId("matches").replaceChildren();
-  };
+  startSearch();
+}
+
+// Give a result the lists of its tables and of their shapes, and each shape its name and its row.
+function linkShapes(result) {
+  result.tables = (result.parts ?? []).filter((part) => typeof part !== "string");
+  result.shapes = result.tables.flatMap((table) => (
+    table.rows.filter((row) => row.shape).map((row) => Object.assign(row.shape, { name: row.texts[0], table, row }))
+  ));
 }
 
 async function start() {
-  const { area, results, notes, credits } = content;
-  const images = results.flatMap((one) => [...(one.layers ?? []), ...(one.degrees ?? [])]);
+  const { results, notes, credits } = content;
+  const images = results.flatMap((result) => [...(result.layers ?? []), ...(result.degrees ?? [])]);
   await Promise.all([...(area ? [area.land, area.kmPerX] : []), ...images].map(unpack));
-  byId("results").append(...results.map((result) => button(result.name, () => go({ result }))));
+  results.forEach(linkShapes);
+  byId("results").append(...results.map((result) => button(result.name, () => chooseResult(result))));
   byId("results").hidden = results.length < 2;
-  byId("notes").append(...notes.map((text) => element("p", text)));
-  byId("notes").hidden = !notes.length;
-  byId("credits").append(...credits.map((text) => element("p", text)));
+  byId("credits").append(...paragraphs(credits), ...(notes.length ? [forOperator(notes)] : []));
+
   const restore = () => show(stateOf(location.hash));
-  Object.assign(state, stateOf(location.hash));
-  if (area) startMap();
   restore();
+  if (area) startMap();
   addEventListener("popstate", restore);
   addEventListener("pageshow", ({ persisted }) => persisted && restore());
+  addEventListener("beforeprint", () => setPrinting(true));
+  addEventListener("afterprint", () => setPrinting(false));
   document.body.dataset.ready = "yes";
 }
 
 start().catch((error) => {
-  byId("pixel").textContent = `The page cannot be shown (${error}): try a browser from 2023 or later.`;
+  byId("about").textContent = `The page cannot be shown (${error}): try a browser from 2023 or later.`;
 });

@@ -1,131 +1,255 @@
-// What stands beside the map: the legend, the answer for a place, and a result's report.
+// What stands beside the map: the legend, and the answer for the chosen place, region or shape.
 
-function keyEntry(colour, text) {
-  const swatch = element("span", "", "swatch");
+// Why a place has no estimate, for the reader, and what the operator can do about it.
+const NO_ESTIMATE = {
+  sea: { text: "No estimate: this is sea or a lake." },
+  site: { text: "No estimate: this monitor has too few values, or they never change." },
+  coast: {
+    text: "No estimate: one needs data from the land all around, and too much of it here is water.",
+    remedy: "A map with a lower --min-land or a smaller --window reaches nearer the coast.",
+  },
+  gaps: {
+    text: "No estimate: the data are missing or unusable in too much of the land around this place.",
+    remedy: "A map with a higher --max-missing or a lower --min-land may have an estimate here.",
+  },
+  missing: {
+    text: "No estimate: the data are missing or unusable here.",
+    remedy: "The cell is empty, masked or constant, or has gaps. A higher --max-missing keeps cells with gaps.",
+  },
+  rim: {
+    text: "No estimate: this place is too near the edge of the data that were mapped, or beyond it.",
+    remedy: "A wider --bbox takes it in.",
+  },
+  outside: {
+    text: "No estimate: this place is outside the data that were mapped.",
+    remedy: "A wider --bbox takes it in.",
+  },
+};
+
+// The legend
+
+function legendEntry(text, colour, className = "") {
+  const swatch = element("span", "", `swatch ${className}`);
   swatch.style.background = colour;
-  return holding("span", [swatch, text], "entry");
+  return container("span", [swatch, text], "entry");
 }
 
-function showLegend(result, layer) {
-  const { classes, ramp, ticks, beyond, meaning } = layer;
-  const parts = [];
-  if (classes) {
-    parts.push(...Object.values(classes).filter(([colour]) => colour).map((entry) => keyEntry(...entry)));
-  } else {
-    const bar = element("div", "", "bar");
-    bar.style.background = `linear-gradient(to right, ${ramp.join()})`;
-    const labels = ticks.map(([share, value], i) => {
-      const sign = i === 0 && beyond[0] ? "\u2264" : i === ticks.length - 1 && beyond[1] ? "\u2265" : "";
-      const label = element("span", sign + figures(value, layer));
-      label.style.left = `${100 * share}%`;
-      return label;
-    });
-    parts.push(bar, holding("div", labels, "ticks"), element("p", meaning, "units"));
+function colourBar(layer) {
+  const { ramp, ticks, beyond, limit } = layer;
+  const placed = (item, share) => {
+    item.style.left = `${100 * share}%`;
+    return item;
+  };
+  const bar = element("div", "", "bar");
+  bar.style.background = `linear-gradient(to right, ${ramp.join()})`;
+  if (limit && limit >= layer.low && limit <= layer.high) {
+    bar.append(placed(element("span", "", "limit"), shareOfScale(limit, layer)));
   }
-  if (!result.sites) parts.push(keyEntry(content.area.colours.land, "No estimate"));
-  if (content.area.hasSea) parts.push(keyEntry(content.area.colours.sea, "Sea or lake"));
+  const labels = ticks.map(([share, value]) => placed(element("span", valueText(value, layer)), share));
+  if (beyond.below) labels[0].prepend("\u2264");
+  if (beyond.above) labels.at(-1).prepend("\u2265");
+  return [bar, container("div", labels, "ticks"), element("p", layer.meaning, "units")];
+}
+
+function showLegend() {
+  const { result, layer } = state;
+  const parts = [];
+  if (layer) parts.push(element("h2", layer.heading, "print-only"));
+  if (layer?.classes) {
+    const entries = new Map(Object.values(layer.classes).map(([colour, text]) => [text, colour]));
+    for (const [text, colour] of entries) if (colour) parts.push(legendEntry(text, colour));
+  } else if (layer) {
+    parts.push(...colourBar(layer));
+  }
+  if (layer?.limit) {
+    const text = `The limit: ${decimal(layer.limit, 3)} ${layer.units}`;
+    parts.push(legendEntry(text, `rgb(${LIMIT_COLOUR})`, "line"));
+  }
+  if (layer && state.hatch && result.doubts.length && layer.name !== "flag") {
+    parts.push(legendEntry("Doubtful", "", result.sites ? "dashed" : "hatched"));
+  }
+  if (layer && !result.sites) parts.push(legendEntry("No estimate", area.colours.land));
+  for (const table of new Set(result.shapes.map((shape) => shape.table))) {
+    parts.push(legendEntry(table.columns[0].label, COLOURS.shape));
+  }
+  if (regionsOf(result).length) parts.push(legendEntry("Region", COLOURS.region, "line"));
+  if (area.hasSea) parts.push(legendEntry("Sea or lake", area.colours.sea));
   byId("legend").replaceChildren(...parts);
 }
 
-function valueRow(result, layer, at) {
-  const value = layer.values[at];
-  const cell = element("td", amount(value, layer));
-  for (const [label, ends] of Object.entries(Number.isNaN(value) ? {} : layer.intervals)) {
-    const [lower, upper] = ends.map((name) => figures(layerNamed(result, name).values[at], layer));
-    if (lower !== upper) cell.append(element("small", `${label}: ${lower} to ${upper === "none" ? "beyond the map" : upper}`));
+// The values of a pixel or a monitor
+
+function intervalText(layer, lower, upper) {
+  if (Number.isNaN(lower) || valueText(lower, layer) === valueText(upper, layer)) return "";
+  return `${valueText(lower, layer)} ${Number.isNaN(upper) ? "or more" : `to ${valueText(upper, layer)}`}`;
+}
+
+function valueCell(result, layer, index) {
+  const value = layer.values[index];
+  if (Number.isNaN(value)) return container("td", ["no value", element("small", layer.blank)], "wraps");
+  const cell = element("td", `${valueText(value, layer)} ${layer.units}`.trim(), layer.classes ? "wraps" : "");
+  // The warning above the values can be scrolled away, so each value repeats its first word.
+  if (causesAt(result, result.doubts, index).length) cell.append(element("small", "doubtful", "warning"));
+  for (const [label, ends] of Object.entries(layer.intervals)) {
+    const text = intervalText(layer, ...ends.map((name) => layerNamed(result, name).values[index]));
+    if (text) cell.append(element("small", `${label}: ${text}`));
   }
-  const row = holding("tr", [element("th", layer.heading), cell], layer === state.layer ? "shown" : "");
-  Object.assign(row.dataset, { layer: layer.name, value });
-  return row;
+  return cell;
 }
 
-function whyBlank(result, place, at) {
-  const { words } = content;
-  if (result.sites) return words.site;
-  if (isSea(place)) return words.sea;
-  if (at < 0) return result.window ? words.rim : words.outside;
-  const flagged = causes(result, result.blanks, at).map(({ text }) => text).join(" ");
-  if (flagged || !result.window) return flagged || words.missing;
-  const shares = [-0.5, -0.375, -0.25, -0.125, 0, 0.125, 0.25, 0.375, 0.5];
-  const [wide, tall] = result.window;
-  const coast = shares.some((u) => shares.some((v) => isSea({ x: place.x + u * wide, y: place.y + v * tall })));
-  return coast ? words.coast : words.gaps;
+function valueTable(result, layers, index) {
+  return container("table", layers.map((layer) => {
+    const cells = [element("th", layer.heading), valueCell(result, layer, index)];
+    const row = container("tr", cells, layer === state.layer ? "shown" : "");
+    Object.assign(row.dataset, { layer: layer.name, value: layer.values[index] });
+    return row;
+  }));
 }
 
-// The index that answers for a place. A city on the shore takes a pixel with data beside its own.
-function answering(result, place) {
-  if (result.sites) return nearestIndex(result, place);
-  const own = indexOf(result, place);
-  const near = place.name && !hasValue(result, own) ? nearestIndex(result, place, hasValue) : -1;
-  const [[width, height], { x, y }] = [cellSize(result), placeAt(result, near)];
-  return near >= 0 && Math.hypot((x - place.x) / width, (y - place.y) / height) <= 2 ? near : own;
+const warningsOf = (causes) => causes.map(({ text }) => element("p", text, "warning"));
+
+function remediesOf(causes) {
+  const remedies = causes.map(({ remedy }) => remedy).filter(Boolean);
+  return remedies.length ? [forOperator(remedies)] : [];
+}
+
+function valuesAnswer(result, index) {
+  const { layer } = state;
+  const doubts = causesAt(result, result.doubts, index);
+  // The warnings already say in words what a layer of flags holds.
+  const first = layer.isEstimate || layer.isEnd ? [layer] : [];
+  const others = result.layers.filter((other) => other.isEstimate && other !== layer);
+  const leading = [...first, ...others.filter((other) => other.leads)];
+  const technical = others.filter((other) => !other.leads);
+  const parts = [...warningsOf(doubts), valueTable(result, leading, index)];
+  if (technical.length) {
+    const fold = folded("Technical layers", [valueTable(result, technical, index)], "technical");
+    fold.open = Boolean(byId("answer").querySelector(".technical")?.open);
+    parts.push(fold);
+  }
+  return [...parts, ...remediesOf(doubts)];
+}
+
+function whyNoEstimate(result, place, index) {
+  if (result.sites) return [NO_ESTIMATE.site];
+  if (isOpenWater(place)) return [NO_ESTIMATE.sea];
+  if (index < 0) return [result.window ? NO_ESTIMATE.rim : NO_ESTIMATE.outside];
+  const flagged = causesAt(result, result.blanks, index);
+  if (flagged.length) return flagged;
+  if (!result.window) return [NO_ESTIMATE.missing];
+  return [seaAround(place, result.window).some(Boolean) ? NO_ESTIMATE.coast : NO_ESTIMATE.gaps];
+}
+
+function noEstimateAnswer(result, place, index) {
+  const causes = whyNoEstimate(result, place, index);
+  const parts = warningsOf(causes);
+  const nearestWithEstimate = nearestIndex(result, place, hasEstimate);
+  if (nearestWithEstimate >= 0) {
+    const other = placeAt(result, nearestWithEstimate);
+    const way = isLocated(place) ? `, ${wayText(place, other)}` : "";
+    parts.push(button(`Go to the nearest estimate${way}`, () => choosePlace(other)));
+  }
+  return [...parts, ...remediesOf(causes)];
+}
+
+// A heading, and in small print whatever else is known of the place.
+function placeHeading(result, name, place, ...details) {
+  const lines = [state.alias && `Also called ${state.alias}`, whereabouts(result, place), ...details];
+  return [element("h2", name), ...lines.filter(Boolean).map((line) => element("p", line, "where"))];
+}
+
+function monitorHeading(result, place, index) {
+  const site = result.sites[index];
+  const where = [`Monitor at ${coordinatesText(site)}`, describePlace(site)].filter(Boolean).join(", ");
+  const way = km(place, site) > 1
+    && `The nearest monitor, ${wayText(place, site)} of ${place.name ?? "the place chosen"}.`;
+  return placeHeading(result, site.name, site, where, way);
+}
+
+// A city's bare name is given only to the city's own pixel, so that one name has one value.
+function pixelHeading(result, place, index) {
+  const centre = index >= 0 && placeAt(result, index);
+  const city = place.name ? place : centre && cities.find((city) => indexOf(result, city) === index);
+  const name = city ? fullName(city) : describePlace(place) || (isLocated(place) ? coordinatesText(place) : "Outside the map");
+  const where = centre && `Pixel at ${coordinatesText(centre)}`;
+  const way = index !== indexOf(result, place)
+    && `The nearest pixel with data, ${wayText(place, centre)} of ${place.name}.`;
+  return placeHeading(result, name, city || place, where, way);
+}
+
+function placeAnswer(result, place) {
+  if (!result.layers) {
+    highlight(place);
+    const name = place.name ? fullName(place) : describePlace(place);
+    return name ? placeHeading(result, name, place) : [];
+  }
+  const index = answeringIndex(result, place);
+  highlight(index < 0 ? place : placeAt(result, index), index >= 0 && !result.sites && pixelSize(result));
+  return [
+    ...(result.sites ? monitorHeading(result, place, index) : pixelHeading(result, place, index)),
+    ...(hasEstimate(result, index) ? valuesAnswer(result, index) : noEstimateAnswer(result, place, index)),
+  ];
+}
+
+// The rows of a region or a shape
+
+// One row of a table, as a list of its headings and cells.
+function rowAnswer({ table, row }) {
+  const lines = table.columns.flatMap(({ label }, i) => (
+    i > 0 && row.texts[i] ? [container("tr", [element("th", label), element("td", row.texts[i], "wraps")])] : []
+  ));
+  const list = container("table", lines, "row");
+  list.createCaption().textContent = table.title;
+  return list;
+}
+
+function shapesAnswer(result, place) {
+  const here = place ? result.shapes.filter((shape) => covers(shape, place)) : [];
+  const shape = result.shapes[state.shape] ?? here[0];
+  if (!shape) return result.layers || !result.shapes.length ? [] : [element("p", "No row of the table below lies here.")];
+  highlight(shape);
+  const parts = [element("h2", shape.name), rowAnswer(shape)];
+  const others = here.filter((other) => other !== shape);
+  if (others.length) {
+    const choices = others.map((other) => button(other.name, () => go({ shape: result.shapes.indexOf(other) }), "link"));
+    parts.push(folded(`${decimal(others.length)} more at this place`, choices, "others"));
+  }
+  return parts;
+}
+
+// A region that the reader has chosen is always answered for, and the region around a chosen place
+// only if the result has figures for regions.
+function regionAnswer(result, region, isChosen) {
+  if (!isChosen && !result.tables.some((table) => table.ofRegions)) return [];
+  highlight(region);
+  const heading = element("h2", isChosen ? region.name : `${region.name}, as a whole`);
+  const rows = rowsAbout(result, region);
+  if (rows.length) return [heading, ...rows.map(rowAnswer)];
+  const parts = [heading, element("p", "This result has no figures for the region as a whole.")];
+  const others = content.results.filter((other) => rowsAbout(other, region).length);
+  if (others.length) {
+    const links = others.map((other) => button(other.name, () => chooseResult(other), "link"));
+    parts.push(container("div", [element("p", "These have:"), ...links], "others"));
+  }
+  return parts;
+}
+
+function chosenPlace(result) {
+  if (!state.at) return null;
+  const [x, y] = state.at;
+  return [...(result.sites ?? []), ...cities].find((place) => place.x === x && place.y === y) ?? withDegrees({ x, y });
 }
 
 function showAnswer() {
-  const { result, layer } = state;
-  if (!state.at) {
-    drawSelection(null);
-    byId("pixel").replaceChildren(element("p", "Click the map, or search for a place. By keyboard: move the map with the arrows, and press Enter."));
-    return;
-  }
-  const [x, y] = state.at;
-  const named = [...(result.sites ?? []), ...cities].find((one) => one.x === x && one.y === y);
-  // The city that a result is about answers with the very cell that was taken for it.
-  const asked = named ? { ...named, ...(named.name === result.mark?.name && result.mark) } : { x, y, ...(content.area.geographic && { lon: x, lat: y }) };
-  const at = answering(result, asked);
-  const centre = at < 0 ? asked : placeAt(result, at);
-  const located = Number.isFinite(centre.lon);
-  drawSelection(centre, at >= 0 && !result.sites);
-
-  const city = located && nearestName(result.sites || !Number.isFinite(asked.lon) ? centre : asked);
-  const name = result.sites ? centre.name : named ? fullName(named) : city || (located ? coordinates(centre) : "Outside the map");
-  const where = [result.sites ? "Monitor" : at >= 0 && "Pixel", located && `at ${coordinates(centre)}`].filter(Boolean).join(" ");
-  const parts = [element("h2", name), element("p", [where, result.sites && city].filter(Boolean).join(", "), "where")];
-  if (result.sites ? km(asked, centre) > 1 : at !== indexOf(result, asked)) {
-    const what = result.sites ? "monitor" : "pixel with data";
-    parts.push(element("p", `The nearest ${what}, ${way(asked, centre)} of ${named?.name ?? "the place chosen"}.`, "where"));
-  }
-  const warn = (text) => parts.push(element("p", text, "warning"));
-  if (hasValue(result, at)) {
-    const listed = result.layers.filter((one) => one.isEstimate && one !== layer);
-    const table = (layers) => holding("table", layers.map((one) => valueRow(result, one, at)));
-    parts.push(table([layer]));
-    causes(result, result.doubts, at).forEach(({ text }) => warn(text));
-    if (Number.isNaN(layer.values[at])) warn(layer.blank || content.words.layer);
-    const [leading, technical] = [true, false].map((leads) => listed.filter((one) => one.leads === leads));
-    parts.push(table(leading));
-    if (technical.length) {
-      parts.push(holding("details", [element("summary", "Technical layers"), table(technical)]));
-      parts.at(-1).open = Boolean(byId("pixel").querySelector("details")?.open);
-    }
-  } else {
-    warn(whyBlank(result, asked, at));
-    const near = nearestIndex(result, asked, hasValue);
-    const other = placeAt(result, near);
-    const label = `Go to the nearest estimate${near >= 0 && located ? `, ${way(centre, other)}` : ""}`;
-    if (near >= 0) parts.push(button(label, () => choose(other)));
-  }
-  byId("pixel").replaceChildren(...parts);
-}
-
-function tableOf([header, ...rows]) {
-  const row = (cells, tag) => holding("tr", cells.map((text, i) => element(i ? tag : "th", text)));
-  const table = holding("table", [holding("thead", [row(header, "th")]), holding("tbody", rows.map((cells) => row(cells, "td")))]);
-  return Object.assign(holding("div", [table], "scrolls"), { tabIndex: 0 });
-}
-
-// A long table is laid out only when it is opened.
-function foldedTable({ name, rows }) {
-  const details = holding("details", [element("summary", `The table ${name}`)]);
-  details.addEventListener("toggle", () => details.append(tableOf(rows)), { once: true });
-  return details;
-}
-
-function showReport({ name, layers, about, verdict, summary, figure, tables }) {
-  const laidOut = (block) => (Array.isArray(block) ? tableOf(block) : element("p", block));
-  const parts = [...(verdict.length ? [holding("section", verdict.map(laidOut), "verdict")] : []), ...summary.map(laidOut)];
-  if (figure) parts.push(Object.assign(element("img"), { src: figure, alt: `The figure of: ${name}` }));
-  parts.push(...tables.map(foldedTable));
-  const heading = layers ? [element("h2", "In summary")] : [element("h2", name), element("p", about)];
-  byId("report").replaceChildren(...(parts.length ? [...heading, ...parts] : []));
+  const { result } = state;
+  const place = chosenPlace(result);
+  const chosenRegion = regionsOf(result).find(({ name }) => name === state.region);
+  const region = chosenRegion ?? (place && regionAt(result, place));
+  drawn.selection.clearLayers();
+  const parts = [];
+  if (place) parts.push(...placeAnswer(result, place));
+  if (place || result.shapes[state.shape]) parts.push(...shapesAnswer(result, place));
+  if (region) parts.push(...regionAnswer(result, region, region === chosenRegion));
+  const help = "Click the map, or search for a place. By keyboard: move the map with the arrows, and press Enter.";
+  byId("answer").replaceChildren(...(parts.length ? parts : [element("p", help, "screen-only")]));
 }
