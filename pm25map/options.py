@@ -149,7 +149,7 @@ def is_of_kind(value: Any, kind: Kind) -> bool:
     """The one test of a value's type, for arguments in Python and for keys of workflow files."""
     is_bool = isinstance(value, bool) or getattr(value, "dtype", None) == "bool"
     is_whole = isinstance(value, Integral) and not is_bool and abs(int(value)) < _LARGEST_WHOLE
-    is_real = isinstance(value, Real) and not isinstance(value, Integral) and math.isfinite(value)
+    is_real = isinstance(value, Real) and not isinstance(value, Integral) and not math.isnan(value)
     is_name = isinstance(value, str) and value != "" and min(value) >= " "
     return {
         "whole": is_whole,
@@ -189,7 +189,8 @@ def _checked(value: Any, about: Option, flag: str) -> Any:
             return value.strip() if units else number
         if (name := "-".join(value.lower().replace("_", " ").split())) in about.names:
             return name
-    if isinstance(value, str) or not is_of_kind(value, about.kind):
+    is_valid = not isinstance(value, str) and is_of_kind(value, about.kind)
+    if not is_valid or (math.isinf(value) and not about.limits):  # only limits can allow infinity
         names = f", or one of {', '.join(about.names)}" if about.names else ""
         raise InputError(f"{flag} is {value!r}: give {KIND_WORDS[about.kind]}{names}.")
     if about.limits and not about.limits[0] <= value <= about.limits[1]:
