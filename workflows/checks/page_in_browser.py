@@ -139,12 +139,17 @@ def check_notebook(browser: Browser, path: Path, folder: Path) -> None:
 
 
 def shown(browser: Browser) -> tuple[object, ...]:
-    """The controls, the words and the picture."""
+    """The controls, the words and the map's mean colour."""
     texts = [browser.one(name).text for name in ("#reading", "#legend", "#answer")]
     time.sleep(0.5)
-    picture = imread(io.BytesIO(browser.one("#map").screenshot_as_png))[5:-5:9, 50:-5:9]
+    picture = imread(io.BytesIO(browser.one("#map").screenshot_as_png))[5:-5, 50:-5, :3]
     controls = browser.one("#layers").get_property("value"), browser.one("#cities").is_selected()
-    return *controls, *texts, picture.mean(axis=(0, 1)).round(2).tolist()
+    return *controls, *texts, picture.mean(axis=(0, 1), dtype=float)
+
+
+def alike(first: tuple, second: tuple) -> bool:
+    """A restored view may lie a screen pixel from the first."""
+    return first[:-1] == second[:-1] and np.allclose(first[-1], second[-1], atol=0.003)
 
 
 def check_history(browser: Browser, results: Path) -> None:
@@ -155,11 +160,15 @@ def check_history(browser: Browser, results: Path) -> None:
     browser.one("#cities").click()
     browser.search("Kolkata")
     last, address = shown(browser), browser.current_url
-    assert first[0] == "level_10y" and "months a year" in second[3] and first[-1] != second[-1]
+    assert (
+        first[0] == "level_10y"
+        and "months a year" in second[3]
+        and not np.allclose(first[-1], second[-1], atol=0.03)
+    )
     browser.get((results / "levels.txt").resolve().as_uri())
     browser.back()
     browser.await_page()
-    assert shown(browser) == last
+    assert alike(shown(browser), last)
     for step, expected in (
         (browser.back, None),
         (browser.back, second),
@@ -167,9 +176,9 @@ def check_history(browser: Browser, results: Path) -> None:
         (browser.forward, second),
     ):
         step()
-        assert expected in (None, shown(browser))
+        assert expected is None or alike(shown(browser), expected)
     browser.open(results / "index.html", address[address.index("#") :])
-    assert shown(browser) == last
+    assert alike(shown(browser), last)
     browser.one("#whole").click()
     assert browser.execute_script("return view.getZoom()") == 0
 

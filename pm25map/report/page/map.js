@@ -4,7 +4,7 @@
 const TILE_SIZE = 256;
 const MOST_CITY_NAMES = 20;
 const LIMIT_COLOUR = [0, 60, 220];
-const COLOURS = { selection: "#d7191c", border: "#1a1a1a", region: "#555", shape: "#b34700", plainLand: "#f3f1ea" };
+const COLOURS = { selection: "#d7191c", border: "#1a1a1a", region: "#444", shape: "#b34700", plainLand: "#f3f1ea" };
 
 const view = (window.view = area && createMap()); // `make check-page` asks it for positions
 const drawn = view && {
@@ -174,7 +174,7 @@ function drawRegionsAndShapes() {
   drawn.regions.clearLayers();
   const rings = regionsOf(result).flatMap((region) => region.rings);
   if (rings.length) {
-    addCased(drawn.regions, (style) => L.polyline(rings, { ...style, className: "region" }), 0.6, COLOURS.region);
+    addCased(drawn.regions, (style) => L.polyline(rings, { ...style, className: "region" }), 0.7, COLOURS.region);
   }
   drawn.shapes.clearLayers();
   const style = { color: COLOURS.shape, weight: 1, interactive: false, className: "shape" };

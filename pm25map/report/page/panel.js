@@ -45,7 +45,9 @@ function colourBar(layer) {
   if (limit && limit >= layer.low && limit <= layer.high) {
     bar.append(placed(element("span", "", "limit"), shareOfScale(limit, layer)));
   }
-  const labels = ticks.map(([share, value]) => placed(element("span", valueText(value, layer)), share));
+  const labels = ticks.map(([share, value]) => (
+    placed(element("span", valueText(value, layer).replace("about ", "")), share)
+  ));
   if (beyond.below) labels[0].prepend("\u2264");
   if (beyond.above) labels.at(-1).prepend("\u2265");
   return [bar, container("div", labels, "ticks"), element("p", layer.meaning, "units")];
@@ -169,8 +171,10 @@ function monitorHeading(result, place, index) {
 // A city's bare name is given only to the city's own pixel, so that one name has one value.
 function pixelHeading(result, place, index) {
   const centre = index >= 0 && placeAt(result, index);
-  const city = place.name ? place : centre && cities.find((city) => indexOf(result, city) === index);
-  const name = city ? fullName(city) : describePlace(place) || (isLocated(place) ? coordinatesText(place) : "Outside the map");
+  const isHere = (city) => index >= 0 && indexOf(result, city) === index && km(city, place) < city.radius;
+  const city = place.name ? place : cities.find(isHere);
+  const position = isLocated(place) ? coordinatesText(place) : "Outside the map";
+  const name = city ? fullName(city) : describePlace(place) || position;
   const where = centre && `Pixel at ${coordinatesText(centre)}`;
   const way = index !== indexOf(result, place)
     && `The nearest pixel with data, ${wayText(place, centre)} of ${place.name}.`;

@@ -176,7 +176,7 @@ function describePlace(place) {
   const city = mainCities.find((city) => km(city, place) < city.radius)
     ?? nearest(mainCities, (city) => km(city, place));
   if (!city) return "";
-  return km(city, place) < 0.1 ? fullName(city) : `${wayText(city, place)} of ${fullName(city)}`;
+  return km(city, place) < 0.05 ? fullName(city) : `${wayText(city, place)} of ${fullName(city)}`;
 }
 
 // What tells a city from others of its name and country, such as "Bihar, 120 km south-west of
