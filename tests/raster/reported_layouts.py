@@ -203,7 +203,7 @@ def calendar_360(folder):
     numbered(folder, 660.5 + np.arange(STEPS), units="months since 1960-01-01", calendar="360")
 
 
-@layout(options={"bbox": (70, 10, 75.5, 14.5)})
+@layout(options={"bbox": (70, 10, 75.5, 14.5)}, notice="polar rows")
 def half_size_polar_rows(folder):
     save(CLEAN.reindex(lat=[-89.875, *np.arange(-89.5, 90, 0.5), 89.875]), folder / "pm.nc")
 

@@ -45,7 +45,7 @@ CASES = {
     "fine.tif": ((1, 180_000, 360_000), {}, "180,000 x 360,000 cells are over the limit"),
     "fine.zarr": ((3, 180_000, 360_000), {}, "180,000 x 360,000 cells are over the limit"),
     "all.nc": ((3, 180_000, 360_000), {"bbox": [-180, -90, 180, 90]}, "cells are over the limit"),
-    "daily.nc": ((3650, 18_000, 36_000), {}, "1,000,000,000,000 values"),
+    "daily.nc": ((3650, 18_000, 36_000), {}, "over the limit of 1,000,000,000,000"),
     "cropped.nc": ((3, 180_000, 360_000), BOX, "(3, 400, 500)"),
     "globe.nc": ((300, 18_000, 36_000), {}, "(300, 18000, 36000)"),
     "long array": ((BILLIONS, 4, 4), {}, "time has 2,000,000,000 entries, over the limit"),

@@ -80,11 +80,11 @@ def test_no_unit_is_assumed(given):
     assert_refused("in 'm', which is not degrees", given(metres))
 
 
-def test_latitudes_in_radians(given):
+def test_latitudes_in_radians_are_not_taken_for_degrees(given):
     angles = {
         dim: (dim, np.radians(CLEAN[dim].values), {"units": "radians"}) for dim in ("lat", "lon")
     }
-    assert_reads(CLEAN, given(CLEAN.assign_coords(angles)))
+    assert_refused("in 'radians', which is not degrees", given(CLEAN.assign_coords(angles)))
 
 
 @pytest.mark.parametrize(
@@ -125,10 +125,10 @@ def test_transposed_meshgrid(given):
     assert_reads(CLEAN, given(data))
 
 
-def test_irregular_outside_the_box(tmp_path):
+def test_irregular_grids_and_polar_rows(tmp_path):
     stretched = CLEAN.reindex(lon=[60, 66, *CLEAN["lon"].values, 75])
-    assert_refused("irregular.*`bbox`", path := save(stretched, tmp_path / "a.nc"))
-    assert_reads(CLEAN, path, bbox=(70, 0, 71, 30))
+    assert_refused("irregular.*cut out a regular part", save(stretched, tmp_path / "a.nc"))
+    assert_reads(CLEAN, stretched.sel(lon=slice(70, 71)))
     globe = cube(1, 46, 4, south=-90, step=4)
     polar = globe.assign_coords(lat=globe["lat"].clip(-89, 89))
     assert_reads(globe[:, 1:-1], polar, "polar rows")
@@ -194,18 +194,19 @@ def test_wrf_that_was_cut_or_moves(tmp_path):
         ),
     ],
 )
-def test_ioapi_projections(attrs, text):
+def test_ioapi_projections(attrs, text, tmp_path):
     attrs = attrs | {"P_GAM": -98, "XORIG": -1e5, "YORIG": -2e6, "XCELL": 4e3, "YCELL": 4e3}
-    attrs |= {"SDATE": 2020060, "STIME": 230000, "TSTEP": 3000, "NCOLS": 8}
-    data = xr.DataArray(CLEAN.values, dims=("TSTEP", "ROW", "COL"), attrs=attrs)
+    flags = [[[2020060, 230000]], [[2020060, 233000]], [[2020061, 0]], [[2020061, 3000]]]
+    data = xr.Dataset({"pm": (("TSTEP", "ROW", "COL"), CLEAN.values)}, attrs=attrs | {"NCOLS": 8})
+    data["TFLAG"] = ("TSTEP", "VAR", "DATE-TIME"), flags
     projection = pyproj.Proj(f"+proj={text} +lon_0=-98 +R=6370000")
     x, y = projection(attrs["XCENT"], attrs["YCENT"])
     ends = projection(
         x - 1e5 + np.array([2e3, 30e3]), y - 2e6 + np.array([2e3, 22e3]), inverse=True
     )
-    found, _ = assert_placed(ends, data)
-    assert str(found["time"].values[2])[:16] == "2020-03-01T00:00"
-    assert_refused("attributes place 6 x 8", data[..., 1:])
+    found, _ = assert_placed(ends, save(data, tmp_path / "a.nc"))
+    np.testing.assert_array_equal(found["time"], xr.date_range("2020-02-29T23", None, 4, "30min"))
+    assert_refused("attributes place 6 x 8", save(data.isel(COL=slice(1, None)), tmp_path / "b.nc"))
 
 
 def test_models_on_latitude_and_longitude():
@@ -231,16 +232,19 @@ def test_a_root_variable_does_not_win_over_a_group(tmp_path, suffix):
     assert_reads(CLEAN + 1, path, var="/pm")
 
 
-def test_lzf_is_not_damage(tmp_path):
-    with h5py.File(path := tmp_path / "a.h5", "w") as file:
-        data = file.create_dataset("pm", data=CLEAN.values.repeat(50, axis=0), compression="lzf")
-        for axis, name in ((1, "lat"), (2, "lon")):
-            scale = file.create_dataset(name, data=CLEAN[name].values, compression="lzf")
-            scale.make_scale(name)
-            data.dims[axis].attach_scale(scale)
-        file.create_dataset("time", data=np.arange(200)).make_scale("time")
-        data.dims[0].attach_scale(file["time"])
-    assert_reads(CLEAN.drop_vars("time")[np.arange(4).repeat(50)], path)
+def test_lzf_is_not_called_damage_and_gzip_is_read(tmp_path):
+    def write(compression):
+        with h5py.File(path := tmp_path / f"{compression}.h5", "w") as file:
+            values = CLEAN.values.repeat(50, axis=0)
+            data = file.create_dataset("pm", data=values, compression=compression)
+            coords = {"time": np.arange(200), "lat": CLEAN["lat"], "lon": CLEAN["lon"]}
+            for axis, (name, coord) in enumerate(coords.items()):
+                file.create_dataset(name, data=coord).make_scale(name)
+                data.dims[axis].attach_scale(file[name])
+        return path
+
+    assert_refused("such as LZF: write it again with zlib", write("lzf"))
+    assert_reads(CLEAN.drop_vars("time")[np.arange(4).repeat(50)], write("gzip"))
 
 
 @pytest.mark.filterwarnings("ignore::pm25map.errors.Pm25mapWarning")

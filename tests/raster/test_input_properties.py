@@ -9,7 +9,7 @@ import xarray as xr
 from raster_samples import assert_same, cube, read, save, save_tiff
 
 from pm25map.errors import InputError
-from pm25map.io.raster.coordinates import degrees_in, metres_in
+from pm25map.io.raster.coordinates import check_degrees, metres_in
 from pm25map.io.raster.dates import regular_dates
 from pm25map.io.raster.names import period_in, periods_in, sort_bands
 from pm25map.io.raster.time_variables import find_stamps
@@ -169,7 +169,7 @@ def fuzz(seed):
         lambda: sort_bands([text(), text(), text()]),
         lambda: regular_dates(rng.choice(["2020", text()]), rng.choice(["999999d", text()]), 9),
         lambda: metres_in(coordinate, 3e7),
-        lambda: degrees_in(coordinate),
+        lambda: check_degrees(coordinate),
     ]
     messages = []
     for call in calls:

@@ -244,11 +244,13 @@ def test_overlapping_forecasts(given):
     assert_reads(dated("2020-01-02", "D"), given(leads), select="step=24")
 
 
-def test_months_by_days_skip_the_days_that_do_not_exist(given):
+def test_dates_in_parts_must_all_exist(given):
     days = dated("2021-01-01", "D", cube(90))
     parts = {part: ("time", getattr(days.indexes["time"], part)) for part in ("month", "day")}
     table = days.assign_coords(parts).set_index(time=[*parts]).unstack().assign_coords(year=2021)
-    assert_reads(days, given(table))
+    assert_refused("join the dimensions into one time", given(table))
+    assert_reads(days[:31], given(table[..., :1, :]))
+    assert_reads(days, given(days.assign_coords(parts | {"year": 2021}).drop_vars("time")))
 
 
 def test_a_variable_per_date(tmp_path):

@@ -18,7 +18,7 @@ from pm25map.io.monitors import faults
 from pm25map.io.monitors.arrays import distances_km
 from pm25map.io.monitors.options import MonitorSelection
 from pm25map.io.monitors.samples import Instrument, Samples, take
-from pm25map.io.monitors.times import DAY, HOUR
+from pm25map.io.raster.dates import DAY, HOUR
 from pm25map.options import named
 
 _MOST_VALUES = 400_000_000

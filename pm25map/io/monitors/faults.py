@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pm25map.io.monitors.times import DAY, HOUR
+from pm25map.io.raster.dates import DAY, HOUR
 from pm25map.io.raster.values import without_codes
 
 KINDS = CODES, STUCK, SPIKES = "codes for a missing value", "values in stuck runs", "lone spikes"

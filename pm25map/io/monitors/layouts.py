@@ -14,7 +14,7 @@ from unicodedata import combining, normalize
 import numpy as np
 
 from pm25map.errors import InputError
-from pm25map.io.monitors.times import DAY, HOUR
+from pm25map.io.raster.dates import DAY, HOUR
 from pm25map.units import MICROGRAMS, in_micrograms
 
 PM25 = "pm25"

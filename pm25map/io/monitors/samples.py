@@ -12,7 +12,8 @@ from pm25map.errors import InputError, notice
 from pm25map.io.monitors import faults
 from pm25map.io.monitors.measurements import Measurements, Rows
 from pm25map.io.monitors.options import MonitorSelection
-from pm25map.io.monitors.times import DAY, HOUR, zone_named
+from pm25map.io.monitors.times import zone_named
+from pm25map.io.raster.dates import DAY, HOUR
 from pm25map.options import named
 
 _SHORTEST_DAY, _LONGEST_DAY = 18 * HOUR, 36 * HOUR  # what still counts as a daily sample

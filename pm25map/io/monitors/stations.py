@@ -19,7 +19,6 @@ import shapely
 from pm25map.argument_types import Box
 from pm25map.errors import InputError, listing, notice
 from pm25map.io.monitors.arrays import distances_km
-from pm25map.io.monitors.columns import loosely
 from pm25map.io.monitors.layouts import (
     MISSING,
     PLAIN,
@@ -29,6 +28,7 @@ from pm25map.io.monitors.layouts import (
     has_role,
     heading_key,
     heading_words,
+    loosely,
     names_coordinates,
     place_columns,
 )

@@ -34,13 +34,7 @@ from pyarrow import csv as arrow_csv
 
 from pm25map.errors import InputError, listing, notice
 from pm25map.io.monitors.arrays import DETAILS
-from pm25map.io.monitors.layouts import (
-    PM25,
-    has_role,
-    is_table,
-    is_time_heading,
-    pollutant_of,
-)
+from pm25map.io.monitors.layouts import PM25, has_role, is_table, is_time_heading, pollutant_of
 from pm25map.io.monitors.times import has_date
 from pm25map.io.raster.netcdf import holds_time_series, load_copy
 from pm25map.io.raster.values import Packing

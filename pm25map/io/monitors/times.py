@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pm25map.errors import InputError
+from pm25map.io.raster.dates import DAY, HOUR
 from pm25map.options import named
 
-HOUR, DAY = 3600, 86400
 has_date = re.compile(
     r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\w{1,3}[-/.](?:\d\d){1,2}|(?:19|20)\d{6,8})(?:\s|T|$)"
 ).match

@@ -2,14 +2,11 @@
 
 Dimensions are ("time", "lat", "lon") or ("time", "y", "x"). Both space axes ascend in even steps.
 Values are floats with NaN for missing. `spatial_ref` holds the CRS, and `time` the sorted dates
-where there are any.
-
-Keep an account of how a raster was read, and describe it for `inspect`.
+where there are any. An `Account` of how the raster was read goes with it, for `inspect`.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,13 +24,13 @@ from pm25map.io.raster.dates import (
     show,
     to_coordinate,
 )
-from pm25map.io.raster.dating import Dating, Part, date_steps
+from pm25map.io.raster.dating import Dating, date_steps
 from pm25map.io.raster.grid import Grid, exact_axis
-from pm25map.io.raster.names import STACK
+from pm25map.io.raster.location import InMemory
+from pm25map.io.raster.placement import Placement
 from pm25map.io.raster.selection import Selection
-from pm25map.io.raster.sources import Layout, choose_variable, find_layout
+from pm25map.io.raster.sources import Source, scan
 from pm25map.io.raster.values import (
-    DESCRIPTIONS,
     ENCODINGS,
     NO_LIMITS,
     Packing,
@@ -43,7 +40,7 @@ from pm25map.io.raster.values import (
     sample_of,
     stale_limits,
 )
-from pm25map.io.raster.variables import Header, Variable, check_size, naming
+from pm25map.io.raster.variables import STACK, check_size
 from pm25map.options import mentions, named
 
 RasterLike = xr.DataArray | xr.Dataset
@@ -51,7 +48,6 @@ RasterLike = xr.DataArray | xr.Dataset
 NEEDS_RASTER = "This needs values on a grid, and these are monitors: give a raster."
 ORIGIN = ("inputs", "selection", "pm25map_season")
 """The attributes that say what was read, which results keep."""
-_TOO_LARGE = "choose a part with sel or isel"
 _SEVERAL = 'pick one, as in data["NAME"], or with standardize(data, var="NAME")'
 
 
@@ -96,45 +92,33 @@ def standardize(
         )
     if "site" in da.dims:
         raise InputError(NEEDS_RASTER)
+    is_array = isinstance(da, xr.DataArray)
+    var = None if is_array and var == da.name else var
     selection = Selection(var=var, select=select, crs=crs, dates=dates, date_format=date_format)
-    variables = da.variables if isinstance(da, xr.Dataset) else da.coords.variables
-    header = Header({str(name): Variable.of(v) for name, v in variables.items()}, da.attrs)
-    if isinstance(da, xr.Dataset):
-        with naming("The Dataset"):
-            name, var = choose_variable(header, var, _SEVERAL)
-        da = next(da[key] for key in da.variables if str(key) == name)
-    label = f"The array {da.name}" if da.name else "The array"
-    data, band = Variable.of(da.variable), None if var in (STACK, da.name) else var
-    with naming(label), _pointing_to_standardize():
-        layout = find_layout(data, header, selection, band, _TOO_LARGE)
-        check_size(layout.time.steps, *layout.space.grid.shape, _TOO_LARGE)
-        packing = Packing.of(data)
-    dating = date_steps([Part(label[0].lower() + label[1:], None, layout.time)], selection)
-    if _is_clean(da, layout, dating):
-        return keep_season(da, season)
-    for note in layout.notes:
-        notice(f"{label}: {note}")
-
-    lazy = da.chunks is None and not da.variable._in_memory
-    values, tally = _decode(_arrange(da.chunk("auto") if lazy else da, layout, dating), packing)
-    kept_attrs = (*DESCRIPTIONS, *ORIGIN)
-    attrs = {k: v for k, v in da.attrs.items() if k in kept_attrs and isinstance(v, str)}
-    raster = label_raster(values, layout.space.grid, dating.dates, band or da.name, attrs)
-    raster.encoding |= {k: v for k, v in da.encoding.items() if k == "source"}
-    return with_account(keep_season(raster, season), layout, dating.origin, [tally], raster.size)
-
-
-@contextmanager
-def _pointing_to_standardize() -> Iterator[None]:
-    """Say where the option that a remedy names can be given. Other functions standardize their
-    raster too, but do not take those options.
-    """
+    label = f"the array {da.name or ''}".strip() if is_array else "the Dataset"
     try:
-        yield
+        source = scan(InMemory(da, label), selection, _SEVERAL)
+        check_size(source.time.steps, *source.space.grid.shape, "choose a part with sel or isel")
+        dating = date_steps([source], selection)
     except InputError as error:
-        if not mentions(error, ("crs", "dates", "select", "var")):
-            raise
-        raise type(error)(f"{error.args[0]} `standardize` takes such arguments.") from error
+        message = str(error)[0].upper() + str(error)[1:]
+        # Other functions standardize their raster too, but do not take these options.
+        if mentions(error, ("crs", "dates", "select", "var")):
+            message += " `standardize` takes such arguments."
+        raise InputError(message) from error
+    if isinstance(da, xr.Dataset):
+        da = next(da[key] for key in da.variables if str(key) == source.reader.name)
+    if _is_clean(da, source.space, dating):
+        return keep_season(da, season)
+    for note in source.notes:
+        notice(f"In {label}, {note}")
+
+    values, tally = _decode(da, source, dating)
+    attrs = {k: v for k, v in da.attrs.items() if k in ORIGIN and isinstance(v, str)}
+    name = source.var if source.reader.name == STACK != source.var else da.name
+    raster = label_raster(values, source.space.grid, dating.dates, name, source.attrs | attrs)
+    raster.encoding |= {k: v for k, v in da.encoding.items() if k == "source"}
+    return with_account(keep_season(raster, season), source, dating.origin, [tally], raster.size)
 
 
 def label_raster(
@@ -150,9 +134,9 @@ def label_raster(
     return da
 
 
-def _is_clean(da: xr.DataArray, layout: Layout, dating: Dating) -> bool:
+def _is_clean(da: xr.DataArray, space: Placement, dating: Dating) -> bool:
     """Whether the array already has the clean form, and can be returned as it is."""
-    space, dims = layout.space, layout.space.grid.dims
+    dims = space.grid.dims
     if da.dims != ("time", *dims) or (space.y, space.x) != dims:
         return False
     coords = {*dims, "spatial_ref", "time"} if dating.dates else {*dims, "spatial_ref"}
@@ -167,25 +151,13 @@ def _is_clean(da: xr.DataArray, layout: Layout, dating: Dating) -> bool:
     )
 
 
-def _arrange(da: xr.DataArray, layout: Layout, dating: Dating) -> Any:
-    """The raw values as (versions, steps, rows, columns)."""
-    space, time = layout.space, layout.time
-    dims = [time.versions or "_versions", *(time.dims or ["_time"]), space.y, space.x]
-    others = {dim: time.fixed.get(str(dim), 0) for dim in da.dims if dim not in dims}
-    values = da.variable.isel(others).set_dims(dims).transpose(*dims).data
-    values = values.reshape(values.shape[0], -1, *values.shape[-2:])
-    order = np.array([position for _, position in dating.steps])
-    for axis, index in enumerate((order, space.rows, space.columns), start=1):
-        key: Any = index
-        for direction in (1, -1):  # a slice gives a view, where an index array would copy
-            if np.array_equal(index, np.arange(values.shape[axis])[::direction]):
-                key = slice(None, None, direction)
-        values = values[(*[slice(None)] * axis, key)]
-    return values
-
-
-def _decode(raw: Any, packing: Packing) -> tuple[Any, Tally]:
-    """Decode raw (versions, steps, rows, columns) values. Lazy values stay lazy."""
+def _decode(da: xr.DataArray, source: Source, dating: Dating) -> tuple[Any, Tally]:
+    """The decoded (steps, rows, columns) values of an array. Lazy values stay lazy."""
+    if da.chunks is None and not da.variable._in_memory:
+        da = da.chunk("auto")
+    index = np.array([step for _, step in dating.steps]), source.space.rows, source.space.columns
+    raw = source.reader.arrange(da.data[source.reader.box(index)], index)
+    packing = source.reader.packing
     if packing.valid != NO_LIMITS:
         sample = np.asarray(raw[(slice(None), *sample_of(raw.shape[1:]))])
         packing = replace(packing, stale=stale_limits([(packing, sample)]))
@@ -224,22 +196,21 @@ class Account:
     values: int = 0
     shape: tuple[int, ...] = ()
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether every block has been read, and so counted, in this process."""
+        return bool(self.tallies) and all(tally.complete for tally in self.tallies)
+
 
 def with_account(
-    raster: xr.DataArray, layout: Layout, dates: str, tallies: Sequence[Tally], values: int
+    raster: xr.DataArray, source: Source, dates: str, tallies: Sequence[Tally], values: int
 ) -> xr.DataArray:
     """Attach an `Account` to the raster's encoding, which xarray drops with any arithmetic and
     never writes to a file.
     """
-    origin, selected = layout.space.origin, layout.time.selected
+    origin, selected = source.space.origin, source.time.selected
     raster.encoding[_KEY] = Account(dates, origin, selected, (*tallies,), values, raster.shape)
     return raster
-
-
-def account_of(raster: xr.DataArray) -> Account:
-    """The raster's `Account`, or a blank one if the raster was cut since it was read."""
-    account = raster.encoding.get(_KEY, Account())
-    return account if account.shape == raster.shape else Account()
 
 
 def describe_input(raster: xr.DataArray) -> dict[str, str]:
@@ -248,7 +219,10 @@ def describe_input(raster: xr.DataArray) -> dict[str, str]:
     Missing values are counted as the data are read. If all have been read in this process, for
     whatever purpose, nothing is read again. Otherwise they are read once, block by block.
     """
-    grid, account = Grid.of(raster), account_of(raster)
+    grid = Grid.of(raster)
+    account = raster.encoding.get(_KEY, Account())
+    if account.shape != raster.shape:  # the raster was cut after it was read
+        account = Account()
     units = f", in {raster.attrs['units']}" if raster.attrs.get("units") else ""
     block = math.prod(getattr(raster.data, "chunksize", raster.shape)) * raster.dtype.itemsize
     system = "latitude and longitude" if grid.geographic else _projection(grid)
@@ -273,10 +247,10 @@ def _projection(grid: Grid) -> str:
 
 def _missing(raster: xr.DataArray, account: Account) -> dict[str, str]:
     """The lines on missing values, and on doubtful values that were kept."""
-    if not account.tallies or not all(tally.complete for tally in account.tallies):
+    if not account.is_complete:
         count = int(raster.isnull().sum().compute(scheduler="threads"))
         # Causes are unknown if the values were read elsewhere, or changed since.
-        if not account.tallies or not all(tally.complete for tally in account.tallies):
+        if not account.is_complete:
             return {"Missing": f"{count:,} of {raster.size:,} values are NaN"}
     counts = [item for tally in account.tallies for item in tally.totals().most_common()]
     missing = [(cause, count) for cause, count in counts if not cause.kept]

@@ -1,13 +1,13 @@
-"""Join files into one raster: one variable, one grid, and each date once and in order.
+"""Join files into one lazy array: one variable, one grid, and each date once and in order.
 
-Build the lazy array of a raster. Each task reads whole stored chunks, and crops them.
+Each task of the array reads whole stored chunks, and crops them.
 """
 
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import combinations, groupby, pairwise, product
 
@@ -17,11 +17,11 @@ import numpy as np
 from pm25map.errors import InputError, listing, notice
 from pm25map.io.raster import crs
 from pm25map.io.raster.dates import Date, describe_gaps
-from pm25map.io.raster.dating import Dating, Part, date_steps
+from pm25map.io.raster.dating import Steps, date_steps
 from pm25map.io.raster.dimensions import NotInFileError
 from pm25map.io.raster.grid import JITTER, Axis, Grid
 from pm25map.io.raster.location import Location
-from pm25map.io.raster.names import MONTH_WORD, STACK
+from pm25map.io.raster.names import MONTH_WORD
 from pm25map.io.raster.placement import Placement
 from pm25map.io.raster.selection import Selection
 from pm25map.io.raster.sources import Reader, Source, scan
@@ -38,12 +38,9 @@ from pm25map.io.raster.values import (
     stale_limits,
     undeclared,
 )
-from pm25map.io.raster.variables import check_steps, short_name
+from pm25map.io.raster.variables import STACK, short_name
 from pm25map.options import named
 from pm25map.units import in_micrograms
-
-Steps = list[tuple[Source, int]]
-"""Each step is a source and a position along its time dimensions."""
 
 Place = tuple[range, range]
 
@@ -78,17 +75,17 @@ def assemble(locations: list[Location], selection: Selection) -> Mosaic:
     sources = _scan_all(locations, selection)
     _check_variables(sources)
     groups = _by_grid(sources)
-    joined = join_grids(list(groups)) if len(groups) > 1 else None
+    joined = _join_grids(list(groups)) if len(groups) > 1 else None
     if joined:
         mosaic = _of_tiles(list(groups.values()), *joined, selection)
     else:
-        steps, dating = _in_order(sources, selection)
-        grid = _common_grid(sources_of(steps))
+        dating = date_steps(sources, selection)
+        grid = _common_grid(sources_of(dating.steps))
         place = range(grid.rows.size), range(grid.columns.size)
-        mosaic = Mosaic({place: steps}, grid, dating.dates, dating.origin)
+        mosaic = Mosaic({place: dating.steps}, grid, dating.dates, dating.origin)
     _check_alike(mosaic.sources)
     # Each note is given once, with the first file that it applies to.
-    notes = {note: source for source in mosaic.sources[::-1] for note in source.layout.notes}
+    notes = {note: source for source in mosaic.sources[::-1] for note in source.notes}
     for note, source in list(notes.items())[::-1]:
         notice(f"{source}: {note}")
     if gaps := describe_gaps(mosaic.dates or []):
@@ -113,21 +110,10 @@ def _scan_all(locations: list[Location], selection: Selection) -> list[Source]:
     return sources
 
 
-def _in_order(sources: list[Source], selection: Selection) -> tuple[Steps, Dating]:
-    check_steps(sum(source.layout.time.steps for source in sources))
-    parts = []
-    for source in sources:
-        location = source.reader.location
-        path = location.path / location.member if location.member else location.path
-        parts.append(Part(str(source), path, source.layout.time))
-    dating = date_steps(parts, selection)
-    return [(sources[i], position) for i, position in dating.steps], dating
-
-
 def _of_tiles(
     groups: list[list[Source]], grid: Grid, places: list[Place], selection: Selection
 ) -> Mosaic:
-    steps, datings = zip(*(_in_order(group, selection) for group in groups), strict=True)
+    datings = [date_steps(group, selection) for group in groups]
     for group, dating in zip(groups, datings, strict=True):
         if len(dating.steps) != len(datings[0].steps) or str(dating.dates) != str(datings[0].dates):
             raise InputError(
@@ -137,7 +123,8 @@ def _of_tiles(
     absent = grid.rows.size * grid.columns.size - sum(len(y) * len(x) for y, x in places)
     holes = f", of which no tile covers {absent:,} cells" if absent else ""
     notice(f"The files are joined as {len(groups)} tiles of one grid{holes}.")
-    return Mosaic(dict(zip(places, steps, strict=True)), grid, datings[0].dates, datings[0].origin)
+    tiles = {place: dating.steps for place, dating in zip(places, datings, strict=True)}
+    return Mosaic(tiles, grid, datings[0].dates, datings[0].origin)
 
 
 def _check_variables(sources: list[Source]) -> None:
@@ -150,17 +137,13 @@ def _check_variables(sources: list[Source]) -> None:
 
 
 def _by_grid(sources: list[Source]) -> dict[Grid, list[Source]]:
-    """Group the files by grid. Of grids that differ only by jitter, the most frequent is used."""
-    exact: dict[Grid, list[Source]] = {}
-    for source in sources:
-        exact.setdefault(source.layout.space.grid, []).append(source)
+    """Group the files by grid. Grids that differ only by jitter count as the first of them."""
     groups: dict[Grid, list[Source]] = {}
-    standing_for = {}
-    for grid in sorted(exact, key=lambda grid: -len(exact[grid])):
-        standing_for[grid] = next((known for known in groups if grid.matches(known)), grid)
-        groups.setdefault(standing_for[grid], [])
     for source in sources:
-        groups[standing_for[source.layout.space.grid]].append(source)
+        grid = source.space.grid
+        if grid not in groups:
+            grid = next((known for known in groups if grid.matches(known)), grid)
+        groups.setdefault(grid, []).append(source)
     return groups
 
 
@@ -174,7 +157,7 @@ def _common_grid(sources: list[Source]) -> Grid:
             f"{groups[grid][0]} is on another grid than {groups[usual][0]} ({difference}): "
             "regrid it, or leave it out."
         )
-    return sources[0].layout.space.grid
+    return usual
 
 
 def _check_alike(sources: list[Source]) -> None:
@@ -184,7 +167,7 @@ def _check_alike(sources: list[Source]) -> None:
     if len(units) > 1:
         examples = listing(f"{source.attrs['units']} in {source}" for source in units.values())
         raise InputError(f"The files have different units ({examples}): convert them to one.")
-    patterns = {re.sub(rf"\d+|{MONTH_WORD}", "0", s.reader.location.path.name): s for s in sources}
+    patterns = {re.sub(rf"\d+|{MONTH_WORD}", "0", str(s)): s for s in sources}
     if 1 < len(patterns) < len(sources):
         notice(
             f"The names follow several patterns ({listing(patterns.values(), 3)}): "
@@ -197,11 +180,11 @@ def _canonical_units(units: str) -> str:
     return str(in_micrograms(units) or re.sub(r"[^a-z0-9]", "", units.lower()))
 
 
-def join_grids(grids: Sequence[Grid]) -> tuple[Grid, list[Place]] | None:
+def _join_grids(grids: Sequence[Grid]) -> tuple[Grid, list[Place]] | None:
     """The grid of which these are tiles, as when Earth Engine splits a large export, and the rows
     and columns of each tile in it.
 
-    Tiles must share one lattice, touch each other and not overlap. Otherwise the result is None.
+    Tiles must share one lattice and not overlap. Otherwise the result is None.
     """
     first = grids[0]
     if not all(crs.same(grid.wkt, first.wkt) for grid in grids):
@@ -211,15 +194,10 @@ def join_grids(grids: Sequence[Grid]) -> tuple[Grid, list[Place]] | None:
     if rows is None or columns is None:
         return None
     places = list(zip(rows[1], columns[1], strict=True))
-    components = list(range(len(places)))
-    for i, j in combinations(range(len(places)), 2):
-        spans = zip(places[i], places[j], strict=True)
-        overlap = min(min(a.stop, b.stop) - max(a.start, b.start) for a, b in spans)
-        if overlap > 0:
+    for pair in combinations(places, 2):
+        if all(a.start < b.stop and b.start < a.stop for a, b in zip(*pair, strict=True)):
             return None
-        if overlap == 0:  # they touch, so their connected components become one
-            components = [components[i] if c == components[j] else c for c in components]
-    return (Grid(rows[0], columns[0], first.wkt), places) if len({*components}) == 1 else None
+    return Grid(rows[0], columns[0], first.wkt), places
 
 
 def _join_axes(axes: Sequence[Axis], wraps: bool) -> tuple[Axis, list[range]] | None:
@@ -257,14 +235,13 @@ class Decoding:
     """How all blocks of a raster are decoded.
 
     `stale` says whether the lower and the upper valid limit are ignored, and `fills` are the
-    undeclared fill values of the first step. A mask has no `tally`: its missing values are not
-    counted, and its repeated values are not taken for fill values.
+    undeclared fill values of the first step.
     """
 
     dtype: np.dtype
     stale: tuple[bool, bool] = (False, False)
     fills: tuple[float, ...] = ()
-    tally: Tally | None = None
+    tally: Tally = field(default_factory=Tally)
 
 
 @dataclass(frozen=True)
@@ -295,12 +272,12 @@ def read_mosaic(
     }
     dtype = common_dtype([source.reader.packing for source in mosaic.sources])
     decoding = _survey(*next(iter(covered.values())), dtype) if covered else Decoding(dtype)
-    tally = decoding.tally or Tally()
+    tally = decoding.tally
     one_piece = len(row_pieces) == len(column_pieces) == 1
 
     def piece(i: int, j: int) -> dask.array.Array:
         if (i, j) in covered:
-            return lazy_array(*covered[i, j], name if one_piece else f"{name}-{i}-{j}", decoding)
+            return _lazy_array(*covered[i, j], name if one_piece else f"{name}-{i}-{j}", decoding)
         shape = mosaic.length, len(row_pieces[i]), len(column_pieces[j])
         return dask.array.full(shape, np.nan, dtype=dtype, chunks=(_LEAST_STEPS, 1024, 1024))
 
@@ -312,7 +289,7 @@ def read_mosaic(
     return pieces[0][0] if one_piece else dask.array.block(pieces), tally
 
 
-def lazy_array(
+def _lazy_array(
     steps: Steps, rows: np.ndarray, columns: np.ndarray, name: str, decoding: Decoding
 ) -> dask.array.Array:
     """The values of the chosen cells of one grid, under the dask name `name`."""
@@ -331,13 +308,12 @@ def lazy_array(
     graph = {}
     for t, span in enumerate(time_spans):
         parts = [
-            _FileSteps(readers[source], tuple(step for _, step in run), *runs(source.layout.space))
+            _FileSteps(readers[source], tuple(step for _, step in run), *runs(source.space))
             for source, run in groupby(steps[span], key=lambda step: step[0])
         ]
         for (i, y), (j, x) in product(enumerate(row_spans), enumerate(column_spans)):
             graph[name, t, i, j] = (partial(_read_block, parts, y, x, decoding, (name, t, i, j)),)
-    if decoding.tally:
-        decoding.tally.blocks += len(graph)
+    decoding.tally.blocks += len(graph)
     chunks = [tuple(span.stop - span.start for span in along_axis) for along_axis in spans]
     array = dask.array.Array(graph, name, chunks, meta=np.empty((0, 0, 0), decoding.dtype))
     return _split(array, budget)
@@ -366,7 +342,7 @@ def _survey(steps: Steps, rows: np.ndarray, columns: np.ndarray, dtype: np.dtype
 
     def index(number: int, among: Steps) -> tuple[Reader, list[np.ndarray]]:
         source, step = among[number]
-        space = source.layout.space
+        space = source.space
         return source.reader, [np.array([step]), space.rows[rows[y]], space.columns[columns[x]]]
 
     stale = False, False
@@ -392,13 +368,13 @@ def _plan(steps: Steps, rows: np.ndarray, columns: np.ndarray, budget: int) -> l
     coarsest = max(sources_of(steps), key=lambda source: math.prod(source.chunks))
     stored = [(source, step // source.chunks[0]) for source, step in steps]
     time_chunks = np.cumsum([False, *(a != b for a, b in pairwise(stored))])
-    row_chunks = coarsest.layout.space.rows[rows] // coarsest.chunks[1]
-    column_chunks = coarsest.layout.space.columns[columns] // coarsest.chunks[2]
+    row_chunks = coarsest.space.rows[rows] // coarsest.chunks[1]
+    column_chunks = coarsest.space.columns[columns] // coarsest.chunks[2]
     area = budget // max(longest(group_chunks(time_chunks, 1)), min(len(time_chunks), _LEAST_STEPS))
     height = max(longest(group_chunks(row_chunks, 1)), min(len(rows), math.isqrt(area)), 1)
     x = group_chunks(column_chunks, area // height)
     y = group_chunks(row_chunks, area // longest(x))
-    most_steps = min(budget // (longest(x) * longest(y)), _MOST_FILES * coarsest.layout.time.steps)
+    most_steps = min(budget // (longest(x) * longest(y)), _MOST_FILES * coarsest.time.steps)
     return [group_chunks(time_chunks, most_steps), y, x]
 
 
@@ -414,27 +390,24 @@ def _split(array: dask.array.Array, budget: int) -> dask.array.Array:
 
 
 def _read_block(
-    parts: list[_FileSteps],
-    rows: slice,
-    columns: slice,
-    decoding: Decoding,
-    key: tuple[object, ...],
+    parts: list[_FileSteps], rows: slice, columns: slice, decoding: Decoding, key: Hashable
 ) -> np.ndarray:
     values, counts = parts[0].read(rows, columns, decoding.dtype)
     if len(parts) > 1:  # filled file by file, so that memory holds the block only once
-        first, done = values, len(values)
+        first = values
+        done = len(first)
         steps = sum(len(part.steps) for part in parts)
         values = np.empty((steps, *first.shape[1:]), decoding.dtype)
         values[:done] = first
         for part in parts[1:]:
-            start, done = done, done + len(part.steps)
-            values[start:done], part_counts = part.read(rows, columns, decoding.dtype)
+            place = slice(done, done + len(part.steps))
+            values[place], part_counts = part.read(rows, columns, decoding.dtype)
+            done = place.stop
             counts.update(part_counts)
-    if decoding.tally:
-        for fill in decoding.fills:
-            set_missing(values, values == fill, undeclared(fill), counts)
-        mask_plateaus(values, counts)
-        decoding.tally.add(key, counts)
+    for fill in decoding.fills:
+        set_missing(values, values == fill, undeclared(fill), counts)
+    mask_plateaus(values, counts)
+    decoding.tally.add(key, counts)
     return values
 
 

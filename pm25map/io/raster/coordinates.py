@@ -1,14 +1,10 @@
-"""The space coordinates of a variable: which they are, their units, and reducing 2-D ones to 1-D.
+"""What a file says of its place on the Earth: its space coordinates, their units, and its CRS.
 
-A unit that is not understood is refused, never assumed.
-
-What a file's attributes say of its place on the Earth.
-
-Most files state a CRS, in one of many ways. The air-quality models CMAQ (in the IOAPI format) and
-WRF keep their whole grid in attributes of their own, and CMAQ its dates too.
+A unit that is not understood is refused, never assumed. Most files state a CRS, in one of many
+ways. The air-quality models CMAQ (in the IOAPI format) and WRF keep their whole grid in attributes
+of their own, and CMAQ its dates too.
 """
 
-import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -24,21 +20,14 @@ from pm25map.io.raster.values import unpacked
 from pm25map.io.raster.variables import Header, Variable, as_text, quoted
 from pm25map.options import named
 
+# The names, standard names and units by which each role is known.
 _ROLES = {
-    "lat": (
-        *("lat", "latitude", "lats", "latitudes", "xlat", "xlat_m", "nav_lat"),
-        *("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen"),
-    ),
-    "lon": (
-        *("lon", "longitude", "lons", "longitudes", "long", "xlong", "xlong_m", "nav_lon"),
-        *("degrees_east", "degree_east", "degrees_e", "degree_e", "degreese", "degreee"),
-    ),
-    "y": ("y", "northing", "projection_y_coordinate", "projection_y_angular_coordinate"),
-    "x": ("x", "easting", "projection_x_coordinate", "projection_x_angular_coordinate"),
+    "lat": r"lat(itude)?s?|xlat(_m)?|nav_lat|degrees?(_north|_?n)",
+    "lon": r"lon(gitude)?s?|long|xlong(_m)?|nav_lon|degrees?(_east|_?e)",
+    "y": r"y|yc|ydim|northing|projection_y(_angular)?_coordinate|rlat|grid_latitude",
+    "x": r"x|xc|xdim|easting|projection_x(_angular)?_coordinate|rlon|grid_longitude",
 }
-_ROLES["y"] += ("rlat", "grid_latitude", "ydim", "yc")
-_ROLES["x"] += ("rlon", "grid_longitude", "xdim", "xc")
-_ROLE_OF = {word: role for role, words in _ROLES.items() for word in words}
+_ROLE = re.compile("|".join(f"(?P<{role}>{words})" for role, words in _ROLES.items()))
 
 Coordinates = Mapping[str, tuple[Variable, str]]
 
@@ -108,7 +97,7 @@ def _role(name: str, variable: Variable) -> str | None:
     The attribute `axis` is the last resort, since some products have it swapped.
     """
     words = [name.lower(), variable.text("standard_name").lower(), variable.units]
-    roles = [_ROLE_OF[word] for word in words if word in _ROLE_OF]
+    roles = [match.lastgroup for match in map(_ROLE.fullmatch, words) if match]
     if roles[:1] in (["y"], ["x"]):
         return roles[-1]
     return roles[0] if roles else {"Y": "y", "X": "x"}.get(variable.text("axis").upper())
@@ -136,16 +125,13 @@ def metres_in(coordinate: Variable, height: float | None = None) -> float | None
     )
 
 
-def degrees_in(coordinate: Variable) -> float:
-    """Degrees in one unit of a latitude or a longitude."""
-    if not coordinate.units or _DEGREES.fullmatch(_units_text(coordinate)):
-        return 1.0
-    if angle := _unit_size(coordinate, _RADIANS):
-        return math.degrees(angle)
-    raise InputError(
-        f"its latitude and longitude are in {quoted(coordinate.text('units'))}, which is not "
-        "degrees north and east: correct their units, or the CRS."
-    )
+def check_degrees(coordinate: Variable) -> None:
+    """Refuse a latitude or a longitude whose units are not degrees north or east."""
+    if coordinate.units and not _DEGREES.fullmatch(_units_text(coordinate)):
+        raise InputError(
+            f"its latitude and longitude are in {quoted(coordinate.text('units'))}, which is not "
+            "degrees north and east: convert them, or correct their units or the CRS."
+        )
 
 
 def _unit_size(coordinate: Variable, known: dict[float, str]) -> float | None:
@@ -214,12 +200,13 @@ def coordinates_agree(coords_2d: CoordinatePair, wkt: str, centres: dict[str, np
 
 def _transects(coords_2d: CoordinatePair, wkt: str | None) -> list[_Transects]:
     y, x = (_without_time(coord) for coord in coords_2d[:2])
+    for coord in (y, x) if coords_2d.degrees else ():
+        check_degrees(coord)
     transects = []
     for dim, other in (y.dims, y.dims[::-1]):
         places = np.unique(np.linspace(0, y.sizes[other] - 1, _TRANSECTS).round().astype(int))
         north, east = (
             unpacked(v, np.stack([v.at({other: int(i)}).read(...) for i in places])).astype(float)
-            * (degrees_in(v) if coords_2d.degrees else 1)
             for v in (y, x)
         )
         if wkt:
@@ -274,30 +261,19 @@ class DeclaredCrs(NamedTuple):
     has_unit: bool = True
 
 
-class UnknownCrsError(InputError):
-    """The file has a CRS that cannot be made out."""
-
-
 def declared_crs(
     data: Variable, header: Header, coords_1d: CoordinatePair | None
 ) -> DeclaredCrs | None:
     """From the grid mapping or, unless the coordinates are degrees, from any other attribute."""
-    degrees, unreadable = bool(coords_1d and coords_1d.degrees), None
     stated = (data.text("grid_mapping").replace(":", " ").split() or [""])[0]
     for name in (name for name in (stated, *_HOLDERS) if name in header.variables):
         attrs = header.variables[name].attrs
         origin = attrs.get("_origin", f"the variable {name}")
         if declared := _from_mapping(attrs, origin, coords_1d):
             return declared
-        if {*_WKT_KEYS, "grid_mapping_name"} & {*attrs}:
-            unreadable = name
-    for other_attrs in () if degrees else (data.attrs, header.attrs):
+    for other_attrs in () if coords_1d and coords_1d.degrees else (data.attrs, header.attrs):
         if text := _from_texts(other_attrs, _WKT_KEYS + _TEXT_KEYS):
             return DeclaredCrs(text[0], f"the attribute {text[1]}")
-    if unreadable and not degrees:
-        raise UnknownCrsError(
-            f"its CRS (in {unreadable}) is not understood: give it with {named('crs')}."
-        )
     return None
 
 
@@ -305,17 +281,16 @@ def _from_mapping(
     attrs: Mapping[str, Any], origin: str, coords_1d: CoordinatePair | None
 ) -> DeclaredCrs | None:
     """The CRS of a grid mapping variable: from its WKT, its CF parameters or another text."""
+    kind = as_text(attrs.get("grid_mapping_name", ""))
     if text := _from_texts(attrs, _WKT_KEYS):
         return DeclaredCrs(text[0], origin)
-    kind = as_text(attrs.get("grid_mapping_name", ""))
     if kind == "latitude_longitude":
         return DeclaredCrs(crs.WGS84, origin)
-    unitless = not (coords_1d and coords_1d.x.units)
-    if unitless and (text := _from_texts(attrs, _TEXT_KEYS)):
-        return DeclaredCrs(text[0], origin)
-    if kind and (wkt := crs.from_parameters(_in_metres(attrs, coords_1d))):
-        return DeclaredCrs(wkt, origin, has_unit=False)
     text = _from_texts(attrs, _TEXT_KEYS)
+    # The parameters leave the unit to the coordinates. If those have none, a text is better.
+    prefer_text = text and not (coords_1d and coords_1d.x.units)
+    if kind and not prefer_text and (wkt := crs.from_parameters(_in_metres(attrs, coords_1d))):
+        return DeclaredCrs(wkt, origin, has_unit=False)
     return DeclaredCrs(text[0], origin) if text else None
 
 
@@ -414,32 +389,14 @@ def model_coordinates(model: str, data: Variable, header: Header, wkt: str) -> C
 
 
 def with_ioapi_time(data: Variable, header: Header) -> Header:
-    """Add the dates of TFLAG (YYYYDDD and HHMMSS), or else those that the attributes imply."""
-    if "TSTEP" not in data.dims or "time" in header.variables:
+    """Turn IOAPI's TFLAG, which holds YYYYDDD and HHMMSS, into a time coordinate."""
+    flags, steps = header.variables.get("TFLAG"), data.sizes.get("TSTEP")
+    if not flags or len(flags.dims) != 3 or flags.shape[::2] != (steps, 2) or not flags.shape[1]:
         return header
-    steps, flags = data.sizes["TSTEP"], header.variables.get("TFLAG")
-    if flags and len(flags.dims) == 3 and flags.shape[::2] == (steps, 2) and flags.shape[1]:
-        dates, clock = flags.read((slice(None), 0, slice(None))).T.astype(int)
-        name, days = "TFLAG", _from_1970(dates + _days(clock))
-    elif {"SDATE", "STIME", "TSTEP"} <= {*header.attrs}:
-        name, numbers = "SDATE", _Numbers(header.attrs)
-        elapsed = _days(numbers["STIME"]) + _days(numbers["TSTEP"]) * np.arange(steps)
-        days = _from_1970(np.array([numbers["SDATE"]])) + elapsed
-    else:
-        return header
-    time = Variable.holding(("TSTEP",), days, units="days since 1970-01-01", axis="T")
-    return replace(header, variables={**header.variables, name: time})
-
-
-def _from_1970(written: np.ndarray) -> np.ndarray:
-    """Days since 1970, from YYYYDDD and a fraction. Files without time hold 0, which gives NaN."""
-    years, days = np.divmod(written, 1000)
-    new_year = (years - 1970).astype(int).astype("M8[Y]").astype("M8[D]").astype(float)
-    return np.where((years >= 1000) & (days >= 1) & (days < 368), new_year + days - 1, np.nan)
-
-
-def _days(hhmmss: Any) -> Any:
-    return (hhmmss // 10_000 * 3600 + hhmmss // 100 % 100 * 60 + hhmmss % 100) / 86400
+    days, clock = flags.read((slice(None), 0, slice(None))).T.astype(int)
+    minutes = 60 * (clock // 10_000) + clock // 100 % 100
+    time = Variable.holding(("TSTEP",), days + minutes / 1440, units="YYYYDDD", axis="T")
+    return replace(header, variables={**header.variables, "TFLAG": time})
 
 
 class _Numbers(dict[str, float]):

@@ -129,6 +129,7 @@ def to_attrs(wkt: str) -> dict[str, Any]:
     return {"long_name": "coordinate reference system", **attrs, "crs_wkt": wkt}
 
 
+@lru_cache(maxsize=32)
 def transformer(source: str, target: str) -> "pyproj.Transformer":
     """Converts (x, y), longitude first."""
     import pyproj

@@ -1,18 +1,13 @@
-"""Dates in any CF calendar: arithmetic on them, and decoding them from numbers.
-
-Numbers may be times since an origin, digits such as 20100131, or decimal years. A ValueError says
-why numbers that are meant as dates cannot be decoded.
-
-A record's dates: their order, spacing and gaps, their places in the year, and seasons.
-"""
+"""Dates in any CF calendar: parsing and arithmetic, a record's spacing and gaps, and seasons."""
 
 import math
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import cftime
 import numpy as np
@@ -24,26 +19,20 @@ from pm25map.options import named
 
 Date = cftime.datetime
 STANDARD = "proleptic_gregorian"
+HOUR, DAY = 3600, 86400  # seconds
 
-_CALENDARS = {
-    "standard": ("", "standard", "gregorian", "mixed"),
-    STANDARD: ("prolepticgregorian", "proleptic", "iso8601"),
-    "noleap": ("noleap", "noleaps", "365", "365day", "365days"),
-    "all_leap": ("allleap", "366", "366day", "366days"),
-    "360_day": ("360", "360d", "360day", "360days", "thirtydaymonths"),
-    "julian": ("julian",),
+_UNITS = {
+    "ns|nanosecond": (0, 1e-9),
+    "us|microsecond": (0, 1e-6),
+    "ms|msec|millisecond": (0, 1e-3),
+    "s|sec|second": (0, 1),
+    "min|minute": (0, 60),
+    "h|hr|hour|hourly": (0, HOUR),
+    "d|day|daily": (0, DAY),
+    "w|week|weekly": (0, 7 * DAY),
+    "mo|mon|month|monthly": (1, 0),
+    "y|yr|year|yearly|annual": (12, 0),
 }
-_SECONDS = {
-    1e-9: ("ns", "nanosecond"),
-    1e-6: ("us", "microsecond"),
-    1e-3: ("ms", "msec", "millisecond"),
-    1: ("s", "sec", "second"),
-    60: ("min", "minute"),
-    3600: ("h", "hr", "hour", "hourly"),
-    86400: ("d", "day", "daily"),
-    7 * 86400: ("w", "week", "weekly"),
-}
-_MONTHS = {1: ("mo", "mon", "month", "monthly"), 12: ("y", "yr", "year", "yearly", "annual")}
 
 YEARS = range(1850, 2101)
 """The numbers that are taken for years where nothing says that they are."""
@@ -52,45 +41,24 @@ MONTH_NAMES = (
     *("august", "september", "october", "november", "december"),
 )
 
-_SINCE = re.compile(r"(?:calendar[ _])?([a-z]+) (?:since|after|from|ref) (.{1,80})")
-_ORIGIN = re.compile(
+_MOMENT = re.compile(
     r"(?:(\d{4})(\d\d)(\d\d)?|(\d{1,4})(?:[-/.](\d\d?)(?:[-/.](\d\d?))?)?)"
     r"(?:(?:[t_ ]|, |(?<=\d{8}))"
     r"(?:(\d\d)(\d\d)(\d\d)?|(\d\d?)(?::(\d\d?)(?::(\d\d?))?)?)(?:\.\d*)?)?"
     r" ?(?:\(?(?![ap]m)[a-z]{1,5}(?: time)?\)?)? ?(?:([+-]|(?<= ))(\d\d?)(?::?(\d\d))?)?"
 )
-_WORDY_ORIGIN = re.compile(r"^(\d\d?)[- ]([a-z]{3,9})[- ](\d{4})")
-# The units that a date of so many digits may have.
-_DIGIT_UNITS = {
-    4: r"(decimal|fractional|calendar)?[ _]?(years?|yrs?|yyyy)([ _]?\(?(a\.?d\.?|c\.?e\.?)\)?)?"
-    r"|year as %y(\.%f)?",
-    6: r"months?|yyyy-?mm|%y%m|month as %y%m(\.%f)?",
-    7: r"yyyy-?(ddd|doy|jjj)|%y%j",
-    8: r"days?|date|yyyy-?mm-?dd|%y%m%d|day as %y%m%d(\.%f)?",
-    10: r"date|yyyymmddhh|%y%m%d%h",
-    12: r"yyyymmddhhmm|%y%m%d%h%m",
-    14: r"yyyymmddhhmmss|%y%m%d%h%m%s",
-}
+_WORDY_DAY = re.compile(r"^(\d\d?)[- ]([a-z]{3,9})[- ](\d{4})")
 
 
-def calendar_named(text: str) -> str:
-    """CF's name for any spelling of a calendar."""
-    plain = re.sub(r"[^a-z0-9]", "", text.lower())
-    for name, spellings in _CALENDARS.items():
-        if plain in spellings:
-            return name
-    raise ValueError("the calendar is not known")
-
-
-def duration(word: str) -> tuple[int, float] | None:
-    """A unit of time as (months, seconds), of which one is zero."""
-    for spelling in (word.lower(), word.lower().removesuffix("s")):
-        for months, words in _MONTHS.items():
-            if spelling in words:
-                return months, 0
-        for seconds, words in _SECONDS.items():
-            if spelling in words:
-                return 0, seconds
+def duration(text: str) -> tuple[int, float] | None:
+    """A length of time such as "month", "8days" or "24-hr" as (months, seconds), of which one is
+    zero. None if the text is something else.
+    """
+    match = re.fullmatch(r"([0-9]{1,6})?[ -]?([a-z]+)", text.strip().lower())
+    if match and (count := int(match[1] or 1)):
+        for spellings, (months, seconds) in _UNITS.items():
+            if re.fullmatch(f"(?:{spellings})s?", match[2]):
+                return count * months, count * seconds
     return None
 
 
@@ -130,7 +98,7 @@ def run_of_dates(start: Date, step: tuple[int, float], count: int) -> list[Date]
     if months:
         return [add_months(start, months * i) for i in range(count)]
     # This raises a ValueError if the last year is out of range.
-    make_date(start.year + seconds * (count - 1) / (365.25 * 86400), calendar=start.calendar)
+    make_date(start.year + seconds * (count - 1) / (365.25 * DAY), calendar=start.calendar)
     return [start + timedelta(seconds=seconds * i) for i in range(count)]
 
 
@@ -168,93 +136,26 @@ def to_coordinate(dates: list[Date]) -> np.ndarray:
     return np.array([kind(*fields(date)) for date in dates])
 
 
-class TimeUnits(NamedTuple):
-    """CF time units, such as "days since 2010-01-01 00:00 +08:00".
+def parse_moment(text: str) -> tuple[tuple[int, ...], int]:
+    """The year, month and so on, as far as the text gives them, and its minutes east of UTC.
 
-    `step` is a `duration`, `origin` holds the year, the month and so on, and `zone` is in minutes
-    east of UTC.
+    This reads ISO 8601 and the looser forms of CF's time units, such as "2010-1-1 0:0 +8".
     """
-
-    step: tuple[int, float]
-    origin: tuple[int, ...]
-    zone: int
-
-
-def is_time_units(units: str) -> bool:
-    """Whether units are meant as a time since some origin, even if they cannot be parsed."""
-    words = units.lower().split()
-    return "since" in words[1:] or bool(_SINCE.fullmatch(" ".join(words)) and duration(words[0]))
-
-
-def parse_time_units(units: str) -> TimeUnits:
-    match = _SINCE.fullmatch(" ".join(units.lower().split()))
-    if not match or not (step := duration(match[1])):
-        raise ValueError("the unit is not known")
-    text = _WORDY_ORIGIN.sub(lambda m: f"{m[3]}-{month_number(m[2])}-{m[1]}", match[2])
-    if not (origin := _ORIGIN.fullmatch(text)):
-        raise ValueError("the origin is not a date")
-    *parts, sign, hours, minutes = origin.groups()
-    day, clock = ([int(part) for part in half if part] for half in (parts[:6], parts[6:]))
-    zone = (-1 if sign == "-" else 1) * (60 * int(hours or 0) + int(minutes or 0))
-    if abs(zone) > 14 * 60 or (clock and len(day) < 3):
-        raise ValueError("the origin is not a date")
-    return TimeUnits(step, (*day, *clock), zone)
+    text = _WORDY_DAY.sub(lambda m: f"{m[3]}-{month_number(m[2])}-{m[1]}", text.strip().lower())
+    if match := _MOMENT.fullmatch(text):
+        *parts, sign, hours, minutes = match.groups()
+        day, clock = ([int(part) for part in half if part] for half in (parts[:6], parts[6:]))
+        zone = (-1 if sign == "-" else 1) * (60 * int(hours or 0) + int(minutes or 0))
+        exists = all(1 <= n <= most for n, most in zip(day[1:], (12, 31), strict=False))
+        if exists and abs(zone) <= 14 * 60 and (len(day) == 3 or not clock):
+            return (*day, *clock), zone
+    raise ValueError("the origin is not a date")
 
 
 def month_number(word: str) -> int | None:
     """The number of a month from its English name, whole or cut to three letters or more."""
     numbers = (i for i, name in enumerate(MONTH_NAMES, 1) if name.startswith(word.lower()))
     return next(numbers, None) if len(word) >= 3 else None
-
-
-def counted_dates(values: np.ndarray, units: TimeUnits, calendar: str) -> list[Date]:
-    """Decode times since an origin into dates, in the origin's time zone."""
-    months, seconds = units.step
-    start = make_date(*units.origin, calendar=calendar)
-    numbers = values.astype(float)
-    years = numbers * (months / 12 + seconds / (365.25 * 86400))
-    if not (np.abs(years) < 10_000).all():
-        raise ValueError("some dates are missing")
-    for end in (years.min(), years.max()):  # raises a ValueError if a year is out of range
-        make_date(np.floor(start.year + (start.month - 1) / 12 + end), calendar=calendar)
-    if months:
-        return [normalized(add_months(start, months * number)) for number in numbers]
-    elapsed = numbers * seconds
-    if values.dtype == np.float32:  # so coarse that midnight can come out in the day before
-        noise = float(np.spacing(np.abs(values).max())) * seconds
-        rounded = (np.round(elapsed / unit) * unit for unit in (3600, 60))
-        elapsed = next((r for r in rounded if np.abs(r - elapsed).max() <= noise), elapsed)
-    whole = np.round(elapsed).astype(np.int64)
-    return [normalized(date) for date in cftime.num2date(whole, f"seconds since {start}", calendar)]
-
-
-def written_dates(values: np.ndarray, units: str, calendar: str, years: bool) -> list[Date] | None:
-    """The dates of numbers such as 2010.042, 201001 or 20100131.25, if their units allow it.
-
-    `years` says whether numbers of four digits without any unit may be years.
-    """
-    numbers = values.astype(float)
-    if not ((numbers >= 1000) & (numbers < 1e14)).all():
-        return None
-    lengths = {len(str(int(end))) for end in (numbers.min(), numbers.max())}
-    digits = lengths.pop()
-    allowed = re.fullmatch(_DIGIT_UNITS.get(digits, ""), units) if units else years or digits > 4
-    if lengths or digits not in _DIGIT_UNITS or not allowed:
-        return None
-    if not all(int(str(int(end))[:4]) in YEARS for end in (numbers.min(), numbers.max())):
-        if "%" not in units:
-            return None
-    elif values.dtype == np.float32 and digits > 7:
-        raise ValueError("float32 cannot hold so many digits")
-    calendar = STANDARD if calendar == "standard" else calendar
-    if digits == 4:
-        return decimal_years(numbers, calendar)
-    try:
-        return [_from_digits(number, calendar) for number in numbers]
-    except ValueError:
-        if units:
-            raise
-        return None
 
 
 def decimal_years(years: np.ndarray, calendar: str = STANDARD) -> list[Date]:
@@ -270,19 +171,6 @@ def decimal_years(years: np.ndarray, calendar: str = STANDARD) -> list[Date]:
         start, end = (make_date(int(year) + n, calendar=calendar) for n in (0, 1))
         dates.append(start + timedelta(hours=round(year % 1 * (end - start).days * 24)))
     return dates if gaps.size else [dates[0].replace(hour=0)] * len(dates)
-
-
-def _from_digits(number: float, calendar: str) -> Date:
-    """The date of YYYYDDD, or of YYYYMM and further pairs of digits. A fraction is of a day."""
-    text = str(int(number))
-    if len(text) == 7:
-        date = day_of_year(int(text[:4]), int(text[4:]), calendar)
-    else:
-        date = make_date(text[:4], *re.findall("..", text[4:]), calendar=calendar)
-    return date + timedelta(minutes=round(number % 1 * 1440) if len(text) in (7, 8) else 0)
-
-
-_BOUND = re.compile(r"(\d{4})(?:-?(\d\d?)(?:-?(\d\d?)(?:[T ](\d\d)(?::(\d\d)(?::(\d\d))?)?)?)?)?")
 
 
 def dates_of(da: xr.DataArray) -> list[Date] | None:
@@ -305,7 +193,7 @@ def places_in_year(dates: Sequence[Date], step_days: float) -> np.ndarray:
     fractions = []
     for date in dates:
         new_year = Date(date.year, 1, 1, calendar=date.calendar)
-        days = (date - new_year).total_seconds() / 86400
+        days = (date - new_year).total_seconds() / DAY
         length = (Date(date.year + 1, 1, 1, calendar=date.calendar) - new_year).days
         fractions.append((int(days) + 0.5 if whole_days else days) / length)
     return np.array(fractions)
@@ -337,7 +225,8 @@ def show(date: Date, spacing: str = "") -> str:
 
 def describe_gaps(dates: Sequence[Date]) -> str:
     """Which steps are absent from sorted dates; empty if none is."""
-    spacing, step = cadence(dates), usual_days(dates)
+    spacing = cadence(dates)
+    step = usual_days(dates)
     step = {"monthly": 30.44, "annual": max(step, 365.25)}.get(spacing, step)
     if not step:
         return ""
@@ -345,27 +234,6 @@ def describe_gaps(dates: Sequence[Date]) -> str:
     after = [show(date, spacing) for date, n in zip(dates, absent, strict=False) if n > 0]
     total = sum(n for n in absent if n > 0)
     return f"{total} step{'s' if total > 1 else ''} absent, after {listing(after)}" if total else ""
-
-
-def date_order(dates: Sequence[Date], origins: Sequence[str], remedy: str) -> list[int]:
-    """Positions that sort the dates. `origins` names where each came from, and `remedy` says
-    what to do about a date that comes twice."""
-    for date, origin in zip(dates, origins, strict=True):
-        if date.calendar != dates[0].calendar:
-            raise InputError(
-                f"{origin} uses the {date.calendar} calendar, but {origins[0]} the "
-                f"{dates[0].calendar} one: give files of one calendar."
-            )
-    order = sorted(range(len(dates)), key=lambda i: fields(dates[i]))
-    monthly = cadence([dates[i] for i in order]) == "monthly"
-    for i, j in pairwise(order):
-        one_month = fields(dates[i])[:2] == fields(dates[j])[:2] and (dates[j] - dates[i]).days < 27
-        if dates[i] == dates[j] or (monthly and one_month):
-            raise InputError(
-                f"The date {show(dates[i])} comes twice, in "
-                f"{' and '.join(dict.fromkeys((origins[i], origins[j])))}: {remedy}."
-            )
-    return order
 
 
 def within(dates: Sequence[Date], period: Sequence[object], name: str = "time") -> list[int]:
@@ -387,16 +255,15 @@ def within(dates: Sequence[Date], period: Sequence[object], name: str = "time") 
 
 def regular_dates(start: str, step: str, count: int) -> list[Date]:
     """The dates that --dates START STEP stands for."""
-    match = re.fullmatch(r"(\d{1,6})?[ -]?([A-Za-z]+)", step.strip(), re.ASCII)
-    times, unit = (int(match[1] or 1), duration(match[2])) if match else (0, None)
-    if not times or not unit or 0 < unit[1] < 1:
+    length = duration(step)
+    if not length or 0 < length[1] < 1:
         raise InputError(
             f"The step {quoted(step)} of {named('dates')} is not understood: "
             "write it as 1year, 1month, 8days, 6h or 30min."
         )
     first = _bound(start, "dates")
     try:
-        return run_of_dates(make_date(*first), (times * unit[0], times * unit[1]), count)
+        return run_of_dates(make_date(*first), length, count)
     except (ValueError, OverflowError) as error:
         raise InputError(
             f"{named('dates')} {quoted(start)} {quoted(step)} gives dates that do not exist: "
@@ -406,16 +273,16 @@ def regular_dates(start: str, step: str, count: int) -> list[Date]:
 
 def _bound(bound: object, name: str) -> tuple[int, ...]:
     """The year, month and so on that the user gave for the option `name`, as far as they go."""
-    match = _BOUND.fullmatch(str(bound).strip().removesuffix(".000000000"))
-    parts = tuple(int(part) for part in match.groups() if part) if match else ()
-    if not parts or not all(1 <= n <= most for n, most in zip(parts[1:], (12, 31), strict=False)):
-        text = quoted(bound)[1:-1]
-        raise InputError(f"{named(name)} {text} is not a date: write 2020, 2020-12 or 2020-12-31.")
-    return parts
+    with suppress(ValueError):
+        parts, zone = parse_moment(str(bound))
+        if not zone and str(bound).strip()[:4].isdecimal():
+            return parts
+    text = quoted(bound)[1:-1]
+    raise InputError(f"{named(name)} {text} is not a date: write 2020, 2020-12 or 2020-12-31.")
 
 
 def _days_between(dates: Sequence[Date]) -> list[float]:
-    return [(later - earlier).total_seconds() / 86400 for earlier, later in pairwise(dates)]
+    return [(later - earlier).total_seconds() / DAY for earlier, later in pairwise(dates)]
 
 
 @dataclass(frozen=True)
@@ -465,7 +332,8 @@ def keep_season(data: xr.DataArray, given: Any) -> xr.DataArray:
     """The steps of a clean record that lie in a season. Without one, all of them."""
     if given is None:
         return data
-    season, dates = Season.read(given), dates_of(data)
+    season = Season.read(given)
+    dates = dates_of(data)
     if not dates or usual_days(dates) > 31:
         raise InputError(
             f"{named('season')} needs dated steps of a month or less: give such a record, or drop "

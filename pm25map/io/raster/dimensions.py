@@ -2,14 +2,15 @@
 
 import math
 import re
+from collections.abc import Container
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from pm25map.errors import InputError, listing
 from pm25map.io.raster.dates import duration
-from pm25map.io.raster.names import BAND, NAMES, Bands, sort_bands
+from pm25map.io.raster.names import Bands, sort_bands
 from pm25map.io.raster.selection import Selection
 from pm25map.io.raster.time_variables import (
     Stamps,
@@ -19,7 +20,7 @@ from pm25map.io.raster.time_variables import (
     month_numbers,
 )
 from pm25map.io.raster.values import unpacked
-from pm25map.io.raster.variables import FACET, Variable, Variables, check_steps, quoted
+from pm25map.io.raster.variables import BAND, FACET, NAMES, Variable, Variables, check_steps, quoted
 from pm25map.options import named
 
 Kind = Literal["time", "other", "unsure"]
@@ -56,7 +57,7 @@ class TimeAxis:
     versions: str | None = None
     certain: bool = True
     unit: tuple[int, float] | None = None
-    months: np.ndarray | None = None
+    months: tuple[int, ...] = ()
     selected: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -84,11 +85,7 @@ def kind_of(dim: str, variables: Variables) -> Kind:
 
 
 def find_time_axis(
-    data: Variable,
-    variables: Variables,
-    space: tuple[str, ...],
-    selection: Selection,
-    band: str | None,
+    data: Variable, variables: Variables, space: Container, selection: Selection, band: str | None
 ) -> TimeAxis:
     """Find the time steps among the dimensions that are not in `space`.
 
@@ -99,7 +96,14 @@ def find_time_axis(
     if 0 in sizes.values():
         raise InputError("it holds no time steps: give a file with data.")
     kept, selected, notes = _select_entries(sizes, variables, selection)
-    bands = _choose_bands(sizes, variables, kept, selection, band)
+    bands = {}
+    for dim, size in sizes.items():
+        if labels := _band_names(dim, variables):
+            bands[dim] = sort_bands(labels, selection.date_format)
+            index = kept.get(dim, np.arange(size))
+            kept[dim] = _one_series(dim, bands[dim], index, variables, selection, band)
+    if band and not bands:
+        raise NotInFileError(f"it has no bands with names, so none is {band}: drop {named('var')}.")
     fixed = {dim: int(index[0]) for dim, index in kept.items() if index.size == 1}
     variables = {name: variable.at(fixed) for name, variable in variables.items()}
     _check_facets(variables, kept)
@@ -118,49 +122,44 @@ def find_time_axis(
     index = np.ix_(*(kept.get(dim, np.arange(size)) for dim, size in sizes.items()))
     positions = np.ravel(np.ravel_multi_index(index, [*sizes.values()]) if sizes else 0)
     stamps = find_stamps(variables, sizes, data.dims).take(positions)
-    if stamps.dates is not None:
-        exists = np.flatnonzero(stamps.dates)
-        positions, stamps = positions[exists], stamps.take(exists)
     axis = TimeAxis((*sizes,), positions, stamps, fixed, versions, selected=selected, notes=notes)
-    if stamps.dates is not None:
+    if stamps.dates.size:
         return axis
     if len(sizes) > 1:
         second = sorted(sizes, key=lambda dim: "time" not in dim.lower())[1]
-        raise _not_time(second, sizes[second], variables)
-    return _without_dates(axis, data, variables, bands, kinds, selection)
-
-
-def _without_dates(
-    axis: TimeAxis,
-    data: Variable,
-    variables: Variables,
-    bands: dict[str, Bands],
-    kinds: dict[str, Kind],
-    selection: Selection,
-) -> TimeAxis:
-    """Gather what else is known of the steps, and refuse a dimension that may well not be time."""
-    dim = axis.dims[0] if axis.dims else None
-    labelled = bands.get(dim) if dim else next(iter(bands.values()), None)
-    if labelled and labelled.dated and axis.stamps.texts is None and NAMES in variables:
-        texts = np.array(variables[NAMES].texts(), object)[axis.positions]
-        axis = replace(axis, stamps=replace(axis.stamps, origin="the bands' names", texts=texts))
-    if dim is None:
+        raise _not_time(second, sizes[second], variables, ", or join the dimensions into one time")
+    axis = _with_labels(axis, variables, bands)
+    if not sizes or "time" in kinds.values() or selection.dates:
         return axis
+    return _assumed_to_be_time(axis, data, variables)
+
+
+def _with_labels(axis: TimeAxis, variables: Variables, bands: dict[str, Bands]) -> TimeAxis:
+    """Add what else is known of undated steps: their names, their unit of time, or their months."""
+    dim = axis.dims[0] if axis.dims else ""
+    labelled = bands.get(dim) if dim else next(iter(bands.values()), None)
+    if labelled and labelled.dated and not axis.stamps.texts.size and NAMES in variables:
+        texts = np.array(variables[NAMES].texts(), object)[axis.positions]
+        axis = replace(axis, stamps=axis.stamps._replace(origin="the bands' names", texts=texts))
     coord = variables.get(dim)
-    months = np.array(labelled.months) if labelled and labelled.months else None
-    unit = duration(coord.units) if coord and coord.units else None
-    unit = unit or (duration(dim) if len(dim) > 2 else None)
+    unit = (duration(coord.units) if coord else None) or (duration(dim) if len(dim) > 2 else None)
+    months: Any = labelled.months if labelled and dim else None
     if months is None and coord and unit == (1, 0):
         months = month_numbers(coord)
-    axis = replace(axis, unit=unit, months=None if months is None else months[axis.positions])
-    if kinds[dim] == "time" or selection.dates:
-        return axis
+    months = () if months is None else tuple(months[position] for position in axis.positions)
+    return replace(axis, unit=unit, months=months)
+
+
+def _assumed_to_be_time(axis: TimeAxis, data: Variable, variables: Variables) -> TimeAxis:
+    """Take a lone dimension of which nothing is known as time, unless something speaks against."""
+    dim = axis.dims[0]
+    coord = variables.get(dim)
     scalar_time = find_stamps(variables, {}, data.dims)
     numbered = not coord or coord.dtype.kind not in "iuf" or (np.diff(coord.read(...)) == 1).all()
     # R's raster package calls its steps z, in the unit "unknown". Otherwise these are heights.
     from_r = coord and coord.text("units") == "unknown"
     is_height = dim.lower() in ("z", "layer", "layers") and not from_r
-    if scalar_time.dates is not None or is_height or not (numbered or dim == BAND):
+    if scalar_time.dates.size or is_height or not (numbered or dim == BAND):
         raise _not_time(dim, axis.steps, variables, f", or if it is time give {named('dates')}")
     note = f"nothing says what the dimension {dim} is, and it is taken as time."
     return replace(axis, certain=False, notes=axis.notes if dim == BAND else (*axis.notes, note))
@@ -228,7 +227,7 @@ def _select_entries(
         positions = _matching(labels, wanted)
         if not positions.size and (texts := _band_names(name, variables)):
             bands = sort_bands(texts, selection.date_format)
-            positions = np.array(bands.named(wanted, texts) or [], int)
+            positions = np.array(bands.named(wanted) or [], int)
             by_number = False
         if dim in kept:
             positions = positions[np.isin(positions, kept[dim])]
@@ -250,7 +249,9 @@ def _select_entries(
 
 
 def _band_names(dim: str, variables: Variables) -> list[str] | None:
-    """The names of a dimension's entries, if it has any."""
+    """The names of a dimension's entries, if it has any and is not known to be something else."""
+    if dim.lower() == "expver" or (dim in variables and is_named_as_time(dim, variables[dim])):
+        return None
     for name in (NAMES, dim):
         variable = variables.get(name)
         text = variable and variable.dims == (dim,) and variable.dtype.kind in "OSU"
@@ -259,46 +260,33 @@ def _band_names(dim: str, variables: Variables) -> list[str] | None:
     return None
 
 
-def _choose_bands(
-    sizes: dict[str, int],
-    variables: Variables,
-    kept: dict[str, np.ndarray],
-    selection: Selection,
-    band: str | None,
-) -> dict[str, Bands]:
-    """Narrow `kept` to one series, along each dimension whose entries have names."""
-    bands_by_dim = {}
-    for dim in sizes:
-        labels = _band_names(dim, variables)
-        named_as_time = is_named_as_time(dim, variables[dim]) if dim in variables else False
-        if not labels or named_as_time or dim.lower() == "expver":
-            continue
-        bands = bands_by_dim[dim] = sort_bands(labels, selection.date_format)
-        index = kept.get(dim, np.arange(sizes[dim]))
-        within = {name: np.compress(np.isin(p, index), p) for name, p in bands.series.items()}
-        series = {name: positions for name, positions in within.items() if positions.size}
-        names = listing((name or "(no name)" for name in series), 60)
-        if band and (positions := bands.named(band, labels)) and np.isin(positions, index).any():
-            kept[dim] = np.compress(np.isin(positions, index), positions)
-        elif band and not bands.anonymous:
-            raise NotInFileError(f"it has no band {band}: {named('var')} can be {names}.")
-        elif len(series) == 1:
-            kept[dim] = next(iter(series.values()))
-        elif selection.dates and len(series) == index.size:
-            kept[dim] = index  # the user says that they are steps, whatever their names
-        else:
-            first = next(iter(series)) or 1
-            named_in_file = NAMES in variables and "_origin" not in variables[NAMES].attrs
-            remedy = named("var") if named_in_file and not selection.var else _entry(dim, first)
-            if len(series) == index.size:
-                remedy += f", or if they are time steps give {named('dates')}"
-            raise InputError(
-                f"along its dimension {dim} it holds several quantities ({names}): "
-                f"choose one with {remedy}."
-            )
-    if band and not bands_by_dim:
-        raise NotInFileError(f"it has no bands with names, so none is {band}: drop {named('var')}.")
-    return bands_by_dim
+def _one_series(
+    dim: str, bands: Bands, index: Any, variables: Variables, selection: Selection, band: str | None
+) -> np.ndarray:
+    """The positions, among those in `index`, of the series named `band` or of the only one."""
+
+    def among_kept(positions: list[int]) -> np.ndarray:
+        return np.compress(np.isin(positions, index), positions)
+
+    series = {name: kept for name, at in bands.series.items() if (kept := among_kept(at)).size}
+    names = listing((name or "(no name)" for name in series), 60)
+    if band and (chosen := among_kept(bands.named(band) or [])).size:
+        return chosen
+    if band and not bands.anonymous:
+        raise NotInFileError(f"it has no band {band}: {named('var')} can be {names}.")
+    if len(series) == 1:
+        return next(iter(series.values()))
+    if selection.dates and len(series) == index.size:
+        return index  # the user says that they are steps, whatever their names
+    first = next(iter(series)) or 1
+    named_in_file = NAMES in variables and "_origin" not in variables[NAMES].attrs
+    remedy = named("var") if named_in_file and not selection.var else _entry(dim, first)
+    if len(series) == index.size:
+        remedy += f", or if they are time steps give {named('dates')}"
+    raise InputError(
+        f"along its dimension {dim} it holds several quantities ({names}): "
+        f"choose one with {remedy}."
+    )
 
 
 def _check_facets(variables: Variables, kept: dict[str, np.ndarray]) -> None:

@@ -1,8 +1,7 @@
 """Regular axes and grids: where cells or windows lie, and how large they are on the ground.
 
-An axis is recovered from the noisy coordinates that files hold.
-
-Take shapely's geometries, and those of geopandas, wherever a file or numbers may stand.
+An axis is recovered from the noisy coordinates that files hold. A user's box or point on a grid may
+be numbers, or a geometry of shapely or geopandas.
 """
 
 import sys
@@ -120,7 +119,7 @@ def fit_axis(values: np.ndarray, name: str, step: float | None = None) -> tuple[
         steps = np.diff(values)
         raise IrregularError(
             f"the grid is irregular ({name} steps run from {steps.min():.6g} to "
-            f"{steps.max():.6g}): choose a regular part with {named('bbox')}, or {REGRID}."
+            f"{steps.max():.6g}): cut out a regular part (cdo sellonlatbox), or {REGRID}."
         )
     if np.array_equal(values.astype(np.float32), values):
         noise = max(noise, float(np.spacing(np.float32(np.abs(values).max()))))

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,7 +19,7 @@ from pm25map.errors import InputError
 from pm25map.io.files import is_zarr_store
 from pm25map.io.raster.names import with_stack
 from pm25map.io.raster.netcdf import SUFFIXES, open_netcdf, read_deflated, zipped_members
-from pm25map.io.raster.variables import Header, Variable, check_axes, naming
+from pm25map.io.raster.variables import STACK, Header, Variable, check_axes, naming
 
 _GRIB_START = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)  # it may follow a bulletin's heading
 _DAMAGE = (OSError, RuntimeError, ValueError, KeyError, zipfile.BadZipFile, zlib.error)
@@ -27,6 +28,7 @@ _SIGNATURES = {
     "GeoTIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
     "ZIP": (b"PK\3\4",),
 }
+_RAW_ZARR: dict[str, Any] = {"consolidated": False, "decode_cf": False}
 
 Inputs = PathLike | Iterable[PathLike]
 _SUFFIXES = (*SUFFIXES, ".tif", ".tiff", ".zarr", ".grib", ".grib2", ".grb", ".grb2")
@@ -48,6 +50,11 @@ class Location:
     def __str__(self) -> str:
         return f"{self.path.name}/{self.member}" if self.member else self.path.name
 
+    @property
+    def full_path(self) -> Path:
+        """The path in which to look for a date."""
+        return self.path / (self.member or "")
+
     @contextmanager
     def open(self, values_only: bool = False) -> Iterator[Header]:
         """The raw variables. Every failure in the block is reported with the file's name."""
@@ -65,7 +72,7 @@ class Location:
 
                 yield open_grib(self.path)
             else:
-                yield with_stack(zarr_header(self.path))
+                yield with_stack(_zarr_header(self.path))
 
     def read(
         self, name: str, shape: tuple[int, ...], boxes: list[tuple[slice, ...]]
@@ -87,19 +94,23 @@ class Location:
 
 @dataclass(frozen=True, eq=False)
 class InMemory:
-    """A Dataset that is read in the same way as a `Location`. Messages call it `name`."""
+    """An array or a Dataset that is read in the same way as a file. Messages call it `name`."""
 
-    data: xr.Dataset
+    data: xr.DataArray | xr.Dataset
     name: str
+    full_path = None
 
     def __str__(self) -> str:
         return self.name
 
     @contextmanager
     def open(self) -> Iterator[Header]:
-        variables = {str(name): Variable.of(v) for name, v in self.data.variables.items()}
+        data = self.data
+        is_array = isinstance(data, xr.DataArray)
+        given = {STACK: data.variable, **data.coords.variables} if is_array else data.variables
+        variables = {str(name): Variable.of(variable) for name, variable in given.items()}
         with naming(self.name):
-            yield Header(variables, self.data.attrs)
+            yield Header(variables, data.attrs, is_array)
 
     def read(
         self, name: str, shape: tuple[int, ...], boxes: list[tuple[slice, ...]]
@@ -112,12 +123,10 @@ def locate(path: Path) -> list[Location]:
     """What there is to read at an absolute path."""
     kind = format_of(path)
     with _reading(path.name, kind or "a file"):
+        if kind is None and not path.stat().st_size:
+            raise InputError("it is empty: download it again, or leave it out.")
         if kind is None:
-            if not path.stat().st_size:
-                raise InputError("it is empty: download it again, or leave it out.")
-            raise InputError(
-                "it is not NetCDF, GeoTIFF, GRIB or Zarr: convert it, or leave it out."
-            )
+            raise InputError("it is not NetCDF, GeoTIFF, GRIB or Zarr: convert it or leave it out.")
         if kind == "ZIP":
             return [Location(path, "NetCDF", member) for member in zipped_members(path)]
         if kind == "GeoTIFF":
@@ -159,27 +168,18 @@ def _reading(name: str, kind: str) -> Iterator[None]:
             ) from error
 
 
-def zarr_header(path: Path) -> Header:
+def _zarr_header(path: Path) -> Header:
     import zarr
 
     root = zarr.open_group(path, mode="r", use_consolidated=False)
-    groups = set()
     # xarray reads the coordinates of a group as it opens it, so their sizes are checked first.
     for name, member in root.members(max_depth=None):
-        if isinstance(member, zarr.Array):
-            check_axes({name: member.shape[0]} if member.ndim == 1 else {})
-            named = getattr(member.metadata, "dimension_names", None) or member.ndim == 0
-            if named or "_ARRAY_DIMENSIONS" in member.attrs:
-                groups.add(name.rpartition("/")[0])
-    if not groups:
-        raise InputError("its arrays do not name their dimensions: write it with xarray.")
-    variables: dict[str, Variable] = {}
-    for group in sorted(groups):
-        options = {"group": group or None, "consolidated": False, "decode_cf": False}
-        with xr.open_dataset(path, engine="zarr", **options) as data:  # type: ignore[arg-type]
-            variables |= {
-                f"{group}/{n}".lstrip("/"): Variable.of(v) for n, v in data.variables.items()
-            }
+        if isinstance(member, zarr.Array) and member.ndim == 1:
+            check_axes({name: member.shape[0]})
+    variables = {}
+    for group, data in xr.open_groups(path, engine="zarr", **_RAW_ZARR).items():
+        for name, variable in data.variables.items():
+            variables[f"{group}/{name}".lstrip("/")] = Variable.of(variable)
     return Header(variables, root.attrs.asdict())
 
 

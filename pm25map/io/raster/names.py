@@ -1,6 +1,6 @@
-"""Dates in the names of files and bands, by the one pattern that fits all the names.
+"""What the names of files and bands say: their dates, and which bands form one time series.
 
-Tell the series in a stack of bands apart, by the bands' names.
+Dates are read by the one pattern that fits all the names.
 """
 
 import re
@@ -26,10 +26,10 @@ from pm25map.io.raster.dates import (
     months_between,
 )
 from pm25map.io.raster.values import ENCODINGS, Packing
-from pm25map.io.raster.variables import Header, Variable, quoted
+from pm25map.io.raster.variables import BAND, NAMES, STACK, Header, Variable, quoted
 from pm25map.options import named
 
-_Y = r"(?P<Y>18[5-9]\d|19\d\d|20\d\d|2100)"  # as numbers.YEARS
+_Y = r"(?P<Y>18[5-9]\d|19\d\d|20\d\d|2100)"  # the same as dates.YEARS
 _MM, _M = r"(?P<m>0[1-9]|1[0-2])", r"(?P<m>1[0-2]|0?[1-9])"
 _DD, _D = r"(?P<d>0[1-9]|[12]\d|3[01])", r"(?P<d>[12]\d|3[01]|0?[1-9])"
 _WORDS = "|".join(f"{name}|{name[:3]}" for name in MONTH_NAMES) + "|sept"
@@ -113,6 +113,8 @@ def periods_in(
     month could be swapped, that is refused unless `strict` is off.
     """
     names = [_TILE.sub("", name[-_LONGEST_NAME:]) for name in names]
+    if not names:
+        return None
     if date_format is not None:
         readings = list(_readings("given", compile_format(date_format), names))
     else:
@@ -257,11 +259,6 @@ def _ambiguity(first: _Reading, second: _Reading) -> AmbiguousDatesError:
     )
 
 
-STACK = "band_data"
-"""The name of a variable whose bands may be several quantities."""
-BAND = "band"
-NAMES = "band_name"
-
 _GENERIC = ("", "b", "band", "banddata", "layer", "lyr", "x")
 _NUMBERED = re.compile(r"(?:band|layer|lyr)[._]?(\d+)", re.IGNORECASE)
 _COUNTERS = (re.compile(r"(\d+)(?=\D*$)"), re.compile(r"^[Xx]?(\d+)"), re.compile(r"[_.](\d+)$"))
@@ -275,11 +272,12 @@ class Bands:
     bands' names hold dates. If they hold only month names, `months` has each band's month.
     """
 
+    labels: Sequence[str]
     series: dict[str, list[int]]
     dated: bool = False
     months: list[int] | None = None
 
-    def named(self, name: str, labels: Sequence[str]) -> list[int] | None:
+    def named(self, name: str) -> list[int] | None:
         """The positions of the series or the single band with this name.
 
         The exact spelling is tried first. If there is only one series, part of its name will do.
@@ -287,7 +285,8 @@ class Bands:
         for spell in (str, _plain):
             wanted = spell(name)
             matches = [bands for key, bands in self.series.items() if spell(key) == wanted]
-            matches = matches or [[i] for i, label in enumerate(labels) if spell(label) == wanted]
+            if not matches:
+                matches = [[i] for i, label in enumerate(self.labels) if spell(label) == wanted]
             if len(matches) == 1:
                 return matches[0]
         inside = re.search(rf"{_plain(name)}(?!\d)", _plain("".join(self.series)))
@@ -312,18 +311,18 @@ def sort_bands(labels: Sequence[str], date_format: str | None = None) -> Bands:
         # If every date differs and most stems do too, the stems are mere identifiers of one series.
         if len({period.start for period in periods}) == len(labels) < 2 * len(series):
             series = {next(iter(series)) if len(series) == 1 else "": list(range(len(labels)))}
-        return Bands(series, dated=True)
+        return Bands(labels, series, dated=True)
     month_words = [re.search(MONTH_WORD, rest) for rest in stems]
     if len(labels) > 1 and all(month_words):
         months = [month_number(word[0]) or 0 for word in month_words if word]
         stems = [re.sub(MONTH_WORD, "", rest, count=1) for rest in stems]
-        return Bands(_grouped(stems, range(len(stems))), months=months)
+        return Bands(labels, _grouped(stems, range(len(stems))), months=months)
     for counter in _COUNTERS:
         numbers = [int(match[1][:18]) if (match := counter.search(rest)) else 0 for rest in stems]
         series = _grouped([counter.sub("", rest, count=1) for rest in stems], numbers)
         if all(_are_serial([numbers[i] for i in bands]) for bands in series.values()):
-            return Bands(series)
-    return Bands(_grouped(stems, range(len(stems))))
+            return Bands(labels, series)
+    return Bands(labels, _grouped(stems, range(len(stems))))
 
 
 def _grouped(names: Sequence[str], order: Sequence[int]) -> dict[str, list[int]]:

@@ -55,14 +55,14 @@ class Population:
     ) -> None:
         location = _locate(raster)
         source = scan_beside(location, "population")
-        if source.layout.time.steps > 1:
+        if source.time.steps > 1:
             raise InputError(
-                f"The population {source} has {source.layout.time.steps} steps or bands: give "
-                "just one."
+                f"The population {source} has {source.time.steps} steps or bands: give just one."
             )
         # Any positive number may be a count, unless the file itself says that it is a fill value.
         self._source = replace(source, reader=source.reader.with_packing(usual=()))
-        self._grid, self._source_grid = grid, source.layout.space.grid
+        self._grid = grid
+        self._source_grid = source.space.grid
         self._rows, self._columns = self._near()
         self.name = str(source)
         self.kind = kind or _stated_kind(source) or self._guessed_kind(self.name)
@@ -96,7 +96,10 @@ class Population:
         grid, rows, columns = self._source_grid, self._rows, self._columns
         km2 = grid.cell_areas_km2(grid.y[rows], grid.x[columns[:1]])
         large_cells = km2.mean() > _LARGE_CELL_KM2
-        if large_cells and not (self._read(rows, columns) > _TOWN_DENSITY * km2).any():
+        if (
+            large_cells
+            and not (self._source.first_layer(rows, columns) > _TOWN_DENSITY * km2).any()
+        ):
             notice(
                 f"{unsaid}, but its name and its low values both point to people per km2: check "
                 f"the total, or give {counts}."
@@ -107,14 +110,10 @@ class Population:
             f"{counts} for people per cell."
         )
 
-    def _read(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        layout = self._source.layout
-        index = [layout.time.positions, layout.space.rows[rows], layout.space.columns[columns]]
-        return self._source.reader.read(index, np.dtype(float))[0][0]
-
     def _near(self) -> tuple[np.ndarray, np.ndarray]:
         """The population's rows and columns that may touch the data."""
-        grid, (west, south, east, north) = self._source_grid, self._grid.bounds
+        grid = self._source_grid
+        west, south, east, north = self._grid.bounds
         places = np.meshgrid(np.linspace(west, east, 201), np.linspace(south, north, 201))
         x, y = crs.transformer(self._grid.wkt, grid.wkt).transform(*places)
         exists = np.isfinite(x) & np.isfinite(y)
@@ -169,7 +168,8 @@ class Population:
         A shape takes its exact share of each of the population's cells. The people of a coarse cell
         are placed on that part of it which is `land` in the data.
         """
-        totals, fills = np.zeros((2, land.size + 1)), Counter[float]()
+        totals = np.zeros((2, land.size + 1))
+        fills = Counter[float]()
         pieces: list[list[Counted]] = [[] for _ in shapes]
         for columns in np.split(self._columns, np.flatnonzero(np.diff(self._columns) > 1) + 1):
             placed = [on_grid(s, self._grid.wkt, self._part(self._rows, columns)) for s in shapes]
@@ -212,14 +212,17 @@ class Population:
         They hold each point's cell of the data (one past the last cell if it lies outside), its
         people, and whether their number is known. Undeclared fill values are counted in `fills`.
         """
-        grid, split, values = self._source_grid, self._split, self._read(rows, columns)
+        grid = self._source_grid
+        split = self._split
+        values = self._source.first_layer(rows, columns)
         coded = _are_fills(values, self._source.reader.packing.stored)
         fills.update(dict(zip(*np.unique(values[coded], return_counts=True), strict=True)))
         known = np.isfinite(values) & (values >= 0) & ~coded
         people = np.where(known, values, 0)
         if self.kind == "density":
             people *= grid.cell_areas_km2(grid.y[rows], grid.x[columns])
-        shape, part = (len(rows), split, len(columns), split), self._part(rows, columns)
+        shape = len(rows), split, len(columns), split
+        part = self._part(rows, columns)
         located = self._grid.cells_at(grid.wkt, part.y, part.x)
         row, column, inside = (array.reshape(shape) for array in located)
         on_land = inside & land[row, column]
@@ -238,8 +241,7 @@ class Population:
 
 def _locate(raster: PathLike | xr.DataArray | xr.Dataset) -> Location | InMemory:
     if isinstance(raster, xr.DataArray):
-        name = str(raster.name or "unnamed array")
-        return InMemory(raster.to_dataset(name=name), name)
+        return InMemory(raster, str(raster.name or "unnamed array"))
     if isinstance(raster, xr.Dataset):
         names = [str(name) for name, array in raster.items() if array.ndim > 1]
         return InMemory(raster, listing(names) or "Dataset")
@@ -255,7 +257,7 @@ def _locate(raster: PathLike | xr.DataArray | xr.Dataset) -> Location | InMemory
 
 def _stated_year(source: Source) -> int | None:
     """The year of the time coordinate or else the only one in the attributes or in the name."""
-    if (dates := source.layout.time.stamps.dates) is not None:
+    if (dates := source.time.stamps.dates).size:
         return dates[0].year
     with source.reader.location.open() as header:
         attrs = {**header.attrs, **header.variables[source.reader.name].attrs}
@@ -289,7 +291,9 @@ def _are_fills(values: np.ndarray, stored: np.dtype) -> np.ndarray:
 
 def _stated_kind(source: Source) -> str | None:
     """Whether the units, or else the descriptions, say "counts" or "density"."""
-    described = " ".join([source.var, *source.attrs.values()])
+    location = source.reader.location
+    name = location.name if isinstance(location, InMemory) else source.var
+    described = " ".join([name, *source.attrs.values()])
     if re.search(
         r"(per.|/ ?)(ha|hectare|m ?\^?[2²]|(sq|square).?mi)|(?<![a-z])ha-1", described.lower()
     ):

@@ -1,6 +1,6 @@
 """Open users' files as one clean, lazy raster, cropped, masked and coarsened as they ask.
 
-Lazy masks on a grid, from polygons or from another raster at any resolution and in any CRS.
+A mask is polygons, or another raster at any resolution and in any CRS.
 """
 
 import hashlib
@@ -8,13 +8,14 @@ import json
 import os
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask.array
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pm25map.errors import REGRID, InputError, notice
@@ -60,7 +61,7 @@ def open_raster(inputs: Inputs, selection: Selection) -> xr.DataArray:
     >>> dict(part.sizes)
     {'time': 120, 'lat': 20, 'lon': 10}
     """
-    time, mask, coarsen = selection.period, selection.mask, selection.coarsen
+    time = selection.period
     season = None if selection.season is None else str(Season.read(selection.season))
     paths = expand(inputs)
     locations = [location for path in paths for location in locate(path)]
@@ -70,11 +71,10 @@ def open_raster(inputs: Inputs, selection: Selection) -> xr.DataArray:
     bbox = None if selection.bbox is None else edges_of(selection.bbox, mosaic.grid.wkt)
     grid, rows, columns = _crop(mosaic.grid, bbox)
     check_size(mosaic.length, *grid.shape, f"choose a part with {named('bbox')} or {named('time')}")
-    if coarsen > 1:
-        grid, rows, columns = _whole_blocks(grid, rows, columns, coarsen)
+    if selection.coarsen > 1:
+        grid, rows, columns = _whole_blocks(grid, rows, columns, selection.coarsen)
     _note_distortion(grid)
-    options = {field.name: getattr(selection, field.name) for field in fields(selection)}
-    options |= {
+    options = vars(selection) | {
         "var": first.var,
         "bbox": None if bbox is None else [float(edge) for edge in bbox],
         "time": None if time is None else [None if end is None else str(end) for end in time],
@@ -84,17 +84,19 @@ def open_raster(inputs: Inputs, selection: Selection) -> xr.DataArray:
     name = f"read-{fingerprint(stamps(files), options)}"
     values, tally = read_mosaic(mosaic, rows, columns, name)
     tallies = [tally]
-    if mask is not None:
-        land = land_mask(mask, grid, values.chunks[1:])
-        values, outside = keep_land(values, land.cells)
-        options["mask"], files, tallies = land.name, files + land.files, [tally, outside]
+    if selection.mask is not None:
+        land, options["mask"], mask_files = _land(selection.mask, grid, values.chunks[1:])
+        files += mask_files
+        tallies.append(outside := Tally(values.npartitions))
+        values = values.map_blocks(_keep_land, land, outside, meta=values._meta)
     size = values.size
-    if coarsen > 1:
-        values, grid = _average_blocks(values, grid, coarsen)
-    attrs = {"inputs": Traced(describe(paths), files, mask), "selection": json.dumps(options)}
-    attrs |= {"units": selection.units} if selection.units else {}
-    raster = label_raster(values, grid, mosaic.dates, short_name(first.var), first.attrs | attrs)
-    return with_account(keep_season(raster, season), first.layout, mosaic.origin, tallies, size)
+    if selection.coarsen > 1:
+        values, grid = _average_blocks(values, grid, selection.coarsen)
+    attrs = first.attrs | ({"units": selection.units} if selection.units else {})
+    attrs["inputs"] = Traced(describe(paths), files, selection.mask)
+    attrs["selection"] = json.dumps(options)
+    raster = label_raster(values, grid, mosaic.dates, short_name(first.var), attrs)
+    return with_account(keep_season(raster, season), first, mosaic.origin, tallies, size)
 
 
 def _note_distortion(grid: Grid) -> None:
@@ -183,9 +185,9 @@ def _average(values: np.ndarray, size: int) -> np.ndarray:
 
 
 _LEAST_LAND = 0.5
-_COVER_POINTS = 1001  # each way, at which a mask is checked to cover the data
+_COVER_POINTS = 1000  # the most, each way, at which a mask is checked to cover the data
 _PATCH = 2048
-"""Cells each way that are read at once from a mask in another CRS."""
+"""Cells each way that are read at once from a mask."""
 
 
 def region_mask(region: Any, grid: Grid, chunks: Any = 1024) -> dask.array.Array:
@@ -214,38 +216,25 @@ def _grid_blocks(grid: Grid, chunks: Any) -> dict[tuple[int, int], Grid]:
     return {(i, j): Grid(y, x, grid.wkt) for i, y in enumerate(rows) for j, x in enumerate(columns)}
 
 
-class Land(NamedTuple):
-    """`cells` is True on land. `name` describes the mask, and `files` are a raster mask's files."""
-
-    cells: dask.array.Array
-    name: str
-    files: list[Path]
-
-
-def land_mask(mask: Any, grid: Grid, chunks: Any) -> Land:
-    """The land of a raster file or of polygons."""
+def _land(mask: Any, grid: Grid, chunks: Any) -> tuple[dask.array.Array, str, list[Path]]:
+    """True on land, with the mask's name and, if it is a raster, its files."""
     if not isinstance(mask, str | os.PathLike):
         if not is_geometry(mask):
             raise InputError("A mask must be a file or polygons: write this one to a file.")
-        return Land(region_mask(mask, grid, chunks), "polygons", [])
+        return region_mask(mask, grid, chunks), "polygons", []
     path = Path(mask).expanduser().absolute()
     if not path.exists() or format_of(path) in (None, "ZIP"):
-        return Land(region_mask(path, grid, chunks), path.name, [])
+        return region_mask(path, grid, chunks), path.name, []
     location = locate(path)[0]
     files = [path, *location.sidecars]
     name = f"mask-{fingerprint(stamps(files), grid, chunks)}"
-    return Land(_raster_mask(location, grid, chunks, name), path.name, files)
+    return _raster_mask(location, grid, chunks, name), path.name, files
 
 
-def keep_land(values: dask.array.Array, land: dask.array.Array) -> tuple[dask.array.Array, Tally]:
-    """Make all cells outside the land missing, and count the values that are lost."""
-    tally = Tally(values.npartitions)
-    return values.map_blocks(_keep, land, tally, meta=values._meta), tally
-
-
-def _keep(
+def _keep_land(
     values: np.ndarray, land: np.ndarray, tally: Tally, block_id: tuple[int, ...] = ()
 ) -> np.ndarray:
+    """Make all cells outside the land missing, and count the values that are lost."""
     lost = int(np.count_nonzero(~np.isnan(values[:, ~land])))
     tally.add(block_id, +Counter({Cause(f"outside {named('mask')}"): lost}))
     return np.where(land, values, values.dtype.type(np.nan))
@@ -266,13 +255,10 @@ def _raster_mask(location: Location, grid: Grid, chunks: Any, name: str) -> dask
     The points move to the mask's CRS, as they do for polygons, so the mask is never resampled.
     """
     source = scan_beside(location, "mask")
-    packing = source.reader.packing
     # In a mask, 255 means land and is no fill value.
-    fills = tuple(fill for fill in packing.usual if fill != 255)
+    fills = tuple(fill for fill in source.reader.packing.usual if fill != 255)
     source = replace(source, reader=source.reader.with_packing(usual=fills))
-    mask_grid = source.layout.space.grid
-    rows, columns, inside = mask_grid.cells_at(grid.wkt, *grid.spaced_points(_COVER_POINTS))
-    _check_cover(source, rows[inside], columns[inside], inside.all())
+    _check_cover(source, grid)
     graph = {
         (name, *key): (partial(_land_of_block, source, block),)
         for key, block in _grid_blocks(grid, chunks).items()
@@ -280,31 +266,28 @@ def _raster_mask(location: Location, grid: Grid, chunks: Any, name: str) -> dask
     return dask.array.Array(graph, name, chunks, meta=np.empty((0, 0), bool))
 
 
-def _check_cover(source: Source, rows: np.ndarray, columns: np.ndarray, covers_all: Any) -> None:
-    """Refuse a mask that misses the data or is too large. `rows` and `columns` are its cells under
-    the data.
-    """
-    if not rows.size or not columns.size:
+def _check_cover(mask: Source, grid: Grid) -> None:
+    """Refuse a mask that misses the data, or has too many cells over them."""
+    y, x = (np.linspace(v[0], v[-1], min(v.size, _COVER_POINTS)) for v in (grid.y, grid.x))
+    rows, columns, inside = mask.space.grid.cells_at(grid.wkt, y, x)
+    if not inside.any():
         raise InputError(
-            f"The mask {source} ({source.layout.space.grid}) misses the data: "
-            "give one that covers them."
+            f"The mask {mask} ({mask.space.grid}) misses the data: give one that covers them."
         )
-    with naming(f"The mask {source}"):
-        check_size(1, int(np.ptp(rows)) + 1, int(np.ptp(columns)) + 1, "give a coarser mask")
-    if not covers_all:
-        notice(f"The mask {source} covers only part of the selection; the rest is not land.")
+    with naming(f"The mask {mask}"):
+        check_size(1, np.ptp(rows[inside]) + 1, np.ptp(columns[inside]) + 1, "give a coarser mask")
+    if not inside.all():
+        notice(f"The mask {mask} covers only part of the selection; the rest is not land.")
 
 
-def _land_of_block(source: Source, block: Grid) -> np.ndarray:
-    """The land of one block of the data, from a mask in another CRS that is read in patches."""
-    space, reader = source.layout.space, source.reader
-    rows, columns, inside = space.grid.cells_at(block.wkt, block.y, block.x)
-    patches = np.where(inside, rows // _PATCH * space.grid.columns.size + columns // _PATCH, -1)
+def _land_of_block(mask: Source, block: Grid) -> np.ndarray:
+    """The land of one block of the data. A fine mask is read in patches, to bound the memory."""
+    rows, columns, inside = mask.space.grid.cells_at(block.wkt, block.y, block.x)
+    patches = np.where(inside, rows // _PATCH * mask.space.columns.size + columns // _PATCH, -1)
     land = np.zeros(block.shape, bool)
-    for patch in np.unique(patches[inside]):
+    for patch in pd.unique(patches[inside]):
         points = patches == patch
         y, x = rows[points], columns[points]
-        box = space.rows[y.min() : y.max() + 1], space.columns[x.min() : x.max() + 1]
-        values, _ = reader.read([source.layout.time.positions[:1], *box], reader.packing.dtype)
-        land[points] = values[0, y - y.min(), x - x.min()] >= _LEAST_LAND
+        values = mask.first_layer(slice(y.min(), y.max() + 1), slice(x.min(), x.max() + 1))
+        land[points] = values[y - y.min(), x - x.min()] >= _LEAST_LAND
     return land

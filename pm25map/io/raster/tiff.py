@@ -17,9 +17,8 @@ from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
 from pm25map.errors import InputError
-from pm25map.io.raster.dates import is_time_units
-from pm25map.io.raster.names import BAND, NAMES, STACK
-from pm25map.io.raster.variables import FACET, Header, Variable, check_axes
+from pm25map.io.raster.time_variables import is_time_units
+from pm25map.io.raster.variables import BAND, FACET, NAMES, STACK, Header, Variable, check_axes
 
 # Settings made for cloud storage often hide sidecars, and the CRS or the nodata value with them.
 _WITH_SIDECARS = {"GDAL_PAM_ENABLED": "YES", "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE"}

@@ -1,6 +1,6 @@
-"""Find undeclared codes for missing values, and count and report missing values by cause.
+"""Turn stored numbers into floats with NaN for missing, neither making nor breaking ties.
 
-Turn stored numbers into floats with NaN for missing, neither making nor breaking ties.
+Undeclared codes for missing values are found too. All missing values are counted by their cause.
 """
 
 import math

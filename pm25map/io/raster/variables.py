@@ -14,6 +14,10 @@ from pm25map.errors import InputError
 NO_UNIT = ("", "unknown", "none", "n/a", "-", "1", "unitless", "dimensionless", "index")
 """What producers write where they have no unit to give."""
 
+STACK = "band_data"
+"""The name of a variable whose bands may be several quantities."""
+BAND, NAMES = "band", "band_name"
+
 FACET = "_facet"
 """The attribute that marks a label of bands, such as their level, that must not vary in time."""
 
@@ -113,10 +117,14 @@ Variables = Mapping[str, Variable]
 
 @dataclass(frozen=True)
 class Header:
-    """The variables of a file, those in groups as "group/name", and its own attributes."""
+    """The variables of a file, with those in groups as "group/name", and its global attributes.
+
+    `is_array` says that it describes a DataArray, whose other variables are only coordinates.
+    """
 
     variables: Mapping[str, Variable]
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    is_array: bool = False
 
     def seen_from(self, path: str) -> "Header":
         """The variables that the one at `path` may refer to, by their short names.
@@ -124,7 +132,7 @@ class Header:
         Its own group comes first, then the groups above it, then variables of other groups that lie
         along its dimensions.
         """
-        if not any("/" in name for name in self.variables):
+        if self.is_array or not any("/" in name for name in self.variables):
             return self
         sizes = self.variables[path].sizes
         visible: dict[str, Variable] = {}
@@ -164,39 +172,29 @@ def naming(label: object) -> Iterator[None]:
         raise type(error)(f"{label}: {error}") from error
 
 
+def check_limit(count: int, limit: int, finding: str, remedy: str) -> None:
+    """Refuse a size that could not be read in any reasonable time or memory."""
+    if count > limit:
+        raise InputError(f"{finding} over the limit of {limit:,}: {remedy}.")
+
+
 def check_axes(sizes: Mapping[str, int]) -> None:
     """Refuse a dimension that is too long to be real, before its coordinate is read."""
     for dim, size in sizes.items():
-        if size > LONGEST_AXIS:
-            raise InputError(
-                f"its dimension {dim} has {size:,} entries, over the limit of {LONGEST_AXIS:,}: "
-                "if that is no damage, cut out the part that you need."
-            )
+        remedy = "if that is no damage, cut out the part that you need"
+        check_limit(size, LONGEST_AXIS, f"its dimension {dim} has {size:,} entries,", remedy)
 
 
 def check_chunk(chunk: tuple[int, ...], itemsize: int) -> None:
-    if (size := math.prod(chunk) * itemsize) > LARGEST_CHUNK:
-        raise InputError(
-            f"it is stored in pieces of {size / 2**30:,.0f} GiB, over the limit of "
-            f"{LARGEST_CHUNK >> 30} GiB: store it in smaller chunks."
-        )
+    size = math.prod(chunk) * itemsize
+    check_limit(size, LARGEST_CHUNK, f"its chunks have {size:,} bytes,", "store smaller ones")
 
 
 def check_steps(steps: int) -> None:
-    if steps > MOST_STEPS:
-        raise InputError(
-            f"{steps:,} time steps are over the limit of {MOST_STEPS:,}: give a shorter record."
-        )
+    check_limit(steps, MOST_STEPS, f"{steps:,} time steps are", "give a shorter record")
 
 
 def check_size(steps: int, rows: int, columns: int, remedy: str) -> None:
-    """Refuse a selection that could not be read in any reasonable time."""
-    if rows * columns > MOST_CELLS:
-        raise InputError(
-            f"{rows:,} x {columns:,} cells are over the limit of {MOST_CELLS:,}: {remedy}."
-        )
-    if steps * rows * columns > MOST_VALUES:
-        raise InputError(
-            f"{steps:,} steps of {rows:,} x {columns:,} cells are over the limit of "
-            f"{MOST_VALUES:,} values: {remedy}."
-        )
+    cells = f"{rows:,} x {columns:,} cells"
+    check_limit(rows * columns, MOST_CELLS, f"{cells} are", remedy)
+    check_limit(steps * rows * columns, MOST_VALUES, f"{steps:,} steps of {cells} are", remedy)
