@@ -31,13 +31,13 @@ def place(site):
 
 
 def test_footprints_beat_counting_and_their_intervals_hold_the_truth():
-    found = [pm25map.footprint(MONITORS, place(site)) for site in range(0, 12, 2)]
+    actual = [pm25map.footprint(MONITORS, place(site)) for site in range(0, 12, 2)]
     chance, lower, upper, counted, km = (
-        np.concatenate([own[name] for own in found])
+        np.concatenate([own[name] for own in actual])
         for name in ("chance", "chance_lower", "chance_upper", "chance_counted", "distance")
     )
     truth = true_chance(km)
-    assert found[0]["chance"].dims == ("site",) and chance[0] == counted[0] == 1
+    assert actual[0]["chance"].dims == ("site",) and chance[0] == counted[0] == 1
     assert np.abs(chance - truth).mean() < 0.8 * np.abs(counted - truth).mean()
     assert ((lower <= truth) & (truth <= upper)).mean() > 0.9
     assert (upper - lower).mean() < 0.2
@@ -80,17 +80,17 @@ def test_levels_agree_with_the_closed_form():
     few = MONITORS[:, :8].copy(data=np.transpose(unrelated))
     few[:-400, 7] = np.nan
     with pytest.warns(Pm25mapWarning, match=r"Of 8 sites, some get no levels: 1 have .*\(007\)"):
-        found = pm25map.levels(few, return_period=2, threshold=50)
+        actual = pm25map.levels(few, return_period=2, threshold=50)
     middle = log_median(pd.date_range("2019", "2019-12-31"))
 
     def days_above(value):
         return special.ndtr((middle - np.log(value)) / SPREAD).sum()
 
     level = optimize.brentq(lambda value: days_above(value) - 0.5, 50, 500)
-    assert found["level_2y"][7].isnull()
+    assert actual["level_2y"][7].isnull()
     for name, truth in (("level_2y", level), ("steps_above", days_above(50))):
-        assert found[name].median() == pytest.approx(truth, rel=0.15)
-        assert ((found[f"{name}_lower"] < truth) & (truth < found[f"{name}_upper"])).sum() >= 6
+        assert actual[name].median() == pytest.approx(truth, rel=0.15)
+        assert ((actual[f"{name}_lower"] < truth) & (truth < actual[f"{name}_upper"])).sum() >= 6
 
 
 @pytest.mark.parametrize("schedule", ["every third day", "its days alone", "twice a week"])
@@ -138,9 +138,11 @@ def test_commands_write_draw_and_export(tmp_path):
 @pytest.mark.usefixtures("coarse_figures")
 def test_the_scorecard_of_monitors(tmp_path):
     inputs = write_wide(MONITORS[:, :6], tmp_path)
-    said = run("validate", *inputs, "--deseasonalize", "-q", "-o", tmp_path / "card.json").output
+    messages = run(
+        "validate", *inputs, "--deseasonalize", "-q", "-o", tmp_path / "card.json"
+    ).output
     card = json.loads((tmp_path / "card.json").read_text())
-    assert "6 sites" in said and (tmp_path / "card.png").exists()
+    assert "6 sites" in messages and (tmp_path / "card.png").exists()
     assert card["footprints"][0]["model_error"] < card["footprints"][0]["counting_error"]
     assert card["levels"][0]["passed"] == pytest.approx(0.1, abs=0.03)
     assert_refused(run("validate", *inputs, "--window", 8, "--overwrite"), "--window is for maps")

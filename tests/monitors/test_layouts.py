@@ -187,10 +187,10 @@ def test_cf_flags_and_the_valid_range_are_applied(tmp_path):
 
 
 def test_what_is_dropped_is_counted(tmp_path):
-    with pytest.warns(Pm25mapWarning, match="8 values of other pollutants") as said:
+    with pytest.warns(Pm25mapWarning, match="8 values of other pollutants") as messages:
         comment = open_monitors(*files.openaq(TRUTH).saved(tmp_path)).comment
     assert "13 codes for a missing" in comment and "1 days that cover less than" in comment
-    assert comment in str(said[-1].message)
+    assert comment in str(messages[-1].message)
     assert (
         "13 values that are flagged" in open_monitors(*files.embassy(TRUTH).saved(tmp_path)).comment
     )
@@ -237,8 +237,8 @@ def test_selections(tmp_path):
 
 
 def test_inspect_gives_each_columns_role_before_there_are_coordinates(tmp_path):
-    said = run("inspect", files.embassy(TRUTH).saved(tmp_path)[0]).output
-    lines = [line.strip() for line in said.splitlines()]
+    messages = run("inspect", files.embassy(TRUTH).saved(tmp_path)[0]).output
+    lines = [line.strip() for line in messages.splitlines()]
     assert "Layout     US embassies" in lines and "Sites      2, without coordinates" in lines
     assert {"value: Raw Conc.", "flag: QC Name", "site: Site", "clock: Hour"} <= {*lines}
     assert "not used: Date (LT), Duration, NowCast Conc., AQI" in lines

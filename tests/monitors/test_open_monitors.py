@@ -36,11 +36,11 @@ def test_a_clean_table_comes_back_as_it_was_and_silently(tmp_path):
     daily, _, stations = write_wide(monitors, tmp_path)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        found = open_monitors(daily, stations)
-    xr.testing.assert_equal(found.drop_vars("spatial_ref"), monitors)
-    found.to_netcdf(tmp_path / "own.nc")
-    xr.testing.assert_equal(open_monitors(tmp_path / "own.nc"), found)
-    xr.testing.assert_equal(open_monitors(found.to_pandas(), stations), found)
+        actual = open_monitors(daily, stations)
+    xr.testing.assert_equal(actual.drop_vars("spatial_ref"), monitors)
+    actual.to_netcdf(tmp_path / "own.nc")
+    xr.testing.assert_equal(open_monitors(tmp_path / "own.nc"), actual)
+    xr.testing.assert_equal(open_monitors(actual.to_pandas(), stations), actual)
     assert "90 steps, daily" in run("inspect", tmp_path / "own.nc").output
 
 
@@ -64,10 +64,10 @@ def test_long_tables_against_pandas(seed, tmp_path):
 def test_months_need_their_days(tmp_path):
     monitors = network(2, 91, gaps=False)
     monitors[:8, 0] = monitors[31:38, 0] = np.nan  # 23 of 31 days, and 22 of 29
-    found = open_monitors(monitors.to_pandas().set_axis(["A", "B"], axis=1), PLACES, step="month")
+    actual = open_monitors(monitors.to_pandas().set_axis(["A", "B"], axis=1), PLACES, step="month")
     expected = monitors.resample(time="MS").mean().values
     expected[0, 0] = np.nan
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    np.testing.assert_allclose(actual, expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -292,10 +292,10 @@ def test_a_row_below_the_header_may_name_each_columns_pollutant(read):
 
 def test_two_stray_hours_are_no_day(read):
     lines = [f"B,2020-01-01 {h}:00,5" for h in range(24)]
-    found = read(
+    actual = read(
         "|".join(["site,time,pm25", *lines, "A,2020-01-01 0:00,9", "A,2020-01-01 12:00,9"])
     )
-    np.testing.assert_array_equal(found, [[np.nan, 5]])
+    np.testing.assert_array_equal(actual, [[np.nan, 5]])
 
 
 def test_a_workflow_reads_monitors(tmp_path):
@@ -314,8 +314,8 @@ def test_a_code_of_minus_one_is_found_before_hours_are_averaged(read):
 
 
 def test_months_stay_months_and_a_format_settles_the_order(read):
-    found = read("date,A|01/01/2020,1|01/02/2020,2|01/04/2020,3", date_format="%d/%m/%Y")
-    assert found["time"].dt.month.values.tolist() == [1, 2, 3, 4]
+    actual = read("date,A|01/01/2020,1|01/02/2020,2|01/04/2020,3", date_format="%d/%m/%Y")
+    assert actual["time"].dt.month.values.tolist() == [1, 2, 3, 4]
 
 
 CLEAN = "date,A" + DAY_ROWS.replace("{}", "")
@@ -414,18 +414,18 @@ def test_no_site_vanishes_for_its_name(name, read):
 
 
 def test_sites_without_a_place_are_named(read):
-    found = read("date,A,C|2020-01-01,1,2|2020-01-02,1,2")
-    assert found.shape == (2, 1) and "2 values" in found.comment and "('C')" in found.comment
+    actual = read("date,A,C|2020-01-01,1,2|2020-01-02,1,2")
+    assert actual.shape == (2, 1) and "2 values" in actual.comment and "('C')" in actual.comment
 
 
 def test_inspect_shows_coverage_and_faults(tmp_path):
     monitors = network(2, 731, gaps=False)
     monitors[:183, 1], monitors[400:407, 0] = np.nan, 12.5
-    said = run("inspect", *write_wide(monitors, tmp_path)).stdout.splitlines()
-    assert said[-2].split()[:3] == ["000", "100%", "98%"]
-    assert said[-1].split()[:3] == ["001", "50%", "100%"]
-    assert "Reading    left out as faults: 7 values in stuck runs" in said
-    assert describe_monitors(monitors).splitlines()[-1] == said[-1]
+    messages = run("inspect", *write_wide(monitors, tmp_path)).stdout.splitlines()
+    assert messages[-2].split()[:3] == ["000", "100%", "98%"]
+    assert messages[-1].split()[:3] == ["001", "50%", "100%"]
+    assert "Reading    left out as faults: 7 values in stuck runs" in messages
+    assert describe_monitors(monitors).splitlines()[-1] == messages[-1]
 
 
 def test_options_of_the_other_kind_of_input_are_refused(tmp_path):

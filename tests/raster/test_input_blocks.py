@@ -35,11 +35,11 @@ def test_small_box_from_global_files(tmp_path):
             data = file.createVariable("PM25", "f4", ("lat", "lon"), "zlib", chunksizes=(500, 500))
             data[8800:8840, 25_700:25_750] = patch + month
     tracemalloc.start()
-    found = open_raster(tmp_path, bbox=(77, 28, 77.5, 28.4)).compute()
+    actual = open_raster(tmp_path, bbox=(77, 28, 77.5, 28.4)).compute()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    np.testing.assert_array_equal(found, [patch + 1, patch + 2])
-    assert (found["lat"][0], found["lon"][-1]) == (28.005, 77.495)
+    np.testing.assert_array_equal(actual, [patch + 1, patch + 2])
+    assert (actual["lat"][0], actual["lon"][-1]) == (28.005, 77.495)
     assert peak < 40e6  # one month is 1,872 MB
     with pytest.warns(match="not declared"):
         whole = open_raster(tmp_path)
@@ -58,17 +58,17 @@ def test_each_stored_chunk_is_read_once(tmp_path, monkeypatch, reads, stored, co
     assert 4 * np.prod(lazy.data.chunksize) <= 8000
     reads.clear()
     expected = data[:, 2:39, 3:49].coarsen(lat=coarsen, lon=coarsen, boundary="trim").mean()
-    found = lazy.compute()
-    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    actual = lazy.compute()
+    np.testing.assert_allclose(actual, expected, rtol=1e-6)
     for dim in ("lat", "lon"):
-        np.testing.assert_allclose(found[dim], expected[dim])
+        np.testing.assert_allclose(actual[dim], expected[dim])
     touched = Counter(
         chunk
         for index in reads
         for chunk in product(*(set(i // size) for i, size in zip(index, stored, strict=True)))
     )
     assert set(touched.values()) == {1}
-    assert sum(np.prod([len(i) for i in index]) for index in reads) == found.size * coarsen**2
+    assert sum(np.prod([len(i) for i in index]) for index in reads) == actual.size * coarsen**2
 
 
 def test_coarse_cells_need_half_their_cells(tmp_path):

@@ -63,9 +63,9 @@ def test_files_may_differ_in_direction(tmp_path):
 def test_box_across_a_seam(path, first, west, east, start):
     data = cube(1, 2, 360, west=first, step=1)
     data[:] = data["lon"] % 360
-    found = open_raster(save(data, path), bbox=(west, 0, east, 90))
-    np.testing.assert_array_equal(found["lon"], start + 0.5 + np.arange(7))
-    np.testing.assert_array_equal(found[0, 0], found["lon"] % 360)
+    actual = open_raster(save(data, path), bbox=(west, 0, east, 90))
+    np.testing.assert_array_equal(actual["lon"], start + 0.5 + np.arange(7))
+    np.testing.assert_array_equal(actual[0, 0], actual["lon"] % 360)
 
 
 @pytest.mark.parametrize("sort", [False, True])
@@ -77,8 +77,8 @@ def test_region_stored_across_a_seam(path, sort, west, low):
 
 
 def test_repeated_meridian_is_dropped(path):
-    found = open_raster(save(cube(1, 2, 37, west=0, step=10), path))
-    np.testing.assert_array_equal(found["lon"], np.arange(-180, 180, 10))
+    actual = open_raster(save(cube(1, 2, 37, west=0, step=10), path))
+    np.testing.assert_array_equal(actual["lon"], np.arange(-180, 180, 10))
 
 
 def test_no_false_seam(path):
@@ -92,9 +92,9 @@ def test_a_scale_per_file_keeps_ties(tmp_path):
     for step, scale in enumerate([np.float32(0.1), np.float32(0.01), 0.05, 0.1]):
         packed = {"dtype": "i2", "scale_factor": scale, "add_offset": step, "_FillValue": -32767}
         save(data[[step]], tmp_path / f"{step}.nc", encoding={"pm": packed})
-    found = open_raster(tmp_path)
-    assert_same(found, data)
-    assert not {"scale_factor", "_FillValue", "dtype"} & {*found.encoding, *found.attrs}
+    actual = open_raster(tmp_path)
+    assert_same(actual, data)
+    assert not {"scale_factor", "_FillValue", "dtype"} & {*actual.encoding, *actual.attrs}
 
 
 @pytest.mark.parametrize("values", [1 + 1e-12 * np.arange(4), 2**30 + np.arange(4, dtype="i4")])
@@ -140,9 +140,9 @@ def test_months_since(path):
 def test_other_calendars(path, calendar):
     time = xr.date_range("2019-11-01", periods=4, freq="MS", calendar=calendar, use_cftime=True)
     data = cube().assign_coords(time=time)
-    found = open_raster(save(data, path), time=("2019-12", "2020-01"))
-    assert_same(found, data[1:3])
-    assert found["time"].dt.calendar == calendar
+    actual = open_raster(save(data, path), time=("2019-12", "2020-01"))
+    assert_same(actual, data[1:3])
+    assert actual["time"].dt.calendar == calendar
 
 
 def test_time_bounds_are_whole_periods(path):

@@ -45,10 +45,10 @@ def with_degrees(data):
 
 
 def assert_placed(ends, inputs, atol=1e-7, **options):
-    found, notices = read(inputs, **options)
-    np.testing.assert_array_equal(found, CLEAN)
-    np.testing.assert_allclose(corners(found), ends, rtol=0, atol=atol)
-    return found, notices
+    actual, notices = read(inputs, **options)
+    np.testing.assert_array_equal(actual, CLEAN)
+    np.testing.assert_allclose(corners(actual), ends, rtol=0, atol=atol)
+    return actual, notices
 
 
 @pytest.mark.parametrize(
@@ -164,8 +164,8 @@ def test_wrf_chem(tmp_path, kind):
     data, ends = wrf(kind)
     path = tmp_path / "wrfout_d02_2019-11-01_00_00_00"
     options = {"var": "pm2_5_dry", "select": "bottom_top=1", "atol": 1e-4}
-    found, _ = assert_placed(ends, save(data, path, format="NETCDF3_64BIT").parent, **options)
-    np.testing.assert_array_equal(found["time"], CLEAN["time"])
+    actual, _ = assert_placed(ends, save(data, path, format="NETCDF3_64BIT").parent, **options)
+    np.testing.assert_array_equal(actual["time"], CLEAN["time"])
     assert_placed(ends, save(data.drop_vars(["XLAT", "XLONG"]), path), **options)
     array = data.set_coords(["XLAT", "XLONG", "Times"])["T2"].assign_attrs(data.attrs)
     assert_placed(ends, array, atol=1e-4)
@@ -204,8 +204,8 @@ def test_ioapi_projections(attrs, text, tmp_path):
     ends = projection(
         x - 1e5 + np.array([2e3, 30e3]), y - 2e6 + np.array([2e3, 22e3]), inverse=True
     )
-    found, _ = assert_placed(ends, save(data, tmp_path / "a.nc"))
-    np.testing.assert_array_equal(found["time"], xr.date_range("2020-02-29T23", None, 4, "30min"))
+    actual, _ = assert_placed(ends, save(data, tmp_path / "a.nc"))
+    np.testing.assert_array_equal(actual["time"], xr.date_range("2020-02-29T23", None, 4, "30min"))
     assert_refused("attributes place 6 x 8", save(data.isel(COL=slice(1, None)), tmp_path / "b.nc"))
 
 

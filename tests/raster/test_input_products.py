@@ -73,8 +73,8 @@ def test_acag_v6(tmp_path, fill):
     name = "V6GL02.04.CNNPM25.0p10.NA.{0:%Y%m}-{0:%Y%m}.nc"
     save_months(data, tmp_path, name, encoding={"PM25": {"_FillValue": None}})
     with pytest.warns(Pm25mapWarning, match=f"{fill} is not declared"):
-        found = open_raster(tmp_path).compute()
-    assert_same(found, cube())
+        actual = open_raster(tmp_path).compute()
+    assert_same(actual, cube())
 
 
 def test_chap(tmp_path):
@@ -100,9 +100,9 @@ def cams():
 
 def test_cams(tmp_path):
     clean, data = cams()
-    found = open_raster(save(data, tmp_path / "cams.nc"))
-    assert_same(found, clean)
-    assert set(found.coords) == {"time", "lat", "lon", "spatial_ref"}
+    actual = open_raster(save(data, tmp_path / "cams.nc"))
+    assert_same(actual, clean)
+    assert set(actual.coords) == {"time", "lat", "lon", "spatial_ref"}
 
 
 def test_era5_expver_fills_gaps(tmp_path):
@@ -152,9 +152,9 @@ def test_geotiff_band_per_date(tmp_path, dated, crs, west, south, step):
     path = save_tiff(tmp_path / "a.tif", data.values, crs, west, south + 6 * step, step, labels)
     y, x = south + step * (np.arange(6) + 0.5), west + step * (np.arange(8) + 0.5)
     expected = data.rename(lat="y", lon="x").assign_coords(y=y, x=x)
-    found = open_raster(path)
-    assert_same(found, expected if dated else expected.drop_vars("time"))
-    grid = Grid.of(found)
+    actual = open_raster(path)
+    assert_same(actual, expected if dated else expected.drop_vars("time"))
+    grid = Grid.of(actual)
     assert grid.crs.to_epsg() == crs
     np.testing.assert_allclose(grid.cell_size_km(y, x), 1, rtol=1e-3)
 
@@ -190,9 +190,9 @@ def test_plain_netcdf_needs_no_gis_library(v5):
 
 @needs_acag
 def test_real_acag_files():
-    found = open_raster(ACAG, bbox=(92, 21, 116.2, 39.2), time=("1998-01", "2020-12"))
-    assert found.shape == (276, 182, 242)
-    assert (found["lat"][0], found["lon"][-1]) == (21.05, 116.15)
-    found = open_raster(ACAG / "*.200303-*", bbox=(92, 21, 116.2, 39.2))
+    actual = open_raster(ACAG, bbox=(92, 21, 116.2, 39.2), time=("1998-01", "2020-12"))
+    assert actual.shape == (276, 182, 242)
+    assert (actual["lat"][0], actual["lon"][-1]) == (21.05, 116.15)
+    actual = open_raster(ACAG / "*.200303-*", bbox=(92, 21, 116.2, 39.2))
     with netCDF4.Dataset(ACAG / "V5GL04.HybridPM25c_0p10.Asia.200303-200303.nc") as file:
-        np.testing.assert_array_equal(found[0], file["GWRPM25"][310:492, 270:512].filled(np.nan))
+        np.testing.assert_array_equal(actual[0], file["GWRPM25"][310:492, 270:512].filled(np.nan))

@@ -118,11 +118,11 @@ def round_trip(seed, folder):
     clean = cube(west=rng.choice([70.05, -0.35, 179.65])).assign_coords(time=dates)
     inputs, options = rng.choice([write_netcdf, write_geotiffs])(rng, folder, clean, step)
     try:
-        found, _ = read(inputs, **options)
+        actual, _ = read(inputs, **options)
     except InputError as error:
         assert any(flag in str(error) for flag in ('select="lev', "with `var`", "`date_format` %"))
         return False
-    assert_same(found, clean)
+    assert_same(actual, clean)
     return True
 
 

@@ -73,8 +73,8 @@ def test_units_make_any_dimension_time(given, name):
 
 @pytest.mark.parametrize("spelling", ["365", "NO_LEAP", "365_day"])
 def test_spellings_of_calendars(given, spelling):
-    found, _ = read(given(timed(DAYS + 365, units="days since 2019-11-01", calendar=spelling)))
-    assert [str(date)[:10] for date in found["time"].values[:2]] == ["2020-11-01", "2020-12-01"]
+    actual, _ = read(given(timed(DAYS + 365, units="days since 2019-11-01", calendar=spelling)))
+    assert [str(date)[:10] for date in actual["time"].values[:2]] == ["2020-11-01", "2020-12-01"]
 
 
 @pytest.mark.parametrize(

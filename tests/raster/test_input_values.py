@@ -71,16 +71,16 @@ def test_default_fill_beside_a_missing_value(tmp_path, dtype):
             expected[:, 2:],
             expected[:, :2, 3:],
         )  # the sea is not written
-    found, notices = read(path)
-    np.testing.assert_array_equal(found, expected)
+    actual, notices = read(path)
+    np.testing.assert_array_equal(actual, expected)
     assert "72 values" in notices
 
 
 def test_codes_beyond_the_valid_range_are_missing(given):
     raw = cube(1).copy(data=np.resize(np.array([100, 200, 251, 255], "u1"), (1, 6, 8)).view("i1"))
     raw.attrs = {"_Unsigned": "true", "valid_range": np.array([0, -6], "i1")}
-    found, notices = read(given(raw))
-    np.testing.assert_array_equal(found[0, 0, :4], [100, 200, np.nan, np.nan])
+    actual, notices = read(given(raw))
+    np.testing.assert_array_equal(actual[0, 0, :4], [100, 200, np.nan, np.nan])
     assert "24 values: whatever lies above the valid range, which ends at 250, was read" in notices
 
 
@@ -88,8 +88,8 @@ def test_codes_beyond_the_valid_range_are_missing(given):
 def test_codes_are_missing_after_xarray_has_unpacked_them(tmp_path, scale):
     raw = cube(1).copy(data=np.resize(np.array([100, 250, 251, 255], "i2"), (1, 6, 8)))
     raw.attrs = {"scale_factor": np.float32(scale), "valid_range": np.array([100, 250], "i2")}
-    found, notices = read(xr.load_dataarray(save(raw, tmp_path / "a.nc")))
-    np.testing.assert_allclose(found[0, 0, :4] / scale, [100, 250, np.nan, np.nan], rtol=1e-6)
+    actual, notices = read(xr.load_dataarray(save(raw, tmp_path / "a.nc")))
+    np.testing.assert_allclose(actual[0, 0, :4] / scale, [100, 250, np.nan, np.nan], rtol=1e-6)
     assert "24 values" in notices
 
 

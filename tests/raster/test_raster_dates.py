@@ -47,8 +47,8 @@ def series(freq, periods, **options):
 @pytest.mark.parametrize("freq", ["MS", "ME"])
 @pytest.mark.parametrize("calendar", ["standard", "360_day"])
 def test_year_fraction_of_months(freq, calendar):
-    found = year_fraction(dates_of(series(freq, 30, calendar=calendar)))
-    np.testing.assert_array_equal(found, (np.arange(30) % 12 + 0.5) / 12)
+    actual = year_fraction(dates_of(series(freq, 30, calendar=calendar)))
+    np.testing.assert_array_equal(actual, (np.arange(30) % 12 + 0.5) / 12)
 
 
 def test_year_fraction_of_days_and_hours():

@@ -36,14 +36,14 @@ def test_region_with_a_hole_in_any_crs(tmp_path, crs, suffix):
     ],
 )
 def test_region_in_either_longitude_convention(west, shapes):
-    found = region_mask(frame(*shapes), grid_of(4326, west, 0, 1, 2, 8))
-    np.testing.assert_array_equal(found, [[0, 0, 1, 1, 1, 1, 1, 0]] * 2)
+    actual = region_mask(frame(*shapes), grid_of(4326, west, 0, 1, 2, 8))
+    np.testing.assert_array_equal(actual, [[0, 0, 1, 1, 1, 1, 1, 0]] * 2)
 
 
 def test_region_on_a_projected_grid():
     grid = grid_of(32643, 496e3, 2e6, 1000, 2, 8)  # 500 km is the meridian 75E
-    found = region_mask(frame(shapely.box(75, 0, 80, 40)), grid)
-    np.testing.assert_array_equal(found, [[0, 0, 0, 0, 1, 1, 1, 1]] * 2)
+    actual = region_mask(frame(shapely.box(75, 0, 80, 40)), grid)
+    np.testing.assert_array_equal(actual, [[0, 0, 0, 0, 1, 1, 1, 1]] * 2)
 
 
 def test_region_name_follows_the_polygons():
@@ -94,15 +94,15 @@ def test_global_mask_in_the_other_convention(tmp_path):
     data = cube(west=176.5, step=1, south=0.5, sea=False)
     land = cube(1, 20, 360, south=-4.5, west=0.5, step=1)
     path = save(xr.ones_like(land) * (land["lon"] > 179), tmp_path / "land.nc")
-    found = open_raster(save(data, tmp_path / "a.nc"), mask=path)
-    assert_same(found, data.where(data["lon"] > 179))
+    actual = open_raster(save(data, tmp_path / "a.nc"), mask=path)
+    assert_same(actual, data.where(data["lon"] > 179))
 
 
 def test_mask_that_does_not_fit(tmp_path, filled):
     land, path = np.ones((1, 2, 2), "u1"), tmp_path / "land.tif"
     with pytest.warns(Pm25mapWarning, match="only part"):
-        found = open_raster(filled, mask=save_tiff(path, land, 4326, 70.4, 20.6, 0.2))
-    assert_same(found, cube().where((cube()["lat"] > 20.2) & (cube()["lon"] > 70.4)))
+        actual = open_raster(filled, mask=save_tiff(path, land, 4326, 70.4, 20.6, 0.2))
+    assert_same(actual, cube().where((cube()["lat"] > 20.2) & (cube()["lon"] > 70.4)))
     assert_refused("misses the data", filled, mask=save_tiff(path, land, 4326, 9, 9, 0.2))
     assert_refused("misses the data", filled, mask=save_tiff(path, land, 3857, 9, 9, 0.2))
 

@@ -20,15 +20,15 @@ IN_NETCDF = """stale_valid_range default_fill_with_offset false_easting_in_km sc
     cams_europe_hours""".split()  # noqa: SIM905
 
 
-def check(found, notices, expected):
-    np.testing.assert_allclose(found.values, CLEAN.values, rtol=1e-7, atol=1e-12)
-    assert ("time" in found.coords) == (expected.dates is not None)
+def check(actual, notices, expected):
+    np.testing.assert_allclose(actual.values, CLEAN.values, rtol=1e-7, atol=1e-12)
+    assert ("time" in actual.coords) == (expected.dates is not None)
     if expected.dates is not None:
-        np.testing.assert_array_equal(found["time"], expected.dates)
+        np.testing.assert_array_equal(actual["time"], expected.dates)
     ends = CLEAN["lon"].values[[0, -1]], CLEAN["lat"].values[[0, -1]]
     if expected.crs:
         ends = pyproj.Proj(expected.crs)(X[[0, -1]], Y[[0, -1]], inverse=True)
-    np.testing.assert_allclose(corners(found), ends, atol=1e-6)
+    np.testing.assert_allclose(corners(actual), ends, atol=1e-6)
     assert re.search(expected.notice, notices) if expected.notice else not notices, notices
 
 
@@ -49,10 +49,10 @@ def test_arrays_from_xarray(tmp_path, name, chunks):
     write(tmp_path)
     options = {"decode_coords": "all", "decode_times": name != "calendar_360", "chunks": chunks}
     with xr.open_dataarray(next(tmp_path.iterdir()), decode_timedelta=True, **options) as given:
-        found, notices = read(given if chunks == {} else given.load())
+        actual, notices = read(given if chunks == {} else given.load())
     if name == "default_fill_with_offset":  # xarray has unpacked the fill value too
         notices = notices.replace("3256.75", "65535")
-    check(found, notices, expected)
+    check(actual, notices, expected)
 
 
 @pytest.mark.parametrize("name", ["float_65535", "unpadded_band_names"])
@@ -78,7 +78,7 @@ def test_the_command_gives_a_layout_the_map_of_its_twin(tmp_path):
         arguments = ["map", *map(str, given), *shared, "-o", str(tmp_path / f"{name}-map.nc")]
         result = CliRunner().invoke(main, arguments)
         assert result.exit_code == 0, result.output
-    twin, found = (xr.load_dataset(tmp_path / f"{name}-map.nc") for name in runs)
+    twin, actual = (xr.load_dataset(tmp_path / f"{name}-map.nc") for name in runs)
     assert twin["range"].notnull().any()
-    xr.testing.assert_equal(found, twin)
-    assert json.loads(found.attrs["selection"])["dates"] == ["2019-11", "1month"]
+    xr.testing.assert_equal(actual, twin)
+    assert json.loads(actual.attrs["selection"])["dates"] == ["2019-11", "1month"]

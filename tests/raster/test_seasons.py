@@ -38,9 +38,9 @@ def test_a_command_and_a_workflow_table_count_only_the_seasons_steps(stored, tmp
     (tmp_path / "w.toml").write_text(text)
     run("run", tmp_path / "w.toml", "--input", stored, "-o", tmp_path)
     for name in ("a.nc", "levels.nc"):
-        with pm25map.open_map(tmp_path / name) as found:
-            assert found.attrs["pm25map_season"] == "October to February"
-            np.testing.assert_allclose(found["steps_above"], expected["steps_above"])
-            np.testing.assert_allclose(found["steps_above"], len(WINTER), atol=0.05)
+        with pm25map.open_map(tmp_path / name) as actual:
+            assert actual.attrs["pm25map_season"] == "October to February"
+            np.testing.assert_allclose(actual["steps_above"], expected["steps_above"])
+            np.testing.assert_allclose(actual["steps_above"], len(WINTER), atol=0.05)
     refused = run("levels", stored, "--season", "Oct", "Fib", "-o", tmp_path / "b.nc")
     assert_refused(refused, "--season Oct Fib is no season")

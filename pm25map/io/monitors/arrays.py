@@ -1,10 +1,8 @@
-"""The clean form of monitors, which everything after reading relies on.
+"""The clean form of monitors, which everything after reading relies on, and its description.
 
 Dimensions are ("time", "site"). `site` holds distinct ids as text, with `lon` and `lat` in degrees
-and perhaps `name`. Dates ascend, and values are floats with NaN for missing. The coordinates in
-`DETAILS`, which legal rules need, are there only where they say something.
-
-Say what was understood of monitors, and what was left out.
+and perhaps `name`. Dates ascend, and values are floats with NaN for missing. Legal rules need the
+coordinates in `DETAILS`, each of which is left out if all its entries have the usual value.
 """
 
 import re
@@ -15,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm25map.errors import InputError, listing, table
+from pm25map.errors import InputError, listing
 from pm25map.io.raster import crs
 from pm25map.io.raster.dates import cadence, dates_of, show
 from pm25map.units import MICROGRAMS
@@ -49,9 +47,8 @@ def site_coords(sites: Any) -> dict[str, xr.Variable]:
     coords = {}
     for name in (name for name in _LABELS if name in names):
         given = np.asarray(sites[name])
-        labels = (
-            given.astype(float) if name in ("lon", "lat") else np.array([*map(str, given)], "O")
-        )
+        is_number = name in ("lon", "lat")
+        labels = given.astype(float) if is_number else np.array([*map(str, given)], object)
         coords[name] = xr.Variable("site", labels, _LABELS[name], {"_FillValue": None})
     ids, lon, lat = (coords[name].values for name in ("site", "lon", "lat"))
     if (twice := pd.Index(ids).duplicated()).any():
@@ -76,9 +73,8 @@ def label_monitors(
     time = xr.Variable("time", times, {"standard_name": "time", "axis": "T"})
     coords = {"time": time, **site_coords(sites)}
     for key, array in details.items():
-        coords[key] = xr.Variable(
-            ("time", "site")[-array.ndim :], array, {"long_name": DETAILS[key]}
-        )
+        dims = ("time", "site")[-array.ndim :]
+        coords[key] = xr.Variable(dims, array, {"long_name": DETAILS[key]})
     return xr.DataArray(values, coords, ("time", "site"), name, dict(attrs))
 
 
@@ -114,7 +110,7 @@ def clean_monitors(data: xr.DataArray | xr.Dataset) -> xr.DataArray:
 
 
 def distances_km(sites: Any, lon: Any = None, lat: Any = None) -> np.ndarray:
-    """Along great circles: from a place to each site or, without one, between each two sites."""
+    """Great-circle distances from a place to each site or, without one, between all sites."""
     positions = crs.sphere_positions(sites["lon"], sites["lat"])
     origin = positions[:, None] if lon is None else crs.sphere_positions(lon, lat)
     return crs.great_circle_km(origin, positions)
@@ -142,15 +138,16 @@ def describe_monitors(monitors: xr.DataArray) -> str:
     Input      a table...
     Layout     a plain table
                time: date...
-    A       50%     12.0      12.0
+    A     50%    12.0    12.0
     """
     extent = "without coordinates"
     if "lon" in monitors.coords or "layout" not in monitors.attrs:
         monitors = clean_monitors(monitors)
         lon, lat = (f"{monitors[c].min():.2f} to {monitors[c].max():.2f}" for c in ("lon", "lat"))
         extent = f"at longitudes {lon} and latitudes {lat}"
-    attrs, frame, dates = monitors.attrs, monitors.to_pandas(), dates_of(monitors) or []
-    assert isinstance(frame, pd.DataFrame)
+    attrs = monitors.attrs
+    frame = pd.DataFrame(monitors.to_pandas())
+    dates = dates_of(monitors) or []
     spacing = cadence(dates)
     units = attrs.get("units", "units that are not stated").replace(MICROGRAMS, "µg/m³")
     lines = {
@@ -166,16 +163,12 @@ def describe_monitors(monitors: xr.DataArray) -> str:
     }
     counts = frame.groupby(monitors["time"].dt.year.values).count()
     shares = counts.div([_steps_in(year, frame.index, spacing) for year in counts.index], axis=0)
-    rows = [["Site", *map(str, counts.index), "median", "highest"]]
-    for site in frame:
-        years = (
-            f"{max(share, 0.01):.0%}" if share else "-" for share in shares[site].clip(upper=1)
-        )
-        sizes = (f"{size:,.1f}" for size in frame[site].dropna().agg(["median", "max"]))
-        rows.append([str(site), *years, *sizes])
+    coverage = shares.T.map(lambda share: f"{np.clip(share, 0.01, 1):.0%}" if share else "-")
+    coverage = coverage.assign(median=frame.median(), highest=frame.max()).rename_axis(None)
+    table = coverage.to_string(float_format="{:,.1f}".format, col_space=7)
     indent = "\n" + " " * 11
     head = [f"{key:<11}" + indent.join(re.split("; |\n", text)) for key, text in lines.items()]
-    return "\n".join([*head, "", "Each site's share of each whole year's steps:", *table(rows)])
+    return "\n".join([*head, "", "The share of each year's steps that each site has:", table])
 
 
 def _steps_in(year: int, times: pd.Index, spacing: str) -> float:

@@ -22,7 +22,8 @@ from pm25map.io.raster.dates import DAY, HOUR
 from pm25map.options import named
 
 _MOST_VALUES = 400_000_000
-_TOO_LONG = {"hour": DAY, "day": DAY + HOUR, "month": 365 * DAY}  # for a sample of each step
+# Samples of this length or more are too long to be averaged to each step.
+_TOO_LONG = {"hour": DAY, "day": DAY + HOUR, "month": 365 * DAY}
 
 
 class Averages(NamedTuple):
@@ -40,14 +41,20 @@ Series = list[tuple[Instrument, Averages]]
 
 @dataclass(frozen=True)
 class Averaging:
+    """Averages samples at these sites, and counts in `notes` what it leaves out."""
+
     sites: pd.DataFrame
     options: MonitorSelection
     notes: Counter[str]
 
-    def of(self, every: Iterable[tuple[Instrument, Samples]]) -> tuple[np.ndarray, dict]:
-        """The dates; and the `values`, shaped (steps, sites), with any of `arrays.DETAILS`."""
-        asked, series, longer, times, shortest = self.options.step, [], [], [], np.inf
-        for instrument, samples in every:  # one at a time, as samples take far more memory
+    def of(self, instruments: Iterable[tuple[Instrument, Samples]]) -> tuple[np.ndarray, dict]:
+        """The dates, and arrays by name: the (steps, sites) `values` and any `arrays.DETAILS`."""
+        asked = self.options.step
+        series = []  # the hourly means of samples that are shorter than a day
+        longer = []  # all other samples
+        times = []
+        shortest = np.inf
+        for instrument, samples in instruments:  # one at a time, as samples take much memory
             times += [samples.starts[0], samples.starts[-1] + max(samples.lengths[-1] - DAY, 0)]
             samples = take(samples, np.isfinite(samples.values))
             shortest = samples.lengths.min(initial=shortest)
@@ -57,7 +64,8 @@ class Averaging:
             return np.empty(0), {"values": np.empty(0)}
         if asked and shortest >= _TOO_LONG[asked]:
             raise InputError(f"The samples give no {asked}s: drop {named('step', asked)}.")
-        is_monthly, step = asked == "month" or shortest > DAY, HOUR if asked == "hour" else DAY
+        is_monthly = asked == "month" or shortest > DAY
+        step = HOUR if asked == "hour" else DAY
         too_long = np.inf if is_monthly else _TOO_LONG[asked or "day"]
         dropped = sum(int((samples.lengths >= too_long).sum()) for _, samples in longer)
         self.notes["samples that are longer than the step are dropped"] += dropped
@@ -81,7 +89,7 @@ class Averaging:
         return counts.index.values, {"values": periods.mean().where(enough).to_numpy("f4")}
 
     def _are_enough(self, shares: np.ndarray, steps: str = "") -> np.ndarray:
-        """Whether means cover enough of their steps. Given the word for those, count the rest."""
+        """Whether means cover enough of their steps. If `steps` names those, the rest are noted."""
         least = self.options.min_coverage
         if steps:
             cause = f"{steps} that cover less than {named('min_coverage', least)} are dropped"
@@ -89,14 +97,15 @@ class Averaging:
         return shares >= least - 1e-6
 
     def _hours(self, samples: Samples) -> Averages:
-        """An hour that has enough of its minutes counts as a whole one."""
+        """Hourly means. An hour that has enough of its minutes counts as a whole one."""
         hours = _averaged(Averages(samples.starts, samples.measured, samples.values), HOUR)
         hours = take(hours, self._are_enough(hours.shares, "hours"))
         return hours._replace(shares=hours.shares.round().clip(1, 24).astype("u1"))
 
     def _each_once(self, series: Series) -> Series:
-        """An instrument may come in several forms. At each step, take its first complete one."""
-        forms, merged = defaultdict(list), []
+        """Merge each instrument's series, taking at each step the first that is complete."""
+        forms = defaultdict(list)
+        merged = []
         for instrument, means in series:
             forms[instrument].append(means)
         for instrument in sorted(forms):
@@ -120,6 +129,7 @@ class Averaging:
                 series[place] = series[place][0], take(series[place][1], ~is_spike)
 
     def _at_sites(self, series: Series, steps: np.ndarray, step: int) -> dict[str, np.ndarray]:
+        """Average each site's instruments, preferring those that US law counts."""
         shape = len(steps), len(self.sites)
         if np.prod(shape) > _MOST_VALUES:
             raise InputError(
@@ -127,7 +137,8 @@ class Averaging:
                 "or check their dates."
             )
         at_sites, short_day_mean = (np.full(shape, np.nan, "f4") for _ in range(2))
-        hours, reference = np.zeros(shape, "u1"), np.ones(shape, bool)
+        hours = np.zeros(shape, "u1")
+        reference = np.ones(shape, bool)
         instruments = np.ones(shape[1], "u1")
         for site, pairs in groupby(series, lambda pair: pair[0].site):
             group = [*pairs]
@@ -162,15 +173,16 @@ class Averaging:
 
 
 def _averaged(means: Averages, size: int) -> Averages:
-    """The means over `size` steps at a time, in which each weighs as much as it was measured."""
-    steps, weights = means.steps // size, means.shares.astype(float)
+    """The means over `size` steps at a time, weighted by how much of each step was measured."""
+    steps = means.steps // size
+    weights = means.shares.astype(float)
     firsts = np.flatnonzero(np.diff(steps, prepend=steps[:1] - 1))
     measured, totals = (np.add.reduceat(a, firsts) for a in (weights, weights * means.values))
     return Averages(steps[firsts].astype("i4"), measured / size, (totals / measured).astype("f4"))
 
 
 def _days(samples: Samples) -> Averages:
-    """A sample of several days is given to each of them, so that it counts towards months."""
+    """Daily values. A sample of several days is repeated on each, so that it counts for months."""
     days = (samples.lengths / DAY).round().astype(int)
     each = take(samples, np.repeat(np.arange(len(days)), days))
     later = np.arange(days.sum()) - np.repeat(days.cumsum() - days, days)

@@ -13,7 +13,7 @@ from pm25map.io.monitors.layouts import (
     PLAIN,
     find_columns,
     heading_key,
-    loosely,
+    loose_id,
     plain,
     pollutant_of,
 )
@@ -67,11 +67,15 @@ class Columns:
 
 
 def columns_of(table: RawTable, options: MonitorSelection, listed: Collection[str]) -> Columns:
-    """`listed` holds the ids in the list of stations, as `loosely` spells them. A column under
-    such an id is that site's, even if it is called End or Name."""
+    """Find the role of each column.
+
+    `listed` holds the ids in the list of stations, as `loose_id` spells them. A column headed by
+    such an id holds that site's values, even if the site is called End or Name.
+    """
     names = [layouts.split_units(heading.strip())[0] for heading in table.header]
     keys = [*map(heading_key, names)]
-    stations = {column for column, name in enumerate(names) if loosely(name) in listed}
+    # These are the columns that are headed by a station's id.
+    stations = {column for column, name in enumerate(names) if loose_id(name) in listed}
     stations = {column for column in stations if not _POLLUTANT.fullmatch(names[column])}
     if len(stations) == 1 and layouts.names_values(keys) and find_columns(keys, _SITE_HEADINGS):
         stations = set()  # a long table, in which one site happens to be called Site or Value
@@ -92,11 +96,12 @@ def columns_of(table: RawTable, options: MonitorSelection, listed: Collection[st
     columns = Columns(layout, header, {role: at for role, at in roles.items() if at}, {}, {})
     if "time" not in columns.roles:
         _refuse(table, "column of dates", "time")
-    shared, beside = _stated_for_table(table, columns), _beside(keys, stations)
+    shared = _stated_for_table(table, columns)
+    beside = _beside(keys, stations)
     for column in (c for its_roles in beside.values() for (c,) in its_roles.values()):
         names[column] = ""  # so that it is not taken for a site or a pollutant
-    for column, facts in _values(columns, table, names, stations, options.var, given).items():
-        columns.values[column] = shared | _stated_for(column, table, layout) | facts
+    for column, stated in _values(columns, table, names, stations, options.var, given).items():
+        columns.values[column] = shared | _stated_for(column, table, layout) | stated
         if its_roles := {role: at for role, at in beside[column].items() if role not in given}:
             columns.beside[column] = its_roles
             columns.roles = {r: at for r, at in columns.roles.items() if r not in its_roles}
@@ -106,7 +111,7 @@ def columns_of(table: RawTable, options: MonitorSelection, listed: Collection[st
 
 
 def _check_units_of_title(table: RawTable, columns: Columns) -> None:
-    """Units in a title's running text may be those of the values, or of something else."""
+    """Refuse units in a title's running text, since they may or may not be those of the values."""
     mentioned = _MASS_UNITS.findall(" ".join(cell for row in table.title for cell in row))
     are_stated = "units" in columns.by_role() or any("units" in f for f in columns.values.values())
     if mentioned and not are_stated and all(in_micrograms(units) != 1 for units in mentioned):
@@ -117,6 +122,7 @@ def _check_units_of_title(table: RawTable, columns: Columns) -> None:
 
 
 def _unused(header: Sequence[str], roles: Roles) -> list[int]:
+    """The columns that have a heading but no role."""
     used = {column for at in roles.values() for column in at}
     return [column for column, heading in enumerate(header) if heading and column not in used]
 
@@ -129,7 +135,7 @@ def _refuse(table: RawTable, lacking: str, role: str) -> NoReturn:
 
 
 def _given_roles(table: RawTable, options: MonitorSelection) -> Roles:
-    """An empty heading says that the table has no column of that role."""
+    """The roles that the option `column` gives. An empty heading means no column of that role."""
     roles: Roles = {}
     for role, _, heading in (pair.partition("=") for pair in options.column or ()):
         matches = [c for c, name in enumerate(table.header) if plain(name) == plain(heading)]
@@ -141,13 +147,15 @@ def _given_roles(table: RawTable, options: MonitorSelection) -> Roles:
 
 
 def _choose_time(roles: Roles, table: RawTable, keys: list[str], options: MonitorSelection) -> None:
-    """Local time is preferred, unless zones are to be converted. Without a known heading, the
-    times are in the only column that holds dates. An end counts only beside a start."""
+    """Settle the columns of times in `roles`.
+
+    Local time is preferred, unless zones are to be converted. Without a known heading, the times
+    are in the only column that holds dates. A column of ends is used only beside one of starts.
+    """
     utc_time, utc_clock = roles.pop("UTC time", []), roles.pop("UTC clock", [])
     if not roles["time"]:
-        dated = {
-            c for row in table.first_rows or () for c, cell in enumerate(row) if has_date(cell)
-        }
+        rows = table.first_rows or ()
+        dated = {column for row in rows for column, cell in enumerate(row) if has_date(cell)}
         roles["time"] = utc_time or ([*dated] if len(dated) == 1 else find_columns(keys, "year"))
     elif utc_time not in ([], utc_clock) and (options.timezone or options.step == "hour"):
         roles["time"], roles["clock"] = utc_time, utc_clock
@@ -161,18 +169,22 @@ def _choose_time(roles: Roles, table: RawTable, keys: list[str], options: Monito
 def _site_column(
     table: RawTable, keys: list[str], listed: Collection[str], time: list
 ) -> list[int]:
-    """Of the columns that might name the sites, pass over one that numbers the rows, and prefer
-    one whose cells are in the list of stations."""
+    """The column of sites in a plain table, if any.
+
+    Among several candidates, one that only numbers the rows comes last, and one whose cells are in
+    the list of stations comes first.
+    """
     headings = _SITE_HEADINGS
-    if (listed or layouts.names_values(keys)) and loosely(_site_in_name(table.name)) not in listed:
+    if (listed or layouts.names_values(keys)) and loose_id(_site_in_name(table.name)) not in listed:
         headings += f"|{PLAIN.headings['instrument']}|name|city"
     candidates = [keys.index(key) for (key,) in layouts.alternatives(headings) if key in keys]
     if len(candidates) < 2 or not time or time[0] in candidates:
         return candidates[:1]
     times, *cells = map(as_text, table.read([time[0], *candidates]))
-    has_one_time, merits = len(times.unique()) == 1, []
+    has_one_time = len(times.unique()) == 1
+    merits = []
     for ids in (column.unique().to_pylist() for column in cells):
-        is_listed = any(loosely(site) in listed for site in ids[:5000])
+        is_listed = any(loose_id(site) in listed for site in ids[:5000])
         merits.append((len(ids) < len(times) or has_one_time, is_listed))
     return [candidates[merits.index(max(merits))]]
 
@@ -180,9 +192,12 @@ def _site_column(
 def _values(
     columns: Columns, table: RawTable, names: list[str], stations: set[int], var: Any, given: Roles
 ) -> dict[int, dict[str, str]]:
-    """The columns of measurements, and what their headings stand for: an hour, a site or a
-    pollutant. A table that lacks the pollutant gives those that it has."""
-    unused, value = _unused(names, columns.roles), columns.roles.pop("value", [])
+    """The columns of measurements, each with the hour, site or pollutant that its heading names.
+
+    If the table lacks the wanted pollutant, the columns of its other pollutants are returned.
+    """
+    unused = _unused(names, columns.roles)
+    value = columns.roles.pop("value", [])
     free = [column for column in unused if column not in stations]
     wanted = [c for c in free if pollutant_of(names[c]) == pollutant_of(var or layouts.PM25)]
     worded = (column for column in free if not names[column].isdecimal())
@@ -198,7 +213,8 @@ def _values(
         columns.roles = {role: at for role, at in columns.roles.items() if role in _WIDE_ROLES}
         return {column: {"site": names[column]} for column in _unused(names, columns.roles)}
     if value and ("value" in given or not wanted):
-        if "pollutant" not in columns.roles and free:  # cells may name it under any heading
+        # A column of pollutants under an unknown heading must not be averaged over.
+        if "pollutant" not in columns.roles and free:
             cells = (as_text(column.unique()[:100]).to_pylist() for column in table.read(free))
             for column, texts in zip(free, cells, strict=True):
                 if any(map(_POLLUTANT.fullmatch, texts)):
@@ -214,8 +230,10 @@ def _values(
 
 
 def _beside(keys: list[str], stations: set[int]) -> dict[int, Roles]:
-    """The flags and units of single columns. They have that column's name in their heading, as in
-    "PM10 flag", or follow it under a heading that repeats."""
+    """The columns of flags or units that belong to one other column, by that column.
+
+    They have its name in their heading, as in "PM10 flag", or follow it under a repeated heading.
+    """
     beside: dict[int, Roles] = defaultdict(dict)
     previous = 0
     for column, key in enumerate(keys):
@@ -236,48 +254,50 @@ def _site_in_name(name: str) -> str:
 
 
 def _stated_for_table(table: RawTable, columns: Columns) -> dict[str, str]:
-    """What the names of the file and the sheet say, the title, and the headings of the times."""
+    """What the title, the names of the file and the sheet, and the headings of times state."""
     title = " ".join(cell for row in table.title for cell in row)
-    facts = (
-        {"time_marks": "end"} if "hourending" in plain(title) and columns.layout is PLAIN else {}
-    )
+    stated = {}
+    if "hourending" in plain(title) and columns.layout is PLAIN:
+        stated["time_marks"] = "end"
     for name in (_site_in_name(table.name), table.sheet):
         if name and "site" not in columns.roles and not _POLLUTANT.fullmatch(name):
-            facts["site"] = name
+            stated["site"] = name
     for name in (title, PurePath(table.name).name, table.sheet):
         if len(pollutants := {*map(pollutant_of, _POLLUTANT.findall(name))}) == 1:
-            facts["pollutant"] = pollutants.pop()
+            stated["pollutant"] = pollutants.pop()
     for column in columns.roles["time"] + columns.roles.get("clock", []):
         heading = plain(columns.header[column])
         if "ending" in heading or layouts.has_role(heading, "end"):
-            facts["time_marks"] = "end"
+            stated["time_marks"] = "end"
         if heading.endswith(("utc", "gmt")):
-            facts["clock_zone"] = "UTC"
-    return facts
+            stated["clock_zone"] = "UTC"
+    return stated
 
 
 def _stated_for(column: int, table: RawTable, layout: layouts.TableLayout) -> dict[str, str]:
     """What the title, the heading and the rows just below it say of a column of values.
 
-    A row of the title such as "Latitude,,51.5,,52.1" holds from each of its cells on.
+    A row of the title such as "Latitude,,51.5,,52.1" applies from each of its cells rightwards.
     """
-    facts, spellings = {}, {}
+    stated = {}
+    spellings = {}
     title = [row for row in table.title if any(row)]
     for row, following in zip(title, [*title[1:], [""]], strict=False):
-        cells, site = [*filter(None, row[1 : max(column, 1) + 1])], ""
+        cells = [cell for cell in row[1 : max(column, 1) + 1] if cell]
+        site = ""
         if cells and (role := _TITLE_LABELS.get(heading_key(row[0]))):
-            facts[role] = cells[-1]
+            stated[role] = cells[-1]
             spellings.update({plain(name): name for name in re.split(",  +", cells[-1])})
         elif cells and not row[0] and layout.sites_in == "title":
             site = cells[-1]
         elif heading_key(following[0]) == "prescribedstandards" and not any(row[1:]):
             site = row[0]
-        if site:  # CPCB blanks the commas here, and has them in its list of the report's stations
-            facts["site"] = spellings.get(plain(site), site)
+        if site:  # CPCB drops the commas of a name here, but keeps them in its list of stations
+            stated["site"] = spellings.get(plain(site), site)
     below = [row[column].strip("()[]") for row in table.first_rows or () if len(row) > column]
     for cell in [*below, layouts.split_units(table.header[column].strip())[1]]:
         if layouts.are_units(cell):
-            facts["units"] = cell
+            stated["units"] = cell
         elif _POLLUTANT.fullmatch(cell):
-            facts["pollutant"] = cell
-    return facts
+            stated["pollutant"] = cell
+    return stated

@@ -19,9 +19,11 @@ _LOWEST, _HIGHEST = -99, 999_999
 _USUAL_CODES = np.array([9999, 9999.9, 9999.99, 99999, 99999.9], "f4")
 _CEILINGS = np.array([985, 995, 999, 999.9, 999.99], "f4")
 _LEAST_VARIETY = 20  # distinct values, below which gaps and repeats among them prove nothing
-_STUCK_SAMPLES, _STUCK_CHANCE = 5, 1e-6
+_STUCK_SAMPLES = 5
+_STUCK_CHANCE = 1e-6
 _WINDOW = np.arange(31)
-_NEIGHBOURS, _NEAR_KM, _REGION_KM, _FAR_KM = 5, 30, 100, 300
+_NEIGHBOURS = 5
+_NEAR_KM, _REGION_KM, _FAR_KM = 30, 100, 300
 _SPIKE_FACTOR = {DAY: 4, HOUR: 16}  # real plumes often last an hour
 _FAR_MORE = 10  # the factor where neighbours are missing or distant
 
@@ -35,10 +37,11 @@ def usual_codes(values: np.ndarray) -> np.ndarray:
 def drop_codes_and_runs(
     values: np.ndarray, starts: np.ndarray, lengths: np.ndarray, counts: Counter[str]
 ) -> None:
-    """Make them NaN in one instrument's values, which are in order of time, and count them."""
+    """Set codes and stuck runs to NaN in one instrument's values, sorted by time. Count both."""
     kept = np.flatnonzero(np.isfinite(values))
     is_code = _repeated_codes(values[kept])
-    codes, kept = kept[is_code], kept[~is_code]
+    codes = kept[is_code]
+    kept = kept[~is_code]
     stuck = kept[_stuck_runs(values[kept], starts[kept], lengths[kept])]
     values[codes] = values[stuck] = np.nan
     counts.update({CODES: len(codes), STUCK: len(stuck)})
@@ -53,12 +56,12 @@ def _repeated_codes(values: np.ndarray) -> np.ndarray:
     is_code = np.isin(values, _CEILINGS)
     if is_code.any() and len(others := np.flatnonzero(~is_code)):
         around = np.searchsorted(others, np.flatnonzero(is_code)) + np.array([[-1], [0]])
-        is_code[is_code.copy()] = values[is_code] > 2 * values[
-            others.take(around, mode="clip")
-        ].max(0)
+        beside = values[others.take(around, mode="clip")].max(0)
+        is_code[is_code.copy()] = values[is_code] > 2 * beside
     levels, runs = np.unique(values[np.diff(values, prepend=np.nan) != 0], return_counts=True)
     for depth in (1, 2, 3) if len(levels) >= _LEAST_VARIETY else ():
-        high, low, gaps = levels[-depth], levels[depth - 1], np.diff(levels[depth - 1 : depth + 10])
+        high, low = levels[-depth], levels[depth - 1]
+        gaps = np.diff(levels[depth - 1 : depth + 10])
         if runs[-depth:].min() >= 3 and high > 2 * levels[-depth - 1] > 0:
             is_code |= values >= high
         if runs[:depth].min() >= 3 and low < 0 and gaps[0] > max(-low / 2, 5 * np.median(gaps)):
@@ -98,6 +101,7 @@ def lone_spikes(
     two neighbours are close enough to have seen any real episode.
     """
     factor = _SPIKE_FACTOR[step]
+    far_more = max(factor, _FAR_MORE)
 
     def rise(instrument: int, places: np.ndarray) -> np.ndarray:
         series = values[instrument]
@@ -113,23 +117,26 @@ def lone_spikes(
         places = np.flatnonzero(series > factor / 2 * np.quantile(series, 0.95))
         if not len(places) or len(np.unique(series)) < _LEAST_VARIETY:
             continue
-        times, distances = starts[instrument][places], km[instrument]
-        shared, (heard, second_km) = np.ones(len(places)), np.zeros((2, len(places)))
+        times = starts[instrument][places]
+        distances = km[instrument]
+        # For each candidate: the neighbours' top rise, their number, and the second's distance.
+        shared = np.ones(len(places))
+        neighbours, second_km = np.zeros((2, len(places)))
         for other in np.argsort(distances, kind="stable"):
-            if distances[other] > _FAR_KM or heard.min() >= _NEIGHBOURS:
+            if distances[other] > _FAR_KM or neighbours.min() >= _NEIGHBOURS:
                 break
-            has = np.isin(times, starts[other]) & (heard < _NEIGHBOURS) & (other != instrument)
-            if has.any():
-                theirs = rise(other, np.searchsorted(starts[other], times[has]))
-                shared[has], heard = np.fmax(shared[has], theirs), heard + has
-                second_km[has & (heard == 2)] = distances[other]
-        second_km[heard < 2] = np.inf
-        excess, far_more = rise(instrument, places) / shared, max(factor, _FAR_MORE)
+            overlap = np.isin(times, starts[other]) & (neighbours < _NEIGHBOURS)
+            if other != instrument and overlap.any():
+                theirs = rise(other, np.searchsorted(starts[other], times[overlap]))
+                shared[overlap] = np.fmax(shared[overlap], theirs)
+                neighbours += overlap
+                second_km[overlap & (neighbours == 2)] = distances[other]
+        second_km[neighbours < 2] = np.inf
+        rises = rise(instrument, places)
+        excess = rises / shared
         beside = np.pad(np.arange(len(series)), 1, "reflect")
         before, after = (rise(instrument, beside[places + side]) for side in (0, 2))
-        is_lone = rise(instrument, places) > np.where(heard, factor, far_more) * np.fmax(
-            before, after
-        )
+        is_lone = rises > np.where(neighbours, factor, far_more) * np.fmax(before, after)
         spikes[instrument][places] = (excess > factor) & (is_lone | (second_km <= _NEAR_KM))
         spikes[instrument][places] |= (excess > far_more) & (second_km <= _REGION_KM)
     return spikes

@@ -1,7 +1,4 @@
-"""The inputs of a command or a workflow, which are a raster or monitors.
-
-Tell the files of monitors from those of rasters, without reading them.
-"""
+"""Tell the files of monitors from those of rasters, and open either kind."""
 
 import zipfile
 from collections.abc import Mapping
@@ -27,16 +24,25 @@ def _read_monitors(
 ) -> xr.DataArray:
     from pm25map.io.monitors.reading import read_monitors  # Arrow and geopandas are slow to load
 
-    tables = source if isinstance(source, pd.DataFrame) else expand(source, tables_in_folder)
+    tables = source if isinstance(source, pd.DataFrame) else expand(source, _tables_in_folder)
     return read_monitors(tables, options, need_places)
 
 
 def are_monitors(inputs: Inputs, given: Mapping[str, Any]) -> bool:
-    return given.get("sites") is not None or hold_monitors(inputs)
+    """Whether the inputs are monitors. A folder that has rasters is taken as a raster."""
+    if given.get("sites") is not None:
+        return True
+    try:
+        return _holds_monitors(expand(inputs)[0])
+    except InputError as no_raster:
+        try:
+            return bool(expand(inputs, _tables_in_folder))
+        except InputError:
+            raise no_raster from None
 
 
 def open_inputs(inputs: Inputs, given: Mapping[str, Any], need_places: bool = True) -> xr.DataArray:
-    """Open them with those of the given options that select or read data."""
+    """Open a raster or monitors, using those of the given options that select or read data."""
     if not are_monitors(inputs, given):
         for name, value in pick(given, MonitorOptions).items():
             if value and name != "min_coverage":
@@ -60,24 +66,13 @@ def _holds_monitors(path: Path) -> bool:
     return format_of(path) == "NetCDF" and holds_time_series(path)
 
 
-def tables_in_folder(folder: Path) -> list[Path]:
-    """At any depth, as OpenAQ's archive has a folder for each site, year and month."""
+def _tables_in_folder(folder: Path) -> list[Path]:
+    """The tables at any depth, since OpenAQ's archive has a folder per site, year and month."""
     files = (path for path in folder.rglob("[!.]*") if path.is_file())
     tables = [path for path in files if path.suffix.lower() != ".txt" and _holds_monitors(path)]
     if not tables:
         raise InputError(f"{folder} holds no tables or time series: check the path, or name files.")
     return tables
-
-
-def hold_monitors(inputs: Inputs) -> bool:
-    """A folder that has rasters is taken as a raster."""
-    try:
-        return _holds_monitors(expand(inputs)[0])
-    except InputError as no_raster:
-        try:
-            return bool(expand(inputs, tables_in_folder))
-        except InputError:
-            raise no_raster from None
 
 
 @takes_options(MonitorSelection)

@@ -26,20 +26,20 @@ class TableLayout:
     signature: str
     """The headings by which it is recognised."""
     columns: str
-    """ROLE=HEADINGS for each role. Without a value, each pollutant has a column under its name.
-    Columns of coordinates, and of a flag or units just after a value, are always read."""
+    """ROLE=HEADINGS for each role. If the role "value" is absent, each pollutant has a column under
+    its own name. Coordinates, and a flag or units just after a value, are read in any layout."""
     valid_flags: str = ""
     """A pattern for the flags of valid values. Without one, flags are read as English words."""
     units: str = MICROGRAMS
     """The units of particles, where the table does not state them."""
     date_order: str = ""
-    """"dmy" or "mdy", for dates that do not settle it themselves."""
+    """The network's habit, "dmy" or "mdy", for dates that could be read either way."""
     utc_offset: float = np.nan
     """How many seconds its clock is ahead of UTC. NaN stands for local time."""
     time_marks: str = "start"
     """Whether a time marks the "start" or the "end" of its sample."""
     length: float = np.nan
-    """The seconds of each sample, unless a column gives more."""
+    """The length of each sample in seconds, unless a column states a longer one."""
     site_digits: tuple[int, ...] = ()
     """The digits of each part of a site's id, whose leading zeros a spreadsheet drops."""
     sites_in: str = "rows"
@@ -214,6 +214,7 @@ _CODES = {"88101": PM25, "88502": PM25, "6001": PM25, "81102": "pm10", "5": "pm1
 
 @lru_cache(2**16)
 def plain(text: str) -> str:
+    """A text in lower case, without spaces or punctuation."""
     return re.sub(r"[\W_]", "", normalize("NFKC", text).casefold())
 
 
@@ -231,12 +232,13 @@ def split_units(heading: str) -> tuple[str, str]:
 
 @lru_cache(2**16)
 def heading_key(heading: str) -> str:
-    """What headings are compared by. A translation after "//" and HTML tags are left out too."""
+    """A heading without its units, remarks, HTML tags or a translation after "//"."""
     return plain(re.sub(r"(?i)[(\[](?!(utc|gmt)[)\]]).*|//.*|</?sub>", "", split_units(heading)[0]))
 
 
 @lru_cache
 def alternatives(headings: str) -> list[list[str]]:
+    """Split a list such as "A|B+C" into its groups of heading keys."""
     return [[*map(heading_key, group.split("+"))] for group in headings.split("|") if group]
 
 
@@ -270,12 +272,16 @@ def pollutant_of(text: str) -> str:
 
 
 def layout_of(keys: Sequence[str]) -> TableLayout:
-    """A table that names its values does not have its sites in the headings."""
+    """The network's layout that these heading keys match, or else `PLAIN`.
+
+    A table with a column of values cannot be of a layout that has a column for each site.
+    """
     possible = (n for n in NETWORKS if n.sites_in != "headings" or not names_values(keys))
     return next((network for network in possible if find_columns(keys, network.signature)), PLAIN)
 
 
 def names_values(keys: Sequence[str]) -> bool:
+    """Whether a heading names the values, as "Value" or "PM2.5" does."""
     return bool(find_columns(keys, PLAIN.headings["value"] + "|PM2.5|PM10"))
 
 
@@ -301,9 +307,10 @@ MISSING = {"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "<na>", "-", 
 
 @lru_cache(2**16)
 def heading_words(heading: str) -> list[str]:
+    """The words and numbers of a heading, in lower case and without accents."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", heading.partition("//")[0])
-    plain = "".join(c for c in normalize("NFKD", spaced) if not combining(c))
-    return re.findall(r"[^\W\d_]+|\d+", plain.casefold())
+    unaccented = "".join(c for c in normalize("NFKD", spaced) if not combining(c))
+    return re.findall(r"[^\W\d_]+|\d+", unaccented.casefold())
 
 
 def _columns_of(axis: str, header: Sequence[str]) -> list[int]:
@@ -315,7 +322,7 @@ def _columns_of(axis: str, header: Sequence[str]) -> list[int]:
 
 
 def names_coordinates(cells: Sequence[str]) -> bool:
-    """A title such as "Sites with lat and lon" is none, as it has no cell for each."""
+    """Whether one cell names each coordinate. The title "Sites with lat and lon" does not."""
     return any(all(_columns_of(axis, cells) for axis in pair) for pair in _PAIRS)
 
 
@@ -334,7 +341,7 @@ def place_columns(header: Sequence[str], name: str) -> dict[str, int]:
     )
 
 
-def loosely(site: str) -> str:
+def loose_id(site: str) -> str:
     """An id without case, punctuation, leading zeros, or the EEA's country in front."""
     return plain(re.sub(r"^[A-Z]{2}/|(?<=\d)\.0$", "", site)).lstrip("0")
 

@@ -1,8 +1,7 @@
-"""Gather the tables into one long list of the measurements of one pollutant.
+"""Gather the tables into one long list of one pollutant's values, with their units and validity.
 
-Millions of rows repeat a few descriptions and times, so a row holds only their numbers.
-
-The numbers in a column of measurements, their units, and whether they are valid.
+Millions of rows repeat a few descriptions and timestamps. So each row holds only its value, and
+indices into the tables of distinct descriptions and distinct timestamps.
 """
 
 import re
@@ -38,7 +37,7 @@ from pm25map.units import MICROGRAMS, in_micrograms
 Cells = dict[int, pa.Array]
 """Some columns of a table, by their indices."""
 _SEPARATOR = "\x1f"
-_FACTS = (
+_DESCRIBED = (
     *("site", "name", "lon", "lat", "instrument", "method", "pollutant", "source", "units", "flag"),
     *("validity", "percent", "events", "duration", "zone", "clock_zone", "time_marks"),
 )
@@ -64,11 +63,14 @@ class Rows:
 
 
 class Measurements:
-    """`listed` holds the ids in the list of stations."""
+    """Collects the rows of one table after another. `listed` holds the ids of known stations."""
 
     def __init__(self, options: MonitorSelection, listed: Collection[str]) -> None:
-        self.options, self.listed, self.count, self.has_site_column = options, listed, 0, False
-        self.notes: Counter[str] = Counter()  # how many of what were left out or changed
+        self.options = options
+        self.listed = listed
+        self.count = 0
+        self.has_site_column = False
+        self.notes: Counter[str] = Counter()  # the values left out or changed, by cause
         self.other_pollutants: Counter[str] = Counter()
         self.layouts: dict[tuple[str, ...], str] = {}  # each distinct header's layout and roles
         self._files: dict[int, str] = {}
@@ -102,7 +104,8 @@ class Measurements:
         if not pc.match_substring_regex(dates.unique(), r"\d").false_count:
             return cells
         is_dated = pc.match_substring_regex(dates, r"\d")
-        is_undated, first = pc.invert(is_dated), max(pc.index(is_dated, True).as_py(), 0)
+        is_undated = pc.invert(is_dated)
+        first = max(pc.index(is_dated, True).as_py(), 0)
         if any(map(is_time_heading, dates[first:].filter(is_undated[first:]).to_pylist())):
             raise InputError(f"{name} has a second header with other headings: split the file.")
         undated = (as_text(cells[column]).filter(is_undated) for column in self._columns.values)
@@ -112,7 +115,8 @@ class Measurements:
 
     def _of_pollutant(self, cells: Cells) -> tuple[Cells, list[int]]:
         """The rows and the columns of values that hold the pollutant, or that name none."""
-        var, values = self.options.var or PM25, self._columns.values
+        var = self.options.var or PM25
+        values = self._columns.values
 
         def is_wanted(text: str, size: int) -> bool:
             is_same = not var.isdecimal() and pollutant_of(text) == pollutant_of(var)
@@ -121,7 +125,7 @@ class Measurements:
             return not is_other
 
         if "pollutant" not in self._columns.roles:
-            names = {column: facts.get("pollutant", "") for column, facts in values.items()}
+            names = {column: stated.get("pollutant", "") for column, stated in values.items()}
             return cells, [c for c, name in names.items() if is_wanted(name, len(cells[c]))]
         places, texts = _distinct([cells[self._columns.roles["pollutant"][0]]])
         sizes = (np.bincount(places) * len(values)).tolist()
@@ -131,6 +135,7 @@ class Measurements:
         return cells, [*values]
 
     def _add_columns(self, group: list[int], cells: Cells, name: str) -> None:
+        """Append the values in a group of columns, which share their times and flags."""
         columns = self._columns
         roles = (columns.roles | columns.beside.get(group[0], {})).items()
         describing = [(role, c) for role, at in roles if role not in TIME_ROLES for c in at]
@@ -138,8 +143,8 @@ class Measurements:
         places, texts = _distinct([*(cells[column] for _, column in describing), blank])
         _check_decoded(texts, name)
         form = columns.layout, tuple(role for role, _ in describing)
-        facts = [tuple(columns.values[column].items()) for column in group]
-        keys = ((*form, stated, text) for stated in facts for text in texts)
+        by_column = [tuple(columns.values[column].items()) for column in group]
+        keys = ((*form, stated, text) for stated in by_column for text in texts)
         descriptions = _numbered(keys, self._descriptions).reshape(len(group), -1)[:, places]
         places, texts = _distinct(_time_cells(cells, columns, columns.values[group[0]].get("hour")))
         times = np.tile(_numbered(texts, self._times)[places], len(group))
@@ -152,7 +157,7 @@ class Measurements:
         self.count += len(values)
 
     def gathered(self, inputs: str) -> Rows:
-        """A time that cannot be read is refused, unless its row has no value."""
+        """All rows so far. A time that cannot be read is refused, unless its row has no value."""
         description, time, value = map(np.concatenate, zip(*self._parts, strict=True))
         self._parts = []
         cells = [[*map(_bare, text.split(_SEPARATOR))] for text in self._times]
@@ -192,6 +197,7 @@ def _distinct(columns: Sequence[pa.Array]) -> tuple[np.ndarray, list[str]]:
 
 
 def _numbered(keys: Iterable[Any], numbers: dict[Any, int]) -> np.ndarray:
+    """The number of each key, in the smallest type that holds them all."""
     indices = np.fromiter(map(numbers.__getitem__, keys), "i4")
     return indices.astype(np.min_scalar_type(len(numbers)))
 
@@ -203,24 +209,24 @@ def _bare(text: str) -> str:
     return text[:-2] if text.endswith(".0") and text[:-2].isdecimal() else text
 
 
-def _description(layout: TableLayout, roles: Sequence[str], facts: Any, text: str) -> dict:
-    """What is stated for a whole column, except where a row's own cells say more."""
+def _description(layout: TableLayout, roles: Sequence[str], stated: Any, text: str) -> dict:
+    """One description: what is stated for the whole column, overridden by the row's own cells."""
     cells = defaultdict(list)
     for role, cell in zip(roles, text.split(_SEPARATOR), strict=False):
         cells[role].append(_bare(cell))
     if len(cells["site"]) == len(layout.site_digits) and all(map(str.isdecimal, cells["site"])):
         cells["site"] = ["".join(map(str.zfill, cells["site"], layout.site_digits))]
-    usual = dict.fromkeys(_FACTS, "") | {"layout": layout, "time_marks": layout.time_marks}
-    return usual | dict(facts) | {r: "-".join(parts) for r, parts in cells.items() if any(parts)}
+    usual = dict.fromkeys(_DESCRIBED, "") | {"layout": layout, "time_marks": layout.time_marks}
+    return usual | dict(stated) | {r: "-".join(parts) for r, parts in cells.items() if any(parts)}
 
 
 def _time_cells(cells: Cells, columns: Columns, hour: str | None) -> list[pa.Array]:
     """The columns that `read_times` takes."""
     date, clock, end = ([cells[c] for c in columns.roles.get(role, ())] for role in TIME_ROLES)
-    own_clock = r"[T ](0?[1-9]|1[013-9]|2\d):\d\d"  # other than midnight or noon
+    time_of_day = r"[T ](0?[1-9]|1[013-9]|2\d):\d\d"  # other than midnight or noon
     if hour:
         clock = [pa.repeat(hour, len(date[0]))]
-    elif clock and pc.match_substring_regex(as_text(date[0].unique()), own_clock).true_count:
+    elif clock and pc.match_substring_regex(as_text(date[0].unique()), time_of_day).true_count:
         clock = []
     form = pa.repeat(f"{columns.layout.date_order}{_SEPARATOR}{len(date)}", len(date[0]))
     return [form, *(end[:1] or [pa.repeat("", len(form))]), *date, *clock]
@@ -255,7 +261,7 @@ def read_numbers(column: pa.Array, name: str, notes: Counter[str]) -> np.ndarray
 def _typed_numbers(
     texts: list[str], counts: list[int], name: str, notes: Counter[str]
 ) -> Iterator[float]:
-    """Whether 1,234 has a decimal comma is settled by the column's other numbers."""
+    """Parse numbers as people type them. The other numbers settle whether 1,234 has decimals."""
     cells = [normalize("NFKC", text).strip().translate(_TYPOGRAPHY) for text in texts]
     unclear = {cell for cell in cells if re.fullmatch(_GROUPED % "[.,]", cell)}
     marks = {mark for cell in {*cells} - unclear for mark in re.findall(r"([.,])\d+$", cell)}
@@ -286,22 +292,24 @@ def _typed_numbers(
 def validate(
     descriptions: pd.DataFrame, counts: np.ndarray, options: MonitorSelection, notes: Counter[str]
 ) -> str:
-    """Give each description the `factor` that turns its values into the returned units, which is
-    NaN if they are invalid, and the `share` of its samples' length that was measured. `counts`
-    says how many values each has."""
+    """Add the columns `factor` and `share` to the descriptions, and return the record's units.
+
+    `factor` converts values to those units, and is NaN for invalid values. `share` is the part of
+    a sample's length that was measured. `counts` holds the number of values of each description.
+    """
     used = descriptions.assign(count=counts)[counts > 0]
     factors, units = _unit_factors(descriptions, counts > 0, options)
     strange = listing(sorted({*descriptions["units"][np.isnan(factors) & (counts > 0)]}))
+    excludes_events = used["events"].str.contains("[Ee]xcl")
     causes = {
         "values that are flagged invalid are dropped": used.index[~_are_valid(used, options)],
-        "means without exceptional events are dropped": used.index[
-            used["events"].str.contains("[Ee]xcl")
-        ],
+        "means without exceptional events are dropped": used.index[excludes_events],
         f"values in other units ({strange}) are dropped": np.flatnonzero(np.isnan(factors)),
     }
     for cause, dropped in causes.items():
         notes[cause] += int(counts[dropped].sum())
-        counts[dropped], factors[dropped] = 0, np.nan
+        counts[dropped] = 0
+        factors[dropped] = np.nan
     percent = pd.to_numeric(descriptions["percent"].str.extract(r"^(\d+(?:\.\d+)?)")[0])
     descriptions["share"] = np.where(percent > 0, percent / 100, 1).clip(max=1)
     descriptions["factor"] = factors
@@ -309,7 +317,7 @@ def validate(
 
 
 def _are_valid(descriptions: pd.DataFrame, options: MonitorSelection) -> np.ndarray:
-    """Flags of unknown meaning are refused, unless all values have the same one."""
+    """Which descriptions are valid. Flags of unknown meaning are refused, unless all are equal."""
     flags, validity = descriptions["flag"], descriptions["validity"]
     if options.valid_flags is not None:
         accepted = ["", *map(str.strip, options.valid_flags.casefold().split(","))]
@@ -332,7 +340,10 @@ def _are_valid(descriptions: pd.DataFrame, options: MonitorSelection) -> np.ndar
 def _unit_factors(
     descriptions: pd.DataFrame, is_used: np.ndarray, options: MonitorSelection
 ) -> tuple[np.ndarray, str]:
-    """Masses become µg/m³. Values without units have those of the others, if these agree."""
+    """Each description's factor, and the resulting units, which for masses are µg/m³.
+
+    Values that state no units take those of the other values, if these all agree.
+    """
     is_particles = are_particles(options.var)
     usual = [layout.units if is_particles else "" for layout in descriptions["layout"]]
     texts = [options.units or a or b for a, b in zip(descriptions["units"], usual, strict=True)]
@@ -348,7 +359,9 @@ def _unit_factors(
 
 
 def _without_remarks(units: str) -> str:
-    """Networks add conditions, a method or a web address. "Â" is left where a spreadsheet has read
-    UTF-8 as a code page."""
+    """Units without the conditions, method or web address that networks add.
+
+    A stray "Â" is left where a spreadsheet has read UTF-8 as a code page.
+    """
     units = normalize("NFKC", units).replace("\u2215", "/")
     return re.sub(r"Â|.*/concentration/| \(.*\)$|\s*\b(LC|SC|STP|\d+ ?C)$", "", units)

@@ -24,7 +24,8 @@ class MonitorOptions:
     step: str | None = option(
         None,
         "name",
-        "For monitors: the step to average to. By default hours become days, and the rest stays.",
+        "For monitors: the step to average to. By default hours become days, and days and months "
+        "stay as they are.",
         choices=("hour", "day", "month"),
     )
     min_coverage: float = option(
@@ -37,8 +38,8 @@ class MonitorOptions:
     timezone: str | None = option(
         None,
         "name",
-        "For monitors: the zone whose days are taken, such as Asia/Kolkata or +05:30. By default "
-        "the clock of the files.",
+        "For monitors: the time zone that defines a day, such as Asia/Kolkata or +05:30. By "
+        "default the clock of the files.",
         "ZONE",
     )
     column: str | Sequence[str] | Mapping[str, str] | None = option(
@@ -67,8 +68,9 @@ class MonitorOptions:
 
     def __post_init__(self) -> None:
         check_values(self)
-        given = [self.column] if isinstance(self.column, str) else self.column or ()
-        pairs = map("{}={}".format, given, given.values()) if isinstance(given, Mapping) else given
+        pairs = [self.column] if isinstance(self.column, str) else self.column or ()
+        if isinstance(pairs, Mapping):
+            pairs = [f"{role}={heading}" for role, heading in pairs.items()]
         object.__setattr__(self, "column", tuple(map(str, pairs)) or None)
         for pair in self.column or ():
             if "=" not in pair or pair.partition("=")[0] not in _ROLES:
@@ -86,7 +88,7 @@ class MonitorOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class MonitorSelection(MonitorOptions):
-    """With those options of rasters that monitors have too."""
+    """The options for monitors, and those options for rasters that also apply to monitors."""
 
     var: str | None = like(Selection, "var", help="The pollutant or its column; by default PM2.5.")
     bbox: Box | None = like(

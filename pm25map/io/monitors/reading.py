@@ -31,8 +31,8 @@ from pm25map.options import named
 def read_monitors(
     source: list[Path] | pd.DataFrame, options: MonitorSelection, need_places: bool
 ) -> xr.DataArray:
-    """Without `need_places`, a table that has no coordinates gives sites without any."""
-    zone_named(options.timezone or "UTC")
+    """Read tables into the clean form. Unless `need_places`, the sites may lack coordinates."""
+    zone_named(options.timezone or "UTC")  # refuses an unknown zone before the long work
     stations = None if options.sites is None else StationList(options.sites)
     paths = [] if isinstance(source, pd.DataFrame) else source
     if isinstance(options.sites, str | os.PathLike):  # the list may lie in the same folder
@@ -42,7 +42,9 @@ def read_monitors(
     measurements = _measure(paths or source, options, stations.likely_ids() if stations else set())
     if not measurements.count:
         raise InputError(f"There are no dated rows in {inputs}: check the download.")
-    rows, notes, var = measurements.gathered(inputs), measurements.notes, measurements.options.var
+    rows = measurements.gathered(inputs)
+    notes = measurements.notes
+    var = measurements.options.var
     counts = np.bincount(rows.description[np.isfinite(rows.value)], None, len(rows.descriptions))
     units = validate(rows.descriptions, counts.copy(), measurements.options, notes)
     sites = sites_of(rows.descriptions, counts, stations, measurements.has_site_column, notes)
@@ -57,7 +59,8 @@ def read_monitors(
         raise InputError(f"The sites {ids} have no coordinates: {remedy}.")
     samples = samples_of(measurements, rows, sites["lon"])
     dates, arrays = Averaging(sites, options, notes).of(samples)
-    values, (report, faults_left_out) = arrays.pop("values"), _report(notes)
+    values = arrays.pop("values")
+    report, faults_left_out = _report(notes)
     if not np.isfinite(values).any():
         raise InputError(f"No value is left in {inputs} ({report or 'all blank'}): check them.")
     if report:
@@ -83,7 +86,7 @@ def read_monitors(
 
 
 def _report(notes: Counter[str]) -> tuple[str, str]:
-    """All that was left out or changed, and the faults alone."""
+    """Two texts: all that was left out or changed, and the faults alone."""
     counted = {what: f"{count:,} {what}" for what, count in notes.items() if count}
     faulty = ", ".join(counted.pop(kind) for kind in faults.KINDS if kind in counted)
     counted |= {"faults": f"left out as faults: {faulty}"} if faulty else {}
@@ -93,7 +96,7 @@ def _report(notes: Counter[str]) -> tuple[str, str]:
 def _measure(
     source: list[Path] | pd.DataFrame, options: MonitorSelection, listed: set[str]
 ) -> Measurements:
-    """Tables that hold one pollutant, but not PM2.5, are read again for that one."""
+    """Read all tables. If they hold just one pollutant, which is not PM2.5, read that instead."""
     measurements = Measurements(options, listed)
     if isinstance(source, pd.DataFrame):
         measurements.add(of_frame(source))

@@ -1,4 +1,4 @@
-"""Turn each instrument's rows into samples that have a local start and a length, each once."""
+"""Turn each instrument's rows into distinct samples, each with a local start and a length."""
 
 import re
 from collections.abc import Iterator
@@ -13,11 +13,11 @@ from pm25map.io.monitors import faults
 from pm25map.io.monitors.measurements import Measurements, Rows
 from pm25map.io.monitors.options import MonitorSelection
 from pm25map.io.monitors.times import zone_named
-from pm25map.io.raster.dates import DAY, HOUR
+from pm25map.io.raster.dates import DAY, HOUR, duration
 from pm25map.options import named
 
 _SHORTEST_DAY, _LONGEST_DAY = 18 * HOUR, 36 * HOUR  # what still counts as a daily sample
-_STEP_WINDOW = 97  # the step is the median of so many gaps, so half as many in a row change it
+_STEP_WINDOW = 97  # gaps in the running median that gives the step, so 49 in a row change it
 
 
 class Instrument(NamedTuple):
@@ -31,7 +31,7 @@ class Samples(NamedTuple):
     """One instrument's measurements, in order of time. Times and lengths are in seconds."""
 
     starts: np.ndarray
-    """Since 1970, by the clock whose days are taken, and in the hour or day that each is of."""
+    """Since 1970 in local time. Each lies in the hour or the day to which its sample belongs."""
     lengths: np.ndarray
     measured: np.ndarray
     """How much of its length each sample was measured for."""
@@ -45,9 +45,11 @@ class _Stated(NamedTuple):
     offset: np.ndarray
     """How far the clock is ahead of UTC."""
     ahead: np.ndarray
-    """How far local time is ahead of that clock. `values.validate` explains the other two."""
+    """How far local time is ahead of that clock."""
     factor: np.ndarray
+    """Converts values to the record's units. NaN marks invalid values."""
     share: np.ndarray
+    """The part of the sample's length that was measured."""
 
 
 def take(arrays: Any, index: np.ndarray) -> Any:
@@ -58,27 +60,31 @@ def take(arrays: Any, index: np.ndarray) -> Any:
 def samples_of(
     measurements: Measurements, rows: Rows, longitudes: pd.Series
 ) -> Iterator[tuple[Instrument, Samples]]:
-    """The samples of each form in which an instrument comes, such as its days and its hours.
+    """The samples of each series. One instrument may have several, such as its days and its hours.
 
-    Those that are left out stay as NaN, so that they still give the record's dates.
+    Samples that are left out stay as NaN, so that they still count for the record's dates.
     """
-    table, options, notes = rows.descriptions, measurements.options, measurements.notes
-    instruments, numeric = [*map(_instrument, table.itertuples())], _as_numbers(table)
+    options = measurements.options
+    notes = measurements.notes
+    instruments = [*map(_instrument, rows.descriptions.itertuples())]
+    numeric = _as_numbers(rows.descriptions)
     series = _series(rows, instruments, numeric.length >= DAY)
     gaps = (np.diff(np.unique(rows.stamps.seconds[rows.time[indices]])) for indices in series)
     least_gap = min((gap.min() for gap in gaps if len(gap)), default=DAY)
-    firsts, conventions = np.array([*rows.files]), _conventions(rows, options)
+    firsts = np.array([*rows.files])
+    conventions = _conventions(rows, options)
     for indices in (at.astype(int) for at in series):
         described = rows.description[indices].astype(int)
-        instrument, about = instruments[described[0]], take(numeric, described)
+        instrument = instruments[described[0]]
+        stated = take(numeric, described)
         in_files = conventions[:, np.searchsorted(firsts, indices, "right") - 1]
         lon = longitudes.iloc[instrument.site]
-        starts, lengths = _timed(rows, indices, about, in_files, least_gap, lon, options)
-        values = np.where(np.isfinite(about.factor), rows.value[indices], np.nan)
+        starts, lengths = _timed(rows, indices, stated, in_files, least_gap, lon, options)
+        values = np.where(np.isfinite(stated.factor), rows.value[indices], np.nan)
         notes[faults.CODES] += int((is_code := faults.usual_codes(values)).sum())
-        values = np.where(is_code, np.nan, values * about.factor).astype("f4")
+        values = np.where(is_code, np.nan, values * stated.factor).astype("f4")
         order = np.argsort(starts, kind="stable")
-        samples = take(Samples(starts, lengths, lengths * about.share, values), order)
+        samples = take(Samples(starts, lengths, lengths * stated.share, values), order)
         _drop_copies(samples, rows, indices[order], longitudes.index[instrument.site], measurements)
         if not options.keep_faults:
             faults.drop_codes_and_runs(samples.values, samples.starts, samples.lengths, notes)
@@ -100,7 +106,7 @@ def _as_numbers(table: pd.DataFrame) -> _Stated:
 
 
 def _series(rows: Rows, instruments: list[Instrument], is_daily: np.ndarray) -> list[np.ndarray]:
-    """The indices of the rows in each form of each instrument, with the preferred form first.
+    """The indices of the rows in each series, with each instrument's preferred series first.
 
     Longer samples are preferred. The EPA also lists a day again for each method, and with its
     exceptional events "Included" as well as with "None".
@@ -118,7 +124,8 @@ def _series(rows: Rows, instruments: list[Instrument], is_daily: np.ndarray) -> 
 
 def _conventions(rows: Rows, options: MonitorSelection) -> np.ndarray:
     """For each file, whether it has dates without clocks, and whether its times mark ends."""
-    conventions, any_hour_24 = [], (rows.stamps.clock == DAY).any()
+    conventions = []
+    any_hour_24 = (rows.stamps.clock == DAY).any()
     for first, times in zip(rows.files, np.split(rows.time, [*rows.files][1:]), strict=True):
         seconds, clock, *_ = take(rows.stamps, pd.unique(times))
         earliest, latest = np.fmin.reduce(seconds), np.fmax.reduce(seconds)
@@ -138,16 +145,17 @@ def _conventions(rows: Rows, options: MonitorSelection) -> np.ndarray:
 def _timed(
     rows: Rows,
     indices: np.ndarray,
-    about: _Stated,
+    stated: _Stated,
     conventions: np.ndarray,
     least_gap: float,
     lon: float,
     options: MonitorSelection,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The starts and lengths of one instrument's rows. Days and months are the calendar's."""
+    """The starts and lengths of one series' rows. Days and months follow the calendar."""
     seconds, clock, offset, lengths = take(rows.stamps, rows.time[indices].astype(int))
-    (is_date, ending), has_end = conventions, np.isfinite(lengths)
-    lengths = np.where(has_end, lengths, about.length)
+    is_date, ending = conventions
+    has_end = np.isfinite(lengths)
+    lengths = np.where(has_end, lengths, stated.length)
     lengths[is_date & (lengths < DAY)] = DAY
     for unknown, gap in ((is_date, max(least_gap, DAY)), (~is_date, least_gap)):
         if (unknown := unknown & np.isnan(lengths)).any():
@@ -156,35 +164,40 @@ def _timed(
     lengths[(lengths >= _SHORTEST_DAY) & (lengths <= _LONGEST_DAY)] = DAY
     is_short = lengths < DAY
 
-    offset = np.where(np.isnan(offset) & ~is_date, about.offset, offset)
-    seconds = _local(seconds + about.ahead, offset + about.ahead, is_short, lon, options)
-    # A date alone is the day itself, unless the user says that a table of days has their ends.
+    offset = np.where(np.isnan(offset) & ~is_date, stated.offset, offset)
+    seconds = _local(seconds + stated.ahead, offset + stated.ahead, is_short, lon, options)
+    # A date without a time means that day, unless the user says that daily rows mark their end.
     dates_end = options.time_marks == "end" and least_gap >= _SHORTEST_DAY
     ending = ending & ~has_end & (is_short | np.isfinite(clock) | dates_end)
     seconds[ending] -= lengths[ending].clip(max=HOUR) / 2  # into the hour that holds most of it
     seconds[has_end & ~is_short] += DAY / 2 - 1  # into the day that holds most of the sample
     starts = seconds.astype(int)
-    starts -= starts % np.select([~is_short, about.length == HOUR], [DAY, HOUR], 1)
+    starts -= starts % np.select([~is_short, stated.length == HOUR], [DAY, HOUR], 1)
     for unit, shortest in (("M", 28 * DAY), ("Y", 365 * DAY)):
         is_period = ~has_end & (lengths >= shortest)
         starts[is_period] = starts[is_period].astype("M8[s]").astype(f"M8[{unit}]").astype("M8[s]")
     return starts, lengths
 
 
-def _seconds_in(duration: str) -> float:
-    """The length that a text such as "24 HOUR", "1 Hr" or "day" states."""
-    match = re.match(r"(\d*)[ -]*(min|h|d|w)", duration.lower())
-    seconds = {"min": 60, "h": HOUR, "d": DAY, "w": 7 * DAY}
-    return int(match[1] or 1) * seconds[match[2]] if match else np.nan
+def _seconds_in(text: str) -> float:
+    """The length that a text such as "24-HR BLK AVG", "1 Hr" or "day" begins with, or NaN."""
+    match = re.match(r"\d*[ -]?[A-Za-z]+", text)
+    length = duration(match[0]) if match else None
+    return length[1] if length and length[1] else np.nan
 
 
 def _lengths_from_spacing(
     seconds: np.ndarray, has_value: np.ndarray, ending: bool, least_gap: float
 ) -> np.ndarray:
-    """`least_gap` is that of all instruments. Where some have hours, a sample is a daily one only
-    in a run of three that stand alone, at midnight or at the only time that the instrument has."""
+    """The lengths of samples that state none, from the gaps between them.
+
+    `least_gap` is the shortest gap of any instrument. If that is under a day, samples count as
+    daily only where three in a row are each alone in their day, and lie at midnight or at the only
+    time of day that the instrument uses.
+    """
     times, places = np.unique(seconds, return_inverse=True)
-    gaps, dates = np.diff(times), times.astype("M8[s]")
+    gaps = np.diff(times)
+    dates = times.astype("M8[s]")
     step = gaps.min(initial=np.inf)
     is_monthly = len(gaps) > 1 and step > DAY and (dates == dates.astype("M8[M]")).all()
     if (spacing := step if is_monthly else least_gap) >= 28 * DAY:
@@ -200,7 +213,8 @@ def _lengths_from_spacing(
         lengths = np.full(len(times), step if is_regular else HOUR, float)
     filled = np.flatnonzero(np.bincount(places, has_value))
     is_apart = np.diff(times[filled], prepend=-np.inf, append=np.inf) >= _SHORTEST_DAY
-    clock, only_clock = times[filled] % DAY, times[0] % DAY if step >= _SHORTEST_DAY else 0
+    clock = times[filled] % DAY
+    only_clock = times[0] % DAY if step >= _SHORTEST_DAY else 0
     is_daily = is_apart[1:] & is_apart[:-1] & (((clock + 60) % DAY <= 60) | (clock == only_clock))
     if is_daily.any():
         lengths[filled[ndimage.binary_opening(is_daily, np.ones(3))]] = DAY
@@ -214,9 +228,11 @@ def _local(
     lon: float,
     options: MonitorSelection,
 ) -> np.ndarray:
-    """The times by the clock whose days are taken. A daily mean that is written at midnight or at
-    23:59 is of that date in any zone. One that is written in UTC, at about the site's own
-    midnight, is of the day that starts then."""
+    """Convert times to the zone that defines a day.
+
+    A daily mean that is stamped 00:00 or 23:59 keeps its date in any zone. One that is stamped in
+    UTC, near the site's own midnight, belongs to the day that starts then.
+    """
     if np.isnan(offset).all() and not options.timezone:
         return seconds
     clock = seconds % DAY
@@ -240,22 +256,23 @@ def _local(
 def _drop_copies(
     samples: Samples, rows: Rows, indices: np.ndarray, site: str, measurements: Measurements
 ) -> None:
-    """Drop the copies of a sample, and refuse different values for it. Only the hour in which
-    clocks change, on a Sunday night in spring or autumn, may come twice."""
+    """Drop the copies of a sample, and refuse different values for it.
+
+    Only the hour in which clocks change, on a Sunday night in spring or autumn, may come twice.
+    """
     if np.diff(samples.starts).all():
         return
     table = pd.DataFrame({"start": samples.starts, "short": samples.lengths < DAY})
     mantissa, exponent = np.frexp(samples.values.astype(float))
-    table["value"] = np.ldexp(mantissa.round(5), exponent)  # equal to within their conversion
+    table["value"] = np.ldexp(mantissa.round(5), exponent)  # converting units may have rounded it
     is_copy = table.duplicated().to_numpy() & np.isfinite(samples.values)
     measurements.notes["copies of a row count once"] += int(is_copy.sum())
     samples.values[is_copy] = np.nan
     table = table[np.isfinite(samples.values)]
     repeat = table.groupby(["start", "short"]).cumcount()
     night = pd.to_datetime(table["start"] + HOUR, unit="s").dt
-    clocks_change = (
-        (night.day_of_week == 6) & (night.hour < 5) & night.month.isin([3, 4, 9, 10, 11])
-    )
+    is_sunday_night = (night.day_of_week == 6) & (night.hour < 5)
+    clocks_change = is_sunday_night & night.month.isin([3, 4, 9, 10, 11])
     if not (conflicts := table[repeat > (clocks_change & table["short"])]).empty:
         start, short = conflicts.iloc[0, :2]
         both = indices[table.index[(table["start"] == start) & (table["short"] == short)][:2]]

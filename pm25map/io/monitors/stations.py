@@ -1,9 +1,4 @@
-"""Which columns hold a station's place, and the numbers that are typed in them.
-
-From a file or a frame to points with a CRS.
-
-Give each measurement its site, and each site its place.
-"""
+"""Where the stations are: typed coordinates, lists of stations, and each measurement's site."""
 
 import re
 from collections import Counter
@@ -28,7 +23,7 @@ from pm25map.io.monitors.layouts import (
     has_role,
     heading_key,
     heading_words,
-    loosely,
+    loose_id,
     names_coordinates,
     place_columns,
 )
@@ -44,7 +39,7 @@ from pm25map.io.monitors.tables import (
     split_rows,
 )
 from pm25map.io.raster import crs
-from pm25map.io.raster.grid import as_features, edges_of, with_crs
+from pm25map.io.raster.grid import as_features, edges_of, in_span, with_crs
 from pm25map.io.raster.polygons import read_features
 from pm25map.options import named
 
@@ -61,18 +56,29 @@ _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2032\u2019\u2033\u201d\u00a0\u202f,",
 }
 
 
-def is_units(text: str) -> bool:
-    """Such as "degrees_east", which some portals write under the header."""
+def _is_units(text: str) -> bool:
+    """Whether this is a text such as "degrees_east", which some portals write under the header."""
     return bool(re.fullmatch(r"\W*((decimal.)?deg(rees?)?|°)[ _]?[a-z]*\W*", text, re.IGNORECASE))
 
 
-def is_words(cells: Sequence[str]) -> bool:
+def _is_words(cells: Sequence[str]) -> bool:
     """Whether these are headings, and neither coordinates nor marks for missing ones."""
     return all(t.casefold() not in MISSING and re.search(r"[^\W\d]{2}", t) for t in cells)
 
 
-def read_coordinate(text: str, axis: str, heading: str) -> float:
-    """NaN where it is left out. The ValueError says what to do about anything else."""
+def _read_coordinates(cells: pd.Series, axis: str, heading: str, where: str) -> np.ndarray:
+    """The numbers in a column. A message names a bad cell by `where` and the cell's index."""
+    numbers = []
+    for label, cell in cells.items():
+        try:
+            numbers.append(_read_coordinate(str(cell), axis, heading))
+        except ValueError as error:
+            raise InputError(f"{where} {label}: the {axis} {str(cell)!r} {error}.") from error
+    return np.array(numbers)
+
+
+def _read_coordinate(text: str, axis: str, heading: str) -> float:
+    """The number in a cell, or NaN if it is left out. A ValueError says how to mend a bad cell."""
     text = text.strip().removeprefix("'")
     if text.casefold() in MISSING:
         return np.nan
@@ -80,21 +86,27 @@ def read_coordinate(text: str, axis: str, heading: str) -> float:
         raise ValueError("may have a decimal comma or thousands: write it without a comma")
     plain = " ".join(text.translate(_TYPOGRAPHY).upper().split())
     if re.fullmatch(rf"[+-]?{_NUMBER}(E[+-]?\d+)?", plain):
-        value, lettered = float(plain), False
+        value = float(plain)
     elif axis in "xy":
         raise ValueError("is no number: write it as 512300.5")
     else:
-        value, lettered = _angle(plain, "EW" if axis == "longitude" else "NS"), plain.isupper()
+        value = _angle(plain, "EW" if axis == "longitude" else "NS")
     if value in _FILLS and axis not in "xy":
         return np.nan
     if abs(value) > {"longitude": 360, "latitude": 90}.get(axis, 1e12):
         raise ValueError("is out of range: give degrees, mend swapped columns, or remove a total")
-    if value > 0 and not lettered and {"w", "west", "s", "south"} & {*heading_words(heading)}:
+    names_hemisphere = plain[0].isalpha() or plain[-1].isalpha()
+    if (
+        value > 0
+        and not names_hemisphere
+        and {"w", "west", "s", "south"} & {*heading_words(heading)}
+    ):
         raise ValueError(f"may be west or south, as {heading!r} says: use signs, and rename it")
     return value
 
 
 def _angle(text: str, hemispheres: str) -> float:
+    """Degrees, from a text with minutes and seconds or with a letter for its hemisphere."""
     parts = _ANGLE.fullmatch(text)
     if parts:
         letter = (parts["before"] or "") + (parts["after"] or "")
@@ -114,13 +126,15 @@ def read_stations(source: Any, wkt: str = crs.WGS84) -> geopandas.GeoDataFrame:
     """The user's columns and points. Columns named x and y are taken to be in the CRS `wkt`."""
     source = as_features(source)
     if isinstance(source, pd.DataFrame):
-        name, frame = "The table", source
+        name = "The table"
+        frame = source
     elif isinstance(source, str | Path):
         path = Path(source).expanduser()
         if not path.exists():
             raise InputError(f"{path} does not exist: check the path.")
         is_table = path.is_file() and path.suffix.lower() in (*TEXT, *WORKBOOKS)
-        name, frame = path.name, _read_table(path) if is_table else _read_vector(path)
+        name = path.name
+        frame = _read_table(path) if is_table else _read_vector(path)
     else:
         raise InputError(
             f"A {type(source).__name__} is no list of stations: give a DataFrame or a file."
@@ -143,7 +157,7 @@ def _read_vector(path: Path) -> pd.DataFrame:
 
 
 def _read_table(path: Path) -> pd.DataFrame:
-    """All is kept as text, so that a code such as 007 keeps its zeros. Rows keep their numbers."""
+    """The cells as text, so that a code such as 007 keeps its zeros, indexed by line number."""
     with reading(path.name), path.open("rb") as file:
         sheets = [[*text] for _, text in sheets_of(file)]
     if any(UNDECODED in line for lines in sheets for line in lines):
@@ -160,7 +174,7 @@ def _read_table(path: Path) -> pd.DataFrame:
     (separator, start), lines = tables[0]
     (_, header), *rows = split_rows(lines[start:], separator, start + 1, path.name)
     columns = [*place_columns(header, path.name).values()]
-    if rows and is_units("".join(rows[0][1][min(columns) :][:1])):
+    if rows and _is_units("".join(rows[0][1][min(columns) :][:1])):
         del rows[0]
     rows = _without_text([row for row in rows if row[1] != header], columns, path.name)
     cells = [fit_row(row, header, separator, path.name) for row in rows]
@@ -179,7 +193,9 @@ def _without_text(rows: list[Row], columns: list[int], name: str) -> list[Row]:
     placed = [i for i, row in enumerate(rows) if any(map(str.isdigit, place(row)))]
     if not placed:
         return rows
-    first = int(placed[0] > 0 and is_words([rows[0][1][c] for c in columns if c < len(rows[0][1])]))
+    first = int(
+        placed[0] > 0 and _is_words([rows[0][1][c] for c in columns if c < len(rows[0][1])])
+    )
     below = range(placed[-1] + 1, len(rows))
     end = next((i for i in below if _NOTES.match(rows[i][1][0]) and not place(rows[i])), len(rows))
     if skipped := [number for number, _ in rows[:first] + rows[end:]]:
@@ -188,20 +204,16 @@ def _without_text(rows: list[Row], columns: list[int], name: str) -> list[Row]:
 
 
 def _located(table: pd.DataFrame, name: str, wkt: str) -> geopandas.GeoDataFrame:
-    header, table = [str(heading) for heading in table.columns], table.copy()
+    """Add a point to each row of a table, from its columns of coordinates."""
+    table = table.copy()
+    header = [str(heading) for heading in table.columns]
     columns = place_columns(header, name)
     in_degrees = "longitude" in columns or crs.is_geographic(wkt)
     places = []
-    for axis, column in zip(
-        ("longitude", "latitude") if in_degrees else "xy", columns.values(), strict=True
-    ):
-        values = []
-        for row, cell in table.iloc[:, column].items():
-            try:
-                values.append(read_coordinate(str(cell), axis, header[column]))
-            except ValueError as error:
-                raise InputError(f"{name}, row {row}: the {axis} {str(cell)!r} {error}.") from error
-        places.append(np.array(values))
+    where = f"{name}, row"
+    axes = ("longitude", "latitude") if in_degrees else ("x", "y")
+    for axis, column in zip(axes, columns.values(), strict=True):
+        places.append(_read_coordinates(table.iloc[:, column], axis, header[column], where))
         table.isetitem(column, places[-1])
     known = np.isfinite(places[0] + places[1])
     if in_degrees:
@@ -223,6 +235,7 @@ def _located(table: pd.DataFrame, name: str, wkt: str) -> geopandas.GeoDataFrame
 
 
 def _checked(frame: geopandas.GeoDataFrame, name: str) -> geopandas.GeoDataFrame:
+    """Refuse features that are not points with a CRS, and blank those at 0, 0."""
     shapes = frame.geometry.to_numpy()
     counts = shapely.get_num_coordinates(shapes)
     if (counts > 1).any() or not counts.any():
@@ -243,7 +256,7 @@ def _at_zero(lon: np.ndarray, lat: np.ndarray, name: str) -> np.ndarray:
     return is_zero
 
 
-# How far a site's coordinates may differ, if a column names it and if only its file does.
+# How far the rows of one site may lie apart: if a column names it, and if only its file does.
 _SAME_SITE_KM, _SAME_FILE_KM = 5, 0.2
 
 
@@ -260,14 +273,17 @@ class StationList:
         self._keys = [heading_key(str(heading)) for heading in table]
 
     def likely_ids(self) -> set[str]:
+        """The cells of the first column, and of the columns with a usual heading for ids."""
         columns = [c for c, key in enumerate(self._keys) if not c or has_role(key, "site", "name")]
-        return {*map(loosely, self._table.iloc[:, columns].to_numpy().ravel())} - {""}
+        return {*map(loose_id, self._table.iloc[:, columns].to_numpy().ravel())} - {""}
 
     def matching(self, ids: Sequence[str]) -> pd.DataFrame:
-        """The stations, by the column that holds most of the ids. The EEA's sampling points
-        become their stations."""
+        """The stations with these ids, looked up in the column that holds most of them.
+
+        The EEA's ids are sampling points, so for those the site is the point's station.
+        """
         best: tuple[Any, ...] = ((0,), pd.Series("", self._table.index))
-        for spell in (str, loosely):
+        for spell in (str, loose_id):
             known = pd.Series(ids, [*map(spell, ids)], object)
             known = known[~known.index.duplicated(keep=False) & (known != "")]
             for key, (_, cells) in zip(self._keys, self._table.items(), strict=True):
@@ -295,7 +311,9 @@ def sites_of(
     notes: Counter[str],
 ) -> pd.DataFrame:
     """The `lon`, `lat` and any `name` of the sites that have a place, or of all if none has.
-    Each description, which has `counts` values, gets the id of its site."""
+
+    The descriptions get the sites' final ids. `counts` holds the number of values of each.
+    """
     places = descriptions[["site", "name", "lon", "lat"]].drop_duplicates()
     listed = [stations.matching(places["site"].unique())] if stations else []
     if listed:
@@ -303,13 +321,7 @@ def sites_of(
         renamed = dict(zip(listed[0].pop("id"), listed[0]["site"], strict=True))
         descriptions["site"] = descriptions["site"].map(lambda site: renamed.get(site, site))
     for name, axis in (("lon", "longitude"), ("lat", "latitude")):
-        numbers = []
-        for site, text in zip(places["site"], places[name], strict=True):
-            try:
-                numbers.append(read_coordinate(text, axis, axis))
-            except ValueError as error:
-                raise InputError(f"The {axis} {text!r} of the site {site} {error}.") from error
-        places[name] = np.array(numbers)
+        places[name] = _read_coordinates(places.set_index("site")[name], axis, axis, "The site")
     places = places[(places["site"] != "") & ((places["lon"] != 0) | (places["lat"] != 0))]
     places = pd.concat([*listed, places.dropna()])
     for site, rows in places[places.duplicated("site", keep=False)].groupby("site"):
@@ -333,7 +345,7 @@ def in_box(sites: pd.DataFrame, box: Box | None) -> pd.DataFrame:
     if box is None or sites["lon"].isna().any():
         return sites
     west, south, east, north = edges_of(box, crs.WGS84)
-    inside = (sites["lon"] - west) % 360 <= (east - west if east >= west else east - west + 360)
+    inside = in_span(sites["lon"].to_numpy(), west, east, slack=0, wraps=True)
     if (sites := sites[inside & sites["lat"].between(south, north)]).empty:
         raise InputError(f"No site lies in {named('bbox')}: give west, south, east and north.")
     return sites

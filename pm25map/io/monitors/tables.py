@@ -1,8 +1,6 @@
-"""Split a text file or a workbook into rows of cells, and find its header.
+"""Turn CSV files, workbooks, Parquet, DataFrames and CF time series into one kind of raw table.
 
-Turn CSV files, workbooks, Parquet and DataFrames into one kind of table, a part at a time.
-
-CF time series in NetCDF, in any of their forms, as long tables.
+Long files are handed on a part at a time, so that memory holds only the columns that are used.
 """
 
 import csv
@@ -18,19 +16,17 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import partial
-from io import BytesIO
 from itertools import chain, count, groupby, islice, product, takewhile
 from pathlib import Path, PurePath
 from typing import IO, Any
-from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
-from pyarrow import ArrowInvalid, parquet
 from pyarrow import csv as arrow_csv
+from pyarrow import parquet
 
 from pm25map.errors import InputError, listing, notice
 from pm25map.io.monitors.arrays import DETAILS
@@ -41,7 +37,15 @@ from pm25map.io.raster.values import Packing
 from pm25map.io.raster.variables import Variable
 from pm25map.options import named
 
-_DAMAGE = OSError, EOFError, UnicodeError, BadZipFile, zlib.error, csv.Error, ArrowInvalid
+_DAMAGE = (
+    OSError,
+    EOFError,
+    UnicodeError,
+    zipfile.BadZipFile,
+    zlib.error,
+    csv.Error,
+    pa.ArrowInvalid,
+)
 HEADER_WITHIN = 100  # lines
 UNDECODED = "\ufffd"
 """What a byte becomes if it is not valid in the file's encoding."""
@@ -72,11 +76,12 @@ def sheets_of(file: IO[bytes], encoding: str | None = None) -> Iterator[tuple[st
     try:
         book = CalamineWorkbook.from_filelike(file)
         for name in book.sheet_names:
-            rows, sheet = book.get_sheet_by_name(name).to_python(False), io.StringIO()
+            rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            sheet = io.StringIO()
             csv.writer(sheet, lineterminator="\n").writerows(map(_cell_text, row) for row in rows)
             yield name if len(book.sheet_names) > 1 else "", io.StringIO(sheet.getvalue())
     except CalamineError as error:
-        raise OSError("it is no whole workbook") from error
+        raise OSError("it is not a complete workbook") from error
 
 
 def _cell_text(cell: object) -> str:
@@ -93,27 +98,29 @@ def cells_of(line: str, separator: str) -> list[str]:
 
 
 def find_header(lines: Sequence[str], rank: Callable[[list[str]], int]) -> tuple[str, int] | None:
-    """The separator and the index of the header: the widest of the lines that `rank` puts highest
-    and above 0. Where headers repeat, it is the first that starts alike. Spaces come last."""
-    headers = [
-        ((separator != " ", rank(cells), sum(map(bool, cells))), cells[0], separator, index)
-        for (index, line), separator in product(enumerate(lines), "\t;,| ")
-        if separator in line and rank(cells := cells_of(line, separator))
-    ]
-    if not headers:
+    """The separator and the index of the header line, if any line has a `rank` above 0.
+
+    The best header has a separator other than a space, then the highest rank, then the most cells.
+    Where headers repeat, the first that begins like the best one is taken.
+    """
+    candidates = []
+    for (index, line), separator in product(enumerate(lines), "\t;,| "):
+        if separator in line and (line_rank := rank(cells := cells_of(line, separator))):
+            merit = separator != " ", line_rank, sum(map(bool, cells))
+            candidates.append((merit, (separator, cells[0], line_rank), index))
+    if not candidates:
         return None
-    best = max(headers, key=lambda header: header[0])
-    return next(h[2:] for h in headers if h[1:3] == best[1:3] and h[0][1] == best[0][1])
+    _, best, _ = max(candidates, key=lambda candidate: candidate[0])
+    return best[0], next(index for _, start, index in candidates if start == best)
 
 
 def split_rows(lines: Iterable[str], separator: str, first_number: int, name: str) -> list[Row]:
     """The rows that are not blank. An unclosed quote is refused, as it would swallow rows."""
-    tight = (
-        line.strip("\ufeff \n\x1a").replace(f'" {separator}', f'"{separator}') for line in lines
-    )
-    ended = (line + "\n" for line in tight)
-    reader = csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=True)
-    rows, number = [], first_number
+    stripped = (line.strip("\ufeff \n\x1a") + "\n" for line in lines)
+    tight = (line.replace(f'" {separator}', f'"{separator}') for line in stripped)
+    reader = csv.reader(tight, delimiter=separator, skipinitialspace=True, strict=True)
+    rows = []
+    number = first_number
     try:
         for cells in reader:
             if "".join(cells).strip():
@@ -131,7 +138,7 @@ def fit_row(
     number, cells = row
     if separator == " " and len(cells) != len(header) and not is_note:
         raise InputError(
-            f"{name}, row {number} has not one word for each column: separate them with commas."
+            f"{name}, row {number} lacks one word for each column: separate them with commas."
         )
     last = max(column for column, heading in enumerate(header) if heading)
     if any(cells[last + 1 :]) and not is_note:
@@ -154,8 +161,11 @@ def distinct(headings: Sequence[str]) -> list[str]:
     return list(names.values())
 
 
-_PIECE, _PIECES_AT_ONCE, _ROWS_AT_ONCE = 2**16, 256, 200_000
-_FIRST_ROWS, _TITLE_BYTES = 8, 4000
+_PIECE = 2**16  # characters of text
+_PIECES_AT_ONCE = 256
+_ROWS_AT_ONCE = 200_000  # of Parquet
+_FIRST_ROWS = 8
+_TITLE_BYTES = 4000  # above a repeated header
 _NAMES_DATES = 3  # the rank of a header that has a usual heading for its dates
 
 
@@ -193,7 +203,7 @@ def tables_in(path: Path, encoding: str | None) -> Iterator[RawTable]:
 
 
 def _files_in(path: Path) -> Iterator[tuple[str, Any]]:
-    """The name and the open file; or those of each table in a ZIP file."""
+    """The name and the open stream of a file, or of each table in a ZIP file."""
     if path.suffix.lower() != ".zip":
         with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
             yield path.name, file
@@ -205,15 +215,15 @@ def _files_in(path: Path) -> Iterator[tuple[str, Any]]:
 
 
 def of_frame(frame: pd.DataFrame) -> RawTable:
-    """An index counts as a column, unless it only numbers the rows."""
+    """A DataFrame as a table. Its index counts as a column, unless it only numbers the rows."""
     is_numbered = frame.index.dtype.kind in "iu" and frame.index.name is None
     frame = frame if is_numbered else frame.reset_index()
     typed = (c if c.dtype.kind in "fiuM" else c.astype("string") for _, c in frame.items())
     columns = [pa.array(cells, from_pandas=True) for cells in typed]
-    return of_arrow("The table", pa.table(columns, [*map(str, frame)]))
+    return _of_arrow("The table", pa.table(columns, [*map(str, frame)]))
 
 
-def of_arrow(name: str, table: pa.Table) -> RawTable:
+def _of_arrow(name: str, table: pa.Table) -> RawTable:
     def read(wanted: list[int]) -> list[pa.Array]:
         return [table[column].combine_chunks() for column in wanted]
 
@@ -242,7 +252,7 @@ def _as_rows(table: pa.Table) -> list[list[str]]:
 
 
 def as_text(column: pa.Array) -> pa.Array:
-    """The cells as a CSV file of the same table has them, where dates have no time of day."""
+    """The cells as text. Timestamps that all lie at midnight become plain dates, as in CSV."""
     if column.type not in (pa.string(), pa.large_string()):
         coded = column.dictionary_encode()
         cells = coded.dictionary
@@ -258,8 +268,11 @@ def _is_undated(cells: Sequence[str]) -> bool:
 
 
 def _header_rank(cells: Sequence[str]) -> int:
-    """A title such as "Date, 2024-05-01" is no header. The likeliest one names its dates, and the
-    least likely only numbers the columns, as Poland's network does in a row above their names."""
+    """How likely a line is to be the header, from 0 to 3.
+
+    A title such as "Date, 2024-05-01" gets 0. A line that only numbers the columns, as Poland's
+    network has above their names, gets 1. A line with a usual heading for dates gets 3.
+    """
     if not (any(cells[1:]) and _is_undated(cells)):
         return 0
     return _NAMES_DATES if any(map(is_time_heading, cells)) else 1 if cells[1] == "1" else 2
@@ -285,29 +298,31 @@ def _of_text(name: str, text: IO[str]) -> Iterator[RawTable]:
     split = partial(cells_of, separator=separator)
     title = [*map(split, lines[:start])]
     start = next((n for n in range(start - 2) if _heads_dates(*title[n : n + 3])), start)
-    title, header = title[:start], split(lines[start])
+    title = title[:start]
+    header = split(lines[start])
     heading = max(filter(None, header), key=is_time_heading).encode()
     has_heading = re.compile(re.escape(heading) + rb"(?!\w)").search
 
     def is_header(line: bytes) -> bool:
         return bool(has_heading(line)) and _header_rank(split(line.decode())) == _NAMES_DATES
 
-    number, above = start + 2, b""
+    number = start + 2  # of the next line, as an editor counts
+    above = b""  # the end of the rows since the last header
     for block in _blocks("".join(lines[start + 1 :]) or "\n", text):
         may_repeat = block.rfind(heading) >= 0  # three times as fast as `in`
-        runs = groupby(BytesIO(block), is_header) if may_repeat else [(False, [block])]
+        runs = groupby(io.BytesIO(block), is_header) if may_repeat else [(False, [block])]
         for is_repeat, body in ((is_repeat, b"".join(run)) for is_repeat, run in runs):
             count = int(np.count_nonzero(np.frombuffer(body, "u1")[:-1] == ord("\n"))) + 1
             if is_repeat:
                 last_rows = map(split, reversed(above.decode(errors="ignore").splitlines()))
                 title = [*title, *[*takewhile(_is_undated, last_rows)][::-1]]
-                header, above = split(body.decode().splitlines()[-1]), b""
+                header = split(body.decode().splitlines()[-1])
+                above = b""
             else:
-                start_of_body = (
-                    split(line.decode()) for line in islice(BytesIO(body), _FIRST_ROWS)
-                )
+                first_lines = islice(io.BytesIO(body), _FIRST_ROWS)
+                first_rows = None if above else [split(line.decode()) for line in first_lines]
                 read = partial(_parse, name, header, body, separator, range(number, number + count))
-                yield RawTable(name, header, read, None if above else [*start_of_body], title)
+                yield RawTable(name, header, read, first_rows, title)
                 above = (above + body[-_TITLE_BYTES:])[-_TITLE_BYTES:]
             number += count
 
@@ -315,15 +330,19 @@ def _of_text(name: str, text: IO[str]) -> Iterator[RawTable]:
 def _blocks(start: str, text: IO[str]) -> Iterator[bytes]:
     """Whole lines in UTF-8. Small pieces stay in the cache, which halves the time of decoding."""
     pieces = iter(lambda: (text.read(_PIECE) + text.readline()).encode(), b"")
-    every = chain([start.encode()], pieces)
-    return iter(lambda: b"".join(islice(every, _PIECES_AT_ONCE)), b"")
+    all_pieces = chain([start.encode()], pieces)
+    return iter(lambda: b"".join(islice(all_pieces, _PIECES_AT_ONCE)), b"")
 
 
 def _parse(
     name: str, header: list[str], body: bytes, separator: str, numbers: range, wanted: list[int]
 ) -> list[pa.Array]:
-    """Arrow reads only lines of equal width, but some twenty times as fast as Python reads any."""
-    names, chosen = [*map(str, range(len(header)))], [*map(str, wanted)]
+    """The wanted columns of some lines of text, whose line `numbers` messages cite.
+
+    Arrow is about twenty times as fast as Python's csv module, but needs lines of equal width.
+    """
+    names = [*map(str, range(len(header)))]
+    chosen = [*map(str, wanted)]
     options = (
         arrow_csv.ReadOptions(use_threads=False, column_names=names),
         arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
@@ -344,12 +363,13 @@ _STANDARD_NAME = "mass_concentration_of_pm2p5_ambient_aerosol"
 
 
 def of_netcdf(path: Path, var: str | None, notes: Counter[str]) -> RawTable:
-    ds = load_copy(path, decode_timedelta=False)
-    every = {str(name): variable for name, variable in ds.variables.items()}
+    """CF time series, in any of their forms, as a long table."""
+    dataset = load_copy(path, decode_timedelta=False)
+    variables = {str(name): variable for name, variable in dataset.variables.items()}
 
     def find(standard: str, *names: str) -> xr.Variable | None:
-        marked = (v for v in every.values() if v.attrs.get("standard_name") == standard)
-        return next(marked, next((v for n, v in every.items() if n.lower() in names), None))
+        marked = (v for v in variables.values() if v.attrs.get("standard_name") == standard)
+        return next(marked, next((v for n, v in variables.items() if n.lower() in names), None))
 
     time = find("time", "time", "date")
     if time is None or time.dtype.kind != "M" or not holds_time_series(path):
@@ -358,62 +378,65 @@ def of_netcdf(path: Path, var: str | None, notes: Counter[str]) -> RawTable:
             "time series, or open it as a raster."
         )
     times = {"start": time}
-    if (bounds := every.pop(time.attrs.get("bounds", ""), None)) is not None:
+    if (bounds := variables.pop(time.attrs.get("bounds", ""), None)) is not None:
         times = {"start": bounds[..., 0], "end": bounds[..., 1]}
-    ids = [v for v in every.values() if v.attrs.get("cf_role") == "timeseries_id"]
-    ids += [v for name, v in every.items() if has_role(name, "site") and v.dtype.kind != "f"]
-    name, values = _measurements(every, time, path.name, var)
-    columns = {"site": next(iter(ids), None), "name": find("platform_name", "name", "station_name")}
-    columns |= {
+    ids = [v for v in variables.values() if v.attrs.get("cf_role") == "timeseries_id"]
+    ids += [v for name, v in variables.items() if has_role(name, "site") and v.dtype.kind != "f"]
+    name, values = _measurements(variables, time, path.name, var)
+    columns = {
+        "site": next(iter(ids), None),
+        "name": find("platform_name", "name", "station_name"),
         "lon": find("longitude", "lon", "longitude"),
         "lat": find("latitude", "lat", "latitude"),
     }
     if not ids and columns["lon"] is not None and columns["lon"].ndim == 1:
         columns["site"] = columns["lon"].copy(data=np.arange(columns["lon"].size))
-    for flags in map(every.get, values.attrs.get("ancillary_variables", "").split()):
+    for flags in map(variables.get, values.attrs.get("ancillary_variables", "").split()):
         if flags is not None and {"flag_values", "flag_meanings"} <= {*flags.attrs}:
-            codes, words = np.atleast_1d(flags.attrs["flag_values"]), flags.attrs["flag_meanings"]
-            meaning = np.vectorize(dict(zip(codes.tolist(), words.split(), strict=False)).get, "O")
-            columns["flag"] = flags.copy(data=meaning(flags.values, ""))
+            codes = np.atleast_1d(flags.attrs["flag_values"]).tolist()
+            meanings = dict(zip(codes, flags.attrs["flag_meanings"].split(), strict=False))
+            columns["flag"] = flags.copy(data=np.vectorize(meanings.get, "O")(flags.values, ""))
     columns["units"] = xr.Variable((), str(values.attrs.get("units", "")))
-    is_pm25 = values.attrs.get("standard_name", "").startswith(_STANDARD_NAME)
-    columns["pollutant"] = xr.Variable((), var or (PM25 if is_pm25 else name))
-    if (reference := every.get("reference")) is not None and reference.dtype == bool:
+    columns["pollutant"] = xr.Variable((), var or (PM25 if _is_pm25(values) else name))
+    if (reference := variables.get("reference")) is not None and reference.dtype == bool:
         columns["source"] = reference.copy(data=np.where(reference, "", "AirNow or 88502"))
-    table = {k: _spread(v, values, every) for k, v in (columns | times).items() if v is not None}
+    columns |= times
+    table = {k: _spread(v, values, variables) for k, v in columns.items() if v is not None}
     numbers, causes = Packing.of(Variable.of(values)).decode(values.values, np.dtype("f4"))
-    notes.update(
-        {f"values are missing {cause.text}": n for cause, n in causes.items() if cause.note}
-    )
-    return of_arrow(path.name, pa.table(table | {"value": numbers.ravel()}))
+    notes.update({f"values are missing {c.text}": n for c, n in causes.items() if c.note})
+    return _of_arrow(path.name, pa.table(table | {"value": numbers.ravel()}))
+
+
+def _is_pm25(variable: xr.Variable) -> bool:
+    return variable.attrs.get("standard_name", "").startswith(_STANDARD_NAME)
 
 
 def _measurements(
-    every: dict[str, xr.Variable], time: xr.Variable, file: str, var: str | None
+    variables: dict[str, xr.Variable], time: xr.Variable, file: str, var: str | None
 ) -> tuple[str, xr.Variable]:
+    """The name and the variable of the pollutant."""
     series = {
         name: variable
-        for name, variable in every.items()
+        for name, variable in variables.items()
         if variable.dtype.kind in "fiu" and {*time.dims} <= {*variable.dims} and variable.ndim <= 2
         if not {"flag_meanings", "instance_dimension"} & {*variable.attrs} and name not in DETAILS
     }
     chosen = [name for name in series if pollutant_of(name) == pollutant_of(var or PM25)]
     if not (chosen or var):
-        standard = {
-            name: variable.attrs.get("standard_name", "") for name, variable in series.items()
-        }
-        chosen = [name for name in series if standard[name].startswith(_STANDARD_NAME)] or [*series]
+        chosen = [name for name in series if _is_pm25(series[name])] or [*series]
     if len(chosen) != 1:
         raise InputError(f"{file} holds {listing(series)}: choose one with {named('var')}.")
     return chosen[0], series[chosen[0]]
 
 
-def _spread(variable: xr.Variable, values: xr.Variable, every: dict[str, xr.Variable]) -> Any:
-    """An entry for each value. Ragged arrays count each station's values, or index them."""
-    places = xr.Variable(
-        variable.dims, np.arange(variable.size, dtype="i4").reshape(variable.shape)
-    )
-    for link in every.values() if not {*variable.dims} <= {*values.dims} else ():
+def _spread(variable: xr.Variable, values: xr.Variable, variables: dict[str, xr.Variable]) -> Any:
+    """Repeat a variable so that it has an entry for each of the values.
+
+    In CF's ragged arrays, another variable either counts each station's values or indexes them.
+    """
+    numbers = np.arange(variable.size, dtype="i4").reshape(variable.shape)
+    places = xr.Variable(variable.dims, numbers)
+    for link in variables.values() if not {*variable.dims} <= {*values.dims} else ():
         if link.attrs.get("sample_dimension") in values.dims:
             places = xr.Variable(values.dims, np.repeat(places.values, link.values))
         elif link.attrs.get("instance_dimension") in variable.dims:

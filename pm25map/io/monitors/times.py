@@ -16,7 +16,7 @@ from pm25map.options import named
 has_date = re.compile(
     r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\w{1,3}[-/.](?:\d\d){1,2}|(?:19|20)\d{6,8})(?:\s|T|$)"
 ).match
-"""Whether a cell surely starts with a date."""
+"""Matches a cell that surely starts with a date."""
 
 _OFFSET = r"(?:UTC|GMT|Z)?(?:([-+])(\d\d?):?(\d\d)?)?"
 _CLOCK = re.compile(
@@ -52,6 +52,7 @@ def zone_named(name: str) -> tzinfo:
 
 
 def _offset(text: str | None) -> float:
+    """The seconds ahead of UTC of a text such as "Z" or "+05:30", and NaN for any other."""
     if not (text and (match := re.fullmatch(_OFFSET, text, re.IGNORECASE))):
         return np.nan
     sign, hours, minutes = match.groups()
@@ -59,23 +60,27 @@ def _offset(text: str | None) -> float:
 
 
 def read_times(rows: Sequence[Sequence[str]], date_format: str | None, name: str) -> Timestamps:
-    """Each row has its network's order of day and month, how many cells its date takes, its end,
-    the cells of its date, and those of its clock."""
+    """Parse the distinct times of the file `name`.
+
+    Each row holds the network's order of day and month, the number of cells that its date takes,
+    the sample's end, the cells of its date, and those of its time of day.
+    """
     starts = [_joined(cells[: int(size)], cells[int(size) :]) for _, size, _, *cells in rows]
     texts = starts + [row[2] for row in rows]
     split = {text: _split(text, date_format) for text in {*texts}}
     table = pd.DataFrame(map(split.get, texts), None, ["day", "clock", "offset"])
-    clock, offset = table["clock"].to_numpy(float), table["offset"].to_numpy(float)
+    clock, offset = table[["clock", "offset"]].to_numpy(float).T
     seconds = np.nan_to_num(clock)
     for usual, days in table["day"].groupby(np.tile([row[0] for row in rows], 2)):
         places, distinct = days.factorize()
         seconds[days.index] += _midnights([*distinct], str(usual), name)[places]
-    # Spreadsheets and loggers miss some whole minutes by a few seconds. If all times are early, or
-    # only the last of the day, that is how they are meant.
+    # Spreadsheets and loggers miss some whole minutes by a few seconds, so round those. But keep
+    # times such as 00:59:59 if all are like that, and keep 23:59:59, since those are intended.
     error = (np.nan_to_num(clock) + 30) % 60 - 30
     is_early = (error < 0) & (clock < DAY - 60)
     if (abs(error) <= 5).all() and is_early.any() and (clock % 60 <= 5).any():
-        seconds, clock = seconds - error, np.where(error < 0, (clock - error) % DAY, clock - error)
+        seconds = seconds - error
+        clock = np.where(error < 0, (clock - error) % DAY, clock - error)
     start, end = np.split(seconds - np.nan_to_num(offset), 2)
     length = np.where(end > start, end - start, np.nan)
     return Timestamps(seconds[: len(rows)], clock[: len(rows)], offset[: len(rows)], length)
@@ -83,7 +88,8 @@ def read_times(rows: Sequence[Sequence[str]], date_format: str | None, name: str
 
 def _joined(date: Sequence[str], clock: Sequence[str]) -> str:
     """One text from the cells of a date, such as year, month and day, and those of its clock."""
-    day, time = "-".join(date), ":".join([*clock[:1], *(part.zfill(2) for part in clock[1:])])
+    day = "-".join(date)
+    time = ":".join([*clock[:1], *(part.zfill(2) for part in clock[1:])])
     if time.isdecimal():  # 5, or 0500
         time = f"{time}:00" if len(time) <= 2 else f"{time[:-2]}:{time[-2:]}"
     if has_date(time):
@@ -118,8 +124,11 @@ def _by_format(text: str, date_format: str) -> datetime | None:
 
 
 def _midnights(days: list[str], usual: str, name: str) -> np.ndarray:
-    """Read the days in the one order of day, month and year that leaves the fewest unread. Among
-    several, the network's `usual` one is taken."""
+    """The start of each day, in seconds since 1970.
+
+    All are read in the one order of day, month and year that leaves the fewest unread. If several
+    orders do equally well, the network's `usual` one is taken, or else the dates are refused.
+    """
     spaced = [*map(_spaced, days)]
 
     def parse(*formats: str) -> np.ndarray:
@@ -138,7 +147,8 @@ def _midnights(days: list[str], usual: str, name: str) -> np.ndarray:
     for other in others:
         if (differ := ~np.isclose(readings[first], readings[other], 0, 1, equal_nan=True)).any():
             day = days[differ.argmax()]
-            mark, year = re.sub(r"\w", "", day)[:1], "%Y" if re.search(r"\d{4}", day) else "%y"
+            mark = re.sub(r"\w", "", day)[:1]
+            year = "%Y" if re.search(r"\d{4}", day) else "%y"
             forms = (_ORDERS[o].replace(" ", mark).replace("%Y", year) for o in (first, other))
             choices = " or ".join(named("date_format", form) for form in forms)
             raise InputError(
@@ -152,6 +162,4 @@ def _spaced(day: str) -> str:
     """The numbers and the month's first three letters, without any weekday or "th"."""
     day = re.sub(r"^(\d{4})(\d\d)(\d\d)?$", r"\1 \2 \3", day.lower())
     day = re.sub(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", day)
-    return " ".join(
-        number or month for number, month in re.findall(r"(\d+)|([a-z]{1,3})[a-z]*", day)
-    )
+    return " ".join(re.findall(r"\d+|(?<![a-z])[a-z]{1,3}", day))

@@ -165,7 +165,8 @@ def _decode(da: xr.DataArray, source: Source, dating: Dating) -> tuple[Any, Tall
         tally = Tally(1)
         return _decode_block(np.asarray(raw), packing, tally), tally
     raw = raw.rechunk({0: -1})
-    tally, meta = Tally(raw.npartitions), np.empty((0, 0, 0), packing.dtype)
+    tally = Tally(raw.npartitions)
+    meta = np.empty((0, 0, 0), packing.dtype)
     return raw.map_blocks(_decode_block, packing, tally, drop_axis=0, meta=meta), tally
 
 
@@ -208,7 +209,8 @@ def with_account(
     """Attach an `Account` to the raster's encoding, which xarray drops with any arithmetic and
     never writes to a file.
     """
-    origin, selected = source.space.origin, source.time.selected
+    origin = source.space.origin
+    selected = source.time.selected
     raster.encoding[_KEY] = Account(dates, origin, selected, (*tallies,), values, raster.shape)
     return raster
 
@@ -271,7 +273,8 @@ def _cell_size(grid: Grid) -> str:
 
 
 def _dates(raster: xr.DataArray, origin: str) -> dict[str, str]:
-    dates, steps = dates_of(raster), raster.sizes["time"]
+    dates = dates_of(raster)
+    steps = raster.sizes["time"]
     count = f"{steps:,} step{'s' if steps > 1 else ''}"
     if dates is None:
         options = f"{named('time')} and {named('deseasonalize', True)}"

@@ -22,7 +22,6 @@ from pm25map.io.raster.dimensions import NotInFileError
 from pm25map.io.raster.grid import JITTER, Axis, Grid
 from pm25map.io.raster.location import Location
 from pm25map.io.raster.names import MONTH_WORD
-from pm25map.io.raster.placement import Placement
 from pm25map.io.raster.selection import Selection
 from pm25map.io.raster.sources import Reader, Source, scan
 from pm25map.io.raster.values import (
@@ -59,14 +58,14 @@ class Mosaic:
 
     @property
     def sources(self) -> list[Source]:
-        return sources_of(step for steps in self.tiles.values() for step in steps)
+        return _sources_of(step for steps in self.tiles.values() for step in steps)
 
     @property
     def length(self) -> int:
         return len(next(iter(self.tiles.values())))
 
 
-def sources_of(steps: Iterable[tuple[Source, int]]) -> list[Source]:
+def _sources_of(steps: Iterable[tuple[Source, int]]) -> list[Source]:
     return list(dict.fromkeys(source for source, _ in steps))
 
 
@@ -80,7 +79,7 @@ def assemble(locations: list[Location], selection: Selection) -> Mosaic:
         mosaic = _of_tiles(list(groups.values()), *joined, selection)
     else:
         dating = date_steps(sources, selection)
-        grid = _common_grid(sources_of(dating.steps))
+        grid = _common_grid(_sources_of(dating.steps))
         place = range(grid.rows.size), range(grid.columns.size)
         mosaic = Mosaic({place: dating.steps}, grid, dating.dates, dating.origin)
     _check_alike(mosaic.sources)
@@ -95,7 +94,8 @@ def assemble(locations: list[Location], selection: Selection) -> Mosaic:
 
 def _scan_all(locations: list[Location], selection: Selection) -> list[Source]:
     """Scan each file. Those that lack the chosen variable or entry are left out, with a notice."""
-    sources, lacking = [], {}
+    sources = []
+    lacking = {}
     for location in locations:
         try:
             sources.append(scan(location, selection))
@@ -227,8 +227,6 @@ BLOCK_BYTES = 16 * 2**20
 _LEAST_STEPS = 8
 _MOST_FILES = 48  # per task, so that a small box from many files still keeps all threads busy
 
-Runs = tuple[range, ...]
-
 
 @dataclass(frozen=True)
 class Decoding:
@@ -250,11 +248,11 @@ class _FileSteps:
 
     reader: Reader
     steps: tuple[int, ...]
-    rows: Runs
-    columns: Runs
+    rows: np.ndarray
+    columns: np.ndarray
 
     def read(self, rows: slice, columns: slice, dtype: np.dtype) -> tuple[np.ndarray, Counts]:
-        index = [np.array(self.steps), _expand(self.rows)[rows], _expand(self.columns)[columns]]
+        index = np.array(self.steps), self.rows[rows], self.columns[columns]
         return self.reader.read(index, dtype)
 
 
@@ -295,20 +293,17 @@ def _lazy_array(
     """The values of the chosen cells of one grid, under the dask name `name`."""
     budget = BLOCK_BYTES // decoding.dtype.itemsize
     time_spans, row_spans, column_spans = spans = _plan(steps, rows, columns, budget)
-    # Files on the very same coordinates share their index arrays.
-    cache: dict[tuple[int, int], tuple[Runs, Runs]] = {}
-
-    def runs(space: Placement) -> tuple[Runs, Runs]:
-        key = id(space.rows), id(space.columns)
-        if key not in cache:
-            cache[key] = _runs(space.rows[rows]), _runs(space.columns[columns])
-        return cache[key]
-
-    readers = {s: s.reader.with_packing(stale=decoding.stale) for s in sources_of(steps)}
+    readers = {s: s.reader.with_packing(stale=decoding.stale) for s in _sources_of(steps)}
+    # Files that store their cells alike share their index arrays, which keeps the graph small.
+    distinct: dict[bytes, np.ndarray] = {}
+    positions = {}
+    for source in readers:
+        stored = source.space.rows[rows], source.space.columns[columns]
+        positions[source] = [distinct.setdefault(index.tobytes(), index) for index in stored]
     graph = {}
     for t, span in enumerate(time_spans):
         parts = [
-            _FileSteps(readers[source], tuple(step for _, step in run), *runs(source.space))
+            _FileSteps(readers[source], tuple(step for _, step in run), *positions[source])
             for source, run in groupby(steps[span], key=lambda step: step[0])
         ]
         for (i, y), (j, x) in product(enumerate(row_spans), enumerate(column_spans)):
@@ -316,7 +311,12 @@ def _lazy_array(
     decoding.tally.blocks += len(graph)
     chunks = [tuple(span.stop - span.start for span in along_axis) for along_axis in spans]
     array = dask.array.Array(graph, name, chunks, meta=np.empty((0, 0, 0), decoding.dtype))
-    return _split(array, budget)
+    if math.prod(array.chunksize) <= budget:
+        return array
+    # A stored chunk larger than the budget is still read once, and handed on in bands of rows.
+    band = max(budget // int(array.chunksize[0] * array.chunksize[2]), 1)
+    bands = [min(band, size - start) for size in chunks[1] for start in range(0, size, band)]
+    return array.rechunk({1: tuple(bands)})
 
 
 def group_chunks(labels: np.ndarray, size: int) -> list[slice]:
@@ -365,7 +365,7 @@ def _plan(steps: Steps, rows: np.ndarray, columns: np.ndarray, budget: int) -> l
     def longest(spans: list[slice]) -> int:
         return max(span.stop - span.start for span in spans)
 
-    coarsest = max(sources_of(steps), key=lambda source: math.prod(source.chunks))
+    coarsest = max(_sources_of(steps), key=lambda source: math.prod(source.chunks))
     stored = [(source, step // source.chunks[0]) for source, step in steps]
     time_chunks = np.cumsum([False, *(a != b for a, b in pairwise(stored))])
     row_chunks = coarsest.space.rows[rows] // coarsest.chunks[1]
@@ -376,17 +376,6 @@ def _plan(steps: Steps, rows: np.ndarray, columns: np.ndarray, budget: int) -> l
     y = group_chunks(row_chunks, area // longest(x))
     most_steps = min(budget // (longest(x) * longest(y)), _MOST_FILES * coarsest.time.steps)
     return [group_chunks(time_chunks, most_steps), y, x]
-
-
-def _split(array: dask.array.Array, budget: int) -> dask.array.Array:
-    """A stored chunk larger than the budget is still read once, and handed on in bands of rows."""
-    steps, rows, columns = map(int, array.chunksize)
-    if steps * rows * columns <= budget:
-        return array
-    band_rows = max(budget // (steps * columns), 1)
-    sizes = map(int, array.chunks[1])
-    bands = [min(band_rows, size - start) for size in sizes for start in range(0, size, band_rows)]
-    return array.rechunk({1: tuple(bands)})
 
 
 def _read_block(
@@ -409,14 +398,3 @@ def _read_block(
     mask_plateaus(values, counts)
     decoding.tally.add(key, counts)
     return values
-
-
-def _runs(index: np.ndarray) -> Runs:
-    """Compress positions into a few ranges, which keeps the task graph small."""
-    step = 1 if 2 * np.count_nonzero(np.diff(index) > 0) >= len(index) - 1 else -1
-    pieces = np.split(index, np.flatnonzero(np.diff(index) != step) + 1)
-    return tuple(range(piece[0], piece[-1] + step, step) for piece in pieces)
-
-
-def _expand(runs: Runs) -> np.ndarray:
-    return np.concatenate([np.arange(run.start, run.stop, run.step) for run in runs])

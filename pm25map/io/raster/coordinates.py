@@ -314,7 +314,8 @@ def _in_metres(attrs: Mapping[str, Any], coords_1d: CoordinatePair | None) -> di
     if not coords_1d or coords_1d.degrees or "rotated" in as_text(attrs["grid_mapping_name"]):
         return attrs
     height = _number(attrs.get("perspective_point_height"))
-    offsets, plausible = {}, True
+    offsets = {}
+    plausible = True
     for key, coord in (("false_northing", coords_1d.y), ("false_easting", coords_1d.x)):
         if (offset := _number(attrs.get(key))) and coord.shape[0]:
             metres = metres_in(coord, height) or 1
@@ -360,7 +361,8 @@ def model_crs(model: str, header: Header) -> str | None:
 
 def model_coordinates(model: str, data: Variable, header: Header, wkt: str) -> CoordinatePair:
     """The coordinates that the attributes imply."""
-    numbers, dims = _Numbers(header.attrs), _DIMS[model]
+    numbers = _Numbers(header.attrs)
+    dims = _DIMS[model]
     sizes = np.array([data.sizes[dim] for dim in dims])
     to_grid = crs.transformer(crs.WGS84, wkt).transform
     if model == "WRF":
@@ -390,7 +392,8 @@ def model_coordinates(model: str, data: Variable, header: Header, wkt: str) -> C
 
 def with_ioapi_time(data: Variable, header: Header) -> Header:
     """Turn IOAPI's TFLAG, which holds YYYYDDD and HHMMSS, into a time coordinate."""
-    flags, steps = header.variables.get("TFLAG"), data.sizes.get("TSTEP")
+    flags = header.variables.get("TFLAG")
+    steps = data.sizes.get("TSTEP")
     if not flags or len(flags.dims) != 3 or flags.shape[::2] != (steps, 2) or not flags.shape[1]:
         return header
     days, clock = flags.read((slice(None), 0, slice(None))).T.astype(int)

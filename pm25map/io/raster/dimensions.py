@@ -67,7 +67,7 @@ class TimeAxis:
 
 
 def kind_of(dim: str, variables: Variables) -> Kind:
-    """Whether the header shows a dimension to be time. Dates along it outweigh its name."""
+    """Whether the header shows a dimension to be time. Its coordinates count before its name."""
     for name, variable in variables.items():
         if variable.dims == (dim,) and name != NAMES:
             if is_named_as_time(name, variable) or (name == dim and holds_dates(variable)):
@@ -119,8 +119,8 @@ def find_time_axis(
         if kind == "other" or (kind == "unsure" and len(sizes) > 1):
             raise _not_time(dim, sizes[dim], variables)
     check_steps(math.prod(sizes.values()))
-    index = np.ix_(*(kept.get(dim, np.arange(size)) for dim, size in sizes.items()))
-    positions = np.ravel(np.ravel_multi_index(index, [*sizes.values()]) if sizes else 0)
+    mesh = np.ix_(*(kept.get(dim, np.arange(size)) for dim, size in sizes.items()))
+    positions = np.ravel(np.ravel_multi_index(mesh, [*sizes.values()]) if sizes else 0)
     stamps = find_stamps(variables, sizes, data.dims).take(positions)
     axis = TimeAxis((*sizes,), positions, stamps, fixed, versions, selected=selected, notes=notes)
     if stamps.dates.size:
@@ -151,7 +151,7 @@ def _with_labels(axis: TimeAxis, variables: Variables, bands: dict[str, Bands]) 
 
 
 def _assumed_to_be_time(axis: TimeAxis, data: Variable, variables: Variables) -> TimeAxis:
-    """Take a lone dimension of which nothing is known as time, unless something speaks against."""
+    """Take a lone dimension of which nothing is known as time, unless a clue says otherwise."""
     dim = axis.dims[0]
     coord = variables.get(dim)
     scalar_time = find_stamps(variables, {}, data.dims)
@@ -211,7 +211,8 @@ def _select_entries(
 ) -> tuple[dict[str, np.ndarray], tuple[str, ...], tuple[str, ...]]:
     """The positions that --select keeps along each dimension, a text for each, and notes."""
     kept: dict[str, np.ndarray] = {}
-    selected, notes = [], []
+    selected = []
+    notes = []
     usable = [name for name, v in variables.items() if len(v.dims) < 2 and {*v.dims} <= {*sizes}]
     names = {name.lower(): name for name in (*usable, *sizes)}
     for given, wanted in selection.entries.items():

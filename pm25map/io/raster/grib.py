@@ -177,7 +177,8 @@ def _edition_1(content: mmap.mmap, span: range) -> Iterator[Field]:
 def _edition_2(content: mmap.mmap, span: range) -> Iterator[Field]:
     """The fields of a GRIB 2 message. Each data section (7) ends one field."""
     sections: dict[int, bytes] = {}
-    position, band = span.start + 16, 0
+    position = span.start + 16
+    band = 0
     while position < span.stop - 4:
         length, number = _int(content, position, 4), content[position + 4]
         if length < 5:
@@ -291,7 +292,8 @@ def _values(path: Path, fields: list[Field], shape: tuple[int, ...]) -> Variable
             layers.append(layer.astype(np.float32))
         return np.ma.stack(layers)
 
-    dims, dtype = (_MESSAGE, "y", "x"), np.dtype(np.float32)
+    dims = (_MESSAGE, "y", "x")
+    dtype = np.dtype(np.float32)
     attrs = {"units": fields[0].units} if fields[0].units else {}
     return Variable(dims, (len(fields), *shape), dtype, attrs, read, (1, *shape))
 

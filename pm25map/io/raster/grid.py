@@ -280,7 +280,8 @@ class Grid:
         return np.full_like(width, degree * self.rows.step), width
 
     def cell_areas_km2(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-        (height, width), (up, right) = self.cell_size_km(y, x), self.bearings(y, x)
+        height, width = self.cell_size_km(y, x)
+        up, right = self.bearings(y, x)
         return height * width * np.abs(np.sin(np.radians(right - up)))
 
     def bearings(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -305,7 +306,8 @@ class Grid:
 
 
 def _axis_of(coordinate: xr.DataArray) -> Axis:
-    values, step = coordinate.values.astype(float), coordinate.attrs.get("step")
+    values = coordinate.values.astype(float)
+    step = coordinate.attrs.get("step")
     if axis := exact_axis(values, step):
         return axis
     if not (np.diff(values) > 0).all():

@@ -16,16 +16,19 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from pm25map.io.raster.values import sample_of
 
-_VALUES, _STEPS = 250_000, (6, 24)
-_SIDE, _LEAST_SIDE, _MOST_PATCHES = 48, 16, 9  # over a larger patch, the bands would bend
+_VALUES = 250_000  # the size of the sample, as far as the limits on its steps allow
+_STEPS = 6, 24
+_LEAST_SIDE, _SIDE = 16, 48  # of a patch, in cells; over a larger one the bands would bend
+_MOST_PATCHES = 9
 _FEWEST_BANDS = 2.2  # across a patch; mountains and plains make broader ones
 _NEAR = np.arange(-10, 11)  # the frequencies about a peak that show its background
 _SEAM_JUMP, _SEAM_SHARE = 2, 0.25
-"""Along this share of a seam, neighbours differ so many times as much as those beside it."""
+"""A grid line is a seam if, along this share of it, neighbours differ by this factor more across it
+than beside it."""
 _LEAST_AMPLITUDE = 0.025
 _LEAST_PROMINENCE, _SCATTER = 4.5, 2.0
-"""The median patch's peak must be so many times its background, and more if there are few patches.
-Noise alone gives about 3."""
+"""The median patch's peak must exceed its background by the first factor, plus the second divided
+by the root of the number of patches. Noise alone gives about 3."""
 
 
 def is_interpolated(raster: np.ndarray | xr.DataArray) -> bool:
@@ -86,7 +89,8 @@ def _highest_peak(plane: np.ndarray) -> tuple[float, float]:
     known = np.isfinite(plane)
     if known.sum() < _LEAST_SIDE**2 / 2:
         return 0, 0
-    centred, padded = np.where(known, plane - plane[known].mean(), 0), 2 * np.array(plane.shape)
+    centred = np.where(known, plane - plane[known].mean(), 0)
+    padded = 2 * np.array(plane.shape)
     amplitudes = 2 * np.abs(np.fft.fft2(centred, tuple(padded))) / known.sum()
     bands = np.hypot(*np.ix_(*map(np.fft.fftfreq, padded))) * min(plane.shape)
     row, column = np.unravel_index((amplitudes * (bands > _FEWEST_BANDS)).argmax(), tuple(padded))

@@ -178,8 +178,8 @@ def _zarr_header(path: Path) -> Header:
             check_axes({name: member.shape[0]})
     variables = {}
     for group, data in xr.open_groups(path, engine="zarr", **_RAW_ZARR).items():
-        for name, variable in data.variables.items():
-            variables[f"{group}/{name}".lstrip("/")] = Variable.of(variable)
+        for key, variable in data.variables.items():
+            variables[f"{group}/{key}".lstrip("/")] = Variable.of(variable)
     return Header(variables, root.attrs.asdict())
 
 

@@ -45,7 +45,7 @@ _END = r"(?!\d|k?m(?![a-z\d]))"  # neither part of a longer number nor a resolut
 _SHORT_END = r"(?![A-Za-z\d]|\.\d|_k?m(?![a-z]))"
 _GAP = "[-_. ]"
 
-# Of two patterns that take the same text, the earlier one is believed.
+# If two patterns match the same text, the earlier one is used.
 _PATTERNS = {
     "padded": rf"{_START}{_Y}[-_./]?{_MM}(?:{_DAY_MARK}{_DD}{_CLOCK})?{_END}",
     "unpadded": rf"{_START}{_Y}[-_./ ]{_M}(?:[-_./]{_D}{_CLOCK})?{_SHORT_END}",
@@ -227,11 +227,14 @@ def _start(match: re.Match[str]) -> tuple[Date, str]:
 def _period(match: re.Match[str]) -> Period:
     """The period that a match gives. A second date right after it makes it a range."""
     start, span = _start(match)
-    name, end, stop = match.string, match.end(), None
+    name = match.string
+    end = match.end()
+    stop = None
     link = re.match(r"[-_]to[-_]|to|[-_]", name[end:])
     last = link and match.re.match(name, end + link.end())
     if link and last and len(last[0]) == len(match[0]) and (final := _start(last)[0]) >= start:
-        stop, end = end_of(final, span), last.end()
+        stop = end_of(final, span)
+        end = last.end()
         months = months_between(start, final) + 1
         whole_months = start.day == 1 and final.day >= 28 and (final - start).days >= 27
         if link[0] == "-" and (span == "monthly" or whole_months):

@@ -201,7 +201,8 @@ def _fetch(
         filters = [settings.get_filter(i)[0] for i in range(settings.get_nfilters())]
         if filters not in ([_DEFLATE], [_SHUFFLE, _DEFLATE]) or data.shape != shape:
             return None
-        chunks, dtype = settings.get_chunk(), data.dtype
+        chunks = settings.get_chunk()
+        dtype = data.dtype
         if math.prod(chunks) * dtype.itemsize < SMALLEST_CHUNK:
             return None
         starts = [range(s.start // n * n, s.stop, n) for s, n in zip(box, chunks, strict=True)]

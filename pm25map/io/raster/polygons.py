@@ -160,7 +160,8 @@ def as_area(shape: shapely.Geometry | None) -> shapely.Geometry:
 
 def on_grid(shape: shapely.Geometry | None, wkt: str, grid: Grid) -> shapely.Geometry:
     """The part of a shape that lies on a grid, in the grid's CRS and range of longitudes."""
-    shape, frame = as_area(shape), shapely.box(*grid.bounds)
+    shape = as_area(shape)
+    frame = shapely.box(*grid.bounds)
     if not crs.same(wkt, grid.wkt):
         # Cut first: what lies far from a projected grid may have no place in its CRS.
         west, south, east, north = crs.transformer(grid.wkt, wkt).transform_bounds(*grid.bounds, 99)
@@ -193,7 +194,8 @@ def _clip(shape: shapely.Geometry, frame: shapely.Geometry, wraps: bool) -> shap
     """The part of a shape in a frame. If longitude `wraps`, copies 360 degrees away count too."""
     if frame.covers(shape):
         return shape
-    (west, south, east, north), (left, bottom, right, top) = shape.bounds, frame.bounds
+    west, south, east, north = shape.bounds
+    left, bottom, right, top = frame.bounds
     turns = [
         turn
         for turn in ((-360, 0, 360) if wraps else (0,))

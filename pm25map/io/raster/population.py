@@ -23,11 +23,12 @@ from pm25map.options import named
 
 # Each cell of the population is split into points, of which this many span a cell of the data.
 _POINTS = 5
-_POINTS_AT_ONCE, _MOST_SPLIT = 2_000_000, 1000
+_POINTS_AT_ONCE = 2_000_000
+_MOST_SPLIT = 1000
 _LARGE_CELL_KM2 = 100
 _TOWN_DENSITY = 200  # people per km2
 _MANY_CELLS = 100
-_RESOLVED_SHARE = 0.6  # a square of two by two cells has 0.56 where it is placed worst
+_RESOLVED_SHARE = 0.6  # a square of two by two cells scores 0.56 in its worst position
 _IMPOSSIBLE_COUNT = 2**31 - 1
 _CODES = (255, 9999, 32767, 65535, 99999, 999999, 9999999, 99999999, 999999999)
 _WORDS = {
@@ -154,8 +155,10 @@ class Population:
         )
 
     def resolves(self, shape: shapely.Geometry) -> bool:
-        """Whether a shape from `on_grid` holds most of the population's cells that it lies in.
-        If not, its people depend on where they live within those cells, which is unknown."""
+        """Whether a shape from `on_grid` covers most of each population cell that it touches.
+
+        If not, its count depends on where people live within those cells, which is unknown.
+        """
         placed = on_grid(shape, self._grid.wkt, self._source_grid)
         if placed.area > _MANY_CELLS * self._source_grid.rows.step * self._source_grid.columns.step:
             return True

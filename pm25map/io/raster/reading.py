@@ -5,6 +5,7 @@ A mask is polygons, or another raster at any resolution and in any CRS.
 
 import hashlib
 import json
+import math
 import os
 from collections import Counter
 from collections.abc import Sequence
@@ -33,6 +34,9 @@ from pm25map.io.work_folders import fingerprint
 from pm25map.options import named, takes_options
 
 _NOTABLE_TURN_DEGREES = 5
+_LEAST_LAND = 0.5
+_COVER_POINTS = 1000  # the most, each way, at which a mask is checked to cover the data
+_PATCH = 2048  # cells each way that are read from a mask at once
 
 
 @takes_options(Selection)
@@ -91,7 +95,8 @@ def open_raster(inputs: Inputs, selection: Selection) -> xr.DataArray:
         values = values.map_blocks(_keep_land, land, outside, meta=values._meta)
     size = values.size
     if selection.coarsen > 1:
-        values, grid = _average_blocks(values, grid, selection.coarsen)
+        values = dask.array.coarsen(_average, values, {1: selection.coarsen, 2: selection.coarsen})
+        grid = grid.windows(selection.coarsen, selection.coarsen)
     attrs = first.attrs | ({"units": selection.units} if selection.units else {})
     attrs["inputs"] = Traced(describe(paths), files, selection.mask)
     attrs["selection"] = json.dumps(options)
@@ -161,33 +166,16 @@ def _whole_blocks(
     return part, rows[:height], columns[:width]
 
 
-def _average_blocks(
-    values: dask.array.Array, grid: Grid, size: int
-) -> tuple[dask.array.Array, Grid]:
-    """Average size x size cells of a grid that `_whole_blocks` has trimmed."""
-    coarse = grid.windows(size, size)
-    counts = [np.diff(np.unique(np.cumsum((0, *chunks)) // size)) for chunks in values.chunks[1:]]
-    values = values.rechunk((values.chunks[0], *(tuple((n * size).tolist()) for n in counts)))
-    chunks = (values.chunks[0], *(tuple(n.tolist()) for n in counts))
-    return values.map_blocks(_average, size, chunks=chunks, meta=values._meta), coarse
+def _average(blocks: np.ndarray, axis: tuple[int, ...] = ()) -> np.ndarray:
+    """The mean of each block along the axes, if it has at least half of its cells.
 
-
-def _average(values: np.ndarray, size: int) -> np.ndarray:
-    """The mean of each block that has at least half of its cells, so that a sliver of coast does
-    not stand for a whole block.
+    So a sliver of coast does not stand for a whole block.
     """
-    steps, rows, columns = values.shape
-    blocks = values.reshape(steps, rows // size, size, columns // size, size)
     valid = ~np.isnan(blocks)
-    count = valid.sum(axis=(2, 4))
-    total = blocks.sum(axis=(2, 4), dtype=np.float64, where=valid)
-    return np.where(2 * count >= size**2, total / np.maximum(count, 1), np.nan).astype(values.dtype)
-
-
-_LEAST_LAND = 0.5
-_COVER_POINTS = 1000  # the most, each way, at which a mask is checked to cover the data
-_PATCH = 2048
-"""Cells each way that are read at once from a mask."""
+    count = valid.sum(axis)
+    means = blocks.sum(axis, np.float64, where=valid) / np.maximum(count, 1)
+    size = math.prod(blocks.shape[along] for along in axis)
+    return np.where(2 * count >= size, means, np.nan).astype(blocks.dtype)
 
 
 def region_mask(region: Any, grid: Grid, chunks: Any = 1024) -> dask.array.Array:
@@ -198,7 +186,8 @@ def region_mask(region: Any, grid: Grid, chunks: Any = 1024) -> dask.array.Array
     from pm25map.io.raster.polygons import read_polygons
 
     frame = read_polygons(region)
-    shapes, wkt = frame.geometry.dropna().to_wkb().to_numpy(), frame.crs.to_wkt()
+    shapes = frame.geometry.dropna().to_wkb().to_numpy()
+    wkt = frame.crs.to_wkt()
     chunks = dask.array.core.normalize_chunks(chunks, grid.shape)
     name = "region-" + fingerprint(wkt, grid, chunks, hashlib.sha256(b"".join(shapes)).hexdigest())
     graph: dict[Any, Any] = {f"shapes-{name}": shapes}

@@ -143,7 +143,8 @@ def scan(location: Location | InMemory, selection: Selection, remedy: str = "") 
     """
     with location.open() as whole:
         path, var = _choose_variable(whole, selection.var, remedy)
-        data, header = whole.variables[path], whole.seen_from(path)
+        data = whole.variables[path]
+        header = whole.seen_from(path)
         check_axes(data.sizes)
         space = place(data, header, selection.crs)
         header = with_long_names(data, with_ioapi_time(data, header))
@@ -216,9 +217,10 @@ def _gridded(header: Header) -> dict[str, int]:
     for path, data in header.variables.items():
         if len({*data.dims}) == len(data.dims) > 1 and data.dtype.kind in "biuf":
             alike[path.removesuffix(short_name(path)), data.dims].append(path)
-    steps = {}
+    steps: dict[str, int] = {}
     for paths in alike.values():
-        data, view = header.variables[paths[0]], header.seen_from(paths[0])
+        data = header.variables[paths[0]]
+        view = header.seen_from(paths[0])
         coordinates = space_coordinates(view.variables)
         if space := space_dims(data, view, coordinates):
             others = (dim for dim in data.dims if dim not in space)

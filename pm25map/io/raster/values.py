@@ -21,7 +21,7 @@ from pm25map.options import named
 _HIGH_CODE = re.compile(r"9{3,}8?|3276[678]|6553[456]|214748\d|429496\d")
 _MOST_PLATEAUS = 3
 _LEAST_VARIETY = 20
-"""Different values below a plateau. Among fewer, as in classes or dry days, gaps are natural."""
+"""The distinct values needed below a plateau. Among fewer, as in classes, gaps are natural."""
 
 _MOST_NEGATIVE_CODES = 3
 
@@ -66,7 +66,8 @@ class Tally:
     """
 
     def __init__(self, blocks: int = 0, reported: Collection[Cause] = ()) -> None:
-        self.blocks, self.reported = blocks, frozenset(reported)
+        self.blocks = blocks
+        self.reported = frozenset(reported)
         self._counts: dict[Hashable, Counts] = {}
         self._lock = threading.Lock()
 
@@ -142,7 +143,8 @@ def _plateaus(values: np.ndarray) -> tuple[list[float], dict[float, int]]:
         if len(levels) <= _MOST_PLATEAUS and (min(repeats) > 1 or all(map(_is_code, levels))):
             rest = values[~upper & ~np.isnan(values)]
             variety = np.unique(rest[:: rest.size // 100_000 + 1]).size
-            spread, gap = float(rest.max()) - low, levels[0] - float(rest.max())
+            spread = float(rest.max()) - low
+            gap = levels[0] - float(rest.max())
             if gap > spread and all(map(_is_code, levels)) and (sum(repeats) > 1 or high > 9000):
                 return levels, {}
             if gap > spread and variety >= _LEAST_VARIETY and min(repeats) > 2:
@@ -244,7 +246,8 @@ class Packing:
 
     @classmethod
     def of(cls, variable: Variable) -> "Packing":
-        attrs, stored = variable.attrs, variable.dtype.newbyteorder("=")
+        attrs = variable.attrs
+        stored = variable.dtype.newbyteorder("=")
         if variable.undone.keys() & _UNPACKING:
             attrs = {k: v for k, v in attrs.items() if k not in _LIMITS} | _limits_left(variable)
         if stored.kind not in "biuf":
@@ -253,7 +256,8 @@ class Packing:
             )
         wrap = 0
         if variable.text("_Unsigned").lower() == "true" and stored.kind == "i":
-            stored, wrap = np.dtype(f"u{stored.itemsize}"), 256**stored.itemsize
+            wrap = 256**stored.itemsize
+            stored = np.dtype(f"u{stored.itemsize}")
 
         def numbers(name: str) -> list[Any]:
             if name not in attrs:
@@ -266,7 +270,7 @@ class Packing:
             unsigned = wrap and values.dtype.kind == "i"
             return [int(n) + wrap if unsigned and n < 0 else n for n in values]
 
-        # By way of text, a float32 scale of 0.1 means 0.1, as it does in a float64 attribute.
+        # Converting through text makes a float32 scale of 0.1 exactly the float64 0.1.
         scale, offset = (
             float(str((numbers(name) or [default])[0]))
             for name, default in (("scale_factor", 1), ("add_offset", 0))
@@ -292,7 +296,7 @@ class Packing:
 
     @property
     def dtype(self) -> np.dtype:
-        """float32 if it keeps all stored values apart."""
+        """The type of the decoded values: float32 if that keeps all stored values distinct."""
         if self.stored.kind == "f":
             narrow = self.stored.itemsize <= 4 and self.offset == 0
         else:
@@ -302,9 +306,11 @@ class Packing:
 
     def decode(self, raw: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, Counts]:
         """The values, and how many are missing for each cause. `raw` may be a masked array."""
-        hidden, raw = np.ma.getmask(raw), np.ma.getdata(raw).astype(self.stored, copy=False)
+        hidden = np.ma.getmask(raw)
+        raw = np.ma.getdata(raw).astype(self.stored, copy=False)
         factors = self.scale, self.offset
-        packed, floats = factors != (1, 0), self.stored.kind == "f"
+        packed = factors != (1, 0)
+        floats = self.stored.kind == "f"
         values = raw.astype(np.float64 if packed else self.dtype)
         counts: Counts = Counter()
         if floats and (count := np.count_nonzero(np.isnan(values))):
