@@ -138,7 +138,7 @@ def describe_monitors(monitors: xr.DataArray) -> str:
     Input      a table...
     Layout     a plain table
                time: date...
-    A     50%    12.0    12.0
+    A           50%    12.0     12.0
     """
     extent = "without coordinates"
     if "lon" in monitors.coords or "layout" not in monitors.attrs:

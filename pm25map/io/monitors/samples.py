@@ -181,7 +181,7 @@ def _timed(
 
 def _seconds_in(text: str) -> float:
     """The length that a text such as "24-HR BLK AVG", "1 Hr" or "day" begins with, or NaN."""
-    match = re.match(r"\d*[ -]?[A-Za-z]+", text)
+    match = re.match(r"\d*[ -]*[A-Za-z]+", text)
     length = duration(match[0]) if match else None
     return length[1] if length and length[1] else np.nan
 

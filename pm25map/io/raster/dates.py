@@ -54,7 +54,7 @@ def duration(text: str) -> tuple[int, float] | None:
     """A length of time such as "month", "8days" or "24-hr" as (months, seconds), of which one is
     zero. None if the text is something else.
     """
-    match = re.fullmatch(r"([0-9]{1,6})?[ -]?([a-z]+)", text.strip().lower())
+    match = re.fullmatch(r"([0-9]{1,6})?[ -]*([a-z]+)", text.strip().lower())
     if match and (count := int(match[1] or 1)):
         for spellings, (months, seconds) in _UNITS.items():
             if re.fullmatch(f"(?:{spellings})s?", match[2]):
