@@ -48,7 +48,7 @@ def plot_change(
     headings = [view.legend(n).label.replace(size.long_name, size.heading) for n in names[:-1]]
     headings += [
         f"Significant, at {100 * attrs['false_discoveries']:g}% false discoveries",
-        "The product's roughness by year",
+        "Roughness by year",
     ]
     text = (
         f"Changes are {attrs['second_period']} less {attrs['first_period']}, and may be the "
