@@ -56,6 +56,7 @@ from .report.inspection import describe_raster as describe_raster
 from .report.map_figures import plot_ellipses as plot_ellipses
 from .report.map_figures import plot_intervals as plot_intervals
 from .report.map_figures import plot_map as plot_map
+from .report.map_figures import plot_parameters as plot_parameters
 from .report.map_figures import plot_windows as plot_windows
 from .report.page.page import explore as explore
 from .synthetic.islands import simulate_islands as simulate_islands

@@ -26,7 +26,7 @@ _OF_RESULTS = (
     *("describe_map", "write_map", "export_map", "write_geotiffs", "polygon_table", "point_table"),
     *("plot_map", "plot_intervals", "plot_ellipses", "plot_chi", "plot_exposure", "explore"),
     *("plot_airsheds", "plot_change", "plot_footprint", "plot_levels", "plot_standard"),
-    *("airshed_polygons", "simulate_raster", "summarize"),
+    *("plot_parameters", "airshed_polygons", "simulate_raster", "summarize"),
 )
 _ANALYSES = {question_named(name).function_name or name: name for name in NAMES}
 

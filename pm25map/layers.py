@@ -10,7 +10,7 @@ from typing import Any, Literal
 MAP_FORMAT = 1
 """Version of the map layout, stored in the global attribute ``pm25map_format``."""
 SITES_FORMAT = 2
-"""That attribute in a result with a value for each monitor, which has no grid."""
+"""The value of that attribute in a result of monitors, which has no grid."""
 
 
 class Flag(IntFlag):
@@ -41,27 +41,28 @@ DOUBTFUL = ~NO_ESTIMATE
 class Layer:
     """How one variable is named and coloured, in files, figures, styles and the page.
 
-    `long_name` and `units` may have {fields}, which a result fills in. A name that it is declared
-    under may have a * for what varies.
+    `long_name` and `units` may have {fields}, which a result fills in. The name that a layer is
+    declared under may have a * for any text.
     """
 
     long_name: str
     units: str = "1"
     colours: str = "viridis"
     limits: tuple[float, float] | None = None
-    """They fix the colour scale."""
+    """The ends of its colour scale, if those are fixed."""
     heading: str = ""
-    """A shorter name, for figures."""
+    """A shorter name, for figures and the page. It may name the {place} that was asked for."""
     meaning: str = ""
     """What the numbers on its colour bar are, where the units do not say."""
     sign: Literal["any", "positive", "by chance"] = "any"
-    """Whether it can be negative. One that is so by chance alone gets no diverging colours."""
+    """Whether it can be negative. A layer that is so only by chance gets no diverging colours."""
     classes: tuple[str, ...] = ()
-    """The words for its values, if they are only the whole numbers within `limits`."""
+    """A word for each of its values, if those are the whole numbers within `limits`."""
     comment: str = ""
     reading: str = ""
-    """A sentence that tells a stranger what its colours show. Its {fields} are the result's
-    attributes, those of `descriptions.words_of`, the layer's `label`, and the `place` asked for."""
+    """A sentence that tells a reader what its colours show. Its {fields} are the result's
+    attributes, those of `descriptions.words_of`, the layer's `label`, the `place` that was asked
+    for, and `halfway`, which is chi at the half distance."""
     leads: bool = False
     """Whether it answers the question. The page folds the other layers away."""
     percent: bool = False
@@ -69,9 +70,9 @@ class Layer:
     peaks: bool = False
     """Whether its highest values matter most, so that the colours run to the very highest."""
     blank: str = ""
-    """Why it may lack a value where other layers have one, and what to do."""
+    """For a reader: why it may lack a value where other layers have one."""
     doubt: str = ""
-    """If it is 1 where the other layers are doubtful: why, and what to do."""
+    """For a layer that is 1 where the others are doubtful: why they are, and what to do."""
 
 
 _IN_A_MAP = "In a map it is pooled, and so depends on the area that was selected."
@@ -89,13 +90,16 @@ def probability(long_name: str, heading: str = "", colours: str = "viridis", **m
     return Layer(long_name, "1", colours, (0, 1), heading, "chance", percent=True, **more)
 
 
+def _family(name: str, heading: str) -> Layer:
+    return probability(f"Probability of the {name} family", heading, comment=_IN_A_MAP)
+
+
 _BOTH_EXTREME = "The chance that a place {} has an extreme {{step}} when this one does."
 _UNRELATED = " An unrelated place has {by_chance}."
 _HALF_A_WINDOW = _BOTH_EXTREME.format("{chi_distance_cells} cells away") + _UNRELATED
 _LOCAL_SCALE = (
     "The scale over which the extremes of {quantity} vary near each place. It is a local "
-    "roughness, "
-    "and not how far they reach."
+    "roughness, and not how far they reach."
 )
 
 
@@ -141,60 +145,56 @@ WINDOW_LAYERS = {
         "Axis ratio",
         colours="magma",
         meaning="long axis / short axis",
-        reading="How many times as long as they are wide the patches of extreme {quantity} are.",
+        reading="How elongated the patches of extreme {quantity} are: length over width.",
     ),
     "prob_dependent": probability(
         "Probability of asymptotic dependence", colours="RdBu_r", comment=_IN_A_MAP
     ),
-    **{
-        name: probability(f"Probability of the {family} family", heading, comment=_IN_A_MAP)
-        for name, family, heading in (
-            ("prob_hw", "Huser-Wadsworth", "Huser-Wadsworth"),
-            ("prob_max_stable", "Brown-Resnick", "Brown-Resnick"),
-            ("prob_inverted", "inverted Brown-Resnick", "Inverted Brown-Resnick"),
-        )
-    },
+    "prob_hw": _family("Huser-Wadsworth", "Huser-Wadsworth"),
+    "prob_max_stable": _family("Brown-Resnick", "Brown-Resnick"),
+    "prob_inverted": _family("inverted Brown-Resnick", "Inverted Brown-Resnick"),
     "chi_fitted": probability("Fitted chi", "Fitted χ", reading=_HALF_A_WINDOW),
     "chi_empirical": probability(
-        "Empirical chi", "Empirical χ", reading=f"{_HALF_A_WINDOW} As counted."
+        "Empirical chi", "Empirical χ", reading=f"{_HALF_A_WINDOW} It is counted, not fitted."
     ),
     "misfit": _score("Misfit score", "inferno", "flagged above 1"),
     "seasonality": _score("Share of exceedance variance due to the season"),
     "trend": _score("Share of exceedance variance due to the trend"),
     "autocorrelation": _score("Lag-one autocorrelation of exceedances"),
-    "flag": Layer("Why a window has no estimate or a doubtful one", heading="Flags"),
+    "flag": Layer(
+        "Why a window has no estimate or a doubtful one",
+        heading="Doubtful places",
+        reading="Where the estimates are doubtful, and why.",
+    ),
 }
 """What an estimator gives for a window. Any kind of result may hold these."""
 _SELECTION = "Pooled over the map, so it depends on the area that was selected."
-_UNSEEN = "The mapped area is too small to show that distance: map a larger one."
-_CHANCE_AT = "Chance that a place {} km away is extreme too"
 POOLED_LAYERS = {
-    name: replace(about, comment=_SELECTION)
-    for name, about in {
-        "half_distance": _positive(
-            "Distance at which the chance of a shared extreme is halfway to that by chance alone",
-            "Distance at which the chance has halved",
-            "km",
-            reading="How far extremes reach: at this distance, the chance of sharing an extreme "
-            "{step} has fallen halfway from 100% to the {by_chance} of unrelated places.",
-            leads=True,
-            peaks=True,
-            blank=_UNSEEN,
-        ),
-        "chi_pooled": probability(
-            "Chi half a window apart, pooled", "Pooled χ", reading=_HALF_A_WINDOW
-        ),
-        "mean_range_pooled": _positive(
-            "Local scale, pooled", "Local scale, pooled", "km", reading=_LOCAL_SCALE
-        ),
-        "delta_pooled": replace(
-            WINDOW_LAYERS["delta"],
-            long_name="Tail dependence parameter delta, pooled",
-            heading="Tail dependence δ, pooled",
-        ),
-    }.items()
+    "half_distance": _positive(
+        "Distance at which the chance of a shared extreme is halfway to that by chance alone",
+        "Reach: half distance",
+        "km",
+        reading="How far extremes reach: at this distance, the chance of sharing an extreme "
+        "{step} is {halfway}, which is halfway from 100% to the {by_chance} of unrelated places.",
+        leads=True,
+        peaks=True,
+        blank="Extremes reach farther from here than the mapped land does, or less than one cell.",
+        comment=_SELECTION,
+    ),
+    "chi_pooled": probability(
+        "Chi half a window apart, pooled", "Pooled χ", reading=_HALF_A_WINDOW, comment=_SELECTION
+    ),
+    "mean_range_pooled": _positive(
+        "Local scale, pooled", "Local scale, pooled", "km", reading=_LOCAL_SCALE, comment=_SELECTION
+    ),
+    "delta_pooled": replace(
+        WINDOW_LAYERS["delta"],
+        long_name="Tail dependence parameter delta, pooled",
+        heading="Tail dependence δ, pooled",
+        comment=_SELECTION,
+    ),
 }
-"""What a map adds to its windows' own estimates, beside the layers of `chi_at_distance`."""
+"""What a map adds to each window's separate estimates, beside the layers of `chi_at_distance`."""
 
 AIRSHED_LAYERS = {
     "airshed": Layer(
@@ -220,7 +220,8 @@ STANDARD_LAYERS = {
         "{mean} expected in {year}",
         "{units}",
         "YlOrRd",
-        reading="{label}, of {quantity}, from the years before it. This is no legal finding.",
+        reading="{label}, of {quantity}, forecast from the years before. The limit is "
+        "{limit_words}. This is not a legal finding.",
         leads=True,
         peaks=True,
     ),
@@ -228,14 +229,15 @@ STANDARD_LAYERS = {
         "{form} expected in {year}",
         "{units}",
         "YlOrRd",
-        reading="{label}: the figure for {quantity} that the standard limits.",
+        reading="{label}: the figure for {quantity} that the standard limits. The limit is "
+        "{limit_words}.",
         leads=True,
         peaks=True,
     ),
     "chance": probability(
         "Chance of being above {amount} in {year}",
         colours="RdPu",
-        reading="{label}, by the standard's own form. This is no legal finding.",
+        reading="{label}. The limit is {limit_words}. This is not a legal finding.",
         leads=True,
     ),
     "cut": Layer(
@@ -243,24 +245,25 @@ STANDARD_LAYERS = {
         colours="YlGnBu",
         limits=(0, 1),
         meaning="share of the concentration",
-        reading="{label}: by how much {quantity} would have to fall.",
+        reading="{label}: by how much {quantity} would have to fall. The limit is {limit_words}.",
         leads=True,
         percent=True,
     ),
 }
-"""Of the year after the record."""
+"""Forecasts for the year after the record."""
 
 FOOTPRINT_LAYERS = {
     "chance": probability(
         "Chance of an extreme when the place has one",
-        colours="YlGnBu",
+        "Chance of an extreme when {place} has one",
+        "YlGnBu",
         reading="The chance of an extreme {step} of {quantity} when {place} has one. An unrelated "
         "place has {by_chance}.",
         leads=True,
     ),
     "chance_counted": probability(
         "Share of the place's extremes in which the cell had one",
-        "Chance, as plainly counted",
+        "Share of the extremes at {place}, as counted",
         "YlGnBu",
         reading="Of the {extremes} extreme {steps} at {place}, the share that were extreme here "
         "too.",
@@ -336,7 +339,7 @@ _LAYERS_OF_KINDS: Mapping[str, Mapping[str, Layer]] = {
 FAMILY_LAYERS = ("prob_hw", "prob_max_stable", "prob_inverted")
 """The posterior probabilities of `processes.families.FAMILIES`."""
 FURTHER = ("mean_range", "chi_fitted", "nugget")
-"""Layers that may have intervals, but are no parameters of the process."""
+"""Layers that may have intervals, but are not parameters of the process."""
 
 INTERVALS = {
     "_boot_lower": "2.5% bootstrap percentile",
@@ -346,7 +349,7 @@ INTERVALS = {
     "_upper": "97.5% posterior quantile",
 }
 ENDS = {"_lower": "lower end of the 95% interval", "_upper": "upper end of the 95% interval"}
-"""Of the intervals that come from no posterior."""
+"""The wording for intervals that are not posterior quantiles."""
 WITH_ENDS = ("", *ENDS)
 BOOTSTRAP_SUFFIXES = ("_boot_lower", "_boot_upper", "_boot_sd")
 
@@ -358,8 +361,8 @@ def chi_at_distance(km: int) -> str:
 
 def distance_of(name: str) -> int | None:
     """The inverse of `chi_at_distance`, and None for any other name."""
-    found = re.fullmatch(r"chi_([0-9]+)km", name)
-    return int(found[1]) if found else None
+    match = re.fullmatch(r"chi_([0-9]+)km", name)
+    return int(match[1]) if match else None
 
 
 def chi_at_period(years: int) -> str:
@@ -374,7 +377,7 @@ def period_of(name: str) -> int | None:
 
 
 def is_pooled(name: str) -> bool:
-    """Whether a layer, or an end of its interval, depends on the selection."""
+    """Whether a layer, or an end of its interval, depends on the area that was mapped."""
     parameter = split_name(name)[0]
     return parameter in POOLED_LAYERS or distance_of(parameter) is not None
 
@@ -385,37 +388,48 @@ def split_name(name: str) -> tuple[str, str]:
     return name.removesuffix(suffix), suffix
 
 
-def layer(name: str, kind: str = "", **fields: object) -> Layer:
-    """Describe any variable of this kind of result, the parameters of a user's process included."""
-    (parameter, suffix), own = split_name(name), _LAYERS_OF_KINDS.get(kind, {})
-    alike = (about for pattern, about in own.items() if fnmatchcase(parameter, pattern))
-    base = own.get(parameter) or next(alike, None) or POOLED_LAYERS.get(parameter)
-    if base is None and (km := distance_of(parameter)):
-        words = _CHANCE_AT.format(f"{km:,}"), f"Also extreme {km:,} km away"
-        reading = _BOTH_EXTREME.format(f"{km:,} km away") + _UNRELATED
-        base = probability(*words, reading=reading, leads=True, blank=_UNSEEN, comment=_SELECTION)
-        base = replace(base, limits=None, sign="positive", peaks=True)
-    ends = INTERVALS | (ENDS if base else {})
-    if base is None and (years := period_of(parameter)):
-        base = probability(
+def _chi_layer(name: str) -> Layer | None:
+    """The layer of chi at a distance or at a return period, if the name is of either."""
+    if km := distance_of(name):
+        chance = probability(
+            f"Chance that a place {km:,} km away is extreme too",
+            f"Also extreme {km:,} km away",
+            reading=_BOTH_EXTREME.format(f"{km:,} km away") + _UNRELATED,
+            blank="Too little of the mapped land lies that far from here.",
+            comment=_SELECTION,
+        )
+        return replace(chance, limits=None, sign="positive", leads=True, peaks=True)
+    if years := period_of(name):
+        return probability(
             f"Chi half a window apart, at the {years:,}-year level",
             f"χ at the {years:,}-year level",
             reading=f"The chance that a place {{chi_distance_cells}} cells away passes its own "
             f"{years:,}-year level when this one does.",
             comment=_IN_A_MAP,
         )
-    base = base or WINDOW_LAYERS.get(parameter, Layer(parameter))
+    return None
+
+
+def layer(name: str, kind: str = "", **fields: object) -> Layer:
+    """Describe any variable of this kind of result, the parameters of a user's process included."""
+    parameter, suffix = split_name(name)
+    of_kind = _LAYERS_OF_KINDS.get(kind, {})
+    matching = (about for pattern, about in of_kind.items() if fnmatchcase(parameter, pattern))
+    about = of_kind.get(parameter) or next(matching, None)
+    ends = INTERVALS | ENDS if about or is_pooled(parameter) else INTERVALS
+    about = about or (WINDOW_LAYERS | POOLED_LAYERS).get(parameter) or _chi_layer(parameter)
+    about = about or Layer(parameter)
     try:
-        long_name, units = (text.format(**fields) for text in (base.long_name, base.units))
-    except (KeyError, IndexError, ValueError):  # the result itself must say
+        long_name, units = (text.format(**fields) for text in (about.long_name, about.units))
+    except (KeyError, IndexError, ValueError):  # only the variable's attributes can say
         long_name, units = parameter, "1"
-    base = replace(base, long_name=long_name.rstrip(), units=units or "1")
+    about = replace(about, long_name=long_name.rstrip(), units=units or "1")
     if suffix == "_boot_sd":
-        base = replace(base, colours="viridis", limits=None)
+        about = replace(about, colours="viridis", limits=None)
     if not suffix:
-        return base
-    heading = base.heading and f"{base.heading}, {ends[suffix]}"
-    return replace(base, long_name=f"{base.long_name}, {ends[suffix]}", heading=heading)
+        return about
+    heading = about.heading and f"{about.heading}, {ends[suffix]}"
+    return replace(about, long_name=f"{about.long_name}, {ends[suffix]}", heading=heading)
 
 
 def kind_of(attrs: Mapping[Any, Any]) -> str:
@@ -429,12 +443,10 @@ def labels_of(name: str, kind: str = "", **fields: object) -> dict[str, Any]:
 
     about = layer(name, kind, **fields)
     labels: dict[str, Any] = {"long_name": about.long_name, "grid_mapping": "spatial_ref"}
-    if name != "flag":
-        return (
-            labels | {"units": about.units} | ({"comment": about.comment} if about.comment else {})
-        )
-    labels["flag_masks"] = np.array([flag.value for flag in Flag], dtype=np.int16)
-    return labels | {"flag_meanings": " ".join(str(flag.name).lower() for flag in Flag)}
+    if name == "flag":
+        labels["flag_masks"] = np.array([flag.value for flag in Flag], dtype=np.int16)
+        return labels | {"flag_meanings": " ".join(str(flag.name).lower() for flag in Flag)}
+    return labels | {"units": about.units} | ({"comment": about.comment} if about.comment else {})
 
 
 def flag_words(flag: int) -> list[str]:

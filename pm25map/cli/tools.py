@@ -113,6 +113,7 @@ def plot(
 
     \b
       map        a panel per layer
+      parameters the range, smoothness, delta, stretch and rotation
       intervals  each parameter between the ends of its 95% interval
       windows    several maps side by side, on shared colour scales
       ellipses   the shape and direction of dependence, over the range

@@ -8,8 +8,8 @@ from pm25map.layers import Flag
 from pm25map.options import named
 
 STRONG_STRUCTURE = {"seasonality": 0.1, "trend": 0.01, "autocorrelation": 0.1}
-"""The mean of each layer above which the user is told."""
-_CHANCE_TREND = 7  # over the number of steps: what one window of unrelated steps seldom passes
+"""The mean of each of these layers above which the user gets advice."""
+_CHANCE_TREND = 7  # the trend of independent steps seldom passes this divided by their number
 REASONS = {
     Flag.NOT_ENOUGH_LAND: "have too little land ({min_land})",
     Flag.OUTSIDE_REGION: "are outside the region, or were masked",
@@ -18,13 +18,13 @@ REASONS = {
     Flag.AT_PRIOR_BOUND: "have an estimate against a bound of the prior",
     Flag.MISFIT: "are unlike the model's simulations (about 5% would be by chance)",
     Flag.OTHER_FAMILY: "probably follow another family than the Huser-Wadsworth process",
-    Flag.INTERPOLATED: "are of values that were interpolated from another grid, which makes them "
+    Flag.INTERPOLATED: "hold values that were interpolated from another grid, which makes them "
     "too smooth: use the original grid, or resample by nearest neighbour",
 }
 
 
 def advice(attrs: Mapping[str, Any], means: Mapping[str, float]) -> list[str]:
-    """What to do about the time structure that these mean layers show, given a map's options."""
+    """What to do about any season, trend or serial dependence that the layers' means show."""
     strong = {name for name, limit in STRONG_STRUCTURE.items() if means.get(name, 0) > limit}
     lines = []
     if "seasonality" in strong and not attrs.get("deseasonalize"):
@@ -41,16 +41,15 @@ def advice(attrs: Mapping[str, Any], means: Mapping[str, float]) -> list[str]:
             "removes it."
         )
     if "autocorrelation" in strong:
-        blocks = attrs.get("block", 1) > 1
-        remedy = (
-            "Read the block bootstrap's."
-            if blocks
-            else f"{named('bootstrap')} with {named('block')} allows for it."
-        )
-        harm = f"the posterior intervals are too narrow. {remedy}"
+        has_blocks = attrs.get("block", 1) > 1
         if attrs.get("prior") == "wide":
-            harm = "steps tell less than independent ones. The posterior intervals allow for it"
-            harm += "." if blocks else f"; {named('bootstrap')} needs {named('block')} to."
+            harm = "the steps hold less information than independent ones. The posterior intervals "
+            caveat = f"; {named('bootstrap')} does so only with {named('block')}."
+            harm += "allow for that" + ("." if has_blocks else caveat)
+        else:
+            remedy = f"{named('bootstrap')} with {named('block')} allows for it."
+            harm = "the posterior intervals are too narrow. "
+            harm += "Use those of the block bootstrap." if has_blocks else remedy
         lines.append(
             "Serial dependence: extremes have a lag-one correlation of "
             f"{means['autocorrelation']:.2f}, so {harm}"

@@ -18,13 +18,7 @@ from pm25map.errors import InputError, notice
 from pm25map.io.raster.arrays import RasterLike, standardize
 from pm25map.io.raster.dates import dates_of
 from pm25map.io.results.maps import MapLike
-from pm25map.layers import (
-    DOUBTFUL,
-    ENDS,
-    flag_words,
-    layer,
-    period_of,
-)
+from pm25map.layers import DOUBTFUL, ENDS, flag_words, layer, period_of
 from pm25map.models.windows.chi import empirical_chi, half_window_lags
 from pm25map.models.windows.model import resample_counts, support_of
 from pm25map.models.windows.windows import Ground, Lag, Windows, along
@@ -35,21 +29,21 @@ from pm25map.record.places import OTHER_DATA, records_of, window_at
 from pm25map.record.preparation import prepare
 from pm25map.record.ranks import Exceedances
 from pm25map.record.timeline import Timeline
-from pm25map.report.frame import name_place
+from pm25map.report.geography import name_place
 from pm25map.report.layout import AxesLike, Words, sheet_for, styled
 from pm25map.report.map_layers import caption, facts, require
 from pm25map.synthetic.fitted_window import FittedWindow
 
 _DIRECTIONS = {"North-south": (1, 0), "NE-SW": (1, 1), "East-west": (0, 1), "NW-SE": (1, -1)}
 _RESAMPLES = 400
-_COMMONEST, _COUNTED_LEVELS, _FEWEST_EXTREMES = 0.2, 8, 3
-_NOTABLE, _IMPOSSIBLE = 0.002, 0.05  # differences from the map's own empirical chi
+_COMMONEST_LEVEL, _COUNTED_LEVELS, _FEWEST_EXTREMES = 0.2, 8, 3
+_NOTABLE, _IMPOSSIBLE = 0.002, 0.05  # differences between the data's chi and the map's
 _DATA: dict[str, Any] = {"label": "Data", "color": "#0072b2", "ls": "", "marker": "o", "ms": 2.2}
 _BAND: dict[str, Any] = {"label": "95% bootstrap interval", "color": "#0072b230", "lw": 0}
 _MODEL: dict[str, Any] = {"label": "Fitted model", "color": "#d55e00", "lw": 1.2, "zorder": 1.5}
-_BENEATH: dict[str, Any] = _DATA | {"label": "Data's anomalies", "mfc": "w", "mew": 0.5}
-_AVERAGE: dict[str, Any] = {"color": "k", "ls": "", "marker": "s", "ms": 2.5, "lw": 0.8}
-_TWINS: dict[str, tuple[MaxStableLaw, dict[str, Any]]] = {
+_ANOMALIES: dict[str, Any] = _DATA | {"label": "Data's anomalies", "mfc": "w", "mew": 0.5}
+_RETURN_LEVEL: dict[str, Any] = {"color": "k", "ls": "", "marker": "s", "ms": 2.5, "lw": 0.8}
+_OTHER_FAMILIES: dict[str, tuple[MaxStableLaw, dict[str, Any]]] = {
     "prob_max_stable": (MaxStableLaw(inverted=False), {"color": "#009e73", "lw": 1, "ls": "--"}),
     "prob_inverted": (MaxStableLaw(inverted=True), {"color": "#cc79a7", "lw": 1, "ls": "-."}),
 }
@@ -80,7 +74,7 @@ def plot_chi(
     at
         Picks the nearest window: (longitude, latitude), (x, y) on a projected grid, or a point.
     ax
-        Axes of your own: one per direction, and perhaps a fifth for the levels.
+        Matplotlib axes to draw in: one per direction, and perhaps a fifth for the levels.
     title, credit
         As for `plot_map`.
 
@@ -119,7 +113,7 @@ def plot_chi(
     if with_levels:
         axes = sheet.panel(len(_DIRECTIONS))
         _draw_levels(axes, window, lambda tau: censor(replace(preparation, tau=tau)), resamples)
-        _draw_averages(axes, window, raster)
+        _draw_return_levels(axes, window, raster)
     return sheet.figure
 
 
@@ -137,7 +131,7 @@ def _draw_distances(
 
     def counted(exceedances: Exceedances) -> np.ndarray:
         pairs = ([(north * lag, east * lag)] for lag in lags.tolist())
-        return np.transpose([_shares(exceedances, at_lag, resamples) for at_lag in pairs])
+        return np.transpose([_counted_chi(exceedances, at_lag, resamples) for at_lag in pairs])
 
     observed, lower, upper = counted(data)
     axes.plot(km * lags, observed, **_DATA)
@@ -146,7 +140,7 @@ def _draw_distances(
         dense = np.linspace(0, lags[-1], 200)
         axes.plot(km * dense, model.chi((dense * north, dense * east), data.tau).ravel(), **_MODEL)
     if anomalies is not None:
-        axes.plot(km * lags, counted(anomalies)[0], **_BENEATH)
+        axes.plot(km * lags, counted(anomalies)[0], **_ANOMALIES)
     axes.set(xlim=(0, 1.04 * np.hypot(height, width) * lags[-1]), ylim=(0, 1.02))
     axes.set_xlabel("Distance (km)", labelpad=2)
     axes.axhline(1 - data.tau, **_CHANCE)
@@ -158,23 +152,23 @@ def _draw_levels(
     censor_at: Callable[[float], Exceedances],
     resamples: np.ndarray,
 ) -> None:
-    """Against the number of steps in which a level is passed once."""
+    """Chi half a window apart, against the return period of the level, in steps."""
     steps, tau = window.attrs["steps"], window.attrs["tau"]
     lags = half_window_lags(window.attrs["window"])
-    extremes = np.geomspace(_FEWEST_EXTREMES, max(_COMMONEST * steps, 3), _COUNTED_LEVELS)
+    extremes = np.geomspace(_FEWEST_EXTREMES, max(_COMMONEST_LEVEL * steps, 3), _COUNTED_LEVELS)
     rarities = np.unique(np.append((extremes.round() + 0.5) / (steps + 1), 1 - tau))
-    shares = [_shares(censor_at(1 - rarity), lags, resamples) for rarity in rarities]
-    observed, lower, upper = np.transpose(shares)
+    counts = [_counted_chi(censor_at(1 - rarity), lags, resamples) for rarity in rarities]
+    observed, lower, upper = np.transpose(counts)
     axes.plot(1 / rarities, observed, **_DATA)
     axes.fill_between(1 / rarities, lower, upper, **_BAND)
     rarities = np.geomspace(rarities[-1], min(1e-3, 0.3 / steps), 14)
     if model := window.predictor:
         axes.plot(1 / rarities, [model.half_a_window(1 - r).item() for r in rarities], **_MODEL)
         at_tau = np.ravel([model.chi(lag, tau) for lag in lags])[:, None]
-        for name, (law, style) in _TWINS.items():
+        for name, (law, style) in _OTHER_FAMILIES.items():
             if name in window.estimates:
-                twin = law.chi(law.coefficient(at_tau, tau), 1 - rarities).mean(axis=0)
-                axes.plot(1 / rarities, twin, **style, label=layer(name).heading)
+                chi = law.chi(law.coefficient(at_tau, tau), 1 - rarities).mean(axis=0)
+                axes.plot(1 / rarities, chi, **style, label=layer(name).heading)
     axes.plot(1 / rarities, rarities, **_CHANCE)
     axes.set(xscale="log", ylim=(0, 1.02))
     axes.xaxis.set_major_formatter("{x:,.0f}")
@@ -182,14 +176,14 @@ def _draw_levels(
     axes.set_xlabel("Level (one step in …)", labelpad=2)
 
 
-def _draw_averages(axes: Axes, window: FittedWindow, raster: xr.DataArray) -> None:
+def _draw_return_levels(axes: Axes, window: FittedWindow, raster: xr.DataArray) -> None:
     """The map's chi at return periods, with its intervals."""
     for name, chi in window.estimates.items():
         if (years := period_of(name)) and (dates := dates_of(raster)):
             steps = years * Calendar.of_all(dates).steps_a_year
             lower, upper = (window.estimates.get(name + end, chi) for end in ENDS)
-            axes.plot(steps, chi, **_AVERAGE)
-            axes.vlines(steps, lower, upper, color=_AVERAGE["color"], lw=_AVERAGE["lw"])
+            axes.plot(steps, chi, **_RETURN_LEVEL)
+            axes.vlines(steps, lower, upper, color=_RETURN_LEVEL["color"], lw=_RETURN_LEVEL["lw"])
 
 
 def _preparation(raster: xr.DataArray, attrs: Mapping[str, Any]) -> tuple[Preparation, Timeline]:
@@ -203,7 +197,7 @@ def _preparation(raster: xr.DataArray, attrs: Mapping[str, Any]) -> tuple[Prepar
 
 
 def _check_same(data: Exceedances, stored: float) -> None:
-    """The map's own empirical chi shows whether these are its data."""
+    """Refuse data that do not give the map's empirical chi."""
     size = len(data.land)
     counted = empirical_chi(data, Windows((size, size), size)).item()
     finding = f"their chi in this window is {counted:.3f}, and the map's {stored:.3f}"
@@ -213,7 +207,7 @@ def _check_same(data: Exceedances, stored: float) -> None:
         notice(f"Check that these are the map's data and mask: {finding}.")
 
 
-def _shares(data: Exceedances, lags: Sequence[Lag], resamples: np.ndarray) -> np.ndarray:
+def _counted_chi(data: Exceedances, lags: Sequence[Lag], resamples: np.ndarray) -> np.ndarray:
     """Empirical chi over the pairs at these lags, then the ends of its 95% bootstrap interval."""
     both, either = np.zeros((2, resamples.shape[1]))
     for lag in lags:
@@ -222,21 +216,25 @@ def _shares(data: Exceedances, lags: Sequence[Lag], resamples: np.ndarray) -> np
         either += (a & b_valid).sum(axis=(0, 1)) + (b & a_valid).sum(axis=(0, 1))
     if not either.any():
         return np.full(3, np.nan)
-    drawn = resamples @ both / np.maximum(resamples @ either, 1)
-    return np.array([both.sum() / either.sum(), *np.percentile(drawn, [2.5, 97.5])])
+    resampled = resamples @ both / np.maximum(resamples @ either, 1)
+    return np.array([both.sum() / either.sum(), *np.percentile(resampled, [2.5, 97.5])])
 
 
 def _key(window: FittedWindow, with_anomalies: bool, with_levels: bool) -> list[Artist]:
     def of_family(name: str) -> dict[str, str]:
         return {"label": f"{layer(name).heading}, probability {window.estimates[name]:.2f}"}
 
-    lines = [_BENEATH] if with_anomalies else []
+    lines = [_ANOMALIES] if with_anomalies else []
     if window.predictor:
         lines.append(_MODEL | of_family("prob_hw") if "prob_hw" in window.estimates else _MODEL)
     if with_levels and window.predictor:
-        lines += [style | of_family(n) for n, (_, style) in _TWINS.items() if n in window.estimates]
+        lines += [
+            style | of_family(n)
+            for n, (_, style) in _OTHER_FAMILIES.items()
+            if n in window.estimates
+        ]
     if with_levels and any(map(period_of, window.estimates)):
-        lines.append(_AVERAGE | {"label": "The map's χ, pooled with nearby windows"})
+        lines.append(_RETURN_LEVEL | {"label": "The map's χ, pooled with nearby windows"})
     return [
         Line2D([], [], **_DATA),
         Patch(**_BAND),
@@ -262,9 +260,9 @@ def _caption(window: FittedWindow) -> str:
         sentences.append("This process has no formula for χ, so only the data are shown.")
     elif "prob_hw" in window.estimates:
         sentences.append(
-            f"The families have the same χ at the {window.attrs['tau']:g} quantile. Counts of only "
-            "a few extremes are too low on average."
+            f"The families have the same χ at the {window.attrs['tau']:g} quantile. Chi that is "
+            "counted from only a few extremes is too low on average."
         )
     if not grid.geographic:
-        sentences.append("North is the grid's.")
+        sentences.append("Directions are those of the grid.")
     return " ".join(filter(None, sentences))

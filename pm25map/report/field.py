@@ -1,38 +1,35 @@
 """One observed field beside its ranks."""
 
 import re
+from dataclasses import dataclass
 
+import dask
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
-from matplotlib.colors import Colormap, Normalize
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
 from pm25map.io.descriptions import quantity_of
 from pm25map.io.raster.arrays import RasterLike, standardize
-from pm25map.io.results.legends import as_shown, spell_units
+from pm25map.io.results.legends import as_shown, finite, span, spell_units
+from pm25map.options import takes_options
 from pm25map.report.frame import Frame
-from pm25map.report.layout import AxesLike, Words, sheet_for, styled
+from pm25map.report.layout import styled
+from pm25map.report.map_figures import Appearance
 from pm25map.report.map_layers import thin
-from pm25map.report.scales import Colouring, Scale, spanning
+from pm25map.report.scales import Scale
+
+
+@dataclass(frozen=True)
+class _ChosenStep(Appearance):
+    date: object = None
 
 
 @styled
-def plot_field(
-    raster: RasterLike,
-    date: object = None,
-    *,
-    outlines: Shapes = "borders",
-    title: str | None = None,
-    credit: str | None = None,
-    cities: bool = True,
-    ax: AxesLike = None,
-    cmap: str | Colormap | None = None,
-    vmin: float | None = None,
-    vmax: float | None = None,
-) -> Figure:
+@takes_options(_ChosenStep)
+def plot_field(raster: RasterLike, options: _ChosenStep) -> Figure:
     """Draw one step of a raster, and beside it each value's rank within its own cell's record.
 
     Parameters
@@ -42,12 +39,7 @@ def plot_field(
     date
         Such as "2012-07", or a step's number from 1 if the raster has no dates. The default is the
         step with the highest mean.
-    ax
-        Two axes of your own.
-    cmap, vmin, vmax
-        The colours of the values, and the values at their ends.
-    outlines, title, credit, cities
-        As for `plot_map`.
+    {options}
 
     Returns
     -------
@@ -59,36 +51,28 @@ def plot_field(
     >>> figure = pm25map.plot_field(raster, "2012-07")
     """
     raster, grid = thin(as_shown(standardize(raster)))
-    step = find_step(raster, date)
+    step = find_step(raster, options.date)
     if step is None:
-        sums, counts = _computed(raster.sum(grid.dims), raster.count(grid.dims))
+        sums, counts = dask.compute(raster.sum(grid.dims).data, raster.count(grid.dims).data)
         step = int(np.argmax(np.where(counts > 0, sums / np.maximum(counts, 1), -np.inf)))
     field = raster[step].values
-    below, equal, valid = _computed(
-        *(test.sum("time") for test in (raster < field, raster == field, raster.notnull()))
-    )
+    tests = raster < field, raster == field, raster.notnull()
+    below, equal, valid = dask.compute(*(test.sum("time").data for test in tests))
     ranks = np.where(np.isfinite(field), (below + (equal + 1) / 2) / (valid + 1), np.nan)
 
     units = spell_units(str(raster.attrs.get("units", "")))
+    usual = Scale(colormaps["inferno"], Normalize(*span(finite([field]))), units, units)
     scales = (
-        Colouring(cmap, vmin, vmax).over(spanning([field], "inferno", units, units), [field]),
+        usual.recoloured(options.cmap, options.vmin, options.vmax).with_arrows_for([field]),
         Scale(colormaps["viridis"], Normalize(0, 1), "rank / (n + 1)", "Rank / (n + 1)"),
     )
-    labels, frame = _labels(raster), Frame([grid], outlines, cities)
+    labels, frame = _labels(raster), Frame([grid], options.outlines, options.cities)
+    headings = [f"{quantity_of(raster.name, raster.attrs) or 'Values'}, {labels[step]}", "Ranks"]
     text = (
-        f"Values as read. Ranks are among each cell's own {len(labels):,} steps, "
-        f"{labels[0]} to {labels[-1]}."
+        "Raw values, with season and trend left in. Ranks are among each cell's "
+        f"{len(labels):,} steps, {labels[0]} to {labels[-1]}."
     )
-    sheet = sheet_for(
-        ax,
-        [f"{quantity_of(raster.name, raster.attrs) or 'Values'}, {labels[step]}", "Ranks"],
-        2,
-        frame.shape,
-        Words(text, title, credit),
-        bars="panel",
-        key=frame.key("No data"),
-        axis_labels=not frame.geographic,
-    )
+    sheet = options.sheet(frame, headings, text, columns=2, bars="panel", key=frame.key("No data"))
     for index, values in enumerate((field, ranks)):
         frame.panel(sheet, index, grid, values, scales[index])
     for index, scale in enumerate(scales):
@@ -103,16 +87,16 @@ def find_step(raster: xr.DataArray, date: object) -> int | None:
     labels, text = _labels(raster), str(date).strip().replace("T", " ")[:19]
     if "time" in raster.coords:
         begins = re.compile(re.escape(text) + r"(?!\d)")
-        found = [i for i, stamp in enumerate(_stamps(raster)) if begins.match(stamp)]
+        steps = [i for i, stamp in enumerate(_stamps(raster)) if begins.match(stamp)]
     else:
-        found = [i for i, label in enumerate(labels) if label == f"step {text}"]
-    if len(found) != 1:
-        example = labels[found[0] if found else 0].removeprefix("step ")
+        steps = [i for i, label in enumerate(labels) if label == f"step {text}"]
+    if len(steps) != 1:
+        example = labels[steps[0] if steps else 0].removeprefix("step ")
         raise InputError(
-            f"The date {text} matches {len(found)} steps of the data ({labels[0]} to "
+            f"The date {text} matches {len(steps)} steps of the data ({labels[0]} to "
             f"{labels[-1]}): name one, such as {example}."
         )
-    return found[0]
+    return steps[0]
 
 
 def _stamps(raster: xr.DataArray) -> list[str]:
@@ -126,9 +110,3 @@ def _labels(raster: xr.DataArray) -> list[str]:
     stamps = _stamps(raster)
     length = next((n for n in (7, 10, 16) if len({s[:n] for s in stamps}) == len(stamps)), 19)
     return [stamp[:length] for stamp in stamps]
-
-
-def _computed(*arrays: xr.DataArray) -> list[np.ndarray]:
-    """From one reading of the data."""
-    together = xr.Dataset({str(i): array.variable for i, array in enumerate(arrays)}).compute()
-    return [array.values for array in together.values()]

@@ -66,7 +66,7 @@ def describe_raster(
     lines = {
         **describe_input(raster),
         **_land(census, tau, max_missing),
-        "Windows": (_windows(census, grid, window, min_land)),
+        "Windows": _windows(census, grid, window, min_land),
     }
     if is_interpolated(raster):
         lines["Doubtful"] = f"All windows {REASONS[Flag.INTERPOLATED]}"

@@ -1,113 +1,39 @@
-"""Letters that the usual font lacks, such as Hindi or Chinese, from any font that is installed.
-
-A page of equal panels with colour bars, a key and a caption, laid out in inches.
-
-Panels in axes that the user made, in place of a page of our own.
-"""
+"""The page of a figure: its style and text, and where its panels and colour bars go."""
 
 import inspect
-import io
 import textwrap
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, wraps
+from functools import wraps
 from string import ascii_lowercase
 from typing import Any, Literal, ParamSpec
 
 import matplotlib
 import numpy as np
-from matplotlib import font_manager
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ft2font import FT2Font
+from matplotlib.font_manager import findfont, fontManager, get_font
 from matplotlib.patheffects import withStroke
 from matplotlib.text import Text
 from matplotlib.transforms import ScaledTranslation
 
 from pm25map.errors import InputError, notice
 from pm25map.io.files import files_behind
-
-_EAST_ASIAN = ("CJK", "HIRAGANA", "KATAKANA", "HANGUL", "IDEOGRAPHIC", "FULLWIDTH")
-# Their letters join or change places, which matplotlib does for them from version 3.11.
-_SHAPED = {"ARABIC", "BENGALI", "DEVANAGARI", "GUJARATI", "GURMUKHI", "HEBREW", "KANNADA", "KHMER"}
-_SHAPED |= {"MALAYALAM", "MYANMAR", "ORIYA", "SINHALA", "TAMIL", "TELUGU", "TIBETAN"}
-
-
-def supply_fonts(figure: Figure) -> None:
-    """Give each text the further fonts that it needs, or say which to install."""
-    for text in figure.findobj(Text):
-        letters = {c for c in text.get_text() if not c.isascii() and c.isprintable()}
-        if not letters:
-            continue
-        if matplotlib.__version_info__ < (3, 11) and {*map(_script, letters)} & _SHAPED:
-            notice(f"{text.get_text()!r} will be misspelt: upgrade matplotlib to 3.11 or later.")
-        lacking = letters - _letters_of(font_manager.findfont(text.get_fontproperties()))
-        for path in _installed() if lacking else ():
-            if found := lacking & _letters_of(path):
-                text.set_fontfamily([*text.get_fontfamily(), _family(path)])
-                text.set_fontweight("normal")  # many such fonts have no bold
-                if not (lacking := lacking - found):
-                    break
-        if lacking:
-            notice(_advice(min(lacking)))
-
-
-def _script(letter: str) -> str:
-    return unicodedata.name(letter, "UNKNOWN").split()[0]
-
-
-def _advice(letter: str) -> str:
-    script = _script(letter)
-    font, package = f"Noto Sans {script.title()}" if letter.isalpha() else "Noto Sans", "core"
-    if script in _EAST_ASIAN:
-        font, package = "Noto Sans CJK", "cjk"
-    return (
-        f"No installed font has the letter {letter}, so it is drawn as a box: install {font} "
-        f"(fonts-noto-{package} on Debian and Ubuntu), and draw the figure again."
-    )
-
-
-@lru_cache
-def _installed() -> list[str]:
-    """Plain sans-serif fonts first. Matplotlib's own list lacks those installed since it began."""
-
-    def rank(path: str) -> tuple[bool, ...]:
-        name = path.lower()
-        styled = any(word in name for word in ("bold", "italic", "oblique", "light", "thin"))
-        return styled, "serif" in name, "sans" not in name
-
-    # Last Resort fonts have a box for every letter.
-    paths = [path for path in font_manager.findSystemFonts() if "lastresort" not in path.lower()]
-    return sorted(sorted(paths), key=rank)
-
-
-@lru_cache(maxsize=32)
-def _letters_of(path: str) -> frozenset[str]:
-    try:
-        font = FT2Font(str(path))
-    except (OSError, RuntimeError):
-        return frozenset()
-    return frozenset(map(chr, font.get_charmap())) if font.scalable else frozenset()
-
-
-@lru_cache
-def _family(path: str) -> str:
-    font_manager.fontManager.addfont(path)
-    return FT2Font(path).family_name
-
+from pm25map.io.results.figures import NotebookFigure
 
 Arguments = ParamSpec("Arguments")
-_READ = ("source", "sources", "raster", "outlines")
+AxesLike = Axes | Sequence[Axes] | np.ndarray | None
+Bars = Literal["panel", "row", "column"] | None
 
-FONT = 7.5
+FONT = 7.5  # points. All the lengths that follow are in inches.
+LETTER, _LINE = 0.56 * FONT / 72, 1.25 * FONT / 72
 _WIDTH, _HEIGHT, _LARGEST_PANEL = 7.08, 8.2, 4.6  # a journal's page is 180 mm wide
-_EDGE, _TICKS_LEFT, _TICKS_BELOW, _AXIS_LABEL, _GAP = 0.08, 0.42, 0.2, 0.16, 0.16
+_EDGE, _GAP, _TICKS_LEFT, _TICKS_BELOW, _AXIS_LABEL = 0.08, 0.16, 0.42, 0.2, 0.16
 _BAR, _BAR_BELOW, _BAR_RIGHT = 0.085, 0.5, 0.76
-_LINE = 1.25 * FONT / 72
-LETTER = 0.56 * FONT / 72
 
+_INPUTS = ("source", "sources", "raster", "outlines")
 _STYLE: Any = {
     "font.size": FONT,
     "axes.titlesize": FONT,
@@ -122,23 +48,47 @@ _STYLE: Any = {
 
 
 def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
-    """Build a figure under our settings, which read no text as markup, and note its files."""
+    """Build a figure in our style, which reads no text as markup.
+
+    The figure remembers the files that it was drawn from, so that saving it never replaces one.
+    """
 
     @wraps(draw)
     def build(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Figure:
         with matplotlib.rc_context(_STYLE):
-            figure = draw(*arguments, **keywords)
-        supply_fonts(figure)
+            figure: Any = draw(*arguments, **keywords)
+        for text in figure.findobj(Text):
+            _add_fallback_fonts(text)
         given = inspect.signature(draw).bind(*arguments, **keywords).arguments
-        read = files_behind(figure, *map(given.get, _READ))  # a user's figure may have some
-        figure.files_read = read  # type: ignore[attr-defined]
+        figure.files_read = files_behind(figure, *map(given.get, _INPUTS))
         return figure
 
     return build
 
 
+def _add_fallback_fonts(text: Text) -> None:
+    """Extend the text's list of fonts for letters that its font lacks, such as Hindi or Chinese."""
+    for letter in sorted({c for c in text.get_text() if not c.isascii() and c.isprintable()}):
+        if _has_letter(findfont(text.get_fontproperties()), letter):
+            continue
+        # Matplotlib's Last Resort font has every letter, as a box.
+        fonts = (font for font in fontManager.ttflist if not font.name.startswith("Last Resort"))
+        if not (fallback := next((f for f in fonts if _has_letter(f.fname, letter)), None)):
+            return notice(
+                f"No font has the letter {letter}, so it is drawn as a box: install Noto Sans for "
+                "its script (fonts-noto-core or fonts-noto-cjk on Debian and Ubuntu), delete "
+                f"fontlist-*.json in {matplotlib.get_cachedir()}, and draw the figure again."
+            )
+        families = dict.fromkeys([*text.get_fontfamily(), fallback.name])
+        text.set(fontfamily=list(families), fontweight="normal")  # many such fonts have no bold
+
+
+def _has_letter(font_file: str, letter: str) -> bool:
+    return bool(get_font(font_file).get_char_index(ord(letter)))
+
+
 def wrap(text: str, inches: float) -> str:
-    """Break lines so that they fit the width."""
+    """Break lines so that they fit the width. East Asian letters are twice as wide as others."""
     lines = []
     for line in text.splitlines():
         wide = sum(unicodedata.east_asian_width(letter) in "WF" for letter in line)
@@ -148,21 +98,12 @@ def wrap(text: str, inches: float) -> str:
 
 
 def casing(width: float, opacity: float) -> list[Any]:
-    """A white edge, with which a dark line or letter shows on any colour."""
+    """A white edge, which makes a dark line or letter visible on any colour."""
     return [withStroke(linewidth=width, foreground="white", alpha=opacity)]
 
 
 def style_ticks(axes: Axes) -> None:
     axes.tick_params(labelsize=FONT - 1, length=2, width=0.5, pad=1.5)
-
-
-class NotebookFigure(Figure):
-    """Shows itself in a notebook, though pyplot does not know of it."""
-
-    def _repr_png_(self) -> bytes:
-        image = io.BytesIO()
-        self.savefig(image, format="png", dpi=130)
-        return image.getvalue()
 
 
 @dataclass(frozen=True)
@@ -173,18 +114,24 @@ class Words:
     title: str | None = None
     credit: str | None = None
 
+    @property
+    def foot(self) -> str:
+        return "\n".join(filter(None, (self.caption, self.credit)))
+
     def write_on(self, figure: Figure) -> None:
-        """For a figure that matplotlib lays out."""
-        foot = wrap("\n".join(filter(None, (self.caption, self.credit))), figure.get_figwidth())
+        """For a figure of charts, which matplotlib lays out."""
+        foot = wrap(self.foot, figure.get_figwidth())
         figure.supxlabel(foot, x=0.01, ha="left", size=FONT - 1, color="0.2")
         if self.title:
             figure.suptitle(self.title, x=0.01, ha="left", size=FONT + 2, weight="bold")
 
 
 class Sheet:
-    """One panel per heading, row by row. `shape` is a panel's height over its width.
+    """A new figure with one panel per heading, row by row. `shape` is their height over width.
 
-    Room is left for a colour bar under each panel, right of each row or under each column.
+    Room is left for a colour bar under each panel, right of each row, or under each column. It is
+    laid out in inches, because a panel's size decides which ticks and cities fit. Matplotlib's
+    constrained layout would draw the key over the caption, and takes about 40% longer.
     """
 
     def __init__(
@@ -194,165 +141,150 @@ class Sheet:
         shape: float,
         words: Words,
         *,
-        bars: Literal["panel", "row", "column"] | None,
+        bars: Bars,
         key: Sequence[Artist] = (),
         axis_labels: bool = False,
     ) -> None:
-        self._count, self._columns, self._bars = len(headings), columns, bars
-        rows = -(-len(headings) // columns)
-        left = _EDGE + _TICKS_LEFT + _AXIS_LABEL * axis_labels
-        right = _EDGE + (_BAR_RIGHT if bars == "row" else _GAP)
-        self._ticks = _TICKS_BELOW + _AXIS_LABEL * axis_labels
-        under_last = self._ticks + (_BAR_BELOW if bars in ("panel", "column") else 0)
-        under = under_last if bars == "panel" else 0.04
-        fixed = left + right + _GAP * (columns - 1)
-        tallest = min(max(_HEIGHT / rows - under - 2 * _LINE, 1.0), _LARGEST_PANEL)
-        largest = _WIDTH if shape < 0.6 else _LARGEST_PANEL
-        self.width = min((_WIDTH - fixed) / columns, tallest / shape, largest)
+        self.panels: list[Any] = []
+        self._columns, self._bars = columns, bars
+        rows, axis_label = -(-len(headings) // columns), _AXIS_LABEL if axis_labels else 0
+        self._left, self._ticks = _EDGE + _TICKS_LEFT + axis_label, _TICKS_BELOW + axis_label
+        under_last_row = self._ticks + (_BAR_BELOW if bars in ("panel", "column") else 0)
+        under_row = under_last_row if bars == "panel" else 0.04
+
+        margins = (
+            self._left + _GAP * (columns - 1) + (_BAR_RIGHT if bars == "row" else _GAP) + _EDGE
+        )
+        widest = (_WIDTH - margins) / columns
+        tallest = np.clip(_HEIGHT / rows - under_row - 2 * _LINE, 1, _LARGEST_PANEL)
+        self.width = min(widest, tallest / shape, _WIDTH if shape < 0.6 else _LARGEST_PANEL)
         self.height = self.width * shape
-        self._pitch_x = max(self.width, min(1.2, (_WIDTH - fixed) / columns)) + _GAP
-        page = max(fixed + (self._pitch_x - _GAP) * columns, 3.5)
+        self._column_width = max(self.width, min(1.2, widest))  # a narrow map's heading needs room
+        page_width = max(margins + self._column_width * columns, 3.5)
 
-        self._headings = [wrap(text, self._pitch_x - 0.05) for text in lettered(headings)]
-        above = max(text.count("\n") + 1 for text in self._headings) * _LINE + 0.07
-        self._pitch_y = above + self.height + under
-        title = wrap(words.title or "", (page - 2 * _EDGE) / 1.4)
-        foot = wrap("\n".join(filter(None, (words.caption, words.credit))), page - 2 * _EDGE)
-        key_columns = _key_columns(key, page)
-        key_height = -(-len(key) // key_columns) * 1.25 * _LINE + 0.06
-        foot_height = _EDGE + len(foot.splitlines()) * _LINE
-        top = _EDGE + len(title.splitlines()) * 1.4 * _LINE + 0.05 * bool(title)
-        body = rows * self._pitch_y - under + under_last
-        self._size = page, top + body + key_height + foot_height
-        self._origin = left, self._size[1] - top - above - self.height
+        self._headings = [wrap(text, self._column_width + 0.11) for text in _lettered(headings)]
+        above_row = max(map(_height_of, self._headings)) + 0.07
+        self._row_height = above_row + self.height + under_row
+        title = wrap(words.title or "", (page_width - 2 * _EDGE) / 1.4)
+        foot = wrap(words.foot, page_width - 2 * _EDGE)
+        key_columns = _key_columns(key, page_width)
+        key_bottom = _EDGE + _height_of(foot) + 0.03
+        key_top = key_bottom + -(-len(key) // key_columns) * 1.25 * _LINE + 0.03
+        panels_top = key_top + rows * self._row_height - under_row + under_last_row
+        page_height = panels_top + _EDGE + (1.4 * _height_of(title) + 0.05 if title else 0)
+        self._first_bottom = panels_top - above_row - self.height
 
-        self.figure: Figure = NotebookFigure(self._size, dpi=150, facecolor="white")
-        self.figure.set_layout_engine("none")
-        x, y = self._share(_EDGE, _EDGE)
+        size = page_width, page_height
+        self.figure: Figure = NotebookFigure(size, dpi=150, facecolor="white", layout="none")
+        x, y = _EDGE / page_width, _EDGE / page_height
         self.figure.text(x, y, foot, size=FONT - 1, va="bottom", color="0.2", linespacing=1.35)
         if title:
             self.figure.suptitle(title, x=x, y=1 - y, ha="left", size=FONT + 2, weight="bold")
         if key:
-            corner = self._share(_EDGE, foot_height + 0.03)
+            corner = x, key_bottom / page_height
             self.figure.legend(
                 handles=key, loc=corner, ncols=key_columns, frameon=False, borderpad=0
             )
 
     def panel(self, index: int, **options: Any) -> Any:
-        """Add the axes of a panel. Only the outer ones get tick labels."""
-        axes = self.figure.add_axes(
-            self._box(*self._corner(index), self.width, self.height), **options
-        )
+        """Add the axes of a panel. Only the outer panels get tick labels."""
+        axes = self._axes_at(index, (0, 0, self.width, self.height), **options)
         axes.set_title(self._headings[index], loc="left", pad=3)
         style_ticks(axes)
         axes.tick_params(labelleft=self.is_left(index), labelbottom=self.is_lowest(index))
+        self.panels.append(axes)
         return axes
 
     def is_left(self, index: int) -> bool:
         return index % self._columns == 0
 
     def is_lowest(self, index: int) -> bool:
-        return self._bars == "panel" or index + self._columns >= self._count
+        return self._bars == "panel" or index + self._columns >= len(self._headings)
 
     def bar(self, index: int) -> tuple[Axes, Literal["horizontal", "vertical"]]:
         """Axes for a colour bar beside this panel, and which way it runs."""
-        x, y = self._corner(index)
         if self._bars == "row":
-            length = max(self.height, min(0.8, self._pitch_y - 0.1))
-            box = self._box(x + self.width + 0.08, y, _BAR, length)
-            return self.figure.add_axes(box), "vertical"
-        length = self._pitch_x - _GAP - 0.1
-        box = self._box(x + 0.05, y - self._ticks - _BAR, length, _BAR)
-        return self.figure.add_axes(box), "horizontal"
+            length = max(self.height, min(0.8, self._row_height - 0.1))
+            return self._axes_at(index, (self.width + 0.08, 0, _BAR, length)), "vertical"
+        box = 0.05, -self._ticks - _BAR, self._column_width - 0.1, _BAR
+        return self._axes_at(index, box), "horizontal"
 
-    def _corner(self, index: int) -> tuple[float, float]:
+    def _axes_at(self, index: int, box: Sequence[float], **options: Any) -> Any:
+        """`box` is x, y, width and height, in inches from the lower left corner of a panel."""
         row, column = divmod(index, self._columns)
-        return self._origin[0] + column * self._pitch_x, self._origin[1] - row * self._pitch_y
-
-    def _share(self, x: float, y: float) -> tuple[float, float]:
-        return x / self._size[0], y / self._size[1]
-
-    def _box(self, x: float, y: float, w: float, h: float) -> tuple[float, float, float, float]:
-        return *self._share(x, y), *self._share(w, h)
+        x = self._left + column * (self._column_width + _GAP)
+        y = self._first_bottom - row * self._row_height
+        shares = np.add(box, (x, y, 0, 0)) / np.tile(self.figure.get_size_inches(), 2)
+        return self.figure.add_axes(shares.tolist(), **options)
 
 
-def _key_columns(key: Sequence[Artist], inches: float) -> int:
-    """As many as fit, filled as matplotlib fills them."""
-    widths = np.array([0.45 + LETTER * len(str(entry.get_label())) for entry in key])
-    counts = range(len(key), 1, -1)
-    return next((n for n in counts if sum(map(max, np.array_split(widths, n))) < inches), 1)
+class UsersAxes(Sheet):
+    """Panels in axes that the user made, each with its colour bar to the right.
 
+    The key and the credit go under the first. There is no caption.
+    """
 
-def lettered(headings: Sequence[str]) -> list[str]:
-    if len(headings) == 1:
-        return list(headings)
-    letters = (ascii_lowercase[i % 26] * (i // 26 + 1) for i in range(len(headings)))
-    return [f"({letter}) {text}" for letter, text in zip(letters, headings, strict=True)]
+    def __init__(
+        self, ax: Any, headings: Sequence[str], shape: float, words: Words, key: Sequence[Artist]
+    ) -> None:
+        self.panels = np.ravel(np.array(ax, object)).tolist()
+        if len(self.panels) != len(headings) or not all(isinstance(a, Axes) for a in self.panels):
+            raise InputError(
+                f"ax must hold {len(headings)} matplotlib axes, one for each panel: give that "
+                "many, or choose other layers."
+            )
+        first = self.panels[0]
+        self.figure = first.figure.figure  # the whole figure, if the axes are in a subfigure
+        width, height = first.bbox.size / self.figure.dpi
+        self.width = min(width, height / shape)
+        self.height = self.width * shape
+        self._columns, self._bars, self._headings = 1, "panel", _lettered(headings)
+        if words.title and len(headings) > 1:
+            self._headings[0] = f"{words.title}\n{self._headings[0]}"
+        elif words.title:
+            self._headings = [words.title]
+        under_ticks = ScaledTranslation(0, -_TICKS_BELOW - _AXIS_LABEL, self.figure.dpi_scale_trans)
+        legend = first.legend(
+            handles=key, loc="upper left", alignment="left", borderaxespad=0, frameon=False
+        )
+        legend.set_bbox_to_anchor((0, 0), first.transAxes + under_ticks)
+        legend.set_title(wrap(words.credit or "", self.width), {"size": FONT - 1})
 
+    def panel(self, index: int, **options: Any) -> Any:
+        axes = self.panels[index]
+        axes.set_title(wrap(self._headings[index], self.width + 0.5), loc="left", pad=3, size=FONT)
+        style_ticks(axes)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.label.set_fontsize(FONT - 0.5)
+        return axes
 
-AxesLike = Axes | Sequence[Axes] | np.ndarray | None
-_UNDER_TICKS = 0.36  # inches
+    def bar(self, index: int) -> tuple[Axes, Literal["horizontal", "vertical"]]:
+        box = (1 + 0.08 / self.width, 0, _BAR / self.width, 1)
+        return self.panels[index].inset_axes(box), "vertical"
 
 
 def sheet_for(
     ax: AxesLike, headings: Sequence[str], columns: int, shape: float, words: Words, **layout: Any
 ) -> Sheet:
-    """The user's axes if there are any, or else a new page. `layout` is that of `Sheet`."""
+    """The user's axes if there are any, or else a new figure. `layout` is that of `Sheet`."""
     if ax is None:
         return Sheet(headings, columns, shape, words, **layout)
-    return OwnAxes(ax, headings, shape, words, layout.get("key", ()))
+    return UsersAxes(ax, headings, shape, words, layout.get("key", ()))
 
 
-class OwnAxes(Sheet):
-    """The key and credit go under the first axes, and bars to the right. There is no caption."""
+def _height_of(text: str) -> float:
+    return len(text.splitlines()) * _LINE
 
-    def __init__(
-        self, ax: Any, headings: Sequence[str], shape: float, words: Words, key: Sequence[Artist]
-    ) -> None:
-        self._axes = np.ravel(np.array(ax, object)).tolist()
-        if len(self._axes) != len(headings) or not all(isinstance(a, Axes) for a in self._axes):
-            raise InputError(
-                f"ax must hold {len(headings)} matplotlib axes, one for each panel: give that "
-                "many, or choose other layers."
-            )
-        first = self._axes[0]
-        self.figure = first.figure.figure  # beyond any subfigure
-        width, height = first.bbox.size / self.figure.dpi
-        self.width = min(width, height / shape)
-        self.height = self.width * shape
-        self._headings = lettered(headings)
-        if words.title:
-            more = f"\n{self._headings[0]}" if len(headings) > 1 else ""
-            self._headings[0] = words.title + more
-        self._key, self._credit = key, words.credit
 
-    def panel(self, index: int, **options: Any) -> Any:
-        axes = self._axes[index]
-        axes.set_title(wrap(self._headings[index], self.width + 0.5), loc="left", pad=3, size=FONT)
-        style_ticks(axes)
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.label.set_fontsize(FONT - 0.5)
-        if index == 0:
-            below = ScaledTranslation(0, -_UNDER_TICKS, self.figure.dpi_scale_trans)
-            axes.legend(
-                handles=self._key,
-                title=wrap(self._credit or "", self.width),
-                title_fontsize=FONT - 1,
-                alignment="left",
-                loc="upper left",
-                bbox_to_anchor=(0, 0),
-                bbox_transform=axes.transAxes + below,
-                borderaxespad=0,
-                frameon=False,
-            )
-        return axes
+def _key_columns(key: Sequence[Artist], inches: float) -> int:
+    """The most columns in which the key fits the width."""
+    widths = np.array([0.45 + LETTER * len(str(entry.get_label())) for entry in key])
+    counts = range(len(key), 1, -1)
+    return next((n for n in counts if sum(map(max, np.array_split(widths, n))) < inches), 1)
 
-    def is_left(self, index: int) -> bool:
-        return True
 
-    def is_lowest(self, index: int) -> bool:
-        return True
-
-    def bar(self, index: int) -> tuple[Axes, Literal["horizontal", "vertical"]]:
-        box = (1 + 0.08 / self.width, 0, 0.085 / self.width, 1)
-        return self._axes[index].inset_axes(box), "vertical"
+def _lettered(headings: Sequence[str]) -> list[str]:
+    if len(headings) == 1:
+        return list(headings)
+    letters = (ascii_lowercase[i % 26] * (i // 26 + 1) for i in range(len(headings)))
+    return [f"({letter}) {text}" for letter, text in zip(letters, headings, strict=True)]

@@ -9,20 +9,21 @@ from pm25map.options import named, option
 _COMMON = ("kind", "title", "credit", "dpi")
 OPTIONS = {
     "map": ("layer", "hatch", "outlines", "cities"),
+    "parameters": ("hatch", "outlines", "cities"),
     "intervals": ("layer", "interval", "hatch", "outlines", "cities"),
     "windows": ("layer", "hatch", "outlines", "cities"),
     "ellipses": ("hatch", "outlines", "cities"),
     "field": ("date", "outlines", "cities"),
     "chi": ("at",),
 }
-"""Those that each kind of figure takes, beside the common ones."""
+"""The options that each kind of figure takes, beside the common ones."""
 NEED_DATA = ("field", "chi")
 
 
 @dataclass(frozen=True, kw_only=True)
 class FigureOptions:
     kind: str = option(
-        "map", "name", "The figure to draw. Several maps make windows.", choices=tuple(OPTIONS)
+        "map", "name", "The figure to draw; windows, for several maps.", choices=tuple(OPTIONS)
     )
     layer: Sequence[str] = option(
         (),
@@ -35,12 +36,15 @@ class FigureOptions:
         "posterior", "name", "Which intervals to draw.", choices=("posterior", "bootstrap")
     )
     date: str | None = option(
-        None, "date", "For field: such as 2012-07. By default that of the highest mean.", "DATE"
+        None,
+        "date",
+        "For field: such as 2012-07. By default the step with the highest mean.",
+        "DATE",
     )
     at: Sequence[float] | None = option(
         None,
         "number",
-        "For chi: the place, or X Y.",
+        "For chi: the place, or X Y on a projected grid.",
         "LON LAT",
         count=2,
         example="two numbers: [longitude, latitude]",
@@ -65,7 +69,7 @@ class FigureOptions:
         for field in fields(self):
             given = getattr(self, field.name) != field.default
             if given and field.name not in (*_COMMON, *OPTIONS[self.kind]):
-                kinds = " or ".join(kind for kind, own in OPTIONS.items() if field.name in own)
+                kinds = " or ".join(kind for kind in OPTIONS if field.name in OPTIONS[kind])
                 raise InputError(
                     f"{named(field.name)} means nothing to the kind {self.kind}: "
                     f"drop it, or choose {named('kind')} {kinds}."

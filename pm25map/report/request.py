@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,7 @@ from pm25map.options import named
 from pm25map.record.places import OTHER_DATA
 from pm25map.report import map_figures, map_layers
 from pm25map.report.field import plot_field
-from pm25map.report.geography import BUILT_IN, read_outlines
-from pm25map.report.map_figures import plot_ellipses
+from pm25map.report.geography import BUILT_IN, read_shapes
 from pm25map.report.map_layers import check_panels, require
 from pm25map.report.options import NEED_DATA, OPTIONS, FigureOptions
 
@@ -31,15 +31,17 @@ class Request(FigureOptions):
         """Refuse what could not be drawn from maps that will have these layers."""
         check_format(output, self.dpi)
         if self.outlines not in BUILT_IN:
-            read_outlines(self.outlines)
+            read_shapes(self.outlines)
         if self.kind in NEED_DATA:
             return
-        wanted = {
-            "map": lambda names: map_layers.map_layers(self.layer, names),
-            "intervals": lambda names: map_layers.interval_layers(self.layer, self.interval, names),
-            "windows": lambda names: map_layers.window_layers(self.layer, names),
+        choose: Any = {
+            "map": partial(map_layers.map_layers, self.layer),
+            "parameters": map_layers.parameter_layers,
+            "intervals": partial(map_layers.interval_layers, self.layer, self.interval),
+            "windows": partial(map_layers.window_layers, self.layer),
             "ellipses": map_layers.ellipse_layers,
-        }[self.kind](map_layers.shared_layers(maps))
+        }[self.kind]
+        wanted = choose(map_layers.shared_layers(maps))
         for names in maps:
             require(wanted, names)
         check_panels(len(wanted) * len(maps))
@@ -66,9 +68,13 @@ class Request(FigureOptions):
             from pm25map.report.chi import plot_chi  # the only figure that needs torch
 
             return plot_chi(maps[0], raster, **options)
-        if self.kind == "intervals":
-            return map_figures.plot_intervals(maps[0], **options)
-        return (map_figures.plot_map if self.kind == "map" else plot_ellipses)(maps[0], **options)  # type: ignore[operator]
+        plot: Any = {
+            "map": map_figures.plot_map,
+            "parameters": map_figures.plot_parameters,
+            "intervals": map_figures.plot_intervals,
+            "ellipses": map_figures.plot_ellipses,
+        }[self.kind]
+        return plot(maps[0], **options)
 
 
 def raster_of(path: PathLike, inputs: Inputs, mask: PathLike | None) -> xr.DataArray:

@@ -18,8 +18,8 @@ from pm25map.io.work_folders import fingerprint
 from pm25map.models.mapping import plan_map
 from pm25map.models.windows.options import ReachOptions
 from pm25map.record.record import Record
-from pm25map.report.layout import Words, styled
-from pm25map.report.map_figures import Panel, draw_panels, plot_ellipses
+from pm25map.report.layout import styled
+from pm25map.report.map_figures import MapAppearance, Panel, draw_panels, plot_ellipses
 from pm25map.report.map_layers import View, caption, facts
 from pm25map.synthetic import islands
 from pm25map.version import __version__
@@ -84,10 +84,9 @@ def _beside_truth(result: xr.Dataset) -> Figure:
         for kind, view in views.items()
         for name in _SHOWN
     ]
-    words = Words(f"{caption(facts(result.attrs))} {_SEAMS}", _TITLE)
-    return draw_panels(
-        panels, words, hatch=True, outlines=islands.coast(), bars="column", columns=len(_SHOWN)
-    )
+    text = f"{caption(facts(result.attrs))} {_SEAMS}"
+    look = MapAppearance(outlines=islands.coast(), title=_TITLE, cities=False)
+    return draw_panels(panels, text, look, bars="column", columns=len(_SHOWN)).figure
 
 
 def windows_within(result: xr.Dataset, region: str) -> xr.Dataset:

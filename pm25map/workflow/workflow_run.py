@@ -192,6 +192,10 @@ def _plan_maps(workflow: Workflow, record: Record, options: dict[str, Any]) -> d
             raise InputError(f"the window {size} comes twice: give each size once.")
         output = workflow.output / f"map-{size}.nc"
         given = options | {"window": window, "estimator": estimator, "output": output}
+        for plot in workflow.plots:  # one that has the name of the map's figure takes its place
+            name = plot.get("output", f"{plot.get('kind', 'map')}.png")
+            if name == "map.png" and size in plot.get("window", [size]):
+                given["figure"] = False
         tasks[size] = _checked(
             Task(analysis_named("map"), record, given, workflow.page is not None)
         )

@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 import rasterio
 from samples import assert_refused, assert_same_map, concentrations, run, spoiled
 
-from pm25map import load_estimator, map_dependence, open_map
+from pm25map import Flag, load_estimator, map_dependence, map_to_file, open_map, summarize
 
 ASIA = Path(__file__).parents[3] / "shared" / "data" / "acag-asia"
 
@@ -22,7 +23,7 @@ def test_the_file_holds_the_python_map_and_its_provenance(cube, tmp_path):
     result = run("map", cube, "-o", tmp_path / "m.nc", "--bootstrap", 20, "--stride", 2)
     assert result.exit_code == 0
     assert "too little land" in result.output
-    assert [path.name for path in tmp_path.iterdir()] == ["m.nc"]
+    assert {path.name for path in tmp_path.iterdir()} == {"m.nc", "m.png"}
     with open_map(tmp_path / "m.nc") as stored:
         expected = map_dependence(spoiled(concentrations()), bootstrap=20, stride=2).compute()
         assert_same_map(stored, expected)
@@ -31,6 +32,23 @@ def test_the_file_holds_the_python_map_and_its_provenance(cube, tmp_path):
         assert cube.name in stored.attrs["inputs"]
         assert json.loads(stored.attrs["selection"])["var"] == "pm25"
         assert stored["range"].attrs["units"] == "km"
+
+
+def test_the_figure_can_be_left_out_and_python_draws_none(cube, tmp_path):
+    assert run("map", cube, "-o", tmp_path / "a.nc", "--stride", 4, "--no-figure").exit_code == 0
+    map_to_file(concentrations(16, 16), tmp_path / "b.nc")
+    assert {path.name for path in tmp_path.iterdir()} == {"a.nc", "b.nc"}
+
+
+def test_a_reader_meets_no_name_of_a_layer_or_an_option():
+    result = map_dependence(spoiled(concentrations()), stride=2).compute()
+    summary = summarize(result)
+    texts = {audience: [] for audience in ("reader", "operator")}
+    for note in summary.notes:
+        texts[note.audience].append(note.text)
+    assert not re.search("[_`=]|--", " ".join([*summary.parts, *texts["reader"]]))
+    lacking = int((result["flag"] & Flag.NOT_ENOUGH_LAND != 0).sum())
+    assert f"No estimate: {lacking} windows have too little land (`min_land`)." in texts["operator"]
 
 
 def test_gdal_finds_each_value_at_its_windows_centre(cube, tmp_path):

@@ -196,7 +196,7 @@ def test_a_map_says_what_its_selection_cannot_show(tmp_path):
     said = run("map", tmp_path / "a.nc", "-o", tmp_path / "m.nc", *distances).stdout
     assert "No chi_600km in 25 windows" in said and "No chi_5km in 25" in said
     assert "No half_distance in 25 windows: the selection is too small" in said
-    assert "few separate windows" in said
+    assert "gain little or nothing from their neighbours" in said
     with open_map(tmp_path / "m.nc") as result:
         assert f"{result['chi_50km'].mean().item():.0%} at 50 km" in describe_map(result)
         assert (result["half_distance_lower"] > 100).all()

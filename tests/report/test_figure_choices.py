@@ -4,13 +4,13 @@ import cartopy.crs as ccrs
 import numpy as np
 import pytest
 from figure_samples import GRID, HW, colour_at, made_up, panels, pixels, titles, words
-from matplotlib import colormaps, font_manager
+from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
 
 from pm25map import plot_ellipses, plot_intervals, plot_map, plot_windows
 from pm25map.errors import InputError, Pm25mapWarning
 from pm25map.io.results.maps import label_map
-from pm25map.report import layout as fonts
 
 
 @pytest.mark.parametrize(("projection", "shift"), [(None, 0), (ccrs.PlateCarree(100), 100)])
@@ -83,15 +83,15 @@ def test_refusals(draw, message):
 
 
 @pytest.mark.filterwarnings("error")  # matplotlib warns of every letter that it draws as a box
-def test_a_letter_that_the_usual_font_lacks_comes_from_another(monkeypatch):
-    monkeypatch.setattr(fonts, "_installed", lambda: [font_manager.findfont("STIXGeneral")])
+def test_a_letter_that_the_usual_font_lacks_comes_from_another():
     figure = plot_map(made_up(), "range", title="\N{SCRIPT CAPITAL H}\u2aaf\u29c9", outlines="none")
     pixels(figure)
-    assert figure.texts[-1].get_fontfamily()[-1] == "STIXGeneral"
+    assert len(figure.texts[-1].get_fontfamily()) > 1
 
 
-@pytest.mark.parametrize(("title", "font"), [("दिल्ली", "Noto Sans Devanagari"), ("北京", "CJK")])
-def test_without_a_font_the_one_to_install_is_named(monkeypatch, title, font):
-    monkeypatch.setattr(fonts, "_installed", list)
-    with pytest.warns(Pm25mapWarning, match=f"install .*{font}"):
+@pytest.mark.parametrize("title", ["दिल्ली", "北京"])
+def test_without_a_font_the_remedy_is_named(monkeypatch, title):
+    fonts = [font for font in fontManager.ttflist if font.name.startswith(("DejaVu", "Last"))]
+    monkeypatch.setattr(fontManager, "ttflist", fonts)
+    with pytest.warns(Pm25mapWarning, match=f"letter {min(title)}.*install Noto Sans"):
         plot_map(made_up(), "range", title=title, outlines="none")

@@ -15,7 +15,7 @@ from pm25map import plot_ellipses, plot_map
 from pm25map.errors import InputError
 from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.legends import NO_VALUE
-from pm25map.report import geography as outlines
+from pm25map.report import geography
 from pm25map.report.geography import SEA, land_within
 
 INDIA = Grid(Axis(6.0, 0.5, 50), Axis(68.0, 0.5, 50))
@@ -55,7 +55,7 @@ def test_coasts_are_in_place_without_a_network(grid, cape, inland, monkeypatch):
 
     monkeypatch.setattr(socket, "socket", refuse)
     monkeypatch.setattr(socket, "getaddrinfo", refuse)
-    outlines._shipped.cache_clear()
+    geography._shipped_points.cache_clear()
     figure = plot_map(made_up(grid), "range")
     pixels(figure)
     axes = figure.axes[0]

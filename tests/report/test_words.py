@@ -6,7 +6,8 @@ import pytest
 from pm25map.errors import blocks_of, table
 from pm25map.io.descriptions import product_of, quantity_of, words_of
 from pm25map.io.raster.crs import WGS84
-from pm25map.report.cities import cities_within, city_at
+from pm25map.io.raster.grid import Axis, Grid
+from pm25map.report.cities import cities_within, nearest_city, place_name
 
 
 @pytest.mark.parametrize(
@@ -41,7 +42,26 @@ def test_cities_are_those_that_people_know():
     names = [city.name for city in cities_within(WGS84, (68, 8, 90, 30), 100)]
     assert {*names[:2]} == {"Mumbai", "Delhi"} and "Rajkot" in names
     assert not {"New Delhi", "Navi Mumbai", "Howrah", "Thane"} & {*names}
-    assert [city_at(77.2, 28.6), city_at(24.1, 56.95), city_at(85, 15)] == ["Delhi", "Riga", ""]
+    assert nearest_city(77.43, 28.67) == ("Delhi", pytest.approx(19.5, abs=1))  # in a suburb
+
+
+@pytest.mark.parametrize(
+    ("at", "name"),
+    [
+        ((77.25, 28.65), "Delhi"),
+        ((77.25, 28.55), "a place near Delhi"),  # Delhi's own point lies in the next cell
+        ((73.05, 26.55), "26.55°N 73.05°E near Jodhpur"),
+        ((85.05, 15.05), "15.05°N 85.05°E"),
+    ],
+)
+def test_only_one_cell_has_a_citys_name(at, name):
+    grid = Grid(Axis(10.05, 0.1, 200), Axis(70.05, 0.1, 200))
+    assert place_name(grid, {"at": at}) == name
+    assert "°N" in place_name(grid, {"at": at}, named=False)
+
+
+def test_a_site_is_named_with_its_city():
+    assert place_name(None, {"at": (24.1, 56.95), "at_site": "A"}) == "the site A in Riga"
 
 
 @pytest.mark.parametrize("seed", range(20))

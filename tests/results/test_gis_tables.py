@@ -71,4 +71,5 @@ def test_csv_from_the_command_line(tmp_path, ds, provinces):
     found = pd.read_csv(tmp_path / "polygons.csv")
     assert found["name"].tolist() == ["'=1+1", NAMES[1], "'-far"]
     np.testing.assert_array_equal(found["range_median"], [1000.5, 1002.5, np.nan])
-    assert '"007",-1,8,' in (tmp_path / "polygons.csv").read_text("utf-8")
+    assert list(found)[:2] == ["name", "windows"]
+    assert '"007",-1\n' in (tmp_path / "polygons.csv").read_text("utf-8")

@@ -31,7 +31,15 @@ def test_every_table_writes_its_files_and_takes_keys_from_the_map(raster, tmp_pa
     )
     assert run("run", "w.toml").exit_code == 0
     assert {path.name for path in (tmp_path / "out").iterdir()} == {
-        *("map-4.nc", "levels.nc", "levels.png", "footprint-1.nc", "b.zarr", "compare.nc"),
+        *(
+            "map-4.nc",
+            "map-4.png",
+            "levels.nc",
+            "levels.png",
+            "footprint-1.nc",
+            "b.zarr",
+            "compare.nc",
+        ),
         *("exposure.csv", "exposure-events.nc"),
         *(f"geotiff-{name}" for name in ("4", "levels", "footprint-1", "b", "compare")),
     }

@@ -85,7 +85,7 @@ def test_the_command_line_replaces_inputs_and_output(folder, tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     assert "matches no file" in run(folder, "").output
     assert run(folder, "", "--input", "moved", "-o", "here").exit_code == 0
-    assert [path.name for path in (tmp_path / "here").iterdir()] == ["map-16.nc"]
+    assert {path.name for path in (tmp_path / "here").iterdir()} == {"map-16.nc", "map-16.png"}
 
 
 @pytest.fixture
@@ -104,7 +104,7 @@ def no_mapping(monkeypatch):
         ('[export]\ntable-format = "xls"', "choose gpkg or csv"),
         ('[[plot]]\n[[plot]]\nlayer = "rang"', "[[plot]] 2: The map has no layer 'rang'"),
         ("[[plot]]\n[[plot]]", "map-16.png would be written twice"),
-        ('[[plot]]\nkind = "elipses"', "choose from map, intervals"),
+        ('[[plot]]\nkind = "elipses"', "choose from map, parameters"),
         ('[[plot]]\nkind = "intervals"\ninterval = "bootstrap"', "--bootstrap"),
         ('[[plot]]\nkind = "field"\ndate = "1980-01"', "matches 0 steps"),
         ('[[plot]]\nkind = "chi"\nat = [21, 71]', "No window is centred near"),

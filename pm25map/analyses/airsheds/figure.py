@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from pm25map.analyses.common.figures import map_sheet, view_of
+from pm25map.analyses.common.figures import view_of
 from pm25map.argument_types import Shapes
 from pm25map.io.results.maps import MapLike
-from pm25map.report.frame import Frame, values_image
+from pm25map.report.frame import Frame, map_sheet, values_image
 from pm25map.report.layout import FONT, Words, casing, styled
 from pm25map.report.map_layers import facts
 from pm25map.report.scales import scale_of

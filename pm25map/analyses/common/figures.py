@@ -1,9 +1,4 @@
-"""What the figures of several analyses share.
-
-Draw figures of pairs of sites, band of distance by band.
-
-How rough each year of a product is.
-"""
+"""What the figures of several analyses share: colours, and charts by year or by distance."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,27 +11,18 @@ from pm25map.analyses.common.attributes import check_kind
 from pm25map.io.results.maps import MapLike, using_map
 from pm25map.models.site_pairs import band_name
 from pm25map.models.windows.eras import ERA
-from pm25map.report.frame import Frame
-from pm25map.report.layout import Sheet, Words
 from pm25map.report.map_layers import View
 
 
 def view_of(source: MapLike, choose: Any, name: str, kind: str | None = None) -> View:
+    """The `View` of a result, which must be one of the analysis `name`."""
     with using_map(source, sites=True) as result:
         check_kind(result, name, kind)
         return View.of(result, choose)
 
 
-def map_sheet(
-    headings: list[str], columns: int, frame: Frame, words: Words, bars: Any, key: Any
-) -> Sheet:
-    return Sheet(
-        headings, columns, frame.shape, words, bars=bars, key=key, axis_labels=not frame.geographic
-    )
-
-
 def ticks_to_the_right(axes: Axes, width: float) -> None:
-    """Of a chart beside a map, which keeps that share of its panel's width."""
+    """For a chart beside a map. It is narrowed to this share of its width, to make room."""
     axes.tick_params(axis="y", left=False, labelleft=False, right=True, labelright=True)
     box = axes.get_position()
     axes.set_position((box.x0, box.y0, width * box.width, box.height))
@@ -48,7 +34,10 @@ Bands = Sequence[Mapping[str, Any]]
 def draw_bands(
     axes: Axes, bands: Bands, key: str, label: str, colour: str, shift: float, interval: str = ""
 ) -> None:
-    """A line, with a bar for each interval that the bands have, by default under the same key."""
+    """Draw `key` for each band of distance, with bars from KEY_lower to KEY_upper.
+
+    The bars are those of the key `interval`, if that is given.
+    """
     places = np.arange(len(bands)) + shift
     names = key, f"{interval or key}_lower", f"{interval or key}_upper"
     value, lower, upper = (np.array([band.get(name) for band in bands], float) for name in names)
@@ -75,6 +64,7 @@ GUIDE: dict[str, Any] = {"color": "0.3", "lw": 0.6, "ls": ":", "zorder": 0}
 
 
 def draw_eras(axes: Axes, relative: Mapping[str, float], unit: str) -> None:
+    """Draw how rough each year of a product is. Years that stand out are orange."""
     roughness = {int(year): value for year, value in relative.items()}
     colours = [BLUE if 1 / ERA <= value <= ERA else ORANGE for value in roughness.values()]
     axes.bar(list(roughness), list(roughness.values()), color=colours)

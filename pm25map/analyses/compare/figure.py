@@ -4,11 +4,11 @@ import json
 
 from matplotlib.figure import Figure
 
-from pm25map.analyses.common.figures import draw_eras, map_sheet, view_of
+from pm25map.analyses.common.figures import draw_eras, view_of
 from pm25map.argument_types import Shapes
 from pm25map.io.results.maps import MapLike
 from pm25map.layers import layer
-from pm25map.report.frame import Frame, add_hatching, hatch_key
+from pm25map.report.frame import Frame, add_hatching, hatch_key, map_sheet
 from pm25map.report.layout import Words, styled
 from pm25map.report.scales import scale_of
 

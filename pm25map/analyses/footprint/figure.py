@@ -6,14 +6,14 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from pm25map.analyses.common.figures import map_sheet, view_of
+from pm25map.analyses.common.figures import view_of
 from pm25map.argument_types import Shapes
 from pm25map.io.descriptions import what_is_extreme, words_of
 from pm25map.io.results.maps import MapLike
-from pm25map.report.frame import Frame, place_asked, values_image
+from pm25map.report.frame import Frame, map_sheet, values_image
 from pm25map.report.geography import is_bare
 from pm25map.report.layout import Words, styled
-from pm25map.report.map_layers import facts
+from pm25map.report.map_layers import facts, place_asked
 from pm25map.report.scales import scale_of
 
 _STAR: dict[str, Any] = {"marker": "*", "ms": 8, "mfc": "#e6194b", "mec": "w", "mew": 0.5, "ls": ""}

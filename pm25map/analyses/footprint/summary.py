@@ -1,32 +1,17 @@
 """The summary of a footprint, and the name of its place."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from pm25map.errors import roughly
 from pm25map.io.descriptions import words_of
-from pm25map.io.raster import crs
 from pm25map.io.raster.grid import Grid
 from pm25map.layers import WITH_ENDS
 from pm25map.models.site_pairs import BAND_EDGES_KM, band_name
-from pm25map.report.cities import city_at
+from pm25map.report.cities import place_name
 from pm25map.report.summary import Column, Note, Summary, Table
 
 _CHANCES = (0.75, 0.5, 0.25)
-
-
-def place_name(grid: Grid | None, attrs: Mapping[Any, Any]) -> str:
-    """The monitor or the city that a footprint is of, or else the place's coordinates."""
-    x, y = map(float, attrs["at"])
-    if grid is None:
-        city = city_at(x, y)
-        return f"the site {attrs['at_site']}" + (f" in {city}" if city else "")
-    lon, lat = (x, y) if grid.geographic else crs.transformer(grid.wkt, crs.WGS84).transform(x, y)
-    half_cell = grid.cell_size_km(np.array([y]), np.array([x]))[0].item() / 2
-    return city_at(lon, lat, half_cell) or f"longitude {lon:.6g}, latitude {lat:.6g}"
 
 
 def summarize(result: xr.Dataset) -> Summary:

@@ -9,8 +9,8 @@ from pm25map.argument_types import Shapes
 from pm25map.io.descriptions import words_of
 from pm25map.io.results.maps import MapLike
 from pm25map.layers import WITH_ENDS
-from pm25map.report.layout import Words, styled
-from pm25map.report.map_figures import draw_panels, interval_panels
+from pm25map.report.layout import styled
+from pm25map.report.map_figures import MapAppearance, draw_panels, interval_panels
 from pm25map.report.map_layers import MAX_PANELS, facts
 
 
@@ -55,7 +55,6 @@ def plot_levels(
     if "poor_fit" in view.names and (poor := np.nanmean(view["poor_fit"])):
         text += f" The fit is poor in {100 * poor:.2g}% of the {view.places}."
     panels = interval_panels(view, [name + end for name in rows for end in WITH_ENDS])
-    words = Words(text, title or attrs.get("title"), credit)
-    return draw_panels(
-        panels, words, hatch=False, outlines=outlines, bars="row", columns=3, cities=True
-    )
+    title = title or attrs.get("title")
+    look = MapAppearance(outlines=outlines, title=title, credit=credit, hatch=False)
+    return draw_panels(panels, text, look, bars="row", columns=3).figure

@@ -1,7 +1,7 @@
 """Map the dependence of extremes in a raster time series.
 
-INPUT is a file, several, a folder, a glob or a Zarr store. A stopped run goes on where it
-was when the same command is given again.
+INPUT is a file, several, a folder, a glob or a Zarr store. A stopped run resumes when the
+same command is given again.
 """
 
 from pm25map.analyses.common.analysis import Question
@@ -16,5 +16,4 @@ QUESTION = Question(
     layers=WINDOW_LAYERS | POOLED_LAYERS,
     function_name="map_dependence",
     stored_as="",
-    draws=False,
 )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,7 +10,8 @@ import xarray as xr
 from pm25map.analyses.common.analysis import Analysis
 from pm25map.analyses.common.attributes import window_attributes
 from pm25map.analyses.common.running import answer, gather_map
-from pm25map.analyses.map import QUESTION, summary
+from pm25map.analyses.map import QUESTION
+from pm25map.analyses.map.summary import summarize
 from pm25map.argument_types import PathLike
 from pm25map.engine.engine import Engine
 from pm25map.engine.options import Cluster
@@ -21,7 +23,6 @@ from pm25map.models.windows.options import ReachOptions
 from pm25map.options import option, takes_options
 from pm25map.record.record import Record
 from pm25map.record.timeline import note_kept_season
-from pm25map.report.summary import Summary
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,8 +51,8 @@ class _FileOptions(ReachOptions, Cluster, _Destination):
 def map_dependence(raster: RasterLike, options: _LazyOptions) -> xr.Dataset:
     """Fit the dependence of extremes in every window of a raster.
 
-    A cell's extremes are those for the season and the decade: both are removed before ranking,
-    unless `deseasonalize` and `detrend` are False.
+    Each cell's seasonal cycle and trend are removed before its values are ranked, unless
+    `deseasonalize` and `detrend` are False.
 
     The map is lazy, unless `progress` is on: call `.compute()` once, or pass it to `write_map`. An
     active Dask client is used. `describe_map` says what its flags and checks found. The region may
@@ -91,7 +92,8 @@ def map_dependence(raster: RasterLike, options: _LazyOptions) -> xr.Dataset:
 def map_to_file(raster: RasterLike, options: _FileOptions) -> Path:
     """Write the map of `map_dependence` as `pm25map map` does, and return its path.
 
-    Finished tiles are kept in PATH.work, so the same call goes on where a stopped one was.
+    Finished tiles are kept in PATH.work, so the same call resumes a stopped one. No figure is
+    drawn.
 
     Parameters
     ----------
@@ -123,9 +125,10 @@ def plan(record: Record, options: ReachOptions, reads: bool = True) -> Plan[MapJ
     return replace(planned, attrs=attrs)
 
 
-ANALYSIS = Analysis(
-    QUESTION,
-    map_dependence,
-    plan=plan,
-    summarize=lambda result: Summary([summary.summarize(result)]),
-)
+def _figure(result: Any, **words: str | None) -> Any:
+    from pm25map.report.map_figures import plot_overview  # matplotlib is slow to load
+
+    return plot_overview(result, **words)
+
+
+ANALYSIS = Analysis(QUESTION, map_dependence, plan=plan, summarize=summarize, figure=_figure)

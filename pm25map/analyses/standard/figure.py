@@ -6,11 +6,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pm25map.analyses.common.areas import WELL_COVERED
-from pm25map.analyses.common.figures import BLUE, map_sheet, ticks_to_the_right, view_of
+from pm25map.analyses.common.figures import BLUE, ticks_to_the_right, view_of
 from pm25map.analyses.standard.summary import Weights, cautions
 from pm25map.argument_types import Shapes
 from pm25map.io.results.maps import MapLike, using_map
-from pm25map.report.frame import Frame
+from pm25map.report.frame import Frame, map_sheet
 from pm25map.report.layout import Words, styled
 from pm25map.report.map_layers import facts
 from pm25map.report.scales import scale_of

@@ -1,10 +1,11 @@
-"""Everything that a GIS user gets from a map."""
+"""Export a map for a GIS: its GeoTIFFs and tables, together."""
 
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from pm25map.argument_types import PathLike, Shapes
 from pm25map.errors import InputError
@@ -12,6 +13,7 @@ from pm25map.io.files import check_outputs, files_behind, together
 from pm25map.io.monitors.arrays import has_sites
 from pm25map.io.results.geotiff import geotiff_paths, write_geotiffs
 from pm25map.io.results.maps import MapLike, layer_names, using_map
+from pm25map.io.results.writer import store
 from pm25map.options import named
 
 
@@ -27,7 +29,7 @@ def export_map(
 ) -> list[Path]:
     """Write what `pm25map export` writes: GeoTIFFs, and tables of polygons and of points.
 
-    A result of monitors becomes one table, `sites`. Every refusal comes before the first file is
+    A result of monitors becomes one table, `sites`. All checks are made before the first file is
     written.
 
     Parameters
@@ -59,30 +61,34 @@ def export_map(
     ['delta.tif', 'points.csv']
     """
     reads = files_behind(map_or_path, polygons, points)
+    options = multiband, polygons, table_format, points
     with using_map(map_or_path, sites=True) as ds:
         if has_sites(ds):
-            from pm25map.io.results.tables import site_table, write_table
-
-            (path,) = site_paths(folder, multiband, polygons, table_format, points)
-            return [write_table(site_table(ds, reads), path, overwrite=overwrite)]
-        paths = export_paths(layer_names(ds), folder, multiband, polygons, table_format, points)
-        tables = []
-        if polygons is not None:
-            from pm25map.io.results.map_tables import polygon_table
-
-            tables.append(polygon_table(ds, polygons))
-        if points is not None:
-            from pm25map.io.results.map_tables import point_table
-
-            tables.append(point_table(ds, points))
+            paths = site_paths(folder, *options)
+        else:
+            paths = export_paths(layer_names(ds), folder, *options)
+        needs_tables = has_sites(ds) or polygons is not None or points is not None
+        tables = _tables(ds, polygons, points) if needs_tables else {}
         check_outputs(paths, overwrite, reads)
+        written = []
         with together(paths, overwrite):
-            written = write_geotiffs(ds, folder, multiband=multiband, overwrite=overwrite)
-            for table, path in zip(tables, paths[len(paths) - len(tables) :], strict=True):
-                from pm25map.io.results.tables import write_table
-
-                written.append(write_table(table, path, overwrite=overwrite))
+            if not has_sites(ds):
+                written += write_geotiffs(ds, folder, multiband=multiband, overwrite=overwrite)
+            for name, table in tables.items():
+                written.append(Path(folder, f"{name}.{table_format}"))
+                store(table, written[-1], overwrite)
     return written
+
+
+def _tables(ds: xr.Dataset, polygons: Any, points: Any) -> dict[str, pd.DataFrame]:
+    """By the names of their files. They import geopandas, which is slow to load."""
+    from pm25map.io.results.map_tables import point_table, polygon_table
+    from pm25map.io.results.tables import site_table
+
+    if has_sites(ds):
+        return {"sites": site_table(ds)}
+    tables = {} if polygons is None else {"polygons": polygon_table(ds, polygons)}
+    return tables if points is None else tables | {"points": point_table(ds, points)}
 
 
 def export_paths(
@@ -93,11 +99,10 @@ def export_paths(
     table_format: str = "gpkg",
     points: Any = None,
 ) -> list[Path]:
-    """Every file that `export_map` may write for a map with these layers; tables come last."""
-    _check_format(table_format)
+    """Every file that `export_map` may write for a map with these layers."""
     given = {"polygons": polygons, "points": points}
-    tables = [Path(folder, f"{name}.{table_format}") for name in given if given[name] is not None]
-    return [*geotiff_paths(layers, folder, multiband), *tables]
+    tables = [name for name, places in given.items() if places is not None]
+    return [*geotiff_paths(layers, folder, multiband), *_table_paths(folder, tables, table_format)]
 
 
 def site_paths(
@@ -107,18 +112,15 @@ def site_paths(
     table_format: str = "gpkg",
     points: Any = None,
 ) -> list[Path]:
-    """What `export_map` writes for a result of monitors."""
-    _check_format(table_format)
-    for name, given in (
-        ("multiband", multiband or None),
-        ("polygons", polygons),
-        ("points", points),
-    ):
-        if given is not None:
+    """The one file that `export_map` writes for a result of monitors."""
+    given = {"multiband": multiband or None, "polygons": polygons, "points": points}
+    for name, value in given.items():
+        if value is not None:
             raise InputError(f"{named(name)} is for maps on a grid, not for monitors: drop it.")
-    return [Path(folder, f"sites.{table_format}")]
+    return _table_paths(folder, ["sites"], table_format)
 
 
-def _check_format(table_format: str) -> None:
+def _table_paths(folder: PathLike, names: Sequence[str], table_format: str) -> list[Path]:
     if table_format not in ("gpkg", "csv"):
         raise InputError(f"{named('table_format')} is {table_format!r}: choose gpkg or csv.")
+    return [Path(folder, f"{name}.{table_format}") for name in names]

@@ -1,5 +1,6 @@
-"""Write a figure as journals want it."""
+"""Turn a figure into a PNG, PDF or SVG file, or into a notebook's picture."""
 
+import io
 import warnings
 from pathlib import Path
 
@@ -15,6 +16,15 @@ _FORMATS = (".png", ".pdf", ".svg")
 DPI = (50, 1200)
 
 
+class NotebookFigure(Figure):
+    """Shows itself in a notebook, though pyplot does not know of it."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=130)
+        return image.getvalue()
+
+
 def check_format(path: PathLike, dpi: int) -> None:
     if Path(path).suffix.lower() not in _FORMATS:
         raise InputError(f"{path} is no kind of figure: end its name in {', '.join(_FORMATS)}.")
@@ -23,7 +33,7 @@ def check_format(path: PathLike, dpi: int) -> None:
 
 
 def save_figure(figure: Figure, path: PathLike, *, dpi: int = 300, overwrite: bool = False) -> Path:
-    """Write PNG, PDF (with TrueType fonts) or SVG. Nothing partial stands under `path`.
+    """Write PNG, PDF (with TrueType fonts) or SVG. The file appears whole, or not at all.
 
     Parameters
     ----------
@@ -52,7 +62,7 @@ def save_figure(figure: Figure, path: PathLike, *, dpi: int = 300, overwrite: bo
         matplotlib.rc_context({"pdf.fonttype": 42}),
         warnings.catch_warnings(),
     ):
-        if hasattr(figure, "files_read"):  # ours, so `fonts` has named the font to install
+        if hasattr(figure, "files_read"):  # our own notice has named the letter and the remedy
             warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure.savefig(temporary, dpi=dpi)
     return Path(path)

@@ -1,14 +1,13 @@
-"""Write the layers of a map as Cloud Optimized GeoTIFFs.
-
-QGIS layer styles, in the colours that the figures use.
-"""
+"""Write the layers of a map as Cloud Optimized GeoTIFFs, each with a QGIS style."""
 
 import errno
 import re
-import threading
 from collections.abc import Mapping, Sequence
 from html import escape
+from itertools import product
 from pathlib import Path
+from threading import Lock
+from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import dask.array
@@ -39,10 +38,11 @@ from pm25map.io.results.legends import (
     scaled_by,
 )
 from pm25map.io.results.maps import MapLike, layer_names, using_map
-from pm25map.layers import DOUBTFUL, NO_ESTIMATE, flag_words
+from pm25map.layers import NO_ESTIMATE, flag_words
 
 MULTIBAND = "all_layers"
-_BAND_OF_ROWS = 256
+_ROWS_AT_ONCE = 256
+_COLOUR_STOPS = 17
 
 
 def write_geotiffs(
@@ -58,7 +58,7 @@ def write_geotiffs(
     map_or_path
         A map, or its file.
     folder
-        It is made if need be.
+        It is created if it does not exist.
     multiband
         Add all_layers.tif, with one named band per variable.
     overwrite
@@ -82,17 +82,17 @@ def write_geotiffs(
         if unfit := [name for name in names if not re.fullmatch(r"\w[\w .+&-]*", name)]:
             raise InputError(f"The variable {unfit[0]!r} cannot name a file: rename it.")
         files = {Path(folder, f"{stem}.tif"): bands for stem, bands in _stems(names, multiband)}
-        check_outputs(paths := geotiff_paths(names, folder, multiband), overwrite, reads)
+        paths = geotiff_paths(names, folder, multiband)
+        check_outputs(paths, overwrite, reads)
         legends = legends_of(ds)
         # GDAL keeps a CRS that GeoTIFF has no keys for in a sidecar, which moves with the rest.
-        # An earlier file's sidecar goes, or its statistics and CRS would be taken as this one's.
+        # An earlier file's sidecar is removed, or its statistics and CRS would apply to this one.
         with together(paths, overwrite):
             for path, bands in files.items():
                 with atomic(path, overwrite) as temporary:
                     _write_cog(ds, bands, temporary)
-                if style := qgis_style(ds, legends, bands[0]):
-                    with atomic(path.with_suffix(".qml"), overwrite) as temporary:
-                        temporary.write_bytes(style)
+                with atomic(path.with_suffix(".qml"), overwrite) as temporary:
+                    temporary.write_bytes(_qgis_style(ds, legends, bands[0]))
     return list(files)
 
 
@@ -103,160 +103,116 @@ def geotiff_paths(layers: Sequence[str], folder: PathLike, multiband: bool) -> l
 
 
 def _stems(layers: Sequence[str], multiband: bool) -> list[tuple[str, list[str]]]:
-    return [*((name, [name]) for name in layers), *[(MULTIBAND, list(layers))] * multiband]
+    """Each file's name without its ending, and the layers in its bands."""
+    stems = [(name, [name]) for name in layers]
+    return [*stems, (MULTIBAND, list(layers))] if multiband else stems
 
 
 def _write_cog(ds: xr.Dataset, bands: list[str], path: Path) -> None:
-    """By way of a draft, so that memory is bounded and the overviews see finished data."""
-    draft = path.with_name(f".{path.name}")
+    """A tiled draft is written first, so that memory is bounded and overviews see all the data."""
+    grid, draft = Grid.of(ds), path.with_name(f".{path.name}")
+    dtype = np.int16 if bands == ["flag"] else np.float32
+    north_up = [ds[name].variable[::-1].chunk({grid.dims[0]: _ROWS_AT_ONCE}) for name in bands]
+    values = dask.array.stack([variable.data.astype(dtype) for variable in north_up])
+    # Overviews take the nearest pixel, because the mean of two azimuths or flags is neither.
+    options = {"compress": "deflate", "predictor": "yes", "resampling": "nearest", "blocksize": 256}
     try:
-        with rasterio.Env(GDAL_CACHEMAX=128 * 2**20, GDAL_PAM_ENABLED=True):
-            _write_tiled(ds, bands, draft)
-            # Nearest, because the mean of two azimuths or two flags is neither of them.
-            rasterio.shutil.copy(
-                draft,
-                path,
-                driver="COG",
-                compress="deflate",
-                predictor="yes",
-                resampling="nearest",
-                bigtiff="if_safer",
-                blocksize=256,
-            )
-            _verify(ds, bands, path)
+        with (
+            rasterio.Env(GDAL_CACHEMAX=128 * 2**20, GDAL_PAM_ENABLED=True),
+            dask.config.set(scheduler="synchronous"),
+        ):
+            _write_tiled(values, ds, bands, draft)
+            rasterio.shutil.copy(draft, path, driver="COG", bigtiff="if_safer", **options)
+            _verify(values, path)
         draft.unlink()
     except (CPLE_BaseError, rasterio.errors.RasterioError) as error:
         raise OSError(errno.EIO, "GDAL failed; the disk may be full") from error
 
 
-def _write_tiled(ds: xr.Dataset, bands: list[str], path: Path) -> None:
-    grid, whole_numbers = Grid.of(ds), bands == ["flag"]
-    kind, planes = np.int16 if whole_numbers else np.float32, []
-    for name in bands:
-        north_up = (
-            ds[name].transpose(*grid.dims)[::-1].variable.chunk({grid.dims[0]: _BAND_OF_ROWS})
-        )
-        planes.append(north_up.data.astype(kind))
-    # Without coordinates, from which rioxarray would take a transform with their rounding.
-    stack = xr.DataArray(dask.array.stack(planes), dims=("band", "y", "x"))
+def _write_tiled(values: Any, ds: xr.Dataset, bands: list[str], path: Path) -> None:
+    # The array has no coordinates, from whose rounded values rioxarray would derive a transform.
+    grid, stack = Grid.of(ds), xr.DataArray(values, dims=("band", "y", "x"))
     stack.rio.write_crs(grid.wkt, inplace=True)
     stack.rio.write_transform(Affine.from_gdal(*grid.geotransform), inplace=True)
-    stack.rio.write_nodata(None if whole_numbers else np.nan, inplace=True)
+    stack.rio.write_nodata(np.nan if values.dtype.kind == "f" else None, inplace=True)
     labels = [{k: str(v) for k, v in ds[n].attrs.items() if k != "grid_mapping"} for n in bands]
     tags = {str(k): str(v) for k, v in ds.attrs.items() if k != "Conventions"}
-    with dask.config.set(scheduler="synchronous"):
-        stack.rio.to_raster(
-            path,
-            tags=tags | {"band_tags": labels},
-            lock=threading.Lock(),
-            recalc_transform=False,
-            tiled=True,
-            interleave="band",
-            bigtiff="if_safer",
-        )
+    options: dict[str, Any] = {"tiled": True, "interleave": "band", "bigtiff": "if_safer"}
+    stack.rio.to_raster(
+        path, tags=tags | {"band_tags": labels}, lock=Lock(), recalc_transform=False, **options
+    )
     with rasterio.open(path, "r+") as file:
-        file.descriptions, file.units = bands, [own.get("units", "") for own in labels]
+        file.descriptions, file.units = bands, [label.get("units", "") for label in labels]
 
 
-def _verify(ds: xr.Dataset, bands: list[str], path: Path) -> None:
-    """GDAL can lose its last blocks to a full disk without a word, so read them back."""
-    grid = Grid.of(ds)
+def _verify(values: Any, path: Path) -> None:
+    """Read the file back, because GDAL can silently lose its last blocks to a full disk."""
     with rasterio.open(path) as file:
-        for window in _row_bands(grid):
-            for band, name in enumerate(bands, start=1):
-                meant = _north_up(ds[name], grid, window).astype(file.dtypes[0])
-                if not np.array_equal(file.read(band, window=window), meant, equal_nan=True):
-                    raise OSError(errno.EIO, "it was not written whole; the disk may be full")
+        for band, top in product(range(file.count), range(0, file.height, _ROWS_AT_ONCE)):
+            meant = values[band, top : top + _ROWS_AT_ONCE].compute()
+            stored = file.read(band + 1, window=Window(0, top, file.width, len(meant)))
+            if not np.array_equal(stored, meant, equal_nan=True):
+                raise OSError(errno.EIO, "it was not written whole; the disk may be full")
 
 
-def _row_bands(grid: Grid) -> list[Window]:
-    height, width = grid.shape
-    tops = range(0, height, _BAND_OF_ROWS)
-    return [Window(0, top, width, min(_BAND_OF_ROWS, height - top)) for top in tops]
-
-
-def _north_up(values: xr.DataArray, grid: Grid, window: Window) -> np.ndarray:
-    end = grid.rows.size - window.row_off
-    return values.transpose(*grid.dims)[end - window.height : end].values[::-1]
-
-
-_STOPS = 17
-
-
-def qgis_style(ds: xr.Dataset, legends: Mapping[str, Legend], name: str) -> bytes:
+def _qgis_style(ds: xr.Dataset, legends: Mapping[str, Legend], name: str) -> bytes:
     """The .qml text for a file whose first band is this layer."""
     legend, scaled = legends[name], scaled_by(name, legends)
     sample = [sample_of(ds[scaled], MAX_PIXELS)]
+    note = legend.label_with_units
+    if "limit_words" in ds.attrs:
+        note += f". The limit is {ds.attrs['limit_words']}."
     root = Element("qgis", version="3.22.0", styleCategories="Symbology|Notes")
-    SubElement(root, "userNotes", value=escape(legend.label_with_units))  # QGIS shows it as HTML
+    SubElement(root, "userNotes", value=escape(note))  # QGIS shows it as HTML
     renderer = SubElement(SubElement(root, "pipe"), "rasterrenderer", band="1", opacity="1")
-    if legend.name == "flag":
-        _palette(renderer, _flags(np.unique(ds[name][:, :].values)))
+    if name == "flag":
+        _add_palette(renderer, _flag_classes(np.unique(ds[name][:, :].values)))
     elif classes := legend.classes(sample):
-        _palette(renderer, classes)
-    elif legend.wraps:  # the file holds them as they are, so the colours go round twice
-        _ramp(renderer, Ramp("twilight", -180, 180), legend, turns=2)
+        _add_palette(renderer, classes)
+    elif legend.wraps:  # the file holds -180 to 180 degrees, so the colours go round twice
+        _add_ramp(renderer, Ramp("twilight", -180, 180), legend, turns=2)
     else:
-        _ramp(renderer, legends[scaled].ramp(sample), legend)
+        _add_ramp(renderer, legends[scaled].with_intervals_of(ds).ramp(sample), legend)
     indent(root)
     return b"<!DOCTYPE qgis>\n" + tostring(root, encoding="utf-8") + b"\n"
 
 
-def _ramp(renderer: Element, ramp: Ramp, legend: Legend, turns: int = 1) -> None:
+def _add_ramp(renderer: Element, ramp: Ramp, legend: Legend, turns: int = 1) -> None:
     low, high = f"{ramp.low:.7g}", f"{ramp.high:.7g}"
     suffix, factor = ("%", 100) if legend.percent else (f" {legend.units}".rstrip(), 1)
-    renderer.attrib |= {
-        "type": "singlebandpseudocolor",
-        "classificationMin": low,
-        "classificationMax": high,
-    }
-    shader = SubElement(
-        SubElement(renderer, "rastershader"),
-        "colorrampshader",
-        colorRampType="INTERPOLATED",
-        clip="0",
-        minimumValue=low,
-        maximumValue=high,
+    renderer.attrib.update(
+        type="singlebandpseudocolor", classificationMin=low, classificationMax=high
     )
+    shader = SubElement(SubElement(renderer, "rastershader"), "colorrampshader", clip="0")
+    shader.attrib.update(colorRampType="INTERPOLATED", minimumValue=low, maximumValue=high)
     texts = []
-    for share in np.linspace(0, 1, _STOPS):
+    for share in np.linspace(0, 1, _COLOUR_STOPS):
         value = ramp.low + share ** (1 / ramp.power) * (ramp.high - ramp.low)
         colour = to_hex(colormaps[ramp.colours](share * turns % 1 if share < 1 else share))
         texts.append(format(factor * value, ".3g" if abs(factor * value) < 100 else ".0f"))
-        SubElement(
-            shader,
-            "item",
-            value=f"{value:.7g}",
-            color=colour,
-            alpha="255",
-            label=texts[-1] + suffix,
-        )
+        stop = {"value": f"{value:.7g}", "color": colour, "label": texts[-1] + suffix}
+        SubElement(shader, "item", stop, alpha="255")
     # QGIS draws a continuous bar, which takes its two labels from here and not from the items.
-    ends = {"minimumLabel": texts[0], "maximumLabel": texts[-1]}
-    SubElement(
-        shader,
-        "rampLegendSettings",
-        ends,
-        suffix=suffix,
-        useContinuousLegend="1",
-        orientation="2",
-        direction="0",
-    )
+    labels = {"minimumLabel": texts[0], "maximumLabel": texts[-1], "suffix": suffix}
+    upright_bar = {"useContinuousLegend": "1", "orientation": "2", "direction": "0"}
+    SubElement(shader, "rampLegendSettings", labels | upright_bar)
 
 
-def _flags(flags: np.ndarray) -> dict[int, tuple[str, str]]:
-    """Those that occur. Zero has no entry, so it is clear and has no swatch."""
-    found, flags = {}, flags[flags != 0]
-    for flag, kind in zip(flags.tolist(), classify(flags), strict=True):
-        state, bits = ("No estimate", NO_ESTIMATE) if np.isnan(kind) else ("Doubtful", DOUBTFUL)
-        colour = NO_VALUE if np.isnan(kind) else CLASSES[int(kind)][1]
-        found[flag] = colour, f"{state}: {', '.join(flag_words(flag & bits))}"
-    return found
+def _flag_classes(flags: np.ndarray) -> dict[int, tuple[str, str]]:
+    """The colour and the label of each flag. Zero gets none, so that it is transparent."""
+    classes, flags = {}, flags[flags != 0]
+    for flag, index in zip(flags.tolist(), classify(flags), strict=True):
+        if np.isnan(index):
+            classes[flag] = NO_VALUE, f"No estimate: {', '.join(flag_words(flag & NO_ESTIMATE))}"
+        else:
+            classes[flag] = CLASSES[int(index)][1], f"Doubtful: {', '.join(flag_words(flag))}"
+    return classes
 
 
-def _palette(renderer: Element, classes: Mapping[int, tuple[str, str]]) -> None:
+def _add_palette(renderer: Element, classes: Mapping[int, tuple[str, str]]) -> None:
     renderer.set("type", "paletted")
     palette = SubElement(renderer, "colorPalette")
     for value, (colour, label) in classes.items():
-        entry = {"value": str(value), "color": colour, "alpha": "255", "label": label}
-        SubElement(palette, "paletteEntry", entry)
+        SubElement(
+            palette, "paletteEntry", value=str(value), color=colour, alpha="255", label=label
+        )

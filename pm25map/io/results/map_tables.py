@@ -1,7 +1,4 @@
-"""A map's values at stations, and never those of a pixel that a station does not lie in.
-
-Summarise a map per polygon.
-"""
+"""Tables of a map: its values at stations, and their summary within polygons."""
 
 from typing import Any
 
@@ -9,6 +6,7 @@ import geopandas
 import numpy as np
 import pandas as pd
 import shapely
+from pyproj import Geod
 from scipy import ndimage, spatial
 
 from pm25map.argument_types import Shapes
@@ -20,14 +18,14 @@ from pm25map.io.raster.polygons import points_inside, read_polygons
 from pm25map.io.results.legends import legends_of, meaningful, verdict
 from pm25map.io.results.maps import MapLike, has_estimate, layer_names, using_map
 from pm25map.io.results.tables import forecast_year, with_columns, with_yearly_layers
-from pm25map.layers import DOUBTFUL, split_name
+from pm25map.layers import DOUBTFUL, NO_ESTIMATE, split_name
 from pm25map.record.places import cells_of
 
-_CANDIDATES = 4  # the nearest on a sphere, among which is the nearest on the ellipsoid
+_CANDIDATES = 4  # the nearest pixel on the ellipsoid is among so many nearest on a sphere
 
 
 def point_table(map_or_path: MapLike, points: Shapes | pd.DataFrame) -> geopandas.GeoDataFrame:
-    """Look up each station's pixel.
+    """Give each station the values of the pixel that it lies in, and never a neighbour's.
 
     Parameters
     ----------
@@ -40,12 +38,12 @@ def point_table(map_or_path: MapLike, points: Shapes | pd.DataFrame) -> geopanda
     Returns
     -------
     GeoDataFrame
-        The stations' own columns; `pixel_status`, which says in words whether there is an estimate
-        and why not; `nearest_km`, which is 0 in an estimated pixel and otherwise the distance to
-        the centre of the nearest one; and each layer's value, which is NaN without an estimate.
-        A standard has `forecast_year` before its forecast, and then a column for each observed
-        year, such as `annual_mean_observed_2019`. `attrs["columns"]` gives the layers' names and
-        units.
+        The stations' names come first, and their other columns last. Between them are
+        `pixel_status`, which says in words whether there is an estimate and why not; `nearest_km`,
+        which is 0 in an estimated pixel and otherwise the distance to the centre of the nearest
+        one; and each layer's value, which is NaN without an estimate. A standard has
+        `forecast_year` before its forecast, and then a column for each observed year, such as
+        `annual_mean_observed_2019`. `attrs["columns"]` gives the layers' names and units.
 
     Examples
     --------
@@ -62,72 +60,51 @@ def point_table(map_or_path: MapLike, points: Shapes | pd.DataFrame) -> geopanda
         names = [name for name in shown if name != "flag"]
         if not names:
             raise InputError("The map has no layers to look up: pass the whole map.")
-        x, y = _coordinates(stations)
-        own = stations.crs.to_wkt()
-        pixel = cells_of(grid, x, y, own)
+        x, y, _, _ = shapely.bounds(stations.geometry.to_numpy()).T
+        wkt = stations.crs.to_wkt()
+        pixel = cells_of(grid, x, y, wkt)
         if (pixel < 0).all():
-            _explain_miss(grid, own, x, y)
+            swapped = (cells_of(grid, y, x, wkt) >= 0).any()
+            advice = (
+                "their coordinates seem to be swapped" if swapped else "check their coordinates"
+            )
+            notice(f"No station lies on the map ({grid}): {advice}.")
         estimated, values = np.zeros(grid.shape, bool), {}
         for name in names:
-            plane = ds[name][:, :].values
+            plane = ds[name][:, :].values  # the slices keep xarray from caching every layer
             estimated |= ~np.isnan(plane)
             values[name] = plane.ravel()[pixel]
-        flags = ds["flag"].values.ravel()[pixel] if "flag" in shown else np.zeros(len(x), int)
+        flags = np.zeros(len(x), int)
         if "flag" in shown:
+            flags = ds["flag"].values.ravel()[pixel]
             estimated &= has_estimate(ds)
-    found = (pixel >= 0) & estimated.ravel()[pixel]
+    has_value = (pixel >= 0) & estimated.ravel()[pixel]
     status = np.array([verdict(int(flag)) for flag in flags], object)
-    status[~found & [not text.startswith("no ") for text in status]] = "no estimate"
+    status[~has_value & (flags & NO_ESTIMATE.value == 0)] = "no estimate"
     status[pixel < 0] = "outside the map"
     status[np.isnan(x)] = "no coordinates"
-    km = np.where(found, 0.0, np.nan)
-    lacking = ~found & ~np.isnan(x)
-    km[lacking] = _nearest_km(grid, estimated, *_degrees(own, x[lacking], y[lacking]))
+    km = np.where(has_value, 0.0, np.nan)
+    lon, lat = crs.transformer(wkt, crs.WGS84).transform(x, y)
+    lacking = ~has_value & np.isfinite(lon + lat)
+    if lacking.any() and estimated.any():
+        km[lacking] = _nearest_km(grid, estimated, lon[lacking], lat[lacking])
     columns = {"pixel_status": status, "nearest_km": km.round(3), **forecast_year(ds)}
-    columns |= {name: np.where(found, column, np.nan) for name, column in values.items()}
+    columns |= {name: np.where(has_value, column, np.nan) for name, column in values.items()}
     table = with_columns(stations, columns, map_or_path, points)
     table.attrs["columns"] = {name: legends[name].label_with_units for name in names}
     return table
 
 
-def _coordinates(stations: geopandas.GeoDataFrame) -> np.ndarray:
-    places = np.full((len(stations), 2), np.nan)
-    known, rows = shapely.get_coordinates(stations.geometry.to_numpy(), return_index=True)
-    places[rows] = known
-    return places.T
-
-
-def _degrees(wkt: str, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return (x, y) if crs.is_geographic(wkt) else crs.transformer(wkt, crs.WGS84).transform(x, y)
-
-
-def _explain_miss(grid: Grid, wkt: str, x: np.ndarray, y: np.ndarray) -> None:
-    swapped = (cells_of(grid, y, x, wkt) >= 0).any()
-    advice = "their coordinates seem to be swapped" if swapped else "check their coordinates"
-    notice(f"No station lies on the map ({grid}): {advice}.")
-
-
 def _nearest_km(grid: Grid, estimated: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    """Over the ellipsoid. From outside, the nearest pixel is one on the rim of those estimated."""
+    """The distance on the ellipsoid to the nearest estimated pixel, which is on their rim."""
     rows, columns = np.nonzero(estimated & ~ndimage.binary_erosion(estimated, np.ones((3, 3))))
-    km, real = np.full(len(lon), np.nan), np.isfinite(lon + lat)
-    if not rows.size or not real.any():
-        return km
-    rim = np.array(_degrees(grid.wkt, grid.x[columns], grid.y[rows]))
+    rim = np.array(crs.transformer(grid.wkt, crs.WGS84).transform(grid.x[columns], grid.y[rows]))
     ranks = np.arange(min(_CANDIDATES, rows.size)) + 1
-    _, near = spatial.KDTree(_on_sphere(*rim)).query(_on_sphere(lon[real], lat[real]), ranks)
-    earth = crs.parse(crs.WGS84).get_geod()
-    assert earth is not None
-    from_lon, from_lat = (
-        np.repeat(values[real, None], len(ranks), axis=1) for values in (lon, lat)
+    _, near = spatial.KDTree(crs.sphere_positions(*rim)).query(
+        crs.sphere_positions(lon, lat), ranks
     )
-    km[real] = earth.inv(from_lon, from_lat, rim[0, near], rim[1, near])[2].min(axis=1) / 1000
-    return km
-
-
-def _on_sphere(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    lon, lat = np.radians(lon), np.radians(lat)
-    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    ends = np.broadcast_arrays(lon[:, None], lat[:, None], *rim[:, near])
+    return Geod(ellps="WGS84").inv(*ends)[2].min(axis=1) / 1000
 
 
 def polygon_table(map_or_path: MapLike, polygons: Shapes) -> geopandas.GeoDataFrame:
@@ -143,11 +120,11 @@ def polygon_table(map_or_path: MapLike, polygons: Shapes) -> geopandas.GeoDataFr
     Returns
     -------
     GeoDataFrame
-        The polygons' own columns; `windows`, `windows_estimated` and `share_flagged` (doubtful
-        among the estimated); and `<layer>_median` and `<layer>_iqr` over the estimated windows.
-        Azimuth, for which 179 and 1 degrees are neighbours, has the axial `azimuth_mean` and
-        `azimuth_sd` instead. Interval layers are left out: their medians would not be an interval
-        for the polygon.
+        The polygons' names come first, and their other columns last. Between them are `windows`,
+        `windows_estimated` and `share_flagged` (doubtful among the estimated); and
+        `<layer>_median` and `<layer>_iqr` over the estimated windows. Azimuth, for which 179 and 1
+        degrees are neighbours, has the axial `azimuth_mean` and `azimuth_sd` instead. Interval
+        layers are left out: their medians would not be an interval for the polygon.
 
     Examples
     --------
@@ -165,32 +142,28 @@ def polygon_table(map_or_path: MapLike, polygons: Shapes) -> geopandas.GeoDataFr
             raise InputError("The map has no layers to summarise: pass the whole map.")
         shapes = frame.geometry.to_wkb().to_numpy(na_value=None)
         inside = list(points_inside(shapes, frame.crs.to_wkt(), grid))
-        if not any(points.size for points in inside):
+        if not any(pixels.size for pixels in inside):
             raise InputError(
                 f"No window of the map ({grid}) is centred in a polygon: check the polygons' CRS."
             )
-
-        def flat(name: str) -> np.ndarray:
-            return ds[name].transpose(*grid.dims)[:, :].values.ravel()
-
-        flag, estimated = flat("flag") if "flag" in names else None, has_estimate(ds).ravel()
-        kept = [points[estimated[points]] for points in inside]
+        estimated = has_estimate(ds).ravel()
+        kept = [pixels[estimated[pixels]] for pixels in inside]
+        doubtful = np.full(estimated.shape, np.nan, np.float16)
+        if "flag" in names:
+            doubtful = ds["flag"].values.ravel() & DOUBTFUL.value != 0
         columns: dict[str, Any] = {
-            "windows": [points.size for points in inside],
-            "windows_estimated": [points.size for points in kept],
-            "share_flagged": [
-                np.mean(flag[points] & DOUBTFUL.value != 0)
-                if points.size and flag is not None
-                else np.nan
-                for points in kept
-            ],
+            "windows": [pixels.size for pixels in inside],
+            "windows_estimated": [pixels.size for pixels in kept],
+            "share_flagged": [doubtful[p].mean(dtype=float) if p.size else np.nan for p in kept],
             **forecast_year(ds),
         }
         for name in (name for name in names if name != "flag"):
-            values = flat(name)
-            summarise, labels = _SUMMARIES.get(name, (_median_iqr, ("median", "iqr")))
-            samples = (values[points][~np.isnan(values[points])].astype(float) for points in kept)
-            rows = np.array([summarise(s) if s.size else (np.nan, np.nan) for s in samples])
+            values = ds[name][:, :].values.ravel()
+            summarize, labels = _median_iqr, ("median", "iqr")
+            if name == "azimuth":
+                summarize, labels = _axial_mean_sd, ("mean", "sd")
+            samples = (values[pixels][~np.isnan(values[pixels])].astype(float) for pixels in kept)
+            rows = np.array([summarize(s) if s.size else (np.nan, np.nan) for s in samples])
             columns |= {f"{name}_{label}": rows[:, i] for i, label in enumerate(labels)}
     return with_columns(frame, columns, map_or_path, polygons)
 
@@ -200,11 +173,8 @@ def _median_iqr(values: np.ndarray) -> tuple[float, float]:
     return median, upper - lower
 
 
-def _axial_mean_sd(degrees: np.ndarray) -> tuple[float, float]:
-    """Circular mean and standard deviation of the doubled angles, halved."""
-    mean = np.exp(2j * np.radians(degrees)).mean()
+def _axial_mean_sd(values: np.ndarray) -> tuple[float, float]:
+    """The circular mean and standard deviation of the doubled angles, halved. All are degrees."""
+    mean = np.exp(2j * np.radians(values)).mean()
     spread = np.sqrt(2 * np.log(1 / np.clip(abs(mean), 1e-12, 1)))
     return round(np.degrees(np.angle(mean)) / 2, 9) % 180, np.degrees(spread) / 2
-
-
-_SUMMARIES = {"azimuth": (_axial_mean_sd, ("mean", "sd"))}

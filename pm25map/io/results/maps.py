@@ -1,9 +1,4 @@
-"""Label, write and open maps.
-
-Results that have a value for each monitor.
-
-Bring a map back to its own form, after whatever xarray has been asked to do with it.
-"""
+"""Label, write and open maps and results of monitors, and tidy them after xarray's operations."""
 
 import json
 import os
@@ -29,20 +24,28 @@ from pm25map.layers import MAP_FORMAT, NO_ESTIMATE, SITES_FORMAT, Flag, kind_of,
 
 MapLike = xr.Dataset | PathLike
 
-_FIXED = {"Conventions": "CF-1.11", "pm25map_format": MAP_FORMAT}
+_OF_MAPS = {"Conventions": "CF-1.11", "pm25map_format": MAP_FORMAT}
+_OF_SITES = {"Conventions": "CF-1.11", "pm25map_format": SITES_FORMAT}
+_AXES = (("lat", "lon"), ("y", "x"), ("latitude", "longitude"))
+_MOST_FLAGS_IN_MEMORY = 10_000_000
 
 
 def label_map(arrays: Mapping[str, Any], grid: Grid, attrs: Mapping[str, Any]) -> xr.Dataset:
     """Make a CF dataset of 2-D arrays, with rows from south to north."""
     variables = {}
     for name, values in arrays.items():
-        dtype = np.int16 if name == "flag" else np.float32
-        variables[name] = (
-            grid.dims,
-            values.astype(dtype, copy=False),
-            labels_of(name, kind_of(attrs)),
-        )
-    return xr.Dataset(variables, grid.coords(), {**attrs, **_FIXED})
+        stored = values.astype(np.int16 if name == "flag" else np.float32, copy=False)
+        variables[name] = grid.dims, stored, labels_of(name, kind_of(attrs))
+    return xr.Dataset(variables, grid.coords(), {**attrs, **_OF_MAPS})
+
+
+def label_sites(arrays: Mapping[str, Any], sites: Any, attrs: Mapping[str, Any]) -> xr.Dataset:
+    """Make a CF dataset of arrays that have a value for each of the monitors `sites`."""
+    variables = {
+        name: ("site", np.asarray(values, np.float32), labels_of(name, kind_of(attrs)))
+        for name, values in arrays.items()
+    }
+    return xr.Dataset(variables, site_coords(sites), {**attrs, **_OF_SITES})
 
 
 def label_stack(plan: Plan[TileJob], stack: Any) -> xr.Dataset:
@@ -50,14 +53,10 @@ def label_stack(plan: Plan[TileJob], stack: Any) -> xr.Dataset:
     return label_map(dict(zip(plan.job.layers, stack, strict=True)), plan.centres, plan.attrs)
 
 
-def check_map_name(path: PathLike) -> None:
-    check_name(path, "NetCDF", "Zarr")
-
-
 def write_map(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> Path:
     """Write a map as compressed NetCDF, or as Zarr if the name ends in .zarr.
 
-    A lazy map is computed piece by piece. Nothing stands under `path` until all is written.
+    A lazy map is computed piece by piece. The file appears whole, or not at all.
 
     Parameters
     ----------
@@ -78,38 +77,35 @@ def write_map(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> Pat
     >>> pm25map.write_map(result.where(result["flag"] == 0), "sound.nc").name
     'sound.nc'
     """
-    check_map_name(path)
-    if has_sites(ds) and isinstance(ds, xr.Dataset):
-        return _write_sites(ds, Path(path), overwrite)
-    path, reads, ds = Path(path), files_behind(ds), tidy_map(ds)
-    grid = Grid.of(ds)
-    ds = ds.drop_encoding().assign_coords(grid.coords())
-    ds.attrs = storable({**_FIXED, **ds.attrs})
+    check_name(path, "NetCDF", "Zarr")
+    as_zarr, reads = Path(path).suffix.lower() == ".zarr", files_behind(ds)
+    ds = _tidy(ds, sites=True).drop_encoding()
+    ds.attrs = storable(ds.attrs | _OF_SITES if has_sites(ds) else _OF_MAPS | ds.attrs)
     for variable in ds.variables.values():
         variable.attrs = storable(variable.attrs)
+    with atomic(path, overwrite, reads) as temporary:
+        if not has_sites(ds):
+            stream = stream_zarr if as_zarr else stream_netcdf
+            stream(_for_gdal(ds), Grid.of(ds).dims, temporary)
+        elif as_zarr:
+            ds.compute().to_zarr(temporary, zarr_format=2, consolidated=True)
+        else:
+            with disk_errors():
+                ds.compute().to_netcdf(temporary, engine="netcdf4")
+    return Path(path)
+
+
+def _for_gdal(ds: xr.Dataset) -> xr.Dataset:
+    """With the coordinates and attributes from which GDAL places a map."""
+    grid = Grid.of(ds)
+    ds = ds.assign_coords(grid.coords())
     for name in layer_names(ds):
         ds[name].attrs["grid_mapping"] = "spatial_ref"
     if min(grid.shape) == 1:
         # GDAL ignores the coordinates of a lone row or column, and takes the first row as the top.
         ds = ds.isel({grid.dims[0]: slice(None, None, -1)})
         ds["spatial_ref"].attrs["GeoTransform"] = " ".join(map(repr, grid.geotransform))
-    with atomic(path, overwrite, reads) as temporary:
-        stream = stream_zarr if path.suffix.lower() == ".zarr" else stream_netcdf
-        stream(ds, grid.dims, temporary)
-    return path
-
-
-def _write_sites(ds: xr.Dataset, path: Path, overwrite: bool) -> Path:
-    reads, ds = files_behind(ds), tidy_sites(ds.compute().drop_encoding())
-    ds.attrs = storable({**ds.attrs, **FIXED})
-    for variable in ds.variables.values():
-        variable.attrs = storable(variable.attrs)
-    with atomic(path, overwrite, reads) as temporary, disk_errors():
-        if path.suffix.lower() == ".zarr":
-            ds.to_zarr(temporary, zarr_format=2, consolidated=True)
-        else:
-            ds.to_netcdf(temporary, engine="netcdf4")
-    return path
+    return ds
 
 
 def open_map(path: PathLike) -> xr.Dataset:
@@ -141,7 +137,7 @@ def open_map(path: PathLike) -> xr.Dataset:
     try:
         if kind == "Zarr":
             ds = open_zarr(path)
-        elif has_text_variables(path):  # no result that is made by tiles has any
+        elif has_text_variables(path):  # such a result is small, and is read whole
             ds = load_copy(path)
         else:
             ds = xr.open_dataset(path, engine=xr.backends.NetCDF4BackendEntrypoint)
@@ -160,7 +156,7 @@ def open_map(path: PathLike) -> xr.Dataset:
         )
     for variable in ds.variables.values():
         variable.attrs.pop("_CRS", None)  # Zarr has it for GDAL alone, and NetCDF cannot hold it
-    if ds["spatial_ref"].attrs.pop("GeoTransform", None):
+    if ds["spatial_ref"].attrs.pop("GeoTransform", None):  # it was stored north-up, for GDAL
         upright = ds.sortby("lat" if "lat" in ds.dims else "y")
         upright.set_close(ds.close)
         return upright
@@ -173,18 +169,12 @@ def using_map(source: MapLike, sites: bool = False) -> Iterator[xr.Dataset]:
 
     A result of monitors is refused, unless the caller can use `sites`.
     """
-
-    def tidy(ds: xr.Dataset) -> xr.Dataset:
-        return (
-            tidy_sites(ds) if sites and has_sites(ds) and type(ds) is xr.Dataset else tidy_map(ds)
-        )
-
     if isinstance(source, str | os.PathLike):
         with open_map(source) as ds:
-            yield tidy(ds)
+            yield _tidy(ds, sites)
     else:
-        ds = tidy(source)
-        yield tidy(ds.compute()) if any(v.chunks for v in ds.values()) else ds
+        ds = _tidy(source, sites)
+        yield _tidy(ds.compute(), sites) if any(v.chunks for v in ds.values()) else ds
 
 
 def layer_names(ds: xr.Dataset) -> list[str]:
@@ -196,12 +186,12 @@ def layer_names(ds: xr.Dataset) -> list[str]:
 def has_estimate(ds: xr.Dataset) -> np.ndarray:
     """Which windows of a tidy map have an estimate. Without a flag, those that have a value."""
     if "flag" in ds:
-        return (ds["flag"].values & NO_ESTIMATE.value == 0) & ~is_blank(ds)
+        return (ds["flag"].values & NO_ESTIMATE.value == 0) & ~_is_blank(ds)
     return np.any([ds[name].notnull().values for name in layer_names(ds)], axis=0)
 
 
 def storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """NetCDF has no None, no booleans and no dictionaries."""
+    """Attributes in types that NetCDF can hold, which excludes None, booleans and dicts."""
     stored = {}
     for name, value in attrs.items():
         if isinstance(value, bool | np.bool_):
@@ -215,75 +205,60 @@ def storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     return stored
 
 
-FIXED = {"Conventions": "CF-1.11", "pm25map_format": SITES_FORMAT}
-
-
-def label_sites(arrays: Mapping[str, Any], sites: Any, attrs: Mapping[str, Any]) -> xr.Dataset:
-    """Make a CF dataset of arrays along `site`. `sites` are the monitors that they are of."""
-    variables = {
-        name: ("site", np.asarray(values, np.float32), labels_of(name, kind_of(attrs)))
-        for name, values in arrays.items()
-    }
-    return xr.Dataset(variables, site_coords(sites), {**attrs, **FIXED})
-
-
-def tidy_sites(ds: xr.Dataset) -> xr.Dataset:
-    """With the coordinates in their own form, after whatever xarray has been asked to do."""
-    ds = ds.set_coords([name for name in ("lon", "lat", "name") if name in ds])
-    return ds.drop_vars("spatial_ref", errors="ignore").assign_coords(site_coords(ds))
-
-
-_ALL_FLAGS = sum(Flag)
-_MOST_WINDOWS = 10_000_000
-_AXES = (("lat", "lon"), ("y", "x"), ("latitude", "longitude"))
-
-
-def tidy_map(ds: xr.Dataset) -> xr.Dataset:
-    """Ascending, evenly spaced axes and a whole-number flag. A lazy map stays lazy.
-
-    A window that was masked, clipped or dropped gets the flag OUTSIDE_REGION, so it is never
-    called sound.
-    """
+def _tidy(ds: xr.Dataset, sites: bool) -> xr.Dataset:
+    """A result in its usual form. It may be one of monitors if the caller can use `sites`."""
     if isinstance(ds, xr.DataArray):
         raise InputError("This is one layer: pass the whole map, or `layer.to_dataset()`.")
     if not isinstance(ds, xr.Dataset):
         raise InputError(f"A {type(ds).__name__} is no map: give a Dataset, or a map's file.")
+    if sites and has_sites(ds):
+        ds = ds.set_coords([name for name in ("lon", "lat", "name") if name in ds])
+        return ds.drop_vars("spatial_ref", errors="ignore").assign_coords(site_coords(ds))
     if "site" in ds.dims:
         raise InputError(
             "This needs a map on a grid, and this result has a value for each monitor: export it "
             "as a table, or draw it as points."
         )
+    return _tidy_map(ds)
+
+
+def _tidy_map(ds: xr.Dataset) -> xr.Dataset:
+    """With ascending, evenly spaced axes and a whole-number flag. A lazy map stays lazy.
+
+    A window that was masked, clipped or dropped gets the flag OUTSIDE_REGION, so that it is never
+    called sound.
+    """
     ds, wkt = ds.copy(), crs.WGS84
-    if "spatial_ref" in ds.variables:  # `where` spreads it over the grid if it is no coordinate
+    if "spatial_ref" in ds.variables:  # unless it is a coordinate, `where` broadcasts it
         attrs = {k: v for k, v in ds["spatial_ref"].attrs.items() if k != "GeoTransform"}
         ds = ds.drop_vars("spatial_ref").assign_coords(spatial_ref=((), np.int32(0), attrs))
         wkt = attrs.get("crs_wkt", wkt)
-    found = next((names for names in _AXES if set(names) <= set(ds.coords)), None)
-    if found is None or (found == _AXES[1] and wkt == crs.WGS84 and "spatial_ref" not in ds.coords):
+    axes = next((names for names in _AXES if set(names) <= set(ds.coords)), None)
+    if axes is None or (axes == ("y", "x") and "spatial_ref" not in ds.coords):
         raise InputError("The data lack their grid coordinates or CRS: pass the whole map.")
-    dims = _AXES[0] if crs.is_geographic(wkt) else _AXES[1]
-    if found != dims:
-        ds = ds.rename(dict(zip(found, dims, strict=True)))
+    dims = ("lat", "lon") if crs.is_geographic(wkt) else ("y", "x")
+    if axes != dims:
+        ds = ds.rename(dict(zip(axes, dims, strict=True)))
     for dim in dims:
         ds = _even_axis(ds if dim in ds.dims else ds.expand_dims(dim), dim)
     ds = ds.transpose(..., *dims)
     if "flag" in ds and not _is_huge_and_stored(ds["flag"]):
         ds["flag"] = _whole_flags(ds["flag"])
         if not any(variable.chunks for variable in ds.values()):
-            ds["flag"].values[is_blank(ds)] = Flag.OUTSIDE_REGION
+            ds["flag"].values[_is_blank(ds)] = Flag.OUTSIDE_REGION
     return ds
 
 
-def is_blank(ds: xr.Dataset) -> np.ndarray:
+def _is_blank(ds: xr.Dataset) -> np.ndarray:
     """The windows whose flag promises an estimate, but that have no value in any layer.
 
-    Clipping leaves those, since it fills a whole-number flag with zero.
+    Clipping a map leaves such windows, because it fills a whole-number flag with zero.
     """
     flag = ds["flag"]
     blank = flag.values & NO_ESTIMATE.value == 0
     layers = [v for v in ds.values() if v.dims == flag.dims and v.dtype.kind == "f"]
     for layer in layers:
-        if blank.any():  # so one layer is read, unless the map was clipped
+        if blank.any():  # so only one layer is read, unless the map was clipped
             blank &= np.isnan(layer[...].values)
     return blank & bool(layers)
 
@@ -309,12 +284,12 @@ def _even_axis(ds: xr.Dataset, dim: str) -> xr.Dataset:
 def _is_huge_and_stored(flag: xr.DataArray) -> bool:
     """Whether it is still in its file, untouched, and too large to be read at once."""
     stored = flag.dtype == np.int16 and not flag.variable._in_memory and not flag.chunks
-    return stored and flag.size > _MOST_WINDOWS
+    return stored and flag.size > _MOST_FLAGS_IN_MEMORY
 
 
 def _whole_flags(flag: xr.DataArray) -> xr.DataArray:
-    """What arithmetic has made of a flag, such as a mean or a fill value, is no flag either."""
-    known = (flag >= 0) & (flag <= _ALL_FLAGS) & (flag == flag.round())
+    """Values that are not valid flags, such as means or fill values, become OUTSIDE_REGION."""
+    known = (flag >= 0) & (flag <= sum(Flag)) & (flag == flag.round())
     whole = flag.where(known, Flag.OUTSIDE_REGION.value).astype(np.int16)
     whole.attrs, whole.encoding = labels_of("flag"), {}
     return whole

@@ -36,7 +36,7 @@ Dims = tuple[str, str]
 def pieces(ds: xr.Dataset, dims: Dims) -> Iterator[tuple[dict[str, slice], xr.Dataset]]:
     """Computed boxes of the gridded variables. No dask chunk is cut, so none is computed twice."""
     ds = ds[_gridded(ds, dims)]
-    # One piece spares a second run over a lazy map's tiles. Past that, small ones save memory.
+    # A map that fits in one piece has its tiles computed once. Otherwise, small pieces save memory.
     limit = PIECE_BYTES if ds.nbytes <= PIECE_BYTES else PIECE_BYTES // 4
     cells = max(limit * math.prod(ds.sizes[dim] for dim in dims) // max(ds.nbytes, 1), 1)
     lazy = [variable for variable in ds.data_vars.values() if variable.chunks]
@@ -59,7 +59,7 @@ def stream_netcdf(ds: xr.Dataset, dims: Dims, path: Path) -> None:
     names = _gridded(ds, dims)
     frame = ds.drop_vars(names).reset_coords().compute()
     with disk_errors(), _closing(netCDF4.Dataset, path, "w") as file:
-        # This is what to_netcdf does, which would take 0.2 s to import dask.distributed.
+        # to_netcdf does the same, but first spends 0.2 s on importing dask.distributed.
         encoding = {dim: {"_FillValue": None} for dim in dims}
         frame.dump_to_store(xr.backends.NetCDF4DataStore(file), encoding=encoding)
         with LOCK:
@@ -102,8 +102,8 @@ def _deflate(
 ) -> list[tuple[tuple[slice, ...], bytes | np.ndarray]]:
     """Cut a box of a variable at the edges of its stored chunks, and compress the whole chunks.
 
-    The library would compress them in one thread, at a sixth of ISA-L's speed. It is left the
-    chunks that the box covers only in part.
+    HDF5 would compress them in one thread, at a sixth of ISA-L's speed. Chunks that the box covers
+    only in part are returned as arrays, for HDF5 to compress.
     """
     sizes, parts = _chunks(variable), []
     edges = [

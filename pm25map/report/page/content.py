@@ -19,12 +19,20 @@ from pm25map.io.descriptions import words_of
 from pm25map.io.raster import crs
 from pm25map.io.raster.grid import Grid
 from pm25map.io.raster.polygons import on_grid
-from pm25map.io.results.legends import CLASSES, NO_VALUE, Ramp, classify, finite, scaled_by, verdict
+from pm25map.io.results.legends import (
+    CLASSES,
+    NO_VALUE,
+    Ramp,
+    classify,
+    finite,
+    scaled_by,
+    verdict,
+    widest,
+)
 from pm25map.layers import DOUBTFUL, ENDS, NO_ESTIMATE, Flag, split_name
 from pm25map.report.cities import cities_within
-from pm25map.report.frame import place_asked
 from pm25map.report.geography import SEA, Extent, carried, is_bare, land_within, outlines_within
-from pm25map.report.map_layers import Points, View
+from pm25map.report.map_layers import Points, View, place_asked
 from pm25map.report.scales import heading, meaning
 from pm25map.report.summary import Column, Summary, Table
 
@@ -183,7 +191,7 @@ def _layer(view: View, name: str, views: Sequence[View], words: dict[str, Any]) 
         return about | {"classes": classes}
     scaled = view.legend(scaled_by(name, view.names))
     alike = [one for one in views if scaled.name in one.names and one.legend(scaled.name) == scaled]
-    ramp = scaled.ramp(one[scaled.name] for one in alike)
+    ramp = widest(one.legend(scaled.name) for one in alike).ramp(one[scaled.name] for one in alike)
     values = finite([legend.shown(view[name])])
     return about | {
         "meaning": meaning(legend),
