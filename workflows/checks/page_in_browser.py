@@ -346,14 +346,15 @@ def check_shapes(browser: Browser, results: Path) -> None:
     """Episodes and monitors are drawn, though their results have no layers."""
     browser.open(results / "index.html", "#result=episodes.gpkg")
     episodes = geopandas.read_file(results / "episodes.gpkg")
-    assert len(browser.all("path.shape")) == len(episodes)
+    assert len(browser.all("path.shape")) == len(browser.cells("#report tbody tr")) > 1
     inside = episodes.geometry[0].representative_point()
     browser.click_place(inside.x, inside.y)
     worst = browser.cells("#report tbody tr")[0]
     assert worst[0] in browser.text("#answer") and worst[2] in browser.text("#answer .row")
     browser.save_screenshot(results.parent / "episodes.png")
     browser.open(results.parent / "tables.html", "#result=monitors")
-    browser.click_place(77.25, 28.65)  # just beside the monitor
+    browser.click_place(77.6, 28.2)
+    assert re.search(r"DL001\nThe nearest, \d+ km north-west", browser.one("#answer").text)
     assert browser.cells("#answer .row tr") == [["Bias (µg/m³)", "-3.5"]]
 
 

@@ -4,7 +4,7 @@
 const TILE_SIZE = 256;
 const MOST_CITY_NAMES = 20;
 const LIMIT_COLOUR = [0, 60, 220];
-const COLOURS = { selection: "#d7191c", border: "#1a1a1a", region: "#444", shape: "#b34700", plainLand: "#f3f1ea" };
+const COLOURS = { point: "#d7191c", outline: "#000", border: "#1a1a1a", region: "#444", shape: "#b34700", plainLand: "#f3f1ea" };
 
 const view = (window.view = area && createMap()); // `make check-page` asks it for positions
 const drawn = view && {
@@ -231,14 +231,14 @@ function drawNames() {
 
 // Outline a region or a shape. A point gets a ring, and a pixel of this `size` its edges too.
 function highlight({ rings, x, y }, size) {
-  const add = (makeLine, weight) => addCased(drawn.selection, makeLine, weight, COLOURS.selection);
+  const group = drawn.selection;
   if (rings) {
-    add((style) => L.polyline(rings, { ...style, className: "chosen" }), 2);
+    addCased(group, (style) => L.polyline(rings, { ...style, className: "chosen" }), 2.5, COLOURS.outline);
     return;
   }
-  add((style) => L.circleMarker([y, x], { ...style, radius: 10 }), 2);
+  addCased(group, (style) => L.circleMarker([y, x], { ...style, radius: 10 }), 2, COLOURS.point);
   if (size) {
     const corners = [-0.5, 0.5].map((half) => [y + half * size.height, x + half * size.width]);
-    add((style) => L.rectangle(corners, style), 1);
+    addCased(group, (style) => L.rectangle(corners, style), 1, COLOURS.point);
   }
 }

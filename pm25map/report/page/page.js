@@ -122,13 +122,6 @@ function chooseShape(shape) {
 
 const rounded = ({ lng, lat }) => [lng, lat].map((value) => Number(value.toPrecision(9)));
 
-// The x and y of a point on the map, or of a table's point that is within a fingertip of it.
-function snapped(latLng) {
-  const pixelsTo = ({ x, y }) => view.project([y, x]).distanceTo(view.project(latLng));
-  const point = nearest(state.result.shapes.filter((shape) => !shape.rings), pixelsTo);
-  return point && pixelsTo(point) < 14 ? [point.x, point.y] : rounded(latLng);
-}
-
 // A double click zooms. Its first click cannot be told from a single one, and so selects a place;
 // the selection from before that click is then put back.
 let lastClick = { time: -Infinity };
@@ -141,7 +134,7 @@ function onMapClick({ originalEvent, latlng }, namedPlace) {
   clearTimeout(lastClick.revealing);
   // Scrolling at once would move the map away from under a second tap.
   lastClick = { time, point, before: { at, region, shape }, revealing: setTimeout(revealAnswer, DOUBLE_CLICK_MS) };
-  go({ ...NO_SELECTION, at: namedPlace ? [namedPlace.x, namedPlace.y] : snapped(latlng) });
+  go({ ...NO_SELECTION, at: namedPlace ? [namedPlace.x, namedPlace.y] : rounded(latlng) });
 }
 
 function onDoubleClick() {
@@ -180,8 +173,11 @@ function startMap() {
   view.on("dblclick", onDoubleClick);
   new ResizeObserver(showView).observe(byId("map"));
   byId("map").onkeydown = ({ key, target }) => {
-    if (key === "Enter" && target === byId("map")) select({ at: snapped(view.getCenter()) });
+    if (key === "Enter" && target === byId("map")) select({ at: rounded(view.getCenter()) });
   };
+  // Only a reader who uses the keyboard needs the cross at the map's centre.
+  addEventListener("keydown", () => document.body.classList.add("by-keyboard"));
+  addEventListener("pointerdown", () => document.body.classList.remove("by-keyboard"));
   byId("whole").onclick = () => go({ view: null });
   byId("to-summary").onclick = () => byId("report").scrollIntoView();
   byId("layers").onchange = () => go({ layerName: byId("layers").value });

@@ -208,11 +208,16 @@ function rowAnswer({ table, row }) {
 }
 
 function shapesAnswer(result, place) {
-  const here = place ? result.shapes.filter((shape) => covers(shape, place)) : [];
+  const here = place ? shapesAt(result, place) : [];
   const shape = result.shapes[state.shape] ?? here[0];
-  if (!shape) return result.layers || !result.shapes.length ? [] : [element("p", "No row of the table below lies here.")];
+  if (!shape) return result.shapes.length ? [element("p", "This place lies in none of the outlines that are drawn.")] : [];
   highlight(shape);
-  const parts = [element("h2", shape.name), rowAnswer(shape)];
+  const parts = [element("h2", shape.name)];
+  const position = withDegrees(shape);
+  if (place && !shape.rings && km(place, position) > 1) {
+    parts.push(element("p", `The nearest, ${wayText(place, position)} of ${place.name ?? "the place chosen"}.`, "where"));
+  }
+  parts.push(rowAnswer(shape));
   const others = here.filter((other) => other !== shape);
   if (others.length) {
     const choices = others.map((other) => button(other.name, () => go({ shape: result.shapes.indexOf(other) }), "link"));
@@ -252,7 +257,8 @@ function showAnswer() {
   drawn.selection.clearLayers();
   const parts = [];
   if (place) parts.push(...placeAnswer(result, place));
-  if (place || result.shapes[state.shape]) parts.push(...shapesAnswer(result, place));
+  // A result with values at monitors has already answered for the nearest one.
+  if (!result.sites && (place || result.shapes[state.shape])) parts.push(...shapesAnswer(result, place));
   if (region) parts.push(...regionAnswer(result, region, region === chosenRegion));
   const help = "Click the map, or search for a place. By keyboard: move the map with the arrows, and press Enter.";
   byId("answer").replaceChildren(...(parts.length ? parts : [element("p", help, "screen-only")]));

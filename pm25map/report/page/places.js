@@ -84,12 +84,12 @@ function causesAt(result, causes, index) {
   return causes.filter(({ layer, bit }) => layerNamed(result, layer).values[index] & bit);
 }
 
+const distanceOnMap = (a, b) => Math.hypot(a.x - b.x, (a.y - b.y) * area.aspect);
+
 function nearestIndex(result, place, accepts = () => true) {
-  return argmin(result.layers[0].values.length, (index) => {
-    if (!accepts(result, index)) return Infinity;
-    const { x, y } = placeAt(result, index);
-    return Math.hypot(x - place.x, (y - place.y) * area.aspect);
-  });
+  return argmin(result.layers[0].values.length, (index) => (
+    accepts(result, index) ? distanceOnMap(placeAt(result, index), place) : Infinity
+  ));
 }
 
 // The index whose values answer for a place. A city whose own pixel is empty, as it may be on the
@@ -198,7 +198,6 @@ const regionAt = (result, place) => regionsOf(result).find((region) => covers(re
 
 // By the even-odd rule: a ray from a place inside crosses the rings an odd number of times.
 function covers(shape, { x, y }) {
-  if (!shape.rings) return shape.x === x && shape.y === y;
   let inside = false;
   for (const ring of shape.rings) {
     for (let i = 1; i < ring.length; i++) {
@@ -208,6 +207,12 @@ function covers(shape, { x, y }) {
     }
   }
   return inside;
+}
+
+// The outlines that cover a place, and the points nearest to it: monitors may share a position.
+function shapesAt({ shapes }, place) {
+  const point = nearest(shapes.filter(({ rings }) => !rings), (shape) => distanceOnMap(shape, place));
+  return shapes.filter((shape) => (shape.rings ? covers(shape, place) : distanceOnMap(shape, point) === 0));
 }
 
 // The rows of a result's tables that are about a region, each with its table.

@@ -81,8 +81,6 @@ function listMatches() {
   });
   if (text && !matches.length) {
     items.push(element("p", "Nothing of that name, or at those coordinates, is on this map."));
-  } else if (text && !matches[0].isExact) {
-    items.unshift(element("p", "Nothing has exactly that name. These are similar:"));
   }
   byId("matches").replaceChildren(...items);
   return matches;
@@ -97,6 +95,7 @@ function onSearchKey(event) {
     // A name that is only similar is offered, but never chosen for the reader.
     const [best] = listMatches();
     if (best?.isExact) best.choose();
+    else if (best) byId("matches").prepend(element("p", "Nothing has exactly that name. Choose one of these:"));
   } else if (event.key === "ArrowDown" || event.key === "ArrowUp") {
     const stops = [query, ...byId("matches").querySelectorAll("button")];
     stops[stops.indexOf(event.target) + (event.key === "ArrowDown" ? 1 : -1)]?.focus();

@@ -92,9 +92,11 @@ function tableSection(result, table) {
   const filter = Object.assign(element("input"), { type: "search", placeholder: "Filter the rows", oninput: draw });
   filter.setAttribute("aria-label", filter.placeholder);
   filter.hidden = table.rows.length < FEWEST_ROWS_TO_FILTER;
-  const headings = table.columns.map(({ label, isText }, column) => (
-    container("th", [button(label, () => sortBy(column), "sort")], isText ? "text" : "")
-  ));
+  const headings = table.columns.map(({ label, isText }, column) => {
+    const heading = container("th", [button(label, () => sortBy(column), "sort")], isText ? "text" : "");
+    heading.dataset.label = label; // for printing, since Chromium repeats no button on later sheets
+    return heading;
+  });
   const body = element("tbody");
   const count = element("span");
   const showAll = button("Show all", () => {
