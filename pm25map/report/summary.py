@@ -30,6 +30,8 @@ class Column:
     """Whether each cell holds an estimate, and then the two ends of its 95% interval."""
     in_terminal: bool = True
     """Columns for which a terminal is too narrow are shown only on the page and in notebooks."""
+    warns: bool = False
+    """Whether any text in it puts its row in doubt. A page repeats that under the row's name."""
 
     @property
     def label(self) -> str:

@@ -356,6 +356,8 @@ def check_shapes(browser: Browser, results: Path) -> None:
     browser.click_place(77.6, 28.2)
     assert re.search(r"DL001\nThe nearest, \d+ km north-west", browser.one("#answer").text)
     assert browser.cells("#answer .row tr") == [["Bias (µg/m³)", "-3.5"]]
+    assert browser.one("#answer .warning").text == "Doubtful: few values"
+    assert [name.text for name in browser.all("tbody th[data-warning]")] == ["DL001"]
 
 
 def check_tables(browser: Browser, results: Path) -> None:

@@ -94,8 +94,12 @@ def tables_page(path: Path) -> None:
     districts = Table("Districts", columns, rows, total=["All", 45_150_001, None, 0.5])
     monitors = Table(
         "Monitors",
-        [Column("Monitor"), Column("Bias", "number", "µg/m³", form=".1f")],
-        [["DL001", -3.5], ["TN001", 2]],
+        [
+            Column("Monitor"),
+            Column("Bias", "number", "µg/m³", form=".1f"),
+            Column("Doubt", warns=True),
+        ],
+        [["DL001", -3.5, "few values"], ["TN001", 2, None]],
         shapes=[{"type": "Point", "coordinates": xy} for xy in ([77.2, 28.6], [80.2, 13.1])],
     )
     reports = [

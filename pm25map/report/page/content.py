@@ -270,6 +270,7 @@ def _column(column: Column) -> dict[str, Any]:
         "label": column.label,
         "isText": column.kind == "text",
         "isInterval": column.interval,
+        "warns": column.warns,
         "csvHeadings": [name, *ends],
     }
 

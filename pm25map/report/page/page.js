@@ -100,9 +100,9 @@ function go(change) {
   writeAddress("pushState");
 }
 
-// On a phone the answer lies below the map.
+// On a phone the answer lies below the map. Scroll to its first value, or to the whole of a row.
 function revealAnswer() {
-  byId("answer").querySelector("tr, button, .warning:last-child")?.scrollIntoView({ block: "nearest" });
+  byId("answer").querySelector(".row, tr, button, p.warning:last-child")?.scrollIntoView({ block: "nearest" });
 }
 
 function select(selection) {

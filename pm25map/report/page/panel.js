@@ -199,11 +199,12 @@ function placeAnswer(result, place) {
 
 // One row of a table, as a list of its headings and cells.
 function rowAnswer({ table, row }) {
-  const lines = table.columns.flatMap(({ label }, i) => (
-    i > 0 && row.texts[i] ? [container("tr", [element("th", label), element("td", row.texts[i], "wraps")])] : []
-  ));
-  const list = container("table", lines, "row");
-  list.createCaption().textContent = table.title;
+  const list = element("table", "", "row");
+  list.createCaption().append(table.title, element("p", warningOf(table, row), "warning"));
+  table.columns.forEach(({ label, warns }, i) => {
+    if (i === 0 || warns || !row.texts[i]) return;
+    list.append(container("tr", [element("th", label), element("td", row.texts[i], "wraps")]));
+  });
   return list;
 }
 

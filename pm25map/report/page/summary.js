@@ -50,6 +50,11 @@ function download(table, rows, fileName) {
 
 // Tables
 
+function warningOf({ columns }, { texts }) {
+  const warnings = texts.filter((text, i) => text && columns[i].warns);
+  return warnings.length ? `Doubtful: ${warnings.join("; ")}` : "";
+}
+
 // What shows a row on the map, if it has a shape or is about a region that is drawn.
 function rowLocator(result, table, row) {
   if (row.shape) return () => chooseShape(row.shape);
@@ -60,6 +65,8 @@ function rowLocator(result, table, row) {
 function tableRow(table, row, showOnMap) {
   const cells = row.texts.map((text, i) => element(i === 0 ? "th" : "td", text, table.columns[i].isText ? "text" : ""));
   cells[0].scope = "row";
+  // The first column is always in view, so a warning is repeated there.
+  if (warningOf(table, row)) cells[0].dataset.warning = warningOf(table, row);
   if (showOnMap) {
     const link = button(row.texts[0], () => {
       byId("explorer").scrollIntoView();
