@@ -47,7 +47,8 @@ def test_every_table_writes_its_files_and_takes_keys_from_the_map(raster, tmp_pa
         expected = footprint(raster, (70, 20), tau=0.8)["chance"]
         np.testing.assert_allclose(stored["chance"], expected, atol=1e-4)
         assert other.attrs["tau"] == 0.9
-    assert run("run", "w.toml", "--figures-only", "--overwrite").stdout == "Wrote out/levels.png\n"
+    redrawn = run("run", "w.toml", "--figures-only", "--overwrite").stdout
+    assert redrawn == "Wrote out/map-4.png\nWrote out/levels.png\n"
 
 
 def test_events_that_the_disk_cannot_hold_stop_it_before_any_work(raster, tmp_path, monkeypatch):
