@@ -31,10 +31,8 @@ class _Commands(click.Group):
             return command_of(question_named(cmd_name))
         if cmd_name not in COMMANDS:
             return None
-        return (
-            getattr(tools, cmd_name, None)
-            or importlib.import_module(f"{__name__}.{cmd_name}").command
-        )
+        module = tools if hasattr(tools, cmd_name) else training
+        return getattr(module, cmd_name)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         """As click does, but without importing any analysis."""

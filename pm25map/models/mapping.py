@@ -1,4 +1,4 @@
-"""The map of dependence as a per-tile job."""
+"""The map of dependence, as a job that the engine runs on each tile."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -86,8 +86,11 @@ class MapJob(TileJob):
 
 
 def plan_map(record: Record, options: MapOptions, reads: bool = True) -> Plan[MapJob]:
-    """With `ReachOptions`, the map has its pooled layers too. Unless it `reads` a sample of the
-    values, the job gives no flag for interpolation."""
+    """Check the options and plan the tiles. With `ReachOptions` the map also has pooled layers.
+
+    If `reads` is true, a sample of the values is read to see whether they were interpolated.
+    Otherwise `lazy_layers` sets that flag.
+    """
     model = WindowModel.of(record, options)
     if model.estimator.metadata.margins != "ranks":
         raise EstimatorError(
@@ -115,7 +118,7 @@ def plan_map(record: Record, options: MapOptions, reads: bool = True) -> Plan[Ma
 
 
 def lazy_layers(record: Record, plan: Plan[MapJob], scratch: PathLike | None) -> list[Any]:
-    """The layers of a plan that has read no values. The test for interpolation is lazy too."""
+    """Return the layers as Dask arrays, without reading any value, not even for interpolation."""
     *layers, flag = lazy_stack(record.data, plan, scratch)
     sample = dask.array.asarray(record.data.data[tested_part(record.data.shape)]).rechunk(-1)
     verdict = dask.array.blockwise(is_interpolated, "", sample, "tyx", concatenate=True, dtype=bool)
@@ -123,7 +126,7 @@ def lazy_layers(record: Record, plan: Plan[MapJob], scratch: PathLike | None) ->
 
 
 def tally(flag: np.ndarray, flat_cells: np.ndarray) -> dict[str, int]:
-    """What `why_empty` needs to know of one tile."""
+    """Count a tile's windows and flat cells, for `why_empty`."""
     in_region = flag & Flag.OUTSIDE_REGION == 0
     marks = {
         "estimated": flag & NO_ESTIMATE == 0,
@@ -135,7 +138,7 @@ def tally(flag: np.ndarray, flat_cells: np.ndarray) -> dict[str, int]:
 
 
 def why_empty(counts: Mapping[str, float], settings: Settings) -> str | None:
-    """The cause, if a map with this sum of tallies has no estimate at all."""
+    """If a map has no estimate at all, explain why. `counts` is the sum of its tiles' tallies."""
     if counts["estimated"]:
         return None
     if not counts["in the region"]:

@@ -194,7 +194,11 @@ BAND_EDGES_KM = (0, 25, 50, 100, 200, 400, 800, 1600, 3200, 6400, 20040)
 
 
 class BandedPairs:
-    """Each `usable` pair once, from two arrays shaped (sites, sites). Empty bands are left out."""
+    """The pairs of sites, sorted into the bands of distance that results report.
+
+    `km` and `usable` are shaped (sites, sites). Each usable pair counts once, and empty bands are
+    left out.
+    """
 
     def __init__(self, km: np.ndarray, usable: np.ndarray) -> None:
         self.ends = np.nonzero(np.triu(usable, 1))
@@ -211,20 +215,23 @@ class BandedPairs:
         ]
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """Of one value for each pair."""
+        """Sum one value for each pair within each band."""
         return np.bincount(self.band, values, len(self.counts))
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         return self.total(values) / self.counts
 
     def exceedances(self, above: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        """For each pair, on the steps (sites, steps) that both have: how often both exceed, and
-        the mean of how often each does. Chi is the first over the second."""
+        """For each pair, count the exceedances of both sites together, and of each site.
+
+        The second count is the mean over the two sites, on the steps that both have. Chi is the
+        first count divided by the second.
+        """
         both, each = joint_counts(above, valid)
         return np.array([both[self.ends], (each + each.T)[self.ends] / 2], float)
 
     def chi(self, exceedances: np.ndarray) -> np.ndarray:
-        """In each band; NaN without an exceedance."""
+        """Return the counted chi of each band, or NaN for a band without an exceedance."""
         both, each = map(self.total, exceedances)
         return both / np.where(each > 0, each, np.nan)
 

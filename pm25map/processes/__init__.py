@@ -1,1 +1,1 @@
-"""Simulators and priors, one file per process."""
+"""The spatial processes: their priors, their simulators and their chi."""

@@ -1,9 +1,4 @@
-"""The priors that the built-in processes share.
-
-The interface between a spatial process and everything that simulates from it.
-
-What a built-in process knows of itself: its limits, its priors and its chi.
-"""
+"""The interface of a spatial process, and the priors that the built-in ones share."""
 
 import math
 from abc import ABC, abstractmethod
@@ -31,10 +26,11 @@ _UNITS = {"range": " cell heights", "rotation": " radians"}
 
 @dataclass(frozen=True, eq=False)
 class WidePrior(Mapping[str, Bounds]):
-    """Uniform in the azimuth of the long axis, and in the logarithms of the mean range, the
-    smoothness and the axis ratio. As a mapping it gives each parameter's outer bounds.
+    """The prior of the default estimators. As a mapping, it gives each parameter's outer bounds.
 
-    The density of delta falls in a line to a ninth, because real records mostly have it low.
+    It is uniform in the azimuth of the long axis, and in the logarithms of the mean range, the
+    smoothness and the axis ratio. The density of delta falls linearly to a ninth of its value at 0,
+    because real records mostly have a low delta.
     """
 
     mean_range: Bounds = (1.5, 200.0)
@@ -68,7 +64,7 @@ class WidePrior(Mapping[str, Bounds]):
         return len(self._bounds())
 
     def with_bounds(self, bounds: Prior) -> "WidePrior":
-        """Those of `range` are taken for the mean range."""
+        """Replace some bounds. Those given for `range` apply to the mean range."""
         if bounds.keys() & MAP_ELLIPSE.keys():
             raise InputError(
                 "The wide prior favours no direction, so its stretch and rotation cannot be "
@@ -112,8 +108,9 @@ class Process(ABC):
     ...     name = "shared"
     ...
     ...     def simulate(self, parameters, lattice, steps, rng):
-    ...         own = rng.random((steps, lattice.rows, lattice.columns))
-    ...         return np.where(rng.random(own.shape) < parameters["share"], own[:, :1, :1], own)
+    ...         local = rng.random((steps, lattice.rows, lattice.columns))
+    ...         is_shared = rng.random(local.shape) < parameters["share"]
+    ...         return np.where(is_shared, local[:, :1, :1], local)
     >>> process, rng = Shared({"share": (0, 1)}), np.random.default_rng(0)
     >>> process.simulate(process.draw(rng), pm25map.Lattice(4, 4), 100, rng).shape
     (100, 4, 4)
@@ -151,10 +148,12 @@ class Process(ABC):
         prior_rng: np.random.Generator,
         rng: np.random.Generator,
     ) -> Iterator[tuple[Parameters, np.ndarray]]:
-        """Yield one training record per length, each a valid draw of parameters and data.
+        """Yield one training record for each length, with the parameters that it was drawn from.
 
         The records of one call may depend on one another, which lets a process share its costly
-        work among them. Validation and tests ask for one at a time.
+        work among them. Validation and tests ask for one record at a time.
+
+        :meta private:
         """
         parameters = self.draw(prior_rng)
         record = self.simulate(parameters, lattice, sum(lengths), rng)
@@ -168,7 +167,7 @@ class BuiltIn(Process):
     limits: ClassVar[Prior]
     """The values that each of its own parameters may take."""
     priors: ClassVar[Mapping[str, Prior]]
-    """By name, for its own parameters."""
+    """The priors of its own parameters, by name."""
 
     @classmethod
     def check(cls, parameters: Parameters) -> None:
@@ -194,9 +193,10 @@ class BuiltIn(Process):
     def chi(
         cls, parameters: Mapping[str, ArrayLike], east: ArrayLike, north: ArrayLike, tau: float
     ) -> np.ndarray | None:
-        """P(U2 > tau | U1 > tau) at a separation in the range's units, or None without a formula.
+        """Return P(U2 > tau | U1 > tau) at a separation, or None if there is no formula.
 
-        Parameters and separations broadcast against each other, and NaN gives NaN.
+        The separation is in the range's units. Parameters and separations broadcast against each
+        other, and NaN gives NaN.
         """
         if not 0 < tau < 1:
             raise InputError(f"tau is {tau:g}: give a level between 0 and 1, such as 0.9.")
@@ -208,7 +208,7 @@ class BuiltIn(Process):
     def chi_at(
         cls, h: np.ndarray, parameters: Mapping[str, np.ndarray], tau: float
     ) -> np.ndarray | None:
-        """Chi at the distance over range `h`. A process that has a formula gives it here."""
+        """Return chi at h = distance / range. A process that has a formula overrides this."""
         return None
 
 

@@ -1,13 +1,7 @@
-"""The three families of extremal dependence among which the default estimators choose.
+"""The Brown-Resnick max-stable process and its inverse: the law of a pair, and exact draws.
 
-Brown-Resnick spectral functions, of which the max-stable and r-Pareto processes are made.
-
-The function anchored at site j is log Y(s) = e(s) - e(j) - g(s, j), where e is a Gaussian process
-with semivariogram g = (distance / range)^smoothness. So Y(j) = 1, and Y has mean one everywhere.
-
-The Brown-Resnick max-stable process and its inverse, simulated exactly.
-
-The method is that of extremal functions (Dombry, Engelke and Oesting 2016), for all steps at once.
+Fields are simulated by extremal functions (Dombry, Engelke and Oesting 2016), for all steps at
+once.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -31,7 +25,8 @@ from pm25map.processes.gaussian import square_root
 from pm25map.processes.geometry import lag_distances, random_symmetry, site_matrix
 
 FAMILIES = {"hw": 0.5, "max_stable": 0.25, "inverted": 0.25}
-"""The prior probabilities of the Huser-Wadsworth process, Brown-Resnick, and its inverse."""
+"""The families among which the default estimators choose, with their prior probabilities: the
+Huser-Wadsworth process, the Brown-Resnick process, and its inverse."""
 
 POWER_LIMITS: Prior = {"range": RANGE_LIMITS, "smoothness": (0.01, 2.0)}
 """No semivariogram is smoother than 2."""
@@ -59,7 +54,7 @@ class MaxStableLaw(NamedTuple):
         return (1 - 2 * level + level**theta) / (1 - level)
 
     def coefficient(self, chi: ArrayLike, tau: float) -> np.ndarray:
-        """The extremal coefficient of a pair that has this chi at the level tau."""
+        """Return the extremal coefficient of a pair that has this chi at the level tau."""
         both = (1 - tau) * np.clip(chi, 1 - tau, 1)
         if self.inverted:
             return np.log(both) / np.log(1 - tau)
@@ -67,7 +62,7 @@ class MaxStableLaw(NamedTuple):
 
 
 def extremal_coefficient(semivariance: ArrayLike) -> np.ndarray:
-    """That of two sites of a Brown-Resnick process."""
+    """Return the extremal coefficient of two sites of a Brown-Resnick process."""
     return 2 * special.ndtr(np.sqrt(np.divide(semivariance, 2)))
 
 
@@ -77,7 +72,7 @@ def semivariance_of(coefficient: ArrayLike) -> np.ndarray:
 
 
 def semivariogram(parameters: Parameters, lattice: Lattice) -> np.ndarray:
-    """g between all pairs of sites, in row order."""
+    """Return g = (distance / range)^smoothness between all pairs of sites, in row order."""
     return site_matrix(lag_distances(parameters, lattice) ** parameters["smoothness"])
 
 
@@ -87,7 +82,12 @@ def increment_covariance(g: np.ndarray, anchor: int) -> np.ndarray:
 
 
 class SpectralFunctions:
-    """Draws log Y, shaped (functions, sites), for one semivariogram matrix of two or more sites."""
+    """Draws the spectral functions that Brown-Resnick and r-Pareto fields are made of.
+
+    The function anchored at site j is log Y(s) = e(s) - e(j) - g(s, j), where e is a Gaussian
+    process with the semivariogram g. So Y(j) = 1, and Y has mean one everywhere. Draws are of log
+    Y, shaped (functions, sites). There must be two or more sites.
+    """
 
     def __init__(self, g: np.ndarray, rng: np.random.Generator) -> None:
         self.g = g.astype(np.float32)
@@ -95,18 +95,19 @@ class SpectralFunctions:
         self.rng = rng
 
     def draw(self, anchors: np.ndarray) -> np.ndarray:
-        """One function for each anchor site."""
+        """Draw one function for each anchor site."""
         fields = self._noise(len(anchors), self.factor.shape[1]) @ self.factor.T
         return fields - fields[np.arange(len(anchors)), anchors, None] - self.g[anchors]
 
     def draw_below(
         self, anchor: int, near: np.ndarray, ceilings: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Try one function per column of `ceilings`; keep those below it at the `near` sites.
+        """Draw a function for each column of `ceilings`, and keep those below it at the `near`
+        sites.
 
-        Returns the columns kept and their functions. The values at the near sites depend on only as
-        many directions of the white noise. These are drawn first, and the other directions only
-        for the few functions that pass, which leaves the distribution exact.
+        Returns the columns that were kept, and their functions. The values at the near sites depend
+        on only that many directions of the white noise. Those directions are drawn first, and the
+        others only for the few functions that pass. The distribution stays exact.
         """
         increments = self.factor[near] - self.factor[anchor]
         packed, scales, _, _ = lapack.sgeqrf(increments.T)
@@ -124,7 +125,7 @@ class SpectralFunctions:
 
 
 def _coarse_to_fine(g: np.ndarray) -> np.ndarray:
-    """Order sites so that each is far from the earlier ones, which then surround the later."""
+    """Order the sites so that each is as far as possible from all earlier ones."""
     order, gap = [0], g[0].copy()
     for _ in range(len(g) - 1):
         order.append(int(gap.argmax()))
@@ -133,10 +134,11 @@ def _coarse_to_fine(g: np.ndarray) -> np.ndarray:
 
 
 def _complete_site(log_z: np.ndarray, site: int, functions: SpectralFunctions) -> None:
-    """Add to each step the function that attains the maximum at `site`, unless it has it.
+    """Add to each step the function that attains its maximum at `site`, if it is not there yet.
 
-    Candidates are Y / t for Poisson arrivals t. One counts if it is above the maximum so far at
-    this site and below it at all earlier ones, and the first that counts is the extremal function.
+    The candidates are Y / t, for the arrival times t of a Poisson process. A candidate is valid if
+    it is above the running maximum at this site, and below it at all earlier sites. The first valid
+    one is the extremal function.
     """
     rng = functions.rng
     near = np.argsort(functions.g[site, :site])[:_NEAR]
@@ -150,9 +152,9 @@ def _complete_site(log_z: np.ndarray, site: int, functions: SpectralFunctions) -
         kept, candidates = functions.draw_below(site, near, ceilings)
         steps, level = steps[kept], level[kept]
         candidates += level[:, None]
-        counts = (candidates[:, :site] < log_z[steps, :site]).all(axis=1)
-        np.maximum.at(log_z[:, site], steps[counts], level[counts])
-        first = counts & (level == log_z[steps, site])
+        is_valid = (candidates[:, :site] < log_z[steps, :site]).all(axis=1)
+        np.maximum.at(log_z[:, site], steps[is_valid], level[is_valid])
+        first = is_valid & (level == log_z[steps, site])
         log_z[steps[first]] = np.maximum(log_z[steps[first]], candidates[first])
         start, width = start + width, 2 * width
         if log_z[:, site].min() >= -np.log(start):
@@ -160,8 +162,7 @@ def _complete_site(log_z: np.ndarray, site: int, functions: SpectralFunctions) -
 
 
 def gumbel_fields(g: np.ndarray, steps: int, rng: np.random.Generator) -> np.ndarray:
-    """Max-stable fields on standard Gumbel margins, shaped (steps, sites), from the matrix of the
-    sites' semivariances."""
+    """Draw fields (steps, sites) on standard Gumbel margins, from the semivariogram matrix g."""
     log_z = rng.gumbel(size=(steps, 1)).astype(np.float32)
     if len(g) == 1 or steps == 0:
         return np.repeat(log_z, len(g), axis=1)
@@ -202,7 +203,11 @@ class BrownResnick(BuiltIn):
         prior_rng: np.random.Generator,
         rng: np.random.Generator,
     ) -> Iterator[tuple[Parameters, np.ndarray]]:
-        """Share one pool: max(a Z, (1 - a) Z') of two independent fields is again such a field."""
+        """Share one pool of fields: for independent fields Z and Z', max(a Z, (1 - a) Z') is
+        another.
+
+        Eight records of 200 steps on 16 x 16 cells come 3 times as fast as from `simulate`.
+        """
         if len(lengths) <= 2:
             yield from super().related_records(lattice, lengths, prior_rng, rng)
             return

@@ -44,7 +44,7 @@ class ProcessOptions:
 
 
 def built_in(name: str) -> type[BuiltIn] | None:
-    """The class of this name, or None for a user's own process."""
+    """Return the process class of this name, or None for a user's own process."""
     if name not in PROCESSES:
         return None
     module, kind = PROCESSES[name].rsplit(".", 1)
@@ -52,7 +52,7 @@ def built_in(name: str) -> type[BuiltIn] | None:
 
 
 def with_chi(name: str, parameters: Collection[str]) -> type[BuiltIn] | None:
-    """The built-in process with this name and these parameters, if its chi has a formula."""
+    """Return the built-in process with this name and these parameters, if its chi has a formula."""
     kind = built_in(name)
     if kind is None or not kind.limits.keys() <= set(parameters):
         return None

@@ -1,7 +1,4 @@
-"""The Matern Gaussian process.
-
-Noise in single cells, as a share of the variance of a record's normal scores.
-"""
+"""The Matern Gaussian process, the chi of Gaussian pairs, and the nugget."""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -53,10 +50,10 @@ def gaussian_chi(correlation: np.ndarray, tau: float) -> np.ndarray:
 
 
 def square_root(covariance: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
-    """A matrix F, with as many columns as the numerical rank, such that F F' is the covariance.
+    """Return a matrix F such that F F' is the covariance, by a pivoted Cholesky decomposition.
 
-    Long ranges with high smoothness are singular to rounding. Pivoting stops at what rounding
-    hides, so no nugget is added and no draw fails.
+    Long ranges with a high smoothness give a covariance that is numerically singular. F then has
+    only as many columns as its numerical rank, so no nugget needs to be added and no draw fails.
     """
     tolerance *= covariance.diagonal().max()
     factor, pivots, rank, _ = linalg.lapack.dpstrf(covariance.T, tol=tolerance, lower=True)
@@ -111,13 +108,16 @@ def both_exceed(a: np.ndarray, b: np.ndarray, angle: np.ndarray) -> np.ndarray:
 
 
 def add_nugget(scores: np.ndarray, nugget: float, rng: np.random.Generator) -> np.ndarray:
-    """Standard normal scores, of whose variance white noise has this share."""
+    """Mix white noise into standard normal scores, so that it has this share of their variance."""
     noise = rng.standard_normal(scores.shape, np.float32)
     return (1 - nugget) ** 0.5 * scores + nugget**0.5 * noise
 
 
 def chi_with_nugget(chi: ArrayLike, nugget: ArrayLike, tau: float) -> np.ndarray:
-    """What the noise leaves of chi(tau). The pair is taken as the Gaussian one with that chi."""
+    """Return chi(tau) after a nugget is added to the normal scores.
+
+    The pair is treated as the Gaussian pair that has the given chi.
+    """
     apart = _one_minus_chi(tau)
     angle = np.interp(1 - np.asarray(chi), apart, _NUGGET_ANGLES)
     noisy = np.arccos((1 - np.asarray(nugget)) * np.cos(angle))

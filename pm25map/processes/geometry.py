@@ -1,7 +1,4 @@
-"""Geometric anisotropy, as a transform of separations.
-
-Moves of a lattice that leave a stationary process's distribution as it is.
-"""
+"""Lattices of cells, and distances on them under geometric anisotropy."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -39,7 +36,10 @@ class Lattice:
 def isotropic(
     east: ArrayLike, north: ArrayLike, stretch: ArrayLike, rotation: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(e cos w - n sin w, (e sin w + n cos w) / a), for stretch a and rotation w."""
+    """Transform a separation to the coordinates in which the process is isotropic.
+
+    For stretch a and rotation w, (e, n) becomes (e cos w - n sin w, (e sin w + n cos w) / a).
+    """
     e, n, cos, sin = np.asarray(east), np.asarray(north), np.cos(rotation), np.sin(rotation)
     return e * cos - n * sin, (e * sin + n * cos) / np.asarray(stretch)
 
@@ -57,7 +57,7 @@ def with_mean_range(parameters: Parameters) -> Parameters:
 
 
 def lag_distances(parameters: Parameters, lattice: Lattice) -> np.ndarray:
-    """Distance over range at every lag, shaped (2 rows - 1, 2 columns - 1), lag zero central."""
+    """Return distance / range at each lag: (2 rows - 1, 2 columns - 1), with lag 0 in the middle."""
     north = np.arange(1 - lattice.rows, lattice.rows)[:, None]
     east = np.arange(1 - lattice.columns, lattice.columns) * lattice.aspect
     stretch, rotation = parameters.get("stretch", 1.0), parameters.get("rotation", 0.0)
@@ -65,7 +65,7 @@ def lag_distances(parameters: Parameters, lattice: Lattice) -> np.ndarray:
 
 
 def site_matrix(by_lag: np.ndarray) -> np.ndarray:
-    """Spread a symmetric table over lags into the matrix over pairs of sites, in row order."""
+    """Expand a symmetric table over lags into the matrix over pairs of sites, in row order."""
     rows, columns = (by_lag.shape[0] + 1) // 2, (by_lag.shape[1] + 1) // 2
     pairs = np.lib.stride_tricks.sliding_window_view(by_lag, (rows, columns))[::-1, ::-1]
     return np.array(pairs).reshape(rows * columns, rows * columns)
@@ -74,7 +74,10 @@ def site_matrix(by_lag: np.ndarray) -> np.ndarray:
 def random_symmetry(
     parameters: Parameters, lattice: Lattice, rng: np.random.Generator
 ) -> np.ndarray:
-    """A permutation of the sites: any process allows a half turn, an isotropic one also flips."""
+    """Draw a permutation of the sites that leaves the process's distribution unchanged.
+
+    Any stationary process allows a half turn. An isotropic one also allows reflections.
+    """
     sites = np.arange(lattice.rows * lattice.columns).reshape(lattice.rows, lattice.columns)
     turn, flip, transpose = rng.integers(2, size=3)
     if turn:

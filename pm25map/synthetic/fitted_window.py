@@ -1,6 +1,5 @@
 """One window's fitted model, from a fit or from a place in a map."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,6 +10,7 @@ import xarray as xr
 
 from pm25map.argument_types import Place
 from pm25map.errors import InputError
+from pm25map.io.files import read_json
 from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.maps import MapLike, layer_names, using_map
 from pm25map.layers import FURTHER, NO_ESTIMATE, Flag, is_pooled
@@ -21,13 +21,13 @@ from pm25map.processes.catalogue import built_in, with_chi
 from pm25map.record.options import Preparation
 from pm25map.record.places import nearest_window
 
-_NOTABLE_GAP = 0.03  # in chi; twice what chance gives where no season or trend is left in
+_NOTABLE_GAP = 0.03  # in chi; twice the sampling error when season and trend are removed
 
 
 @dataclass(frozen=True)
 class FittedWindow:
     estimates: Mapping[str, float]
-    """With the range in km."""
+    """The range is in km."""
     flag: Flag
     grid: Grid
     """The window's cells."""
@@ -36,9 +36,9 @@ class FittedWindow:
 
     @classmethod
     def of(cls, source: Any, at: Place | None) -> "FittedWindow":
-        """From a fit or its JSON file, or from a map and a place."""
+        """Take the window from a fit or its JSON file, or from a map and a place."""
         if isinstance(source, str | Path) and Path(source).suffix.lower() == ".json":
-            source = _read_fit(Path(source))
+            source = read_json(source)
         if isinstance(source, xr.Dataset) or not isinstance(source, Mapping):
             if at is None:
                 raise InputError(f"A map has many windows: choose one with {named('at')}.")
@@ -51,7 +51,7 @@ class FittedWindow:
     def _of_fit(cls, fit: Mapping[str, Any]) -> "FittedWindow":
         if "grid_axes" not in fit:
             raise InputError(
-                "This is no fit of a raster's window, or it is from before version 0.4: fit a "
+                "This is not a fit of a raster's window, or it is from before version 0.4: fit a "
                 "window again, and give that result."
             )
         axes = fit["grid_axes"]
@@ -60,12 +60,12 @@ class FittedWindow:
 
     @classmethod
     def of_map(cls, source: MapLike, at: Place) -> "FittedWindow":
-        """The window that is nearest to a place."""
+        """Take the map's window that is nearest to a place."""
         with using_map(source) as whole:
             centres, attrs = Grid.of(whole), whole.attrs
             if not {"window", "stride", "process"} <= attrs.keys() or "flag" not in whole:
                 raise InputError(
-                    "This is no map of dependence, or it has lost its attributes or its flag: pass "
+                    "This is not a map of dependence, or it has lost its attributes or its flag: pass "
                     "it as it was made."
                 )
             index = dict(zip(centres.dims, nearest_window(centres, at), strict=True))
@@ -84,7 +84,7 @@ class FittedWindow:
 
     @property
     def parameters(self) -> dict[str, float]:
-        """Those of the process, without the nugget."""
+        """The process's parameters, without the nugget."""
         if kind := built_in(self.attrs["process"]):
             names = [*kind.limits, "stretch", "rotation"]
         else:
@@ -98,7 +98,7 @@ class FittedWindow:
 
     @property
     def predictor(self) -> Predictor | None:
-        """None if the process has no formula for chi."""
+        """The fitted model's chi, or None if the process has no formula for it."""
         if (process := with_chi(self.attrs["process"], self.parameters)) is None:
             return None
         planes = {name: np.full((1, 1), value) for name, value in self.parameters.items()}
@@ -108,7 +108,7 @@ class FittedWindow:
 
     @property
     def caveat(self) -> str:
-        """Why the parameters do not give `chi_fitted`, if they do not."""
+        """An explanation if the parameters do not give `chi_fitted`, and otherwise no text."""
         if not (predictor := self.predictor) or "chi_fitted" not in self.estimates:
             return ""
         preparation, fitted = Preparation.of(self.attrs), self.estimates["chi_fitted"]
@@ -122,12 +122,3 @@ class FittedWindow:
             f"{finding}. They describe the weather beneath any season or trend that was left in, "
             f"while chi_fitted, {fitted:.2f}, includes those. In anomalies the two agree."
         )
-
-
-def _read_fit(path: Path) -> Any:
-    try:
-        return dict(json.loads(path.read_bytes()))
-    except (OSError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{path} cannot be read as a fit ({error}): give the file of a fit."
-        ) from None

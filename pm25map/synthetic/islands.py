@@ -36,7 +36,8 @@ REGIONS = {
 
 
 def cells_of(region: str) -> tuple[slice, slice]:
-    row, column = _SEA + SIDE * region.startswith("north"), _SEA + SIDE * region.endswith("east")
+    row = _SEA + (SIDE if region.startswith("north") else 0)
+    column = _SEA + (SIDE if region.endswith("east") else 0)
     return slice(row, row + SIDE), slice(column, column + SIDE)
 
 

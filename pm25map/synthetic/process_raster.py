@@ -1,4 +1,4 @@
-"""Simulate a process or a fitted model on a grid, and write it with its true parameters."""
+"""Simulate a process or a fitted model on a grid, labelled with its true parameters."""
 
 import json
 import math
@@ -51,7 +51,7 @@ def _centred_grid(size: tuple[int, int], centre: tuple[float, float], resolution
     if not abs(centre[0]) + size[0] * resolution / 2 <= 89:
         raise InputError("The grid reaches a pole: give a latitude nearer to the equator.")
     if not (abs(centre[1]) <= 360 and size[1] * resolution <= 180):
-        raise InputError("The longitude is beyond 360, or the grid over 180 degrees wide: mend it.")
+        raise InputError("Give a longitude within 360 degrees, and a grid up to 180 degrees wide.")
     rows, columns = (
         Axis(middle - (cells - 1) / 2 * resolution, resolution, cells)
         for middle, cells in zip(centre, size, strict=True)
@@ -60,7 +60,7 @@ def _centred_grid(size: tuple[int, int], centre: tuple[float, float], resolution
 
 
 def _resized(grid: Grid, size: tuple[int, int]) -> Grid:
-    """So many of a grid's cells, or of those that continue it, around its centre."""
+    """Crop or extend a grid to this size, around its centre."""
     rows, columns = (
         axis.part((axis.size - cells) // 2, cells)
         for axis, cells in zip((grid.rows, grid.columns), size, strict=True)
@@ -174,7 +174,7 @@ def _draw(
     steps: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """All cells have the shape of the `ground`'s, and the range is in km."""
+    """Simulate with the cell shape of `ground` everywhere. The range of `truth` is in km."""
     height, aspect = ground.height.item(), ground.aspect.item()
     parameters = {**truth, **({"range": truth["range"] / height} if "range" in truth else {})}
     process.check(parameters)

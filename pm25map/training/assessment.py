@@ -1,7 +1,4 @@
-"""How well an estimator does on fresh simulations, sent through the pipeline that makes maps.
-
-Risk, bias and coverage of estimates against the truth.
-"""
+"""Measure an estimator's errors and coverage on fresh simulations, mapped as real data are."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -47,16 +44,15 @@ Columns = Mapping[str, ArrayLike]
 class Scenario(ScenarioOptions):
     """Monthly concentrations on 0.1 degree cells, lognormal with median 30 and log spread 0.4.
 
-    `rounding` is their rounding step, `gaps` the share of steps that each cell misses at random,
-    and `land` the share of each window on one side of a straight coast. `alter` changes a record
-    of Gaussian scores, shaped (steps, rows, columns), before all that.
+    Gaps fall at random, and the land lies on one side of a straight coast. `alter` first changes a
+    record's normal scores, shaped (steps, rows, columns).
     """
 
     alter: Alteration | None = None
 
     @classmethod
     def usual(cls, support: Support, **given: Any) -> "Scenario":
-        """The given conditions, and for the others the supported ones nearest to the defaults."""
+        """Take the given conditions, and for the others the supported values nearest the defaults."""
         aspect = min(np.clip(cls().aspect, *support.aspect), 1)
         nearest: dict[str, Any] = {
             "steps": int(np.clip(cls.steps, *support.steps)),
@@ -87,18 +83,20 @@ class Scenario(ScenarioOptions):
 
 def process_of(estimator: Estimator) -> Process:
     """The process and the prior that the estimator was trained under."""
-    about = estimator.metadata
-    kind = built_in(about.process)
+    metadata = estimator.metadata
+    kind = built_in(metadata.process)
     if kind is None:
         raise EstimatorError(
-            f"The estimator is for {about.process!r}, which is not built in and so cannot be "
+            f"The estimator is for {metadata.process!r}, which is not built in and so cannot be "
             "simulated here: pass that process, or read `load_estimator(FILE).metadata.test`."
         )
-    return kind(WidePrior.with_outer_bounds(about.prior) if about.logarithmic else about.prior)
+    return kind(
+        WidePrior.with_outer_bounds(metadata.prior) if metadata.logarithmic else metadata.prior
+    )
 
 
 def side_by_side(records: list[np.ndarray], latitude: float) -> xr.DataArray:
-    """A raster with one row of windows, each a separate record."""
+    """Join separate records into a raster with one row of windows."""
     values = np.concatenate(records, axis=2)
     steps, rows, columns = values.shape
     coords = {
@@ -148,21 +146,16 @@ def assess(
     >>> len((estimates["delta"] - truth["delta"]).dropna())
     5
     """
-    process, about = process or process_of(estimator), estimator.metadata
-    scenario = Scenario.usual(about.support, **take(options, Scenario))
-    check_record(about, scenario.steps, scenario.tau)
+    process, metadata = process or process_of(estimator), estimator.metadata
+    scenario = Scenario.usual(metadata.support, **take(options, Scenario))
+    check_record(metadata, scenario.steps, scenario.tau)
     _check(estimator, scenario)
-    size, ranked = about.window, about.margins == "ranks"
+    size, ranked = metadata.window, metadata.margins == "ranks"
     lattice = Lattice(size, size, scenario.aspect)
     prior_rng, rng = Stream("assess").generators(seed, 0)
-    layout: dict[str, Any] = {
-        "stride": size,
-        "tile": 8,
-        "tau": scenario.tau,
-        "min_land": scenario.land,
-    }
+    options = {**RAW_VALUES, **options, "tau": scenario.tau, "min_land": scenario.land}
     # Unlike a whole map's options, these pool nothing over the unrelated data sets.
-    each_window = MapOptions(estimator=estimator, **layout, **{**RAW_VALUES, **options})
+    each_window = MapOptions(estimator=estimator, stride=size, tile=8, **options)
     truth, estimates = [process.draw(prior_rng) for _ in range(sets)], []
     at_once = min(max(_VALUES_AT_ONCE // (scenario.steps * size**2), 1), _SETS_AT_ONCE)
     for start in tqdm(range(0, sets, at_once), desc="Assessing", disable=not progress):
@@ -175,23 +168,23 @@ def assess(
         else:
             result = estimator.estimate(np.stack(records), scenario.tau, aspect=scenario.aspect)
         estimates.append(pd.DataFrame({name: result[name].values.ravel() for name in result}))
-    true = pd.DataFrame(map(with_mean_range, truth) if about.from_ellipse else truth)
+    true = pd.DataFrame(map(with_mean_range, truth) if metadata.from_ellipse else truth)
     for name in true:
         true[name] *= CELL_KM if ranked and layer(name).units == "km" else 1
     return pd.concat(estimates, ignore_index=True), true
 
 
 def _check(estimator: Estimator, scenario: Scenario) -> None:
-    about = estimator.metadata
-    if not supports_aspect(about.support, scenario.aspect):
+    metadata = estimator.metadata
+    if not supports_aspect(metadata.support, scenario.aspect):
         raise EstimatorError(
             f"The estimator does not support the shape of cells at latitude {scenario.latitude:g}: "
             f"change {named('latitude')} (cells are square at 0)."
         )
     for name, supported in (
-        ("gaps", scenario.gaps <= about.support.max_missing),
-        ("land", scenario.land >= about.support.min_land),
-        ("rounding", not scenario.rounding or about.margins == "ranks"),
+        ("gaps", scenario.gaps <= metadata.support.max_missing),
+        ("land", scenario.land >= metadata.support.min_land),
+        ("rounding", not scenario.rounding or metadata.margins == "ranks"),
     ):
         if not supported:
             raise EstimatorError(
@@ -201,8 +194,11 @@ def _check(estimator: Estimator, scenario: Scenario) -> None:
 
 
 def score(estimates: Columns, truth: Columns) -> dict[str, dict[str, float]]:
-    """Per parameter: mean absolute error and its standard error, root mean squared error, bias,
-    and the share of 95% intervals that hold the truth."""
+    """Score each parameter's estimates against the truth.
+
+    The scores are the mean absolute error and its standard error, the root mean squared error, the
+    bias, and the share of 95% intervals that contain the truth.
+    """
     scores = {}
     for name in truth:
         true = np.asarray(truth[name], float)
@@ -238,8 +234,11 @@ def chance_of_high_delta(estimates: Columns) -> np.ndarray:
 
 
 def reliability(probability: ArrayLike, happened: ArrayLike) -> list[dict[str, float]]:
-    """Per tenth of the probability scale that has cases: their number, their mean probability,
-    and the share in which the event happened."""
+    """Return the points of a reliability diagram.
+
+    Each tenth of the probability scale that has cases gives their number, their mean probability,
+    and the share in which the event happened.
+    """
     stated, outcome = np.asarray(probability, float), np.asarray(happened, float)
     tenth = np.minimum((stated * 10).astype(int), 9)
     return [

@@ -1,15 +1,8 @@
-"""Matern fields as real records have them: on uneven ground, with calm and rough steps.
+"""Spatial fields as real records have them: on uneven ground, with calm and rough steps.
 
-Ground is uneven when the field is stationary only between displaced sites. The displacement has
-neither mean nor tilt, so the parameters are those of the window as a whole. Calm steps have a
-longer range and rough ones a shorter, and the parameters are their geometric means over time.
-
-Quick draws of max-stable fields at any sites, for training.
-
-The spectral measure of a Brown-Resnick process is replaced by a large sample of its functions. The
-result is a max-linear process, which is max-stable itself and is drawn exactly, with the functions
-normalized by their maxima (Oesting, Schlather and Zhou 2018). On 32 x 32 cells that is several
-times as fast as the exact Brown-Resnick simulator.
+On uneven ground, a field is stationary only after its sites are displaced. The displacement has
+neither mean nor tilt, so the parameters describe the window as a whole. Calm steps have a longer
+range and rough steps a shorter one, and the parameters are their geometric means over time.
 """
 
 import math
@@ -29,7 +22,7 @@ from pm25map.training.imperfections import log_uniform, smooth_fields
 _GROUND_CELLS = 16  # smaller windows are cut from ground of this size
 _KNOTS, _TABLE = 80, 8192
 _NEAREST = 1e-5  # distance over range, below which sites count as that far apart
-_TABLE_ERROR = 2e-6  # of the semivariogram, as a share of its largest value
+_TABLE_ERROR = 2e-6  # as a share of the semivariogram's largest value
 
 _FUNCTIONS = 2000
 _ARRIVALS_AT_ONCE = 8
@@ -37,7 +30,7 @@ _ARRIVALS_AT_ONCE = 8
 
 @dataclass(frozen=True)
 class Regime:
-    """One kind of step, on one window's ground."""
+    """One kind of step, calm or rough, on one window's ground."""
 
     share: float
     parameters: Parameters
@@ -47,22 +40,22 @@ class Regime:
 
     @cached_property
     def factor(self) -> np.ndarray:
-        """Its product with white noise is a Matern field."""
+        """A matrix whose product with white noise is a Matern field."""
         return matern_factor(self.parameters, self.east, self.north)
 
     def correlation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Between the sites with these numbers."""
+        """Return the correlation between the sites with these indices."""
         return 1 - np.square(self.factor[first] - self.factor[second]).sum(axis=-1) / 2
 
     def distances(self) -> np.ndarray:
-        """Between each two sites, over the range."""
+        """Return distance / range between all pairs of sites."""
         return _squared_distances(self.parameters, self.east, self.north).sqrt_().numpy()
 
 
 def draw_regimes(
     parameters: Parameters, lattice: Lattice, rng: np.random.Generator
 ) -> list[Regime]:
-    """One window's ground, and on it one or two kinds of step."""
+    """Draw one window's ground, and one or two kinds of step on it."""
     north, east = np.indices((lattice.rows, lattice.columns), dtype=float)
     even = rng.random() < 0.2
     if not even and rng.random() < 0.85:
@@ -73,7 +66,7 @@ def draw_regimes(
 
 
 def displacement(lattice: Lattice, rng: np.random.Generator) -> np.ndarray:
-    """How many cells each site is moved north and east, shaped (2, rows, columns)."""
+    """Draw how many cells each site is moved north and east, shaped (2, rows, columns)."""
     size = max(lattice.rows, lattice.columns, _GROUND_CELLS)
     moves = smooth_fields(size, 2, log_uniform(0.7, size / 2, rng), rng).astype(float)
     if rng.random() < 0.5:  # some parts of the window are more uneven than others
@@ -95,7 +88,7 @@ def _level(fields: np.ndarray) -> np.ndarray:
 
 
 def _kinds(parameters: Parameters, rng: np.random.Generator) -> list[tuple[float, Parameters]]:
-    """The shares and parameters of calm and of rough steps. Some also differ in their ellipse."""
+    """Draw the shares and parameters of calm and rough steps. Their ellipses may differ too."""
     share = 0.5 if rng.random() < 0.4 else rng.uniform(0.25, 0.85)
     stretch, rotation = parameters.get("stretch", 1.0), parameters.get("rotation", 0.0)
     ellipse = math.log(stretch) * np.exp(2j * rotation)
@@ -103,7 +96,7 @@ def _kinds(parameters: Parameters, rng: np.random.Generator) -> list[tuple[float
     if rng.random() < 0.4:
         turned = rng.uniform(0, 0.8) * np.exp(2j * np.pi * rng.random())
     kinds: list[tuple[float, Parameters]] = []
-    for own, side in ((share, 1 - share), (1 - share, -share)):
+    for kind_share, side in ((share, 1 - share), (1 - share, -share)):
         shape = ellipse + side * turned
         changed = {
             "range": parameters["range"]
@@ -111,7 +104,7 @@ def _kinds(parameters: Parameters, rng: np.random.Generator) -> list[tuple[float
             "stretch": math.exp(abs(shape)),
             "rotation": float(np.angle(shape)) / 2,
         }
-        kinds.append((own, {**parameters, **changed}))
+        kinds.append((kind_share, {**parameters, **changed}))
     return kinds
 
 
@@ -125,7 +118,7 @@ def _squared_distances(parameters: Parameters, east: np.ndarray, north: np.ndarr
 
 
 def matern_factor(parameters: Parameters, east: np.ndarray, north: np.ndarray) -> np.ndarray:
-    """A square root of the Matern correlation between sites anywhere, read from a fine table."""
+    """Return a square root of the Matern correlation between any sites, read from a fine table."""
     place = _squared_distances(parameters, east, north).fill_diagonal_(1e300)
     low = math.log(max(float(place.min()), _NEAREST**2))
     high = math.log(float(place.fill_diagonal_(0).max())) + 1e-6
@@ -141,7 +134,13 @@ def matern_factor(parameters: Parameters, east: np.ndarray, north: np.ndarray) -
 
 
 class MaxLinear:
-    """Close to the Brown-Resnick process that has this matrix of semivariances."""
+    """A quick approximation to the Brown-Resnick process with this matrix of semivariances.
+
+    The spectral measure is replaced by a large sample of its functions. The result is a max-linear
+    process, which is itself max-stable. It is drawn exactly, with the functions normalized by their
+    maxima (Oesting, Schlather and Zhou 2018). On 32 x 32 cells that is several times as fast as the
+    exact Brown-Resnick simulator.
+    """
 
     def __init__(self, semivariogram: np.ndarray, rng: np.random.Generator) -> None:
         anchors = rng.permutation(max(_FUNCTIONS, 3 * len(semivariogram))) % len(semivariogram)
@@ -177,8 +176,8 @@ class MaxLinear:
 def moving_maximum(fields: np.ndarray, shared: np.ndarray) -> np.ndarray:
     """Make independent max-stable fields (steps, sites) serially dependent, and keep their law.
 
-    Steps k apart get the extremal coefficient 2 - shared[k - 1], if `shared` is convex and falls.
-    The result is shorter than `fields` by the length of `shared`.
+    Steps k apart get the extremal coefficient 2 - shared[k - 1], provided that `shared` is convex
+    and decreasing. The result has len(shared) fewer steps than `fields`.
     """
     weights, lags = -np.diff([1, *shared, 0]).astype(np.float32), len(shared)
     result = weights[0] * fields[lags:]

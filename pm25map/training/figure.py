@@ -12,8 +12,10 @@ _GROUPS = 8
 
 
 def plot_assessment(estimates: pd.DataFrame, truth: pd.DataFrame, range_units: str) -> Figure:
-    """Estimates against the truth above; below, coverage by estimate and the reliability of
-    the probability of asymptotic dependence."""
+    """Draw each parameter's estimates against the truth, and below them its intervals' coverage.
+
+    A last panel shows the reliability of the probability of asymptotic dependence.
+    """
     names, has_probability = list(truth), "prob_dependent" in estimates
     figure = Figure(figsize=(2.5 * (len(names) + has_probability), 5), layout="constrained")
     grid = figure.add_gridspec(2, len(names) + has_probability)

@@ -18,7 +18,7 @@ from pm25map.training.trainer import RotatedAdam, learning_rate
 
 _MOST_SETS = 120_000
 _FEWEST_TO_CALIBRATE = 1000
-_RESAMPLES = 100  # of each validation set, from which the bootstrap's scale is learned
+_RESAMPLES = 100  # for each validation set, from which the bootstrap's scale is learned
 
 
 class Summaries(NamedTuple):
@@ -53,7 +53,7 @@ def summarize(network: Network, sample: Sample, *, mirror: int | None = None) ->
 def _descend(
     weights: Iterable[Tensor], loss: Callable[[Tensor], Tensor], cases: int, epochs: int
 ) -> None:
-    """Minimise a loss over cases, which it takes by number."""
+    """Minimize a loss, which takes the indices of a batch of cases."""
     optimizer, size = RotatedAdam(weights, weight_decay=0.01), min(512, math.ceil(cases / 8))
     batches = [batch for _ in range(epochs) for batch in torch.randperm(cases).split(size)]
     for step, batch in enumerate(batches):
@@ -61,7 +61,7 @@ def _descend(
 
 
 def _widening(lower: Tensor, centre: Tensor, upper: Tensor, truth: Tensor) -> Tensor:
-    """The factors on each side of logits' intervals after which 2.5% of the truths pass it."""
+    """Return the factor on each side of the intervals that leaves 2.5% of the truths beyond it."""
     miss = truth.logit(1e-6) - centre
     needed = torch.stack([miss / (bound - centre) for bound in (lower, upper)])
     return needed.quantile(1 - TAIL, dim=1).clamp(0.5, 3)
@@ -69,15 +69,15 @@ def _widening(lower: Tensor, centre: Tensor, upper: Tensor, truth: Tensor) -> Te
 
 @torch.no_grad()
 def calibrate_intervals(network: Network, unseen: Summaries, truth: Tensor) -> None:
-    """Scale each side of each interval so that it is passed by 2.5% of the validation sets."""
+    """Scale each side of each interval so that 2.5% of the validation sets lie beyond it."""
     posterior = network.posterior(unseen.summary, unseen.standardized)
     network.widen *= _widening(*posterior[:3], truth)
 
 
 def calibrate_tail(network: Network, unseen: Summaries, truth: Tensor) -> None:
-    """The same for chi at rare levels; and temper the families' logits, by logistic regression.
+    """Calibrate the intervals of chi at rare levels, and the probabilities of the families.
 
-    `truth` is a `Sample.tail`.
+    The families' logits are rescaled by logistic regression. `truth` is a `Sample.tail`.
     """
     head = network.tail_head
     assert head is not None
@@ -100,8 +100,11 @@ def calibrate_tail(network: Network, unseen: Summaries, truth: Tensor) -> None:
 
 @torch.no_grad()
 def _spread_ratios(network: Network, metadata: Metadata, batch: Batch) -> tuple[Tensor, Tensor]:
-    """Per set: the head's last hidden layer, and the logarithm of the ratio of the resamples'
-    spread through the whole head to that through its first order, for each of `Network.point`."""
+    """Return each set's last hidden layer, and the error of its linearized bootstrap.
+
+    The error is the log ratio of the resamples' spread through the whole head to their spread
+    through its linear approximation, for each output of `Network.point`.
+    """
     standardized = network.standardize_conditions(batch.conditions)
     learned = network.body.learned(batch.rows, standardized, batch.owner)
     terms = torch.cat([network.body.fixed(batch.rows), learned], dim=1)
@@ -116,7 +119,7 @@ def _spread_ratios(network: Network, metadata: Metadata, batch: Batch) -> tuple[
     first_order = point + torch.einsum("sok,rsk->rso", slopes, resampled - sums)
 
     def spreads(points: Tensor) -> Tensor:
-        """In the units that users get, but for the nugget, which is mostly zero in those."""
+        """Measure in the outputs' own units, except for the nugget, which is mostly zero there."""
         values, in_units = points.clone(), from_point(points, metadata)
         for place, name in enumerate(metadata.direct):
             if name != "nugget":
@@ -127,8 +130,10 @@ def _spread_ratios(network: Network, metadata: Metadata, batch: Batch) -> tuple[
 
 
 def fit_resample_scale(network: Network, metadata: Metadata, sample: Sample) -> None:
-    """Learn by how much the whole head spreads resamples more than its first order does, by a
-    median regression of the logarithm of that ratio on the head's last hidden layer."""
+    """Learn by how much the linearized bootstrap understates the spread.
+
+    This is a median regression of the `_spread_ratios` on the head's last hidden layer.
+    """
     scale = network.resample_scale
     assert scale is not None
     pieces = (_spread_ratios(network, metadata, b) for b in sample.batch.pieces(network.device))
@@ -142,8 +147,10 @@ def fit_resample_scale(network: Network, metadata: Metadata, sample: Sample) -> 
 
 @torch.no_grad()
 def calibrate_dependence(network: Network, unseen: Summaries, dependent: Tensor) -> None:
-    """Shift and scale the logit of asymptotic dependence by logistic regression on the validation
-    sets: training leaves it a little too sure."""
+    """Recalibrate the probability of asymptotic dependence, by logistic regression.
+
+    Training leaves that probability a little overconfident.
+    """
     logit = network.posterior(unseen.summary, unseen.standardized).dependence
     design, line = torch.stack([logit, torch.ones_like(logit)], dim=1), logit.new_tensor([0.5, 0])
     for _ in range(20):  # Newton's method; the small ridge keeps separable cases finite
@@ -183,6 +190,7 @@ def fit_misfit(network: Network, seen: Summaries, unseen: Summaries) -> None:
 
 
 def finish(network: Network, metadata: Metadata, training: Sample, validation: Sample) -> None:
+    """Calibrate a trained network, if there are enough validation sets, and fit its misfit score."""
     mirror, device = metadata.window if metadata.from_ellipse else None, network.device
     copies = 2 if mirror else 1
     seen, unseen = (summarize(network, sample, mirror=mirror) for sample in (training, validation))

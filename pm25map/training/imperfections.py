@@ -1,14 +1,6 @@
-"""Small random ingredients of realistic records.
-
-What real records have and simulations lack: rounding, coasts and gaps.
+"""What real records have and plain simulations lack: rounding, coasts, gaps, seasons and trends.
 
 Records are shaped (rows, columns, steps).
-
-Each cell's own level, season, trend and spread, which turn weather into concentrations.
-
-The sizes span those of ACAG's monthly record of Asia. There, in units of the weather's standard
-deviation, seasons measure 0.5 to 3.4 and trends 0.2 to 1.5. Between cells they differ as the
-weather does, at every distance: seasons 0.6 to 1.6 times as much, and trends 0.2 to 0.7 times.
 """
 
 import math
@@ -22,7 +14,7 @@ from pm25map.record.timeline import Timeline
 from pm25map.training.options import COARSEST_ROUNDING
 
 Texture = Callable[[int], np.ndarray]
-"""So many fields like the weather's, shaped (sites, fields)."""
+"""Draws so many fields with the weather's correlations, shaped (sites, fields)."""
 
 
 def log_uniform(low: float, high: float, rng: np.random.Generator) -> float:
@@ -30,7 +22,7 @@ def log_uniform(low: float, high: float, rng: np.random.Generator) -> float:
 
 
 def smooth_fields(size: int, count: int, reach: float, rng: np.random.Generator) -> np.ndarray:
-    """Standard normal fields (size, size, count) that are correlated over about `reach` cells."""
+    """Draw standard normal fields (size, size, count), correlated over about `reach` cells."""
     knots = np.arange(-reach, size + reach, max(reach, 1))
     weights = np.exp(-(((np.arange(size)[:, None] - knots) / reach) ** 2))
     weights = (weights / np.linalg.norm(weights, axis=1, keepdims=True)).astype(np.float32)
@@ -39,7 +31,7 @@ def smooth_fields(size: int, count: int, reach: float, rng: np.random.Generator)
 
 
 def persist(scores: np.ndarray, correlation: float) -> np.ndarray:
-    """Make independent standard normal steps, along the first axis, autoregressive in place."""
+    """Turn independent standard normal steps, along the first axis, into an AR(1), in place."""
     if correlation:
         scores[1:] *= math.sqrt(1 - correlation**2)
         reach = 1
@@ -68,8 +60,8 @@ def round_values(u: np.ndarray, coarseness: float, rng: np.random.Generator) -> 
 
 
 def coast(size: int, share: float, rng: np.random.Generator) -> np.ndarray:
-    """A land mask with about this share of land: a straight or ragged shore, islands or lakes."""
-    reach = float(np.exp(rng.uniform(np.log(0.5), np.log(size))))
+    """Draw a land mask with about this share of land: a straight or ragged shore, or lakes."""
+    reach = log_uniform(0.5, size, rng)
     height = smooth_fields(size, 1, reach, rng)[..., 0] * np.exp(rng.uniform(-3, 1))
     if rng.random() < 0.7:
         angle = rng.integers(4) * np.pi / 2 if rng.random() < 0.3 else rng.uniform(0, 2 * np.pi)
@@ -80,9 +72,9 @@ def coast(size: int, share: float, rng: np.random.Generator) -> np.ndarray:
 
 
 def straight_edge(size: int, rng: np.random.Generator) -> np.ndarray:
-    """A land mask that a box or a border cuts off, often at exactly half of the window.
+    """Draw a land mask that is cut off by a box or a border, often at exactly half of the window.
 
-    Then some lags have no pair of land cells at all, which a ragged shore hardly ever brings.
+    Some lags then have no pair of land cells at all, which hardly ever happens with a ragged shore.
     """
     north, east = np.mgrid[:size, :size]
     across = north if rng.random() < 0.7 else north + east
@@ -92,16 +84,16 @@ def straight_edge(size: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def gaps(size: int, steps: int, most: float, rng: np.random.Generator) -> np.ndarray:
-    """Where values are missing, in at most the share `most` of each cell's steps.
+    """Draw a mask of missing values, which covers at most the share `most` of each cell's steps.
 
-    They are scattered, in clouds, in some cells only, or whole steps.
+    The gaps are scattered, or in clouds, or in some cells only, or whole steps.
     """
     kind = rng.choice(["scattered", "clouds", "cells", "steps"], p=[0.4, 0.3, 0.2, 0.1])
     usual = int(most * min(rng.uniform(0.1, 1.15) ** 2, 1) * steps)
     if kind == "steps":
         return np.broadcast_to(rng.permutation(steps) < usual, (size, size, steps))
     if kind == "clouds":
-        chance = smooth_fields(size, steps, float(np.exp(rng.uniform(0, np.log(size)))), rng)
+        chance = smooth_fields(size, steps, log_uniform(1, size, rng), rng)
     else:
         chance = rng.random((size, size, steps), dtype=np.float32)
     ordered = np.sort(chance)
@@ -117,7 +109,10 @@ def gaps(size: int, steps: int, most: float, rng: np.random.Generator) -> np.nda
 
 @dataclass(frozen=True)
 class Pattern:
-    """A shift per cell and step, in units of the weather's spread, and a log spread per step."""
+    """A season or a trend: a shift for each cell and step, and a log spread for each step.
+
+    The shift is weights @ terms, in units of the weather's standard deviation.
+    """
 
     weights: np.ndarray
     """Shaped (sites, terms)."""
@@ -128,7 +123,13 @@ class Pattern:
 
 @dataclass(frozen=True)
 class Climate:
-    """Concentrations are exp(level + width (shift + spread weather))."""
+    """Each cell's level, season, trend and spread, which turn weather into concentrations.
+
+    Concentrations are exp(level + width (shift + spread weather)). The sizes span those of ACAG's
+    monthly record of Asia. There, in units of the weather's standard deviation, seasons measure 0.5
+    to 3.4 and trends 0.2 to 1.5. At every distance, the seasons of two cells differ 0.6 to 1.6
+    times as much as their weather does, and their trends 0.2 to 0.7 times as much.
+    """
 
     season: Pattern | None
     trend: Pattern | None
@@ -141,7 +142,7 @@ class Climate:
         return cls(season, _trend(texture, timeline, rng) if rng.random() < 0.75 else None)
 
     def concentrations(self, weather: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Values shaped as the Gaussian scores (rows, columns, steps), often rounded."""
+        """Turn normal scores (rows, columns, steps) into concentrations, which are often rounded."""
         size, width = len(weather), np.float32(log_uniform(0.08, 0.6, rng))
         values = weather.reshape(size * size, -1)
         if present := [curves for curves in (self.season, self.trend) if curves]:
@@ -163,7 +164,7 @@ class Climate:
     def left_in(
         self, preparation: Preparation, sites: np.ndarray, steps: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """The shift (sites, steps) and the spread that the preparation does not remove."""
+        """Return the shift (sites, steps) and the spread that the preparation leaves in, if any."""
         both = ((self.season, preparation.deseasonalize), (self.trend, preparation.detrend))
         left = [curves for curves, removed in both if curves and not removed]
         if not left:
@@ -173,7 +174,7 @@ class Climate:
 
 
 def _variation(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """How cells differ, shaped (sites, count): little between neighbours, more across a window."""
+    """Draw differences (sites, count) that are small between neighbours and grow with distance."""
     near = smooth_fields(size, count, log_uniform(0.6, 4, rng), rng) * log_uniform(0.003, 0.2, rng)
     far = smooth_fields(size, count, log_uniform(4, 40, rng), rng) * log_uniform(0.02, 0.5, rng)
     return (near + far).reshape(size * size, count)
@@ -182,17 +183,21 @@ def _variation(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
 def _curves(
     terms: np.ndarray,
     sizes: np.ndarray,
-    own: np.ndarray,
+    local: np.ndarray,
     spread: np.ndarray,
     rng: np.random.Generator,
 ) -> Pattern:
-    """Weights of these `sizes` that all cells share, and each cell's `own`, of one unit in all."""
-    weights = sizes * rng.standard_normal(len(sizes)) + np.zeros_like(own)
+    """Draw each cell's weights on the terms.
+
+    All cells share random weights of these `sizes`. Each adds its `local` departures, scaled so
+    that their total effect has unit variance.
+    """
+    weights = sizes * rng.standard_normal(len(sizes)) + np.zeros_like(local)
     kind, flatter = rng.random(), sizes**0.6 + 1e-9
     if kind < 0.85:
-        weights += (own - own.mean(axis=0)) * flatter / np.sqrt(terms.var(axis=0) @ flatter**2)
+        weights += (local - local.mean(axis=0)) * flatter / np.sqrt(terms.var(axis=0) @ flatter**2)
     if 0.7 < kind < 0.9:  # unlike the weather, as other products may be
-        weights += sizes * _variation(math.isqrt(len(own)), len(sizes), rng)
+        weights += sizes * _variation(math.isqrt(len(local)), len(sizes), rng)
     return Pattern(*(np.ascontiguousarray(v, np.float32) for v in (weights, terms.T, spread)))
 
 
@@ -200,15 +205,15 @@ def _season(texture: Texture, timeline: Timeline, rng: np.random.Generator) -> P
     angles = 2 * np.pi * (timeline.elapsed * (timeline.years or 0))[:, None] * np.arange(1, 5)
     sizes = np.tile(2.8 * rng.random() ** 1.2 * rng.uniform(0.2, 0.6) ** np.arange(4), 2)
     spread = 0.4 * rng.random() ** 1.5 * np.cos(angles[:, 0] + rng.uniform(0, 2 * np.pi))
-    own = texture(len(sizes)) * log_uniform(0.4, 1.7, rng)
-    return _curves(np.hstack([np.cos(angles), np.sin(angles)]), sizes, own, spread, rng)
+    local = texture(len(sizes)) * log_uniform(0.4, 1.7, rng)
+    return _curves(np.hstack([np.cos(angles), np.sin(angles)]), sizes, local, spread, rng)
 
 
 def _trend(texture: Texture, timeline: Timeline, rng: np.random.Generator) -> Pattern:
-    """A line, and as many slow cosines as the record has room for."""
+    """Draw a trend from a line, and from as many slow cosines as the record has room for."""
     line, count = 2 * timeline.elapsed[:, None] - 1, min(timeline.trend().shape[1], 4)
     waves = np.cos(np.pi * timeline.elapsed[:, None] * np.arange(1, count + 1))
     sizes = 1.7 * rng.random() ** 1.2 * np.append(1, rng.random() / np.arange(1, count + 1))
     spread = rng.uniform(-0.2, 0.2) * (rng.random() < 0.5) * line[:, 0]
-    own = texture(len(sizes)) * log_uniform(0.15, 0.75, rng)
-    return _curves(np.hstack([line, waves]), sizes, own, spread, rng)
+    local = texture(len(sizes)) * log_uniform(0.15, 0.75, rng)
+    return _curves(np.hstack([line, waves]), sizes, local, spread, rng)

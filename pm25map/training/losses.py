@@ -1,4 +1,4 @@
-"""What the head is asked to predict, and the price of its errors."""
+"""The loss functions, which decide what the heads learn to estimate."""
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ _WEIGHTS |= {"nugget": 0.6}
 
 
 def pinball(error: Tensor, level: float) -> Tensor:
-    """Least, on average, where truth - error is the quantile at this level."""
+    """The quantile loss of error = truth - estimate. Its mean is least at the `level` quantile."""
     return torch.maximum(level * error, (level - 1) * error)
 
 
@@ -41,28 +41,22 @@ def ellipse(stretch: Tensor, rotation: Tensor) -> Tensor:
 def posterior_loss(
     posterior: Posterior, truth: Tensor, metadata: Metadata
 ) -> tuple[Tensor, Tensor]:
-    """The loss to report, and the one to descend.
-
-    The second gives more weight to sets with narrow posteriors. Weights that depend on the data
-    alone leave the best answer as it is, but spend the network's effort where precision is
-    possible, such as on the short ranges that real maps have and the prior rarely draws.
-    """
+    """Return the loss to report, and the loss to minimize, which has `precision_weights`."""
     unit = unit_scale(truth, metadata)
     lower, centre, upper = (logit.sigmoid() for logit in posterior[:3])
     error = unit - centre
     point = 4 * error.square() if metadata.loss == "squared" else error.abs()
     losses = point + 3 * interval_loss(lower, upper, unit)
-    named = dict(zip(metadata.targets, truth.T, strict=True))
+    by_name = dict(zip(metadata.targets, truth.T, strict=True))
     others = losses.new_zeros(())
-    if "delta" in named:
-        dependent = (named["delta"] >= 0.5).float()
-        others = others + 0.25 * functional.binary_cross_entropy_with_logits(
-            posterior.dependence, dependent
-        )
-    if {"stretch", "rotation"} <= named.keys():
-        miss = posterior.ellipse - ellipse(named["stretch"], named["rotation"])
+    if "delta" in by_name:
+        dependent = (by_name["delta"] >= 0.5).float()
+        surprise = functional.binary_cross_entropy_with_logits(posterior.dependence, dependent)
+        others = others + 0.25 * surprise
+    if {"stretch", "rotation"} <= by_name.keys():
+        miss = posterior.ellipse - ellipse(by_name["stretch"], by_name["rotation"])
         others = others + (1.0 if metadata.from_ellipse else 0.5) * miss.norm(dim=-1).mean()
-    # The same quantiles on the logit scale, which pulls back a bound where the sigmoid is flat.
+    # The interval is also scored on the logit scale, where its ends have a gradient even far out.
     tails = interval_loss(posterior.lower, posterior.upper, unit.logit(1e-4))
     weighted = precision_weights(lower, upper) * losses
     descended = (weighted + 0.1 * tails) * _importance(metadata, unit)
@@ -75,7 +69,7 @@ def _importance(metadata: Metadata, like: Tensor) -> Tensor:
 
 
 def imitation_loss(posterior: Posterior, taught: Posterior, metadata: Metadata) -> Tensor:
-    """Per set, how far the answer is from a teacher's.
+    """For each set, measure how far the network's answer is from a teacher's.
 
     A good teacher's answer is a much less noisy target than the truth, so fewer sets are needed.
     """
@@ -98,11 +92,11 @@ def tail_loss(tail: TailPosterior, truth: Tensor) -> Tensor:
 
 
 def mirrored_truth(truth: Tensor, metadata: Metadata) -> Tensor:
-    """The targets of the same fields with east and west exchanged."""
-    named = dict(zip(metadata.targets, truth.T, strict=True))
-    named |= {
-        "range": named["range"] * named["stretch"],
-        "stretch": 1 / named["stretch"],
-        "rotation": -torch.pi / 2 - named["rotation"],
+    """Return the targets of the same fields with east and west exchanged."""
+    by_name = dict(zip(metadata.targets, truth.T, strict=True))
+    by_name |= {
+        "range": by_name["range"] * by_name["stretch"],
+        "stretch": 1 / by_name["stretch"],
+        "rotation": -torch.pi / 2 - by_name["rotation"],
     }
-    return torch.stack(list(named.values()), dim=1)
+    return torch.stack(list(by_name.values()), dim=1)

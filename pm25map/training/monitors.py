@@ -1,8 +1,6 @@
-"""Synthetic networks of monitors: where the sites are, and when they have values.
+"""Train the estimator for irregular sites, on synthetic networks of monitors.
 
-Simulated records on synthetic networks, prepared and summarized as a user's are.
-
-Fit the network to simulated sets, and widen its intervals to cover others.
+Its records are prepared and summarized as a user's are.
 """
 
 from collections.abc import Iterator, Mapping
@@ -46,7 +44,7 @@ _ISOTROPIC = 0.25
 
 
 def draw_places(sites: int, rng: np.random.Generator) -> np.ndarray:
-    """Cities of unequal size and scattered sites, in a region about one unit across."""
+    """Draw sites in cities of unequal size and between them, in a region about one unit across."""
     places = _scattered(sites, rng)
     if rng.random() < 0.8:
         cities = _scattered(max(round(sites * log_uniform(0.04, 0.7, rng)), 2), rng)
@@ -65,7 +63,7 @@ def draw_places(sites: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _scattered(count: int, rng: np.random.Generator) -> np.ndarray:
-    """In a long or round region, which may be more densely settled in some parts."""
+    """Draw places in a long or round region, which may be denser in some parts."""
     candidates = rng.uniform(-0.5, 0.5, (8 * count + 20, 2))
     candidates[:, 1] *= np.exp(-abs(rng.normal(0, 0.7)))
     waves = np.cos(candidates @ rng.normal(0, 6, (2, 6)) + rng.uniform(0, 2 * np.pi, 6))
@@ -74,7 +72,7 @@ def _scattered(count: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def draw_valid(places: np.ndarray, steps: int, rng: np.random.Generator) -> np.ndarray:
-    """Which of (sites, steps) have values."""
+    """Draw a mask (sites, steps) of the values that exist."""
     sites, time = len(places), np.arange(steps)
     if rng.random() < 0.08:
         return np.ones((sites, steps), bool)
@@ -103,7 +101,7 @@ def draw_valid(places: np.ndarray, steps: int, rng: np.random.Generator) -> np.n
 
 
 def _between_outages(sites: int, steps: int, share: float, rng: np.random.Generator) -> np.ndarray:
-    """The outages would take this share of the steps, if they never overlapped."""
+    """Mask out random outages, which would take this share of the steps if they never overlapped."""
     length = log_uniform(0.003, 0.25, rng) * steps
     outages = rng.poisson(share * sites * steps / length)
     site, start = rng.integers(sites, size=outages), rng.integers(steps, size=outages)
@@ -115,7 +113,7 @@ def _between_outages(sites: int, steps: int, share: float, rng: np.random.Genera
 
 
 def simulate_site_sets(count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """The fields of `SiteStatistics` and the "truth", each with one row a set."""
+    """Simulate the fields of `SiteStatistics` and the "truth", with one row for each set."""
     sets: list[tuple[np.ndarray, ...]] = []
     while len(sets) < count:
         sets += _on_one_layout(rng)
@@ -146,7 +144,7 @@ def _draw_size(rng: np.random.Generator) -> tuple[int, int]:
 
 
 def _on_one_layout(rng: np.random.Generator) -> Iterator[tuple[np.ndarray, ...]]:
-    """A few sets, which share their layout and, in another order, their random numbers."""
+    """Yield a few sets that share their layout, and reuse its random numbers in another order."""
     sites, steps = _draw_size(rng)
     places = draw_places(sites, rng)
     valid = draw_valid(places, steps, rng)
@@ -184,8 +182,11 @@ def _on_one_layout(rng: np.random.Generator) -> Iterator[tuple[np.ndarray, ...]]
 def _concentrations(
     log_z: np.ndarray, preparation: Preparation, timeline: Timeline, rng: np.random.Generator
 ) -> np.ndarray:
-    """Values from symmetric to very skewed, at times rounded, with any season or trend that the
-    preparation is to remove. The errors of that removal then count as the estimator's own."""
+    """Turn log Z into values that range from symmetric to very skewed, and are sometimes rounded.
+
+    They get any season or trend that the preparation removes, so that the estimator learns the
+    errors of that removal.
+    """
     values, terms = log_z, []
     if preparation.words:
         values = np.abs(log_z) ** log_uniform(0.3, 1.5, rng)
@@ -207,16 +208,15 @@ def posterior_of(network: SiteNetwork, sets: Sets) -> SitePosterior:
 
 
 def site_loss(network: SiteNetwork, sets: Sets) -> Tensor:
-    """Least for the posterior's quantiles. As in `posterior_loss`, sets whose posteriors are
-    narrow count for more."""
+    """Return the mean loss of the posterior quantiles, the ellipse and the azimuth's interval."""
     posterior = posterior_of(network, sets)
     lower, centre, upper = posterior.quantiles.unbind(dim=1)
     places, angle = sets["truth"][:, :-1], sets["truth"][:, -1]
     losses = (places - centre).abs() + 3 * interval_loss(lower, upper, places)
     losses = losses * precision_weights(lower, upper)
-    named = dict(zip(BOUNDS, places.T, strict=True))
+    by_name = dict(zip(BOUNDS, places.T, strict=True))
     turn = torch.stack([angle.cos(), angle.sin()], dim=-1)
-    ellipse = (posterior.direction - named["axis_ratio"][:, None] * turn).norm(dim=-1)
+    ellipse = (posterior.direction - by_name["axis_ratio"][:, None] * turn).norm(dim=-1)
     miss = torch.cosine_similarity(posterior.direction.detach(), turn).clamp(-1, 1).acos()
     weights = torch.tensor([_WEIGHTS.get(name, 1.0) for name in BOUNDS])
     return (losses @ weights + ellipse + pinball(miss - posterior.spread, 1 - 2 * TAIL)).mean()
@@ -252,7 +252,7 @@ def train_site_network(
 
 @torch.no_grad()
 def widen_intervals(network: SiteNetwork, sets: Sets) -> None:
-    """Until each covers 95% of these sets, which must be others than it was fitted to."""
+    """Widen each interval until it covers 95% of these sets, which training must not have seen."""
     lower, centre, upper = posterior_of(network, sets).quantiles.unbind(dim=1)
     error = sets["truth"][:, :-1] - centre
     needed = error / (torch.where(error > 0, upper, lower) - centre)
@@ -260,8 +260,10 @@ def widen_intervals(network: SiteNetwork, sets: Sets) -> None:
 
 
 def draw_parameters(scale: float, rng: np.random.Generator) -> dict[str, float]:
-    """Uniform in delta, and in the logarithms of range and smoothness. A quarter of the fields are
-    isotropic, and small nuggets are more likely than large ones."""
+    """Draw from the prior, which is uniform in delta and in the logs of range and smoothness.
+
+    A quarter of the fields are isotropic, and small nuggets are more likely than large ones.
+    """
     elongation = max((rng.random() - _ISOTROPIC) / (1 - _ISOTROPIC), 0)
     return {
         "mean_range": log_uniform(*BOUNDS["mean_range"], rng) * scale,

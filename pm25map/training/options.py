@@ -1,7 +1,11 @@
-"""Everything that decides a training run, beside the process."""
+"""The options of training and of assessment.
 
-import math
+The command line's help imports this module, so it must not load numpy or torch.
+"""
+
+import inspect
 from dataclasses import asdict, dataclass, replace
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 from pm25map.errors import InputError
@@ -15,7 +19,7 @@ from pm25map.models.windows.metadata import (
     Metadata,
     Support,
 )
-from pm25map.options import Kind, check_values, declared, named, option
+from pm25map.options import Kind, check_values, declared, named, option, option_entries
 from pm25map.processes.catalogue import built_in
 
 if TYPE_CHECKING:
@@ -45,39 +49,7 @@ class Recipe:
 
     Parameters
     ----------
-    window
-        Cells along a side.
-    architecture
-        "pooled"; "cnn" for the paper's; or "warped", which is slower and takes no coasts or gaps,
-        but is more accurate for the Huser-Wadsworth process on exact margins.
-    margins
-        "ranks", as maps need, or "exact" uniform margins.
-    loss
-        "absolute" (posterior median) or "squared" (posterior mean); both give 95% intervals.
-    steps, tau, aspect
-        The bounds of the record lengths, censoring levels and cell shapes to support.
-    imperfections
-        Also train on rounded values and, with the pooled network, coasts and gaps. Under the wide
-        prior, that network also gets uneven ground, serial dependence, a nugget, seasons and
-        trends, with and without anomalies. Exact margins have none of these.
-    sets, validation_sets, test_sets
-        Numbers of simulated data sets.
-    epochs
-        Passes over the sets; the learning rate falls to zero over them.
-    patience
-        Stop after so many epochs without a better validation loss.
-    minutes
-        Let the learning rate fall over this much CPU time of fitting, if that ends sooner.
-    batch_size
-        Data sets in each step of the optimizer.
-    learning_rate
-        The peak; by default 0.015, or 0.006 for the CNN.
-    pretrain
-        First train one epoch on records of each of these lengths.
-    refresh_data, refresh_parameters
-        Simulate anew after every so many epochs, from the same or from new parameters; 0 is never.
-    seed
-        Of the simulations and of the network's start.
+    {options}
 
     Examples
     --------
@@ -141,7 +113,7 @@ class Recipe:
         for field, about in declared(Recipe):
             if about.limits and (about.count > 1 or about.repeat):
                 values, (low, high) = getattr(self, field.name), about.limits
-                if [low, *values, high] != sorted([low, *values, high]) or math.isnan(sum(values)):
+                if not all(a <= b for a, b in pairwise([low, *values, high])):
                     raise InputError(
                         f"{named(field.name)} is {values}: give values from {low:,} to {high:,}, "
                         "the smallest value first."
@@ -206,14 +178,22 @@ class Recipe:
         return metadata
 
 
+Recipe.__doc__ = (inspect.getdoc(Recipe) or "").replace("{options}", option_entries(Recipe))
+
+
 @dataclass(frozen=True, kw_only=True)
 class ScenarioOptions:
     """The conditions under which `assess` simulates records."""
 
-    steps: int = option(276, "whole", "Record length. The default moves into the supported range.")
-    tau: float = option(0.9, "number", "Censoring level. Its default moves likewise.")
+    steps: int = option(
+        276, "whole", "Record length: by default the supported one nearest to this."
+    )
+    tau: float = option(0.9, "number", "Censoring level: by default the nearest supported one.")
     latitude: float = option(
-        24.0, "number", "Sets the cells' shape. Its default moves likewise.", limits=(-85, 85)
+        24.0,
+        "number",
+        "Sets the cells' shape: by default the nearest supported one.",
+        limits=(-85, 85),
     )
     rounding: float = option(
         0.0, "number", "Round the values, which are near 30, to this step.", "STEP", limits=(0, 10)

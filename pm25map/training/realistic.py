@@ -1,4 +1,4 @@
-"""Records like real ones, of any family: uneven, serially dependent, with seasons and trends."""
+"""Simulate the weather of realistic records, in any family, and work out their true chi."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -33,22 +33,22 @@ _LEVELS = tuple(special.ndtr(_SCORES).tolist())
 _ANGLES = np.linspace(1e-4, np.pi / 2, 33)
 _RARITIES = special.ndtr(-_SCORES)[:, None]
 _GAUSSIAN_APART = only_first_exceeds(_RARITIES, _ANGLES) / _RARITIES  # 1 - chi
-_STEPS = 150  # the sample from which the chi of a record with seasons is worked out
+_STEPS = 150  # the steps that are sampled to compute the chi of a record with seasons
 _MATCHED_TAU = 0.9  # the level at which the families have the same chi
 _LARGEST_SEMIVARIANCE = 8.0  # half a window apart, where chi is then 0.14; more is slow to simulate
-_SAMPLED_PAIRS = 48  # from which a max-stable field's chi is worked out
+_SAMPLED_PAIRS = 48  # the pairs that are sampled to compute a max-stable field's chi
 _LONGEST_MEMORY = 24  # steps
 
 
 @dataclass(frozen=True)
 class Weather:
-    """A record before any season, trend or unit is put on it."""
+    """A record before it is given a season, a trend or units."""
 
     parameters: Parameters
     scores: np.ndarray
     """On standard normal margins, shaped (rows, columns, steps)."""
     chi: np.ndarray
-    """Of cells half a window apart, at each of `_LEVELS`."""
+    """The chi of cells half a window apart, at each of `_LEVELS`."""
     texture: Texture
 
     def with_nugget(self, nugget: float, rng: np.random.Generator) -> "Weather":
@@ -57,7 +57,7 @@ class Weather:
 
 
 def _pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sites half a window apart, eastwards and northwards, shaped (2, pairs) for each end."""
+    """Return both ends of the pairs half a window apart, each shaped (east or north, pairs)."""
     sites = np.arange(size * size).reshape(size, size)
     first, second = zip(*(along(sites, lag) for lag in half_window_lags(size)), strict=True)
     return np.stack([s.ravel() for s in first]), np.stack([s.ravel() for s in second])
@@ -71,11 +71,11 @@ def related_weather(
     rng: np.random.Generator,
     family: str = "hw",
 ) -> Iterator[Weather]:
-    """Records that share their ground and their costly draws.
+    """Yield records that share their ground and their costly draws.
 
-    Those of the other `FAMILIES` are twins of a Huser-Wadsworth record, whose `parameters` they
-    carry. They have its ground, its kinds of step, its memory and its texture, so that only their
-    tails can tell them from it.
+    A record of another of the `FAMILIES` is the twin of a Huser-Wadsworth record, and carries its
+    `parameters`. It has the same ground, kinds of step, serial dependence and texture, so only the
+    tails can tell the two apart.
     """
     shared = process.draw(prior_rng)
     regimes = draw_regimes(shared, lattice, rng)
@@ -102,12 +102,12 @@ def related_weather(
 
 
 def _draw_memory(rng: np.random.Generator) -> float:
-    """The lag-one correlation of a record's normal scores."""
+    """Draw the lag-one correlation of a record's normal scores."""
     return 0.0 if rng.random() < 0.4 else 0.85 * rng.random() ** 1.3
 
 
 def _spells(share: float, steps: int, memory: float, rng: np.random.Generator) -> list[np.ndarray]:
-    """The calm steps, which have this share, and the rough ones. Each kind comes in spells."""
+    """Split the steps into calm ones, which have this share, and rough ones. Both come in spells."""
     order = persist(rng.standard_normal(steps), rng.uniform(memory, 0.98)).argsort()
     return [np.sort(when) for when in np.split(order, [round(share * steps)])]
 
@@ -115,7 +115,7 @@ def _spells(share: float, steps: int, memory: float, rng: np.random.Generator) -
 def _huser_wadsworth_records(
     regimes: list[Regime], lengths: Sequence[int], deltas: list[float], rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each record's scores (sites, steps) and its chi by level, from one pool of fields."""
+    """Yield each record's scores (sites, steps) and its chi by level, from one pool of fields."""
     pooled = max(*lengths, sum(lengths) // 4)
     pools = [_fields(regime, math.ceil(regime.share * pooled) + 1, rng) for regime in regimes]
     ends = _pairs(math.isqrt(len(regimes[0].east)))
@@ -133,8 +133,10 @@ def _huser_wadsworth_records(
 
 
 def matching_power_law(law: MaxStableLaw, parameters: Parameters, size: int) -> tuple[float, float]:
-    """The semivariogram that gives the chi of this Huser-Wadsworth process, one cell and half a
-    window apart. It is scale * (distance / range) ** power, and this returns scale and power."""
+    """Return the scale and power of a semivariogram, scale * (distance / range) ** power.
+
+    It is chosen to give the chi of this Huser-Wadsworth process, one cell and half a window apart.
+    """
     distances = np.array([1, size // 2]) / with_mean_range(parameters)["mean_range"]
     shape = {name: np.asarray(value) for name, value in parameters.items()}
     chi = HuserWadsworth.chi_at(distances, shape, _MATCHED_TAU)
@@ -151,7 +153,7 @@ def _max_stable_records(
     lengths: Sequence[int],
     rng: np.random.Generator,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The same for a Brown-Resnick process, or its inverse, that matches its twin's chi."""
+    """Yield records of a Brown-Resnick process, or its inverse, whose chi matches its twin's."""
     size = math.isqrt(len(regimes[0].east))
     scale, power = matching_power_law(law, twin, size)
     simulators = [MaxLinear(scale * regime.distances() ** power, rng) for regime in regimes]
@@ -190,7 +192,7 @@ def _fields(regime: Regime, count: int, rng: np.random.Generator) -> np.ndarray:
 
 @in_cache
 def _mix(fields: np.ndarray, log_r: np.ndarray, delta: float) -> tuple[np.ndarray]:
-    """Gaussian scores of the process, from those of W (sites, steps) and from log R."""
+    """Return the process's normal scores, from those of W (sites, steps) and from log R."""
     log_z = torch.from_numpy(np.multiply(fields, 0.5**0.5, order="C")).erfc_().numpy()
     np.log(np.maximum(log_z, 1e-12, out=log_z), out=log_z)
     log_z *= delta - 1
@@ -199,7 +201,7 @@ def _mix(fields: np.ndarray, log_r: np.ndarray, delta: float) -> tuple[np.ndarra
 
 
 def draw_timeline(steps: int, rng: np.random.Generator) -> Timeline:
-    """Mostly months for short records and days for long ones."""
+    """Draw the dates of a record: mostly months if it is short, and days if it is long."""
     chances = (0.1, 0.15, 0.75) if steps > 1100 else (0.82, 0.08, 0.1)
     per_year = rng.choice([12, 52.18, 365.25], p=chances)
     years = (np.arange(steps) + 0.5) / per_year
@@ -220,12 +222,11 @@ def long_run_chi(
     pairs: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """The chi that the ranked record would show if it went on for ever, at the levels that are
-    passed with these probabilities.
+    """Return the chi of an infinitely long ranked record, at these exceedance probabilities.
 
-    A season or trend that is left in moves each cell's threshold from step to step. Two cells
-    then part where the weather parts them, and where their thresholds differ. That is worked out
-    for a sample of so many `pairs`.
+    A season or trend that is left in moves each cell's threshold from step to step. One of two
+    cells then exceeds alone either because of the weather, or because their thresholds differ. The
+    result is averaged over a sample of so many `pairs`.
     """
     steps = weather.scores.shape[-1]
     first, second = (end.ravel() for end in _pairs(len(weather.scores)))
@@ -258,9 +259,9 @@ def long_run_chi(
 def imperfect_removal(
     weather: Weather, climate: Climate, preparation: Preparation, data: Exceedances
 ) -> float:
-    """How much higher chi is counted in anomalies than if season and trend had been known.
+    """Return counted chi of the anomalies, minus its value if season and trend had been known.
 
-    Fitted curves leave a little of each cell's climate, and that parts neighbours in any record.
+    Fitted curves leave a little of each cell's climate in, which makes neighbours differ more.
     """
     if not any(data.removed):
         return 0.0
@@ -270,6 +271,8 @@ def imperfect_removal(
         ideal = left_in[0] + left_in[1] * ideal
     highest_censored = int(preparation.tau * (steps + 1) + 1e-9) - 1
     above = (ideal > np.sort(ideal)[:, highest_censored, None]).reshape(data.valid.shape)
-    one = Windows((size, size), size)
-    found, known = (empirical_chi(d, one) for d in (data, replace(data, score=above & data.valid)))
-    return float(np.nan_to_num(found - known).item())
+    window = Windows((size, size), size)
+    counted, ideal_chi = (
+        empirical_chi(d, window) for d in (data, replace(data, score=above & data.valid))
+    )
+    return float(np.nan_to_num(counted - ideal_chi).item())

@@ -1,4 +1,4 @@
-"""Simulated training sets, made by the same rank-and-censor code as maps, and kept on disk."""
+"""Simulate training sets, rank and censor them as maps do, and keep them on disk."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -39,7 +39,8 @@ CHUNK = 2000
 """Sets per random stream and per file on disk."""
 RELATED = 8
 """Training sets that share the costly part of their simulation."""
-# The shares of realistic records by length. Long ones cost more, and both ends are edges.
+# The shortest length, longest length and share of each class of realistic records. Long ones cost
+# more and are rarer. Both ends of the supported range get extra weight.
 _LENGTHS = (
     (2, 64, 0.04),
     (2, 130, 0.26),
@@ -47,19 +48,21 @@ _LENGTHS = (
     (340, 20_000, 0.11),
     (1000, 1200, 0.02),
 )
-_SPLIT = 0.03  # the share that is longer still, and so is split into parts
-_CLEAN = 0.45  # the share without a nugget
+_SPLIT = 0.03  # the share of records so long that they are split into parts
+_CLEAN = 0.45  # the share of records without a nugget
 _TRIES = 100
 _FEWEST_TO_MIX = 200  # sets; a smaller mixture of families might hold none of the process itself
 
 Generators = list[np.random.Generator]
-"""One for the parameters, and one for the data."""
+"""One generator for the parameters, and one for the data."""
 Simulated = tuple[Exceedances, Parameters, list[float]]
 """One set, its targets, and its line of `Sample.tail`."""
 
 
 @dataclass(frozen=True)
 class Sample:
+    """Simulated sets with their true values."""
+
     batch: Batch
     truth: Tensor
     """The targets of each set, in the order of the head's outputs."""
@@ -75,7 +78,7 @@ class Sample:
 
 @dataclass(frozen=True)
 class Stream:
-    """Names a sequence of random sets. No two purposes share any, whatever the seeds."""
+    """The name of a sequence of random sets. Different purposes never share sets, for any seeds."""
 
     purpose: str
     parameters: int = 0
@@ -94,7 +97,7 @@ class Stream:
 def _vary(
     bounds: tuple[float, float], usual: tuple[float, float], log: bool, rng: np.random.Generator
 ) -> float:
-    """Draw from the bounds, with extra weight at both ends and on what most users have."""
+    """Draw within the bounds, with extra weight on both ends and on the `usual` range."""
     wide = rng.random() < 0.6 or not bounds[0] <= usual[0] <= usual[1] <= bounds[1]
     low, high = (math.log(end) if log else end for end in (bounds if wide else usual))
     value = low + (high - low) * rng.uniform(-0.05, 1.05)
@@ -142,9 +145,13 @@ def _observe(
 
 
 def _stationary_sets(
-    process: Process, about: Metadata, lattice: Lattice, lengths: list[int], generators: Generators
+    process: Process,
+    metadata: Metadata,
+    lattice: Lattice,
+    lengths: list[int],
+    generators: Generators,
 ) -> Iterator[Simulated]:
-    rng, support = generators[1], about.support
+    rng, support = generators[1], metadata.support
 
     def rounded(u: np.ndarray) -> np.ndarray:
         if support.max_ties and rng.random() < 0.5:
@@ -155,7 +162,7 @@ def _stationary_sets(
     for steps, (parameters, u) in zip(lengths, records, strict=True):
         u = _checked(u, process, (steps, lattice.rows, lattice.columns))
         tau = _vary(support.tau, (0.9, 0.9), False, rng)
-        if about.margins == "exact":
+        if metadata.margins == "exact":
             yield censor_exact(u, tau), parameters, []
         else:
             as_read, timeline = Preparation(tau=tau), Timeline.undated(steps)
@@ -164,7 +171,7 @@ def _stationary_sets(
 
 def _realistic_sets(
     process: Process,
-    about: Metadata,
+    metadata: Metadata,
     lattice: Lattice,
     lengths: list[int],
     generators: Generators,
@@ -181,16 +188,16 @@ def _realistic_sets(
         nugget = log_uniform(*ends, prior_rng)
         weather = clean.with_nugget(nugget, rng) if nugget > LEAST_NUGGET else clean
         timeline = realistic.draw_timeline(weather.scores.shape[-1], rng)
-        tau = _vary(about.support.tau, (0.9, 0.9), False, rng)
+        tau = _vary(metadata.support.tau, (0.9, 0.9), False, rng)
         preparation = realistic.draw_preparation(tau, timeline, rng)
         climate = Climate.draw(weather.texture, timeline, rng)
         values_of = partial(climate.concentrations, weather.scores, rng)
-        data = _observe(values_of, preparation, timeline, about.support, rng)
+        data = _observe(values_of, preparation, timeline, metadata.support, rng)
         long_run_chi = partial(realistic.long_run_chi, weather, climate, preparation, rng=rng)
         (chi,) = long_run_chi([1 - tau], pairs=12)
         chi += realistic.imperfect_removal(weather, climate, preparation, data)
         further = {"chi_fitted": min(max(chi, 0), 1), "nugget": nugget}
-        tail = [family, *long_run_chi(RARITIES, pairs=4)] if about.has_families else []
+        tail = [family, *long_run_chi(RARITIES, pairs=4)] if metadata.has_families else []
         yield data, {**with_mean_range(weather.parameters), **further}, tail
 
 
@@ -207,12 +214,12 @@ def _checked(u: np.ndarray, process: Process, shape: tuple[int, int, int]) -> np
 def _simulate_chunk(
     process: Process, recipe: Recipe, stream: Stream, chunk: int, count: int
 ) -> Sample:
-    generators, about = stream.generators(recipe.seed, chunk), recipe.metadata(process)
+    generators, metadata = stream.generators(recipe.seed, chunk), recipe.metadata(process)
     with torch.random.fork_rng(devices=[]):
-        network = Network(about)
+        network = Network(metadata)
     rng, size = generators[1], recipe.window
     related = RELATED if stream.purpose in ("train", "pretrain") else 1
-    mixed = about.has_families and count >= _FEWEST_TO_MIX
+    mixed = metadata.has_families and count >= _FEWEST_TO_MIX
     make_sets = partial(_realistic_sets, mixed=mixed) if network.realistic else _stationary_sets
     batches = []
     truth: list[list[float]] = []
@@ -223,8 +230,10 @@ def _simulate_chunk(
             lattice = Lattice(size, size, _vary(recipe.aspect, (0.75, 1.0), False, rng))
             members = range(min(related, count - first))
             lengths = [_length(recipe, network.realistic, rng) for _ in members]
-            for data, named, tail in make_sets(process, about, lattice, lengths, generators):
-                group.append((data, lattice.aspect, [named[name] for name in about.targets], tail))
+            for data, targets, tail in make_sets(process, metadata, lattice, lengths, generators):
+                group.append(
+                    (data, lattice.aspect, [targets[name] for name in metadata.targets], tail)
+                )
         sets, aspects, parameters_of, tails_of = zip(*group, strict=True)
         batch = make_batch(network, sets, aspects)
         batches.append(replace(batch, rows=batch.rows.half()))
@@ -234,19 +243,13 @@ def _simulate_chunk(
 
 
 def simulation_key(process: Process, recipe: Recipe) -> str:
-    """A fingerprint of all that decides the simulated sets, the process's own code included."""
+    """Return a fingerprint of all that decides the sets, including a sample of the process."""
     probe_rng = np.random.default_rng(0)
     probe = process.simulate(process.draw(probe_rng), Lattice(4, 4), 4, probe_rng)
-    kind = (
-        recipe.window,
-        recipe.architecture,
-        recipe.margins,
-        recipe.metadata(process).support,
-        recipe.metadata(process).further,
-        recipe.pretrain,
-    )
-    values = np.round(probe, 3).tolist()
-    return fingerprint(__version__, process.name, process.prior, values, kind, recipe.seed)
+    metadata = recipe.metadata(process)
+    of_process = process.name, process.prior, np.round(probe, 3).tolist()
+    of_recipe = recipe.window, recipe.architecture, recipe.margins, recipe.pretrain, recipe.seed
+    return fingerprint(__version__, of_process, of_recipe, metadata.support, metadata.further)
 
 
 def _cached_chunk(
@@ -277,9 +280,9 @@ def simulate_sets(
     progress: bool = False,
     workers: int = 1,
 ) -> Sample:
-    """Simulate `count` sets, or read them from the cache, which belongs to this recipe alone.
+    """Simulate `count` sets, or read them from `cache`, a folder that serves only this recipe.
 
-    So many `workers` first fill the cache side by side. The sets do not depend on their number.
+    Several `workers` first fill the cache in parallel. The sets do not depend on their number.
     """
     chunks = [
         partial(_cached_chunk, process, recipe, stream, number, min(CHUNK, count - start), cache)

@@ -1,7 +1,4 @@
-"""The training loop: stages of simulated sets, validation, early stopping and checkpoints.
-
-Begin training from another estimator's weights.
-"""
+"""Train an estimator for windows, from scratch or from another estimator's weights."""
 
 import copy
 import json
@@ -36,7 +33,7 @@ from pm25map.training.trainer import RotatedAdam, Trainer
 from pm25map.version import __version__
 
 _SETS_FOR_SCALES = 2000
-_TEACHERS_SHARE = 0.7  # of the loss; the rest is the truth's
+_TEACHERS_SHARE = 0.7  # the teacher's share of the loss; the truth has the rest
 _OTHER_FAMILIES = 0.5  # the weight of a teacher's answers for sets that are not of its process
 _TAILS_WEIGHT = 0.3
 _ENDING_WITH_CONDITIONS = ("standardize_conditions.", "body.from_conditions.", "head.0.weight")
@@ -63,7 +60,7 @@ class _Sets:
         return simulate_sets(self.process, recipe, stream, count, *how)
 
     def of_epoch(self, epoch: int) -> "_Lessons":
-        """Pre-training comes first, then the sets that the refreshing schedule calls for."""
+        """Return an epoch's sets: those of pre-training, or else of the schedule of refreshing."""
         recipe, steps = self.recipe, None
         if epoch < len(recipe.pretrain):
             stream, steps = Stream("pretrain", data=epoch), recipe.pretrain[epoch]
@@ -115,8 +112,8 @@ def train(
 ) -> Estimator:
     """Train an estimator of the process's parameters and write it to `output`.
 
-    Simulations and a checkpoint per epoch are kept in OUTPUT.work, so the same call goes on where
-    a stopped one was.
+    Simulations and a checkpoint per epoch are kept in OUTPUT.work, so the same call resumes a
+    run that was stopped.
 
     Parameters
     ----------
@@ -213,9 +210,9 @@ def _optimizer(network: Network) -> RotatedAdam:
 
 
 def _can_teach(teacher: Estimator, metadata: Metadata) -> bool:
-    def task(about: Metadata) -> tuple[object, ...]:
-        inputs = about.architecture.kind, about.architecture.realistic, about.margins
-        return about.process, about.window, about.targets, about.logarithmic, inputs
+    def task(described: Metadata) -> tuple[object, ...]:
+        inputs = described.architecture.kind, described.architecture.realistic, described.margins
+        return described.process, described.window, described.targets, described.logarithmic, inputs
 
     return task(teacher.metadata) == task(metadata) and metadata.architecture.kind == "pooled"
 
@@ -234,7 +231,7 @@ def _set_scales(network: Network, batch: Batch) -> None:
 def _training_loss(
     network: Network, metadata: Metadata, lessons: _Lessons, chosen: Tensor, step: int
 ) -> Tensor:
-    """Only the sets of the process itself have true parameters, but all have a true tail."""
+    """Return the loss of the chosen sets. Sets of other families have no true parameters."""
     sample, taught = lessons
     device = network.device
     # The wide prior favours no direction, so every second batch can be mirrored east to west.
@@ -267,7 +264,7 @@ def _validation_loss(network: Network, metadata: Metadata, sample: Sample) -> fl
 
 
 def _of_process(network: Network, sample: Sample) -> tuple[Summaries, Tensor]:
-    """The summaries and the truth of the sets that have true parameters."""
+    """Return the summaries and the truth of the sets that have true parameters."""
     summaries = summarize(network, sample)
     places = sample.of_process[: len(summaries.summary)].nonzero()[:, 0]
     return summaries.of(places), sample.truth[places]
@@ -275,7 +272,7 @@ def _of_process(network: Network, sample: Sample) -> tuple[Summaries, Tensor]:
 
 @torch.no_grad()
 def _test(network: Network, metadata: Metadata, sample: Sample) -> dict[str, object]:
-    """Risk and coverage on sets that nothing was fitted to, over all the supported conditions."""
+    """Measure errors and coverage on sets kept for testing, in all supported conditions."""
     unseen, true = _of_process(network, sample)
     outputs = read_out(network, metadata, unseen.summary, unseen.standardized, unseen.unevenness)
     truth = dict(zip(metadata.targets, true.T.numpy(), strict=True))
@@ -289,20 +286,23 @@ def _test(network: Network, metadata: Metadata, sample: Sample) -> dict[str, obj
 def take_weights(
     network: Network, metadata: Metadata, start: Estimator, batch: Batch | None = None
 ) -> None:
-    """Take all its weights or, for a realistic network, all that fit.
+    """Copy the weights of `start` into the network. A realistic network takes all those that fit.
 
-    A network that reads fewer statistics per step than `start` needs a `batch` of its sets.
+    A network that reads fewer statistics per step than `start` also needs a `batch` of sets, to fit
+    its first layer.
     """
     earlier = network_of(start)
-    weights, own = earlier.state_dict(), network.state_dict()
+    weights, current = earlier.state_dict(), network.state_dict()
     if network.realistic:
         if _reads_less(network.body, earlier.body):
             weights = {name: w for name, w in weights.items() if not name.startswith(_READING)}
             weights |= {} if batch is None else _projected(network.body, earlier.body, batch)
-        weights = {name: _adapt(name, own, weights) for name in own}
+        weights = {name: _adapt(name, current, weights) for name in current}
         for name in (f"head.{len(network.head) - 1}.{part}" for part in ("weight", "bias")):
-            if weights[name].shape[1:] == own[name].shape[1:]:
-                weights[name] = _same_outputs(own[name], metadata, weights[name], start.metadata)
+            if weights[name].shape[1:] == current[name].shape[1:]:
+                weights[name] = _same_outputs(
+                    current[name], metadata, weights[name], start.metadata
+                )
     try:
         network.load_state_dict(weights)
     except RuntimeError as error:
@@ -322,10 +322,10 @@ def _reads_less(body: Body, earlier: Body) -> bool:
 
 
 def _projected(body: Body, earlier: Body, batch: Batch) -> dict[str, Tensor]:
-    """The first layer whose outputs are closest to the earlier body's, by least squares.
+    """Fit the first layer, by least squares, to give the outputs of the earlier body's.
 
-    From this start, a network that reads 30 statistics per step came within 3% of the error of
-    one that reads 108. From a random start, more training left it 4% off.
+    From this start, a network that reads 30 statistics per step came within 3% of the error of one
+    that reads 108. From a random start, longer training left it 4% behind.
     """
     assert isinstance(body, PooledBody) and isinstance(earlier, PooledBody)
     rows = batch.rows[:_MOST_ROWS]
@@ -337,8 +337,9 @@ def _projected(body: Body, earlier: Body, batch: Batch) -> dict[str, Tensor]:
     return {"body.first.weight": solution[:-1].T, "body.first.bias": solution[-1]}
 
 
-def _adapt(name: str, own: dict[str, Tensor], given: dict[str, Tensor]) -> Tensor:
-    new, old = own[name], given.get(name, own[name])
+def _adapt(name: str, current: dict[str, Tensor], earlier: dict[str, Tensor]) -> Tensor:
+    """Return the earlier weights of this name, widened if the network has more conditions."""
+    new, old = current[name], earlier.get(name, current[name])
     if name.startswith(("misfit.", "widen")):  # they are fitted afterwards
         return old if old.shape == new.shape else new
     if name.startswith(_ENDING_WITH_CONDITIONS) and old.shape[:-1] == new.shape[:-1]:
@@ -350,10 +351,12 @@ def _adapt(name: str, own: dict[str, Tensor], given: dict[str, Tensor]) -> Tenso
 
 
 def _same_outputs(new: Tensor, metadata: Metadata, old: Tensor, before: Metadata) -> Tensor:
-    """The last layer, with the old rows of each target that is estimated on the same scale."""
+    """Return the last layer, with the old rows for each target that has the same scale."""
 
-    def outputs(about: Metadata) -> list[object]:
-        scales = [(name, ends, name in about.logarithmic) for name, ends in about.targets.items()]
+    def outputs(described: Metadata) -> list[object]:
+        scales = [
+            (name, ends, name in described.logarithmic) for name, ends in described.targets.items()
+        ]
         quantiles = [(quantile, *scale) for quantile in range(3) for scale in scales]
         return [*quantiles, "dependence", "cosine", "sine"]
 

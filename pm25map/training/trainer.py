@@ -1,12 +1,4 @@
-"""Adam in the eigenbasis of each weight matrix's gradient covariance (SOAP, Vyas et al. 2024).
-
-The networks' inputs are logarithms of nearly collinear statistics, and the information is in their
-small differences. Plain Adam learns those directions slowly. On 16,000 sets of 8 x 8 cells, three
-epochs reach a validation loss of 1.592. In the same time AdamW does five, and reaches 1.600 at the
-better of two rates.
-
-The state of an unfinished training run, as one safetensors file.
-"""
+"""The training loop and the optimizer that every network shares."""
 
 import json
 import math
@@ -45,6 +37,14 @@ def _rotate(matrix: Tensor, state: dict[str, Tensor], back: bool = False) -> Ten
 
 
 class RotatedAdam(torch.optim.Optimizer):
+    """Adam in the eigenbasis of each weight matrix's gradient covariance (SOAP, Vyas et al. 2024).
+
+    The networks' inputs are logarithms of nearly collinear statistics, and the information is in
+    their small differences. Plain Adam learns those directions slowly. On 16,000 sets of 8 x 8
+    cells, three epochs reach a validation loss of 1.592. In the same time AdamW does five epochs,
+    and reaches 1.600 at the better of two rates.
+    """
+
     def __init__(
         self, parameters: Iterable[Tensor], weight_decay: float = 0.0, quick: Iterable[Tensor] = ()
     ) -> None:
@@ -54,7 +54,7 @@ class RotatedAdam(torch.optim.Optimizer):
         self.weights = [weights for group in self.param_groups for weights in group["params"]]
 
     def descend(self, loss: Tensor, rate: float) -> None:
-        """One step down the loss's gradient."""
+        """Take one step down the loss's gradient."""
         self.zero_grad()
         loss.backward()
         with torch.no_grad():
@@ -84,6 +84,7 @@ class RotatedAdam(torch.optim.Optimizer):
 
 
 def _follow_bases(gradient: Tensor, state: dict[str, Tensor], turn: bool) -> None:
+    """Update the gradient's covariances and, if it is time to `turn`, their eigenvectors."""
     for name, side in (("left", gradient), ("right", gradient.T)):
         if len(side) > _LARGEST_SIDE:
             continue
@@ -95,8 +96,8 @@ def _follow_bases(gradient: Tensor, state: dict[str, Tensor], turn: bool) -> Non
             covariance = state[key].cpu().double()
             sizes, axes = (part.to(side) for part in torch.linalg.eigh(covariance))
             if name not in state:
-                # Later, axes keep their order of size, and so their variances. At first the
-                # variances are shared out in proportion to the eigenvalues.
+                # At the first turn, the variances are shared out in proportion to the eigenvalues.
+                # At later turns the axes keep their order, and so can keep their variances.
                 shares = sizes.clamp(min=0) / sizes.sum().clamp(min=1e-30)
                 square = state["square"] if name == "left" else state["square"].T
                 square.copy_(torch.outer(shares, square.sum(dim=0)))

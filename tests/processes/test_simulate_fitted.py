@@ -123,9 +123,9 @@ def test_refusals(fit):
         (fit, {"parameters": {"nugget": 2}}, "from 0 to 1"),
         (fit, {"parameters": {"rnage": 2}}, "no parameter"),
         (fit | {"process": "mine"}, {}, "not built in"),
-        (TYPICAL, {}, "no fit of a raster"),
+        (TYPICAL, {}, "not a fit of a raster"),
         ("map.nc", {}, "choose one with"),
-        ("absent.json", {}, "cannot be read"),
+        ("absent.json", {}, "absent.json is n"),
     ]:
         with pytest.raises(InputError, match=words):
             simulate_raster(source, **options)

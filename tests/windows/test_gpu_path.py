@@ -19,7 +19,12 @@ from pm25map.engine import cluster, staging
 from pm25map.errors import InputError, Pm25mapError, Pm25mapWarning
 from pm25map.models.mapping import plan_map
 from pm25map.models.windows import sweep as sweeping
-from pm25map.models.windows.devices import choose_device, largest_difference, one_thread, turn_on
+from pm25map.models.windows.devices import (
+    choose_device,
+    exclusive_use,
+    largest_difference,
+    one_thread,
+)
 from pm25map.models.windows.estimator import network_of, shipped
 from pm25map.models.windows.network import Network
 from pm25map.models.windows.options import MapOptions
@@ -167,7 +172,7 @@ def test_products_keep_full_precision_whatever_the_caller_allows():
     before = getattr(products, setting)
     setattr(products, setting, reduced)
     try:
-        with turn_on(torch.device("cuda")):
+        with exclusive_use(torch.device("cuda")):
             assert getattr(products, setting) in ("ieee", False)
         assert getattr(products, setting) == reduced
     finally:

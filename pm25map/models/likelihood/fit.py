@@ -1,7 +1,4 @@
-"""Fit a process to censored data by maximum likelihood, pairwise or full.
-
-Maximize a log-likelihood within the bounds of a prior.
-"""
+"""Fit a process to censored data by maximum likelihood, pairwise or full, within a prior."""
 
 import math
 from collections.abc import Callable
@@ -18,10 +15,10 @@ from pm25map.models.likelihood.pairwise import PAIRS, PairwiseLikelihood
 from pm25map.processes.base import Lattice, Parameters, Prior, Process, check_uniform
 from pm25map.processes.catalogue import get_process
 
-_STEP = 1e-5  # of finite differences, in the unit cube
+_STEP = 1e-5  # the step of finite differences, in the unit cube
 _FIRST_MOVE, _RESTART_MOVE = 0.15, 0.02
 _TOLERANCE = 1e-4  # a gain in log-likelihood that is not worth another iteration
-_FLAT = 2.0  # a slope of the log-likelihood, per side of the cube, that counts as none
+_FLAT = 2.0  # a slope of the log-likelihood, per side of the cube, that counts as flat
 _RESTARTS = 6
 
 Evaluation = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -37,10 +34,10 @@ _EDGE = 1e-3  # how near a face of the unit cube counts as on it
 
 
 class Cube:
-    """The prior's box as a unit cube, warped so that likelihoods are nearer to quadratic.
+    """Maps the unit cube onto the prior's bounds, so that log-likelihoods are nearer to quadratic.
 
-    `poles` gives, for some parameters, the value just outside the box at which the process
-    degenerates. These move on the scale of the logarithm of their distance from it.
+    For some parameters, `poles` gives the value just outside the bounds at which the process
+    degenerates. Such a parameter is linear in the logarithm of its distance from the pole.
     """
 
     def __init__(self, prior: Prior, poles: Parameters) -> None:
@@ -58,7 +55,7 @@ class Cube:
     def differences(
         self, function: Callable[[Parameters], np.ndarray | float], point: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A function's value and its derivative along each axis, from points inside the cube."""
+        """Return a function's value and finite-difference gradient, without leaving the cube."""
         value = np.asarray(function(self.parameters(point)))
         steps = np.where(point < 0.5, _STEP, -_STEP)
         moved = [function(self.parameters(point + move)) for move in np.diag(steps)]
@@ -73,10 +70,10 @@ class Maximum:
 
 
 def maximize(evaluate: Evaluation, start: np.ndarray) -> Maximum:
-    """Climb from `start`; `evaluate` gives the value and gradient at a point of the unit cube.
+    """Maximize from `start`. `evaluate` gives the value and gradient at a point of the unit cube.
 
-    L-BFGS-B can stall on a slope and report success, once a steep corner has spoilt its idea of
-    the curvature. So it is started afresh until the slope is gone or nothing more is gained.
+    After a steep corner has spoilt its estimate of the curvature, L-BFGS-B can stall on a slope and
+    report success. So it is restarted until the slope is gone, or nothing more is gained.
     """
     point, (value, slope), move = start, evaluate(start), _FIRST_MOVE
     for _ in range(1 + _RESTARTS):
@@ -103,7 +100,7 @@ def _climb(
         value, gradient = (first, slope) if (point == start).all() else evaluate(point)
         return (first - value) / scale, -gradient / scale
 
-    found = optimize.minimize(
+    optimum = optimize.minimize(
         objective,
         start,
         jac=True,
@@ -111,7 +108,7 @@ def _climb(
         bounds=[(0, 1)] * len(start),
         options={"ftol": _TOLERANCE / scale, "gtol": 0.05 / scale, "maxfun": 200, "maxls": 10},
     )
-    return found.x, first - found.fun * scale, -found.jac * scale
+    return optimum.x, first - optimum.fun * scale, -optimum.jac * scale
 
 
 def fit_likelihood(
@@ -162,22 +159,22 @@ def fit_likelihood(
     process = get_process(process, "study") if isinstance(process, str) else process
     _check_options(process.name, tau, aspect, cutoff, points, seed)
     sets, cube = _check_sets(np.asarray(u), tau), _cube(process)
-    found = []
+    maxima = []
     for data in sets:
         if "stretch" in process.prior:
             _check_spread(data)
         data = np.clip(data.astype(float), 1e-12, 1 - 1e-12)
         if process.name in PAIRS:
-            found.append(_fit_pairwise(data, process, cube, tau, aspect, cutoff or _NEARBY))
+            maxima.append(_fit_pairwise(data, process, cube, tau, aspect, cutoff or _NEARBY))
         else:
-            found.append(_fit_full(data, process, cube, tau, aspect, points or 128, seed))
-    fitted = [cube.parameters(best.point) for best in found]
+            maxima.append(_fit_full(data, process, cube, tau, aspect, points or 128, seed))
+    fitted = [cube.parameters(best.point) for best in maxima]
     result = xr.Dataset(
         {
             **{name: ("set", [values[name] for values in fitted]) for name in process.prior},
-            "log_likelihood": ("set", [best.value for best in found]),
-            "converged": ("set", [best.converged for best in found]),
-            "at_bound": ("set", [(abs(best.point - 0.5) > 0.5 - _EDGE).any() for best in found]),
+            "log_likelihood": ("set", [best.value for best in maxima]),
+            "converged": ("set", [best.converged for best in maxima]),
+            "at_bound": ("set", [(abs(best.point - 0.5) > 0.5 - _EDGE).any() for best in maxima]),
         }
     )
     result["range"].attrs["units"] = "cell heights"
@@ -232,9 +229,8 @@ def _fit_full(
             "The full likelihood cannot take missing values: choose complete cells and steps, "
             "or a neural estimator."
         )
-    if (steps + 2 * rows * columns) * rows * columns * max(
-        rows * columns, points
-    ) > _MAX_FULL_VALUES:
+    sites = rows * columns
+    if (steps + 2 * sites) * sites * max(sites, points) > _MAX_FULL_VALUES:
         raise InputError(
             f"The full likelihood of {steps:,} steps of {rows} x {columns} cells with {points} "
             "points would take too much memory: use a window such as 6 x 6, or a neural estimator."
@@ -250,7 +246,7 @@ def _fit_full(
     if cube.parameters(best.point).get("delta", 1) < 0.05:
         # The likelihood is flat at delta = 0, so a search that overshoots to there would stay.
         start = np.where(np.array(list(process.prior)) == "delta", 0.1, best.point)
-        best = max(best, maximize(evaluate, start), key=lambda found: found.value)
+        best = max(best, maximize(evaluate, start), key=lambda maximum: maximum.value)
     return best
 
 

@@ -1,15 +1,7 @@
-"""Multivariate normal vectors of which some entries are observed and the others censored.
+"""The full censored log-likelihoods of the Huser-Wadsworth and r-Pareto processes.
 
-The full censored log-likelihood of the Huser-Wadsworth process, for one data set.
-
-With x = log Z = delta r + (1 - delta) w, a step is Gaussian given r. So r is one more coordinate
-of the quasi-Monte Carlo integration.
-
-The full censored log-likelihood of the r-Pareto process, for one data set on uniform margins.
-
-Let x = 1 / (1 - u) and let c be the lattice's extremal coefficient. Above a level l >= c, x is c
-times the process itself. So a step stays below l everywhere with probability 1 - c / l, and any
-other step has the censored Brown-Resnick intensity (Wadsworth and Tawn 2014) as its density.
+Both need the probability that the censored entries of a multivariate normal vector lie below their
+limits. It is integrated by quasi-Monte Carlo.
 """
 
 import numpy as np
@@ -23,27 +15,27 @@ from pm25map.processes.gaussian import matern
 from pm25map.processes.geometry import lag_distances, site_matrix
 from pm25map.processes.huser_wadsworth import survival
 
-_JITTER = 1e-10  # relative, on the diagonal: smooth processes are singular to rounding
+_JITTER = 1e-10  # added to the diagonal, since a smooth process's covariance is nearly singular
 
-_QUIET_REPEATS = (
-    24  # repeats of the points for a step without exceedance, whose term counts many times
-)
+# The term of a step without an exceedance counts many times, so it gets more points.
+_QUIET_REPEATS = 24
 
 _LEAST_QUIET_SHARE = 0.1  # least share of steps that stay below the level
-_REPEATS = 2  # of the points, in the extremal coefficient
+_REPEATS = 2  # sets of points for each site, in the extremal coefficient
 
 
 def shifted_points(vectors: int, sites: int, points: int, rng: np.random.Generator) -> np.ndarray:
-    """Sobol points in (0, 1), with an own random shift per vector: (vectors, sites, points)."""
+    """Draw Sobol points (vectors, sites, points), with a separate random shift for each vector."""
     base = qmc.Sobol(sites, seed=rng).random(points).T
     return np.clip((base + rng.random((vectors, sites, 1))) % 1, 1e-12, 1 - 1e-12)
 
 
 def site_order(u: np.ndarray, tau: float, distances: np.ndarray) -> np.ndarray:
-    """Per step of u (steps, sites): the exceedances from the largest, then the nearest to them.
+    """Order the sites of each step of u (steps, sites) for the integration.
 
-    Taking the tightest constraints first lowers the variance of the integration. The order is free
-    of the parameters, so that the likelihood is smooth in them.
+    The exceedances come first, from the largest down, and then the sites nearest to them. Taking
+    the tightest constraints first lowers the variance. The order does not depend on the parameters,
+    so the likelihood is smooth in them.
     """
     closeness = (u > tau) @ (1 / (1 + distances**4))
     return np.lexsort((-closeness, -np.where(u > tau, u, 0)), axis=1)
@@ -52,12 +44,12 @@ def site_order(u: np.ndarray, tau: float, distances: np.ndarray) -> np.ndarray:
 def log_integrand(
     covariance: np.ndarray, values: np.ndarray, observed: np.ndarray, points: np.ndarray
 ) -> np.ndarray:
-    """Terms shaped (vectors, points) whose exponentials average to the censored likelihood.
+    """Return terms (vectors, points) whose exponentials average to the censored likelihood.
 
-    That is the density of the first `observed` entries at their values, times the probability that
-    the others, given those, lie below theirs: the separation of variables of Genz (1992).
-    `covariance` is (vectors, sites, sites); `values` (vectors, sites, 1 or points), of mean zero;
-    `observed` is ascending.
+    That is the density of a vector's first `observed` entries, times the conditional probability
+    that the others lie below their values. The method is the separation of variables of Genz
+    (1992). `covariance` is shaped (vectors, sites, sites). `values` has mean zero and is shaped
+    (vectors, sites, 1 or points). `observed` must ascend.
     """
     sites = covariance.shape[1]
     factor = np.linalg.cholesky(covariance * (1 + _JITTER * np.eye(sites)))
@@ -91,7 +83,7 @@ def _density(x: np.ndarray, delta: float) -> np.ndarray:
 
 
 def _quantile(u: np.ndarray, delta: float) -> np.ndarray:
-    """Newton's method on the concave log survival function, which converges from above."""
+    """Invert the margin by Newton's method on its log survival function, which is concave."""
     target = np.log1p(-u)
     x = 2 - 2 * target
     for _ in range(12):
@@ -103,10 +95,10 @@ def _quantile(u: np.ndarray, delta: float) -> np.ndarray:
 def _draw_r(
     span: np.ndarray, rate: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Values of r between 0 and `span`, and their log weights under the unit exponential.
+    """Draw r between 0 and `span`, and return it with its log importance weights.
 
-    They follow a truncated exponential, whose rate may be negative. A warp crowds them at both
-    ends, where Gaussian scores change fast.
+    The target is the unit exponential. The proposal is a truncated exponential, whose rate may be
+    negative. It is warped to put more points at both ends, where the Gaussian scores change fast.
     """
     share, warp = np.sin(np.pi / 2 * points) ** 2, np.pi / 2 * np.sin(np.pi * points)
     falling, rate = rate > 0, np.maximum(np.abs(rate), 1e-9)
@@ -117,7 +109,11 @@ def _draw_r(
 
 
 class HuserWadsworthLikelihood:
-    """`u` is shaped (steps, rows, columns) and has uniform margins. Needs 0 < delta < 1."""
+    """The log-likelihood of one data set `u` (steps, rows, columns) on uniform margins.
+
+    With x = log Z = delta r + (1 - delta) w, a step is Gaussian given r. So r becomes one more
+    coordinate of the integration. Delta must lie strictly between 0 and 1.
+    """
 
     def __init__(
         self, u: np.ndarray, lattice: Lattice, tau: float, points: int, rng: np.random.Generator
@@ -162,9 +158,14 @@ class HuserWadsworthLikelihood:
 
 
 class RParetoLikelihood:
-    """Censors at tau or, under weak dependence, just so much higher that l >= c holds.
+    """The log-likelihood of one data set `u` (steps, rows, columns) on uniform margins.
 
-    Each step's maximum of x is at least c, so a low quantile of the maxima is a safe level.
+    Let x = 1 / (1 - u), and let c be the lattice's extremal coefficient. Above a level l >= c, x is
+    c times the process itself. So a step stays below l everywhere with probability 1 - c / l. Any
+    other step has as its density the censored Brown-Resnick intensity (Wadsworth and Tawn 2014).
+
+    The data are censored at tau or, under weak dependence, at a level just high enough that l >= c.
+    Each step's maximum of x is at least c, so a low quantile of those maxima is a safe level.
     """
 
     def __init__(

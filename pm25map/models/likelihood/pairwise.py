@@ -1,9 +1,7 @@
-"""Censored log-likelihoods of pairs of sites that are equally far apart.
+"""The censored pairwise log-likelihood of one data set.
 
-Each depends on the parameters through one positive number, the `gap`, which is zero for identical
-sites and grows with distance.
-
-The censored pairwise log-likelihood of one data set, with a cut-off distance.
+The likelihood of a pair depends on the parameters through one positive number, the `gap`. It is
+zero for identical sites, and grows with distance.
 """
 
 from abc import ABC, abstractmethod
@@ -20,11 +18,11 @@ from pm25map.processes.geometry import distance
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
-_GAP_STEP = 1e-6  # of the finite difference in the logarithm of a gap
+_GAP_STEP = 1e-6  # the step of the finite difference in the logarithm of a gap
 
 
 class Pairs(ABC):
-    """Observed pairs (u1, u2), sorted by how many of the two exceed tau. NaN is left out."""
+    """Observed pairs (u1, u2) with one gap, split by how many of the two exceed tau."""
 
     def __init__(self, u1: np.ndarray, u2: np.ndarray, tau: float) -> None:
         high, low = np.maximum(u1, u2), np.minimum(u1, u2)
@@ -35,7 +33,11 @@ class Pairs(ABC):
         self.first, self.second = self.scale(high[both]), self.scale(low[both])
 
     def log_likelihood(self, gap: float) -> float:
-        """The sum of log C(tau, tau), log dC/du1 (u1, tau) and log c(u1, u2), C the copula."""
+        """Sum the log-likelihoods of the pairs that have both values.
+
+        With the copula C and its density c, a pair adds log C(tau, tau) if neither site exceeds,
+        log dC/du1 (u1, tau) if one does, and log c(u1, u2) if both do.
+        """
         return float(
             self.neither * self._neither(gap) + self.repeats @ self._one(gap) + self._both(gap)
         )
@@ -43,12 +45,12 @@ class Pairs(ABC):
     @staticmethod
     @abstractmethod
     def gaps(h: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
-        """The gap at each h = distance / range."""
+        """Return the gap at each h = distance / range."""
 
     @staticmethod
     @abstractmethod
     def scale(u: np.ndarray) -> np.ndarray:
-        """The margins on which the formulas are simplest."""
+        """Transform uniform margins to those on which the formulas are simplest."""
 
     @abstractmethod
     def _neither(self, gap: float) -> float: ...
@@ -176,7 +178,7 @@ class PairwiseLikelihood:
         self.east = east_cells * aspect
 
     def log_gaps(self, parameters: Parameters) -> np.ndarray:
-        """All that each group needs to know of the parameters."""
+        """Return the logarithm of each group's gap, which is all that it needs of the parameters."""
         stretch, rotation = parameters.get("stretch", 1.0), parameters.get("rotation", 0.0)
         h = distance(self.east, self.north, stretch, rotation) / parameters["range"]
         return np.log(self.kind.gaps(h, parameters))
@@ -187,7 +189,7 @@ class PairwiseLikelihood:
         return np.array([group.log_likelihood(gap) for group, gap in gaps])
 
     def value_and_slopes(self, parameters: Parameters) -> tuple[float, np.ndarray]:
-        """The log-likelihood, and its derivatives in the `log_gaps`."""
+        """Return the log-likelihood, and its derivatives with respect to the `log_gaps`."""
         log_gaps = self.log_gaps(parameters)
         terms = self.terms(log_gaps)
         return float(terms.sum()), (self.terms(log_gaps + _GAP_STEP) - terms) / _GAP_STEP

@@ -1,1 +1,1 @@
-"""What a whole map says of each window: pooled estimates, and reach beyond the window."""
+"""Improve each window's estimates by pooling over the map, and give reach beyond the window."""

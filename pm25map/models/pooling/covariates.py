@@ -1,12 +1,7 @@
-"""How far apart two cells' uncensored normal scores are, on average.
+"""The covariates of pooling: each window's madogram, and its counted chi at short lags.
 
-Unlike the variogram, the madogram is not ruled by a few rough steps, and 1 - chi is nearly in
-proportion to it.
-
-Counted chi, and how far the pooled answers follow it.
-
-A short record has too few exceedances to count chi well, so its answers lean on the ordinary
-steps. A long one has enough, and whatever a model added would only be its own bias.
+The madogram is the mean absolute difference between two cells' uncensored normal scores. Unlike the
+variogram it is not dominated by a few rough steps, and 1 - chi is nearly proportional to it.
 """
 
 import math
@@ -24,16 +19,17 @@ _FEW_EXCEEDANCES, _MANY_EXCEEDANCES = 25, 75
 
 
 def lags_of(window: int) -> list[int]:
-    """In cells, up to half a window."""
+    """Return the lags of the covariates, in cells, up to half a window."""
     return sorted(lag for lag in {1, 2, 4, window // 4, window // 2} if lag <= window // 2)
 
 
 def share_seen(normal: np.ndarray, gaps: bool) -> np.ndarray:
-    """Per cell, the share of a madogram that is left when its lowest values tie, as zeros do.
+    """For each cell, return the share of a madogram that remains when its lowest values are tied.
 
-    The madogram is the integral, over levels, of the chance that just one cell is above the level.
-    That chance is nearly in proportion to the normal density. Between the tied score and the next,
-    it is that at the top of the tie.
+    Such ties are usually zeros. The madogram is the integral, over all levels, of the probability
+    that exactly one of two cells is above the level. That probability is nearly proportional to the
+    normal density. Between the tied score and the next one, it keeps its value at the top of the
+    tie.
     """
     score = (np.arange(256) - NORMAL_ZERO) / NORMAL_SCALE
     tied = (2 * special.ndtr(score)).clip(max=0.99)  # the score is that of the tie's middle rank
@@ -44,7 +40,10 @@ def share_seen(normal: np.ndarray, gaps: bool) -> np.ndarray:
 
 
 def differences(first: np.ndarray, second: np.ndarray, gaps: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Of pairs of `Exceedances.normal`: the sum of absolute differences, and how many there are."""
+    """Sum the absolute differences between pairs of `Exceedances.normal` over the steps.
+
+    Also returns the number of steps that both cells have.
+    """
     low, apart = np.minimum(first, second), np.maximum(first, second)
     apart -= low
     if gaps:
@@ -56,14 +55,17 @@ def differences(first: np.ndarray, second: np.ndarray, gaps: bool) -> tuple[np.n
 
 
 def _sum_bytes(values: np.ndarray) -> np.ndarray:
-    """Along the last axis. Sums of 16 bits, which hold 257 bytes, take half the time of wider."""
+    """Sum along the last axis. A 16-bit sum holds 257 bytes, and is twice as fast as a wider one."""
     pieces = (values[..., start : start + 257] for start in range(0, values.shape[-1], 257))
     sums = [np.einsum("...t->...", piece, dtype=np.uint16) for piece in pieces]
     return np.add.reduce(sums, dtype=np.int32)
 
 
 def madograms(data: Exceedances, windows: Windows) -> np.ndarray:
-    """Per lag and window, the mean of east and north; NaN where either has no pair of cells."""
+    """Return each window's madogram at each lag, averaged over the east and north directions.
+
+    It is NaN where either direction has no pair of cells.
+    """
     assert data.normal is not None
     normal, steps = data.normal, data.normal.shape[-1]
     gaps, totals = has_gaps(data), _sum_bytes(normal)
@@ -89,7 +91,7 @@ def has_gaps(data: Exceedances) -> bool:
 def window_ratios(
     sums: Callable[[Lag], tuple[np.ndarray, np.ndarray]], lags: Sequence[int], windows: Windows
 ) -> np.ndarray:
-    """Per lag and window, the ratio of two sums over pairs of cells, averaged east and north."""
+    """For each lag and window, divide two sums over pairs of cells, and average east and north."""
     ratios = np.zeros((len(lags), *windows.shape), np.float32)
     for ratio, lag in zip(ratios, lags, strict=True):
         for direction in ((0, lag), (lag, 0)):
@@ -99,20 +101,25 @@ def window_ratios(
 
 
 def weight_of_counts(exceedances: float) -> float:
-    """From 0 for a few exceedances per cell to 1 for many, linearly in their logarithm."""
+    """Return the weight of counted chi in the pooled answers, from the exceedances per cell.
+
+    A short record has too few exceedances to count chi well, so its answers lean on the madogram. A
+    long one has enough, and a model would only add bias. The weight rises from 0 to 1, linearly in
+    the logarithm of the number.
+    """
     ratio = max(exceedances / _FEW_EXCEEDANCES, 1)
     return min(math.log(ratio, _MANY_EXCEEDANCES / _FEW_EXCEEDANCES), 1)
 
 
 def chi_of_madogram(madogram: np.ndarray, tau: float) -> np.ndarray:
-    """Chi of the Gaussian copula whose normal scores are so far apart on average."""
+    """Return chi(tau) of the Gaussian copula that has this madogram."""
     table = np.linspace(0, 1.5, 50)  # chi is nearly linear in it, and Owen's T is slow
     angles = np.arccos(1 - np.pi * np.square(table) / 4)
     return np.interp(madogram, table, chi_of_angle(angles, tau))
 
 
 def as_words(marks: np.ndarray) -> np.ndarray:
-    """Marks (..., steps) as the bits of 64-bit words, along the last axis."""
+    """Pack a mask (..., steps) into the bits of 64-bit words, along the last axis."""
     bits = np.packbits(marks, axis=-1)
     padded = np.zeros((*bits.shape[:-1], 8 * math.ceil(bits.shape[-1] / 8)), np.uint8)
     padded[..., : bits.shape[-1]] = bits
@@ -124,7 +131,7 @@ def count_bits(words: np.ndarray) -> np.ndarray:
 
 
 def counted_within(data: Exceedances, windows: Windows) -> np.ndarray:
-    """Chi as `chi_empirical` counts it, at each of the madogram's lags below half a window."""
+    """Count chi as `chi_empirical` does, at each of the madogram's lags below half a window."""
     above, valid = as_words(data.above), as_words(data.valid) if has_gaps(data) else None
     totals = count_bits(above)
 

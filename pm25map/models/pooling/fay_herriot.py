@@ -1,10 +1,9 @@
 """Shrink direct estimates towards a regression on covariates (Fay and Herriot 1979).
 
-The direct estimates are censored, and so noisy. The covariates come from all steps. The variance
-that the regression leaves, less that of the noise, says how much of its own each estimate keeps.
-Arrays are shaped (quantities, y, x), and each quantity is pooled on its own.
-
-Averages and interpolation of planes that are NaN where nothing is known.
+The direct estimates use only the exceedances, so they are noisy. The covariates use all steps. The
+regression's residual variance, minus the sampling variance, decides how much of its residual each
+estimate keeps. Arrays are shaped (quantities, y, x), with NaN where nothing is known, and each
+quantity is pooled separately.
 """
 
 from typing import NamedTuple
@@ -14,25 +13,25 @@ from scipy import ndimage
 
 Z = 1.959964
 FEWEST_WINDOWS = 8
-"""Up to so many separate windows, no window's estimate is pooled."""
+"""A map with at most this many non-overlapping windows is not pooled."""
 SURROUNDINGS = 1.5
-"""The standard deviation, in windows, of the Gaussian weights of a mean nearby."""
+"""The standard deviation, in windows, of the Gaussian weights of a local mean."""
 NOISE_SHARE = 0.5
-"""So much of an estimate's variance shows in its residual. The rest is chance that the covariates
-share, or doubt that no other record of the place would settle."""
-# With so many steps, half of the variance of a covariate about its mean nearby is chance, and half
-# of that of the mean residual nearby. Both were chosen on held-out years of half of Asia.
+"""The share of an estimate's posterior variance that appears in its residual. The rest is sampling
+error that the covariates share, or uncertainty that would be the same in any record."""
+# The record lengths at which sampling error is half of the variance: first of a covariate around
+# its local mean, then of the local mean residual. Chosen on held-out years of half of Asia.
 _DETAIL_STEPS, _RESIDUAL_STEPS = 38, 180
 _VARIANCE_WIDTH = 2.5  # in windows; a variance needs more of them than a mean does
-_RIDGE = 0.5  # separate windows' worth of doubt in each slope; the covariates are nearly collinear
-_NARROWING = 0.3  # of the variance, at most: all windows share their steps, and so some error
-_FARTHEST_MOVE = 1.5  # standard deviations, which protects a window unlike all others
+_RIDGE = 0.5  # the penalty, in separate windows; the covariates are nearly collinear
+_NARROWING = 0.3  # the most variance that pooling removes, since all windows share their steps
+_FARTHEST_MOVE = 1.5  # in standard deviations; this protects a window unlike all others
 
-_OWN_WEIGHT = 0.002  # of a fallback, beside 1 for surroundings that are known all round
+_FALLBACK_WEIGHT = 0.002  # a fallback's weight, where fully known surroundings have 1
 
 
 class Estimate(NamedTuple):
-    """With the ends of its 95% interval."""
+    """An estimate, with the ends of its 95% interval."""
 
     value: np.ndarray
     lower: np.ndarray
@@ -44,12 +43,12 @@ class Estimate(NamedTuple):
 
 
 def credit_for(separate_windows: float) -> float:
-    """How far a map of this size is pooled, from 0 to 1."""
+    """Return the strength of pooling in a map of this size, from 0 (none) to 1 (full)."""
     return 1 - (FEWEST_WINDOWS / max(separate_windows, FEWEST_WINDOWS)) ** 2
 
 
 def ridge_slopes(values: np.ndarray, covariates: np.ndarray, separate_windows: float) -> np.ndarray:
-    """Those of values (quantities, windows) on covariates (covariates, windows)."""
+    """Fit a ridge regression of values (quantities, windows) on covariates (covariates, windows)."""
     centred = covariates - covariates.mean(axis=1, keepdims=True)
     products = centred @ centred.T
     products += np.diag(products.diagonal()) * _RIDGE / separate_windows
@@ -57,18 +56,18 @@ def ridge_slopes(values: np.ndarray, covariates: np.ndarray, separate_windows: f
 
 
 def steadied(covariates: np.ndarray, surroundings: np.ndarray, steps: int) -> np.ndarray:
-    """Covariates shrunk towards their means nearby, since they have sampling error too."""
+    """Shrink covariates towards their local means, since they have sampling error too."""
     return surroundings + (covariates - surroundings) * (steps / (steps + _DETAIL_STEPS))
 
 
 def fit_residuals(
     residual: np.ndarray, noise: np.ndarray, window: float, steps: int, fitted_share: float = 0.0
 ) -> np.ndarray:
-    """What to add to the regression at each place, and the true variance about that sum.
+    """Return two planes: a correction to the regression, and the true variance around the result.
 
-    The first is the mean residual, plus a share of what the mean nearby departs from it. A window
-    is so many points of the planes wide. `noise` is the residuals' sampling variance, and
-    `fitted_share` the number of coefficients over that of the separate windows.
+    The correction is the overall mean residual, moved part of the way to the local mean residual.
+    `noise` is the residuals' sampling variance, `window` the width of a window in points of the
+    planes, and `fitted_share` the number of coefficients divided by the number of separate windows.
     """
 
     def overall_and_nearby(planes: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
@@ -86,22 +85,24 @@ def fit_residuals(
 def shrink(
     direct: Estimate, prediction: np.ndarray, kept: np.ndarray, credit: float = 1.0
 ) -> tuple[Estimate, np.ndarray]:
-    """The estimate that has `kept` a share of its residual, and the share that it gave up.
+    """Move the estimate towards the prediction, so that it keeps the share `kept` of its residual.
 
-    A direct estimate without a prediction stays as it is.
+    Returns the new estimate, and the share of the residual that was actually removed. An estimate
+    without a prediction stays as it is.
     """
     residual = np.nan_to_num(direct.value - prediction)
     farthest = _FARTHEST_MOVE * np.sqrt(direct.variance) / (np.abs(residual) + 1e-12)
     share = np.minimum(credit * (1 - kept).clip(0) * np.isfinite(prediction), farthest)
     value, sides = direct.value - share * residual, np.abs(np.array(direct[1:]) - direct.value)
-    # A bound shortens one side of an interval, and pooling leaves the bias that it gives.
+    # Near a bound of the prior, one side of the interval is short. Pooling does not remove the bias
+    # that the bound causes, so both sides get the longer length.
     sides += credit * (sides.max(axis=0) - sides)
     sides *= np.sqrt(1 - _NARROWING * share)
     return Estimate(value, value - sides[0], value + sides[1]), share
 
 
 def nearby(planes: np.ndarray, width: float) -> np.ndarray:
-    """The Gaussian-weighted sum of the known values around each place, and their weight.
+    """Return the Gaussian-weighted sum of the known values around each point, and their weight.
 
     The planes are shaped (..., rows, columns).
     """
@@ -111,12 +112,12 @@ def nearby(planes: np.ndarray, width: float) -> np.ndarray:
 
 
 def mean_or(sums: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:
-    """The mean, from `nearby`. Where that knows nothing, it passes smoothly into the fallback."""
-    return (sums[0] + _OWN_WEIGHT * fallback) / (sums[1] + _OWN_WEIGHT)
+    """Turn the sums of `nearby` into a mean, which fades into `fallback` where no value is near."""
+    return (sums[0] + _FALLBACK_WEIGHT * fallback) / (sums[1] + _FALLBACK_WEIGHT)
 
 
 def interpolate(planes: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Planes (..., rows, columns) between their points, from those of the four that are known."""
+    """Interpolate planes (..., rows, columns) bilinearly, from the corners that are not NaN."""
     weights, box = [], []
     for places, size in zip((rows, columns), planes.shape[-2:], strict=True):
         places = places.clip(0, size - 1)

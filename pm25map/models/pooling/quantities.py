@@ -1,4 +1,4 @@
-"""The quantities that a map pools: from a window's layers to their scales, and back."""
+"""Convert a window's layers to the quantities that are pooled, and convert those back."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -18,21 +18,22 @@ _EDGE = 1e-6  # keeps chi from 0 and 1, where its transform is infinite
 _TAIL_RELIABILITY = 0.3
 """The data say little of a window's family and exponents, so their posteriors follow only about
 this share of the evidence. A probability's sampling variance is the same share of p (1 - p)."""
-_DELTA_RELIABILITY = 0.75  # 1 less the ratio of delta's usual posterior variance to its prior's
+_DELTA_RELIABILITY = 0.75  # 1 - (delta's usual posterior variance) / (its prior variance)
 _DELTA = list(POOLED).index("delta")
 
 
 @dataclass(frozen=True)
 class Quantities:
-    """They are stacked in this order: those of `POOLED`, the probabilities of the families, and
-    for each of the `rare` layers the logarithm of its exponent, log chi(rare) / log chi(tau).
+    """The quantities that a map pools, stacked along a first axis.
 
-    That exponent hardly depends on the strength of dependence: it is near 1 for a max-stable
-    process, and log(rarity) / log(1 - tau) for an inverted one.
+    First come those of `POOLED`, then the probabilities of the families, and then one for each
+    `rare` layer: the logarithm of the exponent log chi(rare) / log chi(tau). That exponent hardly
+    depends on the strength of dependence. It is near 1 for a max-stable process, and log(rarity) /
+    log(1 - tau) for an inverted one.
     """
 
     probabilities: tuple[str, ...]
-    """Those that the estimator gives, of `prob_dependent` and the `FAMILY_LAYERS`."""
+    """Which of `prob_dependent` and the `FAMILY_LAYERS` the estimator gives."""
     rare: Mapping[str, float]
     """The probability that a step passes each layer's level, in descending order."""
     tau: float
@@ -43,7 +44,7 @@ class Quantities:
 
     @cached_property
     def replaced(self) -> tuple[str, ...]:
-        """The layers whose pooled values take the place of the window's own."""
+        """The layers in which the pooled value replaces the window's own."""
         return *self.probabilities, *_with_ends(self.rare)
 
     @cached_property
@@ -53,7 +54,7 @@ class Quantities:
 
     @cached_property
     def regressed(self) -> slice:
-        """Those that the madograms predict. An exponent's slopes would mostly follow chance."""
+        """The quantities regressed on the madograms. An exponent's slopes would be mostly noise."""
         return slice(len(POOLED) + len(self.families))
 
     def noise(self, direct: Estimate) -> np.ndarray:
@@ -63,15 +64,17 @@ class Quantities:
         return noise
 
     def kept(self, direct: Estimate, true_variance: np.ndarray) -> np.ndarray:
-        """The share of its residual that each estimate should keep. What the estimator's prior has
-        already shrunk is not shrunk twice."""
+        """Return the share of its residual that each estimate should keep.
+
+        The estimator's prior has already shrunk some quantities, so these are shrunk less here.
+        """
         kept = true_variance / (true_variance + self.noise(direct))
         kept[_DELTA] /= _DELTA_RELIABILITY
         kept[len(POOLED) :] /= _TAIL_RELIABILITY
         return kept
 
     def direct(self, layers: Layers) -> Estimate:
-        """The windows' own estimates. The range is in cells, as the madogram's lags are."""
+        """Stack the windows' own estimates. The range is in cells, as the madogram's lags are."""
         chi, mean_range, delta = (_interval(layers, name) for name in POOLED)
         stack = [chi, np.log(mean_range / layers[CELL]), delta]
         for name in self.families:
@@ -85,8 +88,10 @@ class Quantities:
     def layers(
         self, direct: Estimate, pooled: Estimate, shares: np.ndarray, credit: float, layers: Layers
     ) -> dict[str, np.ndarray]:
-        """The map's layers, from the windows' own `layers` and the `pooled` quantities, which gave
-        up these `shares` of their residuals."""
+        """Convert the `pooled` quantities to the map's layers.
+
+        `layers` holds the windows' own values, and `shares` how much of each residual was removed.
+        """
         chi, log_range, delta = np.stack([part[: len(POOLED)] for part in pooled], axis=1)
         intervals = chi.clip(0, 1), np.exp(log_range) * layers[CELL], delta.clip(0, 1)
         with_ends = dict(zip(POOLED.values(), intervals, strict=True))
@@ -95,7 +100,7 @@ class Quantities:
             # A rare level follows the pooled chi as far as its exponent is pooled.
             move = pooled.value[number] - direct.value[number] + shares[number] * chi_move
             with_ends[name] = _interval(layers, unpooled(name)) ** np.exp(move)
-            if credit and rarity < 1 - self.tau:  # in no family does chi rise with the level
+            if credit and rarity < 1 - self.tau:  # chi never rises with the level
                 with_ends[name] = ceiling = np.minimum(with_ends[name], ceiling)
         chances = pooled.value[len(POOLED) : self.regressed.stop].clip(0)
         probabilities = dict(zip(self.families, chances / chances.sum(axis=0), strict=True))
@@ -107,12 +112,12 @@ class Quantities:
 
 
 def unpooled(name: str) -> str:
-    """What tiles call the window's own value of a layer that pooling replaces."""
+    """Return the name under which tiles store a window's own value of a replaced layer."""
     return f"unpooled {name}"
 
 
 def by_end(intervals: Layers) -> dict[str, np.ndarray]:
-    """Layers, from stacks of an estimate and the ends of its interval."""
+    """Split stacks of an estimate and the two ends of its interval into named layers."""
     return {
         name + end: plane
         for name, planes in intervals.items()
@@ -123,10 +128,10 @@ def by_end(intervals: Layers) -> dict[str, np.ndarray]:
 def _prob_dependent(
     families: Layers, above_half: np.ndarray, credit: float, layers: Layers
 ) -> np.ndarray:
-    """That of Brown-Resnick, or of Huser-Wadsworth with a delta of a half or more.
+    """Return the probability of Brown-Resnick, or of Huser-Wadsworth with delta of 1/2 or more.
 
-    `above_half` is the pooled probability of such a delta, given the family. An estimator without
-    families knows only that one.
+    `above_half` is the pooled probability of such a delta within the Huser-Wadsworth family. That
+    is the only family of an estimator that does not choose among them.
     """
     hw, max_stable = FAMILY_LAYERS[:2]
     given_hw = layers[unpooled("prob_dependent")] - layers.get(unpooled(max_stable), 0)

@@ -1,4 +1,4 @@
-"""Chi between cells and others on a ring around them, on a lattice of every few cells."""
+"""Chi beyond the window: between each cell of a coarse lattice and cells on rings around it."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -25,14 +25,14 @@ from pm25map.models.pooling.fay_herriot import (
 )
 from pm25map.record.places import cells_of
 
-_LEAST_SEEN = 1 / 8  # of a ring, on land and inside the selection
+_LEAST_SEEN = 1 / 8  # the share of a ring that must be on land and inside the selection
 _FEW_CELLS, _USUAL_SPACING, _MOST_VALUES, _MOST_CELLS = 8000, 4, 200_000_000, 150_000
 _VALUES_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True)
 class Thinning:
-    """Which cells stand for a record, and how many of them make a window."""
+    """The lattice of every few cells that represents a record, so that its size is bounded."""
 
     grid: Grid
     window: int
@@ -51,22 +51,23 @@ class Thinning:
 
     @property
     def directions(self) -> int:
-        """How many partners each cell seeks. A pair serves both of its cells."""
+        """The number of partners that each cell looks for on a ring. A pair serves both cells."""
         return 8 if self.spacing == 1 else 4
 
     @property
     def box(self) -> int:
+        """The width of a window, in points of the lattice."""
         return max(round(self.window / self.spacing), 3)
 
     def at_windows(self, planes: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Means over boxes, at the windows that start at these cells."""
+        """Interpolate planes of box means to the windows that start at these cells."""
         centre = (self.window - 1) / 2 / self.spacing + (self.box % 2 == 0) / 2
         return interpolate(planes, rows / self.spacing + centre, columns / self.spacing + centre)
 
 
 @dataclass(frozen=True)
 class Partners:
-    """Cells, by their numbers among the land, with partners on their rings."""
+    """Pairs of land cells, by their indices among the lattice's land, and their distances."""
 
     first: np.ndarray
     second: np.ndarray
@@ -79,8 +80,11 @@ class Partners:
 
 
 class Rings:
-    """The land cells of a lattice, at their flat `places`, with their `Exceedances.normal` and
-    whether they are `above` tau. The steps are in `groups` that are taken as independent."""
+    """The land cells of a lattice, with their values.
+
+    `places` holds their flat indices, `normal` their `Exceedances.normal`, and `above` whether they
+    exceed tau. `groups` assigns the steps to groups that are taken as independent.
+    """
 
     def __init__(
         self,
@@ -101,7 +105,8 @@ class Rings:
         self._above, self._valid = (_words(marks, members) for marks in (above, normal > 0))
         self._extremes = above.sum() / len(places)
         rows, columns = np.divmod(places, lattice.shape[1])
-        self._turn = (rows * 0.7548777 + columns * 0.5698403) % 1  # spread evenly over any box
+        # Each cell turns its directions by a quasi-random share, so that any box covers them all.
+        self._turn = (rows * 0.7548777 + columns * 0.5698403) % 1
         x, y = lattice.x[columns], lattice.y[rows]
         if not lattice.geographic:
             x, y = crs.transformer(lattice.wkt, crs.WGS84).transform(x, y)
@@ -109,7 +114,7 @@ class Rings:
         self._positions = crs.sphere_positions(x, y)
 
     def pairs(self, km: float) -> Partners:
-        """Each cell with the nearest ones to points so far away, where those are land."""
+        """Pair each cell with the cells that lie `km` away in a few directions, if those are land."""
         angle, lon, lat = km / EARTH_RADIUS_KM, self._lon[:, None], self._lat[:, None]
         directions = self.thinning.directions
         bearing = (self._turn[:, None] + np.arange(directions)) * (2 * np.pi / directions)
@@ -126,9 +131,9 @@ class Rings:
         return Partners(first, second, distances)
 
     def means(self, pairs: Partners, *values: np.ndarray) -> np.ndarray:
-        """Planes of the means of values of the pairs, over the box around each point.
+        """Average values of the pairs over the box around each point of the lattice.
 
-        They are NaN where too little of the rings is seen.
+        The planes are NaN where too little of the rings is on land and inside the selection.
         """
         shape, box = self.thinning.lattice.shape, self.thinning.box
         totals, cells = np.zeros((len(values) + 2, math.prod(shape))), len(self.places)
@@ -143,7 +148,7 @@ class Rings:
         return np.divide(sums, np.where(enough, seen, np.nan), out=sums)
 
     def counted(self, pairs: Partners) -> Estimate:
-        """Of the extreme steps of either cell, the share at which both are extreme."""
+        """Count chi: the share of either cell's extreme steps at which both cells are extreme."""
         sums = []
         for first, second in pairs.pieces(8 * self._above[0].size):
             a, b = self._above[first], self._above[second]
@@ -171,11 +176,12 @@ class Rings:
         return total / np.maximum(count, 1e-9)
 
     def curve(self, radii: Sequence[float]) -> np.ndarray:
-        """Planes of distance, chi and the ends of its interval, shaped (4, radii, y, x)."""
+        """Return planes of the distance, chi and the ends of its interval: (4, radii, y, x)."""
         planes = np.stack(in_threads(partial(self._pooled, km) for km in radii), axis=1)
         if self.thinning.spacing == 1 and len(radii) > 1:
-            # Each partner is the very cell that holds a place at the radius, so chi is given for
-            # the radius. Its interval also covers the value for cell centres exactly so far apart.
+            # Without thinning, each partner is the cell that contains a point at the radius, so chi
+            # is reported at the radius. The interval is widened to cover the value for cell centres
+            # that are exactly so far apart.
             distance, chi, lower, upper = planes
             exact = np.reshape(radii, (-1, 1, 1))
             slope = np.gradient(chi, np.log(radii), axis=0)
@@ -187,7 +193,7 @@ class Rings:
         return planes
 
     def _pooled(self, km: float) -> np.ndarray:
-        """Planes of the ring's mean distance, and of its chi with the ends of the interval."""
+        """Return planes of one ring's mean distance, its chi, and the ends of the interval."""
         pairs = self.pairs(km)
         counted, (distance,) = self.counted(pairs), self.means(pairs, pairs.km)
         chi, weight = np.array(counted), self._weight_of_counts
@@ -196,7 +202,8 @@ class Rings:
         return np.stack([distance, *chi], dtype=np.float32)
 
     def _shrunk(self, pairs: Partners, counted: Estimate) -> Estimate:
-        """The count, shrunk towards the Gaussian copula's chi plus the counts' excess over that.
+        """Shrink counted chi towards the Gaussian copula's chi plus the counts' mean excess over
+        it.
 
         No slope is fitted, so even a small map gains.
         """
@@ -210,7 +217,7 @@ class Rings:
 
 
 def _words(marks: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
-    """Marks (cells, steps) as the bits of words shaped (cells, groups, words)."""
+    """Pack a mask (cells, steps) into the bits of words shaped (cells, groups, words)."""
     grouped = np.zeros((len(marks), len(members), max(map(np.count_nonzero, members))), bool)
     for group, steps in enumerate(members):
         grouped[:, group, : steps.sum()] = marks[:, steps]

@@ -1,10 +1,4 @@
-"""The second pass of a map, which gives its pooled layers and its reach.
-
-Read windows' curves of chi by distance, which are straight in the logarithm of the distance.
-
-`km` is shaped (points, ...), and ascends. So is each curve. A point that is NaN is a hole, which
-no reading bridges.
-"""
+"""The second pass over a map, which gives its pooled layers and its reach beyond the window."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -31,38 +25,43 @@ _MOST_WINDOWS = 400_000
 _TINY = 1e-6  # keeps a ratio finite where cells are all alike
 _FARTHEST_KM = 2000
 _RADII_KM = np.outer(10.0 ** np.arange(-3, 5), (1, 1.5, 2, 3, 4.3, 6, 8)).ravel()
-"""Those that rings may have. The default distances are among them."""
+"""The radii that rings may have. The default distances are among them."""
 _COUNTED = "chi_empirical"
 
 
 class Fitted(NamedTuple):
+    """What pooling has learned from the whole map."""
+
     around: np.ndarray
     """The `nearby` sums of the sampled windows' `_local` planes, shaped (2, planes, y, x)."""
     credit: float
-    """How far the map is pooled. If it is 0, there are no slopes and no residuals."""
+    """The strength of pooling. If it is 0, there are no slopes and no residuals."""
     slopes: np.ndarray
-    """Those of the quantities on the madograms."""
+    """The regression of the quantities on the madograms."""
     residuals: np.ndarray
     """The planes of `fay_herriot.fit_residuals`."""
     rings: np.ndarray
-    """Those of `Rings.curve`."""
+    """The planes of `Rings.curve`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Pooling:
-    """It is fitted to windows about half a window apart, and to a lattice of cells. Both are
-    counted from the selection's corner, so that tiles change nothing."""
+    """The pooling of one map. Tiles `measure` and `sample`; then come one `fit`, and `apply`.
+
+    It is fitted to windows about half a window apart, and to a lattice of cells. Both are counted
+    from the selection's corner, so the result does not depend on the tiles.
+    """
 
     model: WindowModel
     distances: tuple[int, ...]
     years: np.ndarray
-    """Those of the steps."""
+    """The year of each step."""
 
     @classmethod
     def of(
         cls, model: WindowModel, distances: Sequence[int], years: np.ndarray
     ) -> "Pooling | None":
-        """None for an estimator that lacks the intervals to pool by."""
+        """Return None if the estimator lacks the intervals that pooling needs."""
         able = POOLED.keys() <= model.estimator.metadata.targets.keys()
         return cls(model, tuple(distances), years) if able else None
 
@@ -79,7 +78,7 @@ class Pooling:
 
     @cached_property
     def stacked(self) -> tuple[str, ...]:
-        """What tiles give: the model's layers that stay as they are, and the `covariates`."""
+        """The layers that tiles return: those that pooling leaves alone, and the `covariates`."""
         return *(name for name in self.model.layers if name not in self.layers), *self.covariates
 
     @cached_property
@@ -115,11 +114,12 @@ class Pooling:
 
     @cached_property
     def _every(self) -> int:
+        """Every so many windows, in each direction, are sampled for the fit."""
         least = math.ceil(math.sqrt(math.prod(self.model.centres.shape) / _MOST_WINDOWS))
         return max(round(self.model.window / 2 / self.model.settings.stride), least)
 
     def measure(self, data: Exceedances, ground: Ground, layers: Layers) -> dict[str, np.ndarray]:
-        """The `covariates` of the windows that have these layers."""
+        """Compute the `covariates` of a tile's windows."""
         estimated = np.isfinite(layers["chi_fitted"])
         if not estimated.any():
             return dict.fromkeys(self.covariates, layers["chi_fitted"])
@@ -130,7 +130,7 @@ class Pooling:
         return dict(zip(self.covariates, np.where(estimated, planes, np.nan), strict=True))
 
     def sample(self, tile: Tile, data: Exceedances, layers: Layers) -> dict[str, np.ndarray]:
-        """What `fit` needs of a tile's cells, and of its layers with the covariates."""
+        """Pick the windows and cells of a tile that `fit` needs. `layers` includes the covariates."""
         if not data.land.any():
             return {}
         assert data.normal is not None
@@ -175,7 +175,7 @@ class Pooling:
         return Fitted(*self._fit_windows(dict(zip(self._sampled, planes, strict=True))), curve)
 
     def _fit_windows(self, layers: Layers) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
-        """The first four fields of `Fitted`, from the sampled windows."""
+        """Return the first four fields of `Fitted`, from the sampled windows."""
         window = self.model.window / self.model.settings.stride / self._every
         local, quantities = self._local(layers), self._quantities
         around = nearby(local, SURROUNDINGS * window).astype(np.float32)
@@ -186,8 +186,8 @@ class Pooling:
             return around, credit, np.zeros(0), np.zeros(0)
         slopes = np.zeros((len(direct.value), len(madogram)), np.float32)
         values = direct.value[quantities.regressed, known]
-        # Chi's slopes partly follow the chance that it shares with the madograms. Halfway to those
-        # of the Gaussian copula, they did better on held-out years, and most in small maps.
+        # Chi shares sampling error with the madograms, which distorts its slopes. Slopes halfway to
+        # the Gaussian copula's did better on held-out years, above all in small maps.
         values[0] += counts.chi_of_madogram(madogram[-1, known], self.model.settings.tau)
         values[0] /= 2
         slopes[quantities.regressed] = fay_herriot.ridge_slopes(
@@ -200,7 +200,7 @@ class Pooling:
             len(self.years),
             fitted_share=(len(madogram) + 1) / separate,
         )
-        # Chi takes its mean from the counts, which lean on no prior and which the rings continue.
+        # Chi's mean is set to that of the counts, which need no prior and agree with the rings.
         residuals[0, 0] += (layers[_COUNTED] - layers["chi_fitted"])[known].mean()
         return around, credit, slopes, residuals.astype(np.float32)
 
@@ -213,10 +213,10 @@ class Pooling:
 
     @cached_property
     def _radii(self) -> list[float]:
-        """From beyond half a window to as far as the selection reaches, or is asked to.
+        """The rings' radii, from beyond half a window to the farthest distance that is needed.
 
-        Where the counts rule, rings start as near as the lattice allows: unlike a window's lags,
-        they go in all directions and beyond the window.
+        In a record long enough to rely on counts, rings start as near as the lattice allows. Unlike
+        a window's lags, they go in all directions and reach beyond the window.
         """
         model, spacing, (height, width) = self.model, self.thinning.spacing, self._largest_cell_km
         cells = 1.1 if spacing == 1 else 2.2 * spacing
@@ -227,7 +227,7 @@ class Pooling:
         return [km for km in _RADII_KM.tolist() if cells * (height + width) / 2 <= km < last]
 
     def _local(self, layers: Layers) -> np.ndarray:
-        """The madograms, and the counts at the same lags."""
+        """Stack the madograms, and then counted chi at the same lags."""
         return np.stack([layers[name] for name in self._madograms + self._counts])
 
     def _regression(
@@ -263,10 +263,11 @@ class Pooling:
         return within | by_end(reach)
 
     def _shape(self, local: np.ndarray, surroundings: np.ndarray) -> np.ndarray:
-        """At each lag, 1 - chi over its value half a window apart.
+        """Return 1 - chi at each lag, divided by its value half a window apart.
 
-        It is counted, since values below tau, such as a mass of zeros, may follow another curve.
-        A short record counts it in the surroundings, and the madogram says how a window differs.
+        The shape is counted, because values below tau, such as a mass of zeros, may follow another
+        curve. In a short record it is counted in the surroundings, and the madogram says how each
+        window differs from them.
         """
 
         def shapes(planes: np.ndarray) -> Iterator[np.ndarray]:
@@ -283,7 +284,7 @@ class Pooling:
     def _joined(
         self, km: np.ndarray, chi: np.ndarray, rings: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """One curve, from the window's lags up to the first ring, and from the rings."""
+        """Join the window's own lags, up to the first ring, and the rings into one curve of chi."""
         first, cell = min(self._radii, default=np.inf), sum(self._largest_cell_km) / 2
         kept = max(sum(1.1 * lag * cell <= first for lag in lags_of(self.model.window)), 1)
         far = np.where(rings[0] > km[kept - 1], rings, np.nan)
@@ -293,38 +294,43 @@ class Pooling:
         )
 
     def at_windows(self, planes: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
-        """Those of `Rings`, at these windows."""
+        """Interpolate planes of `Rings` to these windows."""
         stride = self.model.settings.stride
         starts = (np.arange(span.start, span.stop) * stride for span in (rows, columns))
         return self.thinning.at_windows(planes, *starts)
 
 
 def value_at(km: np.ndarray, curves: np.ndarray, distance: float) -> np.ndarray:
-    """Of curves shaped (curves, points, ...). It is NaN outside their points."""
+    """Read curves of chi at a distance, interpolating linearly in the logarithm of distance.
+
+    `km` is shaped (points, ...) and ascends, and `curves` is shaped (curves, points, ...). The
+    result is NaN outside the points, and beside a point that is NaN.
+    """
     within = (km[:-1] <= distance) & (distance <= km[1:])
     (near, far), (high, low) = (_segment(values, within) for values in (km, curves))
     return high + (low - high) * np.log(distance / near) / np.log(far / near)
 
 
 def crossing(km: np.ndarray, curves: np.ndarray, level: float) -> np.ndarray:
-    """Where an estimate and the two ends of its interval first fall to the level.
+    """Find the distances at which an estimate and the ends of its interval first fall to a level.
 
-    If one is below it from the first point, or stays above it to the last, it is NaN. The first
-    point still bounds the distance from above then, or the last from below.
+    A curve that starts below the level, or never falls to it, gives NaN. The interval's ends are an
+    exception: the first point is then still an upper bound on the distance, and the last a lower
+    one.
     """
     ahead = np.logical_and.accumulate(curves > level, axis=1)
-    found = []
+    distances = []
     for curve, above in zip(curves, ahead, strict=True):
         (near, far), (high, low) = (_segment(v, above[:-1] & ~above[1:]) for v in (km, curve))
-        found.append(near * (far / near) ** ((high - level) / (high - low)))
+        distances.append(near * (far / near) ** ((high - level) / (high - low)))
     last = np.fmax.reduce(np.where(ahead[1], km, np.nan), axis=0)
-    found[1] = np.fmax(found[1], last)
-    found[2] = np.where(curves[2, 0] <= level, km[0], found[2])
-    return np.stack(found)
+    distances[1] = np.fmax(distances[1], last)
+    distances[2] = np.where(curves[2, 0] <= level, km[0], distances[2])
+    return np.stack(distances)
 
 
 def _segment(values: np.ndarray, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The values at both ends of the first marked segment; NaN without one."""
+    """Return the values at both ends of the first marked segment, or NaN if none is marked."""
     first, shape = marked.argmax(axis=0), values.shape[: values.ndim - marked.ndim]
     # One flat index is faster than take_along_axis.
     flat, places = values.reshape(*shape, -1), np.arange(first.size).reshape(first.shape)

@@ -1,16 +1,8 @@
-"""A layer of the network that fits Matern variograms to the bands, by weighted least squares.
+"""The neural Bayes estimator for irregular sites.
 
-Range and smoothness lie on a narrow ridge, which dense layers learn slowly. On 13,000 sets this
-layer lowers the error of the log mean range from 0.25 to 0.21.
-
-The neural Bayes estimator for irregular sites.
-
-One small network reads each band of distance, with its neighbours and with a pooled view of all
+One small network reads each band of distance, together with its neighbours and a pooled view of all
 bands. So what it learns at one distance serves at the others, and any band may be empty. Its
-ellipse turns exactly as the layout does, and nothing else depends on direction. Range and
-smoothness start from the fits of `Variograms`.
-
-The file of the estimator for sites: safetensors, with a version and how it was trained.
+ellipse rotates exactly as the layout does, and no other output depends on direction.
 """
 
 from functools import cache
@@ -46,8 +38,13 @@ SHIPPED = Path(__file__).with_name("hw-sites.safetensors")
 
 
 class Variograms(nn.Module):
-    """Each range and smoothness of a grid is weighed by how well nugget + sill x (1 - Matern) fits
-    the bands. Earlier layers learn the bands' values and weights."""
+    """A layer that fits Matern variograms to the bands, by weighted least squares.
+
+    Each range and smoothness on a grid is weighted by how well nugget + sill (1 - Matern) fits.
+    Earlier layers learn the bands' values and weights. Range and smoothness lie on a narrow ridge,
+    which dense layers learn slowly: on 13,000 sets, this layer lowers the error of the log mean
+    range from 0.25 to 0.21.
+    """
 
     places: Tensor
     terms: Tensor
@@ -57,8 +54,8 @@ class Variograms(nn.Module):
         axes = ((np.arange(count) + 0.5) / count for count in (_RANGES, _SMOOTHNESSES))
         places = np.reshape(np.meshgrid(*axes), (2, -1))
         ranges, smoothness = (
-            BOUNDS[name][0] ** (1 - own) * BOUNDS[name][1] ** own
-            for name, own in zip(("mean_range", "smoothness"), places, strict=True)
+            BOUNDS[name][0] ** (1 - place) * BOUNDS[name][1] ** place
+            for name, place in zip(("mean_range", "smoothness"), places, strict=True)
         )
         start, middle, end = (
             1 - matern(band_distances(offset)[:, None] / ranges, smoothness)
@@ -67,16 +64,19 @@ class Variograms(nn.Module):
         terms = np.array(
             [middle, end - start, middle**2, 2 * middle * (end - start), (end - start) ** 2]
         )
-        for name, own in (("places", places.T), ("terms", terms)):
-            self.register_buffer(name, torch.tensor(own, dtype=torch.float32), persistent=False)
+        for name, table in (("places", places.T), ("terms", terms)):
+            self.register_buffer(name, torch.tensor(table, dtype=torch.float32), persistent=False)
 
     def forward(self, values: Tensor, weights: Tensor, offsets: Tensor, prior: Tensor) -> Tensor:
-        """From (sets, fits, bands) to (sets, fits, MOMENTS), of which the first two are the mean
-        places of range and smoothness. `offsets` say where in its band the mean distance lies,
-        and `prior` (sets, fits, 4) holds a guess at nugget and sill, and their log precisions."""
+        """Turn values and weights (sets, fits, bands) into moments (sets, fits, MOMENTS).
 
-        def total(own: Tensor, terms: Tensor) -> Tensor:
-            powers = [own * offsets**power for power in range(len(terms))]
+        The first two moments are the mean positions of range and smoothness within their bounds.
+        `offsets` says where in each band its mean distance lies. `prior` (sets, fits, 4) holds
+        guesses at the nugget and the sill, and their log precisions.
+        """
+
+        def total(factors: Tensor, terms: Tensor) -> Tensor:
+            powers = [factors * offsets**power for power in range(len(terms))]
             return torch.cat(powers, dim=-1) @ terms.flatten(0, 1)
 
         nugget, sill = prior[..., :1] / 4, prior[..., 1:2] / 4 + 0.7
@@ -100,11 +100,11 @@ class Variograms(nn.Module):
 
 class SitePosterior(NamedTuple):
     quantiles: Tensor
-    """2.5%, 50% and 97.5%, shaped (sets, 3, parameters), as places within the prior's bounds."""
+    """2.5%, 50% and 97.5%, shaped (sets, 3, parameters), as positions within the prior's bounds."""
     direction: Tensor
     """A vector at twice the azimuth."""
     spread: Tensor
-    """Twice the azimuth lies within so many radians of that direction, with a chance of 95%."""
+    """Twice the azimuth lies within so many radians of that direction, with probability 0.95."""
 
 
 def _two_layers(inputs: int, width: int) -> nn.Module:
@@ -112,7 +112,7 @@ def _two_layers(inputs: int, width: int) -> nn.Module:
 
 
 class _Round(nn.Module):
-    """The bands hear of their neighbours and of the whole, and then the whole of the bands."""
+    """One round of message passing, from neighbours and the context to the bands, and back."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -131,7 +131,7 @@ class _Round(nn.Module):
 
 class SiteNetwork(nn.Module):
     widening: Tensor
-    """Of each parameter's interval, so that it covers sets that training did not see."""
+    """The factor on each parameter's interval, calibrated on sets that training did not see."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -150,33 +150,33 @@ class SiteNetwork(nn.Module):
         )
 
     def forward(self, bands: Tensor, directions: Tensor, overall: Tensor) -> SitePosterior:
-        """From the fields of many a `SiteStatistics`."""
+        """The arguments are the fields of `SiteStatistics`, for many sets."""
         filled, distance = bands[..., :1], torch.linspace(-2, 2, BANDS).expand(len(bands), -1)
         offsets, variogram = bands[:, None, :, OFFSET], bands[..., _FITTED].mT
         directions = directions * torch.tensor([1.0, 8.0, 8.0, 8.0, 8.0])[:, None]
         inputs = [self.band_scale(bands), distance[..., None], _inner_products(directions)]
         bands = self.read_bands(torch.cat(inputs, dim=-1)) * filled
         context = self.read_overall(self.overall_scale(overall))
-        for place, one in enumerate(self.rounds):
+        for place, one_round in enumerate(self.rounds):
             if place == _ROUNDS - 1:
                 mix = self.mix(bands).unflatten(-1, (_DIRECTIONS, _VECTORS))
                 vectors = torch.einsum("nbdv,nbdx->nvx", mix, directions) / 8
                 context = context + self.read_vectors(_inner_products(vectors))
-            bands, context = one(bands, context, filled)
+            bands, context = one_round(bands, context, filled)
         shift, trust = (4 * torch.tanh(self.to_values(bands).mT / 4)).chunk(2, dim=1)
         values = (variogram + shift / 4).exp()
         weights = (1.5 * trust + 2).exp() / (values + 0.1).square() * filled.mT
         prior = self.to_prior(context).unflatten(-1, (_FITS, 4))
         fits = self.variograms(values, weights, offsets.clamp(-0.5, 0.5), prior)
-        found = self.head(context + self.read_fits(2 * fits.flatten(1) - 1))
-        below, centre, above = found[:, 1:].chunk(3, dim=-1)
+        outputs = self.head(context + self.read_fits(2 * fits.flatten(1) - 1))
+        below, centre, above = outputs[:, 1:].chunk(3, dim=-1)
         fitted = ((fits[..., :2].mean(dim=1) + 0.05) / 1.1).logit()
         centre = centre + functional.pad(fitted, (0, len(BOUNDS) - 2))
         ends = centre - functional.softplus(below), centre, centre + functional.softplus(above)
         # The range is a little wider than the prior's, so that an interval can reach its bounds.
         quantiles = 1.1 * torch.stack(ends, dim=1).sigmoid() - 0.05
         quantiles = quantiles[:, 1:2].lerp(quantiles, self.widening)
-        return SitePosterior(quantiles, vectors[:, 0], torch.pi * found[:, 0].sigmoid())
+        return SitePosterior(quantiles, vectors[:, 0], torch.pi * outputs[:, 0].sigmoid())
 
 
 def _inner_products(vectors: Tensor) -> Tensor:

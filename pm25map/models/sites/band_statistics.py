@@ -1,14 +1,7 @@
-"""What the network sees of a record at sites: its exceedances, summed over pairs by distance.
+"""What the network reads of a record at sites: sums over pairs of sites, in bands of distance.
 
-Distances are in units of the mean distance between sites, so one network serves a city and a
-continent. No value below tau enters, except as being below it.
-
-Differences between extreme steps that are alike, which show the field where delta is high.
-
-There the sites rise together, and the field is smaller than the errors of their ranks and seasonal
-curves, which differ as their gaps do. Two steps of the same height and time of year share those
-errors and the factor R, so their difference is mostly the field's. For delta from 0.7 to 0.9
-this lowers the error of the log mean range by a quarter, on 15,000 training sets.
+Distances are in units of the mean distance between sites, so one network serves both a city and a
+continent. A value below tau enters only as being below it.
 """
 
 from typing import NamedTuple
@@ -21,8 +14,8 @@ from pm25map.record.ranks import Exceedances
 BANDS = 20
 _PER_DOUBLING, _LAST_BAND = 2, 3.0  # bands for each doubling of distance; where the last one starts
 OFFSET, VARIOGRAM, CONTRAST_VARIOGRAM = 3, 11, -1
-"""The features of a band that are its mean distance, and the logs of two censored variograms: of
-the scores, and of their `contrasts`."""
+"""The indices of three features of a band: its mean distance, and the logarithms of the censored
+variograms of the scores and of their `contrasts`."""
 _STRATA = 3
 _LAGS = (1, 2, 3, 6)
 _TOP_STEPS = np.array([0.1, 0.25, 0.5, 1.0, 2.0])  # as multiples of 1 - tau
@@ -30,12 +23,12 @@ _SHARES = np.array([0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.99])
 
 _DEPTH = 1.3  # the share of the steps that are compared, as a multiple of 1 - tau
 _NEIGHBOURS = 4
-_YEAR_RADIUS = 3.5  # so 17 days part two steps as much as one unit of activity does
-_LIMIT = 2  # standard deviations, towards which larger differences are drawn in
+_YEAR_RADIUS = 3.5  # makes 17 days separate two steps as much as one unit of activity does
+_LIMIT = 2  # in standard deviations: larger differences are squashed towards this
 
 
 class SiteStatistics(NamedTuple):
-    """Of one record, or of many along a first axis."""
+    """The statistics of one record, or of many along a first axis."""
 
     bands: np.ndarray
     """Shaped (bands, features), and zero in a band without pairs."""
@@ -45,13 +38,16 @@ class SiteStatistics(NamedTuple):
 
 
 def band_distances(offset: float) -> np.ndarray:
-    """So many bands' widths beyond the middle of each."""
+    """Return the distance that lies `offset` band widths beyond the middle of each band."""
     return _LAST_BAND * 2 ** ((np.arange(BANDS) + 1.5 + offset - BANDS) / _PER_DOUBLING)
 
 
 class SiteLayout:
-    """Places (sites, 2), east and north; which steps (sites, steps) have values; and the steps'
-    `Timeline.phase`, which is needed if the season is removed."""
+    """All that does not depend on a record's values: the sites' places, gaps, weights and bands.
+
+    `places` is shaped (sites, 2), east and north. `valid` (sites, steps) marks the values that
+    exist. `phase` is the steps' `Timeline.phase`, and is needed if the season is removed.
+    """
 
     def __init__(
         self, places: np.ndarray, valid: np.ndarray, phase: np.ndarray | None = None
@@ -99,12 +95,12 @@ class SiteLayout:
         ]
 
     def sums(self, pairs: np.ndarray) -> np.ndarray:
-        """Weighted sums in each band, from (..., sites, sites) to (..., bands)."""
+        """Sum weighted values of pairs (..., sites, sites) within each band, to (..., bands)."""
         flat = pairs.reshape(-1, len(self.places) ** 2).astype(np.float32, copy=False)
         return np.array([self._summing @ one for one in flat]).reshape(*pairs.shape[:-2], BANDS)
 
     def direction(self, part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-        """How the ratio of two sums (sites, sites) varies with twice the bearing, in each band."""
+        """In each band, regress the ratio of two sums (sites, sites) on twice the bearing."""
         of_part, of_whole = self.sums(part), self.sums(whole)
         ratio = (of_part + 0.1) / (of_whole + 0.2)
         slope = self.sums(self.turns * part) - ratio * self.sums(self.turns * whole)
@@ -112,24 +108,27 @@ class SiteLayout:
 
 
 def _declustering(band: np.ndarray, coverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Weights of sites, and of pairs. A pair counts less, the more sites lie within half its
-    length of either end: else one city's many monitors would speak for the whole network."""
+    """Return declustering weights for the sites, and for the pairs.
+
+    The more sites lie within half a pair's length of either end, the less it counts. Otherwise the
+    many monitors of one city would dominate the whole network.
+    """
     sites, rows = len(band), np.arange(len(band))[:, None]
     others = coverage * (1 - np.eye(sites))
     near = np.bincount((rows * BANDS + band).ravel(), others.ravel(), sites * BANDS)
     crowd = (1 + near.reshape(sites, BANDS).cumsum(axis=1)) ** -0.75
-    own = np.where(band > _PER_DOUBLING, crowd[rows, (band - _PER_DOUBLING - 1).clip(0)], 1)
-    return crowd[:, BANDS - 9].astype(np.float32), own * own.T * (others > 0)
+    end_weights = np.where(band > _PER_DOUBLING, crowd[rows, (band - _PER_DOUBLING - 1).clip(0)], 1)
+    return crowd[:, BANDS - 9].astype(np.float32), end_weights * end_weights.T * (others > 0)
 
 
 def summarize_sites(data: Exceedances, layout: SiteLayout) -> SiteStatistics:
-    """Of exceedances shaped (sites, steps)."""
+    """Compute the statistics of exceedances shaped (sites, steps)."""
     site, step = np.divmod(np.flatnonzero(data.above), data.score.shape[1])
     score, weights, steps = data.score[site, step], layout.site_weights, len(layout.by_step)
     hits, total, square = (np.bincount(step, weights[site] * score**k, steps) for k in range(3))
 
-    # Steps are split by how widely they exceed. That tells the factor R, which all sites share,
-    # from the field, and shows the field nearly uncensored where R is large.
+    # Steps are stratified by how many sites exceed. That separates the factor R, which all sites
+    # share, from the field. Where R is large, the field is nearly uncensored.
     reporting = layout.reporting + weights.mean()
     activity, share = (hits + total) / reporting, hits / reporting
     order = np.argsort(-activity, kind="stable")[: np.count_nonzero(hits)]
@@ -139,8 +138,8 @@ def summarize_sites(data: Exceedances, layout: SiteLayout) -> SiteStatistics:
     sums = layout.sums(products)
     whole = sums.sum(axis=1)
     bands = [*layout.features, np.log1p(whole[0]), *_ratios(whole)]
-    for own in sums.swapaxes(0, 1):
-        bands += [(own[0] + 0.1) / (whole[0] + 0.1 * _STRATA), *_ratios(own)]
+    for in_stratum in sums.swapaxes(0, 1):
+        bands += [(in_stratum[0] + 0.1) / (whole[0] + 0.1 * _STRATA), *_ratios(in_stratum)]
 
     differences = contrasts(data, activity, share, layout.phase * data.removed[0], weights)
     count, squares, gap = layout.sums(differences.products).clip(0)
@@ -150,8 +149,10 @@ def summarize_sites(data: Exceedances, layout: SiteLayout) -> SiteStatistics:
     ]
 
     directions = [layout.mean_turn]
-    for part, of in ((1, 0), (4, 3), (8, 7)):
-        directions.append(layout.direction(products[part].sum(axis=0), products[of].sum(axis=0)))
+    for part_index, total_index in ((1, 0), (4, 3), (8, 7)):
+        directions.append(
+            layout.direction(products[part_index].sum(axis=0), products[total_index].sum(axis=0))
+        )
     directions.append(layout.direction(differences.products[2], differences.products[1]))
     overall = [
         *np.log([*data.score.shape, 1 - data.tau, weights.sum(), layout.reporting.mean()]),
@@ -174,8 +175,10 @@ def summarize_sites(data: Exceedances, layout: SiteLayout) -> SiteStatistics:
 def _products(
     data: Exceedances, layout: SiteLayout, site: np.ndarray, step: np.ndarray, stratum: np.ndarray
 ) -> np.ndarray:
-    """Sums over the steps that both sites of a pair have, shaped (sums, strata, sites, sites),
-    from the site, the step and the stratum of each exceedance."""
+    """Sum products over the steps that both sites of a pair have: (sums, strata, sites, sites).
+
+    `site`, `step` and `stratum` have one entry for each exceedance.
+    """
     (sites, steps), score = data.score.shape, data.score[site, step]
     excess = (special.ndtr(score + special.ndtri(data.tau)) - data.tau) / (1 - data.tau)
     rows = stratum * sites + site
@@ -190,7 +193,7 @@ def _products(
     hit, dense_score, dense_excess = dense = np.zeros((3, steps, sites), np.float32)
     dense[:, step, site] = one, score, excess
     hits, scores, square, excesses = (
-        times(own, layout.by_step) for own in (one, score, squares, excess * excess)
+        times(factor, layout.by_step) for factor in (one, score, squares, excess * excess)
     )
     both, cross = times(one, hit), times(score, dense_score)
     return np.array(
@@ -221,8 +224,11 @@ def _ratios(sums: np.ndarray) -> list[np.ndarray]:
 
 
 def _top_steps(sums: np.ndarray, data: Exceedances) -> np.ndarray:
-    """The share that stays below, the mean score, and the variance within a step of the scores
-    that exceed, over ever more of the most extreme steps."""
+    """Describe growing sets of the most extreme steps.
+
+    For each set, the result has the logarithms of the share of values below tau, of the mean score,
+    and of the variance within a step of the scores that exceed.
+    """
     count, hits, total, square = sums
     within = (square - total**2 / hits).clip(0)
     ends = (_TOP_STEPS * (1 - data.tau) * data.score.shape[1]).astype(int).clip(0, len(hits) - 1)
@@ -232,21 +238,25 @@ def _top_steps(sums: np.ndarray, data: Exceedances) -> np.ndarray:
 
 
 def _persistence(data: Exceedances, layout: SiteLayout, hits: np.ndarray) -> list[float]:
-    """Autocorrelations of the sites' exceedances and of their sum, and how many steps show them."""
-    above, valid, found = data.above, layout.valid, []
+    """Measure the serial dependence of exceedances, at each of `_LAGS`.
+
+    The three measures are the share of exceedances that have a value at that lag, the share of
+    those that exceed there too, and the autocorrelation of the number of sites that exceed.
+    """
+    above, valid, measures = data.above, layout.valid, []
     together = hits - layout.reporting * hits.sum() / layout.reporting.sum()
     for lag in _LAGS:
         chances = np.count_nonzero(above[:, lag:] & valid[:, :-lag])
         again = np.count_nonzero(above[:, lag:] & above[:, :-lag])
         shared = together[lag:] @ together[:-lag] / (together @ together + 1e-9)
-        found += [chances / np.count_nonzero(above), (again + 1) / (chances + 5), shared]
-    return found
+        measures += [chances / np.count_nonzero(above), (again + 1) / (chances + 5), shared]
+    return measures
 
 
 class Contrasts(NamedTuple):
     products: np.ndarray
-    """Sums over the differences that both sites have, shaped (3, sites, sites): of their weights,
-    of the first site's squares, and of those less the two sites' products."""
+    """Three sums (3, sites, sites) over the differences that both sites have: the weights, the
+    first site's squares, and those squares minus the products of the two sites."""
     weight: float
     log_size: float
     """The mean log of a difference's standard deviation over the sites."""
@@ -259,8 +269,17 @@ def contrasts(
     phase: np.ndarray,
     site_weights: np.ndarray,
 ) -> Contrasts:
-    """Each step has its `activity`, the `share` of the sites that exceed, and its place in the
-    year. Every difference is standardized over the sites, and counts as both its steps' shares."""
+    """Summarize differences between similar extreme steps, which show the field at a high delta.
+
+    With a high delta the sites rise together. The field is then smaller than the errors in the
+    sites' ranks and seasonal curves, which differ as their gaps do. Two steps of the same height
+    and time of year share those errors and the factor R, so their difference is mostly the field's.
+    For delta from 0.7 to 0.9 this lowers the error of the log mean range by a quarter, on 15,000
+    training sets.
+
+    Each step has an `activity`, a `share` of sites that exceed, and a `phase` in the year. Each
+    difference is standardized over the sites, and weighted by the product of its steps' shares.
+    """
     top = np.argsort(-activity, kind="stable")[: int(_DEPTH * (1 - data.tau) * len(activity)) + 2]
     in_year = _YEAR_RADIUS * np.exp(2j * np.pi * phase[top])
     first, second = top[neighbours(np.column_stack([activity[top], in_year.real, in_year.imag]))]
@@ -281,7 +300,7 @@ def contrasts(
 
 
 def neighbours(points: np.ndarray) -> np.ndarray:
-    """Each point with its nearest others, shaped (2, pairs), and each pair once."""
+    """Pair each point with its nearest neighbours. The result (2, pairs) has each pair once."""
     count = len(points)
     nearest = spatial.KDTree(points).query(points, min(_NEIGHBOURS + 1, count))[1]
     ends = np.sort([np.arange(count).repeat(nearest.shape[1]), nearest.ravel()], axis=0)

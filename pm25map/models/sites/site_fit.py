@@ -1,10 +1,4 @@
-"""From exceedances at sites to estimates in km and from north.
-
-Set counted chi beside the fitted model's, in a record and in simulations of its fit.
-
-Each simulation has the record's sites, gaps and preparation, and is fitted anew. So the check
-allows for serial dependence, for what pairs share, and for the fit having seen the data.
-"""
+"""Estimate the dependence among monitors, and check the fit against simulations of it."""
 
 from typing import Any, NamedTuple
 
@@ -34,11 +28,11 @@ from pm25map.record.timeline import Timeline
 _AZIMUTH_REACH, _RATIO_REACH = 30.0, 2.0  # the widest intervals that still tell something
 
 _SIMULATIONS = 59
-_RARER = 4  # times, are the exceedances of the second level
+_RARER = 4  # exceedances of the second level are this many times rarer
 
 
 def on_plane(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    """Km east and north (sites, 2), in the azimuthal equidistant plane of the sites' centre."""
+    """Project sites to km east and north (sites, 2), azimuthal equidistant from their centre."""
     x, y = np.radians([lon, lat])
     towards = (np.cos(y) * np.exp(1j * x)).mean()
     lon_0, lat_0 = np.degrees([np.angle(towards), np.arctan2(np.sin(y).mean(), abs(towards))])
@@ -47,35 +41,36 @@ def on_plane(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
 
 
 def estimate_sites(data: Exceedances, layout: SiteLayout, network: SiteNetwork) -> dict[str, float]:
-    """Posterior medians, with the ends of their 95% intervals.
+    """Return the posterior medians, in km and from north, with the ends of their 95% intervals.
 
-    The axis ratio and the azimuth are each left out unless the layout can tell them. The
+    The axis ratio and the azimuth are each left out if the layout cannot determine them. The
     azimuth's interval is not wrapped, so it may pass 0 or 180 degrees.
     """
+    statistics = summarize_sites(data, layout)
     with torch.no_grad():
-        posterior = network(*(torch.from_numpy(own)[None] for own in summarize_sites(data, layout)))
-    quantiles, (x, y), spread = (own[0].double().numpy() for own in posterior)
-    found = from_places(quantiles.clip(0, 1), layout.scale)
+        posterior = network(*(torch.from_numpy(values)[None] for values in statistics))
+    quantiles, (x, y), spread = (output[0].double().numpy() for output in posterior)
+    intervals = from_places(quantiles.clip(0, 1), layout.scale)
     azimuth, reach = np.degrees(np.arctan2(y, x)) / 2 % 180, np.degrees(spread) / 2
-    lower, _, upper = found["axis_ratio"]
+    lower, _, upper = intervals["axis_ratio"]
     if reach <= _AZIMUTH_REACH and lower > 1:
-        found["azimuth"] = azimuth + reach * np.array([-1, 0, 1])
+        intervals["azimuth"] = azimuth + reach * np.array([-1, 0, 1])
     elif upper > _RATIO_REACH * lower:
-        del found["axis_ratio"]
+        del intervals["axis_ratio"]
     ends = (1, ""), (0, "_lower"), (2, "_upper")
-    return {name + end: float(own[k]) for name, own in found.items() for k, end in ends}
+    return {name + end: float(values[k]) for name, values in intervals.items() for k, end in ends}
 
 
 class _Comparison(NamedTuple):
     counted: np.ndarray
-    """Chi, shaped (levels, bands); so is the next."""
+    """Counted chi, shaped (levels, bands), as is the fitted chi."""
     fitted: np.ndarray
     scatter: float
-    """Of single pairs' chi at the first level, as the root mean square of counted minus fitted."""
+    """The root mean square of counted minus fitted chi, over single pairs at the first level."""
 
 
 class SiteFit(NamedTuple):
-    """All that a record shares with the simulations of its fit."""
+    """Everything that a record shares with the simulations of its fit."""
 
     network: SiteNetwork
     layout: SiteLayout
@@ -88,14 +83,19 @@ class SiteFit(NamedTuple):
         return self.preparation.tau, round(1 - (1 - self.preparation.tau) / _RARER, 10)
 
     def check(self, data: Exceedances, estimates: Parameters, progress: bool) -> dict[str, Any]:
-        """As in a map, "misfit" is 0 at the simulations' median and 1 at their 95% point."""
-        rng, found = np.random.default_rng(0), [self._compare(data, estimates)]
+        """Compare counted chi with the fitted model's, by a parametric bootstrap.
+
+        Each simulation has the record's sites, gaps and preparation, and is fitted anew. So the
+        check allows for serial dependence, for dependence between pairs, and for the fit having
+        seen the data. As in a map, "misfit" is 0 at the simulations' median and 1 at their 95%
+        quantile.
+        """
+        rng, comparisons = np.random.default_rng(0), [self._compare(data, estimates)]
         for _ in tqdm(range(_SIMULATIONS), "Checking", leave=False, disable=not progress or None):
             simulated = self._simulate(estimates, rng)
-            found.append(
-                self._compare(simulated, estimate_sites(simulated, self.layout, self.network))
-            )
-        counted, fitted, scatter = map(np.array, zip(*found, strict=True))
+            refitted = estimate_sites(simulated, self.layout, self.network)
+            comparisons.append(self._compare(simulated, refitted))
+        counted, fitted, scatter = map(np.array, zip(*comparisons, strict=True))
         gaps = np.nan_to_num(counted - fitted)
         measures = np.column_stack([gaps.reshape(len(gaps), -1), scatter])
         departures = np.abs(measures - np.median(measures, axis=0))
@@ -126,12 +126,13 @@ class SiteFit(NamedTuple):
         return prepare(values, self.preparation, self.timeline)
 
     def _compare(self, data: Exceedances, estimates: Parameters) -> _Comparison:
-        h, found = scaled_distances(estimates, self.layout.places)[self.pairs.ends], []
+        h, by_level = scaled_distances(estimates, self.layout.places)[self.pairs.ends], []
         for tau in self.levels:
             above = data.score > special.ndtri(tau) - special.ndtri(data.tau)
             both, each = self.pairs.exceedances(above, self.layout.valid)
-            found.append(np.array([both, chi_at(estimates, h, tau) * each, each]))
-        both, expected, each = found[0]
+            by_level.append(np.array([both, chi_at(estimates, h, tau) * each, each]))
+        both, expected, each = by_level[0]
         scatter = np.sqrt((np.square(both - expected) / each.clip(0.5)).sum() / max(each.sum(), 1))
-        counted, fitted = (np.array([self.pairs.chi(own[[k, 2]]) for own in found]) for k in (0, 1))
+        counted = np.array([self.pairs.chi(counts[[0, 2]]) for counts in by_level])
+        fitted = np.array([self.pairs.chi(counts[[1, 2]]) for counts in by_level])
         return _Comparison(counted, fitted, scatter)

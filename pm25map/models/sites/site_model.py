@@ -1,9 +1,8 @@
-"""What the estimator for sites was trained on, and the scale on which it answers.
+"""The Huser-Wadsworth process at irregular sites, with a nugget, and its estimator's prior.
 
-The Huser-Wadsworth process at any sites, with a nugget in its Gaussian field.
-
-Two sites' Gaussian values correlate at (1 - nugget) Matern(distance / mean_range). The distance
-shrinks along `azimuth`, and grows across it, by the root of `axis_ratio`.
+The Gaussian values of two sites have the correlation (1 - nugget) Matern(distance / mean_range).
+Distances along `azimuth` are divided by the square root of `axis_ratio`, and those across it are
+multiplied by it.
 """
 
 import math
@@ -19,8 +18,9 @@ from pm25map.processes.geometry import distance
 from pm25map.processes.huser_wadsworth import tabulated_chi
 
 SITES, STEPS = (8, 700), (60, 8000)
+"""The ranges of the numbers of sites and of steps that the estimator was trained on."""
 FEWEST_VALUES = 48
-"""Of each site."""
+"""The fewest values that a site must have."""
 TAUS = (0.8, 0.95)
 BOUNDS = {
     "mean_range": (0.02, 8.0),
@@ -37,7 +37,7 @@ _LOG_H = np.linspace(np.log(1e-7), np.log(40), 400)  # knots, as Bessel function
 
 
 def targets(parameters: Parameters, scale: float) -> np.ndarray:
-    """Each parameter's place from 0 to 1 within its bounds, then twice the azimuth in radians."""
+    """Return each parameter's position from 0 to 1 within its bounds, then twice the azimuth."""
     relative = {**parameters, "mean_range": parameters["mean_range"] / scale}
     places = []
     for name, bounds in BOUNDS.items():
@@ -47,12 +47,12 @@ def targets(parameters: Parameters, scale: float) -> np.ndarray:
 
 
 def from_places(places: np.ndarray, scale: float) -> dict[str, np.ndarray]:
-    """The parameters whose places within their bounds lie along the last axis."""
-    found = {
+    """Turn positions within the bounds, along the last axis, into named parameters."""
+    parameters = {
         name: low * (high / low) ** t if name in _LOGARITHMIC else low + (high - low) * t
         for (name, (low, high)), t in zip(BOUNDS.items(), np.moveaxis(places, -1, 0), strict=True)
     }
-    return found | {"mean_range": found["mean_range"] * scale}
+    return parameters | {"mean_range": parameters["mean_range"] * scale}
 
 
 class Noise(NamedTuple):
@@ -66,9 +66,9 @@ class Noise(NamedTuple):
     def draw(
         cls, sites: int, steps: int, lag_one: tuple[float, float, float], rng: np.random.Generator
     ) -> "Noise":
-        """Each of the three is autoregressive, with its own lag-one correlation."""
+        """Draw the three as AR(1) series, each with its own lag-one correlation."""
         shapes = (sites, steps), (sites, steps), (steps,)
-        return cls(*(_series(*own, rng) for own in zip(shapes, lag_one, strict=True)))
+        return cls(*(_series(shape, lag, rng) for shape, lag in zip(shapes, lag_one, strict=True)))
 
 
 def _series(shape: tuple[int, ...], lag_one: float, rng: np.random.Generator) -> np.ndarray:
@@ -78,8 +78,10 @@ def _series(shape: tuple[int, ...], lag_one: float, rng: np.random.Generator) ->
 
 
 def scaled_distances(parameters: Parameters, places: np.ndarray) -> np.ndarray:
-    """Distance over range for every pair of places, which are shaped (sites, 2): east, north.
-    Without an azimuth the field is isotropic."""
+    """Return distance over range for every pair of `places`, shaped (sites, 2): east and north.
+
+    Without an azimuth among the parameters, the field is isotropic.
+    """
     ratio = parameters["axis_ratio"] if "azimuth" in parameters else 1.0
     azimuth = np.radians(parameters.get("azimuth", 0.0))
     east, north = (axis[:, None] - axis for axis in places.T)
@@ -87,19 +89,19 @@ def scaled_distances(parameters: Parameters, places: np.ndarray) -> np.ndarray:
 
 
 def field_correlation(parameters: Parameters, h: np.ndarray) -> np.ndarray:
-    """Before the nugget, at distance over range `h`. It is within 1e-7 of `matern`."""
+    """Return the correlation without the nugget at h = distance / range, to within 1e-7."""
     spline = interpolate.CubicSpline(_LOG_H, matern(np.exp(_LOG_H), parameters["smoothness"]))
     return np.where(h > 0, spline(np.log(h.clip(*np.exp(_LOG_H[[0, -1]])))).clip(0, 1), 1.0)
 
 
 def chi_at(parameters: Parameters, h: np.ndarray, tau: float) -> np.ndarray:
-    """Chi(tau) of two different sites, at distance over range `h`."""
+    """Return chi(tau) of two different sites at h = distance / range."""
     correlation = (1 - parameters["nugget"]) * field_correlation(parameters, h)
     return tabulated_chi(np.arccos(correlation), np.full(h.shape, parameters["delta"]), tau)
 
 
 def simulate_sites(parameters: Parameters, places: np.ndarray, noise: Noise) -> np.ndarray:
-    """Log Z, shaped (sites, steps)."""
+    """Simulate log Z, shaped (sites, steps)."""
     nugget, delta = float(parameters["nugget"]), float(parameters["delta"])
     correlation = field_correlation(parameters, scaled_distances(parameters, places))
     factor = (square_root(correlation, 1e-6) * (1 - nugget) ** 0.5).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Separate data sets of one window each, in the ragged form that training and fitting share."""
+"""Batches of separate data sets, each of one window, for training and for `Estimator.estimate`."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
@@ -15,13 +15,17 @@ from pm25map.models.windows.window_means import inputs_mirror_order, mirror_orde
 from pm25map.models.windows.windows import Windows
 from pm25map.record.ranks import Exceedances
 
-_CELL_STEPS = 100_000  # of one call for statistics: enough to hide its overhead, yet in the cache
+_CELL_STEPS = 100_000  # for each call: enough to hide its overhead, yet within the cache
 _ROWS_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True)
 class Batch:
-    """`rows` holds the steps with an exceedance, set after set; the rest has one line per set."""
+    """Data sets of unequal length.
+
+    `rows` has one line for each step with an exceedance, set after set. The other tensors have one
+    line for each set.
+    """
 
     rows: Tensor
     lengths: Tensor
@@ -41,11 +45,11 @@ class Batch:
 
     @cached_property
     def owner(self) -> Tensor:
-        """The set of each row."""
+        """The index of the set that each row belongs to."""
         return torch.repeat_interleave(self.lengths)
 
     def take(self, sets: Tensor, device: torch.device) -> "Batch":
-        """The chosen sets, in single precision on the device."""
+        """Return the chosen sets, in single precision on the device."""
         lengths = self.lengths[sets]
         shift = torch.repeat_interleave(self._starts[sets] - lengths.cumsum(0) + lengths, lengths)
         rows = self.rows.index_select(0, shift + torch.arange(len(shift))).to(device).float()
@@ -53,7 +57,7 @@ class Batch:
         return Batch(rows, *(values[sets].to(device) for values in per_set))
 
     def mirrored(self, window: int) -> "Batch":
-        """A pooled network's batch of the same sets with east and west exchanged."""
+        """Return the same sets with east and west exchanged. Only for pooled networks."""
         order, conditions = mirror_order(window), self.conditions.clone()
         conditions[:, DIAGONALS] = self.conditions[:, DIAGONALS[::-1]]
         is_narrowed = self.rows.shape[1] < len(order)
@@ -63,7 +67,7 @@ class Batch:
 
     @torch.no_grad()
     def narrowed(self, network: Network) -> "Batch":
-        """With only what the network reads of each step, which makes training on it quicker."""
+        """Keep only what the network reads of each step, which makes training faster."""
         if not isinstance(network.body, ThinBody):
             return self
         pieces = (part.to(network.device).float() for part in self.rows.split(_ROWS_AT_ONCE))
@@ -74,7 +78,7 @@ class Batch:
         return (self.take(sets, device) for sets in torch.arange(len(self))[:most].split(128))
 
     def summarize(self, network: Network, parts: int = 1) -> tuple[Tensor, Tensor]:
-        """The sets' summaries and standardized conditions."""
+        """Return the sets' summaries and standardized conditions."""
         standardized = network.standardize_conditions(self.conditions)
         learned = network.body.learned(self.rows, standardized, self.owner)
         sums = torch.cat([self.fixed, _sum(learned, self.owner, len(self))], dim=1)
@@ -100,9 +104,9 @@ def concatenate(batches: list[Batch]) -> Batch:
 
 @torch.no_grad()
 def make_batch(network: Network, sets: Sequence[Exceedances], aspects: Sequence[float]) -> Batch:
-    """Compute what needs no weights. `network` is on the CPU."""
+    """Compute the sets' statistics and conditions, which need no weights. It runs on the CPU."""
     body, size = network.body, sets[0].land.shape[0]
-    one = Windows((size, size), size)
+    window = Windows((size, size), size)
     active = [np.flatnonzero(data.score.reshape(size * size, -1).max(axis=0)) for data in sets]
     scores = [data.score.take(steps, axis=-1) for data, steps in zip(sets, active, strict=True)]
     valid = [data.valid.take(steps, axis=-1) for data, steps in zip(sets, active, strict=True)]
@@ -110,17 +114,15 @@ def make_batch(network: Network, sets: Sequence[Exceedances], aspects: Sequence[
     at_once = max(_CELL_STEPS // size**2, 128)
     pieces = [body.rows(part.contiguous()) for part in score.split(at_once, dim=-1)]
     rows, lengths = torch.cat(pieces), torch.tensor([len(steps) for steps in active])
-    standardized, uneven = zip(
-        *(
-            context(data, part, one, aspect, network.realistic)
-            for data, part, aspect in zip(sets, scores, aspects, strict=True)
-        ),
-        strict=True,
-    )
+    contexts = [
+        context(data, part, window, aspect, network.realistic)
+        for data, part, aspect in zip(sets, scores, aspects, strict=True)
+    ]
+    conditions, uneven = zip(*contexts, strict=True)
     return Batch(
         rows,
         lengths,
         _sum(body.fixed(rows), torch.repeat_interleave(lengths), len(sets)),
-        torch.from_numpy(np.concatenate(standardized)[:, 0]),
+        torch.from_numpy(np.concatenate(conditions)[:, 0]),
         torch.from_numpy(np.concatenate(uneven)[:, 0]),
     )

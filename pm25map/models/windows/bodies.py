@@ -1,14 +1,7 @@
-"""The part of a DeepSets network that turns single steps into terms to be summed over time.
+"""The body of a DeepSets network, which turns each step into terms that are summed over time.
 
-A step with no exceedance in the window has all-zero terms, so it can be skipped. The first
-`fixed_size` terms have no weights; the others are learned.
-
-Statistics of a step's field after undoing a shift and a scale that all its cells share.
-
-A Huser-Wadsworth step is a Gaussian field on exponential margins, shifted by an unknown amount.
-A fourth root makes an exponential nearly Gaussian, but only if it starts from the right origin. So
-the statistics are taken from several origins below the window's lowest value, and a network weighs
-them. They depend on the whole window, so neighbouring windows cannot share the work.
+A step with no exceedance in the window has terms of zero, so it can be skipped. The first
+`fixed_size` terms are statistics without weights, and the others are learned.
 """
 
 import math
@@ -24,7 +17,7 @@ from pm25map.models.windows.kernels import Dense, linear, log_, planes_last
 from pm25map.models.windows.window_means import MOMENTS, floors, step_inputs, window_means
 from pm25map.models.windows.windows import Windows, along
 
-_CUT_CELLS = 200_000  # of the windows that are cut out at once
+_CUT_CELLS = 200_000  # the most cells, over all windows, that are copied out at once
 
 _FROM_SIXTEEN = ((64, 10), (128, 5), (256, 3))
 CNN_LAYERS = {
@@ -49,7 +42,7 @@ _DIFFERENCES = (
 )
 _FLOOR = 3e-5
 WARPED = 3 + len(_ORIGINS) * (7 + 2 * len(_DIFFERENCES))
-"""How many statistics there are."""
+"""The number of `warped_statistics`."""
 
 
 class Standardize(nn.Module):
@@ -64,7 +57,9 @@ class Standardize(nn.Module):
         self.register_buffer("scale", torch.ones(size))
 
     def fit(self, sample: Tensor) -> None:
-        """What never varied in training gets scale zero: no weight has learned to read it."""
+        """Set the shift and scale. A constant input gets scale zero, as nothing can be learned of
+        it.
+        """
         spread = sample.std(dim=0)
         self.centre.copy_(sample.mean(dim=0))
         self.scale.copy_(torch.where(spread > 1e-4, 1 / spread.clamp(min=0.02), 0.0))
@@ -73,15 +68,17 @@ class Standardize(nn.Module):
         return (values - self.centre) * self.scale
 
     def fold_into(self, layer: nn.Linear) -> tuple[Tensor, Tensor]:
-        """The weight and bias of layer(self(values)), which save two passes over the values."""
+        """Return the weight and bias of layer(self(values)). They save two passes over the values."""
         weight = layer.weight * self.scale
         return weight, layer.bias - weight @ self.centre
 
 
 class Body(nn.Module, ABC):
-    """Takes single windows, whose steps are stored as `rows`, and whole tiles.
+    """The interface of a body. It serves two callers.
 
-    Scores are shaped (rows, columns, steps), and are negative where a value is missing.
+    Training passes single windows, through `rows`, `inputs`, `fixed` and `learned`. Maps pass whole
+    tiles, through `describe` and `terms`. Scores are shaped (rows, columns, steps), and are
+    negative where a value is missing.
     """
 
     fixed_size: int
@@ -90,36 +87,44 @@ class Body(nn.Module, ABC):
 
     @abstractmethod
     def rows(self, score: Tensor) -> Tensor:
-        """Inputs shaped (steps, ...) from one window's scores; no weights are involved."""
+        """Turn one window's scores into one row for each step. No weights are involved."""
 
     def inputs(self, rows: Tensor) -> Tensor:
-        """What `learned` reads of rows. Rows that hold no more than that stay as they are."""
+        """Reduce rows to what `learned` reads. Rows that are already reduced stay as they are."""
         return rows
 
     @abstractmethod
     def fixed(self, rows: Tensor) -> Tensor:
-        """The terms without weights, shaped (steps, fixed_size)."""
+        """Return the terms that have no weights, shaped (steps, fixed_size)."""
 
     @abstractmethod
     def learned(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
-        """The learned terms of rows; `owner` says which line of `conditions` each belongs to."""
+        """Return the learned terms. `owner` gives the line of `conditions` that each row belongs
+        to.
+        """
 
     @abstractmethod
     def describe(self, score: Tensor, windows: Windows, places: Tensor) -> Tensor:
-        """The work that a tile's windows share, shaped (..., places). Those count along
-        (window rows, window columns, steps)."""
+        """Do the work that a tile's windows share, and return a column for each of `places`.
+
+        `places` are flat indices into (window rows, window columns, steps).
+        """
 
     @abstractmethod
     def terms(self, described: Tensor, conditions: Tensor) -> list[Tensor]:
-        """All terms, in pieces shaped (terms, windows, steps), from (..., windows, steps)."""
+        """Turn a description (..., windows, steps) into pieces shaped (terms, windows, steps)."""
 
     @abstractmethod
     def summary(self, sums: Tensor, steps: Tensor) -> Tensor:
-        """The head's input, from the terms' sums over a record of so many steps."""
+        """Turn the terms' sums over a record of so many steps into the head's input."""
 
     @abstractmethod
     def pull_back(self, slopes: Tensor, sums: Tensor, steps: Tensor) -> Tensor:
-        """From slopes along the summary, shaped (windows, outputs, ...), those along the sums."""
+        """Apply the chain rule to `summary`.
+
+        From derivatives with respect to the summary, shaped (windows, outputs, summary_size),
+        return those with respect to the sums.
+        """
 
 
 class PooledBody(Body):
@@ -172,14 +177,16 @@ class PooledBody(Body):
         return log_(described + self.floor[:, None, None])
 
     def _learned(self, planes: Tensor, conditions: Tensor) -> Tensor:
-        """`learned` from the `_input_planes`, shaped (windows, steps, terms). The caller must leave
-        out the quiet steps."""
+        """Return the learned terms (windows, steps, terms) of the `_input_planes`.
+
+        The caller must leave out the steps without an exceedance.
+        """
         shifts = self.from_conditions(conditions)[:, None]
         return self.second(self._hidden(planes_last(planes), shifts)).relu_()
 
     def summary(self, sums: Tensor, steps: Tensor) -> Tensor:
-        # Under ranks the moments' sums are constants, which only resampling would move. Dividing
-        # by the exceedances and dropping them keeps resamples among the inputs seen in training.
+        # With ranks, the moments' sums are constant in training and vary only between resamples.
+        # So the other sums are divided by the exceedances, and the moments are dropped.
         return log_(
             torch.addcdiv(self.summary_floor, sums[..., MOMENTS:], sums[..., :1].clamp(min=1e-6))
         )
@@ -192,8 +199,10 @@ class PooledBody(Body):
 
 
 class ThinBody(PooledBody):
-    """A pooled body whose network reads only the `step_inputs`. The head still gets the sums of all
-    statistics."""
+    """A pooled body whose network reads only the `step_inputs`.
+
+    The head still gets the sums of all statistics.
+    """
 
     pairs: Tensor
     input_floor: Tensor
@@ -214,14 +223,16 @@ class ThinBody(PooledBody):
         return log_(one.lerp_(other, 0.5).add_(self.input_floor[:, None, None]))
 
     def learned_sums(self, inputs: Tensor, conditions: Tensor) -> Tensor:
-        """The learned terms' sums over steps, shaped (windows, terms), from the `step_inputs`,
-        shaped (inputs, windows, steps)."""
+        """Sum the learned terms over the steps, to the shape (windows, terms).
+
+        `inputs` holds the `step_inputs`, shaped (inputs, windows, steps).
+        """
         learned = self._learned(log_(inputs + self.input_floor[:, None, None]), conditions)
         return (inputs[0, :, None].sign() @ learned)[:, 0]
 
 
 class WarpedBody(PooledBody):
-    """A pooled body whose network is deeper, and also reads the statistics of `warping`."""
+    """A pooled body whose network is deeper, and also reads the `warped_statistics`."""
 
     def __init__(self, window: int, conditions: int, hidden: int, learned: int) -> None:
         super().__init__(window, conditions, hidden, learned, len(floors(window)) + WARPED)
@@ -305,22 +316,30 @@ class ConvolutionalBody(Body):
 
 
 def warped_statistics(score: Tensor) -> Tensor:
-    """Logarithms shaped (WARPED, steps), from one window's scores shaped (rows, columns, steps)."""
+    """Describe each step's field after undoing a shift and a scale that all its cells share.
+
+    A Huser-Wadsworth step is a Gaussian field on exponential margins, shifted by an unknown amount.
+    A fourth root makes an exponential nearly Gaussian, but only from the right origin. So the
+    statistics are computed from several origins below the window's lowest value, and the network
+    weighs them. They depend on the whole window, so neighbouring windows cannot share the work.
+
+    Takes one window's scores (rows, columns, steps), and returns logarithms shaped (WARPED, steps).
+    """
     above, lowest = score.sign(), score.amin(dim=(0, 1))
-    # s + s^2 / 4 is nearly the excess on exponential margins. Factored, small rises keep digits.
+    # s + s^2 / 4 is nearly the excess on exponential margins. Factoring it avoids cancellation.
     rise = (score - lowest) * (1 + (score + lowest) / 4)
     scale = _mean(rise) + 1e-7
     rise = rise / scale
-    found = [lowest + 0.01, scale, rise.amax(dim=(0, 1)) + _FLOOR]
-    whole = [
+    statistics = [lowest + 0.01, scale, rise.amax(dim=(0, 1)) + _FLOOR]
+    all_exceed = [
         [torch.stack(along(above, lag, len(weights))).prod(dim=0) for lag in lags]
         for lags, weights in _DIFFERENCES
     ]
     for origin in _ORIGINS:
         field = (rise + origin).sqrt_().sqrt_()
-        found += [_mean(field.log()).exp(), *_level(field)]
-        found += [square + _FLOOR for square in _roughness(field, above, whole)]
-    return torch.stack(found).log_()
+        statistics += [_mean(field.log()).exp(), *_level(field)]
+        statistics += [square + _FLOOR for square in _roughness(field, above, all_exceed)]
+    return torch.stack(statistics).log_()
 
 
 def _mean(plane: Tensor) -> Tensor:
@@ -328,15 +347,15 @@ def _mean(plane: Tensor) -> Tensor:
 
 
 def _level(field: Tensor) -> list[Tensor]:
-    """The mean and the variance, over all cells and over the rim, which likelihoods weigh more."""
+    """Return means and variances over all cells, and over the rim, which likelihoods weigh more."""
     mean, rim = _mean(field), torch.cat([field[0], field[-1], field[:, 0], field[:, -1]])[None]
     spreads = (_mean((cells - mean).square()) + _FLOOR for cells in (field, rim))
     return [mean, _mean(rim) / mean, *spreads]
 
 
-def _roughness(field: Tensor, above: Tensor, whole: list[list[Tensor]]) -> Iterator[Tensor]:
-    """Mean squared differences: over the groups that exceed in every cell, then over the others."""
-    for (lags, weights), masks in zip(_DIFFERENCES, whole, strict=True):
+def _roughness(field: Tensor, above: Tensor, all_exceed: list[list[Tensor]]) -> Iterator[Tensor]:
+    """Yield mean squared differences, over the groups whose cells all exceed and over the rest."""
+    for (lags, weights), masks in zip(_DIFFERENCES, all_exceed, strict=True):
         inside = partly = field.new_zeros(())
         for lag, mask in zip(lags, masks, strict=True):
             first, *others = along(field, lag, len(weights))
@@ -346,6 +365,6 @@ def _roughness(field: Tensor, above: Tensor, whole: list[list[Tensor]]) -> Itera
             inside, partly = inside + _mean(square * mask), partly + _mean(square * (1 - mask))
         yield from (inside, partly)
     twist = field.diff(dim=0).diff(dim=1)
-    yield _mean(twist.square() * whole[0][0][1:] * whole[0][0][:-1])
+    yield _mean(twist.square() * all_exceed[0][0][1:] * all_exceed[0][0][:-1])
     laplacian = field[1:-1].diff(2, dim=1) + field[:, 1:-1].diff(2, dim=0)
     yield _mean(laplacian.square() * above[1:-1, 1:-1])

@@ -1,8 +1,8 @@
-"""The bootstrap, to first order in the steps' weights.
+"""The bootstrap, linearized in the number of times that each step is drawn.
 
-A resample is a vector of counts over steps. Each step's influence on the head's outputs is its
-terms times the head's slopes, so all resamples of all windows are one matrix product. The whole
-head on each resample would take a hundred times the arithmetic.
+A resample is a vector of counts over the steps. A step's influence on the head's outputs is its
+terms times the head's derivatives, so all resamples of all windows take one matrix product. Running
+the whole head on each resample would take a hundred times the arithmetic.
 """
 
 import numpy as np
@@ -18,23 +18,27 @@ _TAIL = 0.025
 
 
 def influence(slopes: Tensor, terms: list[Tensor], steps: Tensor, length: int) -> Tensor:
-    """What one more draw of each step adds to `Network.point`: (windows, outputs, length).
+    """Return what one more draw of each step adds to `Network.point`: (windows, outputs, length).
 
-    The terms are those of `Body.terms`, at the `steps` shaped (windows, steps) among `length`.
+    `terms` come from `Body.terms`. `steps`, shaped (windows, steps), says which of the block's
+    `length` steps they belong to.
     """
     parts = slopes.split([len(piece) for piece in terms], dim=-1)
-    first, *others = (s @ piece.transpose(0, 1) for s, piece in zip(parts, terms, strict=True))
-    found = sum(others, first)
-    whole = found.new_zeros((*found.shape[:2], length))
-    return whole.scatter_(2, steps[:, None].expand(found.shape), found)
+    first, *others = (
+        slope @ piece.transpose(0, 1) for slope, piece in zip(parts, terms, strict=True)
+    )
+    at_steps = sum(others, first)
+    whole = at_steps.new_zeros((*at_steps.shape[:2], length))
+    return whole.scatter_(2, steps[:, None].expand(at_steps.shape), at_steps)
 
 
 def spread(
     point: Tensor, influences: Tensor, counts: Tensor, metadata: Metadata, rows: int
 ) -> dict[str, Tensor]:
-    """The resamples' percentiles and standard deviation, for every target.
+    """Return the percentiles and standard deviation of every target over the resamples.
 
-    `counts` is shaped (resamples, steps). About `rows` resamples of windows are held at once.
+    `counts` is shaped (resamples, steps). About `rows` pairs of a window and a resample are held in
+    memory at once.
     """
     extra_draws, at_once, pieces = counts - 1, max(rows // len(counts), 1), []
     for centre, part in zip(point.split(at_once), influences.split(at_once), strict=True):
@@ -50,7 +54,7 @@ def spread(
 
 
 def _describe(resamples: Tensor) -> Tensor:
-    """The 2.5% and 97.5% points and the standard deviation of each line, shaped (3, lines)."""
+    """Return each line's 2.5% and 97.5% quantiles and standard deviation, shaped (3, lines)."""
     depth, share = divmod(_TAIL * (resamples.shape[-1] - 1), 1)
     if resamples.device.type == "cpu":  # sorting the lines would take four times as long
         return torch.from_numpy(_describe_lines(resamples.contiguous().numpy(), int(depth), share))
@@ -83,16 +87,19 @@ def _describe_lines(lines: np.ndarray, depth: int, share: float) -> np.ndarray:
 
 @compiled
 def _sort_key(bits: int) -> np.int32:
-    """From a float's bits to an integer that sorts as the float does, and back. Numba finds the
-    extremes of integers 20 times as fast as those of floats."""
+    """Map a float's bits to an integer that sorts as the float does. The map is its own inverse.
+
+    Numba finds the extremes of integers 20 times as fast as those of floats.
+    """
     return np.int32(bits ^ ((bits >> 31) & 0x7FFFFFFF))
 
 
 @compiled
 def _order_statistics(keys: np.ndarray, place: int) -> tuple[int, int]:
-    """The values that sorting would put at this place and at the next.
+    """Return the values that sorting would put at index `place` and at the next index.
 
-    Bisection looks for a value that separates the two, which takes about nine rounds among 1,000.
+    Bisection looks for a value that separates the two. Among 1,000 keys that takes about nine
+    rounds.
     """
     low = high = keys[0]
     for k in range(len(keys)):

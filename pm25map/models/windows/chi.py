@@ -1,12 +1,6 @@
-"""Chi for cells half a window apart: counted in the data, and from the model.
+"""Chi in a window: counted in the data, predicted by the fitted model, and the two reconciled.
 
-What windows' fits predict of chi at other distances and levels.
-
-Make a window's parameters give its `chi_fitted`.
-
-The network gives each parameter's own posterior median, and chi's. Together those need not describe
-one process, least of all in a real window, which is never exactly of the model. So the parameters
-move to the nearest ones that do give that chi, with distance measured by their posterior spread.
+Chi is the probability that one cell exceeds its threshold, given that another does.
 """
 
 from collections.abc import Mapping, Sequence
@@ -26,7 +20,7 @@ from pm25map.record.ranks import Exceedances
 _HALVINGS = 10
 
 _MOVED = ("mean_range", "smoothness", "delta")
-_NUDGE = 0.02  # of the interval's width, for derivatives
+_NUDGE = 0.02  # the step of finite differences, as a share of the interval's width
 _CHI_PRECISION = 0.015  # the error that is assumed for the estimate of chi
 
 
@@ -35,9 +29,10 @@ def half_window_lags(window: int) -> tuple[Lag, Lag]:
 
 
 def empirical_chi(data: Exceedances, windows: Windows, lags: Sequence[Lag] = ()) -> np.ndarray:
-    """How often a cell exceeds when one half a window to the east, west, north or south does.
+    """Count how often a cell exceeds when another one, half a window away, does.
 
-    With `lags`, the mean over those.
+    The result is the mean of east-west and north-south pairs, or else the mean over the given
+    `lags`.
     """
     above, shares = data.above, []
     for lag in lags or half_window_lags(windows.size):
@@ -62,17 +57,20 @@ def fitted_chi(
 
 @dataclass(frozen=True)
 class Predictor:
+    """Gives the chi of each window's fitted model, at any separation and level."""
+
     process: type[BuiltIn]
     parameters: dict[str, np.ndarray]
-    """With the range in km."""
+    """The range is in the units of the cells' height."""
     ground: Ground
     window: int
     nugget: np.ndarray | float = 0.0
 
     def through(self, chi_fitted: np.ndarray, tau: float) -> "Predictor":
-        """The same model, with its range scaled so that it passes through the map's `chi_fitted`.
+        """Return the same model, with its range scaled so that it gives the map's `chi_fitted`.
 
-        An estimator may give that layer directly, with all that lifts it in the record.
+        An estimator may give that layer directly, and it then includes any season or trend left in
+        the record. The scale is found by bisection.
         """
         scaled = replace(self, parameters=dict(self.parameters))
         for halving in range(_HALVINGS):
@@ -81,7 +79,7 @@ class Predictor:
         return scaled
 
     def chi(self, lag: tuple[Any, Any], tau: float) -> np.ndarray:
-        """So many cells north and east."""
+        """Return chi(tau) for a separation of so many cells north and east."""
         north, east = lag[0] * self.ground.height, lag[1] * self.ground.height * self.ground.aspect
         clean = np.asarray(self.process.chi(self.parameters, east, north, tau))
         return chi_with_nugget(clean, self.nugget, tau)
@@ -93,9 +91,15 @@ class Predictor:
 def reconcile(
     estimates: Mapping[str, np.ndarray], metadata: Metadata, aspect: np.ndarray, tau: float
 ) -> dict[str, np.ndarray]:
-    """The layers that change, from flat arrays with the range in cell heights.
+    """Adjust each window's parameters so that they give its `chi_fitted`.
 
-    No parameter leaves its posterior interval, so in a rare window some of the gap stays.
+    The network gives the posterior median of each parameter, and that of chi. Together these need
+    not describe one process, least of all in a real window, which never follows the model exactly.
+    So the parameters move to the nearest values that do give that chi, with distances measured in
+    widths of their posterior intervals. No parameter leaves its interval, so in a rare window part
+    of the gap remains.
+
+    The estimates are flat arrays, with the range in cell heights. Returns the layers that change.
     """
     start, lower, upper = (_to_scale(estimates, end) for end in ("", "_lower", "_upper"))
     width = upper - lower
@@ -118,14 +122,15 @@ def reconcile(
     sensitivity = np.square(slopes).sum(axis=0)
     move = slopes * first_gap / (sensitivity + 1e-9)
     share_closed = 1 - gap(move) * first_gap / (first_gap**2 + 1e-12)
-    # Where chi hardly depends on the parameters, as when it is near 1, its own error would throw
-    # them far, so they stay.
+    # Where chi hardly depends on the parameters, as when it is near 1, a small error in chi would
+    # move them a long way. There the move is damped.
     trust = sensitivity / (sensitivity + _CHI_PRECISION**2)
     moved = parameters(trust * move / share_closed.clip(0.2, 5))
     return moved | _moved_ends(estimates, moved)
 
 
 def _to_scale(estimates: Mapping[str, np.ndarray], end: str) -> np.ndarray:
+    """Stack the log mean range, log smoothness and delta, or one `end` of their intervals."""
     mean_range, smoothness, delta = (estimates[name + end].astype(float) for name in _MOVED)
     return np.array([np.log(mean_range), np.log(smoothness), delta])
 
@@ -133,7 +138,10 @@ def _to_scale(estimates: Mapping[str, np.ndarray], end: str) -> np.ndarray:
 def _moved_ends(
     estimates: Mapping[str, np.ndarray], moved: dict[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """Posterior intervals must hold their estimates, and those of the bootstrap move with them."""
+    """Return the ends of the moved parameters' intervals.
+
+    A posterior interval is stretched to contain its estimate. A bootstrap interval moves with it.
+    """
     ends = {}
     for name, value in moved.items():
         ends[f"{name}_lower"] = np.minimum(estimates[f"{name}_lower"], value)

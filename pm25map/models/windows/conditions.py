@@ -1,7 +1,8 @@
-"""What a network is given about each window beside its steps: the record's length, tau, the cell
-shape, how much is sea, missing or tied and, if it is realistic, what the record is like.
+"""The conditions of each window, which a network is given beside the statistics of its steps.
 
-How much roughness varies within a window. Window means cannot see that.
+They are the record's length, tau, the cells' shape, and the shares of sea, missing values and ties.
+A realistic network is also told whether a season and a trend were removed, how coarsely values are
+rounded, how persistent exceedances are, and how uneven the ground is.
 """
 
 import math
@@ -15,7 +16,7 @@ from pm25map.record.ranks import Exceedances, split_steps
 from pm25map.record.time_structure import persistence
 
 LOG_STEPS, DIAGONALS = 0, (9, 10)
-"""The places among the conditions of the record's length, and of the land along each diagonal."""
+"""The indices of two kinds of condition: the record's length, and the land on each diagonal."""
 _PERSISTENCE_LAGS = (1, 4, 12)  # together they tell serial dependence from a season or a trend
 
 MOST_PARTS = 8
@@ -23,19 +24,19 @@ MOST_PARTS = 8
 
 
 class Context(NamedTuple):
-    """Each is shaped (window rows, window columns, values)."""
+    """Both arrays are shaped (window rows, window columns, values)."""
 
     conditions: np.ndarray
     unevenness: np.ndarray
 
 
 def record_conditions(realistic: bool) -> int:
-    """How many conditions describe the record and the grid, and not the field."""
-    return 13 + realistic * (5 + len(_PERSISTENCE_LAGS))
+    """Return the number of conditions that describe the record and grid, rather than the field."""
+    return 13 + (5 + len(_PERSISTENCE_LAGS) if realistic else 0)
 
 
 def all_conditions(realistic: bool) -> int:
-    return record_conditions(realistic) + realistic * unevenness_size(realistic)
+    return record_conditions(realistic) + (unevenness_size(realistic) if realistic else 0)
 
 
 def context(
@@ -45,7 +46,10 @@ def context(
     aspect: np.ndarray | float,
     realistic: bool,
 ) -> Context:
-    """`score` is that of `data`, less any steps without an exceedance."""
+    """Compute each window's conditions and unevenness.
+
+    `score` is `data.score`, from which steps without an exceedance may have been dropped.
+    """
     columns = _of_any_record(data, windows, aspect)
     uneven = unevenness(score, data, windows, realistic)
     if realistic:
@@ -95,7 +99,10 @@ def _of_any_record(
 
 
 def _unshared_gaps(data: Exceedances, windows: Windows, distance: int) -> np.ndarray:
-    """How many steps only one of two land cells has: each such gap shifts their ranks apart."""
+    """Return the mean number of steps that only one cell of a pair has.
+
+    Each such gap shifts the two cells' ranks apart.
+    """
     total = np.zeros(windows.shape)
     for lag in ((0, distance), (distance, 0)):
         pairs = np.logical_and(*along(data.land, lag))
@@ -111,14 +118,15 @@ def unevenness_size(realistic: bool) -> int:
 def unevenness(
     score: np.ndarray, data: Exceedances, windows: Windows, realistic: bool
 ) -> np.ndarray:
-    """Per window, eastwards and northwards: the spread of how much neighbouring cells differ.
+    """Measure how much roughness varies within each window, which window means cannot show.
 
-    A realistic network also gets both ends of that spread, which tell a seam (a few very rough
-    pairs) and repeated cells (very smooth ones) from uneven ground. `score` may leave out the
-    steps of `data` that have no exceedance.
+    A pair of neighbouring cells has as its roughness the sum of their absolute differences. The
+    first measure is its squared coefficient of variation, eastwards and northwards. A realistic
+    network also gets measures of its upper and lower tails, which tell a seam (a few very rough
+    pairs) and repeated cells (very smooth pairs) from uneven ground.
     """
     parts = min(data.parts, MOST_PARTS if realistic else 1)
-    if data.parts > parts:  # chance unevenness falls with length, so keep to a trained one
+    if data.parts > parts:  # sampling noise depends on length, so use a length seen in training
         steps = np.concatenate(split_steps(data.score.shape[-1], data.parts)[:parts])
         score = data.score.take(steps, axis=-1)
     columns = []

@@ -1,6 +1,6 @@
-"""Where the network runs, and how tasks share that device. No real GPU has run this yet.
+"""Choose where the network runs, share that device among tasks, and compare two devices.
 
-Whether two devices gave the same estimates, but for rounding.
+No real GPU has run this yet.
 """
 
 import threading
@@ -21,10 +21,11 @@ _CALLERS: list[int] = []
 """The caller's number of threads, once for each task that is now kept to one."""
 _GPU = threading.Lock()
 
-# Only CUDA's own allocator raises torch.OutOfMemoryError. Its libraries say these.
+# Only CUDA's own allocator raises torch.OutOfMemoryError. Its libraries give these texts.
 _FULL = ("out of memory", "_STATUS_ALLOC_FAILED")
 
 TOLERANCE = 0.005
+"""The `largest_difference` between two devices that rounding can explain."""
 
 # These jump where the long axis passes north or east, so rounding can move them far. The mean
 # range, the axis ratio and the azimuth say the same without a jump.
@@ -32,13 +33,13 @@ _JUMPING = ("range", "stretch", "rotation")
 
 
 def gpus() -> list[str]:
-    """Those that torch sees, whether or not they work."""
+    """List the GPUs that torch sees, whether or not they work."""
     cards = torch.cuda.device_count() if torch.cuda.is_available() else 0
     return [f"cuda:{i}" for i in range(cards)]
 
 
 def choose_device(name: str | None) -> str:
-    """The named device if it works; without a name, a working CUDA card or else the CPU."""
+    """Return the named device if it works. Without a name, choose a working GPU or the CPU."""
     kind = device_kind(name)
     if kind == "cpu" or (kind == "auto" and not torch.cuda.is_available()):
         return "cpu"
@@ -61,20 +62,23 @@ def choose_device(name: str | None) -> str:
 
 @cache
 def _fault(device: str) -> str | None:
-    """Why the GPU cannot compute, if so. Torch calls a card available even if it was built without
-    kernels for it, or if another program has all its memory."""
+    """Try a small computation on the GPU, and return the reason if it fails.
+
+    Torch calls a card available even if it has no kernels for it, or if another program holds all
+    its memory.
+    """
     values = torch.arange(16, dtype=torch.float32).reshape(4, 4)
     try:
-        with turn_on(torch.device(device)):
-            there = values.to(device)
-            found = (there @ there + 1).cpu()
+        with exclusive_use(torch.device(device)):
+            on_device = values.to(device)
+            product = (on_device @ on_device + 1).cpu()
     except Exception as error:  # a failed start has several types, and not all are RuntimeErrors
         return first_line(error)
-    return None if found.equal(values @ values + 1) else "it multiplies wrongly"
+    return None if product.equal(values @ values + 1) else "it multiplies wrongly"
 
 
 def first_line(error: Exception) -> str:
-    """Torch follows the cause with lines of advice on debugging."""
+    """Return an error's cause, without the lines of debugging advice that torch adds."""
     return str(error).strip().partition("\n")[0] or type(error).__name__
 
 
@@ -83,11 +87,12 @@ def is_out_of_memory(error: RuntimeError) -> bool:
 
 
 @contextmanager
-def turn_on(device: torch.device) -> Iterator[None]:
-    """Have a GPU to oneself, in full single precision. The CPU needs no turns.
+def exclusive_use(device: torch.device) -> Iterator[None]:
+    """Hold a GPU for this thread alone, and compute in full single precision. A CPU is shared.
 
-    Each thread would otherwise hold a block in the GPU's memory. By default cuDNN's convolutions
-    keep only 10 bits of their inputs, and so do matrix products if the caller has allowed TF32.
+    Without the lock, every thread would keep a block in the GPU's memory. Without the precision
+    setting, cuDNN's convolutions keep only 10 bits of their inputs, and so do matrix products if
+    the caller has allowed TF32.
     """
     if device.type == "cpu":
         yield
@@ -107,10 +112,10 @@ def turn_on(device: torch.device) -> Iterator[None]:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Tiles run side by side, and torch's own threads would multiply with them.
+    """Limit torch to one thread, because tiles already run in parallel.
 
-    The setting is shared, so a task that starts while another runs must not take the other's one
-    thread for the caller's choice.
+    The setting is global. A task that starts while another runs must therefore restore the caller's
+    original number of threads, and not the other task's single thread.
     """
     with _LOCK:
         current = torch.get_num_threads()
@@ -124,23 +129,24 @@ def one_thread() -> Iterator[None]:
 
 
 def largest_difference(
-    found: Mapping[str, np.ndarray], expected: Mapping[str, np.ndarray]
+    actual: Mapping[str, np.ndarray], expected: Mapping[str, np.ndarray]
 ) -> tuple[float, str]:
-    """The largest difference, relative for values above 1, and the layer that has it.
+    """Return the largest difference between two sets of layers, and the layer that has it.
 
-    It is infinite where only one has a value. Flags are left out: they follow from thresholds.
+    The difference is relative for values above 1, and infinite where only one set has a value.
+    Flags are left out, because they follow from thresholds.
     """
     skipped = ("flag", *(_JUMPING if "mean_range" in expected else ()))
     differences = []
     for name, values in expected.items():
         if name.startswith(skipped):
             continue
-        error = found[name] - values
-        if name == "azimuth":  # only as certain as the ellipse is long
+        error = actual[name] - values
+        if name == "azimuth":  # it means less, the rounder the ellipse is
             error = np.radians((error + 90) % 180 - 90) * np.log(expected["axis_ratio"])
         else:
             error = error / np.maximum(np.abs(values), 1)
         error = np.where(np.isnan(error), np.inf, np.abs(error))
-        error[np.isnan(found[name]) & np.isnan(values)] = 0
+        error[np.isnan(actual[name]) & np.isnan(values)] = 0
         differences.append((float(error.max()), name))
     return max(differences)

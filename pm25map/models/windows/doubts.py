@@ -15,15 +15,15 @@ from pm25map.record.ranks import Exceedances
 Estimates = Mapping[str, np.ndarray]
 
 _NEAR = 0.1
-_MOST_AT_CAP = 0.15  # the ties among anomalies, which have none but those of a cap
-_FEW_CELLS = 0.1  # of a window's land
+_MOST_AT_CAP = 0.15  # the largest share of ties in anomalies, where only capped values tie
+_FEW_CELLS = 0.1  # as a share of a window's land
 _UNLIKELY = 0.05  # the posterior probability of the Huser-Wadsworth family, whose prior is a half
 
 
 def doubts(
     estimates: Estimates, data: Exceedances, windows: Windows, metadata: Metadata
 ) -> np.ndarray:
-    """The bits of `flag` that the estimates earn. Their range is in cell heights."""
+    """Return the bits of `flag` that mark doubtful estimates. The range is in cell heights."""
     rounded = too_rounded(data, windows, metadata.support)
     if any(data.removed) and not metadata.support.knows_anomalies and "smoothness" in estimates:
         # Such an estimator takes the noise in anomalies of rounded values for roughness. On
@@ -50,7 +50,7 @@ def mark_interpolated(flag: Any, interpolated: Any) -> Any:
 
 
 def too_rounded(data: Exceedances, windows: Windows, support: Support) -> np.ndarray:
-    """Where values are more coarsely rounded than the estimator was trained to read."""
+    """Find the windows whose values are more coarsely rounded than those of the training."""
     if support.knows_anomalies and any(data.removed):
         coarse = windows.ratio(np.minimum(data.rounding, 4), data.land) > support.max_rounding
         return coarse | (windows.ratio(data.ties, data.land) > _MOST_AT_CAP)
@@ -62,10 +62,11 @@ def too_rounded(data: Exceedances, windows: Windows, support: Support) -> np.nda
 
 
 def _long_at_floor(data: Exceedances, windows: Windows, support: Support) -> np.ndarray:
-    """Where cells miss more steps than the estimator was trained on.
+    """Find the windows whose cells lack more steps than those of the training.
 
-    A cell with so many gaps is not land, so these steps are a season that stays at a floor, which
-    anomalies leave out. On simulations, the reach then holds, but the smoothness may double.
+    A cell with so many true gaps does not count as land. So these steps are a season in which
+    values stay at a floor, which the anomalies leave out. On simulations the reach is then still
+    right, but the smoothness may double.
     """
     steps = data.valid.shape[-1]
     gappy = data.land & ~has_enough(count_steps(data.valid), steps, support.max_missing)
@@ -73,10 +74,11 @@ def _long_at_floor(data: Exceedances, windows: Windows, support: Support) -> np.
 
 
 def at_prior_bound(estimates: Estimates, prior: Prior) -> dict[str, np.ndarray]:
-    """Per parameter: where it is within 10% of a bound's value, and of the prior's width, from it.
+    """For each parameter, find the estimates that are close to a bound of the prior.
 
-    The rotation wraps round, a delta or a nugget of 0 is an ordinary process, and chi's bounds are
-    not the prior's, so none of those counts.
+    Close means within 10% of the bound's value, and within 10% of the prior's width. Some bounds do
+    not count: the rotation wraps round, a delta or a nugget of 0 is an ordinary process, and the
+    bounds of chi do not come from the prior.
     """
     near = {}
     for name, (low, high) in prior.items():

@@ -1,4 +1,4 @@
-"""How rough each year's fields are. A product's changes of method show as eras."""
+"""Measure how rough each year's fields are, which reveals changes in a product's method."""
 
 from collections.abc import Mapping
 from itertools import groupby
@@ -17,7 +17,7 @@ ERA = 1.5
 def roughness(
     values: np.ndarray, windows: Windows, timeline: Timeline, years: np.ndarray
 ) -> dict[int, np.ndarray]:
-    """Per year and window, the mean squared difference between neighbouring cells' anomalies."""
+    """For each year and window, average the squared difference between neighbours' anomalies."""
     removed = timeline.anomalies
     _, land = find_land(values, removed.tau, removed.max_missing)
     field = np.full(values.shape, np.nan, np.float32)
@@ -34,7 +34,7 @@ def roughness(
 
 
 def over_the_usual(means: Mapping[int, float], years: np.ndarray) -> dict[str, float]:
-    """Each year's roughness over the median year's. Years with few steps are left out."""
+    """Divide each year's roughness by the median year's. Years with few steps are left out."""
     numbers, steps = np.unique(years, return_counts=True)
     kept = {str(y): means[y] for y in numbers[2 * steps > np.median(steps)] if y in means}
     usual = float(np.median(list(kept.values()))) if kept else 0
@@ -45,7 +45,9 @@ def describe_eras(relative: Mapping[str, float], dated: bool = True) -> list[str
     """Name the years that stand out or, in a record without dates, the blocks of steps."""
 
     def kind(year: str) -> str:
-        return "rougher" if relative[year] > ERA else "smoother" * (relative[year] < 1 / ERA)
+        if relative[year] > ERA:
+            return "rougher"
+        return "smoother" if relative[year] < 1 / ERA else ""
 
     eras = []
     for word, run in groupby(relative, kind):
@@ -59,5 +61,5 @@ def describe_eras(relative: Mapping[str, float], dated: bool = True) -> list[str
         return [f"No {unit} is much rougher or smoother than the rest."] if relative else []
     return [
         f"Neighbouring cells differ unusually in {'' if dated else 'block '}{', '.join(eras)}. "
-        "That may be the product's own making: see if the map holds without those steps."
+        "The product's method may have changed then: check whether the map holds without them."
     ]

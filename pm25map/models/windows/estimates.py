@@ -1,4 +1,4 @@
-"""From ranked cells in memory to every layer of their windows, for maps and single fits."""
+"""Estimate every layer of the windows of one tile in memory, for maps and for single fits."""
 
 from functools import lru_cache
 
@@ -31,24 +31,26 @@ def estimate_windows(
     inside: np.ndarray | None = None,
     structure: dict[str, Ratio] | None = None,
 ) -> Layers:
-    """Estimates in km and from true north, NaN where there are none, and their flags."""
-    about = model.estimator.metadata
-    windows = Windows(data.land.shape, about.window, model.settings.stride)
-    flag = Flag.NOT_ENOUGH_LAND * ~is_land_enough(
-        windows.mean_of(data.land), model.settings.min_land
-    )
-    flag |= Flag.UNSUPPORTED_CELL_SHAPE * ~ground.supported_by(about.support)
+    """Return the estimates, in km and from true north, and their flags.
+
+    A window without an estimate is NaN. `inside` marks the windows in the region that was asked
+    for. `structure` is the `time_structure` of the data, if that is already known.
+    """
+    metadata = model.estimator.metadata
+    windows = Windows(data.land.shape, metadata.window, model.settings.stride)
+    land_share = windows.mean_of(data.land)
+    flag = Flag.NOT_ENOUGH_LAND * ~is_land_enough(land_share, model.settings.min_land)
+    flag |= Flag.UNSUPPORTED_CELL_SHAPE * ~ground.supported_by(metadata.support)
     if inside is not None:
         flag |= Flag.OUTSIDE_REGION * ~inside
     wanted = flag & NO_ESTIMATE == 0
     if not wanted.any():
         return dict.fromkeys(model.layers, np.full(windows.shape, np.nan)) | {"flag": flag}
     layers = _estimate(model, data, windows, np.where(wanted, ground.aspect, 1.0), wanted)
-    for name, planes in (
-        time_structure(data, model.timeline) if structure is None else structure
-    ).items():
-        layers[name] = windows.ratio(*planes)
-    flag |= doubts(layers, data, windows, about) * wanted
+    if structure is None:
+        structure = time_structure(data, model.timeline)
+    layers |= {name: windows.ratio(*planes) for name, planes in structure.items()}
+    flag |= doubts(layers, data, windows, metadata) * wanted
     flag = mark_interpolated(flag, model.interpolated)
     kept = {name: np.where(wanted, v, np.nan) for name, v in ground.convert(layers).items()}
     return kept | {"flag": flag}
@@ -57,20 +59,20 @@ def estimate_windows(
 def _estimate(
     model: WindowModel, data: Exceedances, windows: Windows, aspect: np.ndarray, wanted: np.ndarray
 ) -> Layers:
-    settings, about, counts = model.settings, model.estimator.metadata, None
+    settings, metadata, counts = model.settings, model.estimator.metadata, None
     if settings.bootstrap:
         steps = data.score.shape[-1]
         counts = torch.from_numpy(_counts(steps, settings.bootstrap, settings.block, settings.seed))
     network, device = network_of(model.estimator), choose_device(model.device)
-    sweep = Sweep(network, about, settings.stride, counts, device, model.rarities)
+    sweep = Sweep(network, metadata, settings.stride, counts, device, model.rarities)
     layers = sweep(data, aspect, wanted)
     if "chi_fitted" in model.layers and "chi_fitted" not in layers:
-        layers["chi_fitted"] = chi.fitted_chi(layers, about, aspect, settings.tau)
-    # With a season or a trend left in, chi is the record's but the parameters are its weather's.
-    # The estimator files of earlier releases, which know one family, keep their answers.
-    if about.has_families and about.from_ellipse and all(data.removed):
+        layers["chi_fitted"] = chi.fitted_chi(layers, metadata, aspect, settings.tau)
+    # If a season or a trend is left in, chi includes it but the parameters describe the weather
+    # alone, so the two should differ. Estimators that know only one family are not adjusted.
+    if metadata.has_families and metadata.from_ellipse and all(data.removed):
         estimates = {name: plane[wanted] for name, plane in layers.items()}
-        for name, values in reconcile(estimates, about, aspect[wanted], settings.tau).items():
+        for name, values in reconcile(estimates, metadata, aspect[wanted], settings.tau).items():
             layers[name][wanted] = values
     layers["chi_empirical"] = chi.empirical_chi(data, windows)
     return layers

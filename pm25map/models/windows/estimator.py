@@ -1,6 +1,6 @@
-"""Estimator files: safetensors, with versioned JSON metadata. Nothing is unpickled.
+"""Load a trained estimator, and apply it to separate data sets.
 
-A trained estimator, and its use on separate data sets.
+Torch is imported only when the network is needed, so that checks and planning are quick.
 """
 
 import warnings
@@ -43,7 +43,7 @@ def shipped_sizes() -> list[int]:
 
 
 def shipped(window: int, prior: str | None = None) -> Path:
-    """The file of the estimator that comes with the package for this window size and prior."""
+    """Return the file of the package's own estimator for this window size and prior."""
     prior = SHIPPED_PRIORS[0] if prior is None else prior
     if prior not in SHIPPED_PRIORS:
         raise EstimatorError(
@@ -91,7 +91,7 @@ def load_estimator(source: PathLike | int = 16, *, prior: str | None = None) -> 
 
 
 def network_of(estimator: "Estimator") -> "Network":
-    """The estimator's network on the CPU, built once."""
+    """Return the estimator's network on the CPU. It is built on the first call."""
     import torch
 
     from pm25map.models.windows.network import Network
@@ -114,7 +114,6 @@ class Estimator:
     _path: Path
 
     def __init__(self, source: PathLike | int, prior: str | None = None) -> None:
-        # Torch is not imported until the network is needed, so that checks and planning are quick.
         if isinstance(source, Integral):
             self._path = shipped(int(source), prior)
         elif prior is None:
@@ -129,15 +128,15 @@ class Estimator:
         self._network: Network | None = None
 
     def __repr__(self) -> str:
-        about = self.metadata
-        return f"<Estimator of {about.process}: {about.window} x {about.window}, {about.margins}>"
+        metadata = self.metadata
+        return f"<Estimator of {metadata.process}: {metadata.window} x {metadata.window}, {metadata.margins}>"
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_network": None}
 
     @property
     def files_read(self) -> tuple[Path, ...]:
-        """Its own file, which no output may replace."""
+        """The estimator's file, which no output may replace."""
         return (self._path.absolute(),)
 
     def estimate(self, u: ArrayLike, tau: float = 0.9, *, aspect: float = 1.0) -> "xr.Dataset":

@@ -1,7 +1,4 @@
-"""Operations that take much of a map's time, each with a faster form for CPUs.
-
-Compile the few loops that take most of a map's time on a CPU.
-"""
+"""The operations that take much of a map's time, each in a form that is faster on a CPU."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,10 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-# On EPYCs, numpy's logarithm is 2.5 times as fast as torch's with AVX-512, and 0.65 without.
+# On AMD EPYCs, numpy's log is 2.5 times as fast as torch's with AVX-512, and 0.65 times without.
 _NUMPY_LOG = torch.backends.cpu.get_cpu_capability() == "AVX512"
 ROUND = 64
-"""Matrix products over a multiple of so many rows are the quickest on a CPU."""
+"""Matrix products are fastest on a CPU when their number of rows is a multiple of this."""
 _LEAST_FOR_ONEDNN = 2_000_000  # multiplications
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -29,21 +26,21 @@ def _is_cpu_inference(values: Tensor) -> bool:
 
 
 def take_steps(values: Tensor, steps: np.ndarray) -> Tensor:
-    """A contiguous copy with only these places along the last axis."""
+    """Return a contiguous copy that has only these indices along the last axis."""
     if values.device.type == "cpu":
         return torch.from_numpy(values.numpy().take(steps, axis=-1, mode="wrap"))
     return values.index_select(-1, torch.from_numpy(steps).to(values.device))
 
 
 def planes_last(planes: Tensor) -> Tensor:
-    """A contiguous copy with the first axis moved to the end. Numpy takes 0.6 of torch's time."""
+    """Copy the planes with their first axis moved to the end. Numpy takes 0.6 of torch's time."""
     if _is_cpu_inference(planes):
         return torch.from_numpy(np.ascontiguousarray(np.moveaxis(planes.numpy(), 0, -1)))
     return planes.movedim(0, -1).contiguous()
 
 
 def log_(values: Tensor) -> Tensor:
-    """The logarithm, in place where no gradient is needed."""
+    """Take the logarithm, in place if no gradient is needed."""
     if not _is_cpu_inference(values):
         return values.log()
     if not _NUMPY_LOG:

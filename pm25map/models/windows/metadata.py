@@ -1,8 +1,7 @@
-"""What an estimator file says about itself, and the checks on it. Needs no torch.
+"""What an estimator file says about itself, and whether a record is within its training.
 
-Whether data are within what an estimator was trained on.
-
-Which return periods can be answered, and how rare their levels are.
+A field's default describes the files of earlier formats, which lack that field. The command line's
+help imports this module, so it must not load numpy or torch.
 """
 
 import math
@@ -14,9 +13,9 @@ from pm25map.layers import FAMILY_LAYERS, FURTHER
 from pm25map.options import named
 
 NUGGET_BOUNDS, LEAST_NUGGET = (2e-5, 0.25), 1e-4
-"""The head estimates the nugget's logarithm. Its values below the least stand for no nugget."""
+"""The head estimates the nugget's logarithm, so a value below LEAST_NUGGET stands for zero."""
 RARITIES = (0.2, 0.05, 1e-2, 1e-3, 1e-4, 1e-5)
-"""An estimator that chooses among families gives chi at the levels passed with these chances."""
+"""The exceedance probabilities at which an estimator that chooses among families gives chi."""
 ARCHITECTURES = ("pooled", "cnn", "warped")
 MARGINS = ("ranks", "exact")
 MAX_WINDOW = 64
@@ -31,7 +30,7 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class Support:
-    """The data that an estimator was trained on, and so may be given."""
+    """The range of data that an estimator was trained on, and can therefore be given."""
 
     steps: tuple[int, int]
     tau: Bounds
@@ -40,9 +39,9 @@ class Support:
     max_missing: float = 0.0
     max_ties: float = 0.0
     enough_levels: int = 0
-    """If not zero, so many distinct exceedances in a cell suffice, however tied they are."""
+    """A cell with this many distinct exceedances is usable despite its ties. Zero means never."""
     max_rounding: float = 0.0
-    """The coarsest rounding step of anomalies, over their spread; zero if it never saw any."""
+    """The coarsest rounding step over the anomalies' spread. Zero if trained on raw values only."""
 
     @property
     def knows_anomalies(self) -> bool:
@@ -58,20 +57,22 @@ class Architecture:
     learned: int = 48
     head: int = 192
     resample: int = 0
-    """Of a second head, which files of format 1 have and nothing uses."""
+    """The width of a second head, which files of format 1 have and nothing uses."""
     misfit: int = 256
     realistic: bool = False
-    """Whether it is also given anomalies, persistence and uneven ground."""
+    """Whether it was trained on anomalies, serial dependence and uneven ground."""
     thin: bool = False
     """Whether the network per step reads only some of the statistics."""
     scaled_resamples: bool = False
-    """Whether it has learned how much the bootstrap's first order understates the spread."""
+    """Whether it has learned by how much the linearized bootstrap understates the spread."""
     families: int = 0
     """The width of the head that chooses among families, or zero without one."""
 
 
 @dataclass(frozen=True)
 class Metadata:
+    """An estimator's process, prior, network and training."""
+
     process: str
     prior: dict[str, Bounds]
     window: int
@@ -83,18 +84,18 @@ class Metadata:
     recipe: dict[str, Any] = field(default_factory=dict)
     test: dict[str, Any] = field(default_factory=dict)
     further: dict[str, Bounds] = field(default_factory=dict)
-    """What the head estimates with intervals beside the parameters, and the bounds of each."""
+    """The bounds of the quantities, other than parameters, that are estimated with intervals."""
     logarithmic: tuple[str, ...] = ()
-    """Those of the targets that the head estimates on a logarithmic scale."""
+    """The targets that the head estimates on a logarithmic scale."""
 
     @property
     def targets(self) -> dict[str, Bounds]:
-        """All that has an interval, in the order of the head's outputs."""
+        """The bounds of every quantity that has an interval, in the order of the head's outputs."""
         return self.prior | self.further
 
     @property
     def from_ellipse(self) -> bool:
-        """Whether range, stretch and rotation follow from the mean range and the ellipse."""
+        """Whether range, stretch and rotation are derived from the mean range and the ellipse."""
         return "mean_range" in self.further
 
     @property
@@ -107,13 +108,13 @@ class Metadata:
 
     @property
     def direct(self) -> list[str]:
-        """The targets whose point estimates are their own medians."""
+        """The targets whose point estimate is their own posterior median."""
         shape = ("range", "stretch", "rotation") if self.from_ellipse else ()
         return [name for name in self.targets if name not in shape]
 
     @property
     def derived(self) -> tuple[str, ...]:
-        """What the network gives beside the parameters and their intervals."""
+        """The network's other outputs, beside the targets and their intervals."""
         return (
             *(["azimuth", "axis_ratio"] if {"stretch", "rotation"} <= self.prior.keys() else []),
             *(["prob_dependent"] if self.process == "hw" else []),
@@ -160,9 +161,8 @@ class Metadata:
         _require_whole("the window", self.window, 4, MAX_WINDOW)
         _require_whole("the number of parameters", len(self.prior), 1, MAX_PARAMETERS)
         for name, width in widths.items():
-            _require_whole(
-                f"the {name} width", width, int(name not in ("resample", "families")), MAX_WIDTH
-            )
+            least = 0 if name in ("resample", "families") else 1
+            _require_whole(f"the {name} width", width, least, MAX_WIDTH)
         for steps in support.steps:
             _require_whole("the number of steps", steps, 2, MAX_STEPS)
         _require(self.further.keys() <= set(FURTHER), "a target is unknown")
@@ -171,11 +171,11 @@ class Metadata:
         for name, (low, high) in self.targets.items():
             # Parameters become variable names and file names.
             _require(str(name).isidentifier() and name.isascii(), f"{name!r} is not a plain name")
-            _require(-math.inf < low < high < math.inf, f"the prior of {name} is no interval")
+            _require(-math.inf < low < high < math.inf, f"the prior of {name} is not an interval")
         for name in self.logarithmic:
             _require(self.targets[name][0] > 0, f"{name} has no logarithm")
         for low, high in (support.steps, support.tau, support.aspect):
-            _require(0 < low <= high < math.inf, "a supported range is no interval")
+            _require(0 < low <= high < math.inf, "a supported range is not an interval")
         for share in (support.tau[1], support.min_land, support.max_missing, support.max_ties):
             _require(0 <= share <= 1, "a supported share is outside 0 to 1")
 
@@ -214,10 +214,10 @@ def check_record(metadata: Metadata, steps: int, tau: float) -> None:
     can_split = metadata.margins == "ranks"
     part = steps // math.ceil(steps / longest) if can_split and steps else steps
     if not shortest <= part <= longest:
-        more = " or more" if can_split and 2 * shortest <= longest else ""
+        is_unbounded = can_split and 2 * shortest <= longest
+        needed = f"{shortest} or more" if is_unbounded else span(support.steps)
         raise EstimatorError(
-            f"The record has {steps} steps, but the estimator needs "
-            f"{shortest if more else span(support.steps)}{more}: "
+            f"The record has {steps} steps, but the estimator needs {needed}: "
             "give such a record, or train an estimator with `pm25map train --steps`."
         )
 
@@ -229,6 +229,7 @@ def supports_aspect(support: Support, aspect: Any) -> Any:
 
 
 def span(bounds: tuple[float, float]) -> str:
+    """Write bounds as "0.8 to 0.95", or as one number if they are equal."""
     return f"{bounds[0]:g}" if bounds[0] == bounds[1] else f"{bounds[0]:g} to {bounds[1]:g}"
 
 

@@ -1,7 +1,4 @@
-"""An estimator with its settings, checked against a record before any value is read.
-
-The bootstrap's resamples, which are the same for every window and tile.
-"""
+"""An estimator with its settings, checked against a record before any value is read."""
 
 import json
 import math
@@ -52,7 +49,7 @@ class WindowModel:
 
     @classmethod
     def of(cls, record: Record, options: MapOptions) -> "WindowModel":
-        """Refuse what the estimator was not trained for, or the record cannot give."""
+        """Choose the estimator, and refuse options that it or the record does not support."""
         estimator = choose_estimator(options.estimator, options.window, options.prior)
         settings = with_defaults(Settings(**pick(vars(options), Settings)), record.timeline)
         if settings.window is None:
@@ -66,8 +63,11 @@ class WindowModel:
         return cls(estimator, settings, record.grid, record.timeline, options.device)
 
     def with_rare_levels(self, record: Record, options: RareLevels) -> "WindowModel":
-        """The model that also gives chi at the return periods. The default one is left out where
-        it cannot be had, and any that was asked for is refused."""
+        """Return the model that also gives chi at the return periods.
+
+        A period that cannot be answered is refused if it was asked for. The default period is then
+        simply left out.
+        """
         asked = sorted(set(cast(Sequence[int], options.return_period)))
         try:
             rarities = _rarities(record, self.estimator.metadata, asked or [DEFAULT_PERIOD])
@@ -87,13 +87,13 @@ class WindowModel:
 
     @cached_property
     def layers(self) -> tuple[str, ...]:
-        """The map's variables, with the flag last."""
-        about, resampled = self.estimator.metadata, self.settings.bootstrap
+        """The names of the map's variables, with the flag last."""
+        metadata, resampled = self.estimator.metadata, self.settings.bootstrap
         suffixes = ("", "_lower", "_upper", *(BOOTSTRAP_SUFFIXES if resampled else ()))
-        has_chi = "chi_fitted" in about.targets or with_chi(about.process, about.prior)
+        has_chi = "chi_fitted" in metadata.targets or with_chi(metadata.process, metadata.prior)
         names = (
-            *(name + suffix for name in about.targets for suffix in suffixes),
-            *about.derived,
+            *(name + suffix for name in metadata.targets for suffix in suffixes),
+            *metadata.derived,
             *(name + end for name in self.rarities for end in WITH_ENDS),
             *(["chi_fitted"] if has_chi else []),
             "chi_empirical",
@@ -106,9 +106,20 @@ class WindowModel:
 
     @property
     def facts(self) -> object:
-        """The device is among them, so that no tile of a faulty GPU is reused."""
-        own = self.estimator.checksum, self.settings, self.device
-        return *own, self.grid, self.timeline.facts, self.layers, self.rarities, self.interpolated
+        """All that decides a tile's values, so that stored tiles are reused only if it is
+        unchanged.
+
+        The device is included, so that no tile from a faulty GPU is reused.
+        """
+        choices = self.estimator.checksum, self.settings, self.device
+        return (
+            *choices,
+            self.grid,
+            self.timeline.facts,
+            self.layers,
+            self.rarities,
+            self.interpolated,
+        )
 
     @property
     def ranking(self) -> Ranking:
@@ -116,7 +127,7 @@ class WindowModel:
 
     @property
     def requirement(self) -> Callable[[], None] | None:
-        """For the engine: a GPU that is named must work wherever tiles run."""
+        """A check that the engine runs on every machine: a GPU that was named must work there."""
         return None if device_kind(self.device) in ("auto", "cpu") else self._check_device
 
     def _check_device(self) -> None:
@@ -129,14 +140,17 @@ class WindowModel:
 
 
 def support_of(attrs: Mapping[str, Any]) -> Support:
-    """What the estimator of a map supports. The first maps, which do not say, had the paper's."""
+    """Return the range of data that a stored map's estimator supports.
+
+    The earliest maps do not record it. They used the estimator with the paper's prior.
+    """
     if "estimator_support" in attrs:
         return Support(**json.loads(attrs["estimator_support"]))
     return Estimator(DEFAULT_WINDOW, "map").metadata.support
 
 
 def choose_estimator(estimator: Any, window: int | None, prior: str | None = None) -> Estimator:
-    """The given estimator or file, or else the shipped one for the window and the prior."""
+    """Return the given estimator or file's, or else the shipped one for the window and prior."""
     if estimator is None:
         return Estimator(DEFAULT_WINDOW if window is None else window, prior)
     if prior is not None:
@@ -147,9 +161,9 @@ def choose_estimator(estimator: Any, window: int | None, prior: str | None = Non
     return estimator if isinstance(estimator, Estimator) else Estimator(estimator)
 
 
-def _rarities(record: Record, about: Metadata, periods: Sequence[int]) -> dict[str, float]:
+def _rarities(record: Record, metadata: Metadata, periods: Sequence[int]) -> dict[str, float]:
     option = named("return_period")
-    if not about.has_families:
+    if not metadata.has_families:
         raise EstimatorError(
             f"{option} needs an estimator that chooses among families, as the default ones do: "
             f"drop it, or drop {named('prior')} and {named('estimator')}."
@@ -163,14 +177,14 @@ def _rarities(record: Record, about: Metadata, periods: Sequence[int]) -> dict[s
     }
 
 
-def _check_estimator(settings: Settings, about: Metadata, steps: int) -> None:
-    support = about.support
-    if settings.window != about.window:
+def _check_estimator(settings: Settings, metadata: Metadata, steps: int) -> None:
+    support = metadata.support
+    if settings.window != metadata.window:
         raise EstimatorError(
             f"{named('window')} is {settings.window}, but the estimator is for windows of "
-            f"{about.window} cells: drop {named('window')}, or give another {named('estimator')}."
+            f"{metadata.window} cells: drop {named('window')}, or give another {named('estimator')}."
         )
-    check_record(about, steps, settings.tau)
+    check_record(metadata, steps, settings.tau)
     if settings.min_land < support.min_land:
         raise EstimatorError(
             f"{named('min_land')} is {settings.min_land:g}, but the estimator was trained on at "
@@ -204,10 +218,10 @@ def _check_raster(settings: Settings, window: int, shape: tuple[int, ...]) -> No
 
 
 def resample_counts(steps: int, resamples: int, block: int, seed: int) -> np.ndarray:
-    """How often each resample draws each step, shaped (resamples, steps).
+    """Count how often each bootstrap resample draws each step: shaped (resamples, steps).
 
-    Blocks of consecutive steps start anywhere and wrap round the record's end, so that every step
-    is equally likely.
+    This is the circular block bootstrap. Blocks of consecutive steps start anywhere and wrap round
+    the record's end, so every step is equally likely. All windows and tiles share the resamples.
     """
     rng = np.random.default_rng(seed)
     counts = np.empty((resamples, steps), np.float32)

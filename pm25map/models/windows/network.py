@@ -1,19 +1,7 @@
-"""A score for how unlike the model's own simulations a window is.
+"""The estimator's network, and the reading of its outputs as named estimates.
 
-An autoregressive Gaussian model, fitted to simulations alone, predicts each of a window's summary
-statistics from those before it. The score grows with the squared standardized errors, and is
-scaled so that simulations with the same conditions and estimates have their median at 0 and their
-95% point at 1.
-
-That test spreads its power over a hundred statistics, and misses the little noise that is enough
-to bias range and smoothness. So a realistic network without a nugget, as in files of format 2,
-also has a classifier for that one harm.
-
-The head that chooses among families, and gives chi at rare levels, averaged over them.
-
-The whole estimator network: a body, a head that gives posterior quantiles, and its helpers.
-
-From a network's summaries to named estimates in the parameters' own units.
+A body sums terms over the steps, and a head turns the sums into posterior quantiles. Smaller heads
+give the misfit score, the probabilities of the families, and chi at rare levels.
 """
 
 import math
@@ -46,7 +34,7 @@ from pm25map.processes.brown_resnick import FAMILIES
 
 
 class _Masked(nn.Linear):
-    """A layer whose outputs see only the inputs of their own order or below."""
+    """A layer in which each output sees only the inputs whose order is at most its own."""
 
     mask: Tensor
 
@@ -59,9 +47,17 @@ class _Masked(nn.Linear):
 
 
 class Misfit(nn.Module):
+    """A score for how unlike the model's own simulations a window is.
+
+    An autoregressive Gaussian model, fitted to simulations alone, predicts each of a window's
+    summary statistics from those before it. The score grows with the squared standardized errors.
+    It is scaled so that simulations with the same conditions and estimates have their median at 0
+    and their 95% quantile at 1.
+    """
+
     def __init__(self, size: int, conditions: int, parameters: int, hidden: int) -> None:
         super().__init__()
-        self.conditions = conditions  # any further ones are among the statistics
+        self.conditions = conditions  # any later conditions are treated as statistics
         self.standardize = Standardize(size)
         inputs = torch.cat([torch.zeros(conditions), torch.arange(1.0, size + 1)])
         middle = (torch.linspace(0, 1, hidden) ** 2 * (size - 1)).floor()
@@ -75,7 +71,7 @@ class Misfit(nn.Module):
         )
 
     def errors(self, statistics: Tensor, conditions: Tensor) -> tuple[Tensor, Tensor]:
-        """Standardized prediction errors, and the logarithms of their scales."""
+        """Return the standardized prediction errors, and the logarithms of their scales."""
         values = self.standardize(statistics)
         inputs = torch.cat([conditions[..., : self.conditions], values], dim=-1)
         shift, spread = self.network(inputs).chunk(2, dim=-1)
@@ -86,7 +82,7 @@ class Misfit(nn.Module):
         return self.errors(statistics, conditions)[0].square().mean(dim=-1).log()
 
     def marks(self, conditions: Tensor, estimates: Tensor) -> tuple[Tensor, Tensor]:
-        """The median of the distance among simulations, and the way from there to the 95% point."""
+        """Return the median `distance` of simulations, and the gap up to their 95% quantile."""
         inputs = torch.cat([conditions[..., : self.conditions], estimates], dim=-1)
         median, width = self.typical(inputs).unbind(dim=-1)
         return median, functional.softplus(width) + 0.05
@@ -97,11 +93,16 @@ class Misfit(nn.Module):
 
 
 class NoiseAlarm(nn.Module):
-    """Tells whether noise in single cells has put the true smoothness outside its interval."""
+    """A classifier for whether noise in single cells has put the smoothness outside its interval.
+
+    `Misfit` spreads its power over a hundred statistics, and misses the slight noise that is enough
+    to bias range and smoothness. So realistic networks without a nugget, those of format 2, also
+    have this test.
+    """
 
     marks: Tensor
-    """Among sound simulations: the classifier's median and the way from there to its 95% point,
-    then the same for the larger of the two scores."""
+    """The classifier's median on simulations without noise, and the gap up to its 95% quantile.
+    The second row has the same for the larger of the two scores."""
 
     def __init__(self, inputs: int, hidden: int = 64) -> None:
         super().__init__()
@@ -115,9 +116,9 @@ class NoiseAlarm(nn.Module):
         self.register_buffer("marks", torch.tensor([[0.0, 1.0], [0.0, 1.0]]))
 
     def forward(self, inputs: Tensor, misfit: Tensor) -> Tensor:
-        """The larger of its own score and the general one, scaled as that is."""
-        own = (self.layers(inputs)[..., 0] - self.marks[0, 0]) / self.marks[0, 1]
-        return (own.maximum(misfit) - self.marks[1, 0]) / self.marks[1, 1]
+        """Return the larger of its own score and `misfit`, on the scale of `misfit`."""
+        score = (self.layers(inputs)[..., 0] - self.marks[0, 0]) / self.marks[0, 1]
+        return (score.maximum(misfit) - self.marks[1, 0]) / self.marks[1, 1]
 
 
 class TailPosterior(NamedTuple):
@@ -128,9 +129,9 @@ class TailPosterior(NamedTuple):
     (windows, 3, rarities)."""
 
     def chi_at(self, rarity: float) -> Tensor:
-        """Chi's three quantiles at the level that is passed with this probability.
+        """Return chi's three quantiles at the level with this exceedance probability.
 
-        Between the `RARITIES`, their logits are linear in the logarithm of the rarity.
+        Between the `RARITIES`, their logits are linear in the logarithm of the probability.
         """
         place = float(np.interp(-np.log(rarity), -np.log(RARITIES), range(len(RARITIES))))
         before = min(int(place), len(RARITIES) - 2)
@@ -138,6 +139,8 @@ class TailPosterior(NamedTuple):
 
 
 class TailHead(nn.Module):
+    """The head that weighs the families, and gives chi at rare levels averaged over them."""
+
     widen: Tensor
     """Calibration stretches the lower and the upper side of each interval by these factors."""
 
@@ -149,7 +152,7 @@ class TailHead(nn.Module):
         self.register_buffer("widen", torch.ones(2, len(RARITIES)))
 
     def forward(self, inputs: Tensor, chi_fitted: Tensor) -> TailPosterior:
-        """`chi_fitted` is the logit of the main head's chi at tau, from which the curve departs."""
+        """`chi_fitted` is the logit of the main head's chi at tau. This head gives changes from it."""
         hidden = self.hidden(inputs)
         change, below, above = self.chi(hidden).chunk(3, dim=-1)
         centre = chi_fitted[..., None] + change
@@ -159,7 +162,7 @@ class TailHead(nn.Module):
 
 
 class Posterior(NamedTuple):
-    """The head's answer. Parameters are logits of their place within the prior's bounds."""
+    """The head's outputs. Each quantile is the logit of a position within the target's bounds."""
 
     lower: Tensor
     centre: Tensor
@@ -174,12 +177,12 @@ class Posterior(NamedTuple):
 
 
 class Linearized(NamedTuple):
-    """The head near some windows' sums, for the bootstrap."""
+    """The head's linear approximation around some windows' sums, for the bootstrap."""
 
     point: Tensor
-    """That of `Network.point`."""
+    """The value of `Network.point`."""
     slopes: Tensor
-    """Its derivatives along the sums, shaped (windows, outputs, terms). They are multiplied by any
+    """Its derivatives with respect to the sums, shaped (windows, outputs, terms). They include any
     learned `resample_scale`, which makes up for the spread that the head's curvature adds."""
     features: Tensor
     """The head's last hidden layer."""
@@ -220,7 +223,7 @@ class Network(nn.Module):
         self.head.append(nn.Linear(before, 3 * self.count + 3))
         self.register_buffer("widen", torch.ones(2, self.count))
         self._point = [list(metadata.targets).index(name) for name in metadata.direct]
-        self._point += [-2, -1] * metadata.from_ellipse
+        self._point += [-2, -1] if metadata.from_ellipse else []
         self.resample_scale: nn.Linear | None = None
         if sizes.scaled_resamples:
             self.resample_scale = nn.Linear(before, len(self._point))
@@ -233,12 +236,15 @@ class Network(nn.Module):
         return self.widen.device
 
     def summary(self, sums: Tensor, conditions: Tensor, parts: int = 1) -> Tensor:
-        """The head's input, from the sums of the body's terms and the unscaled conditions."""
+        """Return the head's input, from the sums of the body's terms and the raw conditions."""
         return self.body.summary(sums, _steps(conditions, parts))
 
     def linearize(self, sums: Tensor, conditions: Tensor, parts: int) -> Linearized:
-        """The derivatives are worked out by hand, because maps run without autograd, which would
-        also take each output alone."""
+        """Differentiate the point estimates with respect to the sums.
+
+        The chain rule is written out, because maps run without autograd, which would also need one
+        pass for each output.
+        """
         values = self.inputs(
             self.summary(sums, conditions, parts), self.standardize_conditions(conditions)
         )
@@ -263,7 +269,7 @@ class Network(nn.Module):
         return torch.cat([self.standardize_summary(summary), standardized], dim=-1)
 
     def posterior(self, summary: Tensor, standardized: Tensor) -> Posterior:
-        """`standardized` is the standardized conditions. The three quantiles cannot cross."""
+        """Run the head on a summary and standardized conditions. The quantiles cannot cross."""
         outputs = self.head(self.inputs(summary, standardized))
         centre, below, above, dependence, ellipse = outputs.split([self.count] * 3 + [1, 2], -1)
         return Posterior(
@@ -275,7 +281,7 @@ class Network(nn.Module):
         )
 
     def tail(self, summary: Tensor, standardized: Tensor, posterior: Posterior) -> TailPosterior:
-        """The family and the rare levels. That head also reads the main one's answer."""
+        """Run the head for the families and rare levels, which also reads the main head's outputs."""
         assert self.tail_head is not None
         lower, centre, upper = (quantile.detach() for quantile in posterior[:3])
         # The widths are those before calibration, on which the head was trained.
@@ -284,7 +290,7 @@ class Network(nn.Module):
         return self.tail_head(inputs, centre[..., self._chi])
 
     def point(self, posterior: Posterior) -> Tensor:
-        """All that the point estimates follow from: medians, and perhaps the ellipse."""
+        """Select the outputs that give the point estimates: medians, and perhaps the ellipse."""
         return torch.cat([posterior.centre, posterior.ellipse], dim=-1)[..., self._point]
 
     def rescale_dependence(self, slope: float, shift: float) -> None:
@@ -294,7 +300,7 @@ class Network(nn.Module):
         bias.mul_(slope).add_(shift)
 
     def checked(self, summary: Tensor, unevenness: Tensor) -> Tensor:
-        """The statistics that the misfit score examines: those without weights."""
+        """Return the statistics that the misfit score examines, which are those without weights."""
         return torch.cat([summary[..., : -self.body.learned_size], unevenness], dim=-1)
 
 
@@ -303,14 +309,14 @@ def _steps(conditions: Tensor, parts: int) -> Tensor:
 
 
 def _scale(name: str, metadata: Metadata) -> tuple[float, float]:
-    """A target's lower bound on the head's scale, and the way from there to the upper."""
+    """Return a target's lower bound and the width of its prior, on the head's scale."""
     bounds = metadata.targets[name]
     low, high = map(math.log, bounds) if name in metadata.logarithmic else bounds
     return low, high - low
 
 
 def unit_scale(values: Tensor, metadata: Metadata) -> Tensor:
-    """Targets, along the last axis, as places from 0 to 1 within their bounds."""
+    """Turn targets, along the last axis, into positions from 0 to 1 within their bounds."""
     places = []
     for name, column in zip(metadata.targets, values.unbind(dim=-1), strict=True):
         low, width = _scale(name, metadata)
@@ -323,24 +329,26 @@ def _from_logit(logit: Tensor, name: str, metadata: Metadata) -> Tensor:
     values = (logit.sigmoid() * width).add_(low)
     values = values.exp_() if name in metadata.logarithmic else values
     if name == "nugget" and metadata.has_nugget:
-        return values * (2 * (values / LEAST_NUGGET - 1)).clamp_(0, 1)  # to zero without a jump
+        return values * (2 * (values / LEAST_NUGGET - 1)).clamp_(0, 1)  # falls continuously to zero
     return values
 
 
 def from_logits(logits: Tensor, metadata: Metadata) -> dict[str, Tensor]:
-    """Targets, from the logits of their places within their bounds along the last axis."""
+    """Turn the logits of positions within the bounds, along the last axis, into named targets."""
     columns = zip(metadata.targets, logits.unbind(dim=-1), strict=True)
     return {name: _from_logit(column, name, metadata) for name, column in columns}
 
 
 def from_point(point: Tensor, metadata: Metadata) -> dict[str, Tensor]:
-    """The targets' point estimates, from `Network.point`.
+    """Turn the outputs of `Network.point` into the targets' point estimates.
 
-    Where the long axis is near north or east, the medians of range, stretch and rotation would
-    each fall between two ways of writing one ellipse, and together describe another.
+    Range, stretch and rotation come from the mean range and the ellipse, if the network gives
+    those. One ellipse can be written with two pairs of stretch and rotation. Where the long axis is
+    near north or east, their separate medians would fall between the two pairs, and describe
+    another ellipse.
     """
     columns = point.unbind(dim=-1)
-    named = {
+    estimates = {
         name: _from_logit(column, name, metadata)
         for name, column in zip(metadata.direct, columns, strict=False)
     }
@@ -348,10 +356,10 @@ def from_point(point: Tensor, metadata: Metadata) -> dict[str, Tensor]:
         cos, sin = columns[-2:]
         azimuth = torch.atan2(sin, cos) / 2
         eastward = azimuth.sign().relu_()
-        named["rotation"] = azimuth.sub(eastward, alpha=math.pi / 2)
-        named["stretch"] = (_log_ratio(cos, sin, metadata) * (1 - 2 * eastward)).exp()
-        named["range"] = named["mean_range"] * named["stretch"].rsqrt()
-    return {name: named[name] for name in metadata.targets}
+        estimates["rotation"] = azimuth.sub(eastward, alpha=math.pi / 2)
+        estimates["stretch"] = (_log_ratio(cos, sin, metadata) * (1 - 2 * eastward)).exp()
+        estimates["range"] = estimates["mean_range"] * estimates["stretch"].rsqrt()
+    return {name: estimates[name] for name in metadata.targets}
 
 
 def _log_ratio(cos: Tensor, sin: Tensor, metadata: Metadata) -> Tensor:
@@ -367,8 +375,10 @@ def read_out(
     unevenness: Tensor,
     rarities: Mapping[str, float] | None = None,
 ) -> dict[str, Tensor]:
-    """Every output that this estimator has. `rarities` names the layers of chi at rare levels, and
-    gives the probability with which each level is passed."""
+    """Return every output of the estimator, by the name of its layer.
+
+    `rarities` gives the exceedance probability for each layer of chi at a rare level.
+    """
     posterior = network.posterior(summary, standardized)
     centre = from_point(network.point(posterior), metadata)
     outputs = dict(centre)

@@ -1,8 +1,6 @@
 """The options of a map. Each field is a flag, a workflow key and an argument.
 
-What can be said of a device before torch is loaded, which takes seconds.
-
-The options of a map with pooled layers.
+The command line's help imports this module, so it must not load numpy or torch.
 """
 
 import ctypes
@@ -30,7 +28,7 @@ _MOST_DISTANCES = 20
 
 @dataclass(frozen=True)
 class Settings(AnomalyOptions):
-    """Those that decide a map's values. Each is also an attribute of the map."""
+    """The options that decide a map's values. Each is also an attribute of the map."""
 
     window: int | None = option(
         None,
@@ -88,7 +86,7 @@ class MapOptions(Settings):
     tile: int | None = option(
         None,
         "whole",
-        "Windows along a tile's side. It changes only the rounding.",
+        "Windows along a tile's side. It affects the results only through rounding errors.",
         "N",
         limits=(1, 10**9),
     )
@@ -108,7 +106,7 @@ class RareLevels:
 
 
 def device_kind(name: str | None) -> str:
-    """One of auto, cpu and cuda."""
+    """Check the name of a device, and return "auto", "cpu" or "cuda"."""
     if name is None:
         return "auto"
     if not re.fullmatch(r"auto|(cpu|cuda)(:(0|[1-9][0-9]?))?", str(name)):
@@ -117,7 +115,10 @@ def device_kind(name: str | None) -> str:
 
 
 def expects_gpu(name: str | None) -> bool:
-    """Whether to plan for a GPU. Torch is asked only on a machine with NVIDIA's driver."""
+    """Whether to plan for a GPU.
+
+    Torch takes seconds to load, so it is asked only on a machine that has NVIDIA's driver.
+    """
     if (kind := device_kind(name)) != "auto":
         return kind != "cpu"
     try:
@@ -131,6 +132,8 @@ def expects_gpu(name: str | None) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class ReachOptions(RareLevels, MapOptions):
+    """The options of a map that also has the pooled layers."""
+
     distance: int | Sequence[int] = option(
         (100, 300, 600),
         "whole",

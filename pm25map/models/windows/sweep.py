@@ -1,12 +1,10 @@
-"""Cut a tile's windows and steps into blocks that fit a device, and leave out the quiet steps.
+"""Run a network over every window of a tile, doing the work that windows share only once.
 
-A step without an exceedance in a window adds nothing to its sums. In monthly records of PM2.5, a
-window of 16 cells has an exceedance at under half of the steps.
+The CPU computes the windows' conditions, and cuts the tile into blocks that fit the device. The
+device then turns the scores into layers. Meanwhile other threads can prepare other tiles.
 
-Run a network over every window of a tile, doing the work that they share only once.
-
-The host works out the windows' conditions and cuts the tile into blocks. The device then holds the
-tile from its scores to its layers, so threads can prepare other tiles while one has the GPU.
+A step without an exceedance in a window, a quiet step, adds nothing to its sums and is left out. In
+monthly records of PM2.5, a window of 16 cells is quiet at over half of the steps.
 """
 
 import copy
@@ -24,7 +22,12 @@ from pm25map.errors import InputError, Pm25mapError
 from pm25map.models.windows.bodies import ThinBody
 from pm25map.models.windows.bootstrap import influence, spread
 from pm25map.models.windows.conditions import context
-from pm25map.models.windows.devices import TOLERANCE, is_out_of_memory, largest_difference, turn_on
+from pm25map.models.windows.devices import (
+    TOLERANCE,
+    exclusive_use,
+    is_out_of_memory,
+    largest_difference,
+)
 from pm25map.models.windows.kernels import ROUND, take_steps
 from pm25map.models.windows.metadata import Metadata
 from pm25map.models.windows.network import Network, read_out
@@ -43,20 +46,20 @@ class Sizes(NamedTuple):
     """How much work is done at once."""
 
     span: int
-    """The cells across which a block's windows start. Wider blocks can skip fewer steps."""
+    """The width of a block, in cells at which windows start. Wider blocks skip fewer steps."""
     window_steps: int
     """The windows times the steps of a block. Each takes up to half a kilobyte."""
     steps: int
     """The most steps in a block, unless resamples need the whole record at once."""
     rows: int
-    """The steps of windows that go through the body's network at once."""
+    """The pairs of a window and a step that go through the body's network at once."""
     heads: int
     """The windows that go through the head at once."""
     resamples: int
-    """The resamples of windows that are held at once."""
+    """The pairs of a window and a resample that are held at once."""
 
     def smaller(self) -> "Sizes":
-        """After a device has run out of memory. Once `rows` is zero, nothing is left to try."""
+        """Return the sizes to try after running out of memory. None is left once `rows` is zero."""
         quarter = Sizes(*(max(size // 4, 1) for size in self))
         return quarter._replace(span=self.span, steps=self.steps, rows=self.rows // 4)
 
@@ -74,12 +77,12 @@ class Group(NamedTuple):
     """Windows of a block that have about equally many steps with an exceedance."""
 
     windows: np.ndarray
-    """Their numbers, along the block's (window rows, window columns)."""
+    """Flat indices into the block's (window rows, window columns)."""
     steps: np.ndarray
-    """Shaped (windows, steps): each window's busy steps, and then quiet ones to fill the line."""
+    """Shaped (windows, steps): each window's steps with an exceedance, padded with quiet ones."""
 
     def places(self, length: int) -> np.ndarray:
-        """The same along (window rows, window columns, steps), for a block of this length."""
+        """Return flat indices into (window rows, window columns, steps), for `length` steps."""
         return (self.windows[:, None] * length + self.steps).ravel()
 
 
@@ -93,13 +96,13 @@ class Block(NamedTuple):
     numbers: np.ndarray
     """The windows of all groups in turn."""
     lines: np.ndarray
-    """The places of the same windows among the tile's wanted ones."""
+    """The indices of the same windows among the tile's wanted windows."""
 
 
 def blocks_of(
     data: Exceedances, windows: Windows, wanted: np.ndarray, sizes: Sizes, whole_records: bool
 ) -> list[Block]:
-    """Blocks that hold each wanted window's steps with an exceedance exactly once."""
+    """Cut a tile into blocks that hold each step with an exceedance of each wanted window once."""
     busy = windows.total(data.above.view(np.uint8)) > 0
     length, stride = busy.shape[-1], windows.stride
     lines = wanted.cumsum().reshape(wanted.shape) - 1
@@ -121,7 +124,7 @@ def blocks_of(
 
 
 def groups_of(numbers: np.ndarray, busy: np.ndarray, size: int) -> list[Group]:
-    """The windows with these numbers, in groups of about `size` steps in all.
+    """Sort the windows with these numbers into groups of about `size` steps in all.
 
     `busy` is shaped (windows, steps), and marks the steps with an exceedance.
     """
@@ -131,7 +134,7 @@ def groups_of(numbers: np.ndarray, busy: np.ndarray, size: int) -> list[Group]:
     while left.size:
         longest = max(counts[left[0]], 1)
         count = max(size // longest, 1)
-        if count > ROUND // 4:  # both are rounded, so that their product is round
+        if count > ROUND // 4:  # make count * longest a multiple of ROUND
             longest = min(math.ceil(longest / 4) * 4, busy.shape[1])
             count -= count % (ROUND // 4)
         members, left = np.split(left, [count])
@@ -140,9 +143,9 @@ def groups_of(numbers: np.ndarray, busy: np.ndarray, size: int) -> list[Group]:
 
 
 def _rectangles(wanted: np.ndarray, side: int) -> Iterator[tuple[slice, slice]]:
-    """Equal rectangles of windows, up to about `side` across, each trimmed to the wanted ones.
+    """Yield equal rectangles of up to about `side` windows across, trimmed to the wanted windows.
 
-    A thin strip at a tile's edge would cost nearly as much as a whole block.
+    They are equal because a thin strip at a tile's edge would cost nearly as much as a whole block.
     """
     height, width = (math.ceil(size / math.ceil(size / (1.15 * side))) for size in wanted.shape)
     for south in range(0, wanted.shape[0], height):
@@ -156,7 +159,7 @@ def _rectangles(wanted: np.ndarray, side: int) -> Iterator[tuple[slice, slice]]:
 
 
 class _Tile(NamedTuple):
-    """A tile on the device. The last three have a line for each wanted window."""
+    """A tile on the device. The last three tensors have one line for each wanted window."""
 
     score: Tensor
     """Negative where a value is missing."""
@@ -168,6 +171,8 @@ class _Tile(NamedTuple):
 
 @dataclass(frozen=True)
 class Sweep:
+    """Applies a network to the windows of tiles, with or without the bootstrap."""
+
     network: Network
     metadata: Metadata
     stride: int
@@ -180,7 +185,10 @@ class Sweep:
 
     @torch.inference_mode()
     def __call__(self, data: Exceedances, aspect: np.ndarray, wanted: np.ndarray) -> Layers:
-        """Outputs per window, NaN where not `wanted`. Work shrinks until it fits the device."""
+        """Return each output for each window, with NaN where a window is not `wanted`.
+
+        If the device runs out of memory, the tile is tried again in smaller blocks.
+        """
         device = torch.device(self.device or self.network.device)
         sizes = SIZES[device.type]
         while True:
@@ -209,8 +217,11 @@ class Sweep:
         places: np.ndarray,
         device: torch.device,
     ) -> None:
-        """Do the first and the last window again on the CPU. A GPU's faults can be silent, and
-        can depend on the arrays' sizes, so no test beforehand would find them all."""
+        """Compute the first and the last window again on the CPU, and refuse any disagreement.
+
+        A GPU's faults can be silent and can depend on the arrays' sizes, so no test beforehand
+        would find them all.
+        """
         size, cpu, wanted = self.metadata.window, torch.device("cpu"), np.ones((1, 1), bool)
         for row, column in places:
             one = np.s_[row : row + 1, column : column + 1]
@@ -234,20 +245,23 @@ class Sweep:
         sizes: Sizes,
     ) -> tuple[Layers, list[Block]]:
         windows = Windows(data.land.shape, self.metadata.window, self.stride)
-        given = context(data, data.score, windows, aspect, self.network.realistic)
+        window_context = context(data, data.score, windows, aspect, self.network.realistic)
         blocks = blocks_of(data, windows, wanted, sizes, whole_records=self.counts is not None)
 
-        def there(values: np.ndarray) -> Tensor:
+        def on_device(values: np.ndarray) -> Tensor:
             return torch.from_numpy(values).to(device)
 
-        with turn_on(device):
-            network, conditions = _placed(self.network, device), there(given.conditions[wanted])
+        with exclusive_use(device):
+            network, conditions = (
+                _placed(self.network, device),
+                on_device(window_context.conditions[wanted]),
+            )
             tile = _Tile(
-                there(signed_scores(data.score, data.valid)),
+                on_device(signed_scores(data.score, data.valid)),
                 None if self.counts is None else self.counts.to(device),
                 conditions,
                 network.standardize_conditions(conditions),
-                there(given.unevenness[wanted]),
+                on_device(window_context.unevenness[wanted]),
             )
             outputs = self._outputs(network, tile, blocks, data.parts, sizes)
             stacked = torch.stack(list(outputs.values())).cpu().numpy()
@@ -273,14 +287,13 @@ class Sweep:
             summary = network.summary(sums[some], tile.conditions[some], parts)
             inputs = summary, tile.standardized[some], tile.unevenness[some]
             pieces.append(read_out(network, self.metadata, *inputs, self.rarities))
-        return {
-            name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]
-        } | resampled
+        outputs = {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
+        return outputs | resampled
 
     def _block(
         self, network: Network, tile: _Tile, block: Block, lines: Tensor, parts: int, sizes: Sizes
     ) -> tuple[Tensor, dict[str, Tensor]]:
-        """The sums of a block's windows, and any layers of their resamples."""
+        """Return the sums of a block's windows, and the bootstrap's layers if there are resamples."""
         sums, terms = _sum_terms(network, tile, block, lines)
         if tile.counts is None:
             return sums, {}
@@ -301,11 +314,11 @@ class Sweep:
 def _sum_terms(
     network: Network, tile: _Tile, block: Block, lines: Tensor
 ) -> tuple[Tensor, list[list[Tensor]]]:
-    """The sums of the terms of a block's windows and, for resamples, each group's terms."""
+    """Sum the terms of a block's windows. For the bootstrap, also return each group's terms."""
     body, device = network.body, network.device
     score = take_steps(tile.score[block.cells], block.steps)
     places = np.concatenate([group.places(len(block.steps)) for group in block.groups])
-    given = score, block.windows, torch.from_numpy(places).to(device)
+    block_inputs = score, block.windows, torch.from_numpy(places).to(device)
     shapes = [group.steps.shape for group in block.groups]
     conditions = tile.standardized[lines].split([members for members, _ in shapes])
 
@@ -316,12 +329,12 @@ def _sum_terms(
 
     # Only resamples need every statistic at every step.
     if isinstance(body, ThinBody) and tile.counts is None:
-        fixed, inputs = window_means(*given, step_inputs(block.windows.size))
+        fixed, inputs = window_means(*block_inputs, step_inputs(block.windows.size))
         learned = [body.learned_sums(*group) for group in by_group(inputs)]
         fixed = fixed.index_select(0, torch.from_numpy(block.numbers).to(device))
         return torch.cat([fixed, torch.cat(learned)], dim=1), []
     sums, kept = [], []
-    for group in by_group(body.describe(*given)):
+    for group in by_group(body.describe(*block_inputs)):
         terms = body.terms(*group)
         sums.append(torch.cat([part.sum(dim=-1) for part in terms]).T)
         kept.append([] if tile.counts is None else terms)
@@ -329,7 +342,7 @@ def _sum_terms(
 
 
 def _placed(network: Network, device: torch.device) -> Network:
-    """The network, or its one copy on that device."""
+    """Return the network on this device. It is copied there only once."""
     if network.device == device:
         return network
     copies = _COPIES.setdefault(network, {})

@@ -1,11 +1,13 @@
-"""Which local statistics of the censored scores the networks read. `window_means` computes them.
+"""The local statistics of censored scores that the networks read, for every window and step.
 
-The first four are moments of single cells. Then come, per pair lag, the share of pairs that both
-exceed, the share with one exceeding, the absolute difference, and the squared difference where both
-exceed. Last come, per triple lag, the share of triples that exceed and their squared second
-difference. Means are over the groups of cells that have values.
+Each statistic is a mean over the groups of cells in a window that have values. They come in this
+order:
 
-Compute the statistics of every window of a block of cells, at every step.
+    - Four moments of single cells.
+    - For each lag of pairs: the share of pairs in which both cells exceed, the share in which one
+      does, the absolute difference, and the squared difference where both exceed.
+    - For each lag of triples: the share in which all three exceed, and their squared second
+      difference.
 
 Scores are shaped (rows, columns, steps), and are negative where a value is missing. `_terms`
 defines the statistics for every device. A GPU sums them over windows with tensor operations. A CPU
@@ -44,9 +46,9 @@ class Stencil(NamedTuple):
     lag: Lag
     weights: tuple[int, ...]
     statistics: tuple[int, int, int, int]
-    """The numbers of the statistics that are the means of its four terms, or -1 for an unused one.
-    The terms are that all cells exceed, that only some do, the absolute finite difference, and its
-    square where all exceed."""
+    """The index of the statistic that averages each of four terms, or -1 if the term is unused.
+    The terms are: whether all cells exceed, whether only some do, the absolute finite difference,
+    and its square where all cells exceed."""
 
 
 def _lags(distances: set[int], reach: int) -> list[Lag]:
@@ -63,7 +65,7 @@ def triple_lags(window: int) -> list[Lag]:
 
 @cache
 def stencils(window: int) -> list[Stencil]:
-    """The single cell, the pairs and the triples, in the order of their statistics."""
+    """List the single cell, the pairs and the triples, in the order of their statistics."""
     result, first = [Stencil((0, 0), (1,), (0, 1, 2, 3))], MOMENTS
     for lag in pair_lags(window):
         result.append(Stencil(lag, (1, -1), (first, first + 1, first + 2, first + 3)))
@@ -79,7 +81,10 @@ def statistic_count(window: int) -> int:
 
 
 def mirror_order(window: int) -> list[int]:
-    """Where each statistic goes when east and west change places: the two diagonals swap."""
+    """Return the order of the statistics after east and west are exchanged.
+
+    Only the two diagonal directions change places.
+    """
     numbers = {stencil[:2]: stencil.statistics for stencil in stencils(window)}
     return [
         number
@@ -91,11 +96,12 @@ def mirror_order(window: int) -> list[int]:
 
 @cache
 def step_inputs(window: int) -> list[tuple[int, int]]:
-    """What a thin network reads at each step: means of two statistics, given by their places.
+    """List what a thin network reads at each step. Each input is the mean of two statistics.
 
-    Most are the means of the two diagonal directions, which hardly depend on the ellipse. The
-    moments, the absolute differences up to 4 cells apart and the nearest second differences are
-    read singly, and so are given twice. Without those the ellipse has 5 to 13% more error.
+    Most inputs average the two diagonal directions, and so hardly depend on the ellipse. Some
+    statistics are read alone, and their index is then given twice: the moments, the absolute
+    differences up to 4 cells apart, and the nearest second differences. Without those, the ellipse
+    has 5 to 13% more error.
     """
     single = list(range(MOMENTS))
     for lag, weights, (_, _, absolute_difference, squared_difference) in stencils(window):
@@ -111,14 +117,14 @@ def step_inputs(window: int) -> list[tuple[int, int]]:
 
 
 def inputs_mirror_order(window: int) -> list[int]:
-    """`mirror_order` for the `step_inputs`."""
+    """Return the order of the `step_inputs` after east and west are exchanged."""
     inputs, order = step_inputs(window), mirror_order(window)
     lines = {place: line for line, pair in enumerate(inputs) for place in pair}
     return [lines[order[place]] for place, _ in inputs]
 
 
 def floors(window: int) -> Tensor:
-    """One small constant per statistic, below which its size means little."""
+    """Return the small constant that is added to each statistic before its logarithm is taken."""
     used = torch.tensor([stencil.statistics for stencil in stencils(window)]) >= 0
     return torch.tensor(_FLOORS).expand(used.shape)[used]
 
@@ -138,11 +144,11 @@ def signed_scores(score: np.ndarray, valid: np.ndarray) -> np.ndarray:
 def window_means(
     score: Tensor, windows: Windows, places: Tensor, lines: Sequence[tuple[int, ...]] | None = None
 ) -> Means:
-    """The statistics' sums over all steps, and their values at some places.
+    """Compute each window's statistics: their sums over all steps, and their values at `places`.
 
-    `places` count along (window rows, window columns, steps), and a window's places must follow one
-    another. Each of `lines` is the mean of the statistics that it names. By default, there is a
-    line for each statistic.
+    `places` are flat indices into (window rows, window columns, steps), and those of one window
+    must be consecutive. Each entry of `lines` lists statistics, whose mean becomes one line of the
+    result. By default each statistic has its own line.
     """
     count = statistic_count(windows.size)
     lines = [(number,) for number in range(count)] if lines is None else lines
@@ -155,10 +161,11 @@ def window_means(
 
 
 def _terms(lowest: Any, highest: Any, difference: Any) -> tuple[Any, Any, Any, Any, Any]:
-    """Whether all of a stencil's cells have values, and its four terms, as `Stencil` lists them.
+    """Return whether all of a stencil's cells have values, and then its four terms.
 
-    The arguments are its lowest score, its highest and its finite difference, as numbers or as
-    tensors. A single cell's `highest` is positive, so that its second term is that it is censored.
+    The arguments are the stencil's lowest score, its highest score and its finite difference, as
+    numbers or as tensors. For a single cell, `highest` must be positive, so that the second term
+    says whether the cell is censored.
     """
     usable, all_exceed = lowest >= 0, lowest > 0
     size = abs(difference) * usable
@@ -192,7 +199,7 @@ def _with_loops(
     score: Tensor, windows: Windows, places: Tensor, targets: np.ndarray, shares: np.ndarray
 ) -> Means:
     count, steps = math.prod(windows.shape), score.shape[-1]
-    # Loops take half the time over whole vectors of steps, in memory that torch has aligned.
+    # The loops take half the time if steps fill whole vector registers, and memory is aligned.
     padded = functional.pad(score, (0, -steps % _VECTOR), value=-1).contiguous().numpy()
     scratch = torch.empty((5, *padded.shape[1:]), dtype=torch.int32).numpy()
     # Numpy asks the system for huge pages, which fill many times faster than torch's.
@@ -206,10 +213,11 @@ def _with_loops(
 
 
 def _scale(highest_score: float, size: int) -> np.float32:
-    """The power of two by which terms are multiplied before they are rounded to integers.
+    """Return the power of two by which terms are multiplied before they are rounded to integers.
 
-    A running sum of floats would keep a trace of the cells that have left the window. One of
-    integers is exact. The largest term is a triple's squared second difference.
+    A running sum of integers is exact, whereas one of floats keeps rounding errors from cells that
+    have left the window. The scale keeps the largest sum, that of squared second differences,
+    within 32 bits.
     """
     largest_sum = (2 * max(math.ceil(highest_score), 2) * size) ** 2
     return np.float32(2 ** math.floor(math.log2(2**31 / largest_sum)))
@@ -217,8 +225,10 @@ def _scale(highest_score: float, size: int) -> np.float32:
 
 @cache
 def _as_arrays(stencil: Stencil) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The places and the weights of three cells, and the statistics' numbers. A shorter stencil
-    repeats its last cell with no weight, so that one loop serves all."""
+    """Return the offsets and weights of a stencil's three cells, and its statistics' indices.
+
+    A shorter stencil repeats its last cell with weight zero, so that one loop serves all.
+    """
     spare = 0, 3 - len(stencil.weights)
     cells = np.pad(corners(stencil.lag, len(stencil.weights)), (spare, (0, 0)), "edge")
     return cells, np.pad(stencil.weights, spare).astype(np.float32), np.array(stencil.statistics)
@@ -229,7 +239,7 @@ _terms_of_numbers = compiled(_terms)
 
 @compiled
 def _by_window(places: np.ndarray, windows: int, length: int) -> tuple[np.ndarray, np.ndarray]:
-    """The step of each place, and where each window's places start and stop among all."""
+    """Return the step of each place, and the start and stop of each window's run of places."""
     steps, spans = np.empty(len(places), np.uint32), np.zeros((windows, 2), np.uint64)
     k = 0
     while k < len(places):
@@ -260,11 +270,11 @@ def _sweep(
     picked: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """One stencil's statistics, window by window.
+    """Compute one stencil's statistics, window by window.
 
     `strips` holds the sums of the five `_terms` over a window's height, for each column and step.
-    They move north by adding one row and subtracting another. The sums of a window move east over
-    them in the same way.
+    They move north by adding one row and subtracting another. A window's sums then move east over
+    the strips in the same way.
     """
     rows, columns, length = score.shape
     height, width = size - cells[:, 0].max(), size - cells[:, 1].max()
@@ -302,7 +312,7 @@ def _sweep(
 
 @compiled
 def _cells_of(flat: np.ndarray, row: int, cells: np.ndarray, length: int) -> tuple[np.ndarray, ...]:
-    """The first, second and third cells of the stencils in a row, by column and then by step."""
+    """Return the first, second and third cells of a row's stencils, by column and then by step."""
     return (
         flat[row + cells[0, 0], cells[0, 1] * length :],
         flat[row + cells[1, 0], cells[1, 1] * length :],

@@ -1,7 +1,4 @@
-"""Means over every window of a field at once, of single cells and of pairs of cells.
-
-The size and direction of windows' cells on the ground, and estimates in km and true north.
-"""
+"""The windows of a raster: sums over all of them at once, and their cells' size on the ground."""
 
 import math
 from collections.abc import Mapping
@@ -19,7 +16,7 @@ if TYPE_CHECKING:
 
 Array = TypeVar("Array", np.ndarray, "Tensor")
 Lag = tuple[int, int]
-"""Cells north (never negative) and east."""
+"""A separation, in cells to the north (never negative) and to the east."""
 
 
 def as_type(values: Array, name: str) -> Array:
@@ -31,16 +28,17 @@ def as_type(values: Array, name: str) -> Array:
 
 
 def corners(lag: Lag, points: int) -> list[tuple[int, int]]:
-    """The places of so many cells, each `lag` from the last, within their bounding box."""
+    """Return the offsets, within their bounding box, of `points` cells that are each `lag` apart."""
     north, east = lag
     west = max(-east, 0) * (points - 1)
     return [(k * north, west + k * east) for k in range(points)]
 
 
 def along(field: Array, lag: Lag, points: int = 2) -> list[Array]:
-    """Views of a (rows, columns, ...) field that line up `points` cells, each `lag` from the last.
+    """Return views of a field (rows, columns, ...) that align groups of `points` cells.
 
-    Element [i, j] belongs to the group whose bounding box has its south-west corner there.
+    Each cell of a group is `lag` from the last. Element [i, j] of each view belongs to the group
+    whose bounding box has its south-west corner at cell [i, j].
     """
     north, east = lag
     rows, columns = field.shape[0] - north * (points - 1), field.shape[1] - abs(east) * (points - 1)
@@ -56,19 +54,22 @@ class Windows:
         self.shape = ((rows - size) // stride + 1, (columns - size) // stride + 1)
 
     def _extent(self, rows: int, columns: int) -> tuple[int, int]:
-        """Planes made from `along` are smaller than the field: only the groups that lie wholly in
-        a window count."""
+        """Return the height and width of a window on a plane of this shape.
+
+        A plane made by `along` is smaller than the field, and so is its window: only the groups of
+        cells that lie wholly inside a window count.
+        """
         return self.size - self.rows + rows, self.size - self.columns + columns
 
     def groups(self, plane: Array) -> int:
-        """How many of a plane's elements lie in each window."""
+        """Return the number of a plane's elements in each window."""
         return math.prod(self._extent(*plane.shape[:2]))
 
     def total(self, plane: Array) -> Array:
-        """Window sums of a plane shaped (rows, columns, steps), of floats or of bytes 0 and 1.
+        """Sum a plane (rows, columns, steps) over each window. It holds floats, or bytes 0 and 1.
 
-        Direct sums, unlike running ones, never cancel: zeros stay zeros, small sums keep their
-        digits, and nothing outside a window touches it.
+        These are direct sums. Unlike running sums they involve no subtraction, so zeros stay
+        exactly zero, and no value outside a window affects it.
         """
         height, width = self._extent(*plane.shape[:2])
         strips = _sums(plane, height, self.stride)
@@ -77,37 +78,41 @@ class Windows:
         return _sums(strips.swapaxes(0, 1), width, self.stride).swapaxes(0, 1)
 
     def mean_of(self, plane: np.ndarray) -> np.ndarray:
-        """Window means of one plane without steps, in double precision."""
+        """Average a plane (rows, columns) over each window, in double precision."""
         if plane.shape == self._extent(*plane.shape):
             return plane.sum(dtype=float, keepdims=True) / plane.size
         return self.total(plane.astype(float)) / self.groups(plane)
 
     def ratio(self, numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-        """The ratio of two planes' window means, zero where the denominator has nothing."""
+        """Return the ratio of two planes' window means. It is zero where both means are zero."""
         return self.mean_of(numerator) / np.maximum(self.mean_of(denominator), 1e-30)
 
 
 def _sums(values: Array, count: int, stride: int) -> Array:
-    """Sums of `count` neighbours along the first axis, `stride` apart.
+    """Sum each run of `count` neighbours along the first axis, for runs that start `stride` apart.
 
-    Sums of two give sums of four, and so on: 16 take four passes, and half the time of 16 loads.
+    Sums of two are added to give sums of four, and so on. A run of 16 then takes four passes, and
+    half the time of adding 16 shifted arrays.
     """
     if len(values) == count:
         return values.sum(0, dtype=values.dtype)[None]
-    total, have = values, 1
+    total, summed = values, 1
     for digit in f"{count:b}"[1:]:
-        length = len(values) - 2 * have - int(digit) + 1
-        kept = slice(0, length, stride if 2 * have + int(digit) == count else 1)
-        total = total[kept] + total[have:][kept]
+        length = len(values) - 2 * summed - int(digit) + 1
+        kept = slice(0, length, stride if 2 * summed + int(digit) == count else 1)
+        total = total[kept] + total[summed:][kept]
         if digit == "1":
-            total += values[2 * have :][kept]
-        have = 2 * have + int(digit)
+            total += values[2 * summed :][kept]
+        summed = 2 * summed + int(digit)
     return total if count > 1 else values[::stride]
 
 
 @dataclass(frozen=True)
 class Ground:
-    """Each is shaped (window rows, window columns), and describes the cell at a window's centre."""
+    """The size and direction of the cell at each window's centre.
+
+    Each array is shaped (window rows, window columns).
+    """
 
     height: np.ndarray
     """In km."""
@@ -124,7 +129,7 @@ class Ground:
 
     @classmethod
     def at_centre(cls, grid: Grid) -> "Ground":
-        """For the one window that is the whole grid."""
+        """Describe a single window that covers the whole grid."""
         return cls.at(grid, grid.y.mean(keepdims=True), grid.x.mean(keepdims=True))
 
     @classmethod
@@ -136,7 +141,7 @@ class Ground:
         return supports_aspect(support, self.aspect) & self.rectangular
 
     def convert(self, estimates: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """From cell heights to km, and from the grid's north to true north."""
+        """Convert estimates from cell heights to km, and from the grid's north to true north."""
         converted = {
             name: values * self.height if layer(name).units == "km" else values
             for name, values in estimates.items()
