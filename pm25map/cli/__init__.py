@@ -1,7 +1,6 @@
 """The command line: options and messages only. Commands import the heavy libraries when run."""
 
 import gc
-import importlib
 import sys
 import warnings
 from typing import Any

@@ -67,7 +67,8 @@ class MapJob(TileJob):
     def run(self, tile: Tile, ranked: Ranked) -> TileResult:
         from pm25map.models.windows.estimates import estimate_windows  # only tiles need torch
 
-        data, ground = ranked.data, self.model.ground(tile.rows, tile.columns)
+        data = ranked.data
+        ground = self.model.ground(tile.rows, tile.columns)
         layers = estimate_windows(self.model, data, ground, tile.inside, ranked.structure)
         once = np.s_[: tile.rows.own, : tile.columns.own]
         counts = tally(layers["flag"], (data.enough & ~data.land)[once])
@@ -97,7 +98,8 @@ def plan_map(record: Record, options: MapOptions, reads: bool = True) -> Plan[Ma
             "This estimator was trained on exact margins, and would give biased maps from "
             "ranks: train one with `pm25map train --margins ranks`."
         )
-    pooling, tile = None, options.tile
+    pooling = None
+    tile = options.tile
     if isinstance(options, ReachOptions):
         model = model.with_rare_levels(record, options)
         pooling = Pooling.of(model, options.distances, record.years)

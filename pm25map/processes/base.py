@@ -41,12 +41,14 @@ class WidePrior(Mapping[str, Bounds]):
 
     @classmethod
     def with_outer_bounds(cls, outer: Prior) -> "WidePrior":
-        ratio, (low, high) = outer.get("stretch", (1, 1))[1], outer["range"]
+        ratio = outer.get("stretch", (1, 1))[1]
+        low, high = outer["range"]
         mean_range = low * ratio**0.5, high / ratio**0.5
         return cls(mean_range, outer["smoothness"], outer["delta"], ratio)
 
     def _bounds(self) -> dict[str, Bounds]:
-        ratio, (low, high) = self.axis_ratio, self.mean_range
+        ratio = self.axis_ratio
+        low, high = self.mean_range
         return {
             "range": (low / ratio**0.5, high * ratio**0.5),
             "smoothness": self.smoothness,

@@ -102,8 +102,7 @@ class SpectralFunctions:
     def draw_below(
         self, anchor: int, near: np.ndarray, ceilings: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Draw a function for each column of `ceilings`, and keep those below it at the `near`
-        sites.
+        """Draw one function per column of `ceilings`, and keep those below it at `near` sites.
 
         Returns the columns that were kept, and their functions. The values at the near sites depend
         on only that many directions of the white noise. Those directions are drawn first, and the
@@ -126,7 +125,8 @@ class SpectralFunctions:
 
 def _coarse_to_fine(g: np.ndarray) -> np.ndarray:
     """Order the sites so that each is as far as possible from all earlier ones."""
-    order, gap = [0], g[0].copy()
+    order = [0]
+    gap = g[0].copy()
     for _ in range(len(g) - 1):
         order.append(int(gap.argmax()))
         np.minimum(gap, g[order[-1]], out=gap)
@@ -142,7 +142,8 @@ def _complete_site(log_z: np.ndarray, site: int, functions: SpectralFunctions) -
     """
     rng = functions.rng
     near = np.argsort(functions.g[site, :site])[:_NEAR]
-    start, width = 0.0, 8.0 if functions.g[site, near[0]] < 1 else 1.0
+    start = 0.0
+    width = 8.0 if functions.g[site, near[0]] < 1 else 1.0
     while True:
         span = np.exp(np.minimum(-log_z[:, site], np.log(start + width))) - start
         open_steps = np.flatnonzero(span > 0)
@@ -203,8 +204,7 @@ class BrownResnick(BuiltIn):
         prior_rng: np.random.Generator,
         rng: np.random.Generator,
     ) -> Iterator[tuple[Parameters, np.ndarray]]:
-        """Share one pool of fields: for independent fields Z and Z', max(a Z, (1 - a) Z') is
-        another.
+        """Share a pool of fields: for independent Z and Z', max(a Z, (1 - a) Z') is another.
 
         Eight records of 200 steps on 16 x 16 cells come 3 times as fast as from `simulate`.
         """

@@ -93,7 +93,8 @@ def get_process(
     """
     from pm25map.processes.base import MAP_ELLIPSE, WidePrior
 
-    kind, bounds = built_in(name), bounds or {}
+    kind = built_in(name)
+    bounds = bounds or {}
     if kind is None:
         raise InputError(f"There is no process {name!r}: choose from {', '.join(PROCESSES)}.")
     if prior not in kind.priors:

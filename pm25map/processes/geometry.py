@@ -57,7 +57,7 @@ def with_mean_range(parameters: Parameters) -> Parameters:
 
 
 def lag_distances(parameters: Parameters, lattice: Lattice) -> np.ndarray:
-    """Return distance / range at each lag: (2 rows - 1, 2 columns - 1), with lag 0 in the middle."""
+    """Return distance / range at each lag: (2 rows - 1, 2 columns - 1), centred on lag 0."""
     north = np.arange(1 - lattice.rows, lattice.rows)[:, None]
     east = np.arange(1 - lattice.columns, lattice.columns) * lattice.aspect
     stretch, rotation = parameters.get("stretch", 1.0), parameters.get("rotation", 0.0)

@@ -62,15 +62,17 @@ class FittedWindow:
     def of_map(cls, source: MapLike, at: Place) -> "FittedWindow":
         """Take the map's window that is nearest to a place."""
         with using_map(source) as whole:
-            centres, attrs = Grid.of(whole), whole.attrs
+            centres = Grid.of(whole)
+            attrs = whole.attrs
             if not {"window", "stride", "process"} <= attrs.keys() or "flag" not in whole:
                 raise InputError(
-                    "This is not a map of dependence, or it has lost its attributes or its flag: pass "
-                    "it as it was made."
+                    "This is not a map of dependence, or it has lost its attributes or its flag: "
+                    "pass it as it was made."
                 )
             index = dict(zip(centres.dims, nearest_window(centres, at), strict=True))
             pixel = whole[layer_names(whole)].isel(index).compute()
-        size, axes = int(attrs["window"]), []
+        size = int(attrs["window"])
+        axes = []
         for dim, axis in zip(centres.dims, (centres.rows, centres.columns), strict=True):
             step = float(pixel[dim].attrs.get("step", axis.step) / attrs["stride"])
             axes.append(Axis(pixel[dim].item() - step * (size - 1) / 2, step, size))
@@ -111,7 +113,8 @@ class FittedWindow:
         """An explanation if the parameters do not give `chi_fitted`, and otherwise no text."""
         if not (predictor := self.predictor) or "chi_fitted" not in self.estimates:
             return ""
-        preparation, fitted = Preparation.of(self.attrs), self.estimates["chi_fitted"]
+        preparation = Preparation.of(self.attrs)
+        fitted = self.estimates["chi_fitted"]
         chi = predictor.half_a_window(preparation.tau).item()
         if abs(chi - fitted) < _NOTABLE_GAP:
             return ""

@@ -89,7 +89,8 @@ def simulate_islands(seed: int = 0) -> xr.DataArray:
     >>> pm25map.simulate_islands(seed=1).shape
     (600, 104, 104)
     """
-    rng, process = np.random.default_rng(seed), get_process("hw")
+    rng = np.random.default_rng(seed)
+    process = get_process("hw")
     cell_km = GRID.cell_size_km(np.zeros(1), np.zeros(1))[0].item()
     u = np.full((MONTHS, *GRID.shape), np.nan)
     for region, given in REGIONS.items():

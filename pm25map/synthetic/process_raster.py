@@ -25,7 +25,9 @@ from pm25map.synthetic.fitted_window import FittedWindow
 from pm25map.version import __version__
 
 SIMULATION_FORMAT = 1
-MAX_CELLS, MAX_STEPS, MAX_VALUES = 4096, 50_000, 20_000_000
+MAX_CELLS = 4096
+MAX_STEPS = 50_000
+MAX_VALUES = 20_000_000
 _NOTABLE_CHANGE = 0.05  # in the cells' width, between the centre and an edge
 
 
@@ -128,7 +130,8 @@ def simulate_raster(
     grid = _centred_grid(size, (lat, lon), 0.1 if resolution is None else resolution)
     if unknown := given.keys() & {"stretch", "rotation"} - process.prior.keys():
         raise InputError(f"An isotropic process has no {min(unknown)}: leave one out.")
-    ground, rng = Ground.at_centre(grid), np.random.default_rng(seed)
+    ground = Ground.at_centre(grid)
+    rng = np.random.default_rng(seed)
     truth = process.draw(rng)
     truth = {**truth, "range": truth["range"] * ground.height.item(), **given}
     u = _draw(process, truth, grid, ground, steps, rng)
@@ -143,14 +146,16 @@ def _simulate_fitted(
     steps: int | None,
     seed: int,
 ) -> xr.Dataset:
-    name, nugget = window.attrs["process"], given.pop("nugget", window.nugget)
+    name = window.attrs["process"]
+    nugget = given.pop("nugget", window.nugget)
     if (kind := built_in(name)) is None:
         raise InputError(f"The process {name!r} is not built in: call its own `simulate`.")
     if not 0 <= nugget <= 1:
         raise InputError(f"The nugget is {nugget:g}: give a share of the variance, from 0 to 1.")
     size, steps = size or window.grid.shape, window.attrs["steps"] if steps is None else steps
     _check_size(size, steps)
-    grid, truth = _resized(window.grid, size), window.parameters | given
+    grid = _resized(window.grid, size)
+    truth = window.parameters | given
     rng = np.random.default_rng(seed)
     u = _draw(kind({}), truth, grid, Ground.at_centre(window.grid), steps, rng)
     if nugget:

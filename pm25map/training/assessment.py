@@ -52,7 +52,7 @@ class Scenario(ScenarioOptions):
 
     @classmethod
     def usual(cls, support: Support, **given: Any) -> "Scenario":
-        """Take the given conditions, and for the others the supported values nearest the defaults."""
+        """Take the given conditions. The others are the supported values nearest the defaults."""
         aspect = min(np.clip(cls().aspect, *support.aspect), 1)
         nearest: dict[str, Any] = {
             "steps": int(np.clip(cls.steps, *support.steps)),
@@ -74,7 +74,8 @@ class Scenario(ScenarioOptions):
             missing = rng.random(u.shape).argsort(axis=0)[: int(self.gaps * len(u))]
             np.put_along_axis(values, missing, np.nan, axis=0)
         if self.land < 1:
-            (north, east), angle = np.indices(u.shape[1:]), rng.uniform(0, 2 * np.pi)
+            north, east = np.indices(u.shape[1:])
+            angle = rng.uniform(0, 2 * np.pi)
             inland = (north * np.cos(angle) + east * np.sin(angle)).argsort(axis=None)
             sea = inland[: int((1 - self.land) * inland.size)]
             values[:, *np.unravel_index(sea, u.shape[1:])] = np.nan
@@ -146,17 +147,20 @@ def assess(
     >>> len((estimates["delta"] - truth["delta"]).dropna())
     5
     """
-    process, metadata = process or process_of(estimator), estimator.metadata
+    process = process or process_of(estimator)
+    metadata = estimator.metadata
     scenario = Scenario.usual(metadata.support, **take(options, Scenario))
     check_record(metadata, scenario.steps, scenario.tau)
     _check(estimator, scenario)
-    size, ranked = metadata.window, metadata.margins == "ranks"
+    size = metadata.window
+    ranked = metadata.margins == "ranks"
     lattice = Lattice(size, size, scenario.aspect)
     prior_rng, rng = Stream("assess").generators(seed, 0)
-    options = {**RAW_VALUES, **options, "tau": scenario.tau, "min_land": scenario.land}
+    layout: dict[str, Any] = dict(stride=size, tile=8, tau=scenario.tau, min_land=scenario.land)
     # Unlike a whole map's options, these pool nothing over the unrelated data sets.
-    each_window = MapOptions(estimator=estimator, stride=size, tile=8, **options)
-    truth, estimates = [process.draw(prior_rng) for _ in range(sets)], []
+    each_window = MapOptions(estimator=estimator, **layout, **{**RAW_VALUES, **options})
+    truth = [process.draw(prior_rng) for _ in range(sets)]
+    estimates = []
     at_once = min(max(_VALUES_AT_ONCE // (scenario.steps * size**2), 1), _SETS_AT_ONCE)
     for start in tqdm(range(0, sets, at_once), desc="Assessing", disable=not progress):
         drawn = truth[start : start + at_once]

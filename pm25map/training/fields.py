@@ -92,7 +92,8 @@ def _kinds(parameters: Parameters, rng: np.random.Generator) -> list[tuple[float
     share = 0.5 if rng.random() < 0.4 else rng.uniform(0.25, 0.85)
     stretch, rotation = parameters.get("stretch", 1.0), parameters.get("rotation", 0.0)
     ellipse = math.log(stretch) * np.exp(2j * rotation)
-    apart, turned = rng.uniform(0, 2 * math.log(2)), 0j
+    apart = rng.uniform(0, 2 * math.log(2))
+    turned = 0j
     if rng.random() < 0.4:
         turned = rng.uniform(0, 0.8) * np.exp(2j * np.pi * rng.random())
     kinds: list[tuple[float, Parameters]] = []
@@ -158,7 +159,8 @@ class MaxLinear:
     def draw(self, steps: int, rng: np.random.Generator) -> np.ndarray:
         """Independent fields on unit Frechet margins, shaped (steps, sites)."""
         fields = np.zeros((steps, self._shapes.shape[1]), np.float32)
-        cumulative, arrival = self._peaks.cumsum(), np.zeros(steps)
+        cumulative = self._peaks.cumsum()
+        arrival = np.zeros(steps)
         unfinished = np.arange(steps)
         while unfinished.size:
             size = _ARRIVALS_AT_ONCE, len(unfinished)
@@ -179,7 +181,8 @@ def moving_maximum(fields: np.ndarray, shared: np.ndarray) -> np.ndarray:
     Steps k apart get the extremal coefficient 2 - shared[k - 1], provided that `shared` is convex
     and decreasing. The result has len(shared) fewer steps than `fields`.
     """
-    weights, lags = -np.diff([1, *shared, 0]).astype(np.float32), len(shared)
+    weights = -np.diff([1, *shared, 0]).astype(np.float32)
+    lags = len(shared)
     result = weights[0] * fields[lags:]
     for lag in range(1, lags + 1):
         np.maximum(result, weights[lag] * fields[lags - lag : -lag], out=result)

@@ -16,7 +16,8 @@ def plot_assessment(estimates: pd.DataFrame, truth: pd.DataFrame, range_units: s
 
     A last panel shows the reliability of the probability of asymptotic dependence.
     """
-    names, has_probability = list(truth), "prob_dependent" in estimates
+    names = list(truth)
+    has_probability = "prob_dependent" in estimates
     figure = Figure(figsize=(2.5 * (len(names) + has_probability), 5), layout="constrained")
     grid = figure.add_gridspec(2, len(names) + has_probability)
     for column, name in enumerate(names):

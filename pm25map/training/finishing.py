@@ -54,7 +54,8 @@ def _descend(
     weights: Iterable[Tensor], loss: Callable[[Tensor], Tensor], cases: int, epochs: int
 ) -> None:
     """Minimize a loss, which takes the indices of a batch of cases."""
-    optimizer, size = RotatedAdam(weights, weight_decay=0.01), min(512, math.ceil(cases / 8))
+    optimizer = RotatedAdam(weights, weight_decay=0.01)
+    size = min(512, math.ceil(cases / 8))
     batches = [batch for _ in range(epochs) for batch in torch.randperm(cases).split(size)]
     for step, batch in enumerate(batches):
         optimizer.descend(loss(batch), learning_rate(6e-3, step, 1 - step / len(batches)))
@@ -120,7 +121,8 @@ def _spread_ratios(network: Network, metadata: Metadata, batch: Batch) -> tuple[
 
     def spreads(points: Tensor) -> Tensor:
         """Measure in the outputs' own units, except for the nugget, which is mostly zero there."""
-        values, in_units = points.clone(), from_point(points, metadata)
+        values = points.clone()
+        in_units = from_point(points, metadata)
         for place, name in enumerate(metadata.direct):
             if name != "nugget":
                 values[..., place] = in_units[name]
@@ -152,7 +154,8 @@ def calibrate_dependence(network: Network, unseen: Summaries, dependent: Tensor)
     Training leaves that probability a little overconfident.
     """
     logit = network.posterior(unseen.summary, unseen.standardized).dependence
-    design, line = torch.stack([logit, torch.ones_like(logit)], dim=1), logit.new_tensor([0.5, 0])
+    design = torch.stack([logit, torch.ones_like(logit)], dim=1)
+    line = logit.new_tensor([0.5, 0])
     for _ in range(20):  # Newton's method; the small ridge keeps separable cases finite
         chance = (design @ line).sigmoid()
         curvature = design.T * (chance * (1 - chance)) @ design + line.new_ones(2).diag()
@@ -190,8 +193,9 @@ def fit_misfit(network: Network, seen: Summaries, unseen: Summaries) -> None:
 
 
 def finish(network: Network, metadata: Metadata, training: Sample, validation: Sample) -> None:
-    """Calibrate a trained network, if there are enough validation sets, and fit its misfit score."""
-    mirror, device = metadata.window if metadata.from_ellipse else None, network.device
+    """Calibrate a trained network, given enough validation sets, and fit its misfit score."""
+    mirror = metadata.window if metadata.from_ellipse else None
+    device = network.device
     copies = 2 if mirror else 1
     seen, unseen = (summarize(network, sample, mirror=mirror) for sample in (training, validation))
     seen_of_process, of_process = (

@@ -142,8 +142,9 @@ class Climate:
         return cls(season, _trend(texture, timeline, rng) if rng.random() < 0.75 else None)
 
     def concentrations(self, weather: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Turn normal scores (rows, columns, steps) into concentrations, which are often rounded."""
-        size, width = len(weather), np.float32(log_uniform(0.08, 0.6, rng))
+        """Turn normal scores (rows, columns, steps) into concentrations, often rounded."""
+        size = len(weather)
+        width = np.float32(log_uniform(0.08, 0.6, rng))
         values = weather.reshape(size * size, -1)
         if present := [curves for curves in (self.season, self.trend) if curves]:
             values = values * np.exp(sum(curves.log_spread for curves in present))
@@ -193,7 +194,8 @@ def _curves(
     that their total effect has unit variance.
     """
     weights = sizes * rng.standard_normal(len(sizes)) + np.zeros_like(local)
-    kind, flatter = rng.random(), sizes**0.6 + 1e-9
+    kind = rng.random()
+    flatter = sizes**0.6 + 1e-9
     if kind < 0.85:
         weights += (local - local.mean(axis=0)) * flatter / np.sqrt(terms.var(axis=0) @ flatter**2)
     if 0.7 < kind < 0.9:  # unlike the weather, as other products may be
@@ -211,7 +213,8 @@ def _season(texture: Texture, timeline: Timeline, rng: np.random.Generator) -> P
 
 def _trend(texture: Texture, timeline: Timeline, rng: np.random.Generator) -> Pattern:
     """Draw a trend from a line, and from as many slow cosines as the record has room for."""
-    line, count = 2 * timeline.elapsed[:, None] - 1, min(timeline.trend().shape[1], 4)
+    line = 2 * timeline.elapsed[:, None] - 1
+    count = min(timeline.trend().shape[1], 4)
     waves = np.cos(np.pi * timeline.elapsed[:, None] * np.arange(1, count + 1))
     sizes = 1.7 * rng.random() ** 1.2 * np.append(1, rng.random() / np.arange(1, count + 1))
     spread = rng.uniform(-0.2, 0.2) * (rng.random() < 0.5) * line[:, 0]

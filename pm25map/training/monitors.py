@@ -73,7 +73,8 @@ def _scattered(count: int, rng: np.random.Generator) -> np.ndarray:
 
 def draw_valid(places: np.ndarray, steps: int, rng: np.random.Generator) -> np.ndarray:
     """Draw a mask (sites, steps) of the values that exist."""
-    sites, time = len(places), np.arange(steps)
+    sites = len(places)
+    time = np.arange(steps)
     if rng.random() < 0.08:
         return np.ones((sites, steps), bool)
 
@@ -101,7 +102,7 @@ def draw_valid(places: np.ndarray, steps: int, rng: np.random.Generator) -> np.n
 
 
 def _between_outages(sites: int, steps: int, share: float, rng: np.random.Generator) -> np.ndarray:
-    """Mask out random outages, which would take this share of the steps if they never overlapped."""
+    """Mask out random outages, whose lengths add up to this share of the steps."""
     length = log_uniform(0.003, 0.25, rng) * steps
     outages = rng.poisson(share * sites * steps / length)
     site, start = rng.integers(sites, size=outages), rng.integers(steps, size=outages)
@@ -187,7 +188,8 @@ def _concentrations(
     They get any season or trend that the preparation removes, so that the estimator learns the
     errors of that removal.
     """
-    values, terms = log_z, []
+    values = log_z
+    terms = []
     if preparation.words:
         values = np.abs(log_z) ** log_uniform(0.3, 1.5, rng)
         values += np.float32(rng.uniform(0, 2) * values[0].std())

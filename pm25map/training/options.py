@@ -144,7 +144,9 @@ class Recipe:
 
     def metadata(self, process: "Process", **notes: Any) -> Metadata:
         """Describe the estimator that this recipe makes for the process."""
-        wide, support, kind = process.wide_prior, self.support, built_in(process.name)
+        wide = process.wide_prior
+        support = self.support
+        kind = built_in(process.name)
         realistic = wide is not None and support.max_missing > 0
         further: dict[str, tuple[float, float]] = {}
         if wide and realistic:

@@ -107,7 +107,7 @@ def _draw_memory(rng: np.random.Generator) -> float:
 
 
 def _spells(share: float, steps: int, memory: float, rng: np.random.Generator) -> list[np.ndarray]:
-    """Split the steps into calm ones, which have this share, and rough ones. Both come in spells."""
+    """Split the steps into spells of calm steps, which have this share, and of rough ones."""
     order = persist(rng.standard_normal(steps), rng.uniform(memory, 0.98)).argsort()
     return [np.sort(when) for when in np.split(order, [round(share * steps)])]
 
@@ -122,7 +122,8 @@ def _huser_wadsworth_records(
     angles = np.ravel([np.arccos(r.correlation(*ends).clip(0, 1)).mean(axis=1) for r in regimes])
     shares = np.repeat([regime.share / 2 for regime in regimes], 2)
     for steps, delta in zip(lengths, deltas, strict=True):
-        memory, fields = _draw_memory(rng), np.empty((steps, pools[0].shape[1]), np.float32)
+        memory = _draw_memory(rng)
+        fields = np.empty((steps, pools[0].shape[1]), np.float32)
         for pool, when in zip(pools, _spells(regimes[0].share, steps, memory, rng), strict=False):
             picked = pool[rng.permutation(len(pool))[: len(when)]]
             picked *= rng.choice(np.array([-1, 1], np.float32), (len(when), 1))
@@ -164,7 +165,8 @@ def _max_stable_records(
         coefficients = simulator.coefficients(first[sampled], second[sampled])
         chi += regime.share * law.chi(coefficients, np.array(_LEVELS)[:, None]).mean(axis=1)
     for steps in lengths:
-        memory, frechet = _draw_memory(rng), np.empty((steps, size * size), np.float32)
+        memory = _draw_memory(rng)
+        frechet = np.empty((steps, size * size), np.float32)
         angles = np.arccos(memory ** np.arange(1, _LONGEST_MEMORY))
         shared = 2 - law.coefficient(chi_of_angle(angles, _MATCHED_TAU), _MATCHED_TAU)
         shared = shared[shared > 0.01]
@@ -230,7 +232,8 @@ def long_run_chi(
     """
     steps = weather.scores.shape[-1]
     first, second = (end.ravel() for end in _pairs(len(weather.scores)))
-    picks, when = _spread_over(len(first), pairs, rng), np.arange(steps)
+    picks = _spread_over(len(first), pairs, rng)
+    when = np.arange(steps)
     if steps > 2 * _STEPS:
         when = (np.arange(_STEPS) * (5**0.5 - 1) / 2 % 1 * steps).astype(int)
     left_in = climate.left_in(preparation, np.stack([first[picks], second[picks]]), when)

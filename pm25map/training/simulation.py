@@ -151,7 +151,8 @@ def _stationary_sets(
     lengths: list[int],
     generators: Generators,
 ) -> Iterator[Simulated]:
-    rng, support = generators[1], metadata.support
+    rng = generators[1]
+    support = metadata.support
 
     def rounded(u: np.ndarray) -> np.ndarray:
         if support.max_ties and rng.random() < 0.5:
@@ -165,7 +166,8 @@ def _stationary_sets(
         if metadata.margins == "exact":
             yield censor_exact(u, tau), parameters, []
         else:
-            as_read, timeline = Preparation(tau=tau), Timeline.undated(steps)
+            as_read = Preparation(tau=tau)
+            timeline = Timeline.undated(steps)
             yield _observe(partial(rounded, u), as_read, timeline, support, rng), parameters, []
 
 
@@ -214,10 +216,12 @@ def _checked(u: np.ndarray, process: Process, shape: tuple[int, int, int]) -> np
 def _simulate_chunk(
     process: Process, recipe: Recipe, stream: Stream, chunk: int, count: int
 ) -> Sample:
-    generators, metadata = stream.generators(recipe.seed, chunk), recipe.metadata(process)
+    generators = stream.generators(recipe.seed, chunk)
+    metadata = recipe.metadata(process)
     with torch.random.fork_rng(devices=[]):
         network = Network(metadata)
-    rng, size = generators[1], recipe.window
+    rng = generators[1]
+    size = recipe.window
     related = RELATED if stream.purpose in ("train", "pretrain") else 1
     mixed = metadata.has_families and count >= _FEWEST_TO_MIX
     make_sets = partial(_realistic_sets, mixed=mixed) if network.realistic else _stationary_sets

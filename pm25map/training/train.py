@@ -61,7 +61,8 @@ class _Sets:
 
     def of_epoch(self, epoch: int) -> "_Lessons":
         """Return an epoch's sets: those of pre-training, or else of the schedule of refreshing."""
-        recipe, steps = self.recipe, None
+        recipe = self.recipe
+        steps = None
         if epoch < len(recipe.pretrain):
             stream, steps = Stream("pretrain", data=epoch), recipe.pretrain[epoch]
         else:
@@ -157,7 +158,8 @@ def train(
     """
     check_name(output, "an estimator")
     reads = [start_from, teacher]
-    path, device = check_output(output, overwrite, reads), choose_device(device)
+    path = check_output(output, overwrite, reads)
+    device = choose_device(device)
     start, taught_by = (None if file is None else load_estimator(file) for file in reads)
     origins = {"start_from": start and start.checksum, "teacher": taught_by and taught_by.checksum}
     metadata = recipe.metadata(process, **origins, version=__version__)
@@ -236,7 +238,8 @@ def _training_loss(
     device = network.device
     # The wide prior favours no direction, so every second batch can be mirrored east to west.
     mirror = metadata.from_ellipse and step % 2 == 1
-    batch, truth = sample.batch.take(chosen, device), sample.truth[chosen].to(device)
+    batch = sample.batch.take(chosen, device)
+    truth = sample.truth[chosen].to(device)
     if mirror:
         batch, truth = batch.mirrored(metadata.window), mirrored_truth(truth, metadata)
     inputs = batch.summarize(network)

@@ -67,7 +67,8 @@ class RotatedAdam(torch.optim.Optimizer):
                     weights.sub_(direction.view_as(weights), alpha=rate * group["lr"])
 
     def _direction(self, flat_gradient: Tensor, weights: Tensor) -> Tensor:
-        gradient, state = flat_gradient.view(len(weights), -1), self.state[weights]
+        gradient = flat_gradient.view(len(weights), -1)
+        state = self.state[weights]
         if not state:
             state["steps"] = torch.zeros(())  # on the CPU, or reading it would wait for a GPU
             state["mean"], state["square"] = torch.zeros_like(gradient), torch.zeros_like(gradient)

@@ -75,7 +75,9 @@ def maximize(evaluate: Evaluation, start: np.ndarray) -> Maximum:
     After a steep corner has spoilt its estimate of the curvature, L-BFGS-B can stall on a slope and
     report success. So it is restarted until the slope is gone, or nothing more is gained.
     """
-    point, (value, slope), move = start, evaluate(start), _FIRST_MOVE
+    point = start
+    value, slope = evaluate(start)
+    move = _FIRST_MOVE
     for _ in range(1 + _RESTARTS):
         before = value
         point, value, slope = _climb(evaluate, point, value, slope, move)
@@ -158,7 +160,8 @@ def fit_likelihood(
     """
     process = get_process(process, "study") if isinstance(process, str) else process
     _check_options(process.name, tau, aspect, cutoff, points, seed)
-    sets, cube = _check_sets(np.asarray(u), tau), _cube(process)
+    sets = _check_sets(np.asarray(u), tau)
+    cube = _cube(process)
     maxima = []
     for data in sets:
         if "stretch" in process.prior:
@@ -183,7 +186,8 @@ def fit_likelihood(
 
 
 def _cube(process: Process) -> Cube:
-    prior, poles = dict(process.prior), {"range": 0.0, "smoothness": 0.0, "stretch": 0.0}
+    prior = dict(process.prior)
+    poles = {"range": 0.0, "smoothness": 0.0, "stretch": 0.0}
     if process.name == "r-pareto":  # at smoothness 2 the process has no density
         low, high = prior["smoothness"]
         prior["smoothness"], poles["smoothness"] = (min(low, 1.998), min(high, 1.999)), 2.05
@@ -235,7 +239,8 @@ def _fit_full(
             f"The full likelihood of {steps:,} steps of {rows} x {columns} cells with {points} "
             "points would take too much memory: use a window such as 6 x 6, or a neural estimator."
         )
-    lattice, rng = Lattice(rows, columns, aspect), np.random.default_rng(seed)
+    lattice = Lattice(rows, columns, aspect)
+    rng = np.random.default_rng(seed)
     likelihood = _FULL[process.name](u, lattice, tau, points, rng)
 
     def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:

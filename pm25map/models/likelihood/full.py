@@ -101,7 +101,8 @@ def _draw_r(
     negative. It is warped to put more points at both ends, where the Gaussian scores change fast.
     """
     share, warp = np.sin(np.pi / 2 * points) ** 2, np.pi / 2 * np.sin(np.pi * points)
-    falling, rate = rate > 0, np.maximum(np.abs(rate), 1e-9)
+    falling = rate > 0
+    rate = np.maximum(np.abs(rate), 1e-9)
     mass = -np.expm1(-rate * span)
     from_end = -np.log1p(-np.minimum(np.where(falling, share, 1 - share), 1 - 1e-12) * mass) / rate
     r = np.where(falling, from_end, span - from_end)
@@ -120,7 +121,8 @@ class HuserWadsworthLikelihood:
     ) -> None:
         u = u.reshape(len(u), -1)
         counts = (u > tau).sum(axis=1)
-        self.lattice, self.quiet = lattice, int((counts == 0).sum())
+        self.lattice = lattice
+        self.quiet = int((counts == 0).sum())
         u = np.concatenate(
             [np.zeros((_QUIET_REPEATS, u.shape[1])), u[np.argsort(counts)[self.quiet :]]]
         )

@@ -28,7 +28,8 @@ class Pairs(ABC):
         high, low = np.maximum(u1, u2), np.minimum(u1, u2)
         both = low > tau
         alone, self.repeats = np.unique(high[(high > tau) & ~both], return_counts=True)
-        self.tau, self.neither = tau, int((high <= tau).sum())
+        self.tau = tau
+        self.neither = int((high <= tau).sum())
         self.level, self.alone = self.scale(np.array(tau)), self.scale(alone)
         self.first, self.second = self.scale(high[both]), self.scale(low[both])
 
@@ -160,7 +161,8 @@ class PairwiseLikelihood:
         isotropic: bool,
     ) -> None:
         _, rows, columns = u.shape
-        present, lags = np.isfinite(u).any(axis=0, keepdims=True), defaultdict(list)
+        present = np.isfinite(u).any(axis=0, keepdims=True)
+        lags = defaultdict(list)
         for north in range(rows):
             for east in range(1 - columns if north else 1, columns):
                 length = round(float(np.hypot(east * aspect, north)), 9)
@@ -170,7 +172,8 @@ class PairwiseLikelihood:
             raise InputError(
                 f"No two cells with values lie within the cut-off of {cutoff:g}: raise it."
             )
-        self.kind, self.groups = kind, []
+        self.kind = kind
+        self.groups = []
         for alike in lags.values():
             ends = np.concatenate([_ends(u, *lag) for lag in alike], axis=1)
             self.groups.append(kind(ends[0], ends[1], tau))
@@ -178,7 +181,7 @@ class PairwiseLikelihood:
         self.east = east_cells * aspect
 
     def log_gaps(self, parameters: Parameters) -> np.ndarray:
-        """Return the logarithm of each group's gap, which is all that it needs of the parameters."""
+        """Return the logarithm of each group's gap."""
         stretch, rotation = parameters.get("stretch", 1.0), parameters.get("rotation", 0.0)
         h = distance(self.east, self.north, stretch, rotation) / parameters["range"]
         return np.log(self.kind.gaps(h, parameters))

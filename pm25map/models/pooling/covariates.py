@@ -55,7 +55,7 @@ def differences(first: np.ndarray, second: np.ndarray, gaps: bool) -> tuple[np.n
 
 
 def _sum_bytes(values: np.ndarray) -> np.ndarray:
-    """Sum along the last axis. A 16-bit sum holds 257 bytes, and is twice as fast as a wider one."""
+    """Sum along the last axis, 257 bytes at a time: 16-bit sums are twice as fast."""
     pieces = (values[..., start : start + 257] for start in range(0, values.shape[-1], 257))
     sums = [np.einsum("...t->...", piece, dtype=np.uint16) for piece in pieces]
     return np.add.reduce(sums, dtype=np.int32)
@@ -67,12 +67,15 @@ def madograms(data: Exceedances, windows: Windows) -> np.ndarray:
     It is NaN where either direction has no pair of cells.
     """
     assert data.normal is not None
-    normal, steps = data.normal, data.normal.shape[-1]
-    gaps, totals = has_gaps(data), _sum_bytes(normal)
+    normal = data.normal
+    steps = data.normal.shape[-1]
+    gaps = has_gaps(data)
+    totals = _sum_bytes(normal)
     seen = share_seen(normal, gaps)
 
     def sums(lag: Lag) -> tuple[np.ndarray, np.ndarray]:
-        (first, second), share = along(normal, lag), np.add(*along(seen, lag)) / 2
+        first, second = along(normal, lag)
+        share = np.add(*along(seen, lag)) / 2
         if gaps:
             apart, count = differences(first, second, gaps)
             return apart, count * share
@@ -132,7 +135,8 @@ def count_bits(words: np.ndarray) -> np.ndarray:
 
 def counted_within(data: Exceedances, windows: Windows) -> np.ndarray:
     """Count chi as `chi_empirical` does, at each of the madogram's lags below half a window."""
-    above, valid = as_words(data.above), as_words(data.valid) if has_gaps(data) else None
+    above = as_words(data.above)
+    valid = as_words(data.valid) if has_gaps(data) else None
     totals = count_bits(above)
 
     def sums(lag: Lag) -> tuple[np.ndarray, np.ndarray]:

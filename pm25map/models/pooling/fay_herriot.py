@@ -48,7 +48,7 @@ def credit_for(separate_windows: float) -> float:
 
 
 def ridge_slopes(values: np.ndarray, covariates: np.ndarray, separate_windows: float) -> np.ndarray:
-    """Fit a ridge regression of values (quantities, windows) on covariates (covariates, windows)."""
+    """Regress values (quantities, windows) on covariates (covariates, windows), with a ridge."""
     centred = covariates - covariates.mean(axis=1, keepdims=True)
     products = centred @ centred.T
     products += np.diag(products.diagonal()) * _RIDGE / separate_windows
@@ -93,7 +93,8 @@ def shrink(
     residual = np.nan_to_num(direct.value - prediction)
     farthest = _FARTHEST_MOVE * np.sqrt(direct.variance) / (np.abs(residual) + 1e-12)
     share = np.minimum(credit * (1 - kept).clip(0) * np.isfinite(prediction), farthest)
-    value, sides = direct.value - share * residual, np.abs(np.array(direct[1:]) - direct.value)
+    value = direct.value - share * residual
+    sides = np.abs(np.array(direct[1:]) - direct.value)
     # Near a bound of the prior, one side of the interval is short. Pooling does not remove the bias
     # that the bound causes, so both sides get the longer length.
     sides += credit * (sides.max(axis=0) - sides)

@@ -95,7 +95,8 @@ class Quantities:
         chi, log_range, delta = np.stack([part[: len(POOLED)] for part in pooled], axis=1)
         intervals = chi.clip(0, 1), np.exp(log_range) * layers[CELL], delta.clip(0, 1)
         with_ends = dict(zip(POOLED.values(), intervals, strict=True))
-        chi_move, ceiling = _log_log(chi[0]) - _log_log(direct.value[0]), intervals[0]
+        chi_move = _log_log(chi[0]) - _log_log(direct.value[0])
+        ceiling = intervals[0]
         for number, (name, rarity) in enumerate(self.rare.items(), start=self.regressed.stop):
             # A rare level follows the pooled chi as far as its exponent is pooled.
             move = pooled.value[number] - direct.value[number] + shares[number] * chi_move

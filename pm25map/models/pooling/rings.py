@@ -26,7 +26,10 @@ from pm25map.models.pooling.fay_herriot import (
 from pm25map.record.places import cells_of
 
 _LEAST_SEEN = 1 / 8  # the share of a ring that must be on land and inside the selection
-_FEW_CELLS, _USUAL_SPACING, _MOST_VALUES, _MOST_CELLS = 8000, 4, 200_000_000, 150_000
+_FEW_CELLS = 8000
+_USUAL_SPACING = 4
+_MOST_VALUES = 200_000_000
+_MOST_CELLS = 150_000
 _VALUES_AT_ONCE = 200_000
 
 
@@ -95,8 +98,12 @@ class Rings:
         groups: np.ndarray,
         tau: float,
     ) -> None:
-        self.thinning, self.places, self.normal, self.tau = thinning, places, normal, tau
-        lattice, members = thinning.lattice, [groups == group for group in np.unique(groups)]
+        self.thinning = thinning
+        self.places = places
+        self.normal = normal
+        self.tau = tau
+        lattice = thinning.lattice
+        members = [groups == group for group in np.unique(groups)]
         self._numbers = np.full(math.prod(lattice.shape) + 1, -1)  # the last is for -1: outside
         self._numbers[places] = np.arange(len(places))
         self._weight_of_counts = counts.weight_of_counts((1 - tau) * thinning.steps)
@@ -114,8 +121,10 @@ class Rings:
         self._positions = crs.sphere_positions(x, y)
 
     def pairs(self, km: float) -> Partners:
-        """Pair each cell with the cells that lie `km` away in a few directions, if those are land."""
-        angle, lon, lat = km / EARTH_RADIUS_KM, self._lon[:, None], self._lat[:, None]
+        """Pair each cell with the land cells that lie `km` away, in a few directions."""
+        angle = km / EARTH_RADIUS_KM
+        lon = self._lon[:, None]
+        lat = self._lat[:, None]
         directions = self.thinning.directions
         bearing = (self._turn[:, None] + np.arange(directions)) * (2 * np.pi / directions)
         sine = np.sin(lat) * np.cos(angle) + np.cos(lat) * np.sin(angle) * np.cos(bearing)
@@ -135,8 +144,10 @@ class Rings:
 
         The planes are NaN where too little of the rings is on land and inside the selection.
         """
-        shape, box = self.thinning.lattice.shape, self.thinning.box
-        totals, cells = np.zeros((len(values) + 2, math.prod(shape))), len(self.places)
+        shape = self.thinning.lattice.shape
+        box = self.thinning.box
+        totals = np.zeros((len(values) + 2, math.prod(shape)))
+        cells = len(self.places)
         totals[0, self.places] = 2 * self.thinning.directions
         for total, weights in zip(totals[1:], (None, *values), strict=True):
             ends = (np.bincount(end, weights, cells) for end in (pairs.first, pairs.second))
@@ -158,7 +169,8 @@ class Rings:
             sums.append(np.hstack([both, counts.count_bits(a) + counts.count_bits(b)]))
         by_group = np.concatenate(sums).T.astype(float, order="C")
         both, either = np.split(self.means(pairs, *by_group), 2)
-        total, groups = np.maximum(either.sum(axis=0), 1e-9), len(both)
+        total = np.maximum(either.sum(axis=0), 1e-9)
+        groups = len(both)
         chi = both.sum(axis=0) / total
         variance = np.square(both - chi * either).sum(axis=0) / total**2 * groups / (groups - 1)
         spread = np.sqrt(variance + (0.25 / self._extremes) ** 2)  # counts are whole numbers
@@ -195,19 +207,21 @@ class Rings:
     def _pooled(self, km: float) -> np.ndarray:
         """Return planes of one ring's mean distance, its chi, and the ends of the interval."""
         pairs = self.pairs(km)
-        counted, (distance,) = self.counted(pairs), self.means(pairs, pairs.km)
-        chi, weight = np.array(counted), self._weight_of_counts
+        counted = self.counted(pairs)
+        (distance,) = self.means(pairs, pairs.km)
+        chi = np.array(counted)
+        weight = self._weight_of_counts
         if weight < 1 and np.isfinite(counted.value).any():
             chi = weight * chi + (1 - weight) * np.array(self._shrunk(pairs, counted))
         return np.stack([distance, *chi], dtype=np.float32)
 
     def _shrunk(self, pairs: Partners, counted: Estimate) -> Estimate:
-        """Shrink counted chi towards the Gaussian copula's chi plus the counts' mean excess over
-        it.
+        """Shrink counted chi towards the Gaussian copula's, plus the counts' mean excess.
 
         No slope is fitted, so even a small map gains.
         """
-        box, steps = self.thinning.box, self.thinning.steps
+        box = self.thinning.box
+        steps = self.thinning.steps
         gaussian = counts.chi_of_madogram(self.madogram(pairs), self.tau)
         surroundings = mean_or(nearby(gaussian, SURROUNDINGS * box), gaussian)
         gaussian = fay_herriot.steadied(gaussian, surroundings, steps)

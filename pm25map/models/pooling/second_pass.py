@@ -72,7 +72,8 @@ class Pooling:
 
     @cached_property
     def _quantities(self) -> Quantities:
-        model, names = self.model, ("prob_dependent", *FAMILY_LAYERS)
+        model = self.model
+        names = ("prob_dependent", *FAMILY_LAYERS)
         probabilities = tuple(name for name in names if name in model.layers)
         return Quantities(probabilities, model.rarities, model.settings.tau)
 
@@ -130,11 +131,13 @@ class Pooling:
         return dict(zip(self.covariates, np.where(estimated, planes, np.nan), strict=True))
 
     def sample(self, tile: Tile, data: Exceedances, layers: Layers) -> dict[str, np.ndarray]:
-        """Pick the windows and cells of a tile that `fit` needs. `layers` includes the covariates."""
+        """Pick the windows and cells that `fit` needs. `layers` includes the covariates."""
         if not data.land.any():
             return {}
         assert data.normal is not None
-        every, spacing, stride = self._every, self.thinning.spacing, self.model.settings.stride
+        every = self._every
+        spacing = self.thinning.spacing
+        stride = self.model.settings.stride
         windows, cells = [], []
         for span, size in zip((tile.rows, tile.columns), data.land.shape, strict=True):
             windows.append(np.arange(span.windows.start, span.windows.stop))
@@ -160,16 +163,19 @@ class Pooling:
             for key in ("places", "normal", "above")
         )
         above = np.unpackbits(above, axis=-1, count=len(self.years)).view(bool)
-        groups, tau = jackknife_groups(self.years), self.model.settings.tau
+        groups = jackknife_groups(self.years)
+        tau = self.model.settings.tau
         return Rings(self.thinning, places, normal, above, groups, tau)
 
     def fit(self, samples: Sequence[Sample]) -> Fitted:
         shape = [math.ceil(size / self._every) for size in self.model.centres.shape]
         planes = np.full((len(self._sampled), *shape), np.nan)
         for sample in filter(None, samples):
-            (row, column), part = sample["corner"], sample["windows"]
+            row, column = sample["corner"]
+            part = sample["windows"]
             planes[:, row : row + part.shape[1], column : column + part.shape[2]] = part
-        curve, rings = np.zeros((4, 0, 1, 1), np.float32), self.rings(samples)
+        curve = np.zeros((4, 0, 1, 1), np.float32)
+        rings = self.rings(samples)
         if rings and self._radii:
             curve = rings.curve(self._radii)
         return Fitted(*self._fit_windows(dict(zip(self._sampled, planes, strict=True))), curve)
@@ -177,9 +183,11 @@ class Pooling:
     def _fit_windows(self, layers: Layers) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
         """Return the first four fields of `Fitted`, from the sampled windows."""
         window = self.model.window / self.model.settings.stride / self._every
-        local, quantities = self._local(layers), self._quantities
+        local = self._local(layers)
+        quantities = self._quantities
         around = nearby(local, SURROUNDINGS * window).astype(np.float32)
-        direct, madogram = quantities.direct(layers), local[: len(self._madograms)]
+        direct = quantities.direct(layers)
+        madogram = local[: len(self._madograms)]
         known = np.isfinite(direct.variance.sum(axis=0) + local.sum(axis=0))
         separate = known.sum() / max(window, 1) ** 2  # overlapping windows repeat one another
         if not (credit := float(fay_herriot.credit_for(separate))):
@@ -218,7 +226,9 @@ class Pooling:
         In a record long enough to rely on counts, rings start as near as the lattice allows. Unlike
         a window's lags, they go in all directions and reach beyond the window.
         """
-        model, spacing, (height, width) = self.model, self.thinning.spacing, self._largest_cell_km
+        model = self.model
+        spacing = self.thinning.spacing
+        height, width = self._largest_cell_km
         cells = 1.1 if spacing == 1 else 2.2 * spacing
         if self._weight_of_counts < 0.5 or model.settings.stride > model.window:
             cells = max(cells, 1.1 * (model.window // 2))
@@ -242,10 +252,12 @@ class Pooling:
             return {}
         numbers = [np.arange(span.start, span.stop) for span in (rows, columns)]
         here = partial(interpolate, rows=numbers[0] / self._every, columns=numbers[1] / self._every)
-        local, quantities = self._local(layers), self._quantities
+        local = self._local(layers)
+        quantities = self._quantities
         surroundings = mean_or(here(fitted.around), local)
         direct = quantities.direct(layers)
-        shrunk, shares = direct, np.zeros_like(direct.value)
+        shrunk = direct
+        shares = np.zeros_like(direct.value)
         if fitted.credit:
             shift, true_variance = here(fitted.residuals)
             prediction = self._regression(fitted.slopes, local, surroundings) + shift
@@ -285,7 +297,8 @@ class Pooling:
         self, km: np.ndarray, chi: np.ndarray, rings: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Join the window's own lags, up to the first ring, and the rings into one curve of chi."""
-        first, cell = min(self._radii, default=np.inf), sum(self._largest_cell_km) / 2
+        first = min(self._radii, default=np.inf)
+        cell = sum(self._largest_cell_km) / 2
         kept = max(sum(1.1 * lag * cell <= first for lag in lags_of(self.model.window)), 1)
         far = np.where(rings[0] > km[kept - 1], rings, np.nan)
         return (
@@ -331,7 +344,8 @@ def crossing(km: np.ndarray, curves: np.ndarray, level: float) -> np.ndarray:
 
 def _segment(values: np.ndarray, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the values at both ends of the first marked segment, or NaN if none is marked."""
-    first, shape = marked.argmax(axis=0), values.shape[: values.ndim - marked.ndim]
+    first = marked.argmax(axis=0)
+    shape = values.shape[: values.ndim - marked.ndim]
     # One flat index is faster than take_along_axis.
     flat, places = values.reshape(*shape, -1), np.arange(first.size).reshape(first.shape)
     start, end = (flat.take(places + (first + k) * first.size, axis=-1) for k in (0, 1))

@@ -30,7 +30,10 @@ _RANGES, _SMOOTHNESSES = 48, 9
 MOMENTS = 7
 
 _BAND_FEATURES, _DIRECTIONS, _OVERALL = 40, 5, 46
-_WIDTH, _CONTEXT, _ROUNDS, _VECTORS = 64, 160, 4, 3
+_WIDTH = 64
+_CONTEXT = 160
+_ROUNDS = 4
+_VECTORS = 3
 _FITTED = [VARIOGRAM, VARIOGRAM, CONTRAST_VARIOGRAM]
 _FITS = len(_FITTED)
 
@@ -151,8 +154,10 @@ class SiteNetwork(nn.Module):
 
     def forward(self, bands: Tensor, directions: Tensor, overall: Tensor) -> SitePosterior:
         """The arguments are the fields of `SiteStatistics`, for many sets."""
-        filled, distance = bands[..., :1], torch.linspace(-2, 2, BANDS).expand(len(bands), -1)
-        offsets, variogram = bands[:, None, :, OFFSET], bands[..., _FITTED].mT
+        filled = bands[..., :1]
+        distance = torch.linspace(-2, 2, BANDS).expand(len(bands), -1)
+        offsets = bands[:, None, :, OFFSET]
+        variogram = bands[..., _FITTED].mT
         directions = directions * torch.tensor([1.0, 8.0, 8.0, 8.0, 8.0])[:, None]
         inputs = [self.band_scale(bands), distance[..., None], _inner_products(directions)]
         bands = self.read_bands(torch.cat(inputs, dim=-1)) * filled

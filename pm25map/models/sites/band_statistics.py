@@ -56,7 +56,8 @@ class SiteLayout:
         self.phase = np.zeros(valid.shape[1]) if phase is None else phase
         self.by_step = np.ascontiguousarray(valid.T, np.float32)
         east, north = (axis[:, None] - axis for axis in places.T)
-        apart, sites = np.hypot(east, north), len(places)
+        apart = np.hypot(east, north)
+        sites = len(places)
         self.scale = float(apart.sum() / (sites * (sites - 1)))
         """The mean distance between sites."""
         place = _PER_DOUBLING * np.log2(np.maximum(apart / self.scale / _LAST_BAND, 1e-9))
@@ -124,7 +125,9 @@ def _declustering(band: np.ndarray, coverage: np.ndarray) -> tuple[np.ndarray, n
 def summarize_sites(data: Exceedances, layout: SiteLayout) -> SiteStatistics:
     """Compute the statistics of exceedances shaped (sites, steps)."""
     site, step = np.divmod(np.flatnonzero(data.above), data.score.shape[1])
-    score, weights, steps = data.score[site, step], layout.site_weights, len(layout.by_step)
+    score = data.score[site, step]
+    weights = layout.site_weights
+    steps = len(layout.by_step)
     hits, total, square = (np.bincount(step, weights[site] * score**k, steps) for k in range(3))
 
     # Steps are stratified by how many sites exceed. That separates the factor R, which all sites
@@ -179,7 +182,8 @@ def _products(
 
     `site`, `step` and `stratum` have one entry for each exceedance.
     """
-    (sites, steps), score = data.score.shape, data.score[site, step]
+    sites, steps = data.score.shape
+    score = data.score[site, step]
     excess = (special.ndtr(score + special.ndtri(data.tau)) - data.tau) / (1 - data.tau)
     rows = stratum * sites + site
     order = np.argsort(rows, kind="stable")
@@ -243,7 +247,9 @@ def _persistence(data: Exceedances, layout: SiteLayout, hits: np.ndarray) -> lis
     The three measures are the share of exceedances that have a value at that lag, the share of
     those that exceed there too, and the autocorrelation of the number of sites that exceed.
     """
-    above, valid, measures = data.above, layout.valid, []
+    above = data.above
+    valid = layout.valid
+    measures = []
     together = hits - layout.reporting * hits.sum() / layout.reporting.sum()
     for lag in _LAGS:
         chances = np.count_nonzero(above[:, lag:] & valid[:, :-lag])

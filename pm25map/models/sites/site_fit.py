@@ -90,7 +90,8 @@ class SiteFit(NamedTuple):
         seen the data. As in a map, "misfit" is 0 at the simulations' median and 1 at their 95%
         quantile.
         """
-        rng, comparisons = np.random.default_rng(0), [self._compare(data, estimates)]
+        rng = np.random.default_rng(0)
+        comparisons = [self._compare(data, estimates)]
         for _ in tqdm(range(_SIMULATIONS), "Checking", leave=False, disable=not progress or None):
             simulated = self._simulate(estimates, rng)
             refitted = estimate_sites(simulated, self.layout, self.network)
@@ -120,13 +121,15 @@ class SiteFit(NamedTuple):
         }
 
     def _simulate(self, estimates: Parameters, rng: np.random.Generator) -> Exceedances:
-        valid, lag_one = self.layout.valid, estimates["autocorrelation"]
+        valid = self.layout.valid
+        lag_one = estimates["autocorrelation"]
         noise = Noise.draw(len(valid), valid.shape[1], (lag_one, lag_one, lag_one), rng)
         values = np.where(valid, simulate_sites(estimates, self.layout.places, noise), np.nan)
         return prepare(values, self.preparation, self.timeline)
 
     def _compare(self, data: Exceedances, estimates: Parameters) -> _Comparison:
-        h, by_level = scaled_distances(estimates, self.layout.places)[self.pairs.ends], []
+        h = scaled_distances(estimates, self.layout.places)[self.pairs.ends]
+        by_level = []
         for tau in self.levels:
             above = data.score > special.ndtri(tau) - special.ndtri(data.tau)
             both, each = self.pairs.exceedances(above, self.layout.valid)

@@ -58,7 +58,8 @@ class Batch:
 
     def mirrored(self, window: int) -> "Batch":
         """Return the same sets with east and west exchanged. Only for pooled networks."""
-        order, conditions = mirror_order(window), self.conditions.clone()
+        order = mirror_order(window)
+        conditions = self.conditions.clone()
         conditions[:, DIAGONALS] = self.conditions[:, DIAGONALS[::-1]]
         is_narrowed = self.rows.shape[1] < len(order)
         places = torch.tensor(inputs_mirror_order(window) if is_narrowed else order)
@@ -105,7 +106,8 @@ def concatenate(batches: list[Batch]) -> Batch:
 @torch.no_grad()
 def make_batch(network: Network, sets: Sequence[Exceedances], aspects: Sequence[float]) -> Batch:
     """Compute the sets' statistics and conditions, which need no weights. It runs on the CPU."""
-    body, size = network.body, sets[0].land.shape[0]
+    body = network.body
+    size = sets[0].land.shape[0]
     window = Windows((size, size), size)
     active = [np.flatnonzero(data.score.reshape(size * size, -1).max(axis=0)) for data in sets]
     scores = [data.score.take(steps, axis=-1) for data, steps in zip(sets, active, strict=True)]
@@ -113,7 +115,8 @@ def make_batch(network: Network, sets: Sequence[Exceedances], aspects: Sequence[
     score = torch.from_numpy(signed_scores(np.concatenate(scores, -1), np.concatenate(valid, -1)))
     at_once = max(_CELL_STEPS // size**2, 128)
     pieces = [body.rows(part.contiguous()) for part in score.split(at_once, dim=-1)]
-    rows, lengths = torch.cat(pieces), torch.tensor([len(steps) for steps in active])
+    rows = torch.cat(pieces)
+    lengths = torch.tensor([len(steps) for steps in active])
     contexts = [
         context(data, part, window, aspect, network.realistic)
         for data, part, aspect in zip(sets, scores, aspects, strict=True)

@@ -57,9 +57,7 @@ class Standardize(nn.Module):
         self.register_buffer("scale", torch.ones(size))
 
     def fit(self, sample: Tensor) -> None:
-        """Set the shift and scale. A constant input gets scale zero, as nothing can be learned of
-        it.
-        """
+        """Set the shift and scale. A constant input gets scale zero, so it is ignored."""
         spread = sample.std(dim=0)
         self.centre.copy_(sample.mean(dim=0))
         self.scale.copy_(torch.where(spread > 1e-4, 1 / spread.clamp(min=0.02), 0.0))
@@ -68,7 +66,7 @@ class Standardize(nn.Module):
         return (values - self.centre) * self.scale
 
     def fold_into(self, layer: nn.Linear) -> tuple[Tensor, Tensor]:
-        """Return the weight and bias of layer(self(values)). They save two passes over the values."""
+        """Return the weight and bias of layer(self(values)), to save two passes over them."""
         weight = layer.weight * self.scale
         return weight, layer.bias - weight @ self.centre
 
@@ -99,9 +97,7 @@ class Body(nn.Module, ABC):
 
     @abstractmethod
     def learned(self, rows: Tensor, conditions: Tensor, owner: Tensor) -> Tensor:
-        """Return the learned terms. `owner` gives the line of `conditions` that each row belongs
-        to.
-        """
+        """Return the learned terms. `owner` gives each row's line of `conditions`."""
 
     @abstractmethod
     def describe(self, score: Tensor, windows: Windows, places: Tensor) -> Tensor:
@@ -138,7 +134,9 @@ class PooledBody(Body):
     ) -> None:
         super().__init__()
         floor = floors(window)
-        self.window, self.fixed_size, self.learned_size = window, len(floor), learned
+        self.window = window
+        self.fixed_size = len(floor)
+        self.learned_size = learned
         self.summary_size = len(floor) - MOMENTS + learned
         summary_floor = torch.cat([floor[MOMENTS:] / 2, torch.full((learned,), 0.05)])
         self.register_buffer("floor", floor)
@@ -149,7 +147,8 @@ class PooledBody(Body):
         self.second = Dense(hidden, learned)
 
     def rows(self, score: Tensor) -> Tensor:
-        one, steps = Windows(score.shape, self.window), torch.arange(score.shape[-1])
+        one = Windows(score.shape, self.window)
+        steps = torch.arange(score.shape[-1])
         return log_(window_means(score, one, steps).picked.T + self.floor)
 
     def fixed(self, rows: Tensor) -> Tensor:
@@ -250,7 +249,8 @@ class WarpedBody(PooledBody):
 
     def describe(self, score: Tensor, windows: Windows, places: Tensor) -> Tensor:
         cut = score.unfold(0, self.window, windows.stride).unfold(1, self.window, windows.stride)
-        steps, columns = score.shape[-1], windows.shape[1]
+        steps = score.shape[-1]
+        columns = windows.shape[1]
         warped = []
         for some in places.split(_CUT_CELLS // self.window**2):
             cells = cut[some // steps // columns, some // steps % columns, some % steps]
@@ -274,7 +274,8 @@ class ConvolutionalBody(Body):
                 f"The paper has no CNN for windows of {window} cells: choose a size from "
                 f"{', '.join(map(str, CNN_LAYERS))}, or the pooled architecture."
             )
-        self.window, self.layers = window, nn.Sequential()
+        self.window = window
+        self.layers = nn.Sequential()
         before = 2
         for channels, kernel in CNN_LAYERS[window]:
             self.layers.extend([nn.Conv2d(before, channels, kernel), nn.ReLU(inplace=True)])
@@ -325,7 +326,8 @@ def warped_statistics(score: Tensor) -> Tensor:
 
     Takes one window's scores (rows, columns, steps), and returns logarithms shaped (WARPED, steps).
     """
-    above, lowest = score.sign(), score.amin(dim=(0, 1))
+    above = score.sign()
+    lowest = score.amin(dim=(0, 1))
     # s + s^2 / 4 is nearly the excess on exponential margins. Factoring it avoids cancellation.
     rise = (score - lowest) * (1 + (score + lowest) / 4)
     scale = _mean(rise) + 1e-7
@@ -348,7 +350,8 @@ def _mean(plane: Tensor) -> Tensor:
 
 def _level(field: Tensor) -> list[Tensor]:
     """Return means and variances over all cells, and over the rim, which likelihoods weigh more."""
-    mean, rim = _mean(field), torch.cat([field[0], field[-1], field[:, 0], field[:, -1]])[None]
+    mean = _mean(field)
+    rim = torch.cat([field[0], field[-1], field[:, 0], field[:, -1]])[None]
     spreads = (_mean((cells - mean).square()) + _FLOOR for cells in (field, rim))
     return [mean, _mean(rim) / mean, *spreads]
 

@@ -40,7 +40,9 @@ def spread(
     `counts` is shaped (resamples, steps). About `rows` pairs of a window and a resample are held in
     memory at once.
     """
-    extra_draws, at_once, pieces = counts - 1, max(rows // len(counts), 1), []
+    extra_draws = counts - 1
+    at_once = max(rows // len(counts), 1)
+    pieces = []
     for centre, part in zip(point.split(at_once), influences.split(at_once), strict=True):
         logits = linear(part.transpose(0, 1), extra_draws).add_(centre.T[..., None])
         values = from_point(logits.movedim(0, -1), metadata).values()
@@ -65,7 +67,9 @@ def _describe(resamples: Tensor) -> Tensor:
 @compiled
 def _describe_lines(lines: np.ndarray, depth: int, share: float) -> np.ndarray:
     result, count = np.empty((3, len(lines)), np.float32), lines.shape[1]
-    bits, keys, ends = lines.view(np.int32), np.empty(count, np.int32), np.empty(4, np.int32)
+    bits = lines.view(np.int32)
+    keys = np.empty(count, np.int32)
+    ends = np.empty(4, np.int32)
     for line in range(len(lines)):
         total = squares = np.float32(0)
         for k in range(count):
@@ -105,7 +109,10 @@ def _order_statistics(keys: np.ndarray, place: int) -> tuple[int, int]:
     for k in range(len(keys)):
         low, high = min(low, keys[k]), max(high, keys[k])
     while low < high:
-        middle, count, below, above = np.int32((low + high) // 2), np.int32(0), low, high
+        middle = np.int32((low + high) // 2)
+        count = np.int32(0)
+        below = low
+        above = high
         for k in range(len(keys)):
             is_below = keys[k] <= middle
             count = np.int32(count + is_below)

@@ -34,7 +34,8 @@ def empirical_chi(data: Exceedances, windows: Windows, lags: Sequence[Lag] = ())
     The result is the mean of east-west and north-south pairs, or else the mean over the given
     `lags`.
     """
-    above, shares = data.above, []
+    above = data.above
+    shares = []
     for lag in lags or half_window_lags(windows.size):
         (a, b), (a_valid, b_valid) = along(above, lag), along(data.valid, lag)
         both = windows.mean_of(2 * count_steps(a & b))

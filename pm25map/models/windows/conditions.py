@@ -73,7 +73,8 @@ def _of_real_records(data: Exceedances, windows: Windows) -> list[np.ndarray | f
 def _of_any_record(
     data: Exceedances, windows: Windows, aspect: np.ndarray | float
 ) -> list[np.ndarray | float]:
-    land, far = data.land, 3 * windows.size // 4
+    land = data.land
+    far = 3 * windows.size // 4
     count = count_steps(data.valid)
     steps = np.maximum(windows.ratio(count, land), 1)
     exceeding = windows.ratio(count_steps(data.above), count)

@@ -59,11 +59,14 @@ def estimate_windows(
 def _estimate(
     model: WindowModel, data: Exceedances, windows: Windows, aspect: np.ndarray, wanted: np.ndarray
 ) -> Layers:
-    settings, metadata, counts = model.settings, model.estimator.metadata, None
+    settings = model.settings
+    metadata = model.estimator.metadata
+    counts = None
     if settings.bootstrap:
         steps = data.score.shape[-1]
         counts = torch.from_numpy(_counts(steps, settings.bootstrap, settings.block, settings.seed))
-    network, device = network_of(model.estimator), choose_device(model.device)
+    network = network_of(model.estimator)
+    device = choose_device(model.device)
     sweep = Sweep(network, metadata, settings.stride, counts, device, model.rarities)
     layers = sweep(data, aspect, wanted)
     if "chi_fitted" in model.layers and "chi_fitted" not in layers:

@@ -128,8 +128,8 @@ class Estimator:
         self._network: Network | None = None
 
     def __repr__(self) -> str:
-        metadata = self.metadata
-        return f"<Estimator of {metadata.process}: {metadata.window} x {metadata.window}, {metadata.margins}>"
+        size = self.metadata.window
+        return f"<Estimator of {self.metadata.process}: {size} x {size}, {self.metadata.margins}>"
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_network": None}
@@ -164,7 +164,8 @@ class Estimator:
         from pm25map.models.windows.network import read_out
 
         sets = self._check_sets(np.asarray(u), tau, aspect)
-        network, pieces = network_of(self), []
+        network = network_of(self)
+        pieces = []
         for start in range(0, len(sets), _SETS_AT_ONCE):
             numbers = range(start, min(start + _SETS_AT_ONCE, len(sets)))
             group = [self._censor_set(sets[number], number, tau) for number in numbers]
@@ -206,7 +207,8 @@ class Estimator:
         from pm25map.record.ranks import censor_exact
         from pm25map.record.timeline import Timeline
 
-        support, values = self.metadata.support, np.ascontiguousarray(u.transpose(1, 2, 0))
+        support = self.metadata.support
+        values = np.ascontiguousarray(u.transpose(1, 2, 0))
         if self.metadata.margins == "exact":
             data = censor_exact(values, tau)
         else:

@@ -152,7 +152,8 @@ class Metadata:
 
     def check(self) -> None:
         """Raise ValueError where a declared size or bound makes no sense."""
-        widths, support = asdict(self.architecture), self.support
+        widths = asdict(self.architecture)
+        support = self.support
         _require(widths.pop("kind") in ARCHITECTURES, "the architecture is unknown")
         for switch in ("realistic", "thin", "scaled_resamples"):
             _require(isinstance(widths.pop(switch), bool), "the architecture is unknown")

@@ -88,7 +88,8 @@ class WindowModel:
     @cached_property
     def layers(self) -> tuple[str, ...]:
         """The names of the map's variables, with the flag last."""
-        metadata, resampled = self.estimator.metadata, self.settings.bootstrap
+        metadata = self.estimator.metadata
+        resampled = self.settings.bootstrap
         suffixes = ("", "_lower", "_upper", *(BOOTSTRAP_SUFFIXES if resampled else ()))
         has_chi = "chi_fitted" in metadata.targets or with_chi(metadata.process, metadata.prior)
         names = (
@@ -106,8 +107,7 @@ class WindowModel:
 
     @property
     def facts(self) -> object:
-        """All that decides a tile's values, so that stored tiles are reused only if it is
-        unchanged.
+        """All that decides a tile's values. Stored tiles are reused only if it is unchanged.
 
         The device is included, so that no tile from a faulty GPU is reused.
         """
@@ -182,7 +182,7 @@ def _check_estimator(settings: Settings, metadata: Metadata, steps: int) -> None
     if settings.window != metadata.window:
         raise EstimatorError(
             f"{named('window')} is {settings.window}, but the estimator is for windows of "
-            f"{metadata.window} cells: drop {named('window')}, or give another {named('estimator')}."
+            f"{metadata.window} cells: drop {named('window')}, or change {named('estimator')}."
         )
     check_record(metadata, steps, settings.tau)
     if settings.min_land < support.min_land:

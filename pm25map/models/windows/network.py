@@ -152,7 +152,7 @@ class TailHead(nn.Module):
         self.register_buffer("widen", torch.ones(2, len(RARITIES)))
 
     def forward(self, inputs: Tensor, chi_fitted: Tensor) -> TailPosterior:
-        """`chi_fitted` is the logit of the main head's chi at tau. This head gives changes from it."""
+        """Give chi as changes from `chi_fitted`, the logit of the main head's chi at tau."""
         hidden = self.hidden(inputs)
         change, below, above = self.chi(hidden).chunk(3, dim=-1)
         centre = chi_fitted[..., None] + change
@@ -193,12 +193,15 @@ class Network(nn.Module):
 
     def __init__(self, metadata: Metadata) -> None:
         super().__init__()
-        sizes, self.count = metadata.architecture, len(metadata.targets)
-        self.realistic, conditions = sizes.realistic, all_conditions(sizes.realistic)
+        sizes = metadata.architecture
+        self.count = len(metadata.targets)
+        self.realistic = sizes.realistic
+        conditions = all_conditions(sizes.realistic)
         self.body: Body
         self.misfit: Misfit | None = None
         if sizes.kind == "cnn":
-            self.body, widths = ConvolutionalBody(metadata.window), [500]
+            self.body = ConvolutionalBody(metadata.window)
+            widths = [500]
         else:
             pooled = ThinBody if sizes.thin else PooledBody
             kind = WarpedBody if sizes.kind == "warped" else pooled
@@ -281,7 +284,7 @@ class Network(nn.Module):
         )
 
     def tail(self, summary: Tensor, standardized: Tensor, posterior: Posterior) -> TailPosterior:
-        """Run the head for the families and rare levels, which also reads the main head's outputs."""
+        """Run the head for families and rare levels. It also reads the main head's outputs."""
         assert self.tail_head is not None
         lower, centre, upper = (quantile.detach() for quantile in posterior[:3])
         # The widths are those before calibration, on which the head was trained.

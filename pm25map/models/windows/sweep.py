@@ -104,7 +104,8 @@ def blocks_of(
 ) -> list[Block]:
     """Cut a tile into blocks that hold each step with an exceedance of each wanted window once."""
     busy = windows.total(data.above.view(np.uint8)) > 0
-    length, stride = busy.shape[-1], windows.stride
+    length = busy.shape[-1]
+    stride = windows.stride
     lines = wanted.cumsum().reshape(wanted.shape) - 1
     longest = length if whole_records else min(length, sizes.steps, sizes.window_steps)
     held = sizes.window_steps // (3 if whole_records else 1)  # resamples keep thrice the terms
@@ -222,7 +223,9 @@ class Sweep:
         A GPU's faults can be silent and can depend on the arrays' sizes, so no test beforehand
         would find them all.
         """
-        size, cpu, wanted = self.metadata.window, torch.device("cpu"), np.ones((1, 1), bool)
+        size = self.metadata.window
+        cpu = torch.device("cpu")
+        wanted = np.ones((1, 1), bool)
         for row, column in places:
             one = np.s_[row : row + 1, column : column + 1]
             cells = (slice(k * self.stride, k * self.stride + size) for k in (row, column))
@@ -252,10 +255,8 @@ class Sweep:
             return torch.from_numpy(values).to(device)
 
         with exclusive_use(device):
-            network, conditions = (
-                _placed(self.network, device),
-                on_device(window_context.conditions[wanted]),
-            )
+            network = _placed(self.network, device)
+            conditions = on_device(window_context.conditions[wanted])
             tile = _Tile(
                 on_device(signed_scores(data.score, data.valid)),
                 None if self.counts is None else self.counts.to(device),
@@ -272,7 +273,8 @@ class Sweep:
     def _outputs(
         self, network: Network, tile: _Tile, blocks: list[Block], parts: int, sizes: Sizes
     ) -> dict[str, Tensor]:
-        count, device = len(tile.conditions), network.device
+        count = len(tile.conditions)
+        device = network.device
         sums = tile.score.new_zeros((count, network.body.fixed_size + network.body.learned_size))
         resampled: dict[str, Tensor] = {}
         for block in blocks:
@@ -293,11 +295,12 @@ class Sweep:
     def _block(
         self, network: Network, tile: _Tile, block: Block, lines: Tensor, parts: int, sizes: Sizes
     ) -> tuple[Tensor, dict[str, Tensor]]:
-        """Return the sums of a block's windows, and the bootstrap's layers if there are resamples."""
+        """Return the sums of a block's windows, and any layers of the bootstrap."""
         sums, terms = _sum_terms(network, tile, block, lines)
         if tile.counts is None:
             return sums, {}
-        device, length = network.device, len(block.steps)
+        device = network.device
+        length = len(block.steps)
         point, slopes, _ = network.linearize(sums, tile.conditions[lines], parts)
         by_group = slopes.split([len(group.windows) for group in block.groups])
         influences = torch.cat(
@@ -315,7 +318,8 @@ def _sum_terms(
     network: Network, tile: _Tile, block: Block, lines: Tensor
 ) -> tuple[Tensor, list[list[Tensor]]]:
     """Sum the terms of a block's windows. For the bootstrap, also return each group's terms."""
-    body, device = network.body, network.device
+    body = network.body
+    device = network.device
     score = take_steps(tile.score[block.cells], block.steps)
     places = np.concatenate([group.places(len(block.steps)) for group in block.groups])
     block_inputs = score, block.windows, torch.from_numpy(places).to(device)

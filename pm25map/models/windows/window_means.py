@@ -66,7 +66,8 @@ def triple_lags(window: int) -> list[Lag]:
 @cache
 def stencils(window: int) -> list[Stencil]:
     """List the single cell, the pairs and the triples, in the order of their statistics."""
-    result, first = [Stencil((0, 0), (1,), (0, 1, 2, 3))], MOMENTS
+    result = [Stencil((0, 0), (1,), (0, 1, 2, 3))]
+    first = MOMENTS
     for lag in pair_lags(window):
         result.append(Stencil(lag, (1, -1), (first, first + 1, first + 2, first + 3)))
         first += 4
@@ -118,7 +119,8 @@ def step_inputs(window: int) -> list[tuple[int, int]]:
 
 def inputs_mirror_order(window: int) -> list[int]:
     """Return the order of the `step_inputs` after east and west are exchanged."""
-    inputs, order = step_inputs(window), mirror_order(window)
+    inputs = step_inputs(window)
+    order = mirror_order(window)
     lines = {place: line for line, pair in enumerate(inputs) for place in pair}
     return [lines[order[place]] for place, _ in inputs]
 
@@ -175,7 +177,8 @@ def _terms(lowest: Any, highest: Any, difference: Any) -> tuple[Any, Any, Any, A
 def _with_tensors(
     score: Tensor, windows: Windows, places: Tensor, targets: np.ndarray, shares: np.ndarray
 ) -> Means:
-    sums, picked = [], score.new_zeros((targets.max() + 1, len(places)))
+    sums = []
+    picked = score.new_zeros((targets.max() + 1, len(places)))
     for stencil in stencils(windows.size):
         cells = along(score, stencil.lag, len(stencil.weights))
         difference = cells[0]
@@ -198,13 +201,15 @@ def _with_tensors(
 def _with_loops(
     score: Tensor, windows: Windows, places: Tensor, targets: np.ndarray, shares: np.ndarray
 ) -> Means:
-    count, steps = math.prod(windows.shape), score.shape[-1]
+    count = math.prod(windows.shape)
+    steps = score.shape[-1]
     # The loops take half the time if steps fill whole vector registers, and memory is aligned.
     padded = functional.pad(score, (0, -steps % _VECTOR), value=-1).contiguous().numpy()
     scratch = torch.empty((5, *padded.shape[1:]), dtype=torch.int32).numpy()
     # Numpy asks the system for huge pages, which fill many times faster than torch's.
     picked = np.empty((targets.max() + 1, len(places)), np.float32)
-    sums, is_filled = np.empty((count, len(targets)), np.float32), np.zeros(len(picked), bool)
+    sums = np.empty((count, len(targets)), np.float32)
+    is_filled = np.zeros(len(picked), bool)
     block = padded, windows.size, windows.stride, _scale(padded.max(initial=0), windows.size)
     output = *_by_window(places.numpy(), count, steps), targets, shares, is_filled, picked, sums
     for stencil in stencils(windows.size):
@@ -240,7 +245,8 @@ _terms_of_numbers = compiled(_terms)
 @compiled
 def _by_window(places: np.ndarray, windows: int, length: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the step of each place, and the start and stop of each window's run of places."""
-    steps, spans = np.empty(len(places), np.uint32), np.zeros((windows, 2), np.uint64)
+    steps = np.empty(len(places), np.uint32)
+    spans = np.zeros((windows, 2), np.uint64)
     k = 0
     while k < len(places):
         window = places[k] // length
@@ -278,7 +284,8 @@ def _sweep(
     """
     rows, columns, length = score.shape
     height, width = size - cells[:, 0].max(), size - cells[:, 1].max()
-    flat, missing = score.reshape(rows, -1), np.full(columns * length, -1, np.float32)
+    flat = score.reshape(rows, -1)
+    missing = np.full(columns * length, -1, np.float32)
     totals, means = np.empty((5, length), np.int32), np.empty((4, length), np.float32)
     units = np.array([1, 1, 1 / scale, 1 / scale], np.float32)
     strips[:] = 0
@@ -301,7 +308,8 @@ def _sweep(
             for term in range(4):
                 number = numbers[term]
                 sums[window, number] = over_steps[term] * units[term]
-                line, factor = targets[number], shares[number] * units[term]
+                line = targets[number]
+                factor = shares[number] * units[term]
                 if line >= 0:
                     _pick(means[term], steps, spans[window], factor, is_filled[line], picked[line])
             window += 1

@@ -28,7 +28,7 @@ def as_type(values: Array, name: str) -> Array:
 
 
 def corners(lag: Lag, points: int) -> list[tuple[int, int]]:
-    """Return the offsets, within their bounding box, of `points` cells that are each `lag` apart."""
+    """Return the offsets of `points` cells, each `lag` apart, within their bounding box."""
     north, east = lag
     west = max(-east, 0) * (points - 1)
     return [(k * north, west + k * east) for k in range(points)]
@@ -50,7 +50,10 @@ class Windows:
 
     def __init__(self, field: tuple[int, ...], size: int, stride: int = 1) -> None:
         rows, columns = field[:2]
-        self.rows, self.columns, self.size, self.stride = rows, columns, size, stride
+        self.rows = rows
+        self.columns = columns
+        self.size = size
+        self.stride = stride
         self.shape = ((rows - size) // stride + 1, (columns - size) // stride + 1)
 
     def _extent(self, rows: int, columns: int) -> tuple[int, int]:
@@ -124,7 +127,8 @@ class Ground:
 
     @classmethod
     def at(cls, grid: Grid, y: np.ndarray, x: np.ndarray) -> "Ground":
-        (height, width), (up, right) = grid.cell_size_km(y, x), grid.bearings(y, x)
+        height, width = grid.cell_size_km(y, x)
+        up, right = grid.bearings(y, x)
         return cls(height, width / height, up, np.abs((right - up) % 360 - 90) <= MAX_SHEAR_DEGREES)
 
     @classmethod
