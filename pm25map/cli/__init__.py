@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 import pm25map.cli.tools as tools
+import pm25map.cli.training as training
 from pm25map.analyses import NAMES, purpose_of, question_named
 from pm25map.cli.flags import command_of
 from pm25map.engine.allocator import reuse_freed_memory

@@ -1,11 +1,10 @@
-"""The chance that one monitor is extreme when another is, for every pair of a network.
+"""Pairs of monitors: their correlations, their counts, their bands of distance, and their chi.
 
-The mean chance at each distance is counted, over all pairs. How a pair departs from that comes from
-the correlation of its soft exceedances, which is far steadier than its own count and still a matter
-of the upper tail. The departure is shrunk as far as chance could explain it (a Fay-Herriot model),
-so a pair that has no steps in common gets the mean of its distance.
-
-Pairs of sites, in the bands of distance that results report.
+`SitePairs` estimates, for every pair, the chance that one site is extreme when the other is. The
+mean chance at each distance is counted over all pairs. A pair's departure from that mean comes from
+the correlation of its soft exceedances, which is far less noisy than its own count and still
+describes the upper tail. The departure is shrunk as far as sampling error could explain it (a
+Fay-Herriot model), so a pair without steps in common gets the mean for its distance.
 """
 
 from dataclasses import dataclass
