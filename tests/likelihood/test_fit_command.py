@@ -118,3 +118,11 @@ def test_values_that_are_not_uniform_are_refused(field, tmp_path, factor):
         "not uniform"
         in run("fit", tmp_path / "scaled.nc", f"{LIKELIHOOD} --margins uniform").output
     )
+
+
+def test_an_infinite_cutoff_takes_all_pairs(field, tmp_path):
+    infinite, beyond_all = (
+        estimates(field, f"{LIKELIHOOD} --window 3 --cutoff {cutoff}", tmp_path)
+        for cutoff in ("inf", 5)
+    )
+    assert infinite == pytest.approx(beyond_all)
