@@ -1,7 +1,7 @@
 """Evidence for `episodes`: python workflows/episodes.py [ASIA CHINA]
 
-Return periods of simulated records, against 600 other years; those of real records, against their
-later years; and two real catalogues.
+It checks the return periods of each simulated record against the other records, and those of real
+records against their later years. It also prints two real catalogues.
 """
 
 import sys
@@ -34,26 +34,28 @@ def as_raster(values, step="MS"):
     return xr.DataArray(values.astype(np.float32), coords, name="pm25")
 
 
-def simulated(seed, wild):
-    """Daily values that persist, with a bad season, and with years that differ by `wild`."""
+def simulated(seed, spread):
+    """Daily values that persist, with a bad season, and with years whose logs differ by `spread`."""
     rng, days = np.random.default_rng(seed), np.arange(round(365.25 * YEARS))
     noise = ndimage.gaussian_filter(rng.normal(size=(len(days), 10, 10)), 1.5, mode="wrap")
-    usual = 0.3 * np.cos(2 * np.pi * days / 365.25) + rng.normal(0, wild, 99)[days // 365]
+    usual = 0.3 * np.cos(2 * np.pi * days / 365.25) + rng.normal(0, spread, 99)[days // 365]
     return as_raster(30 * np.exp(usual[:, None, None] + 0.4 * noise / noise.std()), "D")
 
 
-def return_periods(wild):
-    found = [pm25map.episodes(simulated(seed, wild), 100, top=300) for seed in range(RECORDS)]
+def return_periods(spread):
+    catalogues = [
+        pm25map.episodes(simulated(seed, spread), 100, top=300) for seed in range(RECORDS)
+    ]
     ratios, held = [], []
-    for number, own in enumerate(own.iloc[RANKS] for own in found):
-        others = pd.concat(found[:number] + found[number + 1 :])["severity"].to_numpy()
-        rates = (others >= own["severity"].to_numpy()[:, None]).sum(1) / (YEARS * (RECORDS - 1))
-        ratios.append(rates * own["return_period"])
+    for number, worst in enumerate(worst.iloc[RANKS] for worst in catalogues):
+        others = pd.concat(catalogues[:number] + catalogues[number + 1 :])["severity"].to_numpy()
+        rates = (others >= worst["severity"].to_numpy()[:, None]).sum(1) / (YEARS * (RECORDS - 1))
+        ratios.append(rates * worst["return_period"])
         held.append(
-            (own["return_period_lower"] * rates < 1) & (own["return_period_upper"] * rates > 1)
+            (worst["return_period_lower"] * rates < 1) & (worst["return_period_upper"] * rates > 1)
         )
     row(
-        wild,
+        spread,
         *(f"{r:.2f}, {h:.0%}" for r, h in zip(np.mean(ratios, 0), np.mean(held, 0), strict=True)),
     )
 
@@ -81,8 +83,8 @@ def changing_rates():
         row(name, f"{changed:.0%}", *errors, f"{held:.0%}", f"{np.exp(log_width):.1f}")
 
 
-def is_foreseen(count, lower, upper):
-    """Whether it is among the central 95% of Poisson counts whose mean is lognormal, and has this
+def is_plausible(count, lower, upper):
+    """Whether a count is among the central 95% of Poisson counts whose mean is lognormal, and has this
     95% interval."""
     scores = special.ndtri(np.arange(0.005, 1, 0.01)) / special.ndtri(0.975)
     means = np.sqrt(lower * upper) * (upper / lower) ** (scores / 2)
@@ -93,7 +95,7 @@ def is_foreseen(count, lower, upper):
 
 
 def later_years(name, raster, threshold):
-    """Foretell how often the next three years reach the severity that has come once a year, from
+    """Predict how often the next three years reach the severity that has come once a year, from
     the first 10, 13, ... years. The plain method counts over all of those years. The intervals
     are checked at that severity and at the third worst."""
     every, counts = pm25map.episodes(raster, threshold, top=10_000), []
@@ -112,9 +114,9 @@ def later_years(name, raster, threshold):
             count = (past["severity"] >= episode["severity"]).sum()
             ours = AHEAD / episode[["return_period_upper", "return_period_lower"]].astype(float)
             plain = stats.gamma.ppf([0.025, 0.975], count) * AHEAD / (end - first + 1)
-            held.append([is_foreseen(seen, *ends) for ends in (ours, plain)])
-    seen, *foretold = np.transpose(counts)
-    deviances = (2 * special.kl_div(seen, expected).sum() for expected in foretold)
+            held.append([is_plausible(seen, *ends) for ends in (ours, plain)])
+    seen, *predicted = np.transpose(counts)
+    deviances = (2 * special.kl_div(seen, expected).sum() for expected in predicted)
     row(
         name,
         *(f"{figure:.1f}" for figure in (*np.sum(counts, axis=0), *deviances)),
@@ -127,15 +129,15 @@ if __name__ == "__main__":
     places = ((98, -6, 118, 6), 35), ((110, 30, 122, 41), 150)
     for path, (bbox, threshold) in zip(sys.argv[1:], places, strict=False):
         raster = pm25map.open_raster(path, bbox=bbox).compute()
-        found = pm25map.episodes(raster, threshold, top=5)
+        worst = pm25map.episodes(raster, threshold, top=5)
         spans = ndimage.find_objects(ndimage.label(raster > threshold, np.ones((3, 3, 3)))[0])
-        print(pm25map.describe_map(found))
+        print(pm25map.describe_map(worst))
         print(f"Connected cells last up to {max(s.stop - s.start for s, *_ in spans)} steps.\n")
     if sys.argv[1:]:
         header(
             "",
             "seen",
-            "foretold",
+            "predicted",
             "by counting",
             "Poisson deviance",
             "of counting",
@@ -145,7 +147,7 @@ if __name__ == "__main__":
         for name, (bbox, threshold) in PLACES.items():
             later_years(name, pm25map.open_raster(sys.argv[1], bbox=bbox).compute(), threshold)
     changing_rates()
-    print("Episodes seen over those foretold, and the share of intervals that hold:")
+    print("Episodes seen over those predicted, and the share of intervals that hold:")
     header("Spread of the years' logs", *(f"{YEARS / (rank + 1):g} years" for rank in RANKS))
     for spread in (0, 0.15):
         return_periods(spread)

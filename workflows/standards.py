@@ -1,7 +1,7 @@
 """Hindcasts of `standard`: python workflows/standards.py [ASIA [STATES POPULATION]]
 
-Each year from 2011 on is foretold from the years before it alone, at every cell: of simulated
-continents, and of Asia. With states and a raster of people, so are the states' weighted means.
+Each year from 2011 on is forecast from the years before it, at every cell of simulated continents
+and of Asia. Given states and a raster of people, it also forecasts the states' weighted means.
 """
 
 import sys
@@ -19,14 +19,13 @@ FIRST = 2011
 
 def continent(seed, fall, fires, steps=0):
     """Annual means of 1998 to 2022. They fall most in the east, and fires grow in the west.
-    A share `steps` of the cells rise or fall for good by a half, each in a year of its own."""
+    A share `steps` of the cells have a lasting step by a factor of 1.5, each in a random year."""
     rng, years, east = np.random.default_rng(seed), np.arange(25), np.linspace(0, 1, 40)
 
     def field(smoothing):
         noise = rng.normal(size=(25, 20, 40))
-        return (
-            own := ndimage.gaussian_filter(noise, (0, smoothing, smoothing), mode="wrap")
-        ) / own.std()
+        smooth = ndimage.gaussian_filter(noise, (0, smoothing, smoothing), mode="wrap")
+        return smooth / smooth.std()
 
     time, weather = years[:, None, None], rng.normal(size=(2, 25, 1, 1))
     logs = 0.25 * field(1.5)[0] + 0.04 * field(4) + 0.03 * field(0.5) + 0.025 * weather[0]
@@ -49,21 +48,23 @@ def hindcasts(raster, limits, **regions):
         past["time"] = past["time"].values.astype(str).astype("datetime64[ns]")
         value, errors = means.sel(year=year).values, []
         for limit in limits:
-            found = pm25map.standard(past, limit, **(regions if limit == limits[0] else {}))
+            forecast = pm25map.standard(past, limit, **(regions if limit == limits[0] else {}))
             above = past.values[-10:] > limit
-            chances = found["chance"].values, above.mean(axis=0), 1.0 * above[-1]
+            chances = forecast["chance"].values, above.mean(axis=0), 1.0 * above[-1]
             errors += [(chance - (value > limit)) ** 2 for chance in chances]
             if regions and limit == limits[0]:
-                own = record["region_annual_mean_observed"].sel(year=year).values
-                states += [*inside(found, own, "region_")[np.isfinite(own)]]
-        scores.append(np.array([inside(found, value), *errors])[:, np.isfinite(value)].mean(axis=1))
+                actual = record["region_annual_mean_observed"].sel(year=year).values
+                states += [*inside(forecast, actual, "region_")[np.isfinite(actual)]]
+        scores.append(
+            np.array([inside(forecast, value), *errors])[:, np.isfinite(value)].mean(axis=1)
+        )
     if states:
         print(f"{np.mean(states):.1%} of {len(states):,} means of states are in their intervals.")
     return scores
 
 
-def inside(found, value, prefix=""):
-    lower, upper = (found[f"{prefix}annual_mean_{end}"].values for end in ("lower", "upper"))
+def inside(forecast, value, prefix=""):
+    lower, upper = (forecast[f"{prefix}annual_mean_{end}"].values for end in ("lower", "upper"))
     return (lower <= value) & (value <= upper)
 
 

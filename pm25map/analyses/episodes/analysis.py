@@ -8,7 +8,7 @@ from typing import Any
 
 import geopandas
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from pm25map.analyses.common.analysis import Analysis, Result
 from pm25map.analyses.common.areas import Weighing, features_of, names_of, outline, population_of
@@ -188,11 +188,14 @@ def _regions(
     names, wkt = np.array(names_of(features, "Polygon"), object), features.crs.to_wkt()
     covers = [coverage(on_grid(shape, wkt, grid), grid) for shape in features.geometry]
     cells, shares = map(np.concatenate, zip(*covers, strict=True))
-    starts = np.cumsum([0, *(len(cover[0]) for cover in covers)])
-    areas = sparse.csr_array((shares * km2[cells], cells, starts), (len(names), len(km2))).tocsc()
-    overlaps = (areas[:, footprint].sum(axis=1) for footprint in footprints)
-    ranked = (np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)] for sizes in overlaps)
-    return np.array([listing(names[order], _NAMED_REGIONS) for order in ranked], object)
+    region = np.repeat(np.arange(len(names)), [len(cover[0]) for cover in covers])
+    texts = []
+    for footprint in footprints:
+        inside = np.isin(cells, footprint, kind="table")
+        sizes = np.bincount(region[inside], shares[inside] * km2[cells[inside]])
+        order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+        texts.append(listing(names[order], _NAMED_REGIONS))
+    return np.array(texts, object)
 
 
 @dataclass(frozen=True, kw_only=True)

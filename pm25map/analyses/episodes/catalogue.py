@@ -81,8 +81,9 @@ class Thresholds:
 
     def excess(self, records: np.ndarray, timeline: Timeline | None) -> np.ndarray:
         """By how much records (cells, steps) are above the start, in the data's units. It is 0
-        between the two thresholds, -1 below them, and NaN without a value."""
-        curves = timeline and curves_to_remove(timeline.anomalies, timeline)
+        between the two thresholds, -1 below them, and NaN without a value. Only quantiles need the
+        `timeline`."""
+        curves = timeline is not None and curves_to_remove(timeline.anomalies, timeline)
         if not curves:
             return _marked(records - self.start, records > self.end)
         excess = np.full(records.shape, np.nan, np.float32)
@@ -176,7 +177,8 @@ def _scan_block(
     tile: Tile,
     values: np.ndarray,
 ) -> Sample:
-    """The entries of each run of steps, under a name of its own, and which values are known."""
+    """The block's cells that have values, which of their values are known (as bits), and the
+    entries of each run of steps under a name of its own."""
     counts = np.isfinite(values).sum(axis=-1)
     cells = np.ravel_multi_index(np.ogrid[tile.rows.cells, tile.columns.cells], shape)[counts > 0]
     records = values[counts > 0]
@@ -200,7 +202,8 @@ class Scan:
     """The values that are above the end threshold. For a large record they are kept on disk."""
 
     def __init__(self, record: Record, thresholds: Thresholds) -> None:
-        self.record, self._size = record, record.shape[0] * record.shape[1]
+        self.record = record
+        self._size = record.shape[0] * record.shape[1]
         timeline = record.timeline if thresholds.of_anomalies else None
         scan = partial(_scan_block, thresholds, timeline, _starts_and_lengths(record), record.shape)
         self._blocks = record.over_cells(scan, "Finding high values")
@@ -242,12 +245,8 @@ class Tracker:
     def __init__(
         self, record: Record, km2: np.ndarray, min_area: float, min_overlap: float
     ) -> None:
-        self.grid, self.km2, self.min_area, self.min_overlap = (
-            record.grid,
-            km2,
-            min_area,
-            min_overlap,
-        )
+        self.grid, self.km2 = record.grid, km2
+        self.min_area, self.min_overlap = min_area, min_overlap
         self._positions = record.positions.reshape(-1, 3)
         self._before = np.zeros(len(km2), np.int32)  # each cell's episode in the latest step, or 0
         self._count = 0
@@ -350,9 +349,12 @@ class Catalogue:
         usual_area = _LEAST_CELLS * float(np.median(self.km2[scan.used.ravel()]))
         self.min_area = usual_area if options.min_area is None else options.min_area
         tracker = Tracker(record, self.km2, self.min_area, options.min_overlap)
-        self.high_count, self._high_cells, rows = 0, [], []
+        self.high_count = 0
+        self._high_cells: list[bytes] = []
+        rows = []
         label = record.engine.label("Following episodes")
-        for step, (cells, entries) in enumerate(tqdm(scan, label, len(record), disable=not label)):
+        progress = tqdm(scan, label, len(record), unit="step", disable=not label)
+        for step, (cells, entries) in enumerate(progress):
             is_high = entries["excess"] > 0
             numbers = tracker.advance(cells, is_high, self.steps.joined[step])
             inside = numbers > 0
@@ -360,13 +362,14 @@ class Catalogue:
                 self._measure(step, cells[inside], numbers[inside], entries.compress(inside))
             )
             self.high_count += np.count_nonzero(is_high)
-            # Only the outlines of the worst episodes are wanted, and those are not yet known.
+            # It is not yet known which episodes need outlines, so all are kept, compressed.
             high_cells = np.diff(cells[is_high], prepend=0), numbers[is_high]
             self._high_cells.append(isal_zlib.compress(np.array(high_cells, np.int32).tobytes()))
         parts = pd.DataFrame(np.hstack(rows).T, columns=["number", "step", "cell", "peak", *_SUMS])
         parts = parts.astype(dict.fromkeys(("number", "step", "cell"), int))
         self._wholes = tracker.wholes(parts["number"].to_numpy(), parts["size"].to_numpy())
         self.high_in_episodes = parts["high"].sum()
+        """How many of the `high_count` values above the threshold are in an episode."""
         self.table = self._table(parts.assign(number=self._wholes[parts["number"]]))
         """Worst first, indexed by the episodes' numbers. Steps and cells are given as indices."""
 

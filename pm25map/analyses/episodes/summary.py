@@ -48,7 +48,8 @@ def summarize(worst: geopandas.GeoDataFrame) -> Summary:
     length = f"{rounded_years(years):g} years" if years > 1.05 else "a year or less"
     parts: list[str | Table] = [
         f"The record has {count:,} episode{'' if count == 1 else 's'} in {length}. In an episode, "
-        f"concentrations over {roughly(attrs['min_area'])} km² or more were {attrs['thresholds']}."
+        f"concentrations across at least {roughly(attrs['min_area'])} km² were "
+        f"{attrs['thresholds']}."
     ]
     left_out = {
         "share_left_out": "{:.1%} of the high values are in patches too small to be episodes.",
