@@ -35,7 +35,7 @@ def as_raster(values, step="MS"):
 
 
 def simulated(seed, spread):
-    """Daily values that persist, with a bad season, and with years whose logs differ by `spread`."""
+    """Autocorrelated days with a bad season. The years' log levels differ by `spread`."""
     rng, days = np.random.default_rng(seed), np.arange(round(365.25 * YEARS))
     noise = ndimage.gaussian_filter(rng.normal(size=(len(days), 10, 10)), 1.5, mode="wrap")
     usual = 0.3 * np.cos(2 * np.pi * days / 365.25) + rng.normal(0, spread, 99)[days // 365]
@@ -84,8 +84,8 @@ def changing_rates():
 
 
 def is_plausible(count, lower, upper):
-    """Whether a count is among the central 95% of Poisson counts whose mean is lognormal, and has this
-    95% interval."""
+    """Whether a count is among the central 95% of Poisson counts whose mean is lognormal, with
+    this 95% interval."""
     scores = special.ndtri(np.arange(0.005, 1, 0.01)) / special.ndtri(0.975)
     means = np.sqrt(lower * upper) * (upper / lower) ** (scores / 2)
     return (

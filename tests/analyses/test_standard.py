@@ -359,6 +359,7 @@ def test_shares_are_of_the_regions_asked_for_and_overlaps_count_once(tmp_path):
     assert "2015, in cells of about 11 km" in text and "1 of the 3 regions" in text
     by_area = pm25map.standard(raster, 40, polygons=regions)
     assert "67% of the area of these regions" in pm25map.describe_map(by_area)
+    assert "100% of the area" in pm25map.describe_map(by_area.where(by_area["chance"] > 0.5))
     # Without its weights, as earlier releases stored it, a result says that it is of the whole map.
     assert "80% of the mapped area" in pm25map.describe_map(by_area.drop_vars("weight"))
 

@@ -82,7 +82,7 @@ def _table(worst: geopandas.GeoDataFrame) -> Table:
         Column("End"): [date_text(row.end, cadence) for row in rows],
         Column("Main regions"): worst.get("regions"),
         Column("Length", "number", "days", form=",.5g", in_terminal=False): worst["duration_days"],
-        Column("Peak", "number", worst.attrs["units"], form=",.4g"): worst["peak"],
+        Column("Peak", "number", worst.attrs["units"], form=",.5g"): worst["peak"],
         Column("Largest area", "amount", "km²"): worst["area_km2"],
         Column("Most people at once", "amount"): worst.get("people"),
         Column("Return period", "number", "years", form=",g", interval=True): (

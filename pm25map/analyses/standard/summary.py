@@ -74,7 +74,8 @@ def summarize(result: xr.Dataset) -> Summary:
     if {"chance", "cut"} <= result.keys():
         parts += _next_year(result, weights)
         verdict = _verdict_on_next_year(result, weights)
-    if "region_total" in result and attrs["forecast_year"] - 1 in result.coords.get("year", ()):
+    has_regions = "region_total" in result and result["region_total"].dims == ("region",)
+    if has_regions and attrs["forecast_year"] - 1 in result.indexes.get("year", ()):
         table, notes = _regions(result)
         parts.append(table)
     if {"above", "coverage", "annual_mean_observed"} <= result.keys() and "year" in result.dims:
