@@ -256,6 +256,8 @@ def test_months_count_by_their_days_and_a_year_that_stops_in_october_is_left_out
     expected = first.weighted(first["time"].dt.days_in_month).mean("time")
     np.testing.assert_allclose(result["annual_mean_observed"][0], expected, rtol=1e-6)
     assert result["above"][-1].isnull().all() and result.attrs["forecast_year"] == 2005
+    padded = raster.reindex(time=pd.date_range("2000", periods=72, freq="MS"))
+    assert pm25map.standard(padded, "india").attrs["unfinished_year"] == 2005
     winter = pm25map.standard(pm25map.standardize(raster, season="Dec-Jan"), 40)
     np.testing.assert_allclose(
         winter["annual_mean_observed"].sel(year=2000), raster[11:13].mean("time"), rtol=1e-6

@@ -78,7 +78,7 @@ def _compute(record: Record, options: EpisodeOptions) -> Result:
         "count": len(table),
         "share_left_out": float(1 - catalogue.high_in_episodes / high) if high else 0.0,
         "cells_left_out": int(scan.used.sum() - known[0].sum()),
-        "values_filled": int(scan.filled_count),
+        "values_filled": scan.filled_count,
         "record_years": float(steps.exposure.sum()),
         "rates_since": int(steps.years[0]) + rates.first_year,
         "trend": _trend(catalogue, rates) or None,

@@ -42,6 +42,9 @@ _ENTRY = np.dtype(
 )
 """One value above the end threshold: its flat index in its run's (steps, cells), the value, its
 excess, and the cell's excess in the steps before and after."""
+_SUMS = ["size", "hidden_before", "hidden_after", "high", "area_km2", "people", "severity"]
+"""What is summed over an episode's cells at each step. The first four count cells: all of them,
+those without a value in the step before or after, and those above the threshold."""
 
 
 @dataclass(frozen=True)
@@ -173,7 +176,7 @@ def _scan_block(
     thresholds: Thresholds,
     timeline: Timeline | None,
     starts_and_lengths: np.ndarray,
-    shape: tuple[int, int],
+    shape: tuple[int, ...],
     tile: Tile,
     values: np.ndarray,
 ) -> Sample:
@@ -185,7 +188,8 @@ def _scan_block(
     excess = thresholds.excess(records, timeline)
     known = ~np.isnan(excess)
     arrays = {"cells": cells, "known": np.packbits(known, axis=1), "steps": known.any(axis=0)}
-    arrays["tally"] = np.array([counts.sum(), _fill_short_gaps(excess, *starts_and_lengths)])
+    arrays["value count"] = counts.sum()
+    arrays["filled count"] = np.array(_fill_short_gaps(excess, *starts_and_lengths))
     steps, run_length = values.shape[-1], _run_length(shape)
     for first in range(0, steps, run_length):
         offset, row = np.nonzero(excess[:, first : first + run_length].T >= 0)
@@ -214,7 +218,8 @@ class Scan:
         self.used = np.zeros(record.shape, bool)
         """The cells that have any value."""
         self.used.flat[np.concatenate([block.read("cells") for block in self._blocks])] = True
-        self.value_count, self.filled_count = sum(block.read("tally") for block in self._blocks)
+        self.value_count = sum(int(block.read("value count")) for block in self._blocks)
+        self.filled_count = sum(int(block.read("filled count")) for block in self._blocks)
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each step, the cells above the end threshold, in order, and their entries."""
@@ -311,10 +316,8 @@ class Tracker:
         shared = (np.bincount(child[linked], minlength=len(main_parent)) > 1)[patch]
         if (rest := shared & ~stays).any():
             # A fourth coordinate keeps each cell's nearest neighbour within its own patch.
-            points, seeds = (
-                np.column_stack([self._positions[cells], _APART * patch]),
-                stays & shared,
-            )
+            points = np.column_stack([self._positions[cells], _APART * patch])
+            seeds = stays & shared
             tree = spatial.KDTree(points[seeds], balanced_tree=False)
             numbers[rest] = earlier[seeds][tree.query(points[rest])[1]]
         return numbers
@@ -332,9 +335,6 @@ class Tracker:
         while (wholes != wholes[wholes]).any():
             wholes = wholes[wholes]
         return wholes
-
-
-_SUMS = ["size", "hidden_before", "hidden_after", "high", "area_km2", "people", "severity"]
 
 
 class Catalogue:
@@ -358,10 +358,9 @@ class Catalogue:
             is_high = entries["excess"] > 0
             numbers = tracker.advance(cells, is_high, self.steps.joined[step])
             inside = numbers > 0
-            rows.append(
-                self._measure(step, cells[inside], numbers[inside], entries.compress(inside))
-            )
-            self.high_count += np.count_nonzero(is_high)
+            members = cells[inside], numbers[inside], entries.compress(inside)
+            rows.append(self._measure(step, *members))
+            self.high_count += int(is_high.sum())
             # It is not yet known which episodes need outlines, so all are kept, compressed.
             high_cells = np.diff(cells[is_high], prepend=0), numbers[is_high]
             self._high_cells.append(isal_zlib.compress(np.array(high_cells, np.int32).tobytes()))
@@ -386,16 +385,10 @@ class Catalogue:
         dose = excess * self.steps.days[step]
         if absent_days := self.steps.absent_days[step]:  # these are filled as hidden values are
             dose += absent_days * np.fmax(np.minimum(excess, entries["before"]), 0)
-        is_high, hidden = excess > 0, np.isnan([entries["before"], entries["after"]])
-        summands = (
-            None,
-            *hidden,
-            is_high,
-            self.km2[cells] * is_high,
-            weights * is_high,
-            weights * dose,
-        )
-        sums = (np.bincount(episode, summand) for summand in summands)
+        is_high = excess > 0
+        counted = np.ones(len(cells)), np.isnan(entries["before"]), np.isnan(entries["after"])
+        amounts = is_high, self.km2[cells] * is_high, weights * is_high, weights * dose
+        sums = (np.bincount(episode, summand) for summand in (*counted, *amounts))
         return np.array([present, np.full(len(present), step), peak_cell.clip(0), peak, *sums])
 
     def _table(self, parts: pd.DataFrame) -> pd.DataFrame:

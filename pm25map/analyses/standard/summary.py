@@ -70,7 +70,8 @@ def summarize(result: xr.Dataset) -> Summary:
     attrs, weights = result.attrs, Weights.of(result)
     source = f" ({attrs['references']})" if "references" in attrs else ""
     parts: list[str | Table] = [f"The limit is {attrs['limit_words']}{source}."]
-    notes, verdict = [], None
+    notes: list[str] = []
+    verdict = None
     if {"chance", "cut"} <= result.keys():
         parts += _next_year(result, weights)
         verdict = _verdict_on_next_year(result, weights)
@@ -240,7 +241,7 @@ def _regions(result: xr.Dataset) -> tuple[Table, list[str]]:
         )
     if lacking := len(sizes) - len(order):
         notes.append(f"{lacking:,} of the {len(sizes):,} regions have no data, and are not listed.")
-    total = None
+    total: list[Any] | None = None
     if "overall_total" in result and len(order) > 1:
         total = ["All regions", *cells_of(last_year, "overall_")]
         total += [None] * (len(columns) - len(total))

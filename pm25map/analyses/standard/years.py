@@ -91,10 +91,13 @@ class Assessment:
     def with_values_of(self, record: Record) -> "Assessment":
         """Find the empty steps. A download may end in empty rows for the days to come, and the
         empty days of a raster show its sampling schedule."""
-        if self.at_sites or self.step_days > 1:  # then only the last year's steps matter
+        if self.at_sites:
             return replace(self, has_values=record.steps_with_values())
-        blocks = record.over_cells(_steps_with_values, "Finding empty steps")
-        return replace(self, has_values=np.any([block.read("steps") for block in blocks], axis=0))
+        # Steps longer than a day have no schedule, so only their last year need be read.
+        first = int(np.searchsorted(self._steps[0], self.years[-1])) if self.step_days > 1 else 0
+        blocks = (record[first:] if first else record).over_cells(_steps_with_values, "Checking")
+        has_values = np.any([block.read("steps") for block in blocks], axis=0)
+        return replace(self, has_values=np.append(self.has_values[:first], has_values))
 
     @property
     def bar(self) -> float:
