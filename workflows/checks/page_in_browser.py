@@ -392,7 +392,7 @@ def check_printing(browser: Browser, results: Path) -> None:
     browser.open(results / "index.html", "#result=standard.nc")
     text = browser.print_to(results.parent / "printed-map.pdf")
     first_sheet = text.partition("\f")[0]
-    assert all(word in first_sheet for word in ("The limit: 40", "Sea or lake", "Delhi", "Chennai"))
+    assert all(word in first_sheet for word in ("The limit: 40", "Sea or lake", "Delhi", "Colombo"))
     last_heading = browser.cells("#report .table:has(.link) thead tr")[0][-1]
     assert all(word in text for word in last_heading.split())
     sheet = imread(results.parent / "printed-map.png")[..., :3]

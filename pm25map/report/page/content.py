@@ -194,9 +194,9 @@ def _layer(view: View, name: str, views: Sequence[View], words: dict[str, Any]) 
     ramp = widest(one.legend(scaled.name) for one in alike).ramp(one[scaled.name] for one in alike)
     values = finite([legend.shown(view[name])])
     return about | {
-        "meaning": meaning(legend),
+        "meaning": legend.units if legend.limit else meaning(legend),  # the key names the limit
         "percent": legend.percent,
-        "limit": getattr(legend, "limit", None),
+        "limit": legend.limit,
         "low": ramp.low,
         "high": ramp.high,
         "power": ramp.power,

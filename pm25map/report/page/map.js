@@ -213,6 +213,8 @@ function drawNames() {
   const mark = markOf(state.result);
   const inView = view.getBounds();
   const labelBoxes = [];
+  // A click on a name chooses that place, unless the name may cover a monitor.
+  const hasPoints = state.result.sites || state.result.shapes.some(({ rings }) => !rings);
   drawn.names.clearLayers();
   for (const place of [...(mark ? [mark] : []), ...(state.cities ? mainCities : [])]) {
     const { name, x, y } = place;
@@ -223,7 +225,8 @@ function drawNames() {
     if (labelBoxes.some((other) => other.intersects(box))) continue;
     const className = place === mark ? "city mark" : "city";
     const icon = L.divIcon({ html: element("span", name), className, iconSize: [0, 0] });
-    L.marker([y, x], { icon, keyboard: false }).on("click", (event) => onMapClick(event, place)).addTo(drawn.names);
+    const label = L.marker([y, x], { icon, keyboard: false, interactive: place === mark || !hasPoints });
+    label.on("click", (event) => onMapClick(event, place)).addTo(drawn.names);
     labelBoxes.push(box);
     if (labelBoxes.length === MOST_CITY_NAMES) break;
   }
