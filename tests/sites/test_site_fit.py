@@ -4,6 +4,7 @@ import json
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from networks import RANGE_KM, SHARED, network, write_wide
 from samples import assert_refused, run
@@ -12,6 +13,13 @@ from scipy import stats
 import pm25map
 from pm25map.io.estimator_files import write_estimator
 from pm25map.io.monitors.arrays import distances_km
+from pm25map.models.site_pairs import (
+    FEWEST_SHARED,
+    correlation_of,
+    pair_correlations,
+    pair_counts,
+    pair_moments,
+)
 from pm25map.models.sites.band_network import read_network
 from pm25map.models.sites.band_statistics import SiteLayout, contrasts, neighbours, summarize_sites
 from pm25map.models.sites.site_fit import estimate_sites, on_plane
@@ -208,7 +216,7 @@ def test_what_the_estimator_cannot_take_is_refused(change, options, words):
 def test_the_command_writes_what_the_function_gives(tmp_path):
     monitors = network(10, 200)
     given = "fit", *write_wide(monitors, tmp_path), "-o", tmp_path / "fit.json"
-    assert "Chance, counted" in run(*given, "--title", "Mine").stdout
+    assert "Pairs of sites" in run(*given, "--title", "Mine").stdout
     fit = json.loads((tmp_path / "fit.json").read_text())
     assert fit["estimates"] == pytest.approx(pm25map.fit_window(monitors)["estimates"])
     assert (tmp_path / "fit.png").exists() and len(pm25map.plot_fit(fit).axes) == 2
@@ -242,3 +250,16 @@ def test_training_learns_resumes_and_is_stored(tmp_path, monkeypatch):
     lower, _, upper = posterior_of(narrow, sets).quantiles.unbind(dim=1)
     inside = (lower <= sets["truth"][:, :-1]) & (sets["truth"][:, :-1] <= upper)
     assert set(inside.sum(dim=0).tolist()) <= {15, 16} and not inside.all()
+
+
+def test_pairs_have_the_correlations_and_counts_of_their_shared_steps():
+    rng = np.random.default_rng(6)
+    u = np.where(rng.random((5, 60)) < 0.25, np.nan, rng.random((5, 60)))
+    u[3, 15:], u[4] = np.nan, 0.5  # too few steps, and a constant
+    expected = pd.DataFrame(u.T).corr(min_periods=FEWEST_SHARED)
+    np.testing.assert_allclose(pair_correlations(u)[0], expected)
+    halves = pair_moments(u[:, :25]) + pair_moments(u[:, 25:])
+    np.testing.assert_allclose(correlation_of(halves), expected)
+    both, given = pair_counts(u, 0.7)
+    assert both[0, 1] == ((u[0] > 0.7) & (u[1] > 0.7)).sum()
+    assert given[0, 3] == ((u[0] > 0.7) & np.isfinite(u[3])).sum()

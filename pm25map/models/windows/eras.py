@@ -61,5 +61,5 @@ def describe_eras(relative: Mapping[str, float], dated: bool = True) -> list[str
         return [f"No {unit} is much rougher or smoother than the rest."] if relative else []
     return [
         f"Neighbouring cells differ unusually in {'' if dated else 'block '}{', '.join(eras)}. "
-        "The product's method may have changed then: check whether the map holds without them."
+        "The product's method may have changed then: see if the map holds without those steps."
     ]

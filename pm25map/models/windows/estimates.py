@@ -7,7 +7,6 @@ import torch
 
 from pm25map.layers import NO_ESTIMATE, Flag
 from pm25map.models.windows import chi
-from pm25map.models.windows.chi import reconcile
 from pm25map.models.windows.devices import choose_device, one_thread
 from pm25map.models.windows.doubts import doubts, mark_interpolated
 from pm25map.models.windows.estimator import network_of
@@ -75,7 +74,8 @@ def _estimate(
     # alone, so the two should differ. Estimators that know only one family are not adjusted.
     if metadata.has_families and metadata.from_ellipse and all(data.removed):
         estimates = {name: plane[wanted] for name, plane in layers.items()}
-        for name, values in reconcile(estimates, metadata, aspect[wanted], settings.tau).items():
+        adjusted = chi.reconcile(estimates, metadata, aspect[wanted], settings.tau)
+        for name, values in adjusted.items():
             layers[name][wanted] = values
     layers["chi_empirical"] = chi.empirical_chi(data, windows)
     return layers
