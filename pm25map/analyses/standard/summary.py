@@ -233,7 +233,7 @@ def _regions(result: xr.Dataset) -> tuple[Table, list[str]]:
             f"over {1 - WELL_COVERED:.0%} of the part that has data lacks a finding."
         )
     if (doubtful := regions["region_status"].values != "counted").any():
-        columns.append(Column("Doubt"))
+        columns.append(Column("Doubt", warns=True))
         cells.append(np.where(doubtful, "Coarse population", ""))
         notes.append(
             "Coarse population: the region is small beside the population's cells, so its number "
