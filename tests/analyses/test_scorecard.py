@@ -6,6 +6,7 @@ import warnings
 from copy import deepcopy
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.image import imread
 from samples import as_raster, assert_refused, concentrations, run, uniform
@@ -21,6 +22,7 @@ from pm25map import (
     summarize,
     validate,
 )
+from pm25map.engine import staging
 from pm25map.models.regional.footprints import Footprint
 
 
@@ -164,6 +166,7 @@ def test_the_command_writes_json_and_a_figure_which_the_json_can_draw_again(tmp_
     assert (
         stored["pm25map_scorecard_format"] == 1 and stored["halves"] == "alternate blocks of steps"
     )
+    assert "dates" in stored["not_tested"]["levels"] and not stored["levels"]
     assert stored["layers"]["chi_fitted"]["bootstrap_rms_z"] > 0
     assert np.ptp(imread(tmp_path / "s.png")[..., :3], axis=-1).mean() > 0.02  # has colour
     assert "anomalies (detrended)" in plot_scorecard(stored).get_supxlabel()
@@ -215,6 +218,17 @@ def test_next_years_levels_are_those_of_fits_to_the_years_before():
     assert scores[0]["loss_over_monthly"] == pytest.approx(losses[0] / losses[1], rel=1e-4)
     assert scores[0]["passed"] == pytest.approx((errors[0] > 0).mean(), abs=1e-3)
     assert "Next year  " in str(card) and outcomes(card)["Next year's levels"] == "holds"
+
+
+def test_a_record_on_disk_gets_the_same_scorecard(monkeypatch):
+    raster = concentrations(10, 12, 144)
+    expected = validate(raster, 4)
+    monkeypatch.setattr(staging, "IN_MEMORY_BYTES", 0)
+    card = validate(raster.chunk(time=50), 4)
+    for key in ("chi", "levels", "levels_next_year", "footprints", "exposure", "regulatory"):
+        tables = (pd.json_normalize(scores[key]) for scores in (card, expected))
+        pd.testing.assert_frame_equal(*tables, rtol=1e-4)
+        assert card[key]
 
 
 def test_four_years_of_days_get_a_scorecard_of_their_anomalies():

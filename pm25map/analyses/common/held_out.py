@@ -16,7 +16,7 @@ Figures = dict[str, Any]
 
 APART_KM = (100, 800)
 """The distances between which footprints are scored."""
-MOST_VALUES_IN_MEMORY = 150_000_000
+_MOST_VALUES_IN_MEMORY = 150_000_000
 _MOST_THINNED_VALUES = 20_000_000
 
 
@@ -66,16 +66,18 @@ def split_by_year(record: Record) -> list[Record]:
 
 
 def halves_in_memory(record: Record) -> list[Record]:
-    """Both halves, loaded. A large record is first cut to a square amid its cells with values."""
-    if record.data.size > MOST_VALUES_IN_MEMORY:
-        side = math.isqrt(MOST_VALUES_IN_MEMORY // len(record))
+    """Both halves, loaded, since their scores read cells from all over the raster many times.
+
+    To bound the memory, a very large record is first cut to a square amid its cells with values.
+    """
+    if record.data.size > _MOST_VALUES_IN_MEMORY:
+        side = math.isqrt(_MOST_VALUES_IN_MEMORY // len(record))
         cells = np.argwhere(record.counts)
         middle = cells[np.hypot(*(cells - np.median(cells, axis=0)).T).argmin()]
         first = np.clip(middle - side // 2, 0, np.subtract(record.shape, side).clip(0))
         record = record[:, *(slice(start, start + side) for start in first)]
         notice(f"Footprints and exposure are scored on a part of this large record: {record.grid}.")
-    record.load()
-    return split_by_year(record)
+    return [Record(half.data.compute(), record.engine) for half in split_by_year(record)]
 
 
 def site_halves(record: Record, preparation: Preparation) -> list[np.ndarray]:

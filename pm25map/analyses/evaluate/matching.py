@@ -122,11 +122,10 @@ def match(record: Record, options: EvaluationOptions) -> Matched:
             f"No site and its cell both have an anomaly above their {options.tau:g} quantile: "
             f"give longer records that vary, or a lower {named('tau')}."
         )
+    sparse_means = int(too_few[kept].sum())
     left_out = {
         "of the monitors' steps that the raster lacks": int((pairings[1].shared < 0).sum()),
-        f"means that have under {options.min_coverage:.0%} of their steps": int(
-            too_few[kept].sum()
-        ),
+        f"means that have under {options.min_coverage:.0%} of their steps": sparse_means,
         "values of monitors whose cells lack that step": int((known[1] & ~known[0])[kept].sum()),
     }
     return Matched(
@@ -289,9 +288,8 @@ def _factor(record: Record, monitors: Record) -> float | None:
 
 def _are_comparable(record: Record, monitors: Record) -> bool:
     """Whether the two have the same quantity in the same units. Correlations need neither."""
-    gridded, measured = (
-        quantity_of(side.data.name, side.data.attrs) for side in (record, monitors)
-    )
+    gridded = quantity_of(record.data.name, record.data.attrs)
+    measured = quantity_of(monitors.data.name, monitors.data.attrs)
     if {gridded, measured} == {"PM2.5", "PM10"}:
         cause = f"holds {gridded} and the monitors {measured}"
     elif _factor(record, monitors) is None:

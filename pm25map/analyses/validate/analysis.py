@@ -1,23 +1,18 @@
 """`validate`: score the map on alternate years, and collect the other analyses' held-out scores."""
 
-from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any
 
 from pm25map.analyses import NAMES, analysis_named, question_named
 from pm25map.analyses.common.analysis import Analysis, Result
-from pm25map.analyses.common.held_out import (
-    MOST_VALUES_IN_MEMORY,
-    Figures,
-    site_halves,
-    split_by_year,
-)
+from pm25map.analyses.common.held_out import Figures, site_halves, split_by_year
 from pm25map.analyses.common.options import Output
 from pm25map.analyses.common.running import answer
 from pm25map.analyses.validate import QUESTION, ValidationOptions
 from pm25map.analyses.validate.halves import plan_halves
 from pm25map.analyses.validate.scores import map_scores
 from pm25map.analyses.validate.summary import Scorecard, summarize
+from pm25map.engine.engine import is_large
 from pm25map.engine.options import Cluster
 from pm25map.errors import InputError
 from pm25map.io.raster.arrays import RasterLike
@@ -33,12 +28,14 @@ SITE_SCORECARD_FORMAT = 2
 
 def _compute(record: Record, options: ValidationOptions) -> Result:
     plan = plan_halves(record, options)
-    if record.data.size <= MOST_VALUES_IN_MEMORY and not record.engine.has_cluster:
+    if not (is_large(record.data) or record.engine.has_cluster):
         record.load()  # once, for the passes of all the analyses
     ((stack, _),) = record.engine.gather(record.data, [plan], "Maps")
     scores = map_scores(dict(zip(plan.job.layers, stack, strict=True)), plan.job)
     keys = "levels", "levels_next_year", "footprints", "exposure", "regulatory"
-    return _scorecard(record, options, scores | _held_out_scores(record, options, *keys))
+    # The scores cache halves that use this run's engine, so they get a record of their own.
+    scores |= _held_out_scores(record[:], options, *keys)
+    return _scorecard(record, options, scores)
 
 
 def _check_monitors(record: Record, options: ValidationOptions) -> None:
@@ -60,15 +57,20 @@ def _compute_monitors(record: Record, options: ValidationOptions) -> Result:
 
 
 def _held_out_scores(record: Record, options: Preparation, *keys: str) -> Figures:
-    """The scores that the other analyses declare. These `keys` come first, and are empty lists if
-    their analysis refuses the record. Lists that several analyses give are joined."""
-    scores: Figures = {key: [] for key in keys}
+    """The scores that the other analyses declare. Lists that several of them give are joined.
+
+    These `keys` come first. They stay empty if their analysis refuses the record, and "not_tested"
+    then has its reason.
+    """
+    scores: Figures = {key: [] for key in keys} | {"not_tested": {}}
     for name in reversed(NAMES):  # the order of stored scorecards: standard, episodes, airsheds
         applies = question_named(name).takes_monitors or not record.has_sites
         if applies and (held_out := analysis_named(name).held_out):
-            with suppress(InputError):
+            try:
                 for key, entry in held_out(record, options).items():
                     scores[key] = scores[key] + entry if key in scores else entry
+            except InputError as error:
+                scores["not_tested"][name] = str(error)
     return scores
 
 

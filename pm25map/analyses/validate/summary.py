@@ -74,7 +74,10 @@ def summarize(card: Card) -> Summary:
     ]
     tables = [table for table in _tables(card) if table.rows]
     parts: list[str | Table] = [_design(card), Table("What was tested", columns, rows), *tables]
-    notes = [] if "sites" in card else [*_map_notes(card), *_advice(card)]
+    refusals = card.get("not_tested", {}).items()
+    notes = [Note(f"`{name}` was not tested. {reason}", "operator") for name, reason in refusals]
+    if "sites" not in card:
+        notes = [*_map_notes(card), *notes, *_advice(card)]
     return Summary(parts, verdict=_verdict(card, checks), notes=notes)
 
 
