@@ -33,7 +33,7 @@ def place(site):
 def test_footprints_beat_counting_and_their_intervals_hold_the_truth():
     actual = [pm25map.footprint(MONITORS, place(site)) for site in range(0, 12, 2)]
     chance, lower, upper, counted, km = (
-        np.concatenate([own[name] for own in actual])
+        np.concatenate([result[name] for result in actual])
         for name in ("chance", "chance_lower", "chance_upper", "chance_counted", "distance")
     )
     truth = true_chance(km)

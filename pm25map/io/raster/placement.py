@@ -25,7 +25,7 @@ from pm25map.io.raster.coordinates import (
 )
 from pm25map.io.raster.grid import Axis, Grid, IrregularError, fit_axis, fit_longitude
 from pm25map.io.raster.values import unpacked
-from pm25map.io.raster.variables import Header, Variable, quoted
+from pm25map.io.raster.variables import STACK, Header, Variable, quoted
 from pm25map.options import named
 
 _SUSPECT_METRES = 200
@@ -59,8 +59,9 @@ def space_dims(data: Variable, header: Header, coordinates: Coordinates) -> tupl
 
 
 def no_grid(header: Header) -> InputError:
+    names = listing(name for name in header.variables if name != STACK)
     return InputError(
-        f"no grid was found among {listing(header.variables) or 'its coordinates'}: "
+        f"no grid was found among {names or 'its coordinates'}: "
         "it needs coordinates lat and lon, or y and x with a CRS."
     )
 
@@ -97,7 +98,7 @@ def place(data: Variable, header: Header, given_crs: str | None) -> Placement:
         return _fit(coords_1d, declared)
     if coords_1d:
         raise InputError(
-            f"it has no CRS that is understood, so distances are unknown: give it, as in "
+            "it has no CRS that is understood, so distances are unknown: give it, as in "
             f"{named('crs', 'EPSG:5070')}, or {named('crs', 'EPSG:4326')} for degrees."
         )
     raise _curvilinear()
