@@ -1,9 +1,11 @@
-"""The README's picture: python workflows/readme_figure.py FOLDER
+"""The README's pictures: python workflows/readme_figure.py FOLDER
 
-FOLDER holds the monthly ACAG V5 Asia files. It prints the caption's figures, and plain counts.
+FOLDER holds the monthly ACAG V5 Asia files. It draws parameters.png and india.png. It also prints
+the figures of the latter's caption, each with a plain count in brackets.
 """
 
 import argparse
+from pathlib import Path
 
 import numpy as np
 from accuracy import header, row
@@ -23,18 +25,22 @@ PLACES = {
     "The Thar desert": (70.0, 26.5),
     "Tibet": (87.0, 33.5),
 }
+CREDIT = "Data: ACAG V5.GL.04, Washington University in St. Louis (van Donkelaar et al. 2021)."
 LADDER = np.geomspace(11, 600, 24)  # km
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
-    parser.add_argument("-o", "--output", default="docs/figures/india.png")
+    parser.add_argument("-o", "--output", type=Path, default="docs/figures", help="a folder")
     given = parser.parse_args()
     record = Record(pm25map.open_raster(given.folder, bbox=(66, 6, 98, 37)).compute())
     result = pm25map.map_dependence(record.data, min_land=0.5, **ANOMALIES).compute()
+    title = "The Huser-Wadsworth model of extreme monthly PM2.5, fitted in every window"
+    figure = pm25map.plot_parameters(result, title=title, credit=CREDIT)
+    pm25map.save_figure(figure, given.output / "parameters.png", dpi=150, overwrite=True)
     title = "When one place has an unusually bad month of PM2.5, how far away do others have one?"
-    figure = pm25map.plot_map(result, ["half_distance", "chi_300km"], title=title)
-    pm25map.save_figure(figure, given.output, dpi=150, overwrite=True)
+    figure = pm25map.plot_map(result, ["half_distance", "chi_300km"], title=title, credit=CREDIT)
+    pm25map.save_figure(figure, given.output / "india.png", dpi=150, overwrite=True)
 
     z = special.ndtri(record.ranks(Preparation(**ANOMALIES)).u)
     header("", "half_distance", *(f"chi_{km}km" for km in RINGS), "mean_range_pooled")

@@ -22,7 +22,7 @@ from pm25map.errors import InputError
 from pm25map.io.raster.grid import Grid
 from pm25map.io.results.legends import heading, widest
 from pm25map.io.results.maps import MapLike, layer_names, using_map
-from pm25map.layers import distance_of, is_pooled
+from pm25map.layers import distance_of, is_pooled, split_name
 from pm25map.options import like, option, takes_options
 from pm25map.report.frame import (
     Frame,
@@ -207,11 +207,16 @@ def plot_map(source: MapLike, options: _ChosenLayers) -> Figure:
 def plot_overview(source: MapLike, title: str | None, credit: str | None) -> Figure:
     """The figure of `pm25map map`: reach, and the local size, shape and direction.
 
-    To be quick, it has four panels and no cities.
+    To be quick, it reads only those four layers, and marks no cities.
     """
-    view = View.of(source, lambda names: [n for n in map_layers(None, names) if not distance_of(n)])
+    with using_map(source) as result:
+        names = [name for name in map_layers(None, layer_names(result)) if not distance_of(name)][
+            :4
+        ]
+        needed = [name for name in layer_names(result) if split_name(name)[0] in (*names, "flag")]
+        view = View.of(result[needed], lambda _: names)
     look = MapAppearance(title=title, credit=credit, cities=False)
-    return _draw_layers(view, _without_blanks(view)[:4], look)
+    return _draw_layers(view, _without_blanks(view), look)
 
 
 @styled
@@ -240,7 +245,7 @@ def plot_parameters(source: MapLike, options: MapAppearance) -> Figure:
     '(c) Tail dependence δ'
     """
     view = View.of(source, parameter_layers)
-    note = "Stretch and rotation jump where the long axis passes north or east."
+    note = "Range, stretch and rotation jump where the long axis passes north or east."
     panels = [Panel(heading(view.legend(name)), view, name) for name in view.layers]
     text = f"{view.caption()} {note}" if "rotation" in view.layers else view.caption()
     return draw_panels(panels, text, options, columns=min(len(panels), 3)).figure

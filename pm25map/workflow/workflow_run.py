@@ -22,7 +22,7 @@ from pm25map.io.raster.dates import keep_season
 from pm25map.io.raster.grid import Grid
 from pm25map.io.raster.location import stamps
 from pm25map.io.raster.selection import Selection
-from pm25map.io.results.export import export_map, export_paths, site_paths
+from pm25map.io.results.export import export_map, export_paths
 from pm25map.io.work_folders import fingerprint
 from pm25map.models.mapping import MapJob
 from pm25map.models.windows.model import choose_estimator
@@ -251,7 +251,7 @@ def _exported(
 ) -> list[Path]:
     """Check an export's options, and name the files that it will write."""
     if has_sites(raster):
-        return site_paths(folder, **export)
+        return export_paths(None, folder, **export)
     paths = export_paths(layers, folder, **export)
     if "polygons" in export:
         from pm25map.io.raster.polygons import read_polygons

@@ -61,12 +61,9 @@ def export_map(
     ['delta.tif', 'points.csv']
     """
     reads = files_behind(map_or_path, polygons, points)
-    options = multiband, polygons, table_format, points
     with using_map(map_or_path, sites=True) as ds:
-        if has_sites(ds):
-            paths = site_paths(folder, *options)
-        else:
-            paths = export_paths(layer_names(ds), folder, *options)
+        layers = None if has_sites(ds) else layer_names(ds)
+        paths = export_paths(layers, folder, multiband, polygons, table_format, points)
         needs_tables = has_sites(ds) or polygons is not None or points is not None
         tables = _tables(ds, polygons, points) if needs_tables else {}
         check_outputs(paths, overwrite, reads)
@@ -92,35 +89,21 @@ def _tables(ds: xr.Dataset, polygons: Any, points: Any) -> dict[str, pd.DataFram
 
 
 def export_paths(
-    layers: Sequence[str],
+    layers: Sequence[str] | None,
     folder: PathLike,
     multiband: bool = False,
     polygons: Any = None,
     table_format: str = "gpkg",
     points: Any = None,
 ) -> list[Path]:
-    """Every file that `export_map` may write for a map with these layers."""
-    given = {"polygons": polygons, "points": points}
-    tables = [name for name, places in given.items() if places is not None]
-    return [*geotiff_paths(layers, folder, multiband), *_table_paths(folder, tables, table_format)]
-
-
-def site_paths(
-    folder: PathLike,
-    multiband: bool = False,
-    polygons: Any = None,
-    table_format: str = "gpkg",
-    points: Any = None,
-) -> list[Path]:
-    """The one file that `export_map` writes for a result of monitors."""
-    given = {"multiband": multiband or None, "polygons": polygons, "points": points}
-    for name, value in given.items():
-        if value is not None:
-            raise InputError(f"{named(name)} is for maps on a grid, not for monitors: drop it.")
-    return _table_paths(folder, ["sites"], table_format)
-
-
-def _table_paths(folder: PathLike, names: Sequence[str], table_format: str) -> list[Path]:
+    """Every file that `export_map` may write for a map with these layers, or else for monitors."""
     if table_format not in ("gpkg", "csv"):
         raise InputError(f"{named('table_format')} is {table_format!r}: choose gpkg or csv.")
-    return [Path(folder, f"{name}.{table_format}") for name in names]
+    options = {"multiband": multiband or None, "polygons": polygons, "points": points}
+    given = [name for name, value in options.items() if value is not None]
+    if layers is not None:
+        tables = [Path(folder, f"{name}.{table_format}") for name in given if name != "multiband"]
+        return [*geotiff_paths(layers, folder, multiband), *tables]
+    if given:
+        raise InputError(f"{named(given[0])} is for maps on a grid, not for monitors: drop it.")
+    return [Path(folder, f"sites.{table_format}")]
