@@ -108,6 +108,14 @@ def test_maps_share_a_layers_scale_and_need_no_flag():
     assert (second["name"][0], high["heading"], high["units"]) == ("8", "10-year level", "µg/m³")
 
 
+def test_a_scale_is_at_least_as_wide_as_the_interval():
+    result = made_up()
+    result["range"][:] = 100 + np.linspace(0, 1, GRID.shape[1])
+    result["range_lower"][:], result["range_upper"][:] = result["range"] - 20, result["range"] + 20
+    layer = layers(shown(result, "range", outlines="none").content["results"][0])["range"]
+    assert layer["high"] - layer["low"] == pytest.approx(40, rel=1e-3)
+
+
 def test_text_stays_text_and_nothing_is_fetched():
     result = made_up()
     result["range"].attrs["long_name"] = MARKUP
@@ -150,7 +158,7 @@ def test_a_layer_has_the_same_colours_everywhere_and_they_reach_its_peak(air, tm
 
 
 def test_a_footprint_says_what_it_shows_and_names_its_place(air):
-    result = pm25map.footprint(air, (77.2, 28.6))
+    result = pm25map.footprint(air, (77.23, 28.65))
     (shown_map,) = shown(result).content["results"]
     assert shown_map["about"] == (
         "Based on 120 months of PM2.5, January 2000 to December 2009. An extreme month is one "
@@ -168,7 +176,7 @@ def test_a_footprint_says_what_it_shows_and_names_its_place(air):
 
 
 def test_every_declared_sentence_can_be_filled():
-    known = {"quantity", "step", "steps", "by_chance", "label", "place"}
+    known = {"quantity", "step", "steps", "by_chance", "label", "place", "halfway"}
     stored = {"year", "extremes", "chi_distance_cells", "first_period", "second_period", "finding"}
     for analysis in map(question_named, NAMES):
         for about in analysis.layers.values():

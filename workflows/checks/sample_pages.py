@@ -81,6 +81,17 @@ def coastal_page(path: Path) -> None:
     pm25map.explore(result).save(path, overwrite=True)
 
 
+def monitors_page(folder: Path) -> None:
+    rng = np.random.default_rng(0)
+    coords = {"time": xr.date_range("2010", periods=400), "site": list("ABCDEF")}
+    values = np.exp(rng.normal(size=(400, 1)) + rng.normal(size=(400, 6)))
+    monitors = xr.DataArray(values, coords, name="pm25").assign_coords(
+        lon=("site", [77, 77, 75.5, 76, 78, 79]), lat=("site", [28, 28, 27, 26, 25, 29])
+    )
+    result = pm25map.footprint(monitors, "A", output=folder / "monitors.nc", overwrite=True)
+    pm25map.explore(result).save(folder / "monitors.html", overwrite=True)
+
+
 def tables_page(path: Path) -> None:
     """A long table with missing values and a total, and a table of points."""
     columns = [

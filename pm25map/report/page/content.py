@@ -125,7 +125,8 @@ def map_content(view: View, views: Sequence[View], area: Extent, named: bool) ->
         words["place"] = place_asked(view, named)
         x, y = map(float, attrs["at"])
         x = bounds[0] + (x - bounds[0]) % 360 if grid.geographic else x
-        content["mark"] = {"name": words["place"], "x": x, "y": y}
+        site = str(attrs["at_site"]) if "at_site" in attrs else None
+        content["mark"] = {"name": words["place"], "x": x, "y": y, "id": site}
     layers = [_layer(view, name, views, words) | _packed(view[name]) for name in view.names]
     if not any(layer["leads"] for layer in layers):
         for layer in [layer for layer in layers if layer["isEstimate"]][:_LEADING_LAYERS]:
@@ -136,7 +137,7 @@ def map_content(view: View, views: Sequence[View], area: Extent, named: bool) ->
         names = [str(name) for name in view.data["name"].values] if "name" in view.data else ids
         shift = bounds[0] - grid.bounds[0]
         content["sites"] = [
-            {"name": name or site, "aliases": [site], "x": x + shift, "y": y, "lon": x, "lat": y}
+            {"name": name or site, "id": site, "x": x + shift, "y": y, "lon": x, "lat": y}
             for name, site, x, y in zip(names, ids, grid.lon, grid.lat, strict=True)
         ]
         return content

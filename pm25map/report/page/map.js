@@ -3,6 +3,7 @@
 
 const TILE_SIZE = 256;
 const MOST_CITY_NAMES = 20;
+const MOST_CASED_REGIONS = 200; // the white casing of more borders would hide the colours
 const LIMIT_COLOUR = [0, 60, 220];
 const COLOURS = { point: "#d7191c", outline: "#000", border: "#1a1a1a", region: "#444", shape: "#b34700", plainLand: "#f3f1ea" };
 
@@ -172,9 +173,12 @@ function addCased(group, makeLine, weight, color) {
 function drawRegionsAndShapes() {
   const { result } = state;
   drawn.regions.clearLayers();
-  const rings = regionsOf(result).flatMap((region) => region.rings);
-  if (rings.length) {
-    addCased(drawn.regions, (style) => L.polyline(rings, { ...style, className: "region" }), 0.7, COLOURS.region);
+  const regions = state.borders ? regionsOf(result) : [];
+  const borders = (style) => L.polyline(regions.flatMap(({ rings }) => rings), { ...style, className: "region" });
+  if (regions.length > MOST_CASED_REGIONS) {
+    borders({ color: COLOURS.region, weight: 0.3, interactive: false }).addTo(drawn.regions);
+  } else if (regions.length) {
+    addCased(drawn.regions, borders, 0.7, COLOURS.region);
   }
   drawn.shapes.clearLayers();
   const style = { color: COLOURS.shape, weight: 1, interactive: false, className: "shape" };

@@ -2,7 +2,8 @@
 // the screen is then drawn from it.
 
 const DOUBLE_CLICK_MS = 500;
-const NO_SELECTION = { at: null, region: null, shape: null, alias: null };
+const NO_SELECTION = { at: null, site: null, region: null, shape: null, alias: null };
+const SWITCHES = ["hatch", "borders", "cities"]; // check boxes, which are on by default
 
 const state = {};
 let stateOnScreen = {};
@@ -17,21 +18,21 @@ function stateOf(hash) {
     result: content.results.find(({ key }) => key === given.get("result")) ?? content.results[0],
     layerName: given.get("layer"),
     at: numbers("at", 2), // x and y
+    site: given.get("site"), // a monitor's id, since several may share a position
     region: given.get("region"), // its name
     shape: numbers("shape", 1)?.[0] ?? null, // its position among the result's shapes
     alias: null, // the other name by which a city has just been found
     view: numbers("view", 3), // zoom, x and y, or null for the whole map
-    hatch: given.get("hatch") !== "0",
-    cities: given.get("cities") !== "0",
+    ...Object.fromEntries(SWITCHES.map((name) => [name, given.get(name) !== "0"])),
   };
 }
 
 // `method` is "pushState" for a step that the Back button undoes, and else "replaceState".
 function writeAddress(method) {
-  const { result, layer, at, region, shape } = state;
-  const values = { result: result.key, layer: layer?.name, at, region, shape, view: state.view };
+  const { result, layer, at, site, region, shape } = state;
+  const values = { result: result.key, layer: layer?.name, at, site, region, shape, view: state.view };
   const hash = new URLSearchParams(Object.entries(values).filter(([, value]) => value !== null && value !== undefined));
-  for (const name of ["hatch", "cities"]) if (!state[name]) hash.set(name, "0");
+  for (const name of SWITCHES) if (!state[name]) hash.set(name, "0");
   try {
     history[method](null, "", `#${hash}`.replaceAll("%2C", ","));
   } catch {
@@ -69,7 +70,6 @@ function showResult(result) {
   byId("layers").replaceChildren(...(result.layers ? layerOptions(result) : []));
   byId("caption").textContent = result.caption ?? "";
   byId("hatch-choice").hidden = !result.doubts?.length;
-  drawRegionsAndShapes();
 }
 
 function show(change) {
@@ -81,12 +81,12 @@ function show(change) {
   if (hasChanged("result")) showResult(result);
   if (hasMap(result)) {
     byId("layers").value = layer?.name;
-    byId("hatch").checked = state.hatch;
-    byId("cities").checked = state.cities;
+    for (const name of SWITCHES) byId(name).checked = state[name];
     byId("reading").textContent = layer?.reading ?? "";
     showLegend();
     showView();
     if (["result", "layer", "hatch"].some(hasChanged)) drawn.pixels.redraw();
+    if (["result", "borders"].some(hasChanged)) drawRegionsAndShapes();
     drawSites();
     showAnswer();
   }
@@ -112,12 +112,16 @@ function select(selection) {
 
 // Another result keeps the view, the place or region, and the layer if it has one of that name.
 const chooseResult = (result) => go({ result, shape: null });
-const choosePlace = (place, alias = null) => select({ at: [place.x, place.y], alias, view: viewOf(place) });
 const chooseRegion = (region) => select({ region: region.name, view: viewOf(region) });
 
+const selectionOf = ({ x, y, id }) => ({ at: [x, y], site: id ?? null });
+const choosePlace = (place, alias = null) => select({ ...selectionOf(place), alias, view: viewOf(place) });
+
 function chooseShape(shape) {
-  const at = shape.rings ? null : [shape.x, shape.y];
-  select({ shape: state.result.shapes.indexOf(shape), at, view: viewOf(shape) });
+  const { shapes, sites } = state.result;
+  const site = sites?.find(({ id, name }) => shape.name === id || shape.name === name);
+  const point = shape.rings ? {} : selectionOf(site ?? shape);
+  select({ ...point, shape: shapes.indexOf(shape), view: viewOf(shape) });
 }
 
 const rounded = ({ lng, lat }) => [lng, lat].map((value) => Number(value.toPrecision(9)));
@@ -130,11 +134,11 @@ function onMapClick({ originalEvent, latlng }, namedPlace) {
   const { timeStamp: time, clientX, clientY } = originalEvent;
   const point = L.point(clientX, clientY);
   if (time - lastClick.time < DOUBLE_CLICK_MS && point.distanceTo(lastClick.point) < 15) return;
-  const { at, region, shape } = state;
+  const { at, site, region, shape } = state;
   clearTimeout(lastClick.revealing);
   // Scrolling at once would move the map away from under a second tap.
-  lastClick = { time, point, before: { at, region, shape }, revealing: setTimeout(revealAnswer, DOUBLE_CLICK_MS) };
-  go({ ...NO_SELECTION, at: namedPlace ? [namedPlace.x, namedPlace.y] : rounded(latlng) });
+  lastClick = { time, point, before: { at, site, region, shape }, revealing: setTimeout(revealAnswer, DOUBLE_CLICK_MS) };
+  go({ ...NO_SELECTION, ...(namedPlace ? selectionOf(namedPlace) : { at: rounded(latlng) }) });
 }
 
 function onDoubleClick() {
@@ -181,7 +185,8 @@ function startMap() {
   byId("whole").onclick = () => go({ view: null });
   byId("to-summary").onclick = () => byId("report").scrollIntoView();
   byId("layers").onchange = () => go({ layerName: byId("layers").value });
-  for (const id of ["hatch", "cities"]) byId(id).onchange = () => go({ [id]: byId(id).checked });
+  for (const id of SWITCHES) byId(id).onchange = () => go({ [id]: byId(id).checked });
+  byId("border-choice").hidden = !content.regions.length;
   byId("city-choice").hidden = !cities.length;
   startSearch();
 }

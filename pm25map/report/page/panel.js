@@ -74,7 +74,7 @@ function showLegend() {
   for (const table of new Set(result.shapes.map((shape) => shape.table))) {
     parts.push(legendEntry(table.columns[0].label, COLOURS.shape));
   }
-  if (regionsOf(result).length) parts.push(legendEntry("Region", COLOURS.region, "line"));
+  if (state.borders && regionsOf(result).length) parts.push(legendEntry("Region", COLOURS.region, "line"));
   if (area.hasSea) parts.push(legendEntry("Sea or lake", area.colours.sea));
   byId("legend").replaceChildren(...parts);
 }
@@ -181,6 +181,16 @@ function pixelHeading(result, place, index) {
   return placeHeading(result, name, city || place, where, way);
 }
 
+// A fold of links to whatever else lies at the chosen place.
+function othersHere(others, choose) {
+  const links = others.map((other) => button(other.name, () => choose(other), "link"));
+  return links.length ? [folded(`${decimal(links.length)} more at this place`, links, "others")] : [];
+}
+
+function monitorsBeside(sites, site) {
+  return othersHere(sites.filter((other) => other !== site && distanceOnMap(other, site) === 0), choosePlace);
+}
+
 function placeAnswer(result, place) {
   if (!result.layers) {
     highlight(place);
@@ -192,6 +202,7 @@ function placeAnswer(result, place) {
   return [
     ...(result.sites ? monitorHeading(result, place, index) : pixelHeading(result, place, index)),
     ...(hasEstimate(result, index) ? valuesAnswer(result, index) : noEstimateAnswer(result, place, index)),
+    ...(result.sites ? monitorsBeside(result.sites, result.sites[index]) : []),
   ];
 }
 
@@ -218,13 +229,8 @@ function shapesAnswer(result, place) {
   if (place && !shape.rings && km(place, position) > 1) {
     parts.push(element("p", `The nearest, ${wayText(place, position)} of ${place.name ?? "the place chosen"}.`, "where"));
   }
-  parts.push(rowAnswer(shape));
   const others = here.filter((other) => other !== shape);
-  if (others.length) {
-    const choices = others.map((other) => button(other.name, () => go({ shape: result.shapes.indexOf(other) }), "link"));
-    parts.push(folded(`${decimal(others.length)} more at this place`, choices, "others"));
-  }
-  return parts;
+  return [...parts, rowAnswer(shape), ...othersHere(others, (other) => go({ shape: result.shapes.indexOf(other) }))];
 }
 
 // A region that the reader has chosen is always answered for, and the region around a chosen place
@@ -235,11 +241,11 @@ function regionAnswer(result, region, isChosen) {
   const heading = element("h2", isChosen ? region.name : `${region.name}, as a whole`);
   const rows = rowsAbout(result, region);
   if (rows.length) return [heading, ...rows.map(rowAnswer)];
-  const parts = [heading, element("p", "This result has no figures for the region as a whole.")];
+  const parts = [heading, element("p", "This tab lists no figures for the region as a whole.")];
   const others = content.results.filter((other) => rowsAbout(other, region).length);
   if (others.length) {
     const links = others.map((other) => button(other.name, () => chooseResult(other), "link"));
-    parts.push(container("div", [element("p", "These have:"), ...links], "others"));
+    parts.push(container("div", [element("p", "These tabs do:"), ...links], "others"));
   }
   return parts;
 }
@@ -247,7 +253,9 @@ function regionAnswer(result, region, isChosen) {
 function chosenPlace(result) {
   if (!state.at) return null;
   const [x, y] = state.at;
-  return [...(result.sites ?? []), ...cities].find((place) => place.x === x && place.y === y) ?? withDegrees({ x, y });
+  return result.sites?.find(({ id }) => id === state.site)
+    ?? cities.find((city) => city.x === x && city.y === y)
+    ?? withDegrees({ x, y });
 }
 
 function showAnswer() {
@@ -261,6 +269,7 @@ function showAnswer() {
   // A result with values at monitors has already answered for the nearest one.
   if (!result.sites && (place || result.shapes[state.shape])) parts.push(...shapesAnswer(result, place));
   if (region) parts.push(...regionAnswer(result, region, region === chosenRegion));
+  if (place && !region && !result.layers && !result.shapes.length) parts.push(element("p", "This place lies in no region."));
   const help = "Click the map, or search for a place. By keyboard: move the map with the arrows, and press Enter.";
   byId("answer").replaceChildren(...(parts.length ? parts : [element("p", help, "screen-only")]));
 }

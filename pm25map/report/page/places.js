@@ -95,7 +95,7 @@ function nearestIndex(result, place, accepts = () => true) {
 // The index whose values answer for a place. A city whose own pixel is empty, as it may be on the
 // shore, takes an estimate from up to two pixels away.
 function answeringIndex(result, place) {
-  if (result.sites) return nearestIndex(result, place);
+  if (result.sites) return place.id ? result.sites.indexOf(place) : nearestIndex(result, place);
   const index = indexOf(result, place);
   if (!place.name || hasEstimate(result, index)) return index;
   const neighbour = nearestIndex(result, place, hasEstimate);

@@ -16,7 +16,7 @@ function namedThings(result) {
     { place: shape, kind: shape.table.columns[0].label, choose: () => chooseShape(shape) }
   ));
   const sites = (result.sites ?? []).map((site) => (
-    { place: site, kind: "Monitor", choose: () => choosePlace(site) }
+    { place: site, kind: `Monitor ${site.id}`, choose: () => choosePlace(site) }
   ));
   const towns = cities.map((city) => ({ place: city, choose: (alias) => choosePlace(city, alias) }));
   // A city comes before a region that is named after it, so that "Delhi" is always the same place.
@@ -29,7 +29,7 @@ function namedThings(result) {
 function matchesByName(result, text) {
   const wanted = searchKey(text);
   const isWanted = (name) => searchKey(name) === wanted;
-  const hasTheName = (place) => isWanted(place.name) || isWanted(fullName(place));
+  const hasTheName = (place) => [place.name, fullName(place), place.id ?? ""].some(isWanted);
   const aliasOf = (place) => place.aliases?.find(isWanted);
   const tests = [
     hasTheName,
