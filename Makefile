@@ -46,8 +46,8 @@ notebooks: .venv/tools-installed
 	$(BIN)/python notebooks/refresh.py $(DATA)
 
 # Two checks in the programs that users open our outputs with. Each leaves pictures in build/checks,
-# and takes your own maps as MAPS="a.nc b.nc". They need Debian's chromium and chromium-driver,
-# and its python3-qgis and qgis-providers. With geckodriver, the page is checked in Firefox too.
+# and takes your own maps as MAPS="a.nc b.nc". They need Debian's chromium, chromium-driver and
+# poppler-utils, and its python3-qgis and qgis-providers. With geckodriver, the page is checked in Firefox too.
 check-page: install
 	$(BIN)/python $(PIP) --editable '.[browser]'
 	$(BIN)/python workflows/checks/page_in_browser.py build/checks/page $(MAPS)

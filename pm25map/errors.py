@@ -1,10 +1,8 @@
 """Errors and notices for the user. Each message is one line: the finding, then the remedy."""
 
-import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import pairwise
 from typing import Any
 
 REGRID = (
@@ -47,7 +45,6 @@ class Pm25mapWarning(UserWarning):
 
 _SHOWN: dict[Any, Any] = {}
 _LISTS: list[list[str]] = []
-_GAP, _CELL = "   ", re.compile(r"\S+(?: {1,2}\S+)*")
 
 
 def notice(message: str) -> None:
@@ -81,43 +78,6 @@ def listing(items: Iterable[object], most: int = 6) -> str:
 def printable(text: str) -> str:
     """A user's text without the control characters that a terminal would obey."""
     return "".join(filter(str.isprintable, text))
-
-
-def table(rows: Sequence[Sequence[str]]) -> list[str]:
-    """Lines of aligned cells: the first column to the left, the others to the right."""
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return [_GAP.join([a.ljust(first), *map(str.rjust, b, widths)]).rstrip() for a, *b in rows]
-
-
-def blocks_of(text: str) -> list[str | list[list[str]]]:
-    """The paragraphs of a printed summary, and the rows of each `table` in it."""
-    groups: list[list[str]] = []
-    for line in text.splitlines():
-        last = groups[-1] if groups else [""]
-        if _GAP in last[0]:
-            goes_on = (_GAP in line or line[-1:] not in ".:") and bool(_columns([*last, line]))
-        else:
-            goes_on = _GAP not in line and last[-1][-1:] not in ".:"
-        if line and goes_on:
-            last.append(line)
-        else:
-            groups.append([line])
-    return [
-        [[line[a:b].strip() for a, b in pairwise([0, *ends])] for line in lines]
-        if _GAP in lines[0] and (ends := _columns(lines))
-        else " ".join(lines)
-        for lines in groups
-        if lines[0]
-    ]
-
-
-def _columns(lines: Sequence[str]) -> list[int]:
-    """Where the columns of a `table` end. Lines that are no one table have none."""
-    cells = [found.span() for line in lines for found in _CELL.finditer(line)]
-    first = max((end for start, end in cells if not start), default=0)
-    ends = sorted({first, *(end for start, end in cells if start)})
-    crossed = any(start <= end < stop for start, stop in cells if start for end in ends)
-    return [] if crossed or ends[0] < first else ends
 
 
 def roughly(amount: Any, digits: int = 3) -> str:

@@ -40,7 +40,7 @@ from pm25map.report.summary import Column, Note, Summary, Table
 
 _MOST_ROWS = 200_000_000
 _LONGEST_STEP = {"month": 31, "year": 366}  # days
-_SUMMARIZED_ROWS = 1000
+_SUMMARIZED_ROWS = 25_000
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
 """The Dask graph: read each chunk once, work on each cell once, and run each tile with its halo."""
 
+import uuid
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import product
@@ -9,6 +10,8 @@ from typing import Any
 import dask.array
 import numpy as np
 import xarray as xr
+from dask.array.core import normalize_chunks, slices_from_chunks
+from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
 from pm25map.argument_types import PathLike
@@ -31,12 +34,23 @@ def stage_for(raster: xr.DataArray, scratch: PathLike | None, client: Any) -> Sc
 
 
 def lazy_values(raster: xr.DataArray, *, hashed: bool = False) -> dask.array.Array:
-    """Values in memory get a name of their own or, if `hashed`, one that follows from them."""
+    """Values in memory get a name of their own or, if `hashed`, one that follows from them.
+
+    Their chunks are views. `dask.array.from_array` would copy them all, on every pass.
+    """
     if raster.chunks is not None:
         return raster.data
-    return dask.array.from_array(
-        raster.values, chunks=(-1, 256, 256), name=None if hashed else False
-    )
+    values = raster.values
+    name = f"values-{tokenize(values) if hashed else uuid.uuid4().hex}"
+    chunks = normalize_chunks((-1, 256, 256), values.shape)
+    views = {(name, *index): values[cells] for index, cells in _blocks_of(chunks)}
+    return dask.array.Array(views, name, chunks, meta=values)
+
+
+def _blocks_of(chunks: tuple[tuple[int, ...], ...]) -> Iterable[tuple[tuple[int, ...], Any]]:
+    """The index and the slices of each block."""
+    indices = product(*(range(len(sizes)) for sizes in chunks))
+    return zip(indices, slices_from_chunks(chunks), strict=True)
 
 
 class Graph:
@@ -49,7 +63,7 @@ class Graph:
         self._source = fingerprint(values.name, getattr(stage, "folder", stage))
         self.tasks = _records(values, self._source, stage)
         side = block_size(values.shape)
-        self._blocks = dask.array.core.normalize_chunks(side, values.shape[1:])
+        self._blocks = normalize_chunks(side, values.shape[1:])
 
     def add(self, plan: Plan[TileJob], tiles: Iterable[Index]) -> str:
         """Give a name such that (name, row, column) is that tile's `TileResult`."""
@@ -79,10 +93,7 @@ class Graph:
     def _add_work(self, work: CellWork) -> str:
         name = f"cells-{fingerprint(self._source, work.facts)}"
         self.tasks[f"work-{name}"] = (partial(_same, work),)
-        indices = product(*(range(len(sizes)) for sizes in self._blocks))
-        for index, cells in zip(
-            indices, dask.array.core.slices_from_chunks(self._blocks), strict=True
-        ):
+        for index, cells in _blocks_of(self._blocks):
             gather, needs = self._raw(*cells)
             self.tasks[name, *index] = (partial(_block, gather), f"work-{name}", needs)
         return name

@@ -23,6 +23,7 @@ def lazy_stack(raster: xr.DataArray, plan: Plan[TileJob], scratch: PathLike | No
     """The job's layers over a clean raster. Only those of a second pass need all of it."""
     job = plan.job
     check_machines(job, active_client())
+    raster = raster if raster.chunks else raster.copy()  # the caller may change its array later
     graph = Graph(lazy_values(raster), stage_for(raster, scratch, active_client()))
     name = graph.add(plan, plan.tiles)
     first, second, sample = (f"{word}-{name}" for word in ("map", "finish", "sample"))
