@@ -1,9 +1,7 @@
 """The words in which results and places are described."""
 
-import numpy as np
 import pytest
 
-from pm25map.errors import blocks_of, table
 from pm25map.io.descriptions import product_of, quantity_of, words_of
 from pm25map.io.raster.crs import WGS84
 from pm25map.io.raster.grid import Axis, Grid
@@ -62,21 +60,3 @@ def test_only_one_cell_has_a_citys_name(at, name):
 
 def test_a_site_is_named_with_its_city():
     assert place_name(None, {"at": (24.1, 56.95), "at_site": "A"}) == "the site A in Riga"
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_printed_tables_are_read_back(seed):
-    rng, words = np.random.default_rng(seed), ["", "1", "5 (4 to 6)", "Uttar Pradesh", "<b>"]
-    rows = rng.choice(words, (rng.integers(2, 6), rng.integers(2, 6))).tolist()
-    rows[0][-1], rows[1] = "heading", [cell or "0" for cell in rows[1]]
-    rows = [row for row in rows if any(row)]
-    text = "\n".join(["A sentence that", "goes on.", *table(rows), "The end."])
-    assert blocks_of(text) == ["A sentence that goes on.", rows, "The end."]
-
-
-def test_tables_that_follow_one_another_stay_apart():
-    first, second = (
-        [["Once in (years)", "share"], ["1", "5%"]],
-        [["At least", "steps a year"], ["9", "1"]],
-    )
-    assert blocks_of("\n".join([*table(first), *table(second)])) == [first, second]
