@@ -177,7 +177,15 @@ def test_a_footprint_says_what_it_shows_and_names_its_place(air):
 
 def test_every_declared_sentence_can_be_filled():
     known = {"quantity", "step", "steps", "by_chance", "label", "place", "halfway"}
-    stored = {"year", "extremes", "chi_distance_cells", "first_period", "second_period", "finding"}
+    stored = {
+        "year",
+        "extremes",
+        "chi_distance_cells",
+        "first_period",
+        "second_period",
+        "finding",
+        "limit_words",
+    }
     for analysis in map(question_named, NAMES):
         for about in analysis.layers.values():
             assert {*re.findall(r"{(\w+)", about.reading)} <= known | stored, about
