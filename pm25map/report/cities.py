@@ -118,9 +118,8 @@ def place_name(grid: Grid | None, attrs: Mapping[Any, Any], named: bool = True) 
     world, (lon, lat) = _gazetteer(), crs.transformer(grid.wkt, crs.WGS84).transform(x, y)
     half_diagonal = np.hypot(*grid.cell_size_km(np.array([y]), np.array([x]))).item() / 2
     if (city := _city_at(lon, lat, half_diagonal)) is not None:
-        is_centre = cells_of(grid, *world.degrees[city].tolist(), wkt=crs.WGS84) == cells_of(
-            grid, x, y
-        )
+        city_lon, city_lat = world.degrees[city]
+        is_centre = cells_of(grid, city_lon, city_lat, crs.WGS84) == cells_of(grid, x, y)
         return world.name(city) if is_centre else f"a place near {world.name(city)}"
     name, km = nearest_city(lon, lat)
     return name_place(grid, x, y) + (f" near {name}" if km < _NEAR_KM else "")
@@ -129,7 +128,7 @@ def place_name(grid: Grid | None, attrs: Mapping[Any, Any], named: bool = True) 
 def _city_at(lon: float, lat: float, km: float) -> int | None:
     """The index of the best known city that reaches to within `km` of a place, if any does."""
     world = _gazetteer()
-    return next(iter(np.flatnonzero(world.km_to(lon, lat) < world.radii + km)), None)
+    return next(iter(np.flatnonzero(world.km_to(lon, lat) < world.radii + km).tolist()), None)
 
 
 def nearest_city(lon: float, lat: float, least_people: int = 100_000) -> tuple[str, float]:
@@ -139,6 +138,6 @@ def nearest_city(lon: float, lat: float, least_people: int = 100_000) -> tuple[s
     """
     world = _gazetteer()
     km, large = world.km_to(lon, lat), np.flatnonzero(world.people >= least_people)
-    nearest = large[km[large].argmin()]
-    city = large[world.km_to(*world.degrees[nearest], large) < world.radii[large]][0]
+    nearest_lon, nearest_lat = world.degrees[large[km[large].argmin()]]
+    city = large[world.km_to(nearest_lon, nearest_lat, large) < world.radii[large]][0]
     return world.name(city), float(km[city])

@@ -196,7 +196,7 @@ class Frame(Extent):
             return size * np.subtract(places, (west, south)) / (east - west, north - south)
 
         taken = [Bbox([size * _CORNERS[corner]] * 2).padded(0.8, 0.3)]
-        panel, dots, chosen = Bbox([(0, 0), size]).padded(-0.03, 0), in_inches(sites), []
+        panel, dots, chosen = Bbox.from_bounds(0, 0, *size).padded(-0.03, 0), in_inches(sites), []
         for city in self._candidates:
             x, y = in_inches((city.x, city.y))
             length = 0.08 + LETTER * len(city.name)
@@ -250,7 +250,7 @@ def _add_sites(axes: Axes, places: np.ndarray, values: np.ndarray, scale: Scale)
     order, size = np.argsort(values)[: known.sum()], np.clip(2400 / len(values), 5, 26)
     axes.add_line(Line2D(*places[~known].T, zorder=4, **_EMPTY_SITE))
     style: dict[str, Any] = {"cmap": scale.colours, "norm": scale.norm, "ec": "0.15", "lw": 0.3}
-    Axes.scatter(axes, *places[order].T, s=size, c=values[order], zorder=8, **style)
+    Axes.scatter(axes, places[order, 0], places[order, 1], size, values[order], zorder=8, **style)
 
 
 def emptiest_corners(image: np.ndarray) -> list[str]:

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import wraps
+from pathlib import Path
 from string import ascii_lowercase
 from typing import Any, Literal, ParamSpec
 
@@ -71,8 +72,9 @@ def _add_fallback_fonts(text: Text) -> None:
     for letter in sorted({c for c in text.get_text() if not c.isascii() and c.isprintable()}):
         if _has_letter(findfont(text.get_fontproperties()), letter):
             continue
-        # Matplotlib's Last Resort font has every letter, as a box.
-        fonts = (font for font in fontManager.ttflist if not font.name.startswith("Last Resort"))
+        # Sans-serif fonts come first. Matplotlib's Last Resort font has every letter, as a box.
+        fonts = [font for font in fontManager.ttflist if not font.name.startswith("Last Resort")]
+        fonts.sort(key=lambda font: ("Sans" not in font.name, font.name))
         if not (fallback := next((f for f in fonts if _has_letter(f.fname, letter)), None)):
             return notice(
                 f"No font has the letter {letter}, so it is drawn as a box: install Noto Sans for "
@@ -84,7 +86,7 @@ def _add_fallback_fonts(text: Text) -> None:
 
 
 def _has_letter(font_file: str, letter: str) -> bool:
-    return bool(get_font(font_file).get_char_index(ord(letter)))
+    return Path(font_file).exists() and bool(get_font(font_file).get_char_index(ord(letter)))
 
 
 def wrap(text: str, inches: float) -> str:
@@ -175,7 +177,8 @@ class Sheet:
         self._first_bottom = panels_top - above_row - self.height
 
         size = page_width, page_height
-        self.figure: Figure = NotebookFigure(size, dpi=150, facecolor="white", layout="none")
+        self.figure: Figure = NotebookFigure(size, dpi=150, facecolor="white")
+        self.figure.set_layout_engine("none")
         x, y = _EDGE / page_width, _EDGE / page_height
         self.figure.text(x, y, foot, size=FONT - 1, va="bottom", color="0.2", linespacing=1.35)
         if title:

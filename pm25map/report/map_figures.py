@@ -384,7 +384,7 @@ def _ellipses(view: View) -> tuple[np.ndarray, float, float]:
     quartile of their long semi-axes, in km.
     """
     grid = view.grid
-    sides_km = grid.shape * _middle_cell_km(grid)
+    sides_km = _middle_cell_km(grid) * grid.shape
     counts = np.clip(
         (_ELLIPSES_ALONG_LONGER_SIDE * sides_km / sides_km.max()).round(), 1, grid.shape
     )

@@ -110,7 +110,7 @@ def without_values(result):
 
 
 ODD_MAPS = {
-    "one pixel": lambda: made_up(Grid(Axis(15.0, 0.25, 1), Axis(70.0, 0.25, 1))),
+    "one pixel": lambda: made_up().isel(lat=[-1], lon=[-1]),
     "one row": lambda: made_up(Grid(Axis(15.0, 0.25, 1), Axis(70.0, 0.25, 300))),
     "one column": lambda: made_up(Grid(Axis(15.0, 0.25, 200), Axis(70.0, 0.25, 1))),
     "no value": lambda: without_values(made_up(parameters=HW | {"half_distance": 1})),

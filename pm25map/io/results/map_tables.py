@@ -103,7 +103,7 @@ def _nearest_km(grid: Grid, estimated: np.ndarray, lon: np.ndarray, lat: np.ndar
     _, near = spatial.KDTree(crs.sphere_positions(*rim)).query(
         crs.sphere_positions(lon, lat), ranks
     )
-    ends = np.broadcast_arrays(lon[:, None], lat[:, None], *rim[:, near])
+    ends: Any = np.broadcast_arrays(lon[:, None], lat[:, None], *rim[:, near])
     return Geod(ellps="WGS84").inv(*ends)[2].min(axis=1) / 1000
 
 
