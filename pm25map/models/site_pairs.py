@@ -9,7 +9,6 @@ Fay-Herriot model), so a pair without steps in common gets the mean for its dist
 
 from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import combinations
 
 import numpy as np
 from scipy import special
@@ -25,19 +24,24 @@ FEWEST_SHARED = 20
 _NEAR_KM = 10  # distances are compared as log(km + this)
 _NODES, _BANDWIDTH = 48, 0.25  # on that scale
 _GROUPS = 10
-_SITES_AT_ONCE = 400  # which bounds the temporary matrices of a large network
+_SITES_AT_ONCE = 200  # rows of the matrices of pairs, which bounds the temporary arrays
 _LEAST_SHARE = 0.1  # of the departures' variance that is taken as real
 _MODEL_ERROR = 0.02  # an angle: no refit changes how soft exceedances stand for plain ones
 
 
-def pair_moments(values: np.ndarray) -> np.ndarray:
+def pair_moments(values: np.ndarray, rows: slice | None = None) -> np.ndarray:
     """Sum over the steps that each pair of sites shares. `values` is shaped (sites, steps).
 
     The result is shaped (6, sites, sites). It holds the sums of 1, x y, x, y, x^2 and y^2, where x
     is the row's site and y the column's. The moments of separate periods can be added.
+    `rows` limits the result to those rows of the matrices.
     """
     valid = np.isfinite(values).astype(float)
     filled = np.nan_to_num(values).astype(float)
+    if rows is not None:
+        powers = valid, filled, np.square(filled)
+        orders = ((0, 0), (1, 1), (1, 0), (0, 1), (2, 0), (0, 2))
+        return np.array([powers[of_x][rows] @ powers[of_y].T for of_x, of_y in orders])
     sums, squares = filled @ valid.T, np.square(filled) @ valid.T
     return np.array([valid @ valid.T, filled @ filled.T, sums, sums.T, squares, squares.T])
 
@@ -57,14 +61,16 @@ def pair_correlations(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return correlation_of(moments), moments[0].copy()
 
 
-def joint_counts(above: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def joint_counts(
+    above: np.ndarray, valid: np.ndarray, rows: slice = slice(None)
+) -> tuple[np.ndarray, np.ndarray]:
     """Count each pair's exceedances, from masks shaped (sites, steps).
 
     Returns the number of steps at which both sites exceed, and the number at which the row's site
     exceeds and the column's has a value. Their ratio is the counted chi.
     """
     above = above.astype(np.float32)
-    return above @ above.T, above @ valid.T.astype(np.float32)
+    return above[rows] @ above.T, above[rows] @ valid.T.astype(np.float32)
 
 
 def pair_counts(u: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
@@ -87,6 +93,12 @@ def _soft_table(tau: float) -> tuple[np.ndarray, np.ndarray]:
     return covariance / covariance[-1], gaussian_chi(correlations, tau)
 
 
+def _mean_of(sums: np.ndarray) -> np.ndarray:
+    """From the result of `SitePairs._node_sums`, or from several along a first axis."""
+    total, weight = np.moveaxis(sums, -2, 0)
+    return total / np.where(weight > 0, weight, np.nan)
+
+
 @dataclass(frozen=True, eq=False)
 class SitePairs:
     """All results are shaped (sites, sites), and are NaN for a site without ranks."""
@@ -97,9 +109,9 @@ class SitePairs:
     tau: float
 
     @cached_property
-    def _parts(self) -> list[np.ndarray]:
-        """The sites, in two or more parts."""
-        return np.array_split(np.arange(len(self.u)), max(-(-len(self.u) // _SITES_AT_ONCE), 2))
+    def _parts(self) -> list[slice]:
+        starts = range(0, len(self.u), _SITES_AT_ONCE)
+        return [slice(start, start + _SITES_AT_ONCE) for start in starts]
 
     @cached_property
     def _nodes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -110,58 +122,66 @@ class SitePairs:
         # With exponential tails, a distance that no pair has follows the nearest that some have.
         return np.rint(scale / nodes[1]).astype(np.uint8), np.exp(-apart * apart.clip(max=4) / 2)
 
-    def _by_distance(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """At each node, the weighted mean over the pairs that are about so far apart."""
+    def _node_sums(self, rows: slice, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """For these rows of pairs: the sums of the weighted values, and of the weights, over the
+        pairs that are about as far apart as each node. A site is not paired with itself."""
         node, kernel = self._nodes
-        total, weight = np.zeros((2, _NODES))
-        for rows in self._parts:
-            used = np.isfinite(values[rows]) & (weights[rows] > 0)
-            used[np.arange(len(rows)), rows] = False
-            nodes, used_weights = node[rows][used], weights[rows][used]
-            total += kernel @ np.bincount(nodes, values[rows][used] * used_weights, _NODES)
-            weight += kernel @ np.bincount(nodes, used_weights, _NODES)
-        return (total / np.where(weight > 0, weight, np.nan)).astype(np.float32)
+        used = np.isfinite(values) & ~np.eye(*values.shape, rows.start, dtype=bool)
+        nodes, weights = node[rows][used], weights[used]
+        sums = [np.bincount(nodes, part, _NODES) for part in (values[used] * weights, weights)]
+        return np.array(sums) @ kernel
 
-    def _estimates(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The mean chance at each node, each pair's departure from it, and its shared steps."""
-        u = self.u[:, steps]
-        soft = _soft(special.ndtri(u), self.tau)
-        chi, shared = np.empty((2, *self.km.shape), np.float32)
-        for sites in map(np.concatenate, combinations(self._parts, 2)):
-            pairs = np.ix_(sites, sites)
-            correlation, shared[pairs] = pair_correlations(soft[sites])
-            chi[pairs] = np.interp(correlation, *_soft_table(self.tau))
-        both, given = pair_counts(u, self.tau)
-        mean = self._by_distance(both / given.clip(1), given)
-        return mean, chi - self._by_distance(chi, shared)[self._nodes[0]], shared
+    def _by_distance(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """At each pair's distance, the weighted mean over the pairs that are about as far apart."""
+        sums = sum(self._node_sums(rows, values[rows], weights[rows]) for rows in self._parts)
+        return _mean_of(sums).astype(np.float32)[self._nodes[0]]
+
+    def _estimates(self, fits: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+        """For each fit: the pairs' chi from soft exceedances, its mean at each node, and the
+        counted chi at each node. Last comes the number of steps that each pair shares."""
+        soft = _soft(special.ndtri(self.u), self.tau)
+        valid, above = np.isfinite(self.u), exceeds(self.u, self.tau)
+        chi = np.empty((len(fits), *self.km.shape), np.float32)
+        shared = np.empty(self.km.shape, np.float32)
+        soft_sums, counted_sums = np.zeros((2, len(fits), 2, _NODES))
+        for rows in self._parts:
+            # A fit lacks few steps, so their sums are subtracted from those of all steps.
+            all_moments, all_counts = pair_moments(soft, rows), joint_counts(above, valid, rows)
+            shared[rows] = all_moments[0]
+            for fit, kept in enumerate(fits):
+                moments = all_moments - pair_moments(soft[:, ~kept], rows)
+                chi[fit, rows] = np.interp(correlation_of(moments), *_soft_table(self.tau))
+                soft_sums[fit] += self._node_sums(rows, chi[fit, rows], moments[0])
+                left_out = joint_counts(above[:, ~kept], valid[:, ~kept], rows)
+                both, given = np.subtract(all_counts, left_out)
+                counted_sums[fit] += self._node_sums(rows, both / given.clip(1), given)
+        return chi, _mean_of(soft_sums), _mean_of(counted_sums), shared
 
     def _jackknife(self) -> tuple[np.ndarray, ...]:
-        """The `_estimates` from all steps, and then the variances of the first two."""
+        """The mean chance at each node and its variance, each pair's departure from that mean and
+        its variance, and the number of steps that each pair shares."""
         # The groups are stretches of time with equally many pairs, so that episodes stay whole.
         pairs = np.cumsum(np.isfinite(self.u).sum(axis=0) ** 2)
         groups = pairs * _GROUPS // (pairs[-1] + 1)
-        fits = jackknife_fits(groups)
-        means = np.empty((len(fits), _NODES))
-        departures = np.empty((len(fits), *self.km.shape), np.float32)
-        for number in reversed(range(len(fits))):  # so `shared` ends as that of all steps
-            means[number], departures[number], shared = self._estimates(fits[number])
-        variances = np.empty_like(shared)
-        for site in range(len(variances)):
-            variances[site] = jackknife_variance(departures[:, site], groups)
-        return means[0], departures[0].copy(), shared, jackknife_variance(means, groups), variances
+        chi, mean_chi, means, shared = self._estimates(jackknife_fits(groups))
+        departure, variance = np.empty_like(shared), np.empty_like(shared)
+        for site, nodes in enumerate(self._nodes[0]):
+            departures = chi[:, site] - mean_chi[:, nodes]
+            departure[site], variance[site] = departures[0], jackknife_variance(departures, groups)
+        return means[0], jackknife_variance(means, groups), departure, variance, shared
 
     @cached_property
     def _fit(self) -> tuple[np.ndarray, np.ndarray]:
         """The chances, and the variances of their errors."""
-        mean, departure, shared, mean_variance, departure_variance = self._jackknife()
+        mean, mean_variance, departure, departure_variance, shared = self._jackknife()
         node, weights = self._nodes[0], shared**2
         # One pair's jackknife is too rough. Its variance is that of its distance, over its steps.
-        noise = self._by_distance(departure_variance * shared, shared)[node] / shared.clip(1)
+        noise = self._by_distance(departure_variance * shared, shared) / shared.clip(1)
         least = _LEAST_SHARE * self._by_distance(departure**2, weights)
-        real = np.maximum(self._by_distance(departure**2 - noise, weights), least)[node]
+        real = np.maximum(self._by_distance(departure**2 - noise, weights), least)
         share = np.where(np.isfinite(departure + noise), real / (real + noise + 1e-12), 0)
-        chance = (mean[node] + np.nan_to_num(share * departure)).clip(0, 1)
-        variance = mean_variance[node] + (1 - share) * real
+        chance = (mean.astype(np.float32)[node] + np.nan_to_num(share * departure)).clip(0, 1)
+        variance = mean_variance.astype(np.float32)[node] + (1 - share) * real
         np.fill_diagonal(chance, 1)
         np.fill_diagonal(variance, 0)
         lacking = np.isnan(self.u).all(axis=1)

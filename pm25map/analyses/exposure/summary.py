@@ -18,6 +18,7 @@ TABULATED = (0.1, 0.25, 0.5, 0.75, 0.9)
 TOGETHER = "together_"
 """The prefix of the variables that are for the union of all regions."""
 _HEADLINE_PERIOD = 10  # years, or the nearest return period that was asked for
+_WHOLLY_COVERED = 0.995  # which is shown as 100%
 _TERMINAL_ROWS = 40
 _DOUBTS = {
     "poor fit": "In a region marked 'poor fit', the model disagrees with the record's own counts.",
@@ -36,6 +37,7 @@ def summarize(result: xr.Dataset) -> Summary:
     period = result["return_period"].sel(return_period=_HEADLINE_PERIOD, method="nearest").item()
     whole = _whole(regions)
     parts: list[str | Table] = [] if whole is None else [_headline(whole, period)]
+    parts += _coverage(regions)
     if result.sizes["region"] > 1 or "regions_with_data" in result.attrs:
         parts.append(_table_of_regions(regions, whole, period))
     if whole is not None:
@@ -72,14 +74,24 @@ def _headline(whole: xr.Dataset, period: float) -> str:
     share, lower, upper = _estimate(whole.sel(return_period=period), "share")
     unit = "people" if _counts_people(whole) else "km²"
     often = "once a year" if period == 1 else f"once in {period:g} years"
-    sentence = (
+    return (
         f"{whole['region'].item()}: {often}, {share:.0%} of {roughly(whole['total'])} {unit} are "
         f"above {threshold_words(whole.attrs)} in the same {words_of(whole.attrs)['step']} (95% "
         f"interval {lower:.0%} to {upper:.0%}), if every year were like {whole.attrs['year']}."
     )
-    if (covered := whole["covered"].item()) < 0.995:
-        sentence += f" These figures are for the {covered:.0%} that has usable data."
-    return sentence
+
+
+def _coverage(regions: xr.Dataset) -> list[str]:
+    """A sentence on the regions that only partly have data, if any do."""
+    covered = regions["covered"].values
+    if not (partial := int((covered < _WHOLLY_COVERED).sum())):
+        return []
+    if len(covered) == 1:
+        return [f"These figures are for the {covered[0]:.0%} of the region that has usable data."]
+    return [
+        f"In {partial:,} of the {len(covered):,} regions only a part has usable data, and only "
+        "that part is counted."
+    ]
 
 
 def _doubts(regions: xr.Dataset) -> list[str]:
@@ -98,7 +110,6 @@ def _table_of_regions(regions: xr.Dataset, whole: xr.Dataset | None, period: flo
             _estimate(figures, "amount"),
             _estimate(figures, "steps_per_year"),
             figures["steps_per_year_observed"].values,
-            figures["covered"].values,
         ]
 
     attrs, once = regions.attrs, f"once in {period:g} years"
@@ -119,14 +130,17 @@ def _table_of_regions(regions: xr.Dataset, whole: xr.Dataset | None, period: flo
         ),
         Column(f"Such {steps.lower()} a year in the record", "number", form=".2f"),
         Column("Share with data", "share"),
-        Column("Doubt"),
+        Column("Doubt", warns=True),
     ]
     regions = regions.isel(region=np.argsort(-regions["total"].values, kind="stable"))
+    several = regions.sizes["region"] > 1
     return Table(
         f"Above {threshold_words(attrs)} at once, if every year were like {attrs['year']}",
         columns,
-        list(zip(*cells_by_column(regions), _doubts(regions), strict=True)),
-        total=[*cells_by_column(whole), ""] if whole and regions.sizes["region"] > 1 else None,
+        list(
+            zip(*cells_by_column(regions), regions["covered"].values, _doubts(regions), strict=True)
+        ),
+        total=[*cells_by_column(whole), None, ""] if whole is not None and several else None,
         terminal_rows=_TERMINAL_ROWS,
         of_regions=True,
     )

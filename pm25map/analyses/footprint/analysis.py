@@ -13,7 +13,7 @@ from pm25map.analyses.common.options import Run
 from pm25map.analyses.common.running import answer
 from pm25map.analyses.footprint import QUESTION, FootprintOptions
 from pm25map.analyses.footprint.held_out import held_out
-from pm25map.analyses.footprint.summary import place_name, summarize
+from pm25map.analyses.footprint.summary import summarize
 from pm25map.engine.engine import is_large
 from pm25map.errors import InputError, listing, notice
 from pm25map.io.monitors.arrays import distances_km
@@ -48,6 +48,7 @@ from pm25map.record.places import coordinates_of, records_of
 from pm25map.record.preparation import uniform_ranks
 from pm25map.record.record import Record
 from pm25map.record.timeline import Timeline
+from pm25map.report.cities import place_name
 
 _FEWEST_STEPS = 30
 _FEW_EXTREMES = 5

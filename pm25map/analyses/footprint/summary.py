@@ -1,4 +1,4 @@
-"""The summary of a footprint, and the name of its place."""
+"""The summary of a footprint."""
 
 import numpy as np
 import xarray as xr
@@ -23,8 +23,8 @@ def summarize(result: xr.Dataset) -> Summary:
     else:
         event, count = f"has an extreme {words['step']}", f"{words['extremes']:,} extremes"
     parts: list[str | Table] = [
-        f"In this record {place} had {count}. A place that is unrelated to it would share each "
-        f"of them with a chance of {words['by_chance']}."
+        f"In this record, {place} had {count}. Somewhere unrelated would share each of them with "
+        f"a chance of {words['by_chance']}."
     ]
     title = f"The chance of an extreme when {place} {event}"
     if grid is None and {"chance", "distance"} <= {*result}:

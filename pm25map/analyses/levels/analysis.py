@@ -147,9 +147,9 @@ def _summarize(result: xr.Dataset) -> Summary:
     ]
     if words.get("cadence") == "monthly":
         notes.append(Note(f"{NOT_LEGAL}."))
-    if "poor_fit" in result and (poor := finite([sample_of(result["poor_fit"])])).any():
-        share = f"{100 * poor.mean():.2g}% of the {places}"
-        notes.append(Note(f"In {share} the model fits poorly, so their levels are doubtful."))
+    if "poor_fit" in result and (poor := int(result["poor_fit"].sum())):
+        count = f"{poor:,} of {int(result['poor_fit'].count()):,} {places}"
+        notes.append(Note(f"In {count} the model fits poorly, so the levels there are doubtful."))
     table = Table(f"If every year were like {words['year']}", columns, rows)
     return Summary([*headline, table], notes=notes)
 

@@ -42,6 +42,7 @@ _FORM_ERROR = 0.06  # an angle, set on simulations
 
 _USUAL_TAU, _ENOUGH_EXTREMES = 0.9, 30
 _CORRELATIONS = np.cos(np.linspace(np.pi / 2, 0, 200))
+_CHI_BINS = 10_000
 _PERSISTENCE_LIMITS = -1.2, 1.1  # a little beyond those of the families
 _PRIOR_MEAN, _PRIOR_VARIANCE = 0.25, 0.5**2  # about those of the prior over the families
 _DRIFT_VARIANCE = 0.2**2  # of the persistence at rarer levels, around the counted one
@@ -281,12 +282,17 @@ def counted_persistence(u: np.ndarray, tau: float, groups: np.ndarray) -> np.nda
     It is shrunk to its prior as far as a jackknife over the `groups` of steps finds it uncertain.
     """
     levels = min(1 - 2 * (1 - tau), _USUAL_TAU), 1 - (1 - tau) / 2
-    others = ~np.eye(len(u), dtype=bool)
-    estimates = []
+    chi, estimates = np.linspace(0, 1, _CHI_BINS + 1), []
     for kept in jackknife_fits(groups):
-        (both, given), (both_rarer, given_rarer) = (pair_counts(u[:, kept], t) for t in levels)
-        chi, chi_rarer = (both / given.clip(1))[others], (both_rarer / given_rarer.clip(1))[others]
-        estimates.append(persistence_of(chi, chi_rarer, *levels, given_rarer[others]))
+        both, given = pair_counts(u[:, kept], levels[0])
+        # Pairs are binned by their chi, which saves much time and memory in a large network.
+        bins = np.rint(_CHI_BINS * both / given.clip(1)).astype(int)
+        np.fill_diagonal(bins, _CHI_BINS + 1)  # a site is not paired with itself
+        both, given = (
+            np.bincount(bins.ravel(), counts.ravel())[:-1]
+            for counts in pair_counts(u[:, kept], levels[1])
+        )
+        estimates.append(persistence_of(chi, both / given.clip(1), *levels, given))
     noise = jackknife_variance(np.array(estimates), groups) + _DRIFT_VARIANCE
     share = _PRIOR_VARIANCE / (_PRIOR_VARIANCE + noise)
     centre = _PRIOR_MEAN + share * (estimates[0] - _PRIOR_MEAN)

@@ -19,7 +19,6 @@ from pm25map.engine.plan import Sample, Span, Tile, block_size, spans
 from pm25map.io.raster.values import without_codes
 from pm25map.layers import NO_ESTIMATE, WITH_ENDS, Flag
 from pm25map.models.regional.copula import Tail
-from pm25map.models.windows.estimates import estimate_windows
 from pm25map.models.windows.estimator import Estimator
 from pm25map.models.windows.metadata import RARITIES
 from pm25map.models.windows.model import WindowModel
@@ -211,6 +210,8 @@ class RegionalModel:
 
     def _estimate_windows(self, size: int, box: tuple[slice, ...]) -> np.ndarray:
         """Planes of delta, and then of `WindowTails.chi`, with NaN where a window is unsound."""
+        from pm25map.models.windows.estimates import estimate_windows  # monitors need no torch
+
         (season, trend), stride, record = self._preparation.removed, size // 2, self.record
         options = MapOptions(size, stride=stride, min_land=0.5, deseasonalize=season, detrend=trend)
         grid = record[:1, *box].grid
