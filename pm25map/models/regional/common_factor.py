@@ -90,7 +90,11 @@ def _pair_chi(first: np.ndarray, second: np.ndarray, angle: np.ndarray, tau: flo
         left = level(kinds, special.ndtri(tau))[..., None] - _common(STRENGTHS[kinds])
         return left / np.sqrt(1 - STRENGTHS[kinds] ** 2)[..., None] + 1e-9
 
-    both = both_exceed(needed(first), needed(second), angle[..., None]) @ _WEIGHTS
+    limits = needed(first), needed(second)
+    if STRENGTHS[first].any() or STRENGTHS[second].any():
+        both = both_exceed(*limits, angle[..., None]) @ _WEIGHTS
+    else:  # R plays no part, so one node gives what all would
+        both = both_exceed(limits[0][..., 0], limits[1][..., 0], angle)
     return (both / (1 - tau)).clip(0, 1)
 
 

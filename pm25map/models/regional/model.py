@@ -52,12 +52,19 @@ class CellRecords:
             self.block_of[members], self._row_of[members] = index, np.arange(len(members))
         self._steps = len(record)
         self.cached = lru_cache(_RECENT_BLOCKS if record.data.chunks else None)
+        """Decorates a function of a block. All results are kept if the record is in memory."""
         self.read = self.cached(lambda index: blocks[index].read("records"))
 
     def take(
-        self, cells: np.ndarray, dtype: np.dtype | str = "f4", read: Callable | None = None
+        self,
+        cells: np.ndarray,
+        dtype: np.dtype | str = "f4",
+        read: Callable[[int], np.ndarray] | None = None,
     ) -> np.ndarray:
-        """The records of these cells, along a new last axis. The number -1 gives NaN."""
+        """The records of these cells, along a new last axis. The number -1 gives NaN.
+
+        `read` gives other arrays of the same shape as the blocks' records, in their place.
+        """
         records, blocks = np.empty((*cells.shape, self._steps), dtype), self.block_of[cells]
         for index in np.unique(blocks).tolist():
             rows = self._row_of[cells[blocks == index]]
@@ -95,6 +102,8 @@ class WindowTails:
 
 
 class RegionalModel:
+    """The ranks and the Gaussian scores of a raster's `land`, and the tails of its areas."""
+
     def __init__(self, record: Record, preparation: Preparation) -> None:
         record.timeline.check(preparation)
         if not is_large(record.data):
@@ -111,6 +120,7 @@ class RegionalModel:
         self.numbers = self._stored.numbers
         self._padded_numbers = np.pad(self.numbers, _FARTHEST_FILL, constant_values=-1)
         self._filled = self._stored.cached(self._fill_gaps)
+        self._scores = self._stored.cached(lambda index: special.ndtri(self._fill_gaps(index)))
 
     @classmethod
     def of(cls, record: Record, preparation: Preparation) -> "RegionalModel":
@@ -142,8 +152,9 @@ class RegionalModel:
 
     def scores(self, cells: np.ndarray) -> np.ndarray:
         """Their Gaussian scores. A gap is filled from the nearest cell, or else is zero."""
-        u = self._stored.take(np.asarray(cells), read=self._filled)
-        return special.ndtri(u, out=u)
+        if self.record.data.chunks:  # few blocks are kept, so only these cells are transformed
+            return special.ndtri(self._stored.take(np.asarray(cells), read=self._filled))
+        return self._stored.take(np.asarray(cells), read=self._scores)
 
     def measure(
         self, function: Callable[[np.ndarray], np.ndarray], cells: np.ndarray, label: str = ""
