@@ -126,15 +126,15 @@ class SitePairs:
         """For these rows of pairs: the sums of the weighted values, and of the weights, over the
         pairs that are about as far apart as each node. A site is not paired with itself."""
         node, kernel = self._nodes
-        used = np.isfinite(values) & ~np.eye(*values.shape, rows.start, dtype=bool)
+        used = np.isfinite(values) & ~np.eye(len(values), len(node), rows.start, dtype=bool)
         nodes, weights = node[rows][used], weights[used]
         sums = [np.bincount(nodes, part, _NODES) for part in (values[used] * weights, weights)]
         return np.array(sums) @ kernel
 
     def _by_distance(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """At each pair's distance, the weighted mean over the pairs that are about as far apart."""
-        sums = sum(self._node_sums(rows, values[rows], weights[rows]) for rows in self._parts)
-        return _mean_of(sums).astype(np.float32)[self._nodes[0]]
+        sums = [self._node_sums(rows, values[rows], weights[rows]) for rows in self._parts]
+        return _mean_of(np.sum(sums, axis=0)).astype(np.float32)[self._nodes[0]]
 
     def _estimates(self, fits: list[np.ndarray]) -> tuple[np.ndarray, ...]:
         """For each fit: the pairs' chi from soft exceedances, its mean at each node, and the

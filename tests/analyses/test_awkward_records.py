@@ -17,6 +17,7 @@ from pm25map import (
     InputError,
     Pm25mapWarning,
     compare,
+    describe_map,
     exposure,
     fit_margins,
     footprint,
@@ -226,7 +227,8 @@ def test_a_fit_that_parts_from_the_counts_is_flagged():
     with pytest.warns(Pm25mapWarning, match="of 25 cells the fit disagrees"):
         assert levels(raster, threshold=30)["poor_fit"][2, 2] == 1
     inside = shapely.Point(70.2, 20.2).buffer(0.01)
-    assert exposure(raster, 30, polygons=inside)["status"] == "doubtful: poor fit"
+    exposed = exposure(raster, 30, polygons=inside)
+    assert exposed["status"] == "doubtful: poor fit" and "are doubtful" in describe_map(exposed)
 
 
 def test_the_remedy_for_gaps_works():

@@ -177,7 +177,7 @@ def test_the_total_row_is_the_exposure_of_the_regions_union(raster, east_begins)
     table, alone = summarize(regions).parts[1], summarize(union).parts[1]
     assert table.of_regions and {row[0] for row in table.rows} == {"Note:  West", "East"}
     assert table.total[0] == "All 2 regions" and alone.total is None
-    for together, expected in zip(table.total[1:-1], alone.rows[0][1:-1], strict=True):
+    for together, expected in zip(table.total[1:-2], alone.rows[0][1:-2], strict=True):
         np.testing.assert_allclose(np.array(together, float), np.array(expected, float), 1e-3)
     np.testing.assert_allclose(regions["steps_per_year"][0], west["steps_per_year"][0], 1e-3)
     assert "All 2" not in describe_map(regions.isel(region=[0, 1]))

@@ -129,7 +129,7 @@ def test_zeros_below_tau_leave_a_footprint():
 def test_a_footprint_names_its_place():
     raster = climates.record(3, 3, 72)
     raster = raster.assign_coords(lon=raster["lon"] + 7.1, lat=raster["lat"] + 8.5)
-    result = footprint(raster, (77.2, 28.6))
+    result = footprint(raster, (77.23, 28.652))
     assert result.attrs.pop("place") == "Delhi" and result.attrs["title"].endswith("at Delhi")
     assert summarize(result).parts[0].startswith("When Delhi has an extreme month")
 

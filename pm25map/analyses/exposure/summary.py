@@ -38,6 +38,8 @@ def summarize(result: xr.Dataset) -> Summary:
     whole = _whole(regions)
     parts: list[str | Table] = [] if whole is None else [_headline(whole, period)]
     parts += _coverage(regions)
+    if len(doubts := _doubts(regions)) == 1 and doubts[0]:
+        parts.append(f"These figures are doubtful, and the region is marked '{doubts[0]}'.")
     if result.sizes["region"] > 1 or "regions_with_data" in result.attrs:
         parts.append(_table_of_regions(regions, whole, period))
     if whole is not None:
@@ -150,7 +152,7 @@ def _tables_of_whole(whole: xr.Dataset) -> list[Table]:
     name, steps = whole["region"].item(), words_of(whole.attrs)["steps"].capitalize()
     above = f"Above {threshold_words(whole.attrs)} at once"
     like = f"if every year were like {whole.attrs['year']}"
-    by_period = {
+    by_period: dict[Column, Any] = {
         Column("Once in", "number", "years", form="g"): whole["return_period"].values,
         Column("Share", "share", interval=True): _estimate(whole, "share"),
         _amount_column(whole, interval=True): _estimate(whole, "amount"),
@@ -158,7 +160,7 @@ def _tables_of_whole(whole: xr.Dataset) -> list[Table]:
     }
     tabulated = whole.sel(at_least=list(TABULATED), method="nearest")
     rates, counted = _estimate(tabulated, "steps_per_year"), tabulated["steps_per_year_observed"]
-    by_share = {
+    by_share: dict[Column, Any] = {
         Column("Share of at least", "share"): TABULATED,
         Column(f"{steps} a year", "number", form=".2f", interval=True): rates,
         Column(f"{steps} a year in the record", "number", form=".2f"): counted.values,

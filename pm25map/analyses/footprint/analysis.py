@@ -120,7 +120,7 @@ def _compute_for_cells(record: Record, options: FootprintOptions) -> Planes:
     planes = np.full((4, *record.shape), np.nan)
     label = record.engine.label("Chances")
     planes[:3, model.land] = footprint.chance_with_interval(levels.tau, cells, label)
-    planes[:3, *cell] = 1
+    planes[:3, cell[0], cell[1]] = 1
     planes[3, model.land] = footprint.counted(levels.tau, cells)
     planes[:, ~has_ranks] = np.nan
     _note_left_out(record, options, has_ranks, model.plane("counts"), model.plane("codes").sum())

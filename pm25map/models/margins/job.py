@@ -170,7 +170,7 @@ class MarginsJob(TileJob):
 
 def _survey_cells(
     kept: np.ndarray, seasons: np.ndarray, max_missing: float, records: np.ndarray
-) -> tuple[np.ndarray, ...]:
+) -> tuple[Any, ...]:
     land = find_land(records, VARIES, max_missing)[1]
     complete = _has_seasons(records[:, kept], seasons).all(axis=-1)
     return count_steps(np.isfinite(records)), land, complete

@@ -146,11 +146,11 @@ class RegionalModel:
             plane[block.cells] = block.read(name)
         return plane
 
-    def ranks(self, cells: np.ndarray) -> np.ndarray:
+    def ranks(self, cells: np.ndarray | int) -> np.ndarray:
         """Their ranks over n + 1, along a new last axis, with NaN in the gaps."""
         return self._stored.take(np.asarray(cells))
 
-    def scores(self, cells: np.ndarray) -> np.ndarray:
+    def scores(self, cells: np.ndarray | int) -> np.ndarray:
         """Their Gaussian scores. A gap is filled from the nearest cell, or else is zero."""
         if self.record.data.chunks:  # few blocks are kept, so only these cells are transformed
             return special.ndtri(self._stored.take(np.asarray(cells), read=self._filled))
