@@ -56,6 +56,7 @@ from pm25map.report.options import FigureOptions
 from pm25map.report.scales import Scale, scale_of
 
 _DOUBTFUL = "Doubtful: misfit, family, ties, prior bound or interpolation"
+_OVERVIEW_PIXELS = 800  # more than its panels show at 200 dots per inch
 _ELLIPSES_ALONG_LONGER_SIDE = 16
 _ROUND_FACTORS = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
 _ELLIPSE: dict[str, Any] = {"facecolor": (1, 1, 1, 0.55), "edgecolor": "k", "linewidth": 0.5}
@@ -214,7 +215,7 @@ def plot_overview(source: MapLike, title: str | None, credit: str | None) -> Fig
             :4
         ]
         needed = [name for name in layer_names(result) if split_name(name)[0] in (*names, "flag")]
-        view = View.of(result[needed], lambda _: names)
+        view = View.of(result[needed], lambda _: names, pixels=_OVERVIEW_PIXELS)
     look = MapAppearance(title=title, credit=credit, cities=False)
     return _draw_layers(view, _without_blanks(view), look)
 

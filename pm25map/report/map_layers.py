@@ -95,10 +95,10 @@ def check_panels(count: int) -> None:
         raise InputError(f"That makes {count} panels: choose layers that make 1 to {MAX_PANELS}.")
 
 
-def thin(data: Any) -> tuple[Any, Grid]:
+def thin(data: Any, pixels: int = MAX_PIXELS) -> tuple[Any, Grid]:
     """Every n-th row and column of a map or raster that is too large to show, and their grid."""
     grid = Grid.of(data)
-    every = -(-max(grid.shape) // MAX_PIXELS)
+    every = -(-max(grid.shape) // pixels)
     return data.isel(dict.fromkeys(grid.dims, slice(None, None, every))), grid.windows(1, every)
 
 
@@ -112,10 +112,12 @@ class View:
     file: str = ""
 
     @classmethod
-    def of(cls, source: MapLike, choose: Any, whole: bool = False) -> "View":
+    def of(
+        cls, source: MapLike, choose: Any, whole: bool = False, pixels: int = MAX_PIXELS
+    ) -> "View":
         """Read the flag, and the layers that `choose` picks from a list of the map's layers.
 
-        A very large map is thinned, unless it is wanted `whole`.
+        A map of more `pixels` along a side is thinned, unless it is wanted `whole`.
         """
         grid: Grid
         with using_map(source, sites=True) as stored:
@@ -133,7 +135,7 @@ class View:
             if has_sites(data):
                 grid = Points.around(data)
             else:
-                data, grid = (data, Grid.of(data)) if whole else thin(data)
+                data, grid = (data, Grid.of(data)) if whole else thin(data, pixels)
             file = "" if isinstance(source, xr.Dataset) else Path(source).name
             return cls(data.compute(), grid, legends, file)
 

@@ -9,7 +9,6 @@ from pm25map import plot_intervals, plot_map, plot_windows, write_map
 from pm25map.errors import InputError
 from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.legends import NO_VALUE
-from pm25map.report import map_layers as view
 from pm25map.report.map_layers import map_layers, window_layers
 
 
@@ -112,11 +111,11 @@ def test_a_process_of_ones_own_and_text_that_stays_text():
     assert words(figure).count(text) == 2
 
 
-def test_a_large_map_is_thinned_in_place(monkeypatch):
-    monkeypatch.setattr(view, "MAX_PIXELS", 16)
-    image = plot_map(made_up(), "range").axes[0].images[0]
-    assert image.get_array().shape == (12, 16)
-    assert list(image.get_extent()) == [69.75, 77.75, 14.75, 20.75]
+def test_a_large_map_is_thinned_in_place():
+    wide = made_up(Grid(Axis(15.0, 0.25, 24), Axis(70.0, 0.01, 2002)), {"range": 300})
+    image = plot_map(wide, "range", outlines="none").axes[0].images[0]
+    assert image.get_array().shape == (12, 1001)
+    assert list(image.get_extent()) == pytest.approx([69.99, 90.01, 14.75, 20.75])
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import pm25map
 from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.legends import heading, legends_of
 from pm25map.io.results.maps import label_map
-from pm25map.report import map_layers
+from pm25map.report import map_figures
 from pm25map.report.map_figures import plot_overview
 
 
@@ -128,7 +128,7 @@ ODD_MAPS = {
 
 @pytest.mark.parametrize("kind", ODD_MAPS)
 def test_the_figure_of_map_can_be_drawn_for_any_map(kind, monkeypatch):
-    monkeypatch.setattr(map_layers, "MAX_PIXELS", 100)  # so that the long ones are thinned
+    monkeypatch.setattr(map_figures, "_OVERVIEW_PIXELS", 100)  # so that the long ones are thinned
     figure = plot_overview(ODD_MAPS[kind](), None, None)
     figure.set_dpi(40)
     assert pixels(figure).std() > 0 and 1 <= len(titles(figure)) <= 4
