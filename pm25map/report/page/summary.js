@@ -101,6 +101,11 @@ function tableSection(result, table) {
   filter.hidden = table.rows.length < FEWEST_ROWS_TO_FILTER;
   const headings = table.columns.map(({ label, isText }, column) => {
     const heading = container("th", [button(label, () => sortBy(column), "sort")], isText ? "text" : "");
+    if (isText && column > 0) {
+      // Long texts wrap, but not to a word a line.
+      const longest = table.rows.reduce((most, { texts }) => Math.max(most, texts[column].length), 0);
+      heading.style.minWidth = `${Math.min(longest, 22)}ch`;
+    }
     heading.dataset.label = label; // for printing, since Chromium repeats no button on later sheets
     return heading;
   });
