@@ -42,8 +42,8 @@ _MOST_CITIES = 4000
 _CITIES_WITH_ALIASES = 200
 _LEADING_LAYERS = 3  # of a result that declares none
 _FIGURE_PIXELS = 1400
-_MOST_CELLS = 100_000  # of one table, which is about 3 MB
-_MOST_VERTICES = 100_000  # of one set of outlines, which is about 2 MB
+_MOST_CELLS = 100_000  # of one table
+_MOST_VERTICES = 100_000  # of one set of outlines
 _INTERVALS = {
     "95% interval": ("_lower", "_upper"),
     "95% bootstrap": ("_boot_lower", "_boot_upper"),
@@ -191,8 +191,14 @@ def _layer(view: View, name: str, views: Sequence[View], words: dict[str, Any]) 
     if classes := legend.classes([view[name]]):
         return about | {"classes": classes}
     scaled = view.legend(scaled_by(name, view.names))
-    alike = [one for one in views if scaled.name in one.names and one.legend(scaled.name) == scaled]
-    ramp = widest(one.legend(scaled.name) for one in alike).ramp(one[scaled.name] for one in alike)
+    alike = [
+        other
+        for other in views
+        if scaled.name in other.names and other.legend(scaled.name) == scaled
+    ]
+    ramp = widest(other.legend(scaled.name) for other in alike).ramp(
+        other[scaled.name] for other in alike
+    )
     values = finite([legend.shown(view[name])])
     return about | {
         "meaning": legend.units if legend.limit else meaning(legend),  # the key names the limit
