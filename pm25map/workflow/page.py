@@ -71,7 +71,7 @@ class WorkflowPage:
         views = dict(zip(maps, read_views([t.outputs[0] for t in maps], (), True), strict=True))
         times_asked = Counter(task.question.name for task in self.tasks)
         record = self.tasks[0].record
-        grid = Points.around(record.data) if record.has_sites else record.grid
+        grid = Points.around(record.data.coords.to_dataset()) if record.has_sites else record.grid
         regions: dict[Any, Any] = {}  # by the file of their polygons
         reports, has_shapes = [], False
         for task in self.tasks:
