@@ -78,8 +78,7 @@ class WorkflowPage:
             file, title = task.outputs[0], task.question.title
             summary = _stored_summary(task) or summarize(file)
             has_shapes |= any(table.shapes for table in summary.tables)
-            of_regions = any(table.of_regions for table in summary.tables)
-            polygons = task.options.polygons if of_regions else None
+            polygons = getattr(task.options, "polygons", None)
             if polygons and polygons not in regions:
                 frame = features_of(polygons, task.record)
                 by_name = dict(zip(names_of(frame, "Polygon"), frame.geometry, strict=True))

@@ -55,7 +55,7 @@ class Report:
     summary: Summary | None = None
     figure: Path | None = None
     regions: int | None = None
-    """Which of the page's sets of regions its tables are about."""
+    """Which of the page's sets of regions it was asked about."""
 
 
 class Page:
