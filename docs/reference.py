@@ -5,10 +5,10 @@ from pathlib import Path
 from pm25map.analyses import NAMES, analysis_named
 from pm25map.analyses.common.options import Picture
 from pm25map.engine.options import Cluster
-from pm25map.io.monitors.options import MonitorOptions
-from pm25map.io.raster.selection import Selection
 from pm25map.models.windows.options import MapOptions, ReachOptions
+from pm25map.monitors.options import MonitorOptions
 from pm25map.options import declared, flag_of
+from pm25map.raster.selection import Selection
 
 PAGE = Path(__file__).with_name("reference.md")
 START, END = "<!-- From here, docs/reference.py writes this page. -->", "<!-- To here. -->"

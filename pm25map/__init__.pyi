@@ -32,10 +32,6 @@ from .errors import InputError as InputError
 from .errors import OutputError as OutputError
 from .errors import Pm25mapError as Pm25mapError
 from .errors import Pm25mapWarning as Pm25mapWarning
-from .io.monitors.arrays import describe_monitors as describe_monitors
-from .io.monitors.inputs import open_monitors as open_monitors
-from .io.raster.arrays import standardize as standardize
-from .io.raster.reading import open_raster as open_raster
 from .io.results.export import export_map as export_map
 from .io.results.figures import save_figure as save_figure
 from .io.results.geotiff import write_geotiffs as write_geotiffs
@@ -47,9 +43,13 @@ from .io.results.tables import write_table as write_table
 from .layers import Flag as Flag
 from .models.likelihood.fit import fit_likelihood as fit_likelihood
 from .models.windows.estimator import load_estimator as load_estimator
+from .monitors.arrays import describe_monitors as describe_monitors
+from .monitors.inputs import open_monitors as open_monitors
 from .processes.base import Lattice as Lattice
 from .processes.base import Process as Process
 from .processes.catalogue import get_process as get_process
+from .raster.arrays import standardize as standardize
+from .raster.reading import open_raster as open_raster
 from .report.chi import plot_chi as plot_chi
 from .report.field import plot_field as plot_field
 from .report.inspection import describe_raster as describe_raster

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from scipy import signal
 
-from pm25map.io.monitors.arrays import distances_km
+from pm25map.monitors.arrays import distances_km
 
 RANGE_KM, SHARED, SPREAD = 300, 0.85, 0.4
 

@@ -14,10 +14,10 @@ import xarray as xr
 from rasterio.transform import Affine
 
 from pm25map.errors import InputError, Pm25mapWarning
-from pm25map.io.raster.arrays import standardize
-from pm25map.io.raster.grid import Grid
-from pm25map.io.raster.reading import open_raster
 from pm25map.io.results.maps import label_map
+from pm25map.raster.arrays import standardize
+from pm25map.raster.grid import Grid
+from pm25map.raster.reading import open_raster
 
 ACAG = Path(os.environ.get("PM25MAP_ACAG", Path(__file__).parents[2] / "shared/data/acag-asia"))
 needs_acag = pytest.mark.skipif(not ACAG.is_dir(), reason=f"no ACAG Asia files in {ACAG}")

@@ -18,17 +18,17 @@ import pm25map
 from pm25map.analyses import NAMES, question_named
 from pm25map.cli import main
 from pm25map.engine.options import Cluster
-from pm25map.io.monitors.options import MonitorOptions
-from pm25map.io.raster.selection import Selection
 from pm25map.models.windows.options import ReachOptions, Settings
+from pm25map.monitors.options import MonitorOptions
 from pm25map.processes import catalogue
 from pm25map.processes.base import BuiltIn
+from pm25map.raster.selection import Selection
 from pm25map.record.options import Preparation
 from pm25map.workflow.workflow_file import keys_of
 
 SOURCE = Path(pm25map.__file__).parent
 FILES = sorted(SOURCE.rglob("*.py"))
-ORDER = ["", "io", "io.raster", "io.monitors", "engine", "record", "processes", "models"]
+ORDER = ["", "io", "raster", "monitors", "engine", "record", "processes", "models"]
 ORDER += ["io.results", "synthetic", "report", "analyses", "training", "workflow", "cli"]
 """Each imports only from those before it. The first is the top level."""
 ENTRANCES = {SOURCE / f"{name}.py" for name in ("__init__", "__main__", "accessor")}

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import signal
 
 from pm25map import evaluate, open_monitors, open_raster
-from pm25map.io.raster import crs
+from pm25map.raster import crs
 from pm25map.record.places import cells_of
 from pm25map.record.record import Record
 

@@ -16,7 +16,7 @@ from scipy import signal, special, stats
 import pm25map
 from pm25map.analyses import analysis_named
 from pm25map.analyses.common.running import Task
-from pm25map.io.monitors.arrays import distances_km
+from pm25map.monitors.arrays import distances_km
 from pm25map.record.options import Preparation
 from pm25map.record.record import Record
 

@@ -13,7 +13,7 @@ from held_out import ANOMALIES, RINGS, TAU, plain_window
 from scipy import special
 
 import pm25map
-from pm25map.io.raster.grid import Grid
+from pm25map.raster.grid import Grid
 from pm25map.record.options import Preparation
 from pm25map.record.places import nearest_window
 from pm25map.record.record import Record

@@ -22,9 +22,11 @@ from pm25map.analyses.common.running import answer
 from pm25map.argument_types import Shapes
 from pm25map.engine.plan import Sample, Tile
 from pm25map.errors import InputError
-from pm25map.io.monitors.stations import read_stations
-from pm25map.io.raster.arrays import RasterLike
-from pm25map.io.raster.dates import (
+from pm25map.io.results.legends import spell_units
+from pm25map.monitors.stations import read_stations
+from pm25map.options import named, option, takes_options
+from pm25map.raster.arrays import RasterLike
+from pm25map.raster.dates import (
     Season,
     add_months,
     cadence,
@@ -32,8 +34,6 @@ from pm25map.io.raster.dates import (
     to_coordinate,
     usual_days,
 )
-from pm25map.io.results.legends import spell_units
-from pm25map.options import named, option, takes_options
 from pm25map.record.places import cells_of
 from pm25map.record.record import Record
 from pm25map.report.summary import Column, Note, Summary, Table

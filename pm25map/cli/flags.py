@@ -7,9 +7,9 @@ import click
 
 from pm25map.analyses import analysis_named
 from pm25map.analyses.common.analysis import Question
-from pm25map.io.monitors.options import MonitorOptions
-from pm25map.io.raster.selection import Selection
+from pm25map.monitors.options import MonitorOptions
 from pm25map.options import declared, flag_of, take
+from pm25map.raster.selection import Selection
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -69,7 +69,7 @@ def command_of(question: Question) -> click.Command:
     @click.option("-q", "--quiet", is_flag=True, help="Show no progress bar.")
     def command(inputs: tuple[str, ...], quiet: bool, **options: Any) -> None:
         from pm25map.analyses.common.running import Task, results
-        from pm25map.io.monitors.inputs import are_monitors, open_inputs
+        from pm25map.monitors.inputs import are_monitors, open_inputs
         from pm25map.record.record import Record
 
         given = {k: v for one in (Selection, *reading) for k, v in take(options, one).items()}

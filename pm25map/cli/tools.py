@@ -7,11 +7,11 @@ from click.core import ParameterSource
 
 from pm25map.cli.flags import flags, selection_options
 from pm25map.errors import InputError, Pm25mapError
-from pm25map.io.monitors.options import MonitorOptions
-from pm25map.io.raster.selection import Selection
 from pm25map.io.results.options import ExportOptions
 from pm25map.models.windows.options import MapOptions
+from pm25map.monitors.options import MonitorOptions
 from pm25map.options import take
+from pm25map.raster.selection import Selection
 from pm25map.report.options import NEED_DATA, FigureOptions
 
 
@@ -50,8 +50,8 @@ def inspect(inputs: tuple[str, ...], **options: Any) -> None:
     INPUT is a NetCDF, GeoTIFF or GRIB file, several, a folder, a glob or a Zarr store.
     Of monitors it shows the layout, each column's role, and each site's coverage by year.
     """
-    from pm25map.io.monitors.arrays import describe_monitors
-    from pm25map.io.monitors.inputs import open_inputs
+    from pm25map.monitors.arrays import describe_monitors
+    from pm25map.monitors.inputs import open_inputs
 
     data = open_inputs(
         inputs, take(options, Selection) | take(options, MonitorOptions), need_places=False

@@ -69,8 +69,8 @@ def simulate(
     Parameters that are not given are the fitted ones, or else are drawn from the prior. The file
     records them all.
     """
-    from pm25map.io.raster.grid import Grid
     from pm25map.io.results.simulations import write_simulation
+    from pm25map.raster.grid import Grid
     from pm25map.synthetic.process_raster import simulate_raster
 
     given = {name: value for name, value in parameters.items() if value is not None}

@@ -22,8 +22,8 @@ from pm25map.engine.options import Cluster
 from pm25map.engine.plan import Plan, Sample, Tile, TileJob, TileResult, block_size
 from pm25map.engine.resuming import save_tiles, summed_counts
 from pm25map.errors import InputError
-from pm25map.io.raster.grid import Grid
 from pm25map.io.work_folders import discard_others, fingerprint, run_folder, workspace
+from pm25map.raster.grid import Grid
 
 BlockFunction = Callable[[Tile, np.ndarray], Sample]
 """From a block of cells and their values, shaped (rows, columns, steps), to named arrays."""

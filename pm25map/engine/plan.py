@@ -13,9 +13,9 @@ import xarray as xr
 
 from pm25map.engine.staging import Cut
 from pm25map.errors import InputError
-from pm25map.io.raster.grid import Grid
-from pm25map.io.raster.reading import region_mask
 from pm25map.options import named
+from pm25map.raster.grid import Grid
+from pm25map.raster.reading import region_mask
 from pm25map.version import __version__
 
 MAX_TILE_BYTES = 2 << 30
@@ -33,7 +33,7 @@ class Span:
     windows: slice
     cells: slice
     """All that its windows cover, halo included."""
-    own: int
+    unshared: int
     """How many of those cells, from the first, no later tile has."""
 
     @property

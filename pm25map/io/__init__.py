@@ -1,1 +1,1 @@
-"""Files in and out: rasters and monitors become clean arrays, and results become files."""
+"""All that writes files: results, estimators, and the folders of unfinished work."""

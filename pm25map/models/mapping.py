@@ -12,13 +12,13 @@ from pm25map.argument_types import PathLike
 from pm25map.engine.lazy import lazy_stack
 from pm25map.engine.plan import CellWork, Plan, Tile, TileJob, TileResult, tile_size
 from pm25map.errors import REGRID, EstimatorError, InputError
-from pm25map.io.raster.interpolation import is_interpolated, tested_part
 from pm25map.layers import NO_ESTIMATE, Flag
 from pm25map.models.pooling.second_pass import Pooling
 from pm25map.models.windows.doubts import mark_interpolated
 from pm25map.models.windows.model import WindowModel
 from pm25map.models.windows.options import MapOptions, ReachOptions, Settings, expects_gpu
 from pm25map.options import named
+from pm25map.raster.interpolation import is_interpolated, tested_part
 from pm25map.record.land import note_codes
 from pm25map.record.ranking import Ranked
 from pm25map.record.record import Record
@@ -70,7 +70,7 @@ class MapJob(TileJob):
         data = ranked.data
         ground = self.model.ground(tile.rows, tile.columns)
         layers = estimate_windows(self.model, data, ground, tile.inside, ranked.structure)
-        once = np.s_[: tile.rows.own, : tile.columns.own]
+        once = np.s_[: tile.rows.unshared, : tile.columns.unshared]
         counts = tally(layers["flag"], (data.enough & ~data.land)[once])
         sample = {}
         if self.pooling:

@@ -13,8 +13,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pm25map.errors import InputError, listing, notice
-from pm25map.io.raster.dates import Date, cadence, places_in_year, show, usual_days
 from pm25map.options import named
+from pm25map.raster.dates import Date, cadence, places_in_year, show, usual_days
 from pm25map.record.timeline import Timeline
 
 MONTH = 28

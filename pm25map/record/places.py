@@ -9,9 +9,9 @@ import xarray as xr
 
 from pm25map.argument_types import Place
 from pm25map.errors import InputError
-from pm25map.io.raster import crs
-from pm25map.io.raster.grid import Grid, is_geometry, point_of
-from pm25map.io.raster.values import without_codes
+from pm25map.raster import crs
+from pm25map.raster.grid import Grid, is_geometry, point_of
+from pm25map.raster.values import without_codes
 
 OTHER_DATA = (
     "These are not the data that the map was made from ({}): give the same inputs and mask."

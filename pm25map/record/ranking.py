@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pm25map.engine.staging import Cut
-from pm25map.io.raster.values import without_codes
+from pm25map.raster.values import without_codes
 from pm25map.record.land import count_codes
 from pm25map.record.options import Preparation
 from pm25map.record.preparation import Limits, prepare

@@ -17,13 +17,13 @@ from pm25map.engine.engine import BlockFunction, CellBlock, Engine, is_large
 from pm25map.engine.plan import Sample, Tile
 from pm25map.errors import InputError
 from pm25map.io.descriptions import quantity_of
-from pm25map.io.monitors.arrays import clean_monitors, distances_km, has_sites
-from pm25map.io.raster import crs
-from pm25map.io.raster.arrays import NEEDS_RASTER, RasterLike, standardize
-from pm25map.io.raster.dates import Date, Season, dates_of
-from pm25map.io.raster.grid import Grid
-from pm25map.io.raster.values import without_codes
+from pm25map.monitors.arrays import clean_monitors, distances_km, has_sites
 from pm25map.options import named
+from pm25map.raster import crs
+from pm25map.raster.arrays import NEEDS_RASTER, RasterLike, standardize
+from pm25map.raster.dates import Date, Season, dates_of
+from pm25map.raster.grid import Grid
+from pm25map.raster.values import without_codes
 from pm25map.record.calendar import FEWEST_STEPS, Calendar
 from pm25map.record.land import count_steps, find_land
 from pm25map.record.options import Preparation

@@ -14,7 +14,7 @@ from pm25map.record.options import AnomalyOptions, Preparation
 if TYPE_CHECKING:
     import xarray as xr
 
-    from pm25map.io.raster.dates import Date
+    from pm25map.raster.dates import Date
 
 Asked = TypeVar("Asked", bound=AnomalyOptions)
 
@@ -51,14 +51,14 @@ class Timeline:
     @classmethod
     def of(cls, raster: "xr.DataArray") -> "Timeline":
         """The timeline of a clean raster."""
-        from pm25map.io.raster.dates import dates_of
+        from pm25map.raster.dates import dates_of
 
         dates = dates_of(raster)
         return cls.of_dates(dates) if dates else cls.undated(len(raster))
 
     @classmethod
     def of_dates(cls, dates: Sequence["Date"]) -> "Timeline":
-        from pm25map.io.raster.dates import year_fraction
+        from pm25map.raster.dates import year_fraction
 
         days = np.array([(date - dates[0]).total_seconds() / 86400 for date in dates])
         return cls.dated(days / 365.25, year_fraction(dates))

@@ -15,14 +15,14 @@ from matplotlib.patches import Patch
 
 from pm25map.argument_types import Place
 from pm25map.errors import InputError, notice
-from pm25map.io.raster.arrays import RasterLike, standardize
-from pm25map.io.raster.dates import dates_of
 from pm25map.io.results.maps import MapLike
 from pm25map.layers import DOUBTFUL, ENDS, flag_words, layer, period_of
 from pm25map.models.windows.chi import empirical_chi, half_window_lags
 from pm25map.models.windows.model import resample_counts, support_of
 from pm25map.models.windows.windows import Ground, Lag, Windows, along
 from pm25map.processes.brown_resnick import MaxStableLaw
+from pm25map.raster.arrays import RasterLike, standardize
+from pm25map.raster.dates import dates_of
 from pm25map.record.calendar import Calendar
 from pm25map.record.options import Preparation
 from pm25map.record.places import OTHER_DATA, records_of, window_at

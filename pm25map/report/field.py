@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from pm25map.errors import InputError
 from pm25map.io.descriptions import quantity_of
-from pm25map.io.raster.arrays import RasterLike, standardize
 from pm25map.io.results.legends import as_shown, finite, span, spell_units
 from pm25map.options import takes_options
+from pm25map.raster.arrays import RasterLike, standardize
 from pm25map.report.frame import Frame
 from pm25map.report.layout import styled
 from pm25map.report.map_figures import Appearance

@@ -21,9 +21,9 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox
 
 from pm25map.errors import InputError
-from pm25map.io.raster import crs
-from pm25map.io.raster.grid import Grid
 from pm25map.io.results.legends import NO_VALUE
+from pm25map.raster import crs
+from pm25map.raster.grid import Grid
 from pm25map.report.cities import CREDIT, City, cities_within
 from pm25map.report.geography import SEA, Extent, degrees, is_bare, land_within, outlines_within
 from pm25map.report.layout import FONT, LETTER, Sheet, Words, casing, sheet_for

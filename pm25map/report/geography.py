@@ -15,8 +15,8 @@ from rasterio.features import rasterize
 from rasterio.transform import Affine
 
 from pm25map.errors import InputError
-from pm25map.io.raster import crs
-from pm25map.io.raster.grid import Grid, as_features
+from pm25map.raster import crs
+from pm25map.raster.grid import Grid, as_features
 
 BUILT_IN = ("borders", "coasts", "none")
 SEA = "#e3eef7"
@@ -51,7 +51,7 @@ def outlines_within(source: Any, wkt: str, bounds: Bounds) -> list[tuple[str, np
 
 def read_shapes(source: Any) -> tuple[np.ndarray, str]:
     """The single lines and polygons of a vector file or a GeoDataFrame, and their CRS."""
-    from pm25map.io.raster.polygons import read_features
+    from pm25map.raster.polygons import read_features
 
     source = as_features(source)
     is_frame = hasattr(source, "geometry")

@@ -5,15 +5,15 @@ import math
 import numpy as np
 
 from pm25map.errors import REGRID, InputError, Pm25mapError
-from pm25map.io.raster.arrays import RasterLike, describe_input, standardize
-from pm25map.io.raster.grid import Grid
-from pm25map.io.raster.interpolation import is_interpolated
 from pm25map.layers import Flag
 from pm25map.models.windows.estimator import Estimator
 from pm25map.models.windows.model import WindowModel
 from pm25map.models.windows.options import DEFAULT_WINDOW, MapOptions, Settings
 from pm25map.models.windows.windows import Ground
 from pm25map.options import named
+from pm25map.raster.arrays import RasterLike, describe_input, standardize
+from pm25map.raster.grid import Grid
+from pm25map.raster.interpolation import is_interpolated
 from pm25map.record.census import Cell, Census, take_census
 from pm25map.record.record import Record
 from pm25map.report.advice import REASONS

@@ -19,11 +19,11 @@ from matplotlib.patches import Ellipse
 
 from pm25map.argument_types import Shapes
 from pm25map.errors import InputError
-from pm25map.io.raster.grid import Grid
 from pm25map.io.results.legends import heading, widest
 from pm25map.io.results.maps import MapLike, layer_names, using_map
 from pm25map.layers import distance_of, is_pooled, split_name
 from pm25map.options import like, option, takes_options
+from pm25map.raster.grid import Grid
 from pm25map.report.frame import (
     Frame,
     add_hatching,

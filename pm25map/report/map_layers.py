@@ -10,8 +10,6 @@ import xarray as xr
 
 from pm25map.errors import InputError, listing
 from pm25map.io.descriptions import what_was_measured, when, words_of
-from pm25map.io.monitors.arrays import has_sites
-from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.legends import (
     MAX_PIXELS,
     Legend,
@@ -30,7 +28,9 @@ from pm25map.layers import (
     period_of,
     split_name,
 )
+from pm25map.monitors.arrays import has_sites
 from pm25map.options import named
+from pm25map.raster.grid import Axis, Grid
 from pm25map.record.options import Preparation
 from pm25map.report.cities import place_name
 

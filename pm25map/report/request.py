@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 from pm25map.argument_types import PathLike
 from pm25map.errors import InputError
 from pm25map.io.files import check_output, files_behind
-from pm25map.io.raster.location import Inputs
 from pm25map.io.results.figures import check_format, save_figure
 from pm25map.io.results.maps import using_map
 from pm25map.options import named
+from pm25map.raster.location import Inputs
 from pm25map.record.places import OTHER_DATA
 from pm25map.report import map_figures, map_layers
 from pm25map.report.field import plot_field
@@ -79,7 +79,7 @@ class Request(FigureOptions):
 
 def raster_of(path: PathLike, inputs: Inputs, mask: PathLike | None) -> xr.DataArray:
     """Open the data with the variable, box, dates and coarsening that the map records."""
-    from pm25map.io.raster.reading import open_raster
+    from pm25map.raster.reading import open_raster
 
     with using_map(path) as result:
         selection = json.loads(result.attrs.get("selection", "{}"))

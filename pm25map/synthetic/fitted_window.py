@@ -11,13 +11,13 @@ import xarray as xr
 from pm25map.argument_types import Place
 from pm25map.errors import InputError
 from pm25map.io.files import read_json
-from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.maps import MapLike, layer_names, using_map
 from pm25map.layers import FURTHER, NO_ESTIMATE, Flag, is_pooled
 from pm25map.models.windows.chi import Predictor
 from pm25map.models.windows.windows import Ground
 from pm25map.options import named
 from pm25map.processes.catalogue import built_in, with_chi
+from pm25map.raster.grid import Axis, Grid
 from pm25map.record.options import Preparation
 from pm25map.record.places import nearest_window
 

@@ -9,10 +9,10 @@ import shapely
 import xarray as xr
 from scipy import special
 
-from pm25map.io.raster.grid import Axis, Grid
 from pm25map.processes.base import Lattice
 from pm25map.processes.catalogue import get_process
 from pm25map.processes.geometry import with_mean_range
+from pm25map.raster.grid import Axis, Grid
 
 SIDE = 44
 """Cells along a region's side."""

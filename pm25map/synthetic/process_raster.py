@@ -11,8 +11,6 @@ from scipy import special
 
 from pm25map.argument_types import Place
 from pm25map.errors import InputError, notice
-from pm25map.io.raster import crs
-from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.maps import MapLike
 from pm25map.layers import DOUBTFUL, flag_words
 from pm25map.models.windows.windows import Ground
@@ -20,6 +18,8 @@ from pm25map.options import named
 from pm25map.processes.base import BuiltIn, Lattice, Parameters, Prior
 from pm25map.processes.catalogue import built_in
 from pm25map.processes.gaussian import add_nugget
+from pm25map.raster import crs
+from pm25map.raster.grid import Axis, Grid
 from pm25map.record.places import coordinates_of
 from pm25map.synthetic.fitted_window import FittedWindow
 from pm25map.version import __version__

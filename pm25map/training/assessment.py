@@ -13,8 +13,6 @@ from scipy import special
 from tqdm import tqdm
 
 from pm25map.errors import EstimatorError
-from pm25map.io.raster.arrays import standardize
-from pm25map.io.raster.crs import EARTH_RADIUS_KM
 from pm25map.io.results.maps import label_stack
 from pm25map.layers import layer
 from pm25map.models.mapping import lazy_layers, plan_map
@@ -25,6 +23,8 @@ from pm25map.options import named, take
 from pm25map.processes.base import Lattice, Process, WidePrior
 from pm25map.processes.catalogue import built_in
 from pm25map.processes.geometry import with_mean_range
+from pm25map.raster.arrays import standardize
+from pm25map.raster.crs import EARTH_RADIUS_KM
 from pm25map.record.options import RAW_VALUES
 from pm25map.record.record import Record
 from pm25map.training.options import ScenarioOptions

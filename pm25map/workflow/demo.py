@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 from pm25map import describe_map, map_to_file
 from pm25map.argument_types import PathLike
-from pm25map.io.raster.reading import open_raster
 from pm25map.io.results.figures import save_figure
 from pm25map.io.results.geotiff import geotiff_paths, write_geotiffs
 from pm25map.io.results.maps import label_map, open_map
@@ -17,6 +16,7 @@ from pm25map.io.results.simulations import write_simulation
 from pm25map.io.work_folders import fingerprint
 from pm25map.models.mapping import plan_map
 from pm25map.models.windows.options import ReachOptions
+from pm25map.raster.reading import open_raster
 from pm25map.record.record import Record
 from pm25map.report.layout import styled
 from pm25map.report.map_figures import MapAppearance, Panel, draw_panels, plot_ellipses

@@ -16,10 +16,10 @@ from pm25map.analyses import NAMES, question_named
 from pm25map.argument_types import PathLike
 from pm25map.engine.options import Cluster
 from pm25map.errors import InputError, Pm25mapError
-from pm25map.io.monitors.options import MonitorOptions
-from pm25map.io.raster.selection import Selection
 from pm25map.io.results.options import ExportOptions
+from pm25map.monitors.options import MonitorOptions
 from pm25map.options import KIND_WORDS, Option, declared, is_of_kind, naming_flags
+from pm25map.raster.selection import Selection
 from pm25map.record.options import RAW_VALUES
 from pm25map.report.geography import BUILT_IN
 from pm25map.report.options import FigureOptions

@@ -15,18 +15,18 @@ from pm25map.argument_types import PathLike
 from pm25map.engine.plan import Plan
 from pm25map.errors import InputError, keeping_notices
 from pm25map.io.files import files_behind
-from pm25map.io.monitors.arrays import has_sites
-from pm25map.io.monitors.inputs import open_inputs
-from pm25map.io.monitors.options import MonitorOptions
-from pm25map.io.raster.dates import keep_season
-from pm25map.io.raster.grid import Grid
-from pm25map.io.raster.location import stamps
-from pm25map.io.raster.selection import Selection
 from pm25map.io.results.export import export_map, export_paths
 from pm25map.io.work_folders import fingerprint
 from pm25map.models.mapping import MapJob
 from pm25map.models.windows.model import choose_estimator
+from pm25map.monitors.arrays import has_sites
+from pm25map.monitors.inputs import open_inputs
+from pm25map.monitors.options import MonitorOptions
 from pm25map.options import declared, naming_flags
+from pm25map.raster.dates import keep_season
+from pm25map.raster.grid import Grid
+from pm25map.raster.location import stamps
+from pm25map.raster.selection import Selection
 from pm25map.record.land import is_land_enough
 from pm25map.record.places import nearest_window, records_of, window_at
 from pm25map.record.preparation import prepare
@@ -254,11 +254,11 @@ def _exported(
         return export_paths(None, folder, **export)
     paths = export_paths(layers, folder, **export)
     if "polygons" in export:
-        from pm25map.io.raster.polygons import read_polygons
+        from pm25map.raster.polygons import read_polygons
 
         read_polygons(export["polygons"])
     if "points" in export:
-        from pm25map.io.monitors.stations import read_stations
+        from pm25map.monitors.stations import read_stations
 
         read_stations(export["points"], Grid.of(raster).wkt)
     return paths

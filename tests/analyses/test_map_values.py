@@ -10,7 +10,6 @@ from scipy import special, stats
 
 from pm25map import Recipe, get_process, load_estimator, map_dependence
 from pm25map.engine import staging
-from pm25map.io.raster.arrays import standardize
 from pm25map.io.results.maps import label_stack
 from pm25map.models.mapping import lazy_layers, plan_map
 from pm25map.models.windows.batches import make_batch
@@ -20,6 +19,7 @@ from pm25map.models.windows.estimator import network_of
 from pm25map.models.windows.model import resample_counts
 from pm25map.models.windows.network import Network, from_point
 from pm25map.models.windows.options import MapOptions
+from pm25map.raster.arrays import standardize
 from pm25map.record.ranks import rank_and_censor
 from pm25map.record.record import Record
 

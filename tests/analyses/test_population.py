@@ -11,8 +11,8 @@ from rasterio.transform import from_origin
 
 from pm25map import InputError, Pm25mapWarning
 from pm25map.analyses.common.areas import Weighing, names_of
-from pm25map.io.raster.grid import Axis, Grid
-from pm25map.io.raster.population import Population
+from pm25map.raster.grid import Axis, Grid
+from pm25map.raster.population import Population
 
 GRID = Grid(Axis(20.05, 0.1, 10), Axis(70.05, 0.1, 20))  # 70 to 72 east, 20 to 21 north
 LAND = np.ones(GRID.shape, bool)
@@ -211,7 +211,7 @@ def test_names_are_unique_and_as_written(columns, names):
 
 @pytest.mark.parametrize("step", [0.02, 0.07, 0.3])
 def test_a_polygon_has_its_exact_share_of_the_populations_cells(tmp_path, monkeypatch, step):
-    monkeypatch.setattr("pm25map.io.raster.population._POINTS_AT_ONCE", 3000)
+    monkeypatch.setattr("pm25map.raster.population._POINTS_AT_ONCE", 3000)
     rng = np.random.default_rng(0)
     counts = rng.lognormal(3, 2, (round(1.5 / step), round(2.5 / step))).astype("f4")
     path = write(tmp_path / "a.tif", counts, 69.83, 21.21, step)

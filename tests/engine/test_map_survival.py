@@ -18,10 +18,10 @@ from samples import assert_refused, assert_same_map, concentrations, run, spoile
 
 from pm25map import map_dependence, open_map, open_raster, write_map
 from pm25map.engine import staging
-from pm25map.io.raster.grid import Grid
 from pm25map.io.results.maps import label_map
 from pm25map.io.work_folders import workspace
 from pm25map.models.windows import estimates as kernel
+from pm25map.raster.grid import Grid
 
 OPTIONS = ("--min-land", "0.5", "--bootstrap", "20", "--tile", "2")
 TILES = 24

@@ -20,8 +20,8 @@ from pm25map.engine.lazy import lazy_stack
 from pm25map.engine.options import Cluster
 from pm25map.engine.plan import Plan, TileJob, TileResult
 from pm25map.engine.resuming import run_to_files
-from pm25map.io.raster.grid import Grid
 from pm25map.models.windows import estimates as window_estimates
+from pm25map.raster.grid import Grid
 
 
 @dataclass(frozen=True)

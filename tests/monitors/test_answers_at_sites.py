@@ -12,9 +12,9 @@ from scipy import optimize, signal, special
 
 import pm25map
 from pm25map import InputError, Pm25mapWarning
-from pm25map.io.monitors.arrays import distances_km
 from pm25map.models.margins.fitting import SiteMargin
 from pm25map.models.site_pairs import SitePairs
+from pm25map.monitors.arrays import distances_km
 from pm25map.record.record import Record
 
 pytestmark = pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")

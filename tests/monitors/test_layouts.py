@@ -14,8 +14,8 @@ from agency_files import DOWNLOADS, HOURS, LAT, LON, Truth
 from samples import run
 
 from pm25map import InputError, Pm25mapWarning, open_monitors
-from pm25map.io.monitors import tables
-from pm25map.io.monitors.layouts import NETWORKS
+from pm25map.monitors import tables
+from pm25map.monitors.layouts import NETWORKS
 
 pytestmark = pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
 TRUTH = Truth()

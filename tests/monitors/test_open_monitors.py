@@ -11,7 +11,7 @@ from networks import network, write_wide
 from samples import assert_refused, concentrations, run
 
 from pm25map import InputError, describe_monitors, open_monitors, open_raster
-from pm25map.io.monitors import averaging
+from pm25map.monitors import averaging
 
 pytestmark = pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
 PLACES = pd.DataFrame({"id": ["A", "B"], "lon": LON, "lat": LAT})

@@ -8,9 +8,9 @@ import shapely
 import xarray as xr
 
 from pm25map import InputError, open_monitors
-from pm25map.io.monitors.arrays import clean_monitors
-from pm25map.io.monitors.inputs import open_inputs
-from pm25map.io.monitors.stations import read_stations
+from pm25map.monitors.arrays import clean_monitors
+from pm25map.monitors.inputs import open_inputs
+from pm25map.monitors.stations import read_stations
 
 pytestmark = pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
 DAYS = pd.date_range("2020-01-01", periods=3)

@@ -8,13 +8,13 @@ from samples import RAW, as_raster, assert_refused, concentrations, run
 from scipy import ndimage, special, stats
 
 from pm25map import describe_map, map_dependence, open_map, plot_map, standardize
-from pm25map.io.raster.grid import Grid
 from pm25map.models.pooling import second_pass
 from pm25map.models.pooling.covariates import counted_within, madograms
 from pm25map.models.pooling.fay_herriot import interpolate
 from pm25map.models.pooling.rings import Rings, Thinning
 from pm25map.models.windows.chi import empirical_chi
 from pm25map.models.windows.windows import Windows
+from pm25map.raster.grid import Grid
 from pm25map.record.ranks import NORMAL_SCALE, NORMAL_ZERO, rank_and_censor
 
 SPHERE = pyproj.Geod(a=6371008.8, b=6371008.8)

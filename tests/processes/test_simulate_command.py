@@ -7,8 +7,8 @@ from click.testing import CliRunner
 from scipy import special
 
 from pm25map.cli import main
-from pm25map.io.raster.reading import open_raster
 from pm25map.processes.catalogue import PROCESSES
+from pm25map.raster.reading import open_raster
 
 
 def simulate(path, options=""):

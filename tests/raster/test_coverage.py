@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import shapely
 
-from pm25map.io.raster import crs
-from pm25map.io.raster.grid import Axis, Grid
-from pm25map.io.raster.polygons import coverage, on_grid
+from pm25map.raster import crs
+from pm25map.raster.grid import Axis, Grid
+from pm25map.raster.polygons import coverage, on_grid
 
 GRID = Grid(Axis(20.05, 0.1, 8), Axis(179.55, 0.1, 10))
 

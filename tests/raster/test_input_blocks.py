@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 from raster_samples import assert_refused, assert_same, cube, save
 
-from pm25map.io.raster import assembly as chunks
-from pm25map.io.raster.reading import open_raster
-from pm25map.io.raster.sources import Reader
+from pm25map.raster import assembly as chunks
+from pm25map.raster.reading import open_raster
+from pm25map.raster.sources import Reader
 
 
 @pytest.fixture

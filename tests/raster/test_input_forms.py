@@ -9,8 +9,8 @@ import xarray as xr
 from raster_samples import assert_refused, assert_same, cube, save, save_months, save_tiff
 
 from pm25map.errors import InputError, Pm25mapWarning
-from pm25map.io.raster.grid import Grid
-from pm25map.io.raster.reading import open_raster
+from pm25map.raster.grid import Grid
+from pm25map.raster.reading import open_raster
 
 pytestmark = pytest.mark.filterwarnings("error::pm25map.errors.Pm25mapWarning")
 

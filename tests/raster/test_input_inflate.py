@@ -7,8 +7,8 @@ import pytest
 from raster_samples import assert_same, cube, save
 
 from pm25map.errors import InputError
-from pm25map.io.raster.netcdf import read_deflated
-from pm25map.io.raster.reading import open_raster
+from pm25map.raster.netcdf import read_deflated
+from pm25map.raster.reading import open_raster
 
 SHAPE = (5, 300, 310)
 BOX = np.s_[1:5, 97:300, 5:290]

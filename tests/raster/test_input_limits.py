@@ -19,8 +19,8 @@ resource.setrlimit(resource.RLIMIT_AS, (6 * 10**9, 6 * 10**9))
 warnings.simplefilter("ignore")
 import dask.array, numpy, xarray
 from pm25map.errors import InputError
-from pm25map.io.raster.arrays import standardize
-from pm25map.io.raster.reading import open_raster
+from pm25map.raster.arrays import standardize
+from pm25map.raster.reading import open_raster
 
 def array(steps, rows, columns):
     coords = {"lat": numpy.linspace(-80, 80, rows), "lon": numpy.linspace(0, 300, columns)}

@@ -19,8 +19,8 @@ from raster_samples import (
 )
 
 from pm25map.io.files import files_behind
-from pm25map.io.raster.arrays import describe_input
-from pm25map.io.raster.reading import open_raster
+from pm25map.raster.arrays import describe_input
+from pm25map.raster.reading import open_raster
 
 CLEAN = cube()
 Y, X = 2e6 + 3000.0 * np.arange(6), 8e5 + 3000.0 * np.arange(8)

@@ -21,8 +21,8 @@ from raster_samples import (
 )
 
 from pm25map.errors import Pm25mapWarning
-from pm25map.io.raster.grid import Grid
-from pm25map.io.raster.reading import open_raster
+from pm25map.raster.grid import Grid
+from pm25map.raster.reading import open_raster
 
 pytestmark = pytest.mark.filterwarnings("error::pm25map.errors.Pm25mapWarning")
 V5 = "V5GL04.HybridPM25c_0p10.Asia.{0:%Y%m}-{0:%Y%m}.nc"
@@ -180,7 +180,7 @@ def test_sheared_projection_is_noticed(tmp_path):
 
 def test_plain_netcdf_needs_no_gis_library(v5):
     code = (
-        "import sys; from pm25map.io.raster.reading import open_raster;"
+        "import sys; from pm25map.raster.reading import open_raster;"
         f"da = open_raster({str(v5)!r}, coarsen=2); da.values; print(da.data.name);"
         "print({'pyproj', 'rasterio', 'rioxarray', 'geopandas', 'zarr'} & {*sys.modules})"
     )

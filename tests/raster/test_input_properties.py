@@ -9,11 +9,11 @@ import xarray as xr
 from raster_samples import assert_same, cube, read, save, save_tiff
 
 from pm25map.errors import InputError
-from pm25map.io.raster.coordinates import check_degrees, metres_in
-from pm25map.io.raster.dates import regular_dates
-from pm25map.io.raster.names import period_in, periods_in, sort_bands
-from pm25map.io.raster.time_variables import find_stamps
-from pm25map.io.raster.variables import Variable
+from pm25map.raster.coordinates import check_degrees, metres_in
+from pm25map.raster.dates import regular_dates
+from pm25map.raster.names import period_in, periods_in, sort_bands
+from pm25map.raster.time_variables import find_stamps
+from pm25map.raster.variables import Variable
 
 MONTH_FORMATS = ["%Y%m", "%Y-%m", "%m_%Y", "%b_%Y", "%Y%b", "%B %Y", "y%Ym%m", "{0.year}_{0.month}"]
 DAY_FORMATS = [

@@ -12,8 +12,8 @@ import xarray as xr
 from raster_samples import assert_reads, assert_refused, cube, read, save, save_months, save_tiff
 
 from pm25map.errors import InputError
-from pm25map.io.raster.arrays import describe_input
-from pm25map.io.raster.reading import open_raster
+from pm25map.raster.arrays import describe_input
+from pm25map.raster.reading import open_raster
 
 CLEAN = cube()
 UNDATED = CLEAN.drop_vars("time")

@@ -8,10 +8,10 @@ import pytest
 import xarray as xr
 from raster_samples import assert_reads, cube, read, save, save_tiff
 
-from pm25map.io.raster import assembly as chunks
-from pm25map.io.raster.arrays import describe_input, standardize
-from pm25map.io.raster.reading import open_raster
-from pm25map.io.raster.sources import Reader
+from pm25map.raster import assembly as chunks
+from pm25map.raster.arrays import describe_input, standardize
+from pm25map.raster.reading import open_raster
+from pm25map.raster.sources import Reader
 
 CLEAN = cube(12)
 

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 import pm25map
 from pm25map import Flag
-from pm25map.io.raster.interpolation import is_interpolated
+from pm25map.raster.interpolation import is_interpolated
 
 
 @cache

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from pm25map.io.raster.dates import dates_of, show, year_fraction
-from pm25map.io.raster.names import period_in
+from pm25map.raster.dates import dates_of, show, year_fraction
+from pm25map.raster.names import period_in
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,9 @@ import xarray as xr
 from raster_samples import assert_same, cube, grid_of, save, save_tiff
 
 from pm25map.errors import InputError, Pm25mapWarning
-from pm25map.io.raster import crs
-from pm25map.io.raster.arrays import standardize
-from pm25map.io.raster.grid import Grid, fit_axis
+from pm25map.raster import crs
+from pm25map.raster.arrays import standardize
+from pm25map.raster.grid import Grid, fit_axis
 
 
 def untidy():

@@ -10,8 +10,8 @@ from raster_samples import assert_refused, assert_same, cube, grid_of, save, sav
 
 from pm25map.errors import InputError, Pm25mapWarning
 from pm25map.io.files import files_behind
-from pm25map.io.raster import reading as masks
-from pm25map.io.raster.reading import open_raster, region_mask
+from pm25map.raster import reading as masks
+from pm25map.raster.reading import open_raster, region_mask
 
 
 def frame(*shapes, crs=4326):

@@ -7,8 +7,8 @@ import xarray as xr
 from scipy import stats
 
 from pm25map import Pm25mapWarning
-from pm25map.io.raster.values import without_codes
 from pm25map.models.jackknife import jackknife_fits, jackknife_groups, jackknife_reach
+from pm25map.raster.values import without_codes
 from pm25map.record import record as module
 from pm25map.record.record import Record
 

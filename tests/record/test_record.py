@@ -10,9 +10,9 @@ from scipy import stats
 from shapely import Point
 
 import pm25map
-from pm25map.io.raster.sources import Reader
 from pm25map.models.margins.fitting import Cells
 from pm25map.models.regional import model
+from pm25map.raster.sources import Reader
 from pm25map.record.options import Preparation
 from pm25map.record.record import Record
 

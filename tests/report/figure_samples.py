@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 
-from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.maps import label_map
 from pm25map.layers import Flag
+from pm25map.raster.grid import Axis, Grid
 
 GRID = Grid(Axis(15.0, 0.25, 24), Axis(70.0, 0.25, 32))
 HW = {"range": 300, "smoothness": 1, "delta": 0.2, "stretch": 3, "rotation": -0.7}

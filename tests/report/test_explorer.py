@@ -22,9 +22,9 @@ from samples import assert_refused, run
 
 import pm25map
 from pm25map.analyses import NAMES, question_named
-from pm25map.io.raster.crs import WGS84
-from pm25map.io.raster.grid import Axis, Grid
 from pm25map.layers import WITH_ENDS
+from pm25map.raster.crs import WGS84
+from pm25map.raster.grid import Axis, Grid
 from pm25map.report import map_layers
 from pm25map.report.page import content, page
 from pm25map.report.summary import Column, Note, Summary, Table, Verdict

@@ -13,8 +13,8 @@ from matplotlib.text import Text
 
 from pm25map import plot_ellipses, plot_map
 from pm25map.errors import InputError
-from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.legends import NO_VALUE
+from pm25map.raster.grid import Axis, Grid
 from pm25map.report import geography
 from pm25map.report.geography import SEA, land_within
 

@@ -7,8 +7,8 @@ from matplotlib.colors import to_rgb
 
 from pm25map import plot_intervals, plot_map, plot_windows, write_map
 from pm25map.errors import InputError
-from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.legends import NO_VALUE
+from pm25map.raster.grid import Axis, Grid
 from pm25map.report.map_layers import map_layers, window_layers
 
 

@@ -9,9 +9,9 @@ from figure_samples import GRID, HW, made_up, panels, pixels, titles, words
 from samples import concentrations, run
 
 import pm25map
-from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.legends import heading, legends_of
 from pm25map.io.results.maps import label_map
+from pm25map.raster.grid import Axis, Grid
 from pm25map.report import map_figures
 from pm25map.report.map_figures import plot_overview
 

@@ -3,8 +3,8 @@
 import pytest
 
 from pm25map.io.descriptions import product_of, quantity_of, words_of
-from pm25map.io.raster.crs import WGS84
-from pm25map.io.raster.grid import Axis, Grid
+from pm25map.raster.crs import WGS84
+from pm25map.raster.grid import Axis, Grid
 from pm25map.report.cities import cities_within, nearest_city, place_name
 
 

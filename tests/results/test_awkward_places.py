@@ -8,8 +8,8 @@ import pytest
 import shapely
 
 from pm25map import InputError, Pm25mapWarning
-from pm25map.io.monitors.stations import read_stations
-from pm25map.io.raster.polygons import read_polygons
+from pm25map.monitors.stations import read_stations
+from pm25map.raster.polygons import read_polygons
 
 pytestmark = pytest.mark.filterwarnings("ignore::pm25map.Pm25mapWarning")
 

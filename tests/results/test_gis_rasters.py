@@ -13,10 +13,10 @@ from raster_samples import grid_of, save_tiff, small_map
 from rio_cogeo.cogeo import cog_validate
 
 from pm25map.cli import main
-from pm25map.io.raster.grid import Grid
-from pm25map.io.raster.reading import open_raster
 from pm25map.io.results.geotiff import write_geotiffs
 from pm25map.io.results.maps import label_map, open_map, write_map
+from pm25map.raster.grid import Grid
+from pm25map.raster.reading import open_raster
 
 
 @pytest.mark.parametrize(

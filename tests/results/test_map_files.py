@@ -13,10 +13,10 @@ from raster_samples import cube, grid_of, save, small_map
 
 import pm25map
 from pm25map.errors import InputError, OutputError
-from pm25map.io.raster.grid import Grid
 from pm25map.io.results import streaming
 from pm25map.io.results.geotiff import write_geotiffs
 from pm25map.io.results.maps import label_map, open_map, write_map
+from pm25map.raster.grid import Grid
 
 GRID = grid_of(4326, 70, 20, 0.1, 40, 50)
 either_format = pytest.mark.parametrize("name", ["map.nc", "map.zarr"])

@@ -15,8 +15,8 @@ from samples import assert_refused, run
 import pm25map
 from pm25map import Flag, InputError, point_table, write_geotiffs, write_map
 from pm25map.errors import Pm25mapWarning
-from pm25map.io.monitors.stations import read_stations
-from pm25map.io.raster.grid import Grid
+from pm25map.monitors.stations import read_stations
+from pm25map.raster.grid import Grid
 
 CLEAN = "code,name,lat,lon\n007,Pondichéry,21.5,72.25\n012,Goa,-3.75,-70.5\n"
 EARTH = pyproj.Geod(ellps="WGS84")

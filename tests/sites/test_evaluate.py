@@ -17,7 +17,7 @@ from pm25map.analyses.evaluate.analysis import judge, trusted_from
 from pm25map.analyses.evaluate.matching import shared_steps
 from pm25map.engine import staging
 from pm25map.errors import keeping_notices
-from pm25map.io.raster.dates import regular_dates
+from pm25map.raster.dates import regular_dates
 
 
 @cache

@@ -12,7 +12,6 @@ from scipy import stats
 
 import pm25map
 from pm25map.io.estimator_files import write_estimator
-from pm25map.io.monitors.arrays import distances_km
 from pm25map.models.site_pairs import (
     FEWEST_SHARED,
     correlation_of,
@@ -24,6 +23,7 @@ from pm25map.models.sites.band_network import read_network
 from pm25map.models.sites.band_statistics import SiteLayout, contrasts, neighbours, summarize_sites
 from pm25map.models.sites.site_fit import estimate_sites, on_plane
 from pm25map.models.sites.site_model import Noise, chi_at, scaled_distances, simulate_sites
+from pm25map.monitors.arrays import distances_km
 from pm25map.record.options import Preparation
 from pm25map.record.preparation import prepare
 from pm25map.record.ranks import rank_and_censor

@@ -13,7 +13,7 @@ import xarray as xr
 from commands import PM25MAP, ROOT, compile_package, in_turns, measure
 
 from pm25map import open_raster
-from pm25map.io.raster.crs import WGS84
+from pm25map.raster.crs import WGS84
 from pm25map.report.geography import land_within
 
 INLAND, INDIA = (72, 24, 112, 44), (68, 8, 90, 30)

@@ -17,7 +17,7 @@ from matplotlib import colormaps
 from sample_maps import maps_to_check
 
 import pm25map
-from pm25map.io.raster.grid import Grid
+from pm25map.raster.grid import Grid
 
 
 def export(result: xr.Dataset, folder: Path) -> dict[str, object]:

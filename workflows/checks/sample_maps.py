@@ -7,8 +7,8 @@ import numpy as np
 import pyproj
 
 from pm25map import Flag, write_map
-from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.maps import label_map
+from pm25map.raster.grid import Axis, Grid
 
 GRIDS = {
     "degrees": Grid(Axis(8.125, 0.25, 88), Axis(68.125, 0.25, 80)),

@@ -9,9 +9,9 @@ import xarray as xr
 
 import pm25map
 from pm25map import Flag
-from pm25map.io.raster.crs import WGS84
-from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.maps import label_map
+from pm25map.raster.crs import WGS84
+from pm25map.raster.grid import Axis, Grid
 from pm25map.report.geography import land_within
 from pm25map.report.page.page import Report, make_page
 from pm25map.report.summary import Column, Summary, Table

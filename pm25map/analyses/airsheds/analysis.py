@@ -21,11 +21,11 @@ from pm25map.analyses.common.options import Run
 from pm25map.analyses.common.running import answer
 from pm25map.errors import InputError
 from pm25map.io.descriptions import words_of
-from pm25map.io.raster.arrays import RasterLike
-from pm25map.io.raster.grid import Grid
 from pm25map.io.results.maps import MapLike, label_map, using_map
 from pm25map.io.results.tables import with_columns
 from pm25map.options import takes_options
+from pm25map.raster.arrays import RasterLike
+from pm25map.raster.grid import Grid
 from pm25map.record.record import Record
 from pm25map.report.summary import Column, Note, Summary, Table, Verdict
 

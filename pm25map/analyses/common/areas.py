@@ -14,11 +14,11 @@ from scipy import ndimage
 
 from pm25map.analyses.common.options import PeopleOptions
 from pm25map.errors import InputError, listing, notice
-from pm25map.io.raster.grid import Grid
-from pm25map.io.raster.polygons import as_area, coverage, on_grid, read_polygons, share_on_grid
-from pm25map.io.raster.population import Counted, Population, summed
 from pm25map.io.results.tables import name_column
 from pm25map.options import named
+from pm25map.raster.grid import Grid
+from pm25map.raster.polygons import as_area, coverage, on_grid, read_polygons, share_on_grid
+from pm25map.raster.population import Counted, Population, summed
 from pm25map.record.record import Record
 
 WELL_COVERED = 0.9

@@ -11,11 +11,11 @@ import xarray as xr
 from pm25map.errors import InputError
 from pm25map.io.descriptions import product_of, quantity_of, what_is_extreme
 from pm25map.io.files import Traced
-from pm25map.io.raster.arrays import ORIGIN
-from pm25map.io.raster.dates import cadence
-from pm25map.io.raster.grid import is_geometry
 from pm25map.layers import INTERVALS, kind_of, labels_of
 from pm25map.models.windows.model import WindowModel
+from pm25map.raster.arrays import ORIGIN
+from pm25map.raster.dates import cadence
+from pm25map.raster.grid import is_geometry
 from pm25map.record.record import Record
 from pm25map.version import __version__
 

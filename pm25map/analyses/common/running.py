@@ -17,10 +17,10 @@ from pm25map.engine.plan import Plan, TileJob
 from pm25map.engine.resuming import run_to_files
 from pm25map.errors import Pm25mapError, keeping_notices
 from pm25map.io.files import check_outputs, refuse_inputs, together
-from pm25map.io.raster.arrays import RasterLike
 from pm25map.io.results.maps import label_map, label_sites, label_stack, open_map
 from pm25map.io.results.writer import store
 from pm25map.options import declared, pick
+from pm25map.raster.arrays import RasterLike
 from pm25map.record.options import AnomalyOptions
 from pm25map.record.record import Record
 from pm25map.record.timeline import Timeline, note_kept_season, with_defaults

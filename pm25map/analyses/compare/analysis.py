@@ -18,11 +18,6 @@ from pm25map.analyses.common.running import answer
 from pm25map.analyses.compare import QUESTION, ChangeOptions, permutation
 from pm25map.engine.plan import CellWork, Plan, Tile, TileJob, TileResult
 from pm25map.errors import InputError, Pm25mapError, notice
-from pm25map.io.raster.arrays import RasterLike
-from pm25map.io.raster.dates import Date, cadence, show, usual_days, within
-from pm25map.io.raster.interpolation import is_interpolated
-from pm25map.io.raster.selection import ends_of
-from pm25map.io.raster.values import without_codes
 from pm25map.io.results.legends import spell_units
 from pm25map.io.results.maps import has_estimate
 from pm25map.layers import NO_ESTIMATE, layer
@@ -32,6 +27,11 @@ from pm25map.models.windows.estimates import estimate_windows
 from pm25map.models.windows.model import WindowModel
 from pm25map.models.windows.windows import Windows
 from pm25map.options import named, takes_options
+from pm25map.raster.arrays import RasterLike
+from pm25map.raster.dates import Date, cadence, show, usual_days, within
+from pm25map.raster.interpolation import is_interpolated
+from pm25map.raster.selection import ends_of
+from pm25map.raster.values import without_codes
 from pm25map.record.land import note_codes
 from pm25map.record.ranking import Ranked
 from pm25map.record.record import Record
@@ -119,7 +119,9 @@ class ChangeJob(TileJob):
         values = without_codes(values)
         windows = Windows(values.shape, self.whole.window, self.whole.settings.stride)
         ground = self.whole.ground(tile.rows, tile.columns)
-        unshared = np.s_[: tile.rows.own, : tile.columns.own]  # the cells of no later tile
+        unshared = np.s_[
+            : tile.rows.unshared, : tile.columns.unshared
+        ]  # the cells of no later tile
         counts: Counter[str] = Counter(codes=int(ranked[0].codes[unshared].sum()))
         maps, yearly = [], []
         for model, period, (data, structure, _) in zip(

@@ -21,13 +21,13 @@ from pm25map.analyses.episodes.held_out import held_out
 from pm25map.analyses.episodes.rates import Rates, current_rates
 from pm25map.analyses.episodes.summary import summarize
 from pm25map.errors import InputError, listing, notice
-from pm25map.io.raster import crs
-from pm25map.io.raster.arrays import RasterLike
-from pm25map.io.raster.dates import cadence
-from pm25map.io.raster.grid import Grid
-from pm25map.io.raster.polygons import coverage, on_grid
 from pm25map.io.results.legends import spell_amount, spell_units
 from pm25map.options import named, takes_options
+from pm25map.raster import crs
+from pm25map.raster.arrays import RasterLike
+from pm25map.raster.dates import cadence
+from pm25map.raster.grid import Grid
+from pm25map.raster.polygons import coverage, on_grid
 from pm25map.record.record import Record
 from pm25map.report.cities import nearest_city
 from pm25map.units import MICROGRAMS, in_micrograms

@@ -20,8 +20,8 @@ from pm25map.analyses.common.amounts import amount_asked
 from pm25map.analyses.episodes import USUAL_QUANTILE, EpisodeOptions
 from pm25map.engine.plan import Sample, Tile
 from pm25map.errors import InputError
-from pm25map.io.raster.dates import Season, cadence, usual_days
 from pm25map.options import named
+from pm25map.raster.dates import Season, cadence, usual_days
 from pm25map.record.anomalies import curves_to_remove, departures
 from pm25map.record.land import VARIES, find_land
 from pm25map.record.ranks import in_cache

@@ -18,10 +18,10 @@ from pm25map.analyses.common.figures import ticks_to_the_right
 from pm25map.analyses.episodes.summary import date_text, place_text, rounded_years
 from pm25map.argument_types import Shapes
 from pm25map.errors import InputError, roughly
-from pm25map.io.raster import crs
-from pm25map.io.raster.grid import Axis, Grid
 from pm25map.io.results.legends import MAX_PIXELS
 from pm25map.layers import kind_of
+from pm25map.raster import crs
+from pm25map.raster.grid import Axis, Grid
 from pm25map.report.frame import Frame, map_sheet, values_image
 from pm25map.report.layout import FONT, Words, styled
 from pm25map.report.map_layers import facts

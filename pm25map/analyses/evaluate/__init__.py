@@ -9,7 +9,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from pm25map.analyses.common.analysis import Format, Question, json_files
-from pm25map.io.monitors.options import MonitorOptions, MonitorSelection
+from pm25map.monitors.options import MonitorOptions, MonitorSelection
 from pm25map.options import check_values, like, option
 from pm25map.record.options import AnomalyOptions, Preparation
 

@@ -22,12 +22,12 @@ from pm25map.analyses.evaluate.summary import (
     verdict,
 )
 from pm25map.engine.options import Cluster
-from pm25map.io.monitors.arrays import distances_km
-from pm25map.io.raster.arrays import RasterLike
-from pm25map.io.raster.dates import cadence
 from pm25map.models.jackknife import jackknife_reach
 from pm25map.models.site_pairs import BAND_EDGES_KM, BandedPairs, correlation_of, pair_moments
+from pm25map.monitors.arrays import distances_km
 from pm25map.options import like, takes_options
+from pm25map.raster.arrays import RasterLike
+from pm25map.raster.dates import cadence
 from pm25map.record.land import exceeds
 from pm25map.record.record import Record
 from pm25map.version import __version__

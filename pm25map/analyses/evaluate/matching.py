@@ -14,12 +14,12 @@ from pm25map.analyses.evaluate import FEWEST_SHARED, PREFIXED, EvaluationOptions
 from pm25map.engine.plan import Sample, Tile
 from pm25map.errors import InputError, notice
 from pm25map.io.descriptions import quantity_of
-from pm25map.io.monitors.arrays import has_sites
-from pm25map.io.monitors.inputs import open_monitors
-from pm25map.io.raster import crs
-from pm25map.io.raster.dates import Date, cadence, fields, show, usual_days
-from pm25map.io.raster.values import without_codes
+from pm25map.monitors.arrays import has_sites
+from pm25map.monitors.inputs import open_monitors
 from pm25map.options import named, naming_as
+from pm25map.raster import crs
+from pm25map.raster.dates import Date, cadence, fields, show, usual_days
+from pm25map.raster.values import without_codes
 from pm25map.record.anomalies import curves_to_remove
 from pm25map.record.land import count_codes, keep_sites, note_codes
 from pm25map.record.options import AnomalyOptions, Preparation

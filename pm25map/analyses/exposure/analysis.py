@@ -30,7 +30,6 @@ from pm25map.analyses.exposure.summary import summarize
 from pm25map.engine.cluster import in_threads
 from pm25map.engine.plan import Sample, Tile
 from pm25map.errors import InputError
-from pm25map.io.raster.arrays import RasterLike
 from pm25map.io.results.events import EventSet, check_room
 from pm25map.models.jackknife import jackknife_fits, jackknife_groups
 from pm25map.models.margins.distributions import Distributions
@@ -52,6 +51,7 @@ from pm25map.models.regional.simulation import (
     rates_with_interval,
 )
 from pm25map.options import named, takes_options
+from pm25map.raster.arrays import RasterLike
 from pm25map.record.calendar import Calendar, Year
 from pm25map.record.record import Record
 

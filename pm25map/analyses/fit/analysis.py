@@ -13,9 +13,6 @@ from pm25map.analyses.common.running import answer
 from pm25map.analyses.fit import QUESTION, REPORT_HEADER, FitOptions, monitors
 from pm25map.analyses.fit.summary import NOT_CONVERGED, summarize
 from pm25map.errors import REGRID, EstimatorError, InputError, notice
-from pm25map.io.raster.arrays import RasterLike
-from pm25map.io.raster.grid import Grid
-from pm25map.io.raster.interpolation import is_interpolated
 from pm25map.layers import Flag, flag_words
 from pm25map.models.likelihood.fit import fit_likelihood
 from pm25map.models.windows.doubts import mark_interpolated
@@ -27,6 +24,9 @@ from pm25map.models.windows.windows import Ground
 from pm25map.options import named, pick, takes_options
 from pm25map.processes.base import Prior
 from pm25map.processes.catalogue import get_process
+from pm25map.raster.arrays import RasterLike
+from pm25map.raster.grid import Grid
+from pm25map.raster.interpolation import is_interpolated
 from pm25map.record.options import Preparation
 from pm25map.record.places import nearest_window, records_of, window_at
 from pm25map.record.preparation import Limits, prepare

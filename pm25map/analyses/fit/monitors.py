@@ -10,7 +10,6 @@ from pm25map.analyses.common.analysis import Result
 from pm25map.analyses.common.attributes import subject_of
 from pm25map.analyses.fit import REPORT_HEADER, FitOptions
 from pm25map.errors import EstimatorError, InputError, notice
-from pm25map.io.raster.values import without_codes
 from pm25map.layers import WITH_ENDS, Flag, flag_words
 from pm25map.models.site_pairs import BandedPairs
 from pm25map.models.sites.band_network import read_network
@@ -20,6 +19,7 @@ from pm25map.models.sites.site_model import BOUNDS, FEWEST_VALUES, SITES, STEPS,
 from pm25map.models.windows.doubts import at_prior_bound
 from pm25map.options import named, pick
 from pm25map.processes.base import Prior
+from pm25map.raster.values import without_codes
 from pm25map.record.land import count_steps, has_enough, keep_sites, note_codes
 from pm25map.record.options import Preparation
 from pm25map.record.preparation import prepare

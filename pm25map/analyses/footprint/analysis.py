@@ -16,9 +16,6 @@ from pm25map.analyses.footprint.held_out import held_out
 from pm25map.analyses.footprint.summary import summarize
 from pm25map.engine.engine import is_large
 from pm25map.errors import InputError, listing, notice
-from pm25map.io.monitors.arrays import distances_km
-from pm25map.io.raster import crs
-from pm25map.io.raster.arrays import RasterLike
 from pm25map.layers import WITH_ENDS
 from pm25map.models.jackknife import jackknife_groups
 from pm25map.models.regional.footprints import (
@@ -33,7 +30,10 @@ from pm25map.models.regional.footprints import (
 from pm25map.models.regional.model import RegionalModel
 from pm25map.models.site_pairs import FEWEST_SHARED, site_pairs
 from pm25map.models.windows.metadata import rarity_of
+from pm25map.monitors.arrays import distances_km
 from pm25map.options import named, takes_options
+from pm25map.raster import crs
+from pm25map.raster.arrays import RasterLike
 from pm25map.record.calendar import Calendar
 from pm25map.record.land import (
     count_left_out,

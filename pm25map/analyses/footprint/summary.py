@@ -5,9 +5,9 @@ import xarray as xr
 
 from pm25map.errors import roughly
 from pm25map.io.descriptions import words_of
-from pm25map.io.raster.grid import Grid
 from pm25map.layers import WITH_ENDS
 from pm25map.models.site_pairs import BAND_EDGES_KM, band_name
+from pm25map.raster.grid import Grid
 from pm25map.report.cities import place_name
 from pm25map.report.summary import Column, Note, Summary, Table
 

@@ -21,8 +21,6 @@ from pm25map.analyses.levels.held_out import held_out
 from pm25map.engine.plan import Plan, Tile
 from pm25map.errors import InputError, listing, notice
 from pm25map.io.descriptions import words_of
-from pm25map.io.raster.arrays import RasterLike
-from pm25map.io.raster.values import without_codes
 from pm25map.io.results.legends import as_shown, finite, sample_of, spell_amount, spell_units
 from pm25map.io.results.maps import label_sites, layer_names
 from pm25map.layers import WITH_ENDS, period_label, split_name
@@ -30,6 +28,8 @@ from pm25map.models.jackknife import SIDES, jackknife_groups, jackknife_reach, r
 from pm25map.models.margins.fitting import TREND_SPAN, Cells, SiteMargin, site_margins
 from pm25map.models.margins.job import MarginsJob, note_poor_fits, poor_fits
 from pm25map.options import named, takes_options
+from pm25map.raster.arrays import RasterLike
+from pm25map.raster.values import without_codes
 from pm25map.record.calendar import Calendar, Unseen, Year
 from pm25map.record.land import has_enough
 from pm25map.record.record import Record

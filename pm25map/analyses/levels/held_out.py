@@ -13,10 +13,10 @@ from tqdm import tqdm
 
 from pm25map.analyses.common.held_out import Figures, pinball
 from pm25map.engine.plan import Tile
-from pm25map.io.raster.values import without_codes
 from pm25map.models.margins.distributions import Dated
 from pm25map.models.margins.fitting import Cells, SiteMargin, site_margins, trials
 from pm25map.models.margins.job import MarginsJob
+from pm25map.raster.values import without_codes
 from pm25map.record.calendar import FEWEST_YEARS
 from pm25map.record.land import has_enough
 from pm25map.record.options import Preparation

@@ -13,12 +13,12 @@ from pm25map.analyses.common.options import MarginOptions, Output
 from pm25map.engine.engine import Engine
 from pm25map.engine.plan import Tile
 from pm25map.errors import InputError
-from pm25map.io.raster.arrays import RasterLike, label_raster, standardize
-from pm25map.io.raster.dates import Date, as_dates, fields, make_date
 from pm25map.models.margins.distributions import Distributions
 from pm25map.models.margins.fitting import Cells
 from pm25map.models.margins.job import MarginsJob, note_poor_fits, poor_fits
 from pm25map.options import like, takes_options
+from pm25map.raster.arrays import RasterLike, label_raster, standardize
+from pm25map.raster.dates import Date, as_dates, fields, make_date
 from pm25map.record.calendar import Unseen
 from pm25map.record.record import Record
 

@@ -16,11 +16,11 @@ from pm25map.argument_types import PathLike
 from pm25map.engine.engine import Engine
 from pm25map.engine.options import Cluster
 from pm25map.engine.plan import Plan
-from pm25map.io.raster.arrays import RasterLike, standardize
 from pm25map.io.results.maps import label_stack
 from pm25map.models.mapping import MapJob, lazy_layers, plan_map
 from pm25map.models.windows.options import ReachOptions
 from pm25map.options import option, takes_options
+from pm25map.raster.arrays import RasterLike, standardize
 from pm25map.record.record import Record
 from pm25map.record.timeline import note_kept_season
 

@@ -9,12 +9,12 @@ import xarray as xr
 
 from pm25map.errors import roughly
 from pm25map.io.descriptions import words_of
-from pm25map.io.raster.grid import Grid
 from pm25map.io.results.legends import halfway_chance
 from pm25map.io.results.maps import MapLike, has_estimate, using_map
 from pm25map.layers import NO_ESTIMATE, Flag, distance_of
 from pm25map.models.pooling.fay_herriot import FEWEST_WINDOWS
 from pm25map.options import named
+from pm25map.raster.grid import Grid
 from pm25map.report.advice import REASONS, STRONG_STRUCTURE, advice
 from pm25map.report.summary import Note, Summary
 

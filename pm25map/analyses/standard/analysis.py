@@ -24,12 +24,12 @@ from pm25map.analyses.standard.held_out import held_out
 from pm25map.analyses.standard.summary import LEGAL_CHANGES, UNFINISHED, summarize
 from pm25map.analyses.standard.years import Assessment, Yearly, measure_years
 from pm25map.errors import InputError, notice
-from pm25map.io.raster.arrays import RasterLike
 from pm25map.io.results.legends import as_shown, spell_amount
 from pm25map.io.results.maps import label_map, label_sites
 from pm25map.io.results.tables import site_table, with_columns
 from pm25map.layers import STANDARD_LAYERS, labels_of
 from pm25map.options import named, takes_options
+from pm25map.raster.arrays import RasterLike
 from pm25map.record.record import Record
 from pm25map.units import in_micrograms
 

@@ -8,10 +8,10 @@ import xarray as xr
 from pm25map.analyses.common.areas import WELL_COVERED
 from pm25map.analyses.standard import STANDARDS
 from pm25map.analyses.standard.forecast import FEWEST_YEARS
-from pm25map.io.raster.dates import Season
-from pm25map.io.raster.grid import Grid
 from pm25map.io.results.legends import as_shown, spell_units
 from pm25map.layers import WITH_ENDS
+from pm25map.raster.dates import Season
+from pm25map.raster.grid import Grid
 from pm25map.report.summary import Column, Note, Summary, Table, Verdict
 
 UNFINISHED = "The record stops before the end of {}, so that year cannot meet the limit."

@@ -11,8 +11,8 @@ import numpy as np
 from pm25map.analyses.standard import USUAL, Standard
 from pm25map.engine.plan import Sample, Tile
 from pm25map.errors import InputError
-from pm25map.io.raster.dates import Date, Season, cadence, usual_days
 from pm25map.options import named
+from pm25map.raster.dates import Date, Season, cadence, usual_days
 from pm25map.record.calendar import MONTH
 from pm25map.record.record import Record
 

@@ -15,8 +15,8 @@ from pm25map.analyses.validate.summary import Scorecard, summarize
 from pm25map.engine.engine import is_large
 from pm25map.engine.options import Cluster
 from pm25map.errors import InputError
-from pm25map.io.raster.arrays import RasterLike
 from pm25map.options import like, named, naming_flags, takes_options
+from pm25map.raster.arrays import RasterLike
 from pm25map.record.options import Preparation
 from pm25map.record.record import Record
 from pm25map.version import __version__

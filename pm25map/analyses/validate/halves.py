@@ -15,8 +15,6 @@ import numpy as np
 from pm25map.analyses.common.held_out import beyond, split_by_year
 from pm25map.engine.plan import Plan, Sample, Tile, TileJob, TileResult, tile_size
 from pm25map.errors import EstimatorError, InputError
-from pm25map.io.raster.grid import Grid
-from pm25map.io.raster.values import without_codes
 from pm25map.models.mapping import plan_map
 from pm25map.models.pooling.rings import Rings
 from pm25map.models.pooling.second_pass import Pooling
@@ -30,6 +28,8 @@ from pm25map.models.windows.options import ReachOptions
 from pm25map.models.windows.windows import Ground, Windows, along
 from pm25map.processes.catalogue import with_chi
 from pm25map.processes.gaussian import gaussian_chi
+from pm25map.raster.grid import Grid
+from pm25map.raster.values import without_codes
 from pm25map.record.preparation import prepare
 from pm25map.record.ranks import NORMAL_ZERO, Exceedances
 from pm25map.record.record import Record

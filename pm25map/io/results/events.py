@@ -14,12 +14,12 @@ import xarray as xr
 
 from pm25map.errors import OutputError
 from pm25map.io.files import atomic
-from pm25map.io.raster.dates import Date, to_coordinate
-from pm25map.io.raster.grid import Grid
-from pm25map.io.raster.netcdf import LOCK
 from pm25map.io.results.maps import storable
 from pm25map.io.results.streaming import disk_errors
 from pm25map.options import named
+from pm25map.raster.dates import Date, to_coordinate
+from pm25map.raster.grid import Grid
+from pm25map.raster.netcdf import LOCK
 
 EVENTS_FORMAT = 1
 

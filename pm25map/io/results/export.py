@@ -10,10 +10,10 @@ import xarray as xr
 from pm25map.argument_types import PathLike, Shapes
 from pm25map.errors import InputError
 from pm25map.io.files import check_outputs, files_behind, together
-from pm25map.io.monitors.arrays import has_sites
 from pm25map.io.results.geotiff import geotiff_paths, write_geotiffs
 from pm25map.io.results.maps import MapLike, layer_names, using_map
 from pm25map.io.results.writer import store
+from pm25map.monitors.arrays import has_sites
 from pm25map.options import named
 
 

@@ -25,7 +25,6 @@ from rasterio.windows import Window
 from pm25map.argument_types import PathLike
 from pm25map.errors import InputError
 from pm25map.io.files import atomic, check_outputs, files_behind, together
-from pm25map.io.raster.grid import Grid
 from pm25map.io.results.legends import (
     CLASSES,
     MAX_PIXELS,
@@ -39,6 +38,7 @@ from pm25map.io.results.legends import (
 )
 from pm25map.io.results.maps import MapLike, layer_names, using_map
 from pm25map.layers import NO_ESTIMATE, flag_words
+from pm25map.raster.grid import Grid
 
 MULTIBAND = "all_layers"
 _ROWS_AT_ONCE = 256

@@ -11,14 +11,14 @@ from scipy import ndimage, spatial
 
 from pm25map.argument_types import Shapes
 from pm25map.errors import InputError, notice
-from pm25map.io.monitors.stations import read_stations
-from pm25map.io.raster import crs
-from pm25map.io.raster.grid import Grid
-from pm25map.io.raster.polygons import points_inside, read_polygons
 from pm25map.io.results.legends import legends_of, meaningful, verdict
 from pm25map.io.results.maps import MapLike, has_estimate, layer_names, using_map
 from pm25map.io.results.tables import forecast_year, with_columns, with_yearly_layers
 from pm25map.layers import DOUBTFUL, NO_ESTIMATE, split_name
+from pm25map.monitors.stations import read_stations
+from pm25map.raster import crs
+from pm25map.raster.grid import Grid
+from pm25map.raster.polygons import points_inside, read_polygons
 from pm25map.record.places import cells_of
 
 _CANDIDATES = 4  # the nearest pixel on the ellipsoid is among so many nearest on a sphere

@@ -14,13 +14,13 @@ from pm25map.argument_types import PathLike
 from pm25map.engine.plan import Plan, TileJob
 from pm25map.errors import InputError
 from pm25map.io.files import Traced, atomic, check_name, files_behind
-from pm25map.io.monitors.arrays import has_sites, site_coords
-from pm25map.io.raster import crs
-from pm25map.io.raster.grid import JITTER, Grid
-from pm25map.io.raster.location import format_of, open_zarr
-from pm25map.io.raster.netcdf import has_text_variables, load_copy
 from pm25map.io.results.streaming import disk_errors, stream_netcdf, stream_zarr
 from pm25map.layers import MAP_FORMAT, NO_ESTIMATE, SITES_FORMAT, Flag, kind_of, labels_of
+from pm25map.monitors.arrays import has_sites, site_coords
+from pm25map.raster import crs
+from pm25map.raster.grid import JITTER, Grid
+from pm25map.raster.location import format_of, open_zarr
+from pm25map.raster.netcdf import has_text_variables, load_copy
 
 MapLike = xr.Dataset | PathLike
 

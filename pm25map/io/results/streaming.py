@@ -23,9 +23,9 @@ from isal import isal_zlib
 
 from pm25map.engine.cluster import in_threads
 from pm25map.engine.lazy import with_fits_computed
-from pm25map.io.raster.assembly import group_chunks
-from pm25map.io.raster.grid import Grid
-from pm25map.io.raster.netcdf import LOCK
+from pm25map.raster.assembly import group_chunks
+from pm25map.raster.grid import Grid
+from pm25map.raster.netcdf import LOCK
 
 PIECE_BYTES = 128 * 2**20
 STORED_CHUNK = 256

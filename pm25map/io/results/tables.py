@@ -15,11 +15,11 @@ from pyarrow import csv, parquet
 from pm25map.argument_types import PathLike
 from pm25map.errors import OutputError
 from pm25map.io.files import Traced, atomic
-from pm25map.io.monitors.arrays import has_sites
-from pm25map.io.monitors.tables import distinct
-from pm25map.io.raster.grid import Grid
 from pm25map.io.results.legends import also_shown, legends_of
 from pm25map.io.results.maps import layer_names
+from pm25map.monitors.arrays import has_sites
+from pm25map.monitors.tables import distinct
+from pm25map.raster.grid import Grid
 from pm25map.version import __version__
 
 _GEOPACKAGE = "1.2"  # QGIS 3.22 warns of 1.4, and we need nothing that came after 1.2

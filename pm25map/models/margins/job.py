@@ -12,11 +12,11 @@ from scipy import special
 
 from pm25map.engine.plan import Plan, Tile, TileJob, TileResult, tile_size
 from pm25map.errors import InputError, notice
-from pm25map.io.raster.values import without_codes
 from pm25map.models.margins.distributions import Distributions
 from pm25map.models.margins.fitting import Cells
 from pm25map.models.margins.ties import GOLDEN, POOLING, Roots, around, sums_around
 from pm25map.options import named
+from pm25map.raster.values import without_codes
 from pm25map.record.calendar import FEWEST_PER_SEASON, Calendar
 from pm25map.record.land import (
     VARIES,

@@ -9,9 +9,6 @@ import numpy as np
 from scipy import ndimage, special
 
 from pm25map.engine.cluster import in_threads
-from pm25map.io.raster import crs
-from pm25map.io.raster.crs import EARTH_RADIUS_KM
-from pm25map.io.raster.grid import Grid
 from pm25map.models.pooling import covariates as counts
 from pm25map.models.pooling import fay_herriot
 from pm25map.models.pooling.covariates import differences, share_seen
@@ -23,6 +20,9 @@ from pm25map.models.pooling.fay_herriot import (
     mean_or,
     nearby,
 )
+from pm25map.raster import crs
+from pm25map.raster.crs import EARTH_RADIUS_KM
+from pm25map.raster.grid import Grid
 from pm25map.record.places import cells_of
 
 _LEAST_SEEN = 1 / 8  # the share of a ring that must be on land and inside the selection

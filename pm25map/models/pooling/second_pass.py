@@ -141,7 +141,7 @@ class Pooling:
         windows, cells = [], []
         for span, size in zip((tile.rows, tile.columns), data.land.shape, strict=True):
             windows.append(np.arange(span.windows.start, span.windows.stop))
-            owned = span.cells.start + np.arange(min(span.own, size))
+            owned = span.cells.start + np.arange(min(span.unshared, size))
             cells.append(owned[(owned % spacing == 0) & (owned % stride < self.model.window)])
         picked = np.ix_(*(numbers % every == 0 for numbers in windows))
         box = np.ix_(cells[0] - tile.rows.cells.start, cells[1] - tile.columns.cells.start)

@@ -16,13 +16,13 @@ from scipy import special
 from pm25map.engine.cluster import in_threads
 from pm25map.engine.engine import CellBlock, is_large
 from pm25map.engine.plan import Sample, Span, Tile, block_size, spans
-from pm25map.io.raster.values import without_codes
 from pm25map.layers import NO_ESTIMATE, WITH_ENDS, Flag
 from pm25map.models.regional.copula import Tail
 from pm25map.models.windows.estimator import Estimator
 from pm25map.models.windows.metadata import RARITIES
 from pm25map.models.windows.model import WindowModel
 from pm25map.models.windows.options import DEFAULT_WINDOW, MapOptions
+from pm25map.raster.values import without_codes
 from pm25map.record.land import VARIES, count_codes, count_steps, find_land, mostly_tied
 from pm25map.record.options import Preparation
 from pm25map.record.preparation import Ranks, uniform_ranks

@@ -8,7 +8,6 @@ import torch
 from scipy import special
 from tqdm.auto import tqdm
 
-from pm25map.io.raster.crs import EARTH_RADIUS_KM
 from pm25map.models.site_pairs import BandedPairs
 from pm25map.models.sites.band_network import SiteNetwork
 from pm25map.models.sites.band_statistics import SiteLayout, summarize_sites
@@ -20,6 +19,7 @@ from pm25map.models.sites.site_model import (
     simulate_sites,
 )
 from pm25map.processes.base import Parameters
+from pm25map.raster.crs import EARTH_RADIUS_KM
 from pm25map.record.options import Preparation
 from pm25map.record.preparation import prepare
 from pm25map.record.ranks import Exceedances

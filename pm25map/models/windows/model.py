@@ -11,7 +11,6 @@ import numpy as np
 
 from pm25map.engine.plan import Span
 from pm25map.errors import EstimatorError, InputError, Pm25mapError
-from pm25map.io.raster.grid import Grid
 from pm25map.layers import BOOTSTRAP_SUFFIXES, WITH_ENDS, chi_at_period
 from pm25map.models.windows.estimator import SHIPPED_PRIORS, Estimator
 from pm25map.models.windows.metadata import RARITIES, Metadata, Support, check_record, rarity_of
@@ -26,6 +25,7 @@ from pm25map.models.windows.options import (
 from pm25map.models.windows.windows import Ground
 from pm25map.options import named, pick
 from pm25map.processes.catalogue import with_chi
+from pm25map.raster.grid import Grid
 from pm25map.record.calendar import Calendar
 from pm25map.record.ranking import Ranking
 from pm25map.record.record import Record

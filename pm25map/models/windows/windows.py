@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from pm25map.io.raster.grid import MAX_SHEAR_DEGREES, Grid
 from pm25map.layers import layer
 from pm25map.models.windows.metadata import Support, supports_aspect
+from pm25map.raster.grid import MAX_SHEAR_DEGREES, Grid
 
 if TYPE_CHECKING:
     from torch import Tensor

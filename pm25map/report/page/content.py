@@ -16,9 +16,6 @@ from PIL import Image
 from shapely.geometry import shape as from_geojson
 
 from pm25map.io.descriptions import words_of
-from pm25map.io.raster import crs
-from pm25map.io.raster.grid import Grid
-from pm25map.io.raster.polygons import on_grid
 from pm25map.io.results.legends import (
     CLASSES,
     NO_VALUE,
@@ -30,6 +27,9 @@ from pm25map.io.results.legends import (
     widest,
 )
 from pm25map.layers import DOUBTFUL, ENDS, NO_ESTIMATE, Flag, split_name
+from pm25map.raster import crs
+from pm25map.raster.grid import Grid
+from pm25map.raster.polygons import on_grid
 from pm25map.report.cities import cities_within
 from pm25map.report.geography import SEA, Extent, carried, is_bare, land_within, outlines_within
 from pm25map.report.map_layers import Points, View, place_asked

@@ -16,11 +16,11 @@ from pm25map.argument_types import PathLike, Shapes
 from pm25map.errors import InputError, OutputError, notice
 from pm25map.io.descriptions import introduce
 from pm25map.io.files import check_output, files_behind
-from pm25map.io.raster.grid import Grid
 from pm25map.io.results.legends import legends_of, meaningful
 from pm25map.io.results.maps import MapLike, using_map
 from pm25map.io.results.writer import store
 from pm25map.layers import ENDS, INTERVALS, split_name
+from pm25map.raster.grid import Grid
 from pm25map.report import cities
 from pm25map.report.geography import Extent, is_bare, is_built_in
 from pm25map.report.map_layers import (
