@@ -26,6 +26,8 @@ class Column:
     _: KW_ONLY
     form: str = ",.0f"
     """The format specification of a number, or of a share's percentage."""
+    digits: int | None = None
+    """If given, a number is first rounded to so many significant digits."""
     interval: bool = False
     """Whether each cell holds an estimate, and then the two ends of its 95% interval."""
     in_terminal: bool = True
@@ -53,6 +55,7 @@ class Column:
             return str(value)
         if self.kind == "share":
             return f"{100 * value:{self.form}}%"
+        value = float(f"{value:.{self.digits}g}") if self.digits else value
         return roughly(value) if self.kind == "amount" else f"{value:{self.form}}"
 
 

@@ -117,7 +117,7 @@ def test_tiles_hold_each_window_once_with_all_its_cells(seed):
     starts = [s.cells.start + k * stride for s in found for k in range(s.size)]
     assert starts == list(range(0, cells - window + 1, stride))
     assert all(s.cells.start + (s.size - 1) * stride + window == s.cells.stop for s in found)
-    owned = [s.cells.start + k for s in found for k in range(s.own)]
+    owned = [s.cells.start + k for s in found for k in range(s.unshared)]
     assert owned == sorted({c for s in found for c in range(s.cells.start, s.cells.stop)})
 
 

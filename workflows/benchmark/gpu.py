@@ -149,7 +149,7 @@ class Parts:
         source, output = self.folder / "million.nc", self.folder / "million-map.nc"
         stored = {"pm25": {"chunksizes": (1, side, side)}}
         xr.DataArray(values, coords, name="pm25").to_netcdf(source, encoding=stored)
-        options = ["--bootstrap", str(RESAMPLES), "--device", self.device, "--quiet"]
+        options = ["--bootstrap", str(RESAMPLES), "--device", self.device, "--no-figure", "-q"]
         timing = measure([*PM25MAP, "map", source, "-o", output, *options])
         with xr.open_dataset(output) as mapped:
             result(f"{int(mapped['range'].count()):,} windows in {timing} (aim: 20 s)")

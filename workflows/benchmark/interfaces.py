@@ -58,6 +58,7 @@ def cases(data, size):
         "standard": analysis("standard", "s.nc", ["--limit", 35], "limit=35"),
         "episodes": analysis("episodes", "e.csv"),
         "airsheds": analysis("airsheds", "a.nc"),
+        "extract": analysis("extract", "t.csv", ["--polygons", regions], f"polygons={regions!r}"),
         "evaluate": (
             ["evaluate", asia, "--bbox", *around_india, *monitors, "-o", "ev.json", "--quiet"],
             f"pm25map.evaluate(pm25map.open_raster({asia!r}, bbox={around_india}), "

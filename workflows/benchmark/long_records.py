@@ -1,8 +1,8 @@
 """Time and memory of the analyses on 20 years of days over 240 x 240 cells, for Linux:
 python workflows/benchmark/long_records.py FOLDER [ANALYSIS...]
 
-The records are simulated into FOLDER, which needs 6 GB, and are kept there. Each command also runs
-on a tenth of the cells and, where it takes so few years, on a tenth of the steps.
+The records are simulated into FOLDER, which needs 8 GB, and are kept there. Each command also runs
+on a tenth of the cells, on a tenth of the steps, and on a local cluster.
 """
 
 import sys
@@ -10,12 +10,14 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from commands import PM25MAP, measure
 from scipy import ndimage
 
 RECORDS = {"whole": (20, 240), "few-cells": (20, 76), "few-steps": (2, 240)}
-"""Years, and cells along a side."""
+RECORDS |= {"40-years": (40, 76), "4-years": (4, 76)}
+"""Years, and cells along a side. The last two are for `exposure`, which needs four years."""
 ASKED = {
     "standard": ("a.nc", "--limit", "us-daily"),
     "episodes": ("a.gpkg",),
@@ -46,10 +48,15 @@ def simulate(folder, years, side):
         raster.to_netcdf(folder / f"{year}.nc")
 
 
-def timed(name, record):
+def run(name, record, *more):
+    """Its timing, and the numbers in its first file."""
     output, *flags = ASKED[name]
     with tempfile.TemporaryDirectory(dir=record.parent) as folder:
-        return measure([*PM25MAP, name, str(record), *flags, "-q", "-o", f"{folder}/{output}"])
+        path = Path(folder, output)
+        timing = measure([*PM25MAP, name, record, *flags, *more, "-q", "-o", path])
+        if path.suffix == ".nc":
+            return timing, xr.load_dataset(path).drop_attrs()
+        return timing, pd.read_csv(path.with_suffix(".csv")).to_xarray()
 
 
 if __name__ == "__main__":
@@ -58,9 +65,16 @@ if __name__ == "__main__":
         if not (folder / record).exists():
             simulate(folder / record, *size)
     for name in sys.argv[2:] or ASKED:
-        whole = timed(name, folder / "whole")
-        line = f"{name}: {whole.seconds:.0f} s and {whole.gigabytes:.2f} GB"
-        for what in ("cells",) if name == "exposure" else ("cells", "steps"):
-            tenth = timed(name, folder / f"few-{what}")
-            line += f"; {whole.seconds / tenth.seconds:.1f} times a tenth of the {what}"
-        print(line, flush=True)
+        whole, result = run(name, folder / "whole")
+        cells = whole.seconds / run(name, folder / "few-cells")[0].seconds
+        if name == "exposure":
+            long, short = (run(name, folder / record)[0] for record in ("40-years", "4-years"))
+        else:
+            long, short = whole, run(name, folder / "few-steps")[0]
+        cluster, again = run(name, folder / "whole", "--workers", "2")
+        print(
+            f"{name}: {whole}; {cells:.1f} times as long for ten times the cells, and "
+            f"{long.seconds / short.seconds:.1f} for the steps. With two workers {cluster}, and "
+            f"{'the same' if again.equals(result) else 'ANOTHER'} result",
+            flush=True,
+        )

@@ -39,7 +39,9 @@ class Bench:
         self.arguments = ["map", self.data, "-o", str(self.output), "--overwrite", "--quiet"]
 
     def run(self, options, prefix=(), code=None):
-        return measure([*prefix, *PM25MAP, *self.arguments, *options], code)
+        """A map without its figure, which the release in `code` never draws."""
+        bare = [] if code or "--figure" in options else ["--no-figure"]
+        return measure([*prefix, *PM25MAP, *self.arguments, *options, *bare], code)
 
     def windows(self):
         """How many the latest map has estimated."""
@@ -67,7 +69,9 @@ class Bench:
         for label, (options, steps, resamples, rounds) in jobs.items():
             print(label)
             runs = {RELEASE: partial(self.run, options, code=self.release)}
-            theirs, ours = in_turns(runs | {"now": partial(self.run, options)}, rounds).values()
+            runs["now"] = partial(self.run, options)
+            runs["with its figure"] = partial(self.run, [*options, "--figure"])
+            theirs, ours, _ = in_turns(runs, rounds).values()
             cut_out = cut_out_seconds(steps)
             tile, tile_resample = whole_tile_seconds(steps)
             windows = self.windows()
@@ -79,8 +83,9 @@ class Bench:
             ]:
                 print(f"  {name}: {seconds:,.1f} s, {seconds / ours.seconds:,.2f} times as long")
 
-    def against_release(self, command, rounds=3):
-        runs = {RELEASE: partial(measure, command, self.release), "now": partial(measure, command)}
+    def against_release(self, command, *only_now, rounds=3):
+        runs = {RELEASE: partial(measure, command, self.release)}
+        runs["now"] = partial(measure, [*command, *only_now])
         theirs, ours = in_turns(runs, rounds).values()
         print(f"  the release takes {theirs.seconds / ours.seconds:.2f} times as long")
 
@@ -90,7 +95,9 @@ class Bench:
         inland = open_raster(self.data, bbox=scale.INLAND).values
         fields = (scale.spread_over(field, (128, 128)) for field in scale.drawn(inland, dates))
         folder = scale.write(self.folder / "days", fields, dates, 24, 72, 365)
-        self.against_release([*PM25MAP, "map", folder, *self.arguments[2:], *ANOMALIES])
+        self.against_release(
+            [*PM25MAP, "map", folder, *self.arguments[2:], *ANOMALIES], "--no-figure"
+        )
 
     def workflow(self):
         """As the release has it, in format 1, so that both versions do the same work."""
@@ -105,7 +112,7 @@ class Bench:
         peak = baselines.product_rate()
         print(f"Float32 matrix products: {peak / 1e9:.0f} GFLOP/s")
         for options in (PAPER_SIZE, ANOMALIES, RESAMPLING):
-            command = [sys.executable, HERE / "stages.py", *self.arguments, *options]
+            command = [sys.executable, HERE / "stages.py", *self.arguments, *options, "--no-figure"]
             found = json.loads(subprocess.check_output(command).splitlines()[-1])
             rate = found["operations"] / self.run(options).seconds
             print(f"CPU seconds: { {k: round(v, 1) for k, v in found['stages'].items()} }")
@@ -123,7 +130,12 @@ class Bench:
         command = [*PM25MAP, "run", workflow, "-i", self.data, "--overwrite", "--quiet"]
         for resamples in (0, RESAMPLES):
             print(f"With {resamples} resamples")
-            keys = {"bbox": [*map(float, BOX)], "time": PERIOD, "window": [*WINDOWS]}
+            keys = {
+                "bbox": [*map(float, BOX)],
+                "time": PERIOD,
+                "figure": "false",
+                "window": [*WINDOWS],
+            }
             lines = [f"{key} = {value}" for key, value in (keys | {"bootstrap": resamples}).items()]
             workflow.write_text("\n".join(["format = 2", "output = 'sizes'", "[map]", *lines]))
             options = [*PAPER_SIZE, "--bootstrap", str(resamples), "--window"]
@@ -136,7 +148,7 @@ class Bench:
         full = self.run(options)
         print(f"All of Asia: {full}, {self.windows():,} windows")
         expected = xr.load_dataset(self.output)
-        with subprocess.Popen([*PM25MAP, *self.arguments, *options]) as process:
+        with subprocess.Popen([*PM25MAP, *self.arguments, *options, "--no-figure"]) as process:
             time.sleep(0.75 * full.seconds)
             process.kill()
         rest = self.run(options)

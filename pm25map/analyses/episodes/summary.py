@@ -85,8 +85,8 @@ def _table(worst: geopandas.GeoDataFrame) -> Table:
         Column("Peak", "number", worst.attrs["units"], form=",.5g"): worst["peak"],
         Column("Largest area", "amount", "km²"): worst["area_km2"],
         Column("Most people at once", "amount"): worst.get("people"),
-        Column("Return period", "number", "years", form=",g", interval=True): (
-            periods.map(rounded_years).to_numpy()
+        Column("Return period", "number", "years", form=",g", digits=2, interval=True): (
+            periods.to_numpy()
         ),
         Column("Remark"): [
             ", ".join(word for name, (word, _) in _REMARKS.items() if getattr(row, name))

@@ -165,7 +165,8 @@ def _jackknife_fits(
     def sums(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = scaled[:, steps]
         counts = pairs.exceedances(above[:, steps], np.isfinite(values))
-        return pair_moments(values)[:, *pairs.ends], counts
+        first, second = pairs.ends
+        return pair_moments(values)[:, first, second], counts
 
     moments, counts = sums(groups >= 0)
     whole = np.nan_to_num(correlation_of(moments, _FEWEST_FOR_CORRELATION))
