@@ -23,9 +23,9 @@ def choices(raster: xr.DataArray, monitors: xr.DataArray) -> None:
     for least, coverage in ((24, 0.75), (24, 0.5), (30, 0.75), (30, 0.5), (36, 0.75), (36, 0.5)):
         check = evaluate(raster, monitors, min_steps=least, min_coverage=coverage)
         bands = [band for band in check["dependence"] if band["from_km"] in (0, 200)]
-        found = [band[f"correlation_{side}"] for band in bands for side in ("monitors", "raster")]
-        found += [check["overall"][name] for name in ("correlation", "spread_ratio")]
-        print(least, coverage, len(check["sites"]), np.round(found, 2), check["trusted_from_km"])
+        figures = [band[f"correlation_{side}"] for band in bands for side in ("monitors", "raster")]
+        figures += [check["overall"][name] for name in ("correlation", "spread_ratio")]
+        print(least, coverage, len(check["sites"]), np.round(figures, 2), check["trusted_from_km"])
 
 
 def own_cells(raster: xr.DataArray, monitors: xr.DataArray) -> None:
@@ -37,8 +37,8 @@ def own_cells(raster: xr.DataArray, monitors: xr.DataArray) -> None:
     whole = months.copy(data=raster.values.reshape(len(raster), -1)[:, places])
     cells = whole.where(months >= 23)
     bands = evaluate(raster, whole[:, cells.count("time") >= 24])["dependence"]
-    found = {band["from_km"]: round(band["correlation_raster"], 2) for band in bands}
-    print(f"The product's correlations in all months, whatever the monitors' gaps: {found}")
+    by_distance = {band["from_km"]: round(band["correlation_raster"], 2) for band in bands}
+    print(f"The product's correlations in all months, whatever the monitors' gaps: {by_distance}")
     check = evaluate(raster, cells)
     gaps = [band[f"{name}_gap"] for band in check["dependence"] for name in ("correlation", "chi")]
     print(f"Own cells: the largest gap is {np.nanmax(np.abs(gaps)):g}. {check['verdict']}")
@@ -50,32 +50,32 @@ def own_cells(raster: xr.DataArray, monitors: xr.DataArray) -> None:
     for share in (0.1, 0.3, 0.5):
         noise = rng.normal(size=(REPEATS, *cells.shape)) * (share / (1 - share)) ** 0.5
         noisy = (cells + spread * cells.copy(data=one) for one in noise)
-        checks = [
-            evaluate(raster, one, detrend=False) for one in noisy
-        ]  # as `spread` has the trend
-        found = [one["noise_share"] for one in checks]
-        own = np.mean([one["overall"]["correlation"] for one in checks])
+        # The trend is kept, because `spread` includes it.
+        checks = [evaluate(raster, one, detrend=False) for one in noisy]
+        estimates = [one["noise_share"] for one in checks]
+        correlation = np.mean([one["overall"]["correlation"] for one in checks])
         print(
-            f"Noise of {share:.0%}: found {np.mean(found):.3f} (sd {np.std(found):.3f}); "
-            f"correlation at a site {own:.3f}, in theory {(1 - share) ** 0.5:.3f}"
+            f"Noise of {share:.0%}: found {np.mean(estimates):.3f} (sd {np.std(estimates):.3f}); "
+            f"correlation at a site {correlation:.3f}, in theory {(1 - share) ** 0.5:.3f}"
         )
 
 
 def coverage(raster: xr.DataArray, monitors: xr.DataArray) -> None:
-    """Of the intervals of correlation, for skewed, persistent months with the monitors' gaps."""
+    """How often the correlations' intervals cover, in skewed, persistent months with real gaps."""
     months = monitors.resample(time="MS").count().sel(time=raster["time"])
     root = np.linalg.cholesky(
         0.7 * np.exp(-Record(monitors).distances / 800) + 0.3 * np.eye(months.shape[1])
     )
-    rng, found = np.random.default_rng(1), []
+    rng = np.random.default_rng(1)
+    intervals = []
     for _ in range(100):
         z = signal.lfilter([1], [1, -0.3], rng.normal(size=months.shape) @ root.T, axis=0)
         bands = evaluate(raster, months.copy(data=np.exp(0.3 * z)).where(months >= 23))[
             "dependence"
         ]
         ends = [f"correlation_monitors{end}" for end in ("", "_lower", "_upper")]
-        found.append([[band[end] for end in ends] for band in bands if band["pairs"]])
-    value, lower, upper = np.transpose(found)
+        intervals.append([[band[end] for end in ends] for band in bands if band["pairs"]])
+    value, lower, upper = np.transpose(intervals)
     mean = value.mean(axis=1, keepdims=True)
     print(
         "Intervals cover the mean of 100 records, by band:",

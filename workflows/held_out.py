@@ -47,7 +47,8 @@ def half_a_window(z, south, west, tau=TAU):
 
 def plain_window(z, south, west, grid, rings=RINGS):
     """Both methods, half a window apart and on each ring around the window's cells."""
-    steps, found = z.shape[-1], [half_a_window(z, south, west)]
+    steps = z.shape[-1]
+    chi = [half_a_window(z, south, west)]
     # A sample of cells gives both halves the same error, which would flatter counting. Beside the
     # noise of a short record that does not matter.
     cells = np.s_[:WINDOW] if steps >= LONG else np.s_[1:WINDOW:3]
@@ -63,8 +64,8 @@ def plain_window(z, south, west, grid, rings=RINGS):
         j = np.rint((np.degrees(east) - grid.x[0]) / grid.columns.step).astype(int)
         inside = (i >= 0) & (i < z.shape[0]) & (j >= 0) & (j < z.shape[1])
         centres = z[rows[:, 0], columns[:, 0]][np.nonzero(inside)[0]]
-        found.append(plain_chi(centres, z[i[inside], j[inside]]))
-    return np.array(found)
+        chi.append(plain_chi(centres, z[i[inside], j[inside]]))
+    return np.array(chi)
 
 
 def half_of(raster, parity, stride, **options):
@@ -131,9 +132,11 @@ def parameter_table(both, parts):
     known = np.isfinite(both["delta"]).all(axis=0)
     for name, scale in (("mean_range", np.log), ("delta", np.asarray)):
         for part, where in parts.items():
-            own, pooled = (scale(both[name + end][:, known & where]) for end in ("", "_pooled"))
-            errors = [rms(one - own[::-1]) for one in (own, pooled)]
-            repeats = (f"{stats.spearmanr(*one).statistic:.2f}" for one in (own, pooled))
+            unpooled, pooled = (
+                scale(both[name + end][:, known & where]) for end in ("", "_pooled")
+            )
+            errors = [rms(one - unpooled[::-1]) for one in (unpooled, pooled)]
+            repeats = (f"{stats.spearmanr(*one).statistic:.2f}" for one in (unpooled, pooled))
             row(name, part, *(f"{v:.3f}" for v in (*errors, errors[1] / errors[0])), *repeats)
 
 
@@ -142,7 +145,7 @@ def flag_table(both):
     header("", "share", "chi_fitted", "chi_pooled", "log mean_range", "delta")
     known, counted = np.isfinite(both["delta"]).all(axis=0), both["counted pooled"][::-1]
     misses = [both["chi_fitted"] - counted, both["chi_pooled"] - counted]
-    misses += [own - own[::-1] for own in (np.log(both["mean_range"]), both["delta"])]
+    misses += [pair - pair[::-1] for pair in (np.log(both["mean_range"]), both["delta"])]
     doubtful = both["flag"] & DOUBTFUL.value != 0
     for label, some in (("doubtful", known & doubtful), ("not", known & ~doubtful)):
         row(label, f"{some.sum() / known.sum() / 2:.1%}", *(f"{rms(m[some]):.3f}" for m in misses))

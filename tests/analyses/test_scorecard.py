@@ -142,7 +142,7 @@ def test_only_the_operator_is_given_names_of_layers_and_options(card):
     for_readers = [note for note in summary.notes if note.audience == "reader"]
     text = "\n".join(map(str, [summary.verdict, *summary.parts, *for_readers]))
     assert not re.search("[_=`]|--|rms", text)
-    assert "<table>" in card._repr_html_()
+    assert "<table" in card._repr_html_()
 
 
 def test_an_era_stands_out(patches):

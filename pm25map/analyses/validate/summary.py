@@ -88,9 +88,9 @@ def _design(card: Card) -> str:
         size = card["options"]["window"]
         places = f"{card['windows']:,} windows of {size} x {size} cells"
     return (
-        "Each result was fitted to part of the record, and tested on the rest. Dependence was "
-        f"fitted to two halves, of {card['halves']} ({card['steps'][0]:,} and {card['steps'][1]:,} "
-        f"steps), at {places}. It is that of {card['shows']}."
+        "Each result was fitted to part of the record, and tested on the rest. For dependence, the "
+        f"record was split into two halves of {card['halves']} ({card['steps'][0]:,} and "
+        f"{card['steps'][1]:,} steps). That test uses {card['shows']}, at {places}."
     )
 
 
@@ -181,7 +181,7 @@ def _verdict(card: Card, checks: Mapping[str, _Check]) -> Verdict:
         beaten = [name for name, check in checks.items() if max(check.ratios, default=0) > _TIE]
         though = f", though a simpler method did slightly better for the {_and(beaten)}"
         return Verdict("Yes", f"the main results also held in {other}{though if beaten else ''}.")
-    groups = {f"held in {other}": held, "fell short": failed, "could not be tested": untested}
+    groups = {"fell short": failed, "could not be tested": untested, f"held in {other}": held}
     clauses = [f"the {_and(names)} {outcome}" for outcome, names in groups.items() if names]
     return Verdict("Partly" if len(held) >= max(len(failed), 1) else "No", f"{'; '.join(clauses)}.")
 
