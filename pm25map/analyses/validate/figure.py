@@ -54,7 +54,10 @@ def plot_scorecard(card: Card, *, title: str | None = None, credit: str | None =
         places = f"{card['sites']:,} sites"
     else:
         upper, lower = np.ravel(np.array(figure.subfigures(2, 1, height_ratios=(1.35, 1))))
-        panels = [*upper.subplots(1, 2, sharey=True), *lower.subplots(1, 3, width_ratios=(8, 4, 3))]
+        panels = [
+            *upper.subplots(1, 2, sharey=True),
+            *lower.subplots(1, 3, width_ratios=(7.5, 5, 2.7)),
+        ]
         drawings = [_repeats, _agreement, _chi, _years, _sizes]
         side = card["options"]["window"]
         places = f"{card['windows']:,} windows of {side} \N{MULTIPLICATION SIGN} {side} cells"
@@ -63,8 +66,8 @@ def plot_scorecard(card: Card, *, title: str | None = None, credit: str | None =
         axes.spines[["top", "right"]].set_visible(False)
         draw(axes, card)
     text = (
-        f"{card['inputs']}: {places}. Dependence is that of {card['shows']}, in {card['halves']}, "
-        f"above the {card['options']['tau']:g} quantile."
+        f"{card['inputs']}: {places}, in {card['halves']}. Extremes are {card['shows']} above "
+        f"their {card['options']['tau']:g} quantile."
     )
     Words(text, title, credit).write_on(figure)
     return figure
