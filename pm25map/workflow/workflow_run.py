@@ -84,7 +84,7 @@ def run_workflow(
     >>> lines = ["format = 2", "inputs = 'input.nc'", "output = 'out'", "[map]", "stride = 8"]
     >>> _ = Path("study.toml").write_text("\\n".join(lines))
     >>> pm25map.run_workflow("study.toml")
-    Wrote out/map-16.nc
+    Wrote out/map-16.nc and out/map-16.png
     Estimated 4 of 4 windows...
     """
     workflow = read_workflow(path, [inputs] if isinstance(inputs, str) else inputs, output)

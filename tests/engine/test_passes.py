@@ -1,5 +1,7 @@
 """An analysis gives the same result in memory, staged on disk, resumed, or on a cluster."""
 
+import itertools
+
 import pandas as pd
 import pytest
 import xarray as xr
@@ -66,10 +68,10 @@ def test_a_cluster_gives_the_same_result(case, scheduler, tmp_path):
 @pytest.mark.usefixtures("large")
 def test_a_stopped_run_goes_on_where_it_was(case, tmp_path, monkeypatch):
     analysis, output, expected = case
-    saved, stop_after, save = [], 3, resuming._save
+    saved, calls, save = [], itertools.count(), resuming._save
 
     def counted(path, tile):
-        if len(saved) == stop_after:
+        if next(calls) == 3:
             raise KeyboardInterrupt
         save(path, tile)
         saved.append(path)
@@ -78,7 +80,6 @@ def test_a_stopped_run_goes_on_where_it_was(case, tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         analysis(output=tmp_path / output)
     assert [path.name for path in tmp_path.iterdir()] == [f"{output}.work"]
-    stop_after = None
     assert_same(analysis(output=tmp_path / output), expected)
     assert len(saved) == len(set(saved)) > 3
     assert not list(tmp_path.glob("*.work"))
