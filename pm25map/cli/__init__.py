@@ -16,28 +16,29 @@ from pm25map.errors import Pm25mapError, Pm25mapWarning
 from pm25map.options import naming_flags
 from pm25map.version import __version__
 
-_TOOLS = ("export", "plot", "explore", "run", "simulate", "train", "assess", "doctor")
-COMMANDS = ("demo", "inspect", *NAMES, *_TOOLS)
+_TOOLS: dict[str, click.Command] = {
+    name: getattr(module, name)
+    for module, names in (
+        (tools, ("demo", "inspect", "export", "plot", "explore", "run", "doctor")),
+        (training, ("simulate", "train", "assess")),
+    )
+    for name in names
+}
+COMMANDS = [*sorted(NAMES, key=lambda name: name != "map"), *_TOOLS]
 
 
 class _Commands(click.Group):
-    """Finds each command in its analysis or its module, and prints users' mistakes as one line."""
+    """Finds each command among the analyses and the tools, and prints users' mistakes as one line."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(COMMANDS)
+        return COMMANDS
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name in NAMES:
-            return command_of(question_named(cmd_name))
-        if cmd_name not in COMMANDS:
-            return None
-        module = tools if hasattr(tools, cmd_name) else training
-        return getattr(module, cmd_name)
+        return command_of(question_named(cmd_name)) if cmd_name in NAMES else _TOOLS.get(cmd_name)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         """As click does, but without importing any analysis."""
-        others: Any = {name: self.get_command(ctx, name) for name in COMMANDS if name not in NAMES}
-        purposes = {name: tool.help.partition("\n")[0] for name, tool in others.items()}
+        purposes = {name: (tool.help or "").partition("\n")[0] for name, tool in _TOOLS.items()}
         with formatter.section("Commands"):
             formatter.write_dl(
                 [(name, purposes.get(name) or purpose_of(name)) for name in COMMANDS]

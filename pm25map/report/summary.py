@@ -7,11 +7,12 @@ import html
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, asdict, dataclass
 from typing import Any, Literal
 
 from pm25map.errors import printable, roughly
 
+SUMMARY_FORMAT = 1
 _COLUMN_GAP = "   "
 _NARROWEST_HEADING = 14  # letters, at which a terminal wraps a heading over short cells
 
@@ -159,9 +160,13 @@ class Summary:
     basis: str = ""
     """A sentence on the data behind the result, if they are not the whole record."""
 
+    def as_dict(self) -> dict[str, Any]:
+        """What NAME.summary.json holds."""
+        return {"summary_format": SUMMARY_FORMAT, **asdict(self)}
+
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Summary":
-        """The inverse of `dataclasses.asdict`."""
+        """The inverse of `as_dict`."""
         parts = [
             part
             if isinstance(part, str)

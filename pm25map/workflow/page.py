@@ -1,6 +1,5 @@
 """A workflow's [page]: all its results in one HTML file, made from their maps and summaries."""
 
-import json
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -14,6 +13,7 @@ from pm25map.analyses.common.attributes import attributes
 from pm25map.analyses.common.running import Task
 from pm25map.errors import InputError
 from pm25map.io.descriptions import introduce
+from pm25map.io.files import read_json
 from pm25map.report.geography import is_built_in, read_shapes
 from pm25map.report.map_layers import Points
 from pm25map.report.page.content import regions_content
@@ -113,4 +113,4 @@ def _stored_summary(task: Task) -> Summary | None:
     result, stored = task.outputs[0], task.summary_files[-1]
     if not (stored.exists() and result.exists()) or stored.stat().st_mtime < result.stat().st_mtime:
         return None
-    return Summary.from_dict(json.loads(stored.read_bytes()))
+    return Summary.from_dict(read_json(stored))

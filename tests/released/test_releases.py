@@ -15,6 +15,7 @@ import pytest
 import xarray as xr
 
 import pm25map
+from pm25map.report.summary import Summary
 
 RELEASES = sorted(path.parent.name for path in Path(__file__).parent.glob("*/input.nc"))
 FIGURES = {"scorecard": "plot_scorecard", "fit": "plot_fit", "evaluation": "plot_evaluation"}
@@ -47,7 +48,10 @@ def test_stored_results_open_whole(in_release):
             for layer in stored.data_vars.keys() - {"spatial_ref"}:
                 np.testing.assert_array_equal(opened[layer], stored[layer])
         assert pm25map.describe_map(path)
-    for path in Path().glob("*.json"):
+    for path in Path().glob("*.summary.json"):
+        summary = Summary.from_dict(json.loads(path.read_text("utf-8")))
+        assert summary.tables[0].rows and str(summary.verdict) in str(summary)
+    for path in set(Path().glob("*.json")) - set(Path().glob("*.summary.json")):
         draw = getattr(pm25map, FIGURES[path.stem.removeprefix("site-")])
         assert draw(json.loads(path.read_text("utf-8"))).axes
         assert pm25map.describe_map(path)
@@ -67,14 +71,14 @@ def test_a_stored_estimator_gives_the_estimates_that_it_gave(in_release):
 
 @pytest.mark.usefixtures("brief_finishing")
 def test_a_stored_workflow_keeps_its_meaning(in_release):
-    """A file of format 1 that does not ask for anomalies records an analysis without them."""
+    """A file of format 1 has anomalies only if it asks for them. Format 2 defaults to them."""
     pm25map.run_workflow("workflow.toml")
     attrs, text = (
         xr.load_dataset(min(Path("results").glob("map-*.nc"))).attrs,
         Path("workflow.toml").read_text(),
     )
     for name in ANOMALIES:
-        assert bool(attrs[name]) == (f"{name} = true" in text), name
+        assert bool(attrs[name]) == (f"{name} = true" in text or "format = 2" in text), name
 
 
 @pytest.mark.parametrize("in_release", ["b2b3ef6"], indirect=True)

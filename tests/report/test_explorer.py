@@ -5,7 +5,6 @@ import json
 import os
 import re
 import zlib
-from dataclasses import asdict
 from html.parser import HTMLParser
 from pathlib import Path
 from xml.etree import ElementTree
@@ -243,7 +242,7 @@ def test_a_summary_keeps_its_values_its_texts_and_its_audiences(monkeypatch):
         verdict=Verdict("No", "it is not met."),
         notes=[Note("For all"), Note("Use --bbox", "operator")],
     )
-    stored = Summary.from_dict(json.loads(json.dumps(asdict(summary))))
+    stored = Summary.from_dict(json.loads(json.dumps(summary.as_dict())))
     held = page_of(stored)
     (result,) = held["results"]
     sentence, table = result["parts"]

@@ -1,7 +1,7 @@
 """Run analyses on a record, for functions, commands and workflows alike."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import repeat
 from pathlib import Path
@@ -174,7 +174,7 @@ class Task:
             summary = replace(summary, notes=[*summary.notes, *notices])
             as_text, as_json = self.summary_files
             store(f"{summary}\n", as_text, self.run.overwrite)
-            store(asdict(summary), as_json, self.run.overwrite)
+            store(summary.as_dict(), as_json, self.run.overwrite)
 
     def report(self, result: Any) -> str:
         """Say what was written and what it holds."""
