@@ -28,7 +28,7 @@ COMMANDS = [*sorted(NAMES, key=lambda name: name != "map"), *_TOOLS]
 
 
 class _Commands(click.Group):
-    """Finds each command among the analyses and the tools, and prints users' mistakes as one line."""
+    """Finds each command among the analyses and the tools, and prints a refusal as one line."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return COMMANDS
