@@ -1,7 +1,7 @@
 """Errors and notices for the user. Each message is one line: the finding, then the remedy."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -75,9 +75,21 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     return ", ".join(texts[:most]) + more
 
 
+def join_with_and(phrases: Sequence[str]) -> str:
+    """Join phrases as a sentence lists them: "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(phrases[:-1]), *phrases[-1:]]))
+
+
 def printable(text: str) -> str:
     """A user's text without the control characters that a terminal would obey."""
     return "".join(filter(str.isprintable, text))
+
+
+def percent(share: float) -> str:
+    """A share in whole percent. One that is not quite none or all is not rounded to that."""
+    if 0 < share < 0.005:
+        return "under 1%"
+    return "over 99%" if 0.995 <= share < 1 - 1e-9 else f"{share:.0%}"
 
 
 def roughly(amount: Any, digits: int = 3) -> str:

@@ -15,7 +15,7 @@ from pm25map.analyses.common.options import Picture, Run
 from pm25map.engine.engine import Engine
 from pm25map.engine.plan import Plan, TileJob
 from pm25map.engine.resuming import run_to_files
-from pm25map.errors import Pm25mapError, keeping_notices
+from pm25map.errors import Pm25mapError, join_with_and, keeping_notices
 from pm25map.io.files import check_outputs, refuse_inputs, together
 from pm25map.io.results.maps import label_map, label_sites, label_stack, open_map
 from pm25map.io.results.writer import store
@@ -179,7 +179,7 @@ class Task:
     def report(self, result: Any) -> str:
         """Say what was written and what it holds."""
         shown = [str(path) for path in self.files if path not in self.summary_files]
-        written = f"Wrote {' and '.join(shown)}\n" if shown else ""
+        written = f"Wrote {join_with_and(shown)}\n" if shown else ""
         return f"{written}{self.analysis.summarize(result)}"
 
 

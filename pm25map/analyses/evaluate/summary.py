@@ -54,8 +54,8 @@ def summarize(check: Figures) -> Summary:
 def basis(check: Figures) -> str:
     steps, typical = words_of(check)["steps"], np.median([s["steps"] for s in check["sites"]])
     return (
-        f"{introduce({**check, **check['options']})} These are the {steps} that the product shares "
-        f"with {len(check['sites']):,} monitors, of which a typical monitor has {typical:,.0f}."
+        f"{introduce({**check, **check['options']})} The product is compared with "
+        f"{len(check['sites']):,} monitors, and shares {typical:,.0f} {steps} with a typical one."
     )
 
 

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from pm25map.analyses.common.amounts import NOT_LEGAL
 from pm25map.analyses.common.figures import view_of
 from pm25map.argument_types import Shapes
+from pm25map.errors import percent
 from pm25map.io.descriptions import words_of
 from pm25map.io.results.maps import MapLike
 from pm25map.layers import WITH_ENDS
@@ -53,7 +54,7 @@ def plot_levels(
     if rows != every:
         text += f" The {len(every) - len(rows)} shortest periods are not drawn."
     if "poor_fit" in view.names and (poor := np.nanmean(view["poor_fit"])):
-        text += f" The fit is poor in {100 * poor:.2g}% of the {view.places}."
+        text += f" The fit is poor in {percent(poor)} of the {view.places}."
     panels = interval_panels(view, [name + end for name in rows for end in WITH_ENDS])
     title = title or attrs.get("title")
     look = MapAppearance(outlines=outlines, title=title, credit=credit, hatch=False)

@@ -8,6 +8,7 @@ import xarray as xr
 from pm25map.analyses.common.areas import WELL_COVERED
 from pm25map.analyses.standard import STANDARDS
 from pm25map.analyses.standard.forecast import FEWEST_YEARS
+from pm25map.errors import percent
 from pm25map.io.results.legends import as_shown, spell_units
 from pm25map.layers import WITH_ENDS
 from pm25map.raster.dates import Season
@@ -120,19 +121,12 @@ def _exceeded(opening: str, share: float, weights: Weights) -> Verdict:
     )
 
 
-def _percent(share: float) -> str:
-    """A share that is not quite none or all is not rounded to that."""
-    if 0 < share < 0.005:
-        return "under 1%"
-    return "over 99%" if 0.995 <= share < 1 - 1e-9 else f"{share:.0%}"
-
-
 def _next_year(result: xr.Dataset, weights: Weights) -> list[str]:
     year, chance, cut = result.attrs["forecast_year"], result["chance"], result["cut"]
     if not weights.total(chance.notnull()):
         return [f"There is no forecast for {year}: that takes {FEWEST_YEARS} complete years."]
     expected, nearly_certain, unlikely, needing_cut = (
-        _percent(weights.share(marks, chance))
+        percent(weights.share(marks, chance))
         for marks in (chance.fillna(0), chance > 0.9, chance < 0.1, cut > 0)
     )
     sentences = [
@@ -151,7 +145,7 @@ def _next_year(result: xr.Dataset, weights: Weights) -> list[str]:
         with_values = result["coverage"].max("year")
         if left_out := weights.share(with_values.notnull() & chance.isnull(), with_values):
             sentences.append(
-                f"These shares leave out {_percent(left_out)} of {weights.whole}, for which there "
+                f"These shares leave out {percent(left_out)} of {weights.whole}, for which there "
                 "are too few recent complete years for a forecast."
             )
     return sentences

@@ -17,6 +17,7 @@ from pm25map.analyses.validate.summary import (
     chi_trials,
     layer_heading,
 )
+from pm25map.io.descriptions import product_of
 from pm25map.models.site_pairs import band_name
 from pm25map.report.layout import FONT, NotebookFigure, Words, style_ticks, styled
 
@@ -65,8 +66,9 @@ def plot_scorecard(card: Card, *, title: str | None = None, credit: str | None =
         style_ticks(axes)
         axes.spines[["top", "right"]].set_visible(False)
         draw(axes, card)
+    product = product_of(card["inputs"]) or card["inputs"]
     text = (
-        f"{card['inputs']}: {places}, in {card['halves']}. Extremes are {card['shows']} above "
+        f"{product}: {places}, in {card['halves']}. Extremes are {card['shows']} above "
         f"their {card['options']['tau']:g} quantile."
     )
     Words(text, title, credit).write_on(figure)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from pm25map.errors import join_with_and
 from pm25map.layers import layer
 from pm25map.models.site_pairs import band_name
 from pm25map.models.windows.eras import describe_eras
@@ -179,15 +180,13 @@ def _verdict(card: Card, checks: Mapping[str, _Check]) -> Verdict:
     other = "other years" if card["halves"] == "alternate years" else "other parts of the record"
     if not (failed or untested):
         beaten = [name for name, check in checks.items() if max(check.ratios, default=0) > _TIE]
-        though = f", though a simpler method did slightly better for the {_and(beaten)}"
+        though = f", though a simpler method did slightly better for the {join_with_and(beaten)}"
         return Verdict("Yes", f"the main results also held in {other}{though if beaten else ''}.")
     groups = {"fell short": failed, "could not be tested": untested, f"held in {other}": held}
-    clauses = [f"the {_and(names)} {outcome}" for outcome, names in groups.items() if names]
+    clauses = [
+        f"the {join_with_and(names)} {outcome}" for outcome, names in groups.items() if names
+    ]
     return Verdict("Partly" if len(held) >= max(len(failed), 1) else "No", f"{'; '.join(clauses)}.")
-
-
-def _and(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]])) if names else ""
 
 
 def layer_heading(name: str) -> str:
