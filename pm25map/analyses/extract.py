@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import geopandas
 import numpy as np
 import pandas as pd
 import shapely
@@ -37,6 +38,7 @@ from pm25map.raster.dates import (
 from pm25map.record.places import cells_of
 from pm25map.record.record import Record
 from pm25map.report.summary import Column, Note, Summary, Table
+from pm25map.units import MICROGRAMS, in_micrograms
 
 _MOST_ROWS = 200_000_000
 _LONGEST_STEP = {"month": 31, "year": 366}  # days
@@ -113,8 +115,10 @@ def _regions(record: Record, options: ExtractOptions) -> _Locations:
     return _Locations([a.name for a in areas], weights.tocsc(), [a.status for a in areas])
 
 
-def _place_cells(record: Record, options: ExtractOptions) -> tuple[list[str], np.ndarray]:
-    """Each place's name, and the flat index of its cell or else -1."""
+def _place_cells(
+    record: Record, options: ExtractOptions
+) -> tuple[geopandas.GeoDataFrame, np.ndarray]:
+    """The places, and for each the flat index of its cell or else -1."""
     places = read_stations(options.points, record.grid.wkt)
     x, y = (get(places.geometry.to_numpy()) for get in (shapely.get_x, shapely.get_y))
     cells = cells_of(record.grid, x, y, places.crs.to_wkt())
@@ -123,16 +127,20 @@ def _place_cells(record: Record, options: ExtractOptions) -> tuple[list[str], np
             f"No place lies on the grid ({record.grid}): check that their longitudes and latitudes "
             f"are not swapped, and any {named('bbox')}."
         )
-    return names_of(places, "Place"), cells
+    return places, cells
 
 
 def _places(record: Record, options: ExtractOptions) -> _Locations:
-    names, cells = _place_cells(record, options)
+    places, cells = _place_cells(record, options)
     counted = (cells >= 0) & (record.counts.flat[cells] > 0)
     entries = np.ones(counted.sum()), (np.flatnonzero(counted), cells[counted])
-    lack = np.where(cells < 0, "outside the data", "no cell with values")
+    statuses = np.select(
+        [counted, cells >= 0, places.count_coordinates() > 0],
+        ["counted", "no cell with values", "outside the data"],
+        "no coordinates",
+    )
     weights = sparse.csc_array(entries, (len(cells), record.counts.size))
-    return _Locations(names, weights, np.where(counted, "counted", lack).tolist())
+    return _Locations(names_of(places, "Place"), weights, statuses.tolist())
 
 
 def _check(record: Record, options: ExtractOptions) -> None:
@@ -198,7 +206,7 @@ def _compute(record: Record, options: ExtractOptions) -> Result:
         "max": greatest.ravel(),
         "covered": sums["covered"].ravel().round(5).clip(max=1),
         "status": for_each_time(statuses),
-        "units": for_each_time([record.units] * shape[0]),
+        "units": for_each_time([spell_units(record.units)] * shape[0]),
     }
     table = pd.DataFrame(columns, copy=False)
     weighted_by = "area" if options.population is None else "population"
@@ -211,7 +219,8 @@ def _compute(record: Record, options: ExtractOptions) -> Result:
 
 def _summarize(table: pd.DataFrame) -> Summary:
     """Each location over the whole record, from the highest mean down."""
-    kind, units = "region" if "region" in table else "place", spell_units(table.attrs["units"])
+    kind, factor = "region" if "region" in table else "place", in_micrograms(table.attrs["units"])
+    units = spell_units(MICROGRAMS if factor else table.attrs["units"])
     figures = table[["max", "covered"]].assign(weighted=table["mean"] * table["covered"])
     whole = figures.groupby(table[kind], observed=True).agg(
         greatest=("max", "max"),
@@ -220,6 +229,7 @@ def _summarize(table: pd.DataFrame) -> Summary:
         weighted=("weighted", "sum"),
     )
     whole["mean"] = whole["weighted"] / whole["weight"]
+    whole[["mean", "greatest"]] *= factor or 1
     counted = whole.dropna().sort_values("mean", ascending=False)
     columns = [
         Column(kind.capitalize()),

@@ -85,6 +85,22 @@ def test_places_have_their_cells_values_and_keep_their_names_and_order():
     assert "2 of the 4 places have no values." in pm25map.describe_map(table)
 
 
+def test_a_place_without_coordinates_says_so():
+    places = pd.DataFrame({"name": ["Known", "Unknown"], "lon": 70.45, "lat": [40.55, None]})
+    with pytest.warns(pm25map.Pm25mapWarning, match="without coordinates"):
+        table = pm25map.extract(MONTHS[:1], points=places)
+    assert table["status"].tolist() == ["counted", "no coordinates"]
+
+
+def test_the_table_keeps_the_datas_units_and_the_summary_has_micrograms():
+    in_kilograms = (MONTHS * 1e-9).assign_attrs(units="kg m-3")
+    in_latex = MONTHS.assign_attrs(units=r"[\mug/m^3]")
+    tables = [pm25map.extract(raster, polygons=BOX) for raster in (in_kilograms, in_latex)]
+    assert [table["units"][0] for table in tables] == ["kg m-3", "µg/m³"]
+    np.testing.assert_allclose(tables[0]["mean"], tables[1]["mean"] * 1e-9, rtol=1e-5)
+    assert pm25map.describe_map(tables[0]) == pm25map.describe_map(tables[1])
+
+
 def test_cells_count_by_their_people():
     people = xr.ones_like(MONTHS[0].drop_vars("time")).drop_attrs().rename("people")
     people[60:] = 100
