@@ -35,6 +35,7 @@ from pm25map.raster.dates import (
     to_coordinate,
     usual_days,
 )
+from pm25map.record.land import cells_with_data, count_values, note_codes
 from pm25map.record.places import cells_of
 from pm25map.record.record import Record
 from pm25map.report.summary import Column, Note, Summary, Table
@@ -101,8 +102,7 @@ class _Locations(NamedTuple):
     statuses: list[str]
 
 
-def _regions(record: Record, options: ExtractOptions) -> _Locations:
-    with_values = record.counts > 0
+def _regions(record: Record, options: ExtractOptions, with_values: np.ndarray) -> _Locations:
     weighing = Weighing(record.grid, with_values, with_values, population_of(options, record.grid))
     if options.polygons is None:
         areas = [weighing.whole()]
@@ -130,16 +130,16 @@ def _place_cells(
     return places, cells
 
 
-def _places(record: Record, options: ExtractOptions) -> _Locations:
+def _places(record: Record, options: ExtractOptions, with_values: np.ndarray) -> _Locations:
     places, cells = _place_cells(record, options)
-    counted = (cells >= 0) & (record.counts.flat[cells] > 0)
+    counted = (cells >= 0) & with_values.flat[cells]
     entries = np.ones(counted.sum()), (np.flatnonzero(counted), cells[counted])
     statuses = np.select(
         [counted, cells >= 0, places.count_coordinates() > 0],
         ["counted", "no cell with values", "outside the data"],
         "no coordinates",
     )
-    weights = sparse.csc_array(entries, (len(cells), record.counts.size))
+    weights = sparse.csc_array(entries, (len(cells), with_values.size))
     return _Locations(names_of(places, "Place"), weights, statuses.tolist())
 
 
@@ -183,7 +183,11 @@ def _sum_block(
 
 def _compute(record: Record, options: ExtractOptions) -> Result:
     periods, of_regions = _periods(record, options.per), options.points is None
-    names, weights, statuses = (_regions if of_regions else _places)(record, options)
+    counts, zeros = np.empty((2, *record.shape), int)
+    record.fill(count_values, counts, zeros)
+    note_codes(record.codes)
+    with_values = cells_with_data(counts, zeros)
+    names, weights, statuses = (_regions if of_regions else _places)(record, options, with_values)
     shape = len(names), len(periods.times)
     sums = {name: np.zeros(shape, np.float32) for name in ("sum", "weight", "covered")}
     greatest = np.full(shape, np.nan, np.float32)

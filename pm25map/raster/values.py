@@ -24,6 +24,8 @@ _LEAST_VARIETY = 20
 """The distinct values needed below a plateau. Among fewer, as in classes, gaps are natural."""
 
 _MOST_NEGATIVE_CODES = 3
+_FEWEST_CONSTANT = 6  # fewer whole-numbered anomalies may be equal by chance
+_SURELY_CODE = -99
 
 
 class Cause(NamedTuple):
@@ -191,6 +193,10 @@ def without_codes(records: np.ndarray) -> np.ndarray:
     stands_apart = gaps > np.maximum(low - value_at(negative), 1.5 * rounding)
     whole = (ordered == np.round(ordered)) & stands_apart
     codes = below & among_lowest & (negative < count) & (far | (last & whole))
+    # A cell may also hold nothing but a code, as over the sea.
+    constant = (ordered == value_at(count - 1)) & (ordered == ordered[:, :1])
+    sure = (count >= _FEWEST_CONSTANT) | (ordered <= _SURELY_CODE)
+    codes |= constant & sure & (ordered == np.round(ordered))
     highest = np.where(codes, ordered, -np.inf).max(axis=1, keepdims=True)
     if not codes.any():
         return records

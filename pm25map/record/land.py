@@ -18,6 +18,7 @@ BYTE_STEPS = 255
 _MOST_IN_BYTES = 8 * BYTE_STEPS
 VARIES = 0.5
 """The tau of margins, which need no extremes: at this one every cell that varies is land."""
+_USUAL_ZEROS = 0.01  # of the values; ACAG's Asia has 0.005%, and a product of smoke has far more
 
 
 def count_steps(marks: np.ndarray) -> np.ndarray:
@@ -28,6 +29,36 @@ def count_steps(marks: np.ndarray) -> np.ndarray:
     for start in range(0, marks.shape[-1], BYTE_STEPS):
         counts += np.einsum("...t->...", ones[..., start : start + BYTE_STEPS])
     return counts
+
+
+def count_values(records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How many values each of these records (..., steps) has, and how many of those are zero."""
+    return count_steps(np.isfinite(records)), count_steps(records == 0)
+
+
+def cells_with_data(counts: np.ndarray, zeros: np.ndarray) -> np.ndarray:
+    """Which cells of a raster have data, from the `count_values` of all its cells.
+
+    Many files hold zero over the sea or beyond a border, and do not declare it as a fill value. So
+    a cell that is always zero has no data, unless the other cells are often zero too, as they are
+    in a product of smoke. A single step cannot tell these cases apart, and keeps its zeros.
+    """
+    always_zero = (counts > 0) & (zeros == counts)
+    if not always_zero.any():
+        return counts > 0
+    if counts.max() == 1:
+        notice(
+            f"{always_zero.sum():,} cells are exactly zero, and count as clean air. If zero marks "
+            f"the sea or missing values, give more steps, or the land as {named('mask')}."
+        )
+        return counts > 0
+    if zeros[~always_zero].sum() >= _USUAL_ZEROS * counts[~always_zero].sum():
+        return counts > 0
+    notice(
+        f"{always_zero.sum():,} cells are zero at every step, while the others seldom or never "
+        "are. They are taken to have no data, like the sea."
+    )
+    return zeros < counts
 
 
 def has_enough(count: np.ndarray, steps: int, max_missing: float) -> np.ndarray:
@@ -127,6 +158,6 @@ def count_codes(given: np.ndarray, clean: np.ndarray) -> np.ndarray:
 def note_codes(count: float) -> None:
     if count:
         notice(
-            f"{count:,.0f} negative values lie apart from the rest of their cells' values, as a "
-            "code such as -99 does, and are taken as missing."
+            f"{count:,.0f} negative values lie apart from the real ones, as a code such as -99 "
+            "does, and are taken as missing."
         )

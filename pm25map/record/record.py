@@ -25,7 +25,7 @@ from pm25map.raster.dates import Date, Season, dates_of
 from pm25map.raster.grid import Grid
 from pm25map.raster.values import without_codes
 from pm25map.record.calendar import FEWEST_STEPS, Calendar
-from pm25map.record.land import count_steps, find_land
+from pm25map.record.land import count_codes, count_steps, find_land
 from pm25map.record.options import Preparation
 from pm25map.record.places import cell_at, coordinates_of
 from pm25map.record.preparation import Ranks, uniform_ranks
@@ -49,6 +49,8 @@ class Record:
 
     def __init__(self, data: xr.DataArray, engine: Engine | None = None) -> None:
         self.data, self.shape, self.engine = data, data.shape[1:], engine or Engine()
+        self.codes = 0
+        """How many values are codes for a missing one. `over_cells` and `fill` count them."""
         self._made: dict[Callable[..., Any], tuple[Any, Any]] = {}
 
     @classmethod
@@ -202,7 +204,9 @@ class Record:
         """One pass over a raster: see `Engine.over_cells`. Codes for missing values are NaN."""
         if not is_large(self.data):
             self.load()
-        return self.engine.over_cells(self.data, partial(_without_codes, function), label, halo)
+        blocks = self.engine.over_cells(self.data, partial(_without_codes, function), label, halo)
+        self.codes = sum(int(block.read("code count")) for block in blocks)
+        return blocks
 
     def fill(
         self, work: Callable[[np.ndarray], Any], *results: np.ndarray, larger: int = 1
@@ -218,18 +222,24 @@ class Record:
         values, count = self.load().reshape(len(self), -1), math.prod(self.shape)
         flat = [result.reshape(count, *result.shape[len(self.shape) :]) for result in results]
 
-        def fill_cells(cells: slice) -> None:
-            records = without_codes(values[:, cells].T.copy())
+        def fill_cells(cells: slice) -> int:
+            given = values[:, cells].T.copy()
+            records = without_codes(given)
+            codes = int(count_codes(given, records).sum())
             for result, computed in zip(flat, work(records), strict=True):
                 result[cells] = computed
+            return codes
 
         size = max(larger * _VALUES_AT_ONCE // len(self), 1)
         starts = range(0, count, size)
-        in_threads(partial(fill_cells, slice(start, start + size)) for start in starts)
+        pieces = (partial(fill_cells, slice(start, start + size)) for start in starts)
+        self.codes = sum(in_threads(pieces))
 
 
 def _without_codes(function: BlockFunction, tile: Tile, values: np.ndarray) -> Sample:
-    return function(tile, without_codes(values))
+    clean = without_codes(values)
+    codes = count_codes(values, clean)[tile.rows.inner, tile.columns.inner].sum()
+    return {**function(tile, clean), "code count": codes}
 
 
 def _of_records(work: Callable[[np.ndarray], Any], _: Tile, values: np.ndarray) -> Sample:

@@ -254,3 +254,12 @@ def test_a_region_without_figures_keeps_its_row_and_its_columns(tmp_path):
         False,
         True,
     ]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_cell_with_one_value_above_its_floor_upsets_no_fit():
+    raster = (climates.record(5, 5, 144) - 20).clip(0)
+    raster[:, 2, 2] = 0
+    raster[70, 2, 2] = 30  # one of the jackknife's fits then has no value for this cell
+    result = levels(raster)
+    assert np.isfinite(result["level_10y"]).all() and result["poor_fit"][2, 2] == 1

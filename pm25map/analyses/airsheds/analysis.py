@@ -26,6 +26,7 @@ from pm25map.io.results.tables import with_columns
 from pm25map.options import takes_options
 from pm25map.raster.arrays import RasterLike
 from pm25map.raster.grid import Grid
+from pm25map.record.land import note_codes
 from pm25map.record.record import Record
 from pm25map.report.summary import Column, Note, Summary, Table, Verdict
 
@@ -44,6 +45,7 @@ def _check(record: Record, options: AirshedOptions) -> None:
 
 def _compute(record: Record, options: AirshedOptions) -> Result:
     cells = LandCells(record, options, options.count or 2)
+    note_codes(record.codes)
     most = min(MOST_CHOSEN, cells.groups.max() + 1)
     score = cross_validate(cells, [options.count] if options.count else range(2, most + 1))
     regions, stability = _regions_and_stability(cells, score.best_count, options)

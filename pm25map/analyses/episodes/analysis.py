@@ -28,6 +28,7 @@ from pm25map.raster.arrays import RasterLike
 from pm25map.raster.dates import cadence
 from pm25map.raster.grid import Grid
 from pm25map.raster.polygons import coverage, on_grid
+from pm25map.record.land import note_codes
 from pm25map.record.record import Record
 from pm25map.report.cities import nearest_city
 from pm25map.units import MICROGRAMS, in_micrograms
@@ -52,6 +53,7 @@ def _check(record: Record, options: EpisodeOptions) -> tuple[Thresholds, Any, An
 def _compute(record: Record, options: EpisodeOptions) -> Result:
     thresholds, features, population = _check(record, options)
     scan, people = Scan(record, thresholds), None
+    note_codes(record.codes)
     if population is not None:
         whole = Weighing(record.grid, scan.used, scan.used, population).whole()
         people = np.bincount(np.flatnonzero(scan.used)[whole.cells], whole.weights, scan.used.size)

@@ -23,7 +23,7 @@ from pm25map.errors import InputError
 from pm25map.options import named
 from pm25map.raster.dates import Season, cadence, usual_days
 from pm25map.record.anomalies import curves_to_remove, departures
-from pm25map.record.land import VARIES, find_land
+from pm25map.record.land import VARIES, cells_with_data, count_values, find_land
 from pm25map.record.ranks import in_cache
 from pm25map.record.record import Record
 from pm25map.record.timeline import Timeline
@@ -182,13 +182,13 @@ def _scan_block(
 ) -> Sample:
     """The block's cells that have values, which of their values are known (as bits), and the
     entries of each run of steps under a name of its own."""
-    counts = np.isfinite(values).sum(axis=-1)
+    counts, zeros = count_values(values)
     cells = np.ravel_multi_index(np.ogrid[tile.rows.cells, tile.columns.cells], shape)[counts > 0]
     records = values[counts > 0]
     excess = thresholds.excess(records, timeline)
     known = ~np.isnan(excess)
     arrays = {"cells": cells, "known": np.packbits(known, axis=1), "steps": known.any(axis=0)}
-    arrays["value count"] = counts.sum()
+    arrays["counts"] = np.array([counts, zeros])
     arrays["filled count"] = np.array(_fill_short_gaps(excess, *starts_and_lengths))
     steps, run_length = values.shape[-1], _run_length(shape)
     for first in range(0, steps, run_length):
@@ -215,10 +215,11 @@ class Scan:
         if not has_values.any():
             raise InputError("No cell has enough values that vary: choose another area, or period.")
         self.steps = Steps(record, has_values)
-        self.used = np.zeros(record.shape, bool)
-        """The cells that have any value."""
-        self.used.flat[np.concatenate([block.read("cells") for block in self._blocks])] = True
-        self.value_count = sum(int(block.read("value count")) for block in self._blocks)
+        counts, zeros = np.empty((2, *record.shape), int)
+        for block in self._blocks:
+            counts[block.cells], zeros[block.cells] = block.read("counts")
+        self.used = cells_with_data(counts, zeros)
+        self.value_count = int(counts[self.used].sum())
         self.filled_count = sum(int(block.read("filled count")) for block in self._blocks)
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -237,7 +238,7 @@ class Scan:
         for block in self._blocks:
             known = np.unpackbits(block.read("known"), axis=1)
             masks[:, block.read("cells")] = [known[:, a : b + 1].any(axis=1) for a, b in spans]
-        return masks
+        return masks & self.used.ravel()
 
 
 class Tracker:

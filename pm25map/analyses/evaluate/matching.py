@@ -256,7 +256,7 @@ def _values(
     inside = np.flatnonzero(cells >= 0)
     series = _cells_in_a_row(record[pairings[0].shared >= 0], cells[inside])
     average = partial(_average_block, pairings[0], coverage)
-    # The engine is called directly, because `Record.over_cells` would drop the codes uncounted.
+    # The engine is called directly, because `Pairing.average` takes out the codes of both sides.
     for block in record.engine.over_cells(series, average, "Reading the monitors' cells"):
         for name, array in product.items():
             array[inside[block.cells[1]]] = block.read(name)

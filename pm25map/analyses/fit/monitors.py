@@ -107,7 +107,7 @@ def compute(record: Record, options: FitOptions) -> Result:
         "flag_meanings": flag_words(flag),
         **check,
     }
-    note_codes(np.isfinite(record.load()).sum() - record.counts.sum())
+    note_codes(record.codes)
     if left_out:
         causes = (f"{len(ids):,} {cause}" for cause, ids in left_out.items())
         notice(f"Of {len(kept):,} sites, some are left out: {'; '.join(causes)}.")

@@ -187,8 +187,7 @@ def _compute_for_sites(record: Record, options: FootprintOptions) -> Planes:
     layers = {f"chance{end}": chance for end, chance in zip(WITH_ENDS, chances, strict=True)}
     layers["chance_counted"] = counted_chance(u[site], u, levels.tau)
     layers |= {"distance": record.distances[site], "shared_steps": shared}
-    codes = np.isfinite(record.load()).sum() - record.counts.sum()
-    _note_left_out(record, options, np.isfinite(u).any(axis=1), record.counts, codes)
+    _note_left_out(record, options, np.isfinite(u).any(axis=1), record.counts, record.codes)
     where = {"at": [data[name].values[site] for name in ("lon", "lat")], "at_site": site_id}
     return _labelled(record, layers, where, levels, u[site])
 

@@ -30,6 +30,7 @@ from pm25map.io.results.tables import site_table, with_columns
 from pm25map.layers import STANDARD_LAYERS, labels_of
 from pm25map.options import named, takes_options
 from pm25map.raster.arrays import RasterLike
+from pm25map.record.land import note_codes
 from pm25map.record.record import Record
 from pm25map.units import in_micrograms
 
@@ -107,6 +108,7 @@ def _compute(record: Record, options: StandardOptions) -> Result:
     assessment = assessment.with_values_of(record)
     legal, changes = _legal_record(record, assessment)
     used, yearly = measure_years(legal, assessment)
+    note_codes(legal.codes)
     if assessment.standard.source and not record.units:
         _check_micrograms(yearly.mean)
     observed = _observed(yearly, assessment)

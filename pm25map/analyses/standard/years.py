@@ -14,6 +14,7 @@ from pm25map.errors import InputError
 from pm25map.options import named
 from pm25map.raster.dates import Date, Season, cadence, usual_days
 from pm25map.record.calendar import MONTH
+from pm25map.record.land import cells_with_data, count_values
 from pm25map.record.record import Record
 
 _QUARTERS = np.arange(12)[:, None] // 3 == np.arange(4)
@@ -283,22 +284,25 @@ def _steps_with_values(_: Tile, values: np.ndarray) -> Sample:
 
 
 def measure_years(record: Record, assessment: Assessment) -> tuple[np.ndarray, Yearly]:
-    """Which cells or sites have any value, and the yearly figures of those."""
+    """Which cells or sites have data, and the yearly figures of those."""
     years, kinds = len(assessment.years), [np.float32] * 4 + [bool] * 2
     fields = [np.empty((*record.shape, years), kind) for kind in kinds]
-    used = np.empty(record.shape, bool)
+    counts, zeros = np.empty((2, *record.shape), int)
     # The work goes year by year, so a longer record needs larger pieces to be efficient.
-    record.fill(partial(_measure_used, assessment), used, *fields, larger=min(1 + years // 5, 20))
+    measure = partial(_measure_used, assessment)
+    record.fill(measure, counts, zeros, *fields, larger=min(1 + years // 5, 20))
+    used = counts > 0 if record.has_sites else cells_with_data(counts, zeros)
     return used, Yearly(*(field[used] for field in fields))
 
 
 def _measure_used(assessment: Assessment, records: np.ndarray) -> list[np.ndarray]:
-    used = ~np.isnan(np.fmax.reduce(records, axis=1))
+    counts, zeros = count_values(records)
+    used = counts > 0
     measured = assessment.measure(records[used])
     fields = [np.zeros((len(records), values.shape[1]), values.dtype) for values in measured]
     for field, values in zip(fields, measured, strict=True):
         field[used] = values
-    return [used, *fields]
+    return [counts, zeros, *fields]
 
 
 def _seasonal_bias(month_days: np.ndarray, sums: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -214,7 +214,8 @@ def _fit_curves(roots: np.ndarray, mean: Regression, spread: Regression) -> tupl
     least = (least + 1e-5 * roots.max(axis=1) + 1e-30)[:, None]  # even for a perfect fit
     # Each step's spread is fitted without that step, or a high value would shrink its own residual.
     others = spread.curve(size)
-    others += (others - absolute) * (leverage / (1 - leverage)).astype("f4")[:, None]
+    odds = leverage / (1 - leverage).clip(1e-9)  # a cell without values has a leverage of 1
+    others += (others - absolute) * odds.astype("f4")[:, None]
     departures /= np.maximum(others, least, dtype="f4")
     ordered = np.sort(departures if valid is None else np.where(valid, departures, np.inf), axis=1)
     return centre, size, least, ordered

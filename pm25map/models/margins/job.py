@@ -20,9 +20,11 @@ from pm25map.raster.values import without_codes
 from pm25map.record.calendar import FEWEST_PER_SEASON, Calendar
 from pm25map.record.land import (
     VARIES,
+    cells_with_data,
     count_codes,
     count_left_out,
     count_steps,
+    count_values,
     find_land,
     note_codes,
     note_left_out,
@@ -173,19 +175,20 @@ def _survey_cells(
 ) -> tuple[Any, ...]:
     land = find_land(records, VARIES, max_missing)[1]
     complete = _has_seasons(records[:, kept], seasons).all(axis=-1)
-    return count_steps(np.isfinite(records)), land, complete
+    return *count_values(records), land, complete
 
 
 def fitted_land(record: Record, max_missing: float) -> tuple[np.ndarray, np.ndarray]:
-    """The cells that a `MarginsJob` fits, and those that have any value."""
-    calendar, counts = record.calendar, np.empty(record.shape, int)
+    """The cells that a `MarginsJob` fits, and those that have data."""
+    calendar = record.calendar
+    counts, zeros = np.empty((2, *record.shape), int)
     land, complete = np.empty((2, *record.shape), bool)
     survey = partial(_survey_cells, calendar.kept, calendar.seasons, max_missing)
-    record.fill(survey, counts, land, complete)
+    record.fill(survey, counts, zeros, land, complete)
     fitted = land & around(land & complete)
     marks = Counter({"land": fitted.sum(), "no season": (land & ~fitted).sum()})
     _causes(count_left_out(counts, land, len(record), max_missing) + marks, max_missing)
-    return fitted, counts > 0
+    return fitted, cells_with_data(counts, zeros)
 
 
 def _causes(counts: Mapping[str, float], max_missing: float) -> list[str]:

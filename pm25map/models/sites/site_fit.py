@@ -6,7 +6,7 @@ import numpy as np
 import pyproj
 import torch
 from scipy import special
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from pm25map.models.site_pairs import BandedPairs
 from pm25map.models.sites.band_network import SiteNetwork
