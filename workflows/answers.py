@@ -199,7 +199,7 @@ def change(rng, sets=400):
             found.append(scenario.observe(np.concatenate([made[1][:144], made[fall][144:]]), rng))
     header("", "false alarms, 12 and 13 years", "5 and 20 years", "power")
     even, uneven = (2000, 2011, 2012, 2024), (2000, 2004, 2005, 2024)
-    for label, options in (("Anomalies", BOTH), ("As read", {})):
+    for label, options in (("Anomalies", BOTH), ("Raw values", dict.fromkeys(BOTH, False))):
         results = (
             pm25map.compare(side_by_side(rasters[fall], 24), periods, stride=16, tile=8, **options)
             for fall, periods in ((1, even), (1, uneven), (3, even))
