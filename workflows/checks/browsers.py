@@ -93,7 +93,10 @@ class Reader:
 
     def search(self, text):
         self.one("#query").clear()
-        self.one("#query").send_keys(text, webdriver.Keys.ENTER)
+        self.one("#query").send_keys(text)
+        # Firefox scrolls to the last letter at its next frame, which no reader's Enter can precede.
+        self.execute_async_script("requestAnimationFrame(arguments[0])")
+        self.one("#query").send_keys(webdriver.Keys.ENTER)
         return self.one("#answer").text
 
     def in_sight(self, selector):
