@@ -92,6 +92,11 @@ def percent(share: float) -> str:
     return "over 99%" if 0.995 <= share < 1 - 1e-9 else f"{share:.0%}"
 
 
+def significant(value: Any, digits: int) -> float:
+    """Round to so many significant digits."""
+    return float(f"{float(value):.{digits}g}")
+
+
 def roughly(amount: Any, digits: int = 3) -> str:
     """A large number to a few significant digits, such as 239,000,000."""
-    return f"{float(f'{float(amount):.{digits}g}'):,.0f}"
+    return f"{significant(amount, digits):,.0f}"

@@ -3,6 +3,8 @@
 import math
 import re
 
+from pm25map.errors import significant
+
 MICROGRAMS = "ug m-3"
 _MASSES = {"kg": 1e9, "g": 1e6, "mg": 1e3, "ug": 1.0, "ng": 1e-3}
 _PREFIXES = {"kilo": "k", "milli": "m", "micro": "u", "nano": "n", "\\mu": "u", "µ": "u", "μ": "u"}
@@ -17,7 +19,7 @@ def in_micrograms(units: str) -> float | None:
         text = text.replace(word, letter)
     text = re.sub(r"[\s.·*^_\[\](){}$]", "", re.sub(r"gram(me)?s?", "g", text))
     match = re.fullmatch(rf"(?:(?:1e|10)(-\d+))?([kmun]?g)(?:{_PER_VOLUME})", text)
-    return float(f"{_MASSES[match[2]] * 10.0 ** int(match[1] or 0):.9g}") if match else None
+    return significant(_MASSES[match[2]] * 10.0 ** int(match[1] or 0), 9) if match else None
 
 
 def split_amount(text: str) -> tuple[float, str] | None:

@@ -16,14 +16,21 @@ import shapely
 from scipy import sparse
 
 from pm25map.analyses.common.analysis import Analysis, Format, Question, Result
-from pm25map.analyses.common.areas import Weighing, features_of, names_of, population_of
+from pm25map.analyses.common.areas import (
+    Weighing,
+    features_of,
+    names_of,
+    population_of,
+    share_matrix,
+    weights_in_block,
+)
 from pm25map.analyses.common.attributes import attributes
 from pm25map.analyses.common.options import RegionOptions, Run
 from pm25map.analyses.common.running import answer
 from pm25map.argument_types import Shapes
 from pm25map.engine.plan import Sample, Tile
 from pm25map.errors import InputError
-from pm25map.io.results.legends import spell_units
+from pm25map.io.results.legends import shown_units, spell_units
 from pm25map.monitors.stations import read_stations
 from pm25map.options import named, option, takes_options
 from pm25map.raster.arrays import RasterLike
@@ -39,7 +46,7 @@ from pm25map.record.land import cells_with_data, count_values, note_codes
 from pm25map.record.places import cells_of
 from pm25map.record.record import Record
 from pm25map.report.summary import Column, Note, Summary, Table
-from pm25map.units import MICROGRAMS, in_micrograms
+from pm25map.units import in_micrograms
 
 _MOST_ROWS = 200_000_000
 _LONGEST_STEP = {"month": 31, "year": 366}  # days
@@ -108,10 +115,7 @@ def _regions(record: Record, options: ExtractOptions, with_values: np.ndarray) -
         areas = [weighing.whole()]
     else:
         areas = weighing.areas_in(features_of(options.polygons, record))
-    shares = np.concatenate([area.covered * area.weights / area.weights.sum() for area in areas])
-    cells = np.flatnonzero(with_values)[np.concatenate([area.cells for area in areas]).astype(int)]
-    row_starts = np.cumsum([0, *(len(area.cells) for area in areas)])
-    weights = sparse.csr_array((shares, cells, row_starts), (len(areas), with_values.size))
+    weights = share_matrix(areas, with_values) * np.array([[area.covered] for area in areas])
     return _Locations([a.name for a in areas], weights.tocsc(), [a.status for a in areas])
 
 
@@ -161,10 +165,7 @@ def _sum_block(
     weights: sparse.csc_array, width: int, periods: _Periods, tile: Tile, values: np.ndarray
 ) -> Sample:
     """One block's part of the weighted sums, for the locations that touch it."""
-    rows, columns = np.ogrid[tile.rows.cells, tile.columns.cells]
-    weights = weights[:, (rows * width + columns).ravel()].tocsr()
-    locations = np.flatnonzero(np.diff(weights.indptr))
-    weights, values = weights[locations], values.reshape(-1, values.shape[-1])
+    locations, weights, values = weights_in_block(weights, width, tile, values)
     known = np.isfinite(values)
 
     def summed(by_step: np.ndarray) -> np.ndarray:
@@ -224,7 +225,7 @@ def _compute(record: Record, options: ExtractOptions) -> Result:
 def _summarize(table: pd.DataFrame) -> Summary:
     """Each location over the whole record, from the highest mean down."""
     kind, factor = "region" if "region" in table else "place", in_micrograms(table.attrs["units"])
-    units = spell_units(MICROGRAMS if factor else table.attrs["units"])
+    units = shown_units(table.attrs["units"])
     figures = table[["max", "covered"]].assign(weighted=table["mean"] * table["covered"])
     whole = figures.groupby(table[kind], observed=True).agg(
         greatest=("max", "max"),

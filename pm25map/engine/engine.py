@@ -33,7 +33,7 @@ class CellBlock(NamedTuple):
     """What a pass has made of one block of cells."""
 
     cells: tuple[slice, slice]
-    """Its rows and columns in the grid, without any halo."""
+    """Its rows and columns in the grid."""
     read: Callable[[str], np.ndarray]
     """Gives one of its arrays by name. Those of a large raster are read from disk each time."""
 
@@ -87,15 +87,15 @@ class Engine(ExitStack):
         return text if self.progress else ""
 
     def over_cells(
-        self, raster: xr.DataArray, function: BlockFunction, label: str, halo: int = 0
+        self, raster: xr.DataArray, function: BlockFunction, label: str
     ) -> list[CellBlock]:
-        """Call a function on each block of cells, with a `halo` of so many cells around it.
+        """Call a function on each block of cells.
 
         The function is pickled, for workers and to recognize a stopped run's results. Make it a
         `partial` of a module's function, with small arguments.
         """
-        job, side = _BlockJob(function), block_size(raster.shape, halo)
-        plan: Plan[TileJob] = Plan.over(job, Grid.of(raster), len(raster), {}, tile=side, halo=halo)
+        job, side = _BlockJob(function), block_size(raster.shape)
+        plan: Plan[TileJob] = Plan.over(job, Grid.of(raster), len(raster), {}, tile=side)
         (tiles,) = self._tiles(raster, [plan], label)
         return [
             CellBlock((plan.rows[i].windows, plan.columns[j].windows), tile.read)

@@ -68,14 +68,14 @@ def tile_bytes(shape: tuple[int, ...], window: int, stride: int, tile: int) -> i
     return min(side, rows) * min(side, columns) * steps * _BYTES_PER_VALUE
 
 
-def block_size(shape: tuple[int, ...], halo: int = 0) -> int:
+def block_size(shape: tuple[int, ...]) -> int:
     """Cells along the side of a block, for work on single cells.
 
     Over Asia, blocks of 32 x 32 spend 0.5 s more on Python's calls than blocks of 64 x 64, but for
     a long record they save much memory.
     """
     span = _SHORT_RECORD_SPAN if shape[0] <= _SHORT_RECORD else _SPAN
-    return tile_size(shape, 1 + 2 * halo, 1, None, span)
+    return tile_size(shape, 1, 1, None, span)
 
 
 def tile_size(
@@ -115,6 +115,11 @@ class Tile(NamedTuple):
     columns: Span
     inside: np.ndarray | None
     """Which of its windows are in the region, if there is one."""
+
+    @property
+    def unshared(self) -> tuple[slice, slice]:
+        """Its cells that no later tile has. Counts over these can be summed over all tiles."""
+        return slice(self.rows.unshared), slice(self.columns.unshared)
 
 
 @dataclass(frozen=True)

@@ -70,14 +70,15 @@ class MapJob(TileJob):
         data = ranked.data
         ground = self.model.ground(tile.rows, tile.columns)
         layers = estimate_windows(self.model, data, ground, tile.inside, ranked.structure)
-        once = np.s_[: tile.rows.unshared, : tile.columns.unshared]
-        counts = tally(layers["flag"], (data.enough & ~data.land)[once])
+        counts = tally(layers["flag"], (data.enough & ~data.land)[tile.unshared])
         sample = {}
         if self.pooling:
             layers |= self.pooling.measure(data, ground, layers)
             sample = self.pooling.sample(tile, data, layers)
         stack = np.stack([layers[name] for name in self.stacked], dtype=np.float32)
-        return TileResult(stack, {**counts, "codes": int(ranked.codes[once].sum())}, sample)
+        return TileResult(
+            stack, {**counts, "codes": int(ranked.codes[tile.unshared].sum())}, sample
+        )
 
     def conclude(self, result: xr.Dataset, counts: Mapping[str, float]) -> xr.Dataset:
         note_codes(counts["codes"])

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from pm25map.errors import REGRID, InputError
+from pm25map.errors import REGRID, InputError, significant
 from pm25map.options import named
 from pm25map.raster import crs
 
@@ -141,7 +141,7 @@ def fit_longitude(values: np.ndarray, step: float | None = None) -> tuple[Axis, 
 
 def _snap(axis: Axis, values: np.ndarray, tolerance: float) -> Axis:
     """Prefer the round numbers that the producer meant, where they fit within the noise."""
-    steps = [float(f"{axis.step:.{digits}g}") for digits in range(1, 9)]
+    steps = [significant(axis.step, digits) for digits in range(1, 9)]
     if axis.step < 1:
         steps.insert(3, 1 / round(1 / axis.step))
     for step in steps:

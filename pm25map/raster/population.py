@@ -13,7 +13,7 @@ import shapely
 import xarray as xr
 
 from pm25map.argument_types import PathLike
-from pm25map.errors import InputError, listing, notice
+from pm25map.errors import InputError, listing, notice, significant
 from pm25map.options import named
 from pm25map.raster import crs
 from pm25map.raster.grid import Grid
@@ -76,7 +76,7 @@ class Population:
     @property
     def description(self) -> str:
         """One sentence for a report, with the population's year, resolution and name."""
-        cells = f"in cells of about {float(f'{self.cell_km:.2g}'):g} km ({self.name})"
+        cells = f"in cells of about {significant(self.cell_km, 2):g} km ({self.name})"
         if self.year is None:
             return f"The population is given {cells}, and its year is not stated."
         return f"The population is for {self.year}, {cells}."

@@ -149,9 +149,8 @@ def departures(cells: np.ndarray, mean: Curves, spread: Curves) -> tuple[np.ndar
         residuals *= valid
     size = spread.fit(np.abs(residuals), valid)
     noise = 1e-6 * np.subtract(highest, lowest, dtype=float)  # all that a pure curve leaves
-    usual = size.mean(
-        axis=1, where=True if valid is None else valid
-    )  # it is unreliable in long gaps
+    # The spread curve is unreliable in long gaps, so those are left out of its mean.
+    usual = size.mean(axis=1, where=True if valid is None else valid)
     np.maximum(size, np.maximum(_LEAST_SPREAD * usual, noise)[:, None], out=size)
     inverse = np.reciprocal(size, out=size)
     residuals *= inverse

@@ -177,6 +177,11 @@ class Record:
             self.data = self.data.compute()
         return self.data.values
 
+    def load_if_small(self) -> None:
+        """Read a raster that fits in memory, so that later passes need not read it again."""
+        if not is_large(self.data):
+            self.load()
+
     def once(self, make: Callable[..., Made], *arguments: Hashable) -> Made:
         """`make(self, *arguments)`. Its latest result is kept, for the next analysis that asks."""
         if make not in self._made or self._made[make][0] != arguments:
@@ -200,11 +205,10 @@ class Record:
         self.timeline.check(preparation)
         return self.once(_ranks, preparation.preparation)
 
-    def over_cells(self, function: BlockFunction, label: str, halo: int = 0) -> list[CellBlock]:
+    def over_cells(self, function: BlockFunction, label: str) -> list[CellBlock]:
         """One pass over a raster: see `Engine.over_cells`. Codes for missing values are NaN."""
-        if not is_large(self.data):
-            self.load()
-        blocks = self.engine.over_cells(self.data, partial(_without_codes, function), label, halo)
+        self.load_if_small()
+        blocks = self.engine.over_cells(self.data, partial(_without_codes, function), label)
         self.codes = sum(int(block.read("code count")) for block in blocks)
         return blocks
 
@@ -238,8 +242,7 @@ class Record:
 
 def _without_codes(function: BlockFunction, tile: Tile, values: np.ndarray) -> Sample:
     clean = without_codes(values)
-    codes = count_codes(values, clean)[tile.rows.inner, tile.columns.inner].sum()
-    return {**function(tile, clean), "code count": codes}
+    return {**function(tile, clean), "code count": count_codes(values, clean).sum()}
 
 
 def _of_records(work: Callable[[np.ndarray], Any], _: Tile, values: np.ndarray) -> Sample:

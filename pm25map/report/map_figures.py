@@ -211,9 +211,8 @@ def plot_overview(source: MapLike, title: str | None, credit: str | None) -> Fig
     To be quick, it reads only those four layers, and marks no cities.
     """
     with using_map(source) as result:
-        names = [name for name in map_layers(None, layer_names(result)) if not distance_of(name)][
-            :4
-        ]
+        usual = map_layers(None, layer_names(result))
+        names = [name for name in usual if not distance_of(name)][:4]
         needed = [name for name in layer_names(result) if split_name(name)[0] in (*names, "flag")]
         view = View.of(result[needed], lambda _: names, pixels=_OVERVIEW_PIXELS)
     look = MapAppearance(title=title, credit=credit, cities=False)

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass
 from typing import Any, Literal
 
-from pm25map.errors import printable, roughly
+from pm25map.errors import printable, roughly, significant
 
 SUMMARY_FORMAT = 1
 _COLUMN_GAP = "   "
@@ -56,7 +56,7 @@ class Column:
             return str(value)
         if self.kind == "share":
             return f"{100 * value:{self.form}}%"
-        value = float(f"{value:.{self.digits}g}") if self.digits else value
+        value = significant(value, self.digits) if self.digits else value
         return roughly(value) if self.kind == "amount" else f"{value:{self.form}}"
 
 
@@ -196,3 +196,19 @@ class Summary:
             block.html() if isinstance(block, Table) else f"<p>{html.escape(str(block))}</p>"
             for block in self._blocks
         )
+
+
+class SummarizedDict(dict[str, Any]):
+    """A result that is a dictionary, and that a terminal or a notebook shows as its summary."""
+
+    def _summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return str(self._summary())
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return self._summary()._repr_html_()

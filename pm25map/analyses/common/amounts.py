@@ -1,7 +1,7 @@
 """The year and the concentrations that options ask for, with notices where they look unsafe."""
 
 from pm25map.analyses.common.options import LevelOptions
-from pm25map.errors import InputError, notice
+from pm25map.errors import InputError, notice, significant
 from pm25map.io.results.legends import spell_amount
 from pm25map.options import named
 from pm25map.record.record import Record
@@ -38,7 +38,7 @@ def amount_asked(record: Record, given: float | str, name: str) -> float:
             f"with their units, as in {named('units', 'kg/m3')}."
         )
     if units and factor:
-        value = float(f"{value * (in_micrograms(units) or 1) / factor:.12g}")
+        value = significant(value * (in_micrograms(units) or 1) / factor, 12)
     elif factor and value > 0 and not _PLAUSIBLE[0] <= value * factor <= _PLAUSIBLE[1]:
         meant = f"{value:g}{'ug' if value * factor > 1 else 'kg'}/m3"
         notice(

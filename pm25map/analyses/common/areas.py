@@ -2,6 +2,7 @@
 
 import os
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
@@ -10,9 +11,10 @@ import geopandas
 import numpy as np
 import shapely
 from rasterio import features
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from pm25map.analyses.common.options import PeopleOptions
+from pm25map.engine.plan import Tile
 from pm25map.errors import InputError, listing, notice
 from pm25map.io.results.tables import name_column
 from pm25map.options import named
@@ -220,6 +222,34 @@ def _confined(people: Counted, km2: Counted) -> Counted:
     confined = counts[~covered].sum() * areas / max(areas.sum(), 1e-300)
     confined[np.searchsorted(cells, inhabited[covered])] += counts[covered]
     return cells, confined
+
+
+def weight_matrix(areas: Sequence[Area], land: np.ndarray) -> sparse.csr_array:
+    """The areas' weights, shaped (areas, cells of the plane `land` in row order)."""
+    cells = np.flatnonzero(land)[np.concatenate([area.cells for area in areas]).astype(int)]
+    row_starts = np.cumsum([0, *(len(area.cells) for area in areas)])
+    weights = np.concatenate([area.weights for area in areas])
+    return sparse.csr_array((weights, cells, row_starts), (len(areas), land.size))
+
+
+def share_matrix(areas: Sequence[Area], land: np.ndarray) -> sparse.csc_array:
+    """The `weight_matrix`, with each area's weights divided by their sum."""
+    shares = [replace(area, weights=area.weights / area.weights.sum()) for area in areas]
+    return weight_matrix(shares, land).tocsc()
+
+
+def weights_in_block(
+    weights: sparse.csc_array, width: int, tile: Tile, values: np.ndarray
+) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
+    """Cut weights (areas, cells) over a grid of this width to one block of `values`.
+
+    Returns the indices of the areas that touch the block, their weights on the block's cells that
+    are in any area, and those cells' records (cells, steps).
+    """
+    rows, columns = np.ogrid[tile.rows.cells, tile.columns.cells]
+    weights = weights[:, (rows * width + columns).ravel()]
+    cells, areas = np.flatnonzero(np.diff(weights.indptr)), np.unique(weights.indices)
+    return areas, weights[:, cells].tocsr()[areas], values.reshape(-1, values.shape[-1])[cells]
 
 
 def names_of(frame: geopandas.GeoDataFrame, unnamed: str) -> list[str]:

@@ -119,9 +119,7 @@ class ChangeJob(TileJob):
         values = without_codes(values)
         windows = Windows(values.shape, self.whole.window, self.whole.settings.stride)
         ground = self.whole.ground(tile.rows, tile.columns)
-        unshared = np.s_[
-            : tile.rows.unshared, : tile.columns.unshared
-        ]  # the cells of no later tile
+        unshared = tile.unshared
         counts: Counter[str] = Counter(codes=int(ranked[0].codes[unshared].sum()))
         maps, yearly = [], []
         for model, period, (data, structure, _) in zip(

@@ -21,7 +21,7 @@ from pm25map.analyses.episodes.held_out import held_out
 from pm25map.analyses.episodes.rates import Rates, current_rates
 from pm25map.analyses.episodes.summary import summarize
 from pm25map.errors import InputError, listing, notice
-from pm25map.io.results.legends import spell_amount, spell_units
+from pm25map.io.results.legends import shown_units, spell_amount
 from pm25map.options import named, takes_options
 from pm25map.raster import crs
 from pm25map.raster.arrays import RasterLike
@@ -31,7 +31,7 @@ from pm25map.raster.polygons import coverage, on_grid
 from pm25map.record.land import note_codes
 from pm25map.record.record import Record
 from pm25map.report.cities import nearest_city
-from pm25map.units import MICROGRAMS, in_micrograms
+from pm25map.units import in_micrograms
 
 _LOPSIDED = 0.75  # a reader is told if one half of the record has this share of the worst episodes
 _TOO_USUAL = 0.25  # a threshold that this share of all values passes gets a notice
@@ -70,7 +70,7 @@ def _compute(record: Record, options: EpisodeOptions) -> Result:
 
     spans = table[["first", "last"]][: min(options.top, _MOST_MASKS)].to_numpy().tolist()
     known = scan.known_during([(0, len(record) - 1), *spans])
-    units = spell_units(MICROGRAMS if in_micrograms(record.units) else record.units)
+    units = shown_units(record.units)
     words = {"units": units or "the data's units", "weights": "km²" if people is None else "people"}
     settings = {
         "pm25map_kind": "episodes",

@@ -158,9 +158,8 @@ def _fill_short_gaps(excess: np.ndarray, starts: np.ndarray, lengths: np.ndarray
     if lengths.min() > _LONGEST_GAP or not hidden.any():
         return 0
     before = np.maximum.accumulate(np.where(hidden, 0, steps), axis=1)[hidden]
-    after = np.minimum.accumulate(np.where(hidden, steps[-1], steps)[:, ::-1], axis=1)[:, ::-1][
-        hidden
-    ]
+    backwards = np.where(hidden, steps[-1], steps)[:, ::-1]
+    after = np.minimum.accumulate(backwards, axis=1)[:, ::-1][hidden]
     cells = np.nonzero(hidden)[0]
     lower = np.minimum(excess[cells, before], excess[cells, after])
     filled = (lower >= 0) & (starts[after] - starts[before] - lengths[before] <= _LONGEST_GAP)

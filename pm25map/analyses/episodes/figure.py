@@ -15,9 +15,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from pm25map.analyses.common.figures import ticks_to_the_right
-from pm25map.analyses.episodes.summary import date_text, place_text, rounded_years
+from pm25map.analyses.episodes.summary import date_text, place_text
 from pm25map.argument_types import Shapes
-from pm25map.errors import InputError, roughly
+from pm25map.errors import InputError, roughly, significant
 from pm25map.io.results.legends import MAX_PIXELS
 from pm25map.layers import kind_of
 from pm25map.raster import crs
@@ -112,7 +112,7 @@ def _heading(row: Any, attrs: Any) -> str:
     dates = dict.fromkeys(date_text(date, attrs["cadence"]) for date in (row.start, row.end))
     size = f"{roughly(row.area_km2)} km²"
     if np.isfinite(row.return_period):
-        size += f", once in {rounded_years(row.return_period):,g} years"
+        size += f", once in {significant(row.return_period, 2):,g} years"
         size += " or more" if row.beyond_record else ""
     return f"No. {row.rank}: {' to '.join(dates)}\nPeak {place_text(row)}\n{size}"
 

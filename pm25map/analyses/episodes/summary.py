@@ -6,7 +6,7 @@ import geopandas
 import numpy as np
 import shapely
 
-from pm25map.errors import roughly
+from pm25map.errors import roughly, significant
 from pm25map.options import named
 from pm25map.report.cities import CREDIT
 from pm25map.report.summary import Column, Note, Summary, Table
@@ -38,14 +38,10 @@ def place_text(row: Any) -> str:
     return f"{roughly(row.city_km, 2)} km from {row.city}"
 
 
-def rounded_years(years: float) -> float:
-    return float(f"{years:.2g}")
-
-
 def summarize(worst: geopandas.GeoDataFrame) -> Summary:
     attrs, count = worst.attrs, worst.attrs["count"]
     years = attrs["record_years"]
-    length = f"{rounded_years(years):g} years" if years > 1.05 else "a year or less"
+    length = f"{significant(years, 2):g} years" if years > 1.05 else "a year or less"
     parts: list[str | Table] = [
         f"The record has {count:,} episode{'' if count == 1 else 's'} in {length}. In an episode, "
         f"concentrations across at least {roughly(attrs['min_area'])} km² were "

@@ -9,7 +9,7 @@ from pm25map.errors import listing
 from pm25map.io.descriptions import introduce, when, words_of
 from pm25map.io.results.legends import spell_units
 from pm25map.models.site_pairs import band_name
-from pm25map.report.summary import Column, Note, Summary, Table, Verdict
+from pm25map.report.summary import Column, Note, SummarizedDict, Summary, Table, Verdict
 
 Figures = Mapping[str, Any]
 """An evaluation, or one band of distance in it. A missing number is NaN, or None in a file."""
@@ -31,17 +31,11 @@ _HIGH_CORRELATION, _LOW_CORRELATION = 0.7, 0.4
 _ALIKE_SPREADS = 1.25  # the larger standard deviation over the smaller
 
 
-class Evaluation(dict[str, Any]):
+class Evaluation(SummarizedDict):
     """The figures of `evaluate`, as its JSON file holds them. It prints as its summary."""
 
-    def __str__(self) -> str:
-        return str(summarize(self))
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
-
-    def _repr_html_(self) -> str:
-        return summarize(self)._repr_html_()
+    def _summary(self) -> Summary:
+        return summarize(self)
 
 
 def summarize(check: Figures) -> Summary:

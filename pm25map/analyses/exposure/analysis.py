@@ -19,7 +19,14 @@ from tqdm import tqdm
 
 from pm25map.analyses.common.amounts import note_threshold, threshold_asked, year_asked
 from pm25map.analyses.common.analysis import Analysis, Result
-from pm25map.analyses.common.areas import Area, Weighing, features_of, population_of
+from pm25map.analyses.common.areas import (
+    Area,
+    Weighing,
+    features_of,
+    population_of,
+    share_matrix,
+    weights_in_block,
+)
 from pm25map.analyses.common.attributes import attributes
 from pm25map.analyses.common.options import Run
 from pm25map.analyses.common.running import answer
@@ -206,10 +213,7 @@ def _count_block(
     weights: sparse.csc_array, width: int, threshold: float, tile: Tile, values: np.ndarray
 ) -> Sample:
     """One block's weight above the threshold, and with a value, for the areas that touch it."""
-    rows, columns = np.ogrid[tile.rows.cells, tile.columns.cells]
-    weights = weights[:, (rows * width + columns).ravel()]
-    cells, areas = np.flatnonzero(np.diff(weights.indptr)), np.unique(weights.indices)
-    weights, records = weights[:, cells].tocsr()[areas], values.reshape(-1, values.shape[-1])[cells]
+    areas, weights, records = weights_in_block(weights, width, tile, values)
     marks = records > threshold, np.isfinite(records)
     return {
         "areas": areas,
@@ -220,12 +224,8 @@ def _count_block(
 
 def _history(record: Record, land: np.ndarray, areas: list[Area], threshold: float) -> np.ndarray:
     """The share of each area above the threshold at each step at which half of it has a value."""
-    shares = np.concatenate([area.weights / area.weights.sum() for area in areas])
-    cells = np.flatnonzero(land)[np.concatenate([area.cells for area in areas])]
-    row_starts = np.cumsum([0, *(len(area.cells) for area in areas)])
-    weights = sparse.csr_array((shares, cells, row_starts), (len(areas), land.size)).tocsc()
     sums, counts = np.zeros((2, len(areas), len(record))), np.zeros(2)
-    count_block = partial(_count_block, weights, land.shape[1], threshold)
+    count_block = partial(_count_block, share_matrix(areas, land), land.shape[1], threshold)
     for block in record.over_cells(count_block, "History"):
         sums[:, block.read("areas")] += block.read("weights")
         counts += block.read("counts")

@@ -10,6 +10,7 @@ import xarray as xr
 from pm25map.analyses.common.areas import Area
 from pm25map.analyses.exposure import VARIABLES
 from pm25map.analyses.exposure.summary import TABULATED, TOGETHER
+from pm25map.errors import significant
 from pm25map.io.results.tables import with_columns
 from pm25map.layers import ENDS, WITH_ENDS, period_label
 from pm25map.models.regional.simulation import SHARES, share_at
@@ -98,7 +99,7 @@ def exposure_table(result: xr.Dataset, features: geopandas.GeoDataFrame) -> geop
     }
     plain |= {name: result.attrs[name] for name in ("threshold", "year")}
     if factor := in_micrograms(result.attrs.get("threshold_units", "")):
-        plain["threshold_ug_m3"] = float(f"{factor * result.attrs['threshold']:.9g}")
+        plain["threshold_ug_m3"] = significant(factor * result.attrs["threshold"], 9)
     plain["status"] = result["status"].values
     return with_columns(
         features.iloc[result["feature"].values], plain, xr.Dataset(attrs=result.attrs)

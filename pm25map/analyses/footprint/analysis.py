@@ -14,7 +14,6 @@ from pm25map.analyses.common.running import answer
 from pm25map.analyses.footprint import QUESTION, FootprintOptions
 from pm25map.analyses.footprint.held_out import held_out
 from pm25map.analyses.footprint.summary import summarize
-from pm25map.engine.engine import is_large
 from pm25map.errors import InputError, listing, notice
 from pm25map.layers import WITH_ENDS
 from pm25map.models.jackknife import jackknife_groups
@@ -86,8 +85,7 @@ def _check_cell(record: Record, options: FootprintOptions) -> None:
     """Refuse a place whose record cannot be used. Of a large raster only that cell is read."""
     has_ranks = partial(_has_ranks, _Levels.of(record, options).fitted, record.timeline)
     grid, cell = record.grid, record.cell_at(options.at)
-    if not is_large(record.data):
-        record.load()
+    record.load_if_small()
     values = records_of(record.data[:, *(slice(index, index + 1) for index in cell)])
     if has_ranks(values)[0].item():
         return

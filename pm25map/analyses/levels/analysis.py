@@ -19,7 +19,7 @@ from pm25map.analyses.common.running import answer
 from pm25map.analyses.levels import QUESTION
 from pm25map.analyses.levels.held_out import held_out
 from pm25map.engine.plan import Plan, Tile
-from pm25map.errors import InputError, listing, notice
+from pm25map.errors import InputError, listing, notice, significant
 from pm25map.io.descriptions import words_of
 from pm25map.io.results.legends import as_shown, finite, sample_of, spell_amount, spell_units
 from pm25map.io.results.maps import label_sites, layer_names
@@ -127,7 +127,7 @@ def _summarize(result: xr.Dataset) -> Summary:
         if not (values := finite([sample_of(layer)])).size:
             continue
         label = layer.attrs["long_name"]
-        low, median, high = (float(f"{v:.3g}") for v in np.percentile(values, [5, 50, 95]))
+        low, median, high = (significant(v, 3) for v in np.percentile(values, [5, 50, 95]))
         if name.startswith("level"):
             units = spell_units(layer.attrs["units"])
             middle, top = (f"{value:,g} {units}".strip() for value in (median, high))

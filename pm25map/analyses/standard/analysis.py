@@ -10,11 +10,17 @@ from typing import Any
 import geopandas
 import numpy as np
 import xarray as xr
-from scipy import sparse
 
 from pm25map.analyses.common.amounts import amount_asked
 from pm25map.analyses.common.analysis import Analysis, Result
-from pm25map.analyses.common.areas import WELL_COVERED, Area, Weighing, features_of, population_of
+from pm25map.analyses.common.areas import (
+    WELL_COVERED,
+    Area,
+    Weighing,
+    features_of,
+    population_of,
+    weight_matrix,
+)
 from pm25map.analyses.common.attributes import attributes, fill_labels
 from pm25map.analyses.common.options import Run
 from pm25map.analyses.common.running import answer
@@ -268,9 +274,7 @@ def _of_regions(
     A region has a figure only if nearly all of its cells have one, since the missing part may be
     the most polluted.
     """
-    starts = np.cumsum([0, *(len(area.cells) for area in areas)])
-    cells, sizes = map(np.concatenate, zip(*((a.cells, a.weights) for a in areas), strict=True))
-    weights = sparse.csr_array((sizes, cells, starts), (len(areas), len(past[0])))
+    weights = weight_matrix(areas, np.ones(len(past[0]), bool))
     total = weights.sum(axis=1)
 
     def share_known(values: np.ndarray) -> np.ndarray:

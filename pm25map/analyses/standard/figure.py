@@ -48,9 +48,8 @@ def plot_standard(
     with using_map(source, sites=True) as result:
         weights, above = Weights.of(result), result["above"]
         observed = weights.share(above == 1, above)
-        if (
-            "site" not in result.dims
-        ):  # as for a region, the part without a finding may be the worst
+        # A year needs findings for nearly all of a raster, since the rest may be its worst part.
+        if "site" not in result.dims:
             judged = weights.share(above.notnull(), result["coverage"])
             observed = np.where(judged >= WELL_COVERED, observed, np.nan)
         expected = weights.share(result["chance"].fillna(0), result["chance"])

@@ -192,10 +192,8 @@ def forecasts(series: np.ndarray, around: Neighbourhoods) -> Iterator[Forecast]:
         known = around.mean(weights, weights)[0, around.block] > 0
         spread = np.where(known, spread.clip(1e-3) * np.sqrt(1 + gap / 4), np.nan)
         given = known & (gap <= _LONGEST_GAP) & (tried >= FEWEST_YEARS - 1)
-        past = (
-            misses[: year + 1].copy(),
-            past_spreads[: year + 1],
-        )  # a later step may revise the errors
+        # The errors are copied, because a step in a later year may revise them.
+        past = misses[: year + 1].copy(), past_spreads[: year + 1]
         yield Forecast(np.where(given, centre, np.nan), spread, shift, *past, tried)
 
 

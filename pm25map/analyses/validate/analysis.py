@@ -12,7 +12,6 @@ from pm25map.analyses.validate import QUESTION, ValidationOptions
 from pm25map.analyses.validate.halves import plan_halves
 from pm25map.analyses.validate.scores import map_scores
 from pm25map.analyses.validate.summary import Scorecard, summarize
-from pm25map.engine.engine import is_large
 from pm25map.engine.options import Cluster
 from pm25map.errors import InputError
 from pm25map.options import like, named, naming_flags, takes_options
@@ -28,8 +27,8 @@ SITE_SCORECARD_FORMAT = 2
 
 def _compute(record: Record, options: ValidationOptions) -> Result:
     plan = plan_halves(record, options)
-    if not (is_large(record.data) or record.engine.has_cluster):
-        record.load()  # once, for the passes of all the analyses
+    if not record.engine.has_cluster:
+        record.load_if_small()
     ((stack, _),) = record.engine.gather(record.data, [plan], "Maps")
     scores = map_scores(dict(zip(plan.job.layers, stack, strict=True)), plan.job)
     keys = "levels", "levels_next_year", "footprints", "exposure", "regulatory"

@@ -9,7 +9,7 @@ from pm25map.models.site_pairs import band_name
 from pm25map.models.windows.eras import describe_eras
 from pm25map.options import named
 from pm25map.report.advice import advice
-from pm25map.report.summary import Column, Note, Summary, Table, Verdict
+from pm25map.report.summary import Column, Note, SummarizedDict, Summary, Table, Verdict
 
 Card = Mapping[str, Any]
 """A scorecard, or one of its scores. Those of earlier releases lack some keys."""
@@ -49,17 +49,11 @@ _COMPARISONS: dict[str, tuple[str, str, tuple[float, float] | None]] = {
 it must lie. One without a range is judged against its simple method."""
 
 
-class Scorecard(dict[str, Any]):
+class Scorecard(SummarizedDict):
     """The figures of `validate`, as its JSON file holds them. It prints as its summary."""
 
-    def __str__(self) -> str:
-        return str(summarize(self))
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
-
-    def _repr_html_(self) -> str:
-        return summarize(self)._repr_html_()
+    def _summary(self) -> Summary:
+        return summarize(self)
 
 
 def summarize(card: Card) -> Summary:

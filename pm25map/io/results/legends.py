@@ -215,10 +215,14 @@ def spell_units(units: str) -> str:
     return "µg/m³" if in_micrograms(units) == 1 else _UNITS.get(units, units)
 
 
+def shown_units(units: str) -> str:
+    """The spelling of the units in which values are shown: µg/m³ for any concentration."""
+    return spell_units(MICROGRAMS if in_micrograms(units) else units)
+
+
 def spell_amount(value: float, units: str) -> str:
     """A concentration is spelt in µg/m³, whatever its units."""
-    factor = in_micrograms(units)
-    return f"{value * (factor or 1):g} {spell_units(MICROGRAMS if factor else units)}".rstrip()
+    return f"{value * (in_micrograms(units) or 1):g} {shown_units(units)}".rstrip()
 
 
 def as_shown(variable: xr.DataArray) -> xr.DataArray:

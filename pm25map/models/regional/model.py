@@ -106,8 +106,7 @@ class RegionalModel:
 
     def __init__(self, record: Record, preparation: Preparation) -> None:
         record.timeline.check(preparation)
-        if not is_large(record.data):
-            record.load()
+        record.load_if_small()
         self.record, self._preparation = record, preparation
         rank = partial(_rank_block, preparation, record.timeline)
         self._blocks = record.engine.over_cells(record.data, rank, "Ranking")
