@@ -59,6 +59,13 @@ class ExtractOptions(RegionOptions):
         None, "path", "Places, in place of regions: CSV, Excel or a vector file.", "FILE"
     )
     per: str = option("step", "name", "The period of each row.", choices=("step", "month", "year"))
+    zero_cells: str | None = option(
+        None,
+        "name",
+        "Whether cells that are zero at every step have no data, or clean air. By default the "
+        "other cells' values decide, which takes two steps or more.",
+        choices=("missing", "clean"),
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -182,13 +189,29 @@ def _sum_block(
     }
 
 
-def _compute(record: Record, options: ExtractOptions) -> Result:
-    periods, of_regions = _periods(record, options.per), options.points is None
+def _locations(record: Record, options: ExtractOptions) -> _Locations:
+    """The regions or the places, on the cells that have data."""
     counts, zeros = np.empty((2, *record.shape), int)
     record.fill(count_values, counts, zeros)
     note_codes(record.codes)
-    with_values = cells_with_data(counts, zeros)
-    names, weights, statuses = (_regions if of_regions else _places)(record, options, with_values)
+    locate = partial(_regions if options.points is None else _places, record, options)
+    if options.zero_cells:
+        return locate(counts > (zeros if options.zero_cells == "missing" else 0))
+    if len(record) > 1:
+        return locate(cells_with_data(counts, zeros))
+    locations = locate(counts > 0)
+    if doubtful := np.count_nonzero(np.diff(locations.weights.indptr)[zeros.ravel() > 0]):
+        raise InputError(
+            f"{doubtful:,} of the cells asked for are exactly zero, and one step cannot show if "
+            f"that marks the sea or clean air: give {named('zero_cells', 'missing')} or "
+            f"{named('zero_cells', 'clean')}."
+        )
+    return locations
+
+
+def _compute(record: Record, options: ExtractOptions) -> Result:
+    periods, of_regions = _periods(record, options.per), options.points is None
+    names, weights, statuses = _locations(record, options)
     shape = len(names), len(periods.times)
     sums = {name: np.zeros(shape, np.float32) for name in ("sum", "weight", "covered")}
     greatest = np.full(shape, np.nan, np.float32)

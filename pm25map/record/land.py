@@ -41,16 +41,10 @@ def cells_with_data(counts: np.ndarray, zeros: np.ndarray) -> np.ndarray:
 
     Many files hold zero over the sea or beyond a border, and do not declare it as a fill value. So
     a cell that is always zero has no data, unless the other cells are often zero too, as they are
-    in a product of smoke. A single step cannot tell these cases apart, and keeps its zeros.
+    in a product of smoke. It takes two steps or more to tell these cases apart.
     """
     always_zero = (counts > 0) & (zeros == counts)
     if not always_zero.any():
-        return counts > 0
-    if counts.max() == 1:
-        notice(
-            f"{always_zero.sum():,} cells are exactly zero, and count as clean air. If zero marks "
-            f"the sea or missing values, give more steps, or the land as {named('mask')}."
-        )
         return counts > 0
     if zeros[~always_zero].sum() >= _USUAL_ZEROS * counts[~always_zero].sum():
         return counts > 0

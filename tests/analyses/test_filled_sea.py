@@ -51,10 +51,20 @@ def test_cells_that_smoke_never_reaches_are_clean_air():
     assert (pm25map.standard(smoke, USUAL)["above"] == 0).all()
 
 
-def test_a_single_step_keeps_its_zeros_and_small_negatives_but_not_a_code():
+def test_the_zeros_of_a_single_step_are_refused_where_they_matter():
+    step = COAST[:1].fillna(0)
+    land_mean = pm25map.extract(COAST[:1])["mean"].item()
+    with pytest.raises(pm25map.InputError, match=r'24 of the cells.*zero_cells="missing"'):
+        pm25map.extract(step)
+    assert pm25map.extract(step, zero_cells="missing")["mean"].item() == pytest.approx(land_mean)
+    with_zeros = pm25map.extract(step, zero_cells="clean")["mean"].item()
+    assert with_zeros == pytest.approx(land_mean * 5 / 8)
+    inland = shapely.Point(step["lon"][-1].item(), step["lat"][0].item())
+    assert pm25map.extract(step, points=inland)["mean"].item() == step[0, 0, -1]
+
+
+def test_a_single_step_keeps_its_small_negatives_but_not_a_code():
     step = COAST[:1]
     land_mean = pm25map.extract(step)["mean"].item()
-    with pytest.warns(pm25map.Pm25mapWarning, match="24 cells are exactly zero"):
-        assert pm25map.extract(step.fillna(0))["mean"].item() == pytest.approx(land_mean * 5 / 8)
     assert pm25map.extract(step.fillna(-1))["mean"].item() == pytest.approx((land_mean * 5 - 3) / 8)
     assert pm25map.extract(step.fillna(-99))["mean"].item() == pytest.approx(land_mean)
